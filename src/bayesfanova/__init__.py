@@ -1,0 +1,71 @@
+"""Bayesian analysis of curves: PyMC models, and exact posteriors to check them against."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from bayesfanova._errors import AnalysisWarning, InputError
+
+if TYPE_CHECKING:
+    from bayesfanova import exact, models
+    from bayesfanova._loading import load
+    from bayesfanova.checks.calibration import calibrate
+    from bayesfanova.checks.comparison import compare
+    from bayesfanova.checks.predictive import predictive_check
+    from bayesfanova.checks.validation import validate
+    from bayesfanova.data import simulate
+    from bayesfanova.data.curves import Curves, Points
+    from bayesfanova.data.examples import load_example
+    from bayesfanova.data.matrices import Matrices, read_wfmm
+    from bayesfanova.data.readers import read_curves, read_points
+
+__version__ = "0.1.0"
+__all__ = [
+    "AnalysisWarning",
+    "Curves",
+    "InputError",
+    "Matrices",
+    "Points",
+    "calibrate",
+    "compare",
+    "exact",
+    "load",
+    "load_example",
+    "models",
+    "predictive_check",
+    "read_curves",
+    "read_points",
+    "read_wfmm",
+    "simulate",
+    "validate",
+]
+
+# Everything loads on first use, so that `--help` is instant and exact fits never import PyMC.
+_MODULES = {"exact": "exact", "models": "models", "simulate": "data.simulate"}
+_HOMES = {
+    "Curves": "data.curves",
+    "Matrices": "data.matrices",
+    "Points": "data.curves",
+    "calibrate": "checks.calibration",
+    "compare": "checks.comparison",
+    "load": "_loading",
+    "load_example": "data.examples",
+    "predictive_check": "checks.predictive",
+    "read_curves": "data.readers",
+    "read_points": "data.readers",
+    "read_wfmm": "data.matrices",
+    "validate": "checks.validation",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"{__name__}.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

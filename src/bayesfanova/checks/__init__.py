@@ -1,0 +1,1 @@
+"""MCMC against exact answers, calibration and model comparison."""

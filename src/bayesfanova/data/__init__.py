@@ -1,0 +1,1 @@
+"""Curves, readers, designs, bundled examples and simulators."""

@@ -1,0 +1,64 @@
+"""Bayesian false discovery rates, as plain array maths (Zhu, Brown and Morris, supplement section 3)."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayesfanova._errors import check_probability
+
+
+def flag(probability: np.ndarray, fdr: float) -> np.ndarray:
+    """The largest set of the form {p >= threshold} whose mean 1 - p is at most ``fdr``."""
+    check_probability("fdr", fdr)
+    ordered = np.sort(probability)[::-1]
+    rate = np.cumsum(1 - ordered) / np.arange(1, len(ordered) + 1)
+    # Equal probabilities are flagged together or not at all, so that order cannot matter.
+    allowed = (rate <= fdr) & np.append(ordered[1:] < ordered[:-1], True)
+    return probability >= ordered[allowed][-1] if allowed.any() else np.zeros(len(ordered), bool)
+
+
+def _share(part: float, whole: float) -> float:
+    return float(part / whole) if whole > 0 else float("nan")
+
+
+def error_rates(truth: np.ndarray, flagged: np.ndarray) -> dict[str, float]:
+    """Rates given each point's probability of being a true effect; 0 or 1 gives the realised rates."""
+    hit, miss = truth[flagged].sum(), truth[~flagged].sum()
+    return {
+        "fdr": _share(flagged.sum() - hit, flagged.sum()),
+        "fnr": _share(miss, (~flagged).sum()),
+        "sensitivity": _share(hit, hit + miss),
+        "specificity": _share((~flagged).sum() - miss, len(truth) - hit - miss),
+    }
+
+
+def roc(score: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Thresholds, 1 - specificity and sensitivity, from flagging nothing to flagging everything."""
+    thresholds, index = np.unique(-score, return_inverse=True)
+    positive, negative = (np.append(0, np.cumsum(np.bincount(index, w))) for w in (1.0 * truth, 1.0 - truth))
+    with np.errstate(invalid="ignore"):
+        return np.append(np.inf, -thresholds), negative / negative[-1], positive / positive[-1]
+
+
+def auc(score: np.ndarray, truth: np.ndarray, limit: float = 1.0) -> float:
+    """Area under the ROC curve up to 1 - specificity = ``limit``, divided by ``limit``."""
+    _, false, true = roc(score, truth)
+    inside = false <= limit
+    return float(
+        np.trapezoid(np.append(true[inside], np.interp(limit, false, true)), np.append(false[inside], limit))
+        / limit
+    )
+
+
+def runs(labels: np.ndarray) -> list[slice]:
+    """Maximal stretches of one non-zero label."""
+    edges = np.concatenate([[0], np.flatnonzero(labels[1:] != labels[:-1]) + 1, [len(labels)]])
+    return [slice(a, b) for a, b in zip(edges[:-1], edges[1:]) if labels[a]]
+
+
+def integration_weights(grid: np.ndarray, start: float, end: float) -> np.ndarray:
+    """Weights w such that w @ f integrates the linear interpolant of f from ``start`` to ``end``."""
+    step = np.diff(grid)
+    low, high = (np.clip((bound - grid[:-1]) / step, 0, 1) for bound in (start, end))
+    right = step * (high**2 - low**2) / 2
+    return np.append(step * (high - low) - right, 0) + np.append(0, right)

@@ -1,0 +1,279 @@
+"""The questions that every fit answers, exact or sampled."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from itertools import combinations
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfanova._errors import InputError
+from bayesfanova.data.variables import label
+from bayesfanova.posterior import _arviz
+from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.posterior.summary import Summary, summarise
+
+MOST_LEVELS = 12  # beyond this, reports set each level against the first and not against every other
+
+
+def draws_dataset(
+    variables: Mapping[str, tuple[tuple[str, ...], np.ndarray]], coords: Mapping[str, Any]
+) -> xr.Dataset:
+    """Arrays (chain, draw, ...) with the names of their further dimensions, as ArviZ lays them out."""
+    dataset = xr.Dataset(
+        {name: (("chain", "draw", *dims), values) for name, (dims, values) in variables.items()}
+    )
+    return dataset.assign_coords(
+        {dim: np.array(coords.get(dim, range(size))) for dim, size in dataset.sizes.items()}
+    )
+
+
+class Fit:
+    """A fitted model.
+
+    Attributes
+    ----------
+    model
+        The model, with its ``formula`` and ``data``.
+    random_seed : int
+        Reproduces this fit. It is drawn afresh and recorded when none was given.
+    """
+
+    def __init__(self, model: Any, run: dict[str, Any], groups: dict[str, xr.Dataset]) -> None:
+        self.model, self._run, self._groups = model, run, groups
+        self.random_seed: int = run["random_seed"]
+
+    @property
+    def _grid(self) -> np.ndarray:
+        return self.model.data.grid
+
+    @property
+    def _posterior(self) -> xr.Dataset:
+        return self._groups["posterior"]
+
+    def _flat(self, name: str) -> np.ndarray:
+        """A variable's draws with the chains pooled."""
+        values = self._posterior[name].values
+        return values.reshape(-1, *values.shape[2:])
+
+    def _by_chain(self, flat: np.ndarray) -> np.ndarray:
+        return flat.reshape(self._posterior.sizes["chain"], -1, *flat.shape[1:])
+
+    def _rng(self, *purpose: int) -> np.random.Generator:
+        """Draws made on demand are the same each time, and independent of the sampler's."""
+        return np.random.default_rng([self.random_seed, 2**32 - 1, *purpose])
+
+    def _function(
+        self, draws: Any, name: str, mean: np.ndarray | None = None, grid: np.ndarray | None = None
+    ) -> FunctionPosterior:
+        data = self.model.data
+        return FunctionPosterior(
+            draws,
+            self._grid if grid is None else grid,
+            mean=mean,
+            name=name,
+            labels=(data.x_label, data.y_label),
+        )
+
+    def _weights(self, at: Mapping[str, Any] | None) -> np.ndarray:
+        """The linear combination of the model's basic functions that is the mean curve at ``at``."""
+        design = self.model._design
+        return design.rows(design.setting(at))[0]
+
+    def _combination(self, weights: np.ndarray, name: str) -> FunctionPosterior:
+        raise NotImplementedError
+
+    def mean_curve(self, at: Mapping[str, Any] | None = None) -> FunctionPosterior:
+        """The population's mean curve at the levels and covariate values in ``at``.
+
+        Other factors are averaged with equal weights, and other covariates stand at their means.
+        """
+        weights = self._weights(at)
+        return self._combination(
+            weights, ", ".join(f"{k} = {label(v)}" for k, v in (at or {}).items()) or "mean curve"
+        )
+
+    def contrast(
+        self, variable: str, first: Any, second: Any, *, at: Mapping[str, Any] | None = None
+    ) -> FunctionPosterior:
+        """The mean curve where ``variable`` is ``first`` minus that where it is ``second``.
+
+        Parameters
+        ----------
+        variable : str
+            A factor or a covariate.
+        first, second
+            Two of its levels or values.
+        at : dict, optional
+            Settings of other variables, as in `mean_curve`.
+        """
+        at = dict(at or {})
+        weights = self._weights(at | {variable: first}) - self._weights(at | {variable: second})
+        where = "".join(f", {k} = {label(v)}" for k, v in at.items())
+        return self._combination(weights, f"{variable}: {label(first)} − {label(second)}{where}")
+
+    def _comparisons(self) -> Iterator[tuple[str, Any, Any]]:
+        """Pairs of levels for each factor, and a rise of one standard deviation for each covariate."""
+        design = self.model._design
+        for factor in design.factors.values():
+            pairs = list(combinations(factor.levels, 2))
+            for second, first in (
+                pairs if len(factor.levels) <= MOST_LEVELS else pairs[: len(factor.levels) - 1]
+            ):
+                yield factor.name, first, second
+        for name in design.covariates:
+            mean, sd = design.frame[name].mean(), design.frame[name].std()
+            if sd > 0:
+                digits = 2 - int(np.floor(np.log10(sd)))
+                yield name, round(mean + sd / 2, digits), round(mean - sd / 2, digits)
+
+    def _log_likelihood(self) -> xr.DataArray:
+        raise NotImplementedError
+
+    def _derived(self) -> dict[str, xr.DataArray]:
+        """Posterior variables that are cheaper to recompute than to store."""
+        return {}
+
+    @cached_property
+    def log_likelihood(self) -> xr.DataArray:
+        """DataArray (chain, draw, curve): each curve's log density in the data's own units."""
+        return self._log_likelihood().rename("y")
+
+    def _per_curve(self, values: np.ndarray, curves: np.ndarray | None = None) -> xr.DataArray:
+        coords = {} if curves is None else {"curve": curves}
+        return draws_dataset({"y": (("curve",), self._by_chain(values))}, coords)["y"]
+
+    def _observed(self) -> xr.Dataset:
+        data = self.model.data
+        return xr.Dataset(
+            {"y": (("curve", "x"), data.values)}, coords={"curve": np.arange(len(data)), "x": data.grid}
+        )
+
+    @cached_property
+    def idata(self) -> Any:
+        """The installed ArviZ's own container, with the posterior, the data and the log-likelihood."""
+        groups = self._groups | {
+            "posterior": self._posterior.assign(self._derived()),
+            "observed_data": self._observed(),
+        }
+        return _arviz.container(groups | {"log_likelihood": self.log_likelihood.to_dataset()})
+
+    def _monitored(self) -> dict[str, np.ndarray]:
+        """Draws (chain, draw, series) on which convergence is judged: contrast curves, at up to 768 points."""
+        comparisons = list(self._comparisons())
+        comparisons = comparisons[:: -(-len(comparisons) // 24) or 1]
+        step = -(-len(self._grid) * max(len(comparisons), 1) // 768)
+        functions = (self.contrast(*pair) for pair in comparisons) if comparisons else [self.mean_curve()]
+        return {f.name: f.draws.values[:, :, i % step :: step].copy() for i, f in enumerate(functions)}
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """The worst R-hat and bulk ESS along each contrast curve; empty for independent draws.
+
+        At most 768 evenly spread points are examined; a function's own ``diagnostics()`` takes them all.
+        """
+        rows = {}
+        for name, draws in self._monitored().items():
+            draws = draws[:, :, np.ptp(draws, axis=(0, 1)) > 0]
+            if draws.size:
+                rhat, ess = _arviz.diagnostic("rhat", draws), _arviz.diagnostic("ess", draws, method="bulk")
+                rows[name] = (pd.Series(rhat).max(), pd.Series(ess).min())
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"])
+
+    def _doubts(self) -> list[str]:
+        """Reasons to distrust this run."""
+        return []
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        """The model's own results, for the summary."""
+        return {}
+
+    def summary(self, level: float = 0.95, *, delta: float | None = None, fdr: float = 0.1) -> Summary:
+        """How the data and formula were read, where groups differ, and whether to trust the run.
+
+        The arguments are those of `FunctionPosterior.regions`.
+        """
+        return summarise(self, level, delta, fdr)
+
+    def plot(self, by: str | None = None, *, level: float = 0.95, ax: Any = None) -> Any:
+        """Draw the mean curve and pointwise band of each level of ``by``, by default the first factor."""
+        from bayesfanova.report.curves import plot_means
+
+        return plot_means(self, by, level, ax)
+
+    def _groups_to_save(self) -> dict[str, xr.Dataset]:
+        return self._groups
+
+    def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write the fit, atomically, as NetCDF that `bayesfanova.load` and ArviZ open."""
+        from bayesfanova.posterior.storage import save
+
+        save(self, path, overwrite)
+
+    def _held_out(self, curves: Any, design: Any, rows: np.ndarray) -> np.ndarray:
+        """Log predictive densities of ``curves``, the ``rows`` of a full ``design``, that this fit has not seen."""
+        raise NotImplementedError
+
+    def _replicates(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Data sets like the observed one, each from one posterior draw."""
+        raise NotImplementedError
+
+    def _some_draws(self, count: int) -> np.ndarray:
+        total = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
+        return np.linspace(0, total - 1, min(count, total)).astype(int)
+
+    def __repr__(self) -> str:
+        return f"Fit of {self.model._title}: {self.model.formula}, seed {self.random_seed}. See .summary()."
+
+
+def check_is_fit(name: str, fit: Any) -> None:
+    if not isinstance(fit, Fit):
+        raise InputError(f"{name} must be a fit, as returned by a model's .fit(), not {type(fit).__name__}.")
+
+
+class WaveletFit(Fit):
+    """A fit whose basic functions are the fixed effects B, held as wavelet coefficients."""
+
+    def _effects(self, draws: Any) -> np.ndarray:
+        """B for the chosen pooled draws, shape (..., p, nodes), in standardised units."""
+        return self._flat("gamma")[draws][..., self.model._selector, :] * self._flat("slab")[draws].astype(
+            float
+        )
+
+    def _mean_effects(self) -> np.ndarray | None:
+        """E[B], where it is known exactly."""
+        return None
+
+    def _to_curves(self, coefficients: np.ndarray, level: float = 1.0) -> np.ndarray:
+        """Back to the data's units, adding ``level`` times the centre that was taken out."""
+        prior, transform = self.model._prior, self.model._transform
+        if "nodes" in prior:  # compressed: the other coefficients stand at their mean over curves
+            full = np.tile(level * prior["dropped_mean"], (*coefficients.shape[:-1], 1))
+            full[..., prior["nodes"]] = coefficients
+            coefficients = full
+        curves = transform.inverse(coefficients)
+        curves *= prior["scale"]
+        return np.add(curves, level * prior["centre"], out=curves)
+
+    def _chunks(self, size: int) -> Iterator[slice]:
+        """Pooled draws in batches of about a million numbers, given ``size`` numbers a draw."""
+        total, step = self._posterior.sizes["chain"] * self._posterior.sizes["draw"], max(1, 2**20 // size)
+        return (slice(start, min(start + step, total)) for start in range(0, total, step))
+
+    def _combination(self, weights: np.ndarray, name: str) -> FunctionPosterior:
+        level = float(np.round(weights @ self.model._constant, 12))
+
+        def draws() -> np.ndarray:
+            chunks = list(self._chunks(len(weights) * len(self._grid)))
+            result = np.empty((chunks[-1].stop, len(self._grid)))
+            for chunk in chunks:
+                result[chunk] = self._to_curves(weights @ self._effects(chunk), level)
+            return self._by_chain(result)
+
+        mean = self._mean_effects()
+        return self._function(draws, name, None if mean is None else self._to_curves(weights @ mean, level))

@@ -1,0 +1,344 @@
+"""The posterior of one function on a grid: bands, regions, integrals and distances."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfanova._errors import InputError, check_choice, check_probability
+from bayesfanova.posterior import _arviz, discoveries
+
+_MEASURES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "1": np.square,
+    "2": lambda f: f >= 0,
+    "3": lambda f: np.maximum(f, 0),
+}
+
+
+def measure_number(kind: str) -> str:
+    check_choice("measure", kind, ("d1", "d2", "d3", "m1", "m2", "m3"))
+    return kind[1]
+
+
+def window_weights(
+    grid: np.ndarray, start: float | None, end: float | None, window: float | None
+) -> xr.DataArray:
+    """Integration weights (x) for one interval, or (start, x) for windows that slide along it."""
+    start, end = grid[0] if start is None else start, grid[-1] if end is None else end
+    if not grid[0] <= start < end <= grid[-1]:
+        raise InputError(
+            f"The interval [{start:g}, {end:g}] must lie within the grid, [{grid[0]:g}, {grid[-1]:g}]."
+        )
+    if window is None:
+        return xr.DataArray(discoveries.integration_weights(grid, start, end), dims="x")
+    if not 0 < window <= end - start:
+        raise InputError(f"The window must be positive and at most {end - start:g} wide, not {window:g}.")
+    starts = np.unique(np.append(start, grid[(grid >= start) & (grid + window <= end + 1e-9 * window)]))
+    starts = starts[:: -(-len(starts) // 512)]
+    weights = [discoveries.integration_weights(grid, a, a + window) for a in starts]
+    return xr.DataArray(weights, dims=("start", "x"), coords={"start": starts})
+
+
+class FunctionPosterior:
+    """Posterior draws of a function f on a grid, in the data's units. Fits create these.
+
+    Sums, differences, products and quotients, with numbers or with each other, act draw by draw.
+
+    Attributes
+    ----------
+    grid : ndarray, shape (T,)
+    name : str
+    """
+
+    __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the methods below
+
+    def __init__(
+        self,
+        draws: Callable[[], np.ndarray],
+        grid: np.ndarray,
+        *,
+        mean: np.ndarray | None = None,
+        name: str = "f",
+        labels: tuple[str, str] = ("x", "y"),
+    ) -> None:
+        # Draws are made on first use: an exact mean needs none.
+        self._make, self._exact_mean, self._labels = draws, mean, labels
+        self.grid, self.name = grid, name
+
+    def _on_grid(self, values: np.ndarray) -> xr.DataArray:
+        return xr.DataArray(values, dims="x", coords={"x": self.grid}, name=self.name)
+
+    @cached_property
+    def draws(self) -> xr.DataArray:
+        """DataArray (chain, draw, x)."""
+        values = self._make()
+        coords = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1]), "x": self.grid}
+        return xr.DataArray(values, dims=("chain", "draw", "x"), coords=coords, name=self.name)
+
+    def _blocks(self) -> Iterator[np.ndarray]:
+        """Pooled draws, a few columns at a time, so that long curves need no second copy."""
+        flat = self.draws.values.reshape(-1, len(self.grid))
+        return (flat[:, start : start + 512] for start in range(0, len(self.grid), 512))
+
+    def _pointwise(self, statistic: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        return np.concatenate([statistic(block) for block in self._blocks()], axis=-1)
+
+    @cached_property
+    def mean(self) -> xr.DataArray:
+        """DataArray (x): exact for an exact fit and linear combinations, else the mean of the draws."""
+        return self._on_grid(
+            self._pointwise(lambda f: f.mean(axis=0)) if self._exact_mean is None else self._exact_mean
+        )
+
+    @cached_property
+    def sd(self) -> xr.DataArray:
+        """DataArray (x): the standard deviation of the draws."""
+        return self._on_grid(self._pointwise(lambda f: f.std(axis=0)))
+
+    @cached_property
+    def _largest_deviation(self) -> np.ndarray:
+        """max_x |f(x) - mean(x)| / sd(x) for each draw, sorted."""
+        largest, start = np.zeros(self.draws.shape[0] * self.draws.shape[1]), 0
+        for block in self._blocks():
+            mean, sd = (part.values[start : start + block.shape[1]] for part in (self.mean, self.sd))
+            largest = np.maximum(largest, (np.abs(block - mean) / np.where(sd > 0, sd, np.inf)).max(axis=1))
+            start += block.shape[1]
+        return np.sort(largest)
+
+    def band(self, level: float = 0.95, *, simultaneous: bool = False) -> tuple[xr.DataArray, xr.DataArray]:
+        """Lower and upper limits, each a DataArray (x), of a credible band.
+
+        Parameters
+        ----------
+        level : float
+            Posterior probability.
+        simultaneous : bool
+            False gives equal-tailed intervals at each x. True gives mean ± c sd, with c such that this
+            share of whole draws lies inside, widened to the pointwise band wherever that is wider.
+        """
+        check_probability("level", level)
+        lower, upper = self._pointwise(lambda f: np.quantile(f, [(1 - level) / 2, (1 + level) / 2], axis=0))
+        if simultaneous:
+            reach = np.quantile(self._largest_deviation, level, method="higher") * self.sd.values
+            lower, upper = (
+                np.minimum(lower, self.mean.values - reach),
+                np.maximum(upper, self.mean.values + reach),
+            )
+        return self._on_grid(lower), self._on_grid(upper)
+
+    def band_scores(self) -> xr.DataArray:
+        """At each x, the smallest alpha at which the simultaneous 1 - alpha band excludes zero.
+
+        The resolution is one over the number of draws.
+        """
+        mean, sd, largest = np.abs(self.mean.values), self.sd.values, self._largest_deviation
+        z = np.divide(mean, sd, out=np.where(mean > 0, np.inf, 0.0), where=sd > 0)
+        tails = self._pointwise(lambda f: 2 * np.minimum((f <= 0).mean(axis=0), (f >= 0).mean(axis=0)))
+        return self._on_grid(
+            np.clip(np.maximum(1 - np.searchsorted(largest, z) / len(largest), tails), 1 / len(largest), 1)
+        )
+
+    def probability(self, delta: float = 0.0, *, direction: str = "either") -> xr.DataArray:
+        """P(|f(x)| > delta) at each x; with ``direction`` "above" P(f > delta), "below" P(f < -delta).
+
+        For "either" with delta = 0, which would be 1 everywhere, this is the probability of the likelier sign.
+        """
+        check_choice("direction", direction, ("either", "above", "below"))
+        if not delta >= 0:
+            raise InputError(
+                f"delta is the size of a difference and cannot be {delta}. Use direction='below'."
+            )
+        above, below = self._pointwise(
+            lambda f: np.array([(f > delta).mean(axis=0), (f < -delta).mean(axis=0)])
+        )
+        either = above + below if delta > 0 else np.maximum(above, below)
+        return self._on_grid({"above": above, "below": below, "either": either}[direction])
+
+    def _intervals(self, signs: np.ndarray, probability: np.ndarray) -> pd.DataFrame:
+        mean, rows = self.mean.values, []
+        for run in discoveries.runs(signs):
+            peak = run.start + int(np.argmax(np.abs(mean[run])))
+            ends = self.grid[run.start], self.grid[run.stop - 1]
+            rows.append(
+                (
+                    *ends,
+                    int(signs[peak]),
+                    run.stop - run.start,
+                    mean[run].mean(),
+                    mean[peak],
+                    self.grid[peak],
+                    probability[run].min(),
+                )
+            )
+        names = ["start", "end", "sign", "points", "mean", "peak", "peak_at", "probability"]
+        return pd.DataFrame(rows, columns=names).astype(
+            {name: int if name in ("sign", "points") else float for name in names}
+        )
+
+    def regions(self, delta: float | None = None, fdr: float = 0.1, *, level: float = 0.95) -> pd.DataFrame:
+        """Intervals on which f differs from zero, one a row.
+
+        Parameters
+        ----------
+        delta : float, optional
+            The smallest size that matters. Points are flagged in order of P(|f| > delta) while the mean of
+            1 - P stays within ``fdr``. Without it, they are flagged where the simultaneous band excludes zero.
+        fdr : float
+            Bayesian false discovery rate, used with ``delta``.
+        level : float
+            Level of the band, used without ``delta``.
+
+        Returns
+        -------
+        DataFrame
+            ``start``, ``end``, ``sign``, ``points``; the posterior ``mean`` over the interval, its ``peak`` and
+            ``peak_at``; and the lowest pointwise ``probability`` in it.
+        """
+        probability = self.probability(delta or 0.0).values
+        if delta is None:
+            lower, upper = self.band(level, simultaneous=True)
+            flagged = (lower.values > 0) | (upper.values < 0)
+        else:
+            flagged = discoveries.flag(probability, fdr)
+        return self._intervals(flagged * np.where(self.mean.values < 0, -1, 1), probability)
+
+    def error_rates(self, delta: float, fdr: float = 0.1) -> pd.Series:
+        """The model's own estimates for ``regions(delta, fdr)``.
+
+        Returns
+        -------
+        Series
+            ``threshold``, ``fdr``, ``fnr``, ``sensitivity``, ``specificity``, ``auc`` and ``auc10``, the area
+            up to 10% false positives. A rate whose denominator is empty is NaN.
+        """
+        p = self.probability(delta).values
+        flagged = discoveries.flag(p, fdr)
+        areas = {"auc": discoveries.auc(p, p), "auc10": discoveries.auc(p, p, 0.1)}
+        return pd.Series(
+            {
+                "threshold": p[flagged].min() if flagged.any() else np.nan,
+                **discoveries.error_rates(p, flagged),
+                **areas,
+            }
+        )
+
+    def roc(self, delta: float) -> pd.DataFrame:
+        """The model's estimate of the ROC curve for |f| > delta: threshold, specificity, sensitivity."""
+        p = self.probability(delta).values
+        thresholds, false, true = discoveries.roc(p, p)
+        return pd.DataFrame({"threshold": thresholds, "specificity": 1 - false, "sensitivity": true})
+
+    def equivalence(self, delta: float, *, level: float = 0.95) -> pd.DataFrame:
+        """Regions of practical equivalence: intervals where the simultaneous band lies within ±delta."""
+        inside = 1 - self.probability(delta).values
+        lower, upper = self.band(level, simultaneous=True)
+        return self._intervals(1 * ((lower.values >= -delta) & (upper.values <= delta)), inside).drop(
+            columns="sign"
+        )
+
+    def _integrate(
+        self, values: xr.DataArray, start: float | None, end: float | None, window: float | None
+    ) -> xr.DataArray:
+        weights = window_weights(self.grid, start, end, window)
+        first = self.draws.isel(x=0, drop=True)
+        coords = {**first.coords, **weights.coords}
+        return xr.DataArray(
+            values.values @ weights.values.T, dims=(*first.dims, *weights.dims[:-1]), coords=coords
+        )
+
+    def integral(
+        self, start: float | None = None, end: float | None = None, *, window: float | None = None
+    ) -> xr.DataArray:
+        """Draws (chain, draw) of the integral of f over [start, end], by the trapezoid rule.
+
+        With ``window``, over [s, s + window] for s along the grid, in a further dimension ``start``.
+        """
+        return self._integrate(self.draws, start, end, window)
+
+    def measure(
+        self, kind: str, start: float | None = None, end: float | None = None, *, window: float | None = None
+    ) -> xr.DataArray:
+        """Draws of Nguyen and Gelfand's m1 = ∫ f², m2 = ∫ 1(f ≥ 0) or m3 = ∫ max(f, 0).
+
+        Of a contrast these are the distances d1, d2, d3, and ``kind`` takes either name. The other
+        arguments and the shape are those of `integral`.
+        """
+        return self._integrate(_MEASURES[measure_number(kind)](self.draws), start, end, window).rename(kind)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """ArviZ's R-hat and bulk and tail effective sample sizes at each x."""
+        draws = self.draws.values
+        sizes = {
+            f"ess_{method}": _arviz.diagnostic("ess", draws, method=method) for method in ("bulk", "tail")
+        }
+        return pd.DataFrame(
+            {"r_hat": _arviz.diagnostic("rhat", draws), **sizes}, index=pd.Index(self.grid, name="x")
+        )
+
+    def plot(
+        self, level: float = 0.95, *, delta: float | None = None, fdr: float = 0.1, ax: Any = None
+    ) -> Any:
+        """Draw the mean and both bands; where f crosses or nears zero, mark `regions`. Returns the Axes."""
+        from bayesfanova.report.curves import plot_function
+
+        return plot_function(self, level, delta, fdr, ax)
+
+    def _combine(
+        self, other: Any, operation: Callable[[Any, Any], Any], template: str, linear: bool
+    ) -> FunctionPosterior:
+        if isinstance(other, FunctionPosterior):
+            if not np.array_equal(self.grid, other.grid):
+                raise InputError("The two functions lie on different grids.")
+            linear = template in ("{} + {}", "{} - {}")
+            other_mean, other_name = other._exact_mean, f"({other.name})" if " " in other.name else other.name
+        elif isinstance(other, Real) or np.shape(other) == self.grid.shape:
+            other_name = f"{other:g}" if isinstance(other, Real) else "array"
+            other_mean = other = np.asarray(other, dtype=float)
+        else:
+            return NotImplemented
+
+        def draws() -> np.ndarray:
+            theirs = other.draws.values if isinstance(other, FunctionPosterior) else other
+            if theirs.ndim == 3 and theirs.shape != self.draws.shape:
+                raise InputError(
+                    f"The functions have draws of shapes {self.draws.shape} and {theirs.shape}; use one fit."
+                )
+            return operation(self.draws.values, theirs)
+
+        exact = linear and self._exact_mean is not None and other_mean is not None
+        mean = operation(self._exact_mean, other_mean) if exact else None
+        name = template.format(f"({self.name})" if " " in self.name else self.name, other_name)
+        return FunctionPosterior(draws, self.grid, mean=mean, name=name, labels=self._labels)
+
+    def __add__(self, other: Any) -> FunctionPosterior:
+        return self._combine(other, operator.add, "{} + {}", True)
+
+    def __sub__(self, other: Any) -> FunctionPosterior:
+        return self._combine(other, operator.sub, "{} - {}", True)
+
+    def __mul__(self, other: Any) -> FunctionPosterior:
+        return self._combine(other, operator.mul, "{} × {}", True)
+
+    def __truediv__(self, other: Any) -> FunctionPosterior:
+        return self._combine(other, operator.truediv, "{} / {}", True)
+
+    def __rsub__(self, other: Any) -> FunctionPosterior:
+        return self._combine(other, lambda a, b: b - a, "{1} - {0}", True)
+
+    def __rtruediv__(self, other: Any) -> FunctionPosterior:
+        return self._combine(other, lambda a, b: b / a, "{1} / {0}", False)
+
+    def __neg__(self) -> FunctionPosterior:
+        return self._combine(-1, operator.mul, "-{}", True)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __repr__(self) -> str:
+        return f"Posterior of {self.name} at {len(self.grid)} points; its mean runs from {self.mean.values.min():.4g} to {self.mean.values.max():.4g}."

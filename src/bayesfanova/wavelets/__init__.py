@@ -1,0 +1,1 @@
+"""The orthonormal wavelet transform and its coefficient tree."""

@@ -1,0 +1,164 @@
+"""The orthonormal discrete wavelet transform, with exactly T coefficients for T points."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+import pywt
+from numba import njit
+
+from bayesfanova._errors import InputError, check_choice, unknown
+from bayesfanova.wavelets.levels import plan_levels
+
+DEFAULT_WAVELET = "sym6"
+
+
+@njit(cache=True, fastmath=True, nogil=True)
+def _filter(
+    data: np.ndarray,
+    filters: np.ndarray,
+    size: int,
+    offset: int,
+    pairs: int,
+    smooth: int,
+    detail: int,
+    forward: bool,
+) -> None:
+    """Apply one level's filters, or their transpose, in place. Even and odd samples are split to vectorise."""
+    order = filters.shape[1] // 2
+    even, odd = np.empty(pairs + order - 1), np.empty(pairs + order - 1)
+    low, high = np.empty(pairs), np.empty(pairs)
+    for r in range(data.shape[0]):
+        row = data[r]
+        at = offset % size
+        if forward:
+            for i in range(len(even)):
+                even[i] = row[at]
+                at = at + 1 if at + 1 < size else 0
+                odd[i] = row[at]
+                at = at + 1 if at + 1 < size else 0
+            low[:] = 0.0
+            high[:] = 0.0
+        else:
+            for i in range(pairs):
+                low[i], high[i] = row[smooth + i], row[detail + i]
+            even[:] = 0.0
+            odd[:] = 0.0
+        for t in range(order):
+            h0, h1, g0, g1 = (
+                filters[0, 2 * t],
+                filters[0, 2 * t + 1],
+                filters[1, 2 * t],
+                filters[1, 2 * t + 1],
+            )
+            e, o = even[t:], odd[t:]
+            if forward:
+                for i in range(pairs):
+                    low[i] += h0 * e[i] + h1 * o[i]
+                    high[i] += g0 * e[i] + g1 * o[i]
+            else:
+                for i in range(pairs):
+                    e[i] += h0 * low[i] + g0 * high[i]
+                    o[i] += h1 * low[i] + g1 * high[i]
+        if forward:
+            for i in range(pairs):
+                row[smooth + i], row[detail + i] = low[i], high[i]
+        else:
+            row[:size] = 0.0
+            for i in range(len(even)):
+                row[at] += even[i]
+                at = at + 1 if at + 1 < size else 0
+                row[at] += odd[i]
+                at = at + 1 if at + 1 < size else 0
+
+
+def _filters(wavelet: str) -> np.ndarray:
+    # PyWavelets calls the discrete Meyer wavelet orthogonal, but its truncated filter is not.
+    names = [name for family in ("haar", "sym", "db", "coif") for name in pywt.wavelist(family)]
+    if wavelet not in names:
+        raise unknown("orthogonal wavelet", wavelet, names)
+    low = np.array(pywt.Wavelet(wavelet).rec_lo)
+    # Tabulated symlets are orthogonal to about 1e-11 only; one Newton step restores full precision.
+    taps = len(low)
+    shifted = np.array([np.roll(np.pad(low, taps), s)[taps:-taps] for s in range(-taps + 2, taps, 2)])
+    ahead, behind = shifted[taps // 2 - 1 :], shifted[taps // 2 - 1 :: -1]
+    signs = (-1.0) ** np.arange(taps)
+    error = np.append(ahead @ low - np.eye(taps // 2)[0], signs @ low)
+    if np.abs(error).max() > 1e-14:
+        low = low - np.linalg.lstsq(np.vstack([ahead + behind, signs]), error, rcond=1e-5)[0]
+    return np.array([low, signs * low[::-1]])
+
+
+class Transform:
+    """The map d = y W' with W orthonormal, applied in O(T).
+
+    Coefficients run from coarse to fine. Tier 0 is the scaling coefficient, sqrt(T) times the mean;
+    tier j + 1 is the papers' level j. ``starts`` bounds the tiers, and ``parent`` gives each node's
+    nearest node one tier up, or -1 for the scaling coefficient and the root.
+    """
+
+    def __init__(
+        self, length: int, wavelet: str = DEFAULT_WAVELET, boundary: str = "interval", shift: int = 0
+    ) -> None:
+        check_choice("boundary", boundary, ("interval", "periodic"))
+        if length < 4:
+            raise InputError(
+                f"Wavelet models need at least 4 points a curve, not {length}. Try the gp model."
+            )
+        self.length = length
+        self._filters = _filters(wavelet)
+        self._levels, self.location = plan_levels(length, self._filters, boundary == "periodic", shift)
+        self.starts = np.array([0, 1] + [level.size for level in self._levels[::-1]])
+        sizes = np.diff(self.starts)
+        self.tier = np.repeat(np.arange(len(sizes)), sizes)
+        self.parent = np.full(length, -1)
+        for above, first, end in zip(self.starts[1:], self.starts[2:], self.starts[3:]):
+            order = above + np.argsort(self.location[above:first], kind="stable")
+            borders = (self.location[order[1:]] + self.location[order[:-1]]) / 2
+            # The nudge settles ties the same way on every machine.
+            self.parent[first:end] = order[np.searchsorted(borders, self.location[first:end] + 1e-4 / length)]
+        self._sign = 1.0
+        self._sign = float(np.sign(self.forward(np.ones(length))[0]))
+
+    def _apply(self, values: np.ndarray, forward: bool) -> np.ndarray:
+        if np.shape(values)[-1] != self.length:
+            raise InputError(
+                f"Expected {self.length} values along the last axis, not {np.shape(values)[-1]}."
+            )
+        result = np.array(values, dtype=float, order="C")
+        data = result.reshape(-1, self.length)
+        if not forward:
+            data[:, 0] *= self._sign
+        for level in self._levels if forward else self._levels[::-1]:
+            edge = data[:, level.inputs] @ level.edge.T if forward else data[:, level.outputs] @ level.edge
+            _filter(
+                data,
+                self._filters,
+                level.size,
+                level.offset,
+                level.pairs,
+                level.first_smooth,
+                level.first_detail,
+                forward,
+            )
+            if forward:
+                data[:, level.outputs] = edge
+            else:
+                data[:, level.inputs] += edge
+        if forward:
+            data[:, 0] *= self._sign
+        return result
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        """Coefficients of curves along the last axis."""
+        return self._apply(values, True)
+
+    def inverse(self, coefficients: np.ndarray) -> np.ndarray:
+        """Curves of coefficients along the last axis."""
+        return self._apply(coefficients, False)
+
+
+@lru_cache(maxsize=40)
+def get_transform(length: int, wavelet: str, boundary: str, shift: int = 0) -> Transform:
+    return Transform(length, wavelet, boundary, shift)
