@@ -48,14 +48,21 @@ def test_a_cycle_leaves_no_fine_detail_at_the_seam(length):
     assert np.abs(Transform(length, "sym6", "periodic").forward(y)[length // 4 :]).max() < 1e-4
 
 
-@pytest.mark.parametrize("boundary", ["interval", "periodic"])
-def test_children_lie_near_their_parents(boundary):
-    transform = Transform(365, "sym4", boundary)
-    energy = transform.inverse(np.eye(365)) ** 2
-    centre = energy @ np.exp(2j * np.pi * np.arange(365) / 365)
-    nodes = np.flatnonzero(transform.tier >= 6)
-    assert (transform.tier[transform.parent[nodes]] == transform.tier[nodes] - 1).all()
-    assert np.abs(np.angle(centre[nodes] / centre[transform.parent[nodes]])).max() < 0.15 * 2 * np.pi
+def test_the_parent_is_the_nearest_wavelet_one_level_up():
+    transform = Transform(365, "sym4")
+    centre = transform.inverse(np.eye(365)) ** 2 @ np.arange(365)
+    for node in range(2, 365):
+        above = np.flatnonzero(transform.tier == transform.tier[node] - 1)
+        assert transform.parent[node] in above
+        assert (
+            abs(centre[transform.parent[node]] - centre[node])
+            < np.abs(centre[above] - centre[node]).min() + 0.01
+        )
+
+
+@pytest.mark.parametrize("wavelet", ["haar", "sym10"])
+def test_a_dyadic_circle_has_the_papers_tree(wavelet):
+    np.testing.assert_array_equal(Transform(64, wavelet, "periodic").parent[2:], np.arange(2, 64) // 2)
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from itertools import combinations
@@ -56,13 +57,17 @@ class Fit:
     def _posterior(self) -> xr.Dataset:
         return self._groups["posterior"]
 
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self._posterior.sizes["chain"], self._posterior.sizes["draw"]
+
     def _flat(self, name: str) -> np.ndarray:
         """A variable's draws with the chains pooled."""
         values = self._posterior[name].values
         return values.reshape(-1, *values.shape[2:])
 
     def _by_chain(self, flat: np.ndarray) -> np.ndarray:
-        return flat.reshape(self._posterior.sizes["chain"], -1, *flat.shape[1:])
+        return flat.reshape(*self._shape, *flat.shape[1:])
 
     def _rng(self, *purpose: int) -> np.random.Generator:
         """Draws made on demand are the same each time, and independent of the sampler's."""
@@ -224,16 +229,28 @@ class Fit:
         raise NotImplementedError
 
     def _some_draws(self, count: int) -> np.ndarray:
-        total = self._posterior.sizes["chain"] * self._posterior.sizes["draw"]
+        total = math.prod(self._shape)
         return np.linspace(0, total - 1, min(count, total)).astype(int)
 
     def __repr__(self) -> str:
         return f"Fit of {self.model._title}: {self.model.formula}, seed {self.random_seed}. See .summary()."
 
 
-def check_is_fit(name: str, fit: Any) -> None:
-    if not isinstance(fit, Fit):
-        raise InputError(f"{name} must be a fit, as returned by a model's .fit(), not {type(fit).__name__}.")
+def check_same_data(fits: Mapping[str, Fit]) -> None:
+    """Refuse anything but two or more named fits of the same curves in the same order."""
+    if (
+        not isinstance(fits, Mapping)
+        or len(fits) < 2
+        or not all(isinstance(fit, Fit) for fit in fits.values())
+    ):
+        raise InputError("Give a dict of two or more fits, such as {'gaussian': fit_a, 'robust': fit_b}.")
+    (first, data), *others = ((name, fit._observed()) for name, fit in fits.items())
+    for name, other in others:
+        if not data.equals(other):
+            raise InputError(
+                f"{first!r} and {name!r} are fits of different data, so their densities cannot be compared. "
+                "Fit the same curves, in the same units and row order."
+            )
 
 
 class WaveletFit(Fit):
@@ -262,7 +279,7 @@ class WaveletFit(Fit):
 
     def _chunks(self, size: int) -> Iterator[slice]:
         """Pooled draws in batches of about a million numbers, given ``size`` numbers a draw."""
-        total, step = self._posterior.sizes["chain"] * self._posterior.sizes["draw"], max(1, 2**20 // size)
+        total, step = math.prod(self._shape), max(1, 2**20 // size)
         return (slice(start, min(start + step, total)) for start in range(0, total, step))
 
     def _combination(self, weights: np.ndarray, name: str) -> FunctionPosterior:

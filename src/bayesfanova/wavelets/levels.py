@@ -172,7 +172,7 @@ def plan_levels(
             level = _level_with_edges(size, filters, smoothness, periodic, bit)
         location[(size + 1) // 2 : size] = (np.arange(size // 2) + 0.5) / (size // 2)
         if smoothness is not None:
-            if not periodic:  # details crowd towards the ends of an interval
+            if not periodic:  # coarse details are not evenly spaced on an interval
                 details = _rows(level, filters, True)
                 location[(size + 1) // 2 : size] = (
                     (details @ smoothness.position).multiply(details).sum(axis=1)

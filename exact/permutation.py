@@ -1,0 +1,117 @@
+"""A permutation test of one term, with the log Bayes factor as its statistic.
+
+The curves stay in place. The term's columns are split into the part that the other terms explain and
+a remainder, and the remainder is permuted (Smith's scheme). Where the explained part is constant
+within blocks this is a permutation of labels, and exact.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesfanova._errors import InputError, check_count
+from bayesfanova._runtime import Seed, resolve_seed, run_tasks
+from bayesfanova.data.variables import Factor
+from bayesfanova.exact._objective import tabulate
+from bayesfanova.exact._posterior import GrovePosterior
+
+
+@dataclass(frozen=True)
+class PermutationTest:
+    """The result of `GroveFit.permutation_test`.
+
+    Attributes
+    ----------
+    term : str
+    p_value : float
+        (1 + permutations with a statistic at least as large) / (1 + permutations).
+    statistic : float
+        The observed log Bayes factor.
+    scheme : str
+        What was permuted.
+    random_seed : int
+    null : ndarray, shape (permutations,)
+    """
+
+    term: str
+    p_value: float
+    statistic: float
+    scheme: str
+    random_seed: int
+    null: np.ndarray = field(repr=False)
+
+
+def _statistics(model: Any, term: int, replacements: list[np.ndarray]) -> list[float]:
+    X, search, result = model._design.X.copy(), model._search, []
+    for columns in replacements:
+        X[:, model._design.term_of_column == term] = columns
+        nodes = model._reduce(model._coefficients, X)
+        tables = tabulate(search.run(nodes, model._units["scale"])[0], search.structure)
+        result.append(GrovePosterior(nodes, tables).null_test(term, int(not search.shift))[2])
+    return result
+
+
+def _block_means(values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    sums = np.zeros((blocks.max() + 1, values.shape[1]))
+    np.add.at(sums, blocks, values)
+    return sums / np.bincount(blocks)[:, None]
+
+
+def _varies(values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+    """For each row, whether ``values`` differ within its block."""
+    differs = np.abs(values - _block_means(values, blocks)[blocks]).max(axis=1) > 1e-9
+    return (np.bincount(blocks, differs) > 0)[blocks]
+
+
+def permutation_test(
+    model: Any, name: str, permutations: int, within: Any, between: Any, random_seed: Seed, executor: Any
+) -> PermutationTest:
+    check_count("permutations", permutations)
+    design, seed = model._design, resolve_seed(random_seed)
+    name = design.term_name(name)
+    term = design.terms.index(name)
+    if term == 0:
+        raise InputError("The intercept has no labels to permute. Name a factor or covariate.")
+    tested, others = (design.X[:, (design.term_of_column == term) == side] for side in (True, False))
+    n = len(tested)
+    unit = np.arange(n) if between is None else Factor.crossing(design.frame, between).codes
+    if between is not None and _varies(tested, unit).any():
+        raise InputError(
+            f"{name!r} varies inside the blocks of {between!r}, so they cannot exchange it. Use within=."
+        )
+    if within is None and (cells := [factor for factor in design.factors if factor not in name.split(":")]):
+        codes = Factor.crossing(design.frame, cells).codes
+        if _varies(tested, codes).mean() >= 0.8 and not _varies(codes[:, None], unit).any():
+            within = cells
+    block = np.zeros(n, int) if within is None else Factor.crossing(design.frame, within).codes
+    if not _varies(tested, block).any() or _varies(block[:, None], unit).any():
+        raise InputError(
+            f"{name!r} cannot be permuted inside the blocks of {within!r}. If it is constant there, use between=."
+        )
+
+    # Number the units by their data, so that neither row order nor names change the result.
+    keys = _block_means(model.data.values[:, :: -(-len(model.data.grid) // 8)], unit)
+    unit = np.argsort(np.lexsort(keys.T))[unit]
+    first = np.unique(unit, return_index=True)[1]
+    block, own, nuisance = block[first], tested[first], _block_means(others, unit)
+    own, nuisance = (part - _block_means(part, block)[block] for part in (own, nuisance))
+    left, sizes, _ = np.linalg.svd(nuisance, full_matrices=False)
+    remainder = own - left[:, sizes > 1e-9] @ (left[:, sizes > 1e-9].T @ own)
+    rng, slots, replacements = np.random.default_rng(seed), np.argsort(block, kind="stable"), [tested]
+    for _ in range(permutations):
+        order = np.empty(len(block), int)
+        order[slots] = np.lexsort([rng.random(len(block)), block])
+        replacements.append(tested + (remainder[order] - remainder)[unit])
+
+    tasks = [replacements[start : start + 20] for start in range(0, len(replacements), 20)]
+    values = np.concatenate(list(run_tasks(partial(_statistics, model, term), tasks, executor, "Permuting")))
+    # Relabellings that give the same groups differ only by the search's tolerance, and count as ties.
+    p_value = float(np.mean(values >= values[0] - 1e-3))
+    scheme = ("curves" if between is None else f"blocks of {between}") + (
+        " freely" if within is None else f" within {within}"
+    )
+    return PermutationTest(name, p_value, float(values[0]), scheme, seed, values[1:])
