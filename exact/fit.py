@@ -22,7 +22,7 @@ from bayesfanova.posterior.function import FunctionPosterior
 class GroveDraws(WaveletFit):
     """What follows from draws of B and s when curves are independent, however the draws were made."""
 
-    def _log_likelihood(self) -> xr.DataArray:
+    def _log_likelihood(self) -> np.ndarray:
         d, X, s = self.model._coefficients, self.model._design.X, self._flat("s")
         result = np.empty((len(s), len(d)))
         for chunk in self._chunks(d.size):
@@ -30,7 +30,7 @@ class GroveDraws(WaveletFit):
             result[chunk] = -0.5 * (
                 misfit + np.log(2 * np.pi * s[chunk].astype(float)).sum(axis=1, keepdims=True)
             )
-        return self._per_curve(result - d.shape[1] * np.log(self.model._prior["scale"]))
+        return result - d.shape[1] * np.log(self.model._prior["scale"])
 
     def _replicates(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         for draw in self._some_draws(count):
@@ -41,7 +41,7 @@ class GroveDraws(WaveletFit):
     def _exact(self) -> GrovePosterior:
         return GrovePosterior(self.model._nodes, self.model._tables)
 
-    def _held_out(self, curves: Any, design: Any, rows: np.ndarray) -> np.ndarray:
+    def _held_out(self, curves: Any) -> np.ndarray:
         model, exact = self.model, self._exact
         pairs = zip(model._design.rows(curves.design), model._coefficients_of(curves.values, model._prior))
         grown = [GrovePosterior(with_curve(exact.nodes, x, d), exact.tables).log_evidence for x, d in pairs]

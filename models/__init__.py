@@ -1,0 +1,6 @@
+"""PyMC models, each with a compiled step. All take a formula and data, and have ``pymc_model`` and ``fit``."""
+
+from bayesfanova.models.wfmm.components import AR1, CompoundSymmetry
+from bayesfanova.models.wfmm.model import WFMM
+
+__all__ = ["AR1", "WFMM", "CompoundSymmetry"]

@@ -1,0 +1,1 @@
+"""The wavelet functional mixed model of Morris and Carroll."""

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from xarray.core import indexing
 
 
 @cache
@@ -29,6 +30,26 @@ def _is_legacy() -> bool:
 def container(groups: dict[str, xr.Dataset]) -> Any:
     """The installed ArviZ's own container."""
     return arviz().InferenceData(**groups) if _is_legacy() else xr.DataTree.from_dict(groups)
+
+
+class _Deferred(xr.backends.BackendArray):
+    def __init__(self, shape: tuple[int, ...], compute: Callable[[], np.ndarray]) -> None:
+        self.shape, self.dtype, self._compute = shape, np.dtype(float), cache(compute)
+
+    def __getitem__(self, key: Any) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, indexing.IndexingSupport.BASIC, lambda k: self._compute()[k]
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return indexing.NumpyIndexingAdapter, (self._compute(),)
+
+
+def lazy(dims: tuple[Any, ...], shape: tuple[int, ...], compute: Callable[[], np.ndarray]) -> xr.Variable:
+    """A variable that is computed when first read, as if it were in a file."""
+    return xr.Variable(
+        dims, indexing.MemoryCachedArray(indexing.LazilyIndexedArray(_Deferred(shape, compute)))
+    )
 
 
 def posterior_of(result: Any) -> xr.Dataset:

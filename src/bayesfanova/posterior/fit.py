@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfanova._errors import InputError
+from bayesfanova._runtime import track
 from bayesfanova.data.variables import label
 from bayesfanova.posterior import _arviz
 from bayesfanova.posterior.function import FunctionPosterior
@@ -137,21 +138,24 @@ class Fit:
                 digits = 2 - int(np.floor(np.log10(sd)))
                 yield name, round(mean + sd / 2, digits), round(mean - sd / 2, digits)
 
-    def _log_likelihood(self) -> xr.DataArray:
+    def _log_likelihood(self) -> np.ndarray:
+        """Shape (pooled draws, scored curves)."""
         raise NotImplementedError
 
-    def _derived(self) -> dict[str, xr.DataArray]:
+    @property
+    def _scored(self) -> np.ndarray:
+        """The curves that have a log-likelihood."""
+        return np.arange(len(self.model.data))
+
+    def _derived(self) -> dict[str, xr.Variable]:
         """Posterior variables that are cheaper to recompute than to store."""
         return {}
 
     @cached_property
     def log_likelihood(self) -> xr.DataArray:
         """DataArray (chain, draw, curve): each curve's log density in the data's own units."""
-        return self._log_likelihood().rename("y")
-
-    def _per_curve(self, values: np.ndarray, curves: np.ndarray | None = None) -> xr.DataArray:
-        coords = {} if curves is None else {"curve": curves}
-        return draws_dataset({"y": (("curve",), self._by_chain(values))}, coords)["y"]
+        values = self._by_chain(self._log_likelihood())
+        return draws_dataset({"y": (("curve",), values)}, {"curve": self._scored})["y"]
 
     def _observed(self) -> xr.Dataset:
         data = self.model.data
@@ -162,11 +166,17 @@ class Fit:
     @cached_property
     def idata(self) -> Any:
         """The installed ArviZ's own container, with the posterior, the data and the log-likelihood."""
-        groups = self._groups | {
-            "posterior": self._posterior.assign(self._derived()),
-            "observed_data": self._observed(),
-        }
-        return _arviz.container(groups | {"log_likelihood": self.log_likelihood.to_dataset()})
+        posterior = self._posterior.assign(self._derived())
+        values = _arviz.lazy(
+            ("chain", "draw", "curve"), (*self._shape, len(self._scored)), lambda: self.log_likelihood.values
+        )
+        scores = xr.Dataset(
+            {"y": values}, {"chain": posterior["chain"], "draw": posterior["draw"], "curve": self._scored}
+        )
+        return _arviz.container(
+            self._groups
+            | {"posterior": posterior, "observed_data": self._observed(), "log_likelihood": scores}
+        )
 
     def _monitored(self) -> dict[str, np.ndarray]:
         """Draws (chain, draw, series) on which convergence is judged: contrast curves, at up to 768 points."""
@@ -220,13 +230,16 @@ class Fit:
 
         save(self, path, overwrite)
 
-    def _held_out(self, curves: Any, design: Any, rows: np.ndarray) -> np.ndarray:
-        """Log predictive densities of ``curves``, the ``rows`` of a full ``design``, that this fit has not seen."""
+    def _held_out(self, curves: Any) -> np.ndarray:
+        """Log predictive densities of complete ``curves`` that this fit has not seen."""
         raise NotImplementedError
 
     def _replicates(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         """Data sets like the observed one, each from one posterior draw."""
         raise NotImplementedError
+
+    def _all_draws(self, label: str) -> Iterator[int]:
+        return track(range(math.prod(self._shape)), math.prod(self._shape), label)
 
     def _some_draws(self, count: int) -> np.ndarray:
         total = math.prod(self._shape)
@@ -261,6 +274,12 @@ class WaveletFit(Fit):
         return self._flat("gamma")[draws][..., self.model._selector, :] * self._flat("slab")[draws].astype(
             float
         )
+
+    def _derived(self) -> dict[str, xr.Variable]:
+        if "slab" not in self._posterior:
+            return {}
+        slab = self._posterior["slab"]
+        return {"B": _arviz.lazy(slab.dims, slab.shape, lambda: self._by_chain(self._effects(slice(None))))}
 
     def _mean_effects(self) -> np.ndarray | None:
         """E[B], where it is known exactly."""

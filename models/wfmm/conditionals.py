@@ -1,0 +1,206 @@
+"""Each curve given all the others: for missing points, log-likelihoods and random effects.
+
+Sigma^-1 = U blocks^-1 U' + (I - U U') / s, and loops run over nodes so that they vectorise.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfanova.models._mixed import GAP_SD, Gaps
+from bayesfanova.models._selection import back_solve, cholesky, forward_solve, inner, kernel
+from bayesfanova.models.wfmm.blocks import Blocks, Layout
+from bayesfanova.models.wfmm.likelihood import covariance, factor_block
+
+
+class Rotation(NamedTuple):
+    """U by rows, and for each of its columns the block that it is in."""
+
+    layout: Layout
+    indptr: np.ndarray
+    indices: np.ndarray
+    values: np.ndarray
+    stratum: np.ndarray  # (n,)
+    first: np.ndarray  # (rows,): the block's first row
+    entry: np.ndarray  # (rows,): where this row of the block starts in the flattened inverse
+    size: np.ndarray  # (rows,)
+
+
+def rotation(blocks: Blocks) -> Rotation:
+    layout, U = blocks.layout, blocks.U
+    kind = np.repeat(np.arange(len(layout.size)), np.diff(layout.row))
+    rows, size = np.arange(len(kind)), layout.size[kind]
+    within = (rows - layout.row[kind]) % size
+    return Rotation(
+        layout,
+        U.indptr.astype(np.int64),
+        U.indices.astype(np.int64),
+        U.data,
+        blocks.stratum,
+        rows - within,
+        layout.entry[kind] + within * size,
+        size,
+    )
+
+
+@kernel
+def invert(layout: Layout, K: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Each kind's inverse, flattened, shape (entries, T), for variances (T, components)."""
+    result = np.empty((len(K), len(variances)))
+    for kind in range(len(layout.size)):
+        size, entry = layout.size[kind], layout.entry[kind]
+        root, vector = np.empty((size, size)), np.empty(size)
+        for node in range(len(variances)):
+            if size == 1:
+                result[entry, node] = 1 / covariance(K, entry, variances[node])
+                continue
+            factor_block(K, entry, size, variances[node], root)
+            for a in range(size):
+                for b in range(size):
+                    vector[b] = 1.0 * (a == b)
+                forward_solve(root, size, vector)
+                back_solve(root, size, vector)
+                for b in range(size):
+                    result[entry + a * size + b, node] = vector[b]
+    return result
+
+
+@kernel
+def apply_inverse(U: Rotation, inverse: np.ndarray, z: np.ndarray) -> np.ndarray:
+    result = np.zeros(z.shape)
+    for a in range(len(z)):
+        for b in range(U.size[a]):
+            for node in range(z.shape[1]):
+                result[a, node] += inverse[U.entry[a] + b, node] * z[U.first[a] + b, node]
+    return result
+
+
+@inner
+def _conditional(
+    U: Rotation,
+    i: int,
+    inverse: np.ndarray,
+    per_s: np.ndarray,
+    residual: np.ndarray,
+    z: np.ndarray,
+    pull: np.ndarray,
+    precision: np.ndarray,
+) -> None:
+    """(Sigma^-1 r)_i and (Sigma^-1)_ii at each node, given z = U'r and 1 / s by stratum."""
+    length, outside, weight = residual.shape[1], 1.0, per_s[U.stratum[i]]
+    for node in range(length):
+        pull[node] = residual[i, node]
+    for at in range(U.indptr[i], U.indptr[i + 1]):
+        value, row = U.values[at], z[U.indices[at]]
+        outside -= value * value
+        for node in range(length):
+            pull[node] -= value * row[node]
+    for node in range(length):
+        pull[node], precision[node] = (
+            pull[node] * weight[node] * (outside > 1e-12),
+            outside * weight[node] * (outside > 1e-12),
+        )
+    for at in range(U.indptr[i], U.indptr[i + 1]):
+        a, value = U.indices[at], U.values[at]
+        start = at - (a - U.first[a])  # a block's columns are stored together
+        for b in range(U.size[a]):
+            entries, row, pair = inverse[U.entry[a] + b], z[U.first[a] + b], value * U.values[start + b]
+            for node in range(length):
+                pull[node] += value * entries[node] * row[node]
+                precision[node] += pair * entries[node]
+
+
+@inner
+def gap_system(
+    basis: np.ndarray,
+    pull: np.ndarray,
+    precision: np.ndarray,
+    ridge: float,
+    root: np.ndarray,
+    vector: np.ndarray,
+) -> float:
+    """Factor the precision of one curve's missing values, put their score in ``vector``; returns the log determinant."""
+    for a in range(len(basis)):
+        total = 0.0
+        for node in range(len(pull)):
+            total -= basis[a, node] * pull[node]
+        vector[a] = total
+        for b in range(a + 1):
+            total = ridge * (a == b)
+            for node in range(len(pull)):
+                total += basis[a, node] * basis[b, node] * precision[node]
+            root[a, b] = total
+    return cholesky(root, len(basis))
+
+
+@kernel
+def draw_gap(
+    basis: np.ndarray, pull: np.ndarray, precision: np.ndarray, gap: np.ndarray, normal: np.ndarray
+) -> np.ndarray:
+    """Draw one curve's missing values as a block; returns the change in its coefficients."""
+    size = len(basis)
+    root, step, change = np.empty((size, size)), np.empty(size), np.zeros(len(pull))
+    gap_system(basis, pull, precision, GAP_SD**-2, root, step)
+    for a in range(size):
+        step[a] -= gap[a] / GAP_SD**2
+    forward_solve(root, size, step)
+    for a in range(size):
+        step[a] += normal[a]
+    back_solve(root, size, step)
+    for a in range(size):
+        gap[a] += step[a]
+        for node in range(len(pull)):
+            change[node] += step[a] * basis[a, node]
+    return change
+
+
+@kernel
+def update_gaps(
+    U: Rotation,
+    inverse: np.ndarray,
+    per_s: np.ndarray,
+    residual: np.ndarray,
+    z: np.ndarray,
+    gaps: Gaps,
+    gap: np.ndarray,
+    normal: np.ndarray,
+) -> None:
+    """A Gibbs update of every incomplete curve, with the random effects integrated out."""
+    pull, precision = np.empty(z.shape[1]), np.empty(z.shape[1])
+    for c in range(len(gaps.curves)):
+        i, first, end = gaps.curves[c], gaps.bounds[c], gaps.bounds[c + 1]
+        _conditional(U, i, inverse, per_s, residual, z, pull, precision)
+        change = draw_gap(gaps.basis[first:end], pull, precision, gap[first:end], normal[first:end])
+        for at in range(U.indptr[i], U.indptr[i + 1]):
+            for node in range(len(change)):
+                z[U.indices[at], node] += U.values[at] * change[node]
+
+
+@kernel
+def curve_log_densities(
+    U: Rotation, inverse: np.ndarray, per_s: np.ndarray, residual: np.ndarray, z: np.ndarray, gaps: Gaps
+) -> np.ndarray:
+    """log p(curve i's observed points | the other curves, parameters)."""
+    n, length = residual.shape
+    result, pull, precision, c = np.empty(n), np.empty(length), np.empty(length), 0
+    for i in range(n):
+        _conditional(U, i, inverse, per_s, residual, z, pull, precision)
+        total = length * math.log(2 * math.pi)
+        for node in range(length):
+            total += pull[node] * pull[node] / precision[node]
+        for first in range(0, length, 8):  # one logarithm serves eight nodes
+            product = 1.0
+            for node in range(first, min(first + 8, length)):
+                product *= precision[node]
+            total -= math.log(product)
+        if c < len(gaps.curves) and gaps.curves[c] == i:
+            basis = gaps.basis[gaps.bounds[c] : gaps.bounds[c + 1]]
+            size, c = len(basis), c + 1
+            root, score = np.empty((size, size)), np.empty(size)
+            total += gap_system(basis, pull, precision, 0.0, root, score) - size * math.log(2 * math.pi)
+            total -= forward_solve(root, size, score)
+        result[i] = -total / 2
+    return result

@@ -1,0 +1,280 @@
+"""The WFMM's Markov chain (Morris and Carroll, section 5), with the random effects integrated out."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfanova.models._mixed import Gaps
+from bayesfanova.models._selection import (
+    Regression,
+    adapt,
+    draw_effects,
+    inner,
+    log_variance_prior,
+    prepare,
+    regression,
+    update_indicators,
+)
+from bayesfanova.models._step import State, Sweeper
+from bayesfanova.models.wfmm import conditionals
+from bayesfanova.models.wfmm.blocks import Blocks, Statistics
+from bayesfanova.models.wfmm.likelihood import (
+    Data,
+    Scratch,
+    assemble,
+    log_likelihood,
+    normal_equations,
+    store_residuals,
+    total_log_likelihood,
+)
+
+
+class Priors(NamedTuple):
+    bounds: np.ndarray  # (terms + 1,): each indicator's columns
+    log_odds: np.ndarray  # (T, terms)
+    sd: np.ndarray  # (T, p): the slab's standard deviation, or its ratio to sqrt(s) if conjugate
+    variance: np.ndarray  # (cells, components, 3), as `log_variance_prior` takes it
+    conjugate: bool  # all variances then move together, and the slab moves with them
+
+
+class Chain(NamedTuple):
+    gamma: np.ndarray  # (T, terms)
+    b: np.ndarray  # (T, p): gamma * slab
+    slab: np.ndarray  # (T, p)
+    variances: np.ndarray  # (cells, components)
+    step: np.ndarray  # (cells, components)
+    proposal: np.ndarray  # (components,)
+
+
+class Noise(NamedTuple):
+    """A sweep's random numbers, drawn in bulk from the chain's generator."""
+
+    logistic: np.ndarray  # (T, terms)
+    normal: np.ndarray  # (T, p)
+    walk: np.ndarray  # (cells, components)
+    exponential: np.ndarray  # (cells, components)
+
+
+@inner
+def log_prior_ratio(priors: Priors, chain: Chain, cell: int, c: int, jump: float) -> float:
+    """The change in the log prior of log v, and of the active effects, when v is multiplied by exp(jump)."""
+    old, prior = chain.variances[cell, c], priors.variance[cell, c]
+    new = old * math.exp(jump)
+    ratio = log_variance_prior(prior, new, jump) - log_variance_prior(prior, old, 0.0)
+    if priors.conjugate:
+        for a in range(chain.b.shape[1]):
+            if chain.b[cell, a] != 0:
+                ratio -= 0.5 * (jump + (chain.b[cell, a] / priors.sd[cell, a]) ** 2 * (1 / new - 1 / old))
+    return ratio
+
+
+@inner
+def sweep(
+    data: Data, priors: Priors, chain: Chain, noise: Noise, scratch: Scratch, work: Regression, rate: float
+) -> None:
+    p, components = chain.b.shape[1], chain.variances.shape[1]
+    for cell in range(len(chain.variances)):
+        first, end, variances = data.cells[cell], data.cells[cell + 1], chain.variances[cell]
+        for node in range(first, end):
+            normal_equations(data, node, variances, scratch, work)
+            for a in range(p):
+                work.sd[a] = priors.sd[node, a] * (math.sqrt(variances[0]) if priors.conjugate else 1.0)
+            prepare(work, priors.bounds, chain.gamma[node])
+            update_indicators(
+                work, priors.bounds, priors.log_odds[node], chain.gamma[node], noise.logistic[node]
+            )
+            draw_effects(work, priors.bounds, chain.gamma[node], noise.normal[node], chain.b[node])
+            store_residuals(data, node, node - first, chain.b[node], scratch)
+
+        current = log_likelihood(data, end - first, variances, scratch)
+        for c in range(1 if priors.conjugate else components):  # random walks on the log scale
+            jump = chain.step[cell, c] * noise.walk[cell, c]
+            factor = math.exp(jump)
+            for k in range(components):
+                chain.proposal[k] = variances[k] * (factor if k == c or priors.conjugate else 1.0)
+            proposed = log_likelihood(data, end - first, chain.proposal, scratch)
+            accepted = (
+                proposed - current + log_prior_ratio(priors, chain, cell, c, jump)
+                > -noise.exponential[cell, c]
+            )
+            if accepted:
+                current = proposed
+                for k in range(components):
+                    variances[k] = chain.proposal[k]
+            chain.step[cell, c] = adapt(chain.step[cell, c], accepted, rate)
+
+        scale = math.sqrt(variances[0]) if priors.conjugate else 1.0
+        for node in range(first, end):  # a slab that is off follows its prior
+            for t in range(chain.gamma.shape[1]):
+                for a in range(priors.bounds[t], priors.bounds[t + 1]):
+                    chain.slab[node, a] = (
+                        chain.b[node, a]
+                        if chain.gamma[node, t]
+                        else scale * priors.sd[node, a] * noise.normal[node, a]
+                    )
+
+
+def logistic(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
+    """Standard logistic variates, by vectorised logarithms."""
+    uniform = rng.random(shape) + 2.0**-55
+    return np.log(uniform / (1 - uniform))
+
+
+class WFMMSweeper(Sweeper):
+    """Steps (a) and (b) in one kernel, step (c) for each correlation, then the missing points."""
+
+    def __init__(
+        self,
+        d: np.ndarray,
+        X: np.ndarray,
+        blocks: Blocks,
+        cells: np.ndarray,
+        gaps: Gaps,
+        priors: Priors,
+        guess: np.ndarray,
+        step: np.ndarray,
+    ) -> None:
+        self._blocks, self._statistics, self.priors, self._guess, self._step = (
+            blocks,
+            Statistics(blocks, X),
+            priors,
+            guess,
+            step,
+        )
+        self._rho = np.zeros(len(blocks.correlated))
+        self.data, self.scratch = assemble(self._statistics, d, self._rho, cells)
+        self.work, self._gaps, self._cell = (
+            regression(X.shape[1]),
+            gaps,
+            np.repeat(np.arange(len(guess)), np.diff(cells)),
+        )
+        if len(gaps.basis):
+            self._d, self._X, self._rotation = d, X, conditionals.rotation(blocks)
+
+    def start(self, rng: np.random.Generator) -> State:
+        priors, strata = self.priors, self._blocks.strata
+        variances = self._guess * np.exp(
+            rng.normal(size=(len(self._guess), 1 if priors.conjugate else self._guess.shape[1])) / 2
+        )
+        state = {
+            "gamma": 1 * (priors.log_odds > logistic(rng, priors.log_odds.shape)).T,
+            "slab": np.zeros(priors.sd.T.shape),
+        }
+        extra = {
+            "s": variances.T[:strata],
+            "q": variances.T[strata:],
+            "rho": rng.uniform(0.05, 0.5, len(self._rho)),
+            "gap": np.zeros(len(self._gaps.basis)),
+        }
+        return state | self._named(extra)
+
+    def _named(self, values: State) -> State:
+        state = {
+            name: part
+            for name, part in values.items()
+            if name != "rho" and part.size and not (name == "q" and self.priors.conjugate)
+        }
+        return state | {f"rho_{i + 1}": np.asarray(rho) for i, rho in enumerate(values["rho"])}
+
+    def begin(self, state: State) -> None:
+        variances = np.vstack([state[name] for name in ("s", "q") if name in state]).T
+        if self.priors.conjugate:
+            variances = variances * self._guess / self._guess[:, :1]
+        gamma, slab = (
+            np.array(state["gamma"].T, np.int64, order="C"),
+            np.array(state["slab"].T, float, order="C"),
+        )
+        b = np.repeat(gamma, np.diff(self.priors.bounds), axis=1) * slab
+        self.chain = Chain(
+            gamma, b, slab, np.array(variances, order="C"), self._step.copy(), np.zeros(variances.shape[1])
+        )
+        self._rho = np.array([state[f"rho_{i + 1}"] for i in range(len(self._rho))], float)
+        self._rho_step, self._gap, self._sweeps = (
+            np.full(len(self._rho), 0.05),
+            np.array(state.get("gap", []), float),
+            0,
+        )
+        self.data = self.data._replace(K=self._statistics.flattened(self._rho))
+        if len(self._gap):
+            self._refill()
+
+    def _refill(self) -> None:
+        self._filled = self._d + self._gaps.coefficients(len(self._d), self._gap)
+        y, rss = self._statistics.of(self._filled)
+        self.data = self.data._replace(y=y, rss=rss)
+
+    def _update_correlations(self, rng: np.random.Generator, rate: float) -> None:
+        chain = self.chain
+        current = total_log_likelihood(self.data, chain.variances, chain.b, self.scratch)
+        for i, (_, lower) in enumerate(self._blocks.correlated):
+            rho, accepted = self._rho.copy(), False
+            rho[i] += self._rho_step[i] * rng.standard_normal()
+            if lower < rho[i] < 1:
+                # Half the moves rescale the variance by what a higher rho explains, to follow their ridge.
+                moved = np.array(
+                    [
+                        part.correlation is not None and part.correlation.parameter == i
+                        for part in self._blocks.components
+                    ]
+                )
+                power = 1 + (lower == -1)
+                jump = np.log((1 - self._rho[i] ** power) / (1 - rho[i] ** power)) * (rng.random() < 0.5)
+                data, variances = (
+                    self.data._replace(K=self._statistics.flattened(rho)),
+                    chain.variances * np.exp(jump * moved),
+                )
+                proposed, (a, b, c) = (
+                    total_log_likelihood(data, variances, chain.b, self.scratch),
+                    np.moveaxis(self.priors.variance, 2, 0),
+                )
+                prior = (
+                    a * jump * moved
+                    - b * (variances - chain.variances)
+                    - c * (1 / variances - 1 / chain.variances)
+                ).sum()
+                accepted = proposed - current + prior > -rng.standard_exponential()
+                if accepted:
+                    self.data, self._rho, current, chain.variances[:] = data, rho, proposed, variances
+            self._rho_step[i] = adapt(self._rho_step[i], accepted, rate)
+
+    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
+        chain, blocks = self.chain, self._blocks
+        self._sweeps += 1
+        rate, shape = tune / math.sqrt(4 + self._sweeps), chain.variances.shape
+        noise = Noise(
+            logistic(rng, chain.gamma.shape),
+            rng.standard_normal(chain.b.shape),
+            rng.standard_normal(shape),
+            rng.standard_exponential(shape),
+        )
+        sweep(self.data, self.priors, chain, noise, self.scratch, self.work, rate)
+        for _ in range(2 if len(self._rho) else 0):
+            self._update_correlations(rng, rate)
+        if len(self._gap):
+            variances, residual = chain.variances[self._cell], self._filled - self._X @ chain.b.T
+            inverse = conditionals.invert(blocks.layout, self.data.K[blocks.strata :], variances)
+            per_s = np.ascontiguousarray(1 / variances.T[: blocks.strata])
+            conditionals.update_gaps(
+                self._rotation,
+                inverse,
+                per_s,
+                residual,
+                blocks.Ut @ residual,
+                self._gaps,
+                self._gap,
+                rng.standard_normal(len(self._gap)),
+            )
+            self._refill()
+
+    def state(self) -> State:
+        chain, strata = self.chain, self._blocks.strata
+        extra = {
+            "s": chain.variances.T[:strata],
+            "q": chain.variances.T[strata:],
+            "rho": self._rho,
+            "gap": self._gap,
+        }
+        return {"gamma": chain.gamma.T, "slab": chain.slab.T} | self._named(extra)
