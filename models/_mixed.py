@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,29 +14,15 @@ from bayesfanova._errors import InputError, check_choice, unknown
 from bayesfanova.data.curves import Curves, fill_gaps
 from bayesfanova.data.design import RandomTerm
 from bayesfanova.data.variables import label
+from bayesfanova.models._gaps import GAP_SD, Gaps
 from bayesfanova.models._pymc import pm, pt
 from bayesfanova.models._sampling import SampledFit, SampledModel
 from bayesfanova.posterior.fit import WaveletFit
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.posterior.model import Prior, WaveletModel
 
-GAP_SD = 1e3  # the prior of a missing value about its starting value, in standard deviations of the data
-VARIANCE_FLOOR = 1e-14  # of the data's variance: duplicate or noise-free curves still give a proper posterior
-
-
-class Gaps(NamedTuple):
-    """Missing points, curve by curve: those of ``curves[c]`` are ``bounds[c]:bounds[c + 1]``."""
-
-    curves: np.ndarray
-    bounds: np.ndarray
-    basis: np.ndarray  # (missing points, T): each one's wavelet coefficients
-
-    def coefficients(self, n: int, values: np.ndarray) -> np.ndarray:
-        """What adding ``values`` at the missing points adds to the coefficients (n, T)."""
-        change = np.zeros((n, self.basis.shape[1]))
-        if len(self.curves):
-            change[self.curves] = np.add.reduceat(values[:, None] * self.basis, self.bounds[:-1])
-        return change
+# Of the data's variance: duplicate or noise-free curves still give a proper posterior.
+VARIANCE_FLOOR = 1e-14
 
 
 def variance_priors(s_guess: np.ndarray, q_scale: np.ndarray) -> np.ndarray:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-import sys
+import multiprocessing
+import os
 from contextlib import ExitStack
 from functools import cached_property
 from typing import Any, ClassVar
@@ -12,11 +13,18 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from bayesfanova._errors import InputError, check_choice, check_count, warn
-from bayesfanova._runtime import Seed, require_memory, resolve_seed
+from bayesfanova._runtime import Seed, require_memory, resolve_seed, shows_progress
 from bayesfanova.models._pymc import pm, pytensor
 from bayesfanova.models._step import CompiledStep, Recorder, State, Sweeper, storage
 from bayesfanova.posterior.fit import Fit, draws_dataset
 from bayesfanova.posterior.model import Model
+
+
+def _cores() -> int:
+    """All that this process may use; PyMC's default halves them. A daemon cannot have children."""
+    if multiprocessing.current_process().daemon:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class SampledFit(Fit):
@@ -71,7 +79,7 @@ class SampledModel(Model):
     def _sample(self, run: dict[str, Any], options: dict[str, Any]) -> tuple[State, State]:
         model, sweeper, thin = self.pymc_model, self._sweeper(), run["thin"]
         compiled, rng = run["sampler"] == "compiled", np.random.default_rng(run["random_seed"])
-        options = {"progressbar": sys.stderr.isatty(), **options}
+        options = {"progressbar": shows_progress(), "cores": _cores(), **options}
         options.setdefault("quiet", not options["progressbar"])
         given, every = options.pop("initvals", None), 1 if compiled else thin
         if given is not None or not compiled:

@@ -115,7 +115,7 @@ def storage(model: Any, draws: int) -> tuple[dict[str, tuple[tuple[int, ...], An
     large = 8.0 * draws * sum(np.prod(shape) for shape in shapes.values()) > 2e8
     layout = {}
     for rv in model.free_RVs:
-        whole = np.int8 if rv.name == "gamma" else np.int16
+        whole = np.int8 if rv.name.startswith("gamma") else np.int16
         real = (
             np.float32
             if large and np.prod(shapes[rv.name]) > 200 and not rv.name.startswith("log_")

@@ -1,0 +1,1 @@
+"""The Markov grove, sampled by MCMC."""

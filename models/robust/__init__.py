@@ -1,0 +1,1 @@
+"""The robust wavelet functional mixed model of Zhu, Brown and Morris."""

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfanova.models._mixed import GAP_SD, Gaps
-from bayesfanova.models._selection import back_solve, cholesky, forward_solve, inner, kernel
+from bayesfanova.models._gaps import Gaps, draw_gap, gap_system
+from bayesfanova.models._numerics import back_solve, forward_solve, inner, kernel
 from bayesfanova.models.wfmm.blocks import Blocks, Layout
 from bayesfanova.models.wfmm.likelihood import covariance, factor_block
 
@@ -111,50 +111,6 @@ def _conditional(
             for node in range(length):
                 pull[node] += value * entries[node] * row[node]
                 precision[node] += pair * entries[node]
-
-
-@inner
-def gap_system(
-    basis: np.ndarray,
-    pull: np.ndarray,
-    precision: np.ndarray,
-    ridge: float,
-    root: np.ndarray,
-    vector: np.ndarray,
-) -> float:
-    """Factor the precision of one curve's missing values, put their score in ``vector``; returns the log determinant."""
-    for a in range(len(basis)):
-        total = 0.0
-        for node in range(len(pull)):
-            total -= basis[a, node] * pull[node]
-        vector[a] = total
-        for b in range(a + 1):
-            total = ridge * (a == b)
-            for node in range(len(pull)):
-                total += basis[a, node] * basis[b, node] * precision[node]
-            root[a, b] = total
-    return cholesky(root, len(basis))
-
-
-@kernel
-def draw_gap(
-    basis: np.ndarray, pull: np.ndarray, precision: np.ndarray, gap: np.ndarray, normal: np.ndarray
-) -> np.ndarray:
-    """Draw one curve's missing values as a block; returns the change in its coefficients."""
-    size = len(basis)
-    root, step, change = np.empty((size, size)), np.empty(size), np.zeros(len(pull))
-    gap_system(basis, pull, precision, GAP_SD**-2, root, step)
-    for a in range(size):
-        step[a] -= gap[a] / GAP_SD**2
-    forward_solve(root, size, step)
-    for a in range(size):
-        step[a] += normal[a]
-    back_solve(root, size, step)
-    for a in range(size):
-        gap[a] += step[a]
-        for node in range(len(pull)):
-            change[node] += step[a] * basis[a, node]
-    return change
 
 
 @kernel

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.special import expit, logit
 
-from bayesfanova.models._selection import (
-    Regression,
-    back_solve,
-    cholesky,
-    forward_solve,
-    inner,
-    kernel,
-    regression,
-)
+from bayesfanova.models._mixed import VARIANCE_FLOOR
+from bayesfanova.models._numerics import back_solve, cholesky, forward_solve, inner, kernel
+from bayesfanova.models._selection import Regression, regression
+from bayesfanova.models.wfmm.blocks import Blocks, Statistics
+from bayesfanova.models.wfmm.components import Component
 from bayesfanova.models.wfmm.likelihood import (
     Data,
     Scratch,
+    assemble,
     log_likelihood,
     normal_equations,
     store_residuals,
@@ -117,3 +115,53 @@ def empirical_bayes(zeta2: np.ndarray, width: np.ndarray, tier: np.ndarray) -> t
                 break
         pi[:, tier == level], upsilon[:, tier == level] = p, u
     return pi, upsilon
+
+
+def _size(part: Component) -> float:
+    """What a unit of this variance adds to a curve that has it, so that the units of Z and P do not matter."""
+    known = getattr(part.correlation, "known", None)
+    return (
+        (part.Z**2).sum()
+        / (abs(part.Z).sum(axis=1) > 0).sum()
+        * (1 if known is None else known.diagonal().mean())
+    )
+
+
+def estimate(
+    d: np.ndarray,
+    X: np.ndarray,
+    blocks: Blocks,
+    cells: np.ndarray,
+    bounds: np.ndarray,
+    tier: np.ndarray,
+    given: Mapping[str, np.ndarray],
+) -> dict[str, np.ndarray]:
+    """Priors, starting values and proposal scales from coefficients ``d`` (n, T); nodes or cells come last."""
+    strata, residual = blocks.strata, d - X @ np.linalg.lstsq(X, d)[0]
+    total = (
+        np.add.reduceat(np.einsum("it,it->t", residual, residual), cells[:-1])
+        / np.diff(cells)
+        / (len(X) - X.shape[1])
+    )
+    size = np.array([_size(part) for part in blocks.components])
+    start = np.maximum(total, VARIANCE_FLOOR)[:, None] / size
+    data, scratch = assemble(Statistics(blocks, X), d, np.full(len(blocks.correlated), 0.3), cells)
+    variances, curvature, b, V = reml(
+        data, scratch, start / (1 + len(size) - strata), np.maximum(1e-9 * start, VARIANCE_FLOOR / size)
+    )
+    q_scale = 2 * (variances + (variances * size)[:, :strata].mean(axis=1, keepdims=True) / size)[:, strata:]
+    guess = np.hstack([variances[:, :strata], np.maximum(variances[:, strata:], q_scale / 50)])
+
+    width = np.diff(bounds)
+    error = np.add.reduceat(V, bounds[:-1], axis=1).T / width[:, None]
+    pi, upsilon = empirical_bayes(np.add.reduceat(b**2, bounds[:-1], axis=1).T / error, width, tier)
+    return {
+        "pi": given["pi"][:, tier] if "pi" in given else pi,
+        "tau": (given["upsilon"][:, tier] if "upsilon" in given else upsilon) * error,
+        "s_guess": guess.T[:strata],
+        "q_scale": q_scale.T,
+        "guess": guess.T,
+        "step": 2.4 / np.sqrt(curvature.T + 1),
+        "reml": variances.T,
+        "gls": b.T,
+    }

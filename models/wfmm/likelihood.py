@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfanova.models._selection import Regression, cholesky, forward_solve, inner
+from bayesfanova.models._numerics import cholesky, forward_solve, inner
+from bayesfanova.models._selection import Regression
 from bayesfanova.models.wfmm.blocks import Layout, Statistics
 
 

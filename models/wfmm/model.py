@@ -14,15 +14,14 @@ from bayesfanova._errors import InputError, check_choice
 from bayesfanova._runtime import run_tasks
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.models._mixed import VARIANCE_FLOOR, MixedModel, variance_priors
+from bayesfanova.models._mixed import MixedModel, variance_priors
 from bayesfanova.models._pymc import pm, pt
 from bayesfanova.models._step import State, storage
-from bayesfanova.models.wfmm.blocks import Blocks, Statistics
+from bayesfanova.models.wfmm.blocks import Blocks
 from bayesfanova.models.wfmm.components import build_components
 from bayesfanova.models.wfmm.density import mixed_normal
-from bayesfanova.models.wfmm.estimates import empirical_bayes, reml
+from bayesfanova.models.wfmm.estimates import estimate
 from bayesfanova.models.wfmm.fit import WFMMFit
-from bayesfanova.models.wfmm.likelihood import assemble
 from bayesfanova.models.wfmm.sweep import Priors, WFMMSweeper
 from bayesfanova.posterior.model import Prior
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
@@ -131,56 +130,10 @@ class WFMM(MixedModel):
 
     def _learn(self) -> Prior:
         units, d = self._reduced()
-        X, tier, strata, bounds = self._design.X, self._tier_of(units), self._blocks.strata, self._bounds
-        cells, residual = self._cells(tier), d - X @ np.linalg.lstsq(X, d)[0]
-        total = (
-            np.add.reduceat(np.einsum("it,it->t", residual, residual), cells[:-1])
-            / np.diff(cells)
-            / (len(X) - X.shape[1])
+        tier = self._tier_of(units)
+        prior = units | estimate(
+            d, self._design.X, self._blocks, self._cells(tier), self._bounds, tier, self._given
         )
-        # What a unit of each variance adds to a curve that has it, so that the units of Z and P do not matter.
-        size = np.array(
-            [
-                (part.Z**2).sum()
-                / (abs(part.Z).sum(axis=1) > 0).sum()
-                * (
-                    1
-                    if part.correlation is None or part.correlation.known is None
-                    else part.correlation.known.diagonal().mean()
-                )
-                for part in self._components
-            ]
-        )
-        start = np.maximum(total, VARIANCE_FLOOR)[:, None] / size
-        data, scratch = assemble(
-            Statistics(self._blocks, X), d, np.full(len(self._blocks.correlated), 0.3), cells
-        )
-        variances, curvature, b, V = reml(
-            data,
-            scratch,
-            start / (1 + len(self._design.random)),
-            np.maximum(1e-9 * start, VARIANCE_FLOOR / size),
-        )
-        noise = (variances * size)[:, :strata].mean(axis=1, keepdims=True)
-        q_scale = 2 * (variances + noise / size)[:, strata:]
-        guess = np.hstack([variances[:, :strata], np.maximum(variances[:, strata:], q_scale / 50)])
-
-        width = np.diff(bounds)
-        error = np.add.reduceat(V, bounds[:-1], axis=1).T / width[:, None]
-        pi, upsilon = empirical_bayes(np.add.reduceat(b**2, bounds[:-1], axis=1).T / error, width, tier)
-        pi, upsilon = (
-            self._given[name][:, tier] if name in self._given else value
-            for name, value in (("pi", pi), ("upsilon", upsilon))
-        )
-        prior = units | {
-            "pi": pi,
-            "tau": upsilon * error,
-            "s_guess": guess.T[:strata],
-            "q_scale": q_scale.T,
-            "guess": guess.T,
-            "step": 2.4 / np.sqrt(curvature.T + 1),
-            "reml": variances.T,
-        }
         if not self._options["conjugate"]:
             return prior
 
@@ -192,7 +145,7 @@ class WFMM(MixedModel):
                 ]
             )
 
-        ratio = np.exp(np.log(guess / guess[:, :1]).mean(axis=0))
+        ratio = np.exp(np.log(prior["guess"] / prior["s_guess"]).mean(axis=1))
         changed = {
             "tau": by_level(prior["tau"] / prior["s_guess"]),
             "s_guess": by_level(prior["s_guess"]),

@@ -7,17 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfanova.models._mixed import Gaps
-from bayesfanova.models._selection import (
-    Regression,
-    adapt,
-    draw_effects,
-    inner,
-    log_variance_prior,
-    prepare,
-    regression,
-    update_indicators,
-)
+from bayesfanova.models._gaps import Gaps
+from bayesfanova.models._numerics import adapt, inner, log_prior_change, log_variance_prior, logistic
+from bayesfanova.models._selection import Regression, draw_effects, prepare, regression, update_indicators
 from bayesfanova.models._step import State, Sweeper
 from bayesfanova.models.wfmm import conditionals
 from bayesfanova.models.wfmm.blocks import Blocks, Statistics
@@ -115,12 +107,6 @@ def sweep(
                         if chain.gamma[node, t]
                         else scale * priors.sd[node, a] * noise.normal[node, a]
                     )
-
-
-def logistic(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-    """Standard logistic variates, by vectorised logarithms."""
-    uniform = rng.random(shape) + 2.0**-55
-    return np.log(uniform / (1 - uniform))
 
 
 class WFMMSweeper(Sweeper):
@@ -226,15 +212,8 @@ class WFMMSweeper(Sweeper):
                     self.data._replace(K=self._statistics.flattened(rho)),
                     chain.variances * np.exp(jump * moved),
                 )
-                proposed, (a, b, c) = (
-                    total_log_likelihood(data, variances, chain.b, self.scratch),
-                    np.moveaxis(self.priors.variance, 2, 0),
-                )
-                prior = (
-                    a * jump * moved
-                    - b * (variances - chain.variances)
-                    - c * (1 / variances - 1 / chain.variances)
-                ).sum()
+                proposed = total_log_likelihood(data, variances, chain.b, self.scratch)
+                prior = log_prior_change(self.priors.variance, chain.variances, jump * moved)
                 accepted = proposed - current + prior > -rng.standard_exponential()
                 if accepted:
                     self.data, self._rho, current, chain.variances[:] = data, rho, proposed, variances

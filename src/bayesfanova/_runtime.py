@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -36,13 +37,19 @@ def require_memory(size: float, what: str, advice: str) -> None:
         )
 
 
+def shows_progress() -> bool:
+    """On a terminal or in a notebook, unless BAYESFANOVA_PROGRESS=0."""
+    return os.environ.get("BAYESFANOVA_PROGRESS") != "0" and (
+        sys.stderr.isatty() or "ipykernel" in sys.modules
+    )
+
+
 def track(items: Iterable[T], total: int, label: str) -> Iterator[T]:
     """Iterate, with a progress bar on a terminal or in a notebook once two seconds have passed."""
     start, remaining = time.monotonic(), iter(items)
-    visible = sys.stderr.isatty() or "ipykernel" in sys.modules
     for done, item in enumerate(remaining, 1):
         yield item
-        if visible and time.monotonic() - start > 2:
+        if time.monotonic() - start > 2 and shows_progress():
             from rich import progress
             from rich.console import Console
 

@@ -17,8 +17,25 @@ from bayesfanova.data.frames import numeric_columns, place, read_frame, tidy_des
 from bayesfanova.data.tables import Table
 from bayesfanova.data.variables import label
 
-_X_NAMES = "x t time grid position index argvals day month depth wavelength wavenumber frequency mz percent frame".split()
-_Y_NAMES = "y value values response intensity signal measurement".split()
+_X_NAMES = [
+    "x",
+    "t",
+    "time",
+    "grid",
+    "position",
+    "index",
+    "argvals",
+    "day",
+    "month",
+    "depth",
+    "wavelength",
+    "wavenumber",
+    "frequency",
+    "mz",
+    "percent",
+    "frame",
+]
+_Y_NAMES = ["y", "value", "values", "response", "intensity", "signal", "measurement"]
 _PREFIXED = re.compile(r"([^\d]*?)((?:(?<![^\s_=])-)?\d+(?:[.,]\d+)?(?:[eE][+-]\d+)?)([^\d]*)")
 
 

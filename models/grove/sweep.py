@@ -1,0 +1,144 @@
+"""A plain Gibbs sampler for the Markov grove. It shares no likelihood code with the exact pyramid."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesfanova.models._numerics import inner, logistic
+from bayesfanova.models._selection import Regression, draw_effects, prepare, regression, update_indicators
+from bayesfanova.models._step import State, Sweeper
+
+
+class Problem(NamedTuple):
+    gram: np.ndarray  # (p, p): X'X
+    ols: np.ndarray  # (T, p)
+    rss: np.ndarray  # (T,)
+    n: int
+    bounds: np.ndarray  # (terms + 1,)
+    slab: np.ndarray  # (T, p)
+    log_move: np.ndarray  # (T, terms, 2, 2): log P(state | the parent's state)
+    parent: np.ndarray  # (T,)
+    children: np.ndarray  # (T, most children), padded with -1
+
+
+@inner
+def prior_log_odds(problem: Problem, gamma: np.ndarray, node: int, term: int) -> float:
+    """Of a state being on, given its parent's and its children's."""
+    move, above = problem.log_move, gamma[problem.parent[node], term] if problem.parent[node] >= 0 else 0
+    odds = move[node, term, above, 1] - move[node, term, above, 0]
+    for child in problem.children[node]:
+        if child >= 0 and odds < np.inf:
+            odds += move[child, term, 1, gamma[child, term]] - move[child, term, 0, gamma[child, term]]
+    return odds
+
+
+@inner
+def sweep(
+    problem: Problem,
+    gamma: np.ndarray,
+    b: np.ndarray,
+    s: np.ndarray,
+    work: Regression,
+    odds: np.ndarray,
+    logistic: np.ndarray,
+    normal: np.ndarray,
+    misfit: np.ndarray,
+) -> None:
+    """Update the states and effects given s, and leave in ``misfit`` the sum of squares that s depends on."""
+    p = len(work.sd)
+    for node in range(len(s)):
+        for a in range(p):
+            work.sd[a], work.score[a] = math.sqrt(problem.slab[node, a] * s[node]), 0.0
+            for c in range(p):
+                work.gram[a * p + c] = problem.gram[a, c] / s[node]
+                work.score[a] += work.gram[a * p + c] * problem.ols[node, c]
+        for term in range(len(odds)):
+            odds[term] = prior_log_odds(problem, gamma, node, term)
+        prepare(work, problem.bounds, gamma[node])
+        update_indicators(work, problem.bounds, odds, gamma[node], logistic[node])
+        draw_effects(work, problem.bounds, gamma[node], normal[node], b[node])
+        misfit[node] = problem.rss[node]
+        for a in range(p):
+            misfit[node] += b[node, a] ** 2 / problem.slab[node, a]
+            for c in range(p):
+                misfit[node] += (
+                    (b[node, a] - problem.ols[node, a])
+                    * problem.gram[a, c]
+                    * (b[node, c] - problem.ols[node, c])
+                )
+
+
+class GroveSweeper(Sweeper):
+    def __init__(self, d: np.ndarray, design: Any, transform: Any, prior: dict[str, Any]) -> None:
+        X, tier, parent, self._term = design.X, transform.tier, transform.parent, design.term_of_column
+        ols = np.linalg.lstsq(X, d)[0]
+        children = np.full((len(tier), np.bincount(parent[2:]).max()), -1)
+        for child in range(2, len(tier)):
+            children[parent[child], np.argmin(children[parent[child]])] = child
+        with np.errstate(divide="ignore"):
+            log_move = np.log(np.stack([1 - prior["on"], prior["on"]], axis=-1))[tier]
+        bounds, slab = (
+            np.searchsorted(self._term, np.arange(len(design.terms) + 1)),
+            np.ascontiguousarray(prior["slab"][tier][:, self._term]),
+        )
+        self.problem = Problem(
+            X.T @ X,
+            np.ascontiguousarray(ols.T),
+            ((d - X @ ols) ** 2).sum(axis=0),
+            len(d),
+            bounds,
+            slab,
+            log_move,
+            parent,
+            children,
+        )
+        self._noise, self._spread, self._starts, self.work = (
+            prior["noise"][tier],
+            prior["spread"],
+            transform.starts,
+            regression(X.shape[1]),
+        )
+
+    def _named(self, gamma: np.ndarray, slab: np.ndarray, s: np.ndarray) -> State:
+        tiers = {f"gamma_{t}": part for t, part in enumerate(np.split(gamma.T, self._starts[1:-1], axis=1))}
+        return tiers | {"slab": slab.T} | ({"s": s} if self._spread else {})
+
+    def start(self, rng: np.random.Generator) -> State:
+        move = self.problem.log_move
+        gamma = (rng.random(move.shape[:2]) < rng.random()) | (move[:, :, 0, 1] == 0)
+        return self._named(1 * gamma, self.problem.ols, self._noise * np.exp(rng.normal(size=len(gamma)) / 2))
+
+    def begin(self, state: State) -> None:
+        self.gamma = np.array(
+            np.hstack([state[f"gamma_{t}"] for t in range(len(self._starts) - 1)]).T, np.int64, order="C"
+        )
+        self._slab, self.s = (
+            np.array(state["slab"].T, float, order="C"),
+            np.array(state.get("s", self._noise), float),
+        )
+
+    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
+        problem, b, misfit = self.problem, np.empty(self._slab.shape), np.empty(len(self.s))
+        normal = rng.standard_normal(b.shape)
+        sweep(
+            problem,
+            self.gamma,
+            b,
+            self.s,
+            self.work,
+            np.empty(self.gamma.shape[1]),
+            logistic(rng, self.gamma.shape),
+            normal,
+            misfit,
+        )
+        on = self.gamma[:, self._term]
+        if self._spread:
+            shape = 1 / self._spread + (problem.n + on.sum(axis=1)) / 2
+            self.s = (self._noise / self._spread + misfit / 2) / rng.standard_gamma(shape)
+        self._slab = np.where(on, b, np.sqrt(problem.slab * self.s[:, None]) * normal)
+
+    def state(self) -> State:
+        return self._named(self.gamma, self._slab, self.s)

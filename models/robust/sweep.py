@@ -1,0 +1,189 @@
+"""The robust model's Markov chain: the kernel, then the parameters that coefficients share."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from bayesfanova.models._gaps import Gaps, draw_gap
+from bayesfanova.models._mixed import variance_priors
+from bayesfanova.models._numerics import adapt, log_prior_change
+from bayesfanova.models._selection import regression
+from bayesfanova.models._step import State, Sweeper
+from bayesfanova.models.robust import kernel
+from bayesfanova.models.robust.layout import Layout
+from bayesfanova.models.robust.tails import log_constant, total_log_density
+
+DF_SHAPE, DF_RATE = 2.0, 0.1
+NU_SHAPE = 2.0
+
+
+class RobustSweeper(Sweeper):
+    """``fixed`` holds whichever of ``df``, ``pi`` and ``nu2`` are not sampled; a df of 0 means Laplace tails."""
+
+    def __init__(
+        self,
+        d: np.ndarray,
+        layout: Layout,
+        gaps: Gaps,
+        tier: np.ndarray,
+        bounds: np.ndarray,
+        prior: dict[str, Any],
+        fixed: State,
+    ) -> None:
+        self.layout, self._gaps, self._bounds, self._prior, self._fixed = layout, gaps, bounds, prior, fixed
+        self._observed = np.ascontiguousarray(d[layout.curves].T)
+        _, self._starts, self._tier = np.unique(tier, return_index=True, return_inverse=True)
+        self._incomplete = np.argsort(layout.curves)[gaps.curves]
+        self.priors = variance_priors(prior["s_guess"], np.reshape(prior["q_scale"], (-1, len(tier))))
+        m, p, widest = len(layout.units), layout.X.shape[1], layout.widest
+        shapes = (len(d), m, (m, widest), (m, p + 1), m, (widest, widest), (p + 1, widest), max(p, m))
+        self.scratch, self.work = kernel.Scratch(*map(np.zeros, shapes)), regression(p)
+
+    def start(self, rng: np.random.Generator) -> State:
+        prior, (length, components) = self._prior, self.priors.shape[:2]
+        scales = prior["guess"] * np.exp(rng.normal(size=(components, length)) / 2)
+        state = {
+            "gamma": np.ones((len(self._bounds) - 1, length), int),
+            "slab": prior["gls"] + 1e-3 * np.sqrt(scales[0]) * rng.normal(size=prior["gls"].shape),
+            "s": scales[:1],
+            "q": scales[1:],
+            "u": np.sqrt(scales[1:])[self.layout.term] * rng.normal(size=(len(self.layout.term), length)),
+            "df": np.exp(rng.uniform(1, 3, components)),
+            "pi": rng.beta(prior["pi_on"], prior["pi_off"]),
+            "nu2": rng.gamma(NU_SHAPE, 1 / prior["nu2_rate"]),
+            "gap": np.zeros(len(self._gaps.basis)),
+        }
+        return {name: value for name, value in state.items() if value.size and name not in self._fixed}
+
+    def begin(self, state: State) -> None:
+        length = len(self._observed)
+        state = (
+            {"q": np.zeros((0, length)), "u": np.zeros((0, length)), "gap": np.zeros(0)} | state | self._fixed
+        )
+        self._slab, u, scales, df, pi, nu2, self._gap = (
+            np.array(part.T, float, order="C")
+            for part in (
+                state["slab"],
+                state["u"],
+                np.vstack([state["s"], state["q"]]),
+                state["df"],
+                state["pi"],
+                state["nu2"],
+                state["gap"],
+            )
+        )
+        gamma = np.array(state["gamma"].T, np.int64, order="C")
+        b = np.repeat(gamma, np.diff(self._bounds), axis=1) * self._slab
+        step = np.repeat(self._prior["step"].T[..., None], 2, axis=2).copy()
+        self.d = self._observed.copy()
+        self.d += self._gaps.coefficients(self.d.shape[1], self._gap)[self.layout.curves].T
+        self.chain = kernel.Chain(
+            gamma,
+            b,
+            np.ones(gamma.shape),
+            u,
+            self.d.copy(),
+            scales,
+            df,
+            logit(pi),
+            nu2,
+            step,
+            np.zeros((length, len(self._incomplete))),
+        )
+        for node in range(length):
+            kernel.residuals(self.layout, self.d[node], b[node], u[node], self.chain.e[node])
+        self._pi, self._df_step, self._sweeps = pi, np.full(len(df), 0.1), 0
+
+    def df_log_ratio(self, c: int, df: float, jump: float) -> float:
+        """The Metropolis ratio, on log scales, for a new df together with all its scales times exp(jump)."""
+        chain, terms = self.chain, self.layout.terms
+        values = np.ascontiguousarray(chain.u[:, terms[c - 1] : terms[c]]) if c else chain.e
+        old, scales = chain.df[c], chain.scales[:, c].copy()
+        fit = total_log_density(values, scales * math.exp(jump), df) - total_log_density(values, scales, old)
+        fit += values.size * (log_constant(df) - log_constant(old))
+        return (
+            fit
+            + DF_SHAPE * math.log(df / old)
+            - DF_RATE * (df - old)
+            + log_prior_change(self.priors[:, c], scales, jump)
+        )
+
+    def _update_df(self, rng: np.random.Generator, rate: float) -> None:
+        chain = self.chain
+        for c, old in enumerate(chain.df):
+            df = old * math.exp(self._df_step[c] * rng.standard_normal())
+            jump = 1.4 * (math.log1p(1 / old) - math.log1p(1 / df))  # heavier tails go with smaller scales
+            accepted = self.df_log_ratio(c, df, jump) > -rng.standard_exponential()
+            if accepted:
+                chain.df[c] = df
+                chain.scales[:, c] *= math.exp(jump)
+            self._df_step[c] = adapt(self._df_step[c], accepted, rate)
+
+    def _update_shrinkage(self, rng: np.random.Generator) -> None:
+        """Steps 5 and 6 for the slabs. Those that are off are integrated out, then drawn from their prior."""
+        chain, prior, width = self.chain, self._prior, np.diff(self._bounds)
+        on = np.add.reduceat(chain.gamma, self._starts)
+        if "pi" not in self._fixed:
+            off = np.bincount(self._tier)[:, None] - on
+            self._pi = rng.beta(prior["pi_on"].T + on, prior["pi_off"].T + off).clip(1e-300, 1 - 1e-16)
+            chain.log_odds[:] = logit(self._pi)
+        if "nu2" not in self._fixed:
+            rate = prior["nu2_rate"].T + np.add.reduceat(chain.gamma * chain.psi, self._starts) / 2
+            chain.nu2[:] = rng.standard_gamma(NU_SHAPE + on * (width + 1) / 2) / rate
+
+    def _update_gaps(self, rng: np.random.Generator) -> None:
+        chain, gaps = self.chain, self._gaps
+        for k, i in enumerate(self._incomplete):
+            points, precision = slice(*gaps.bounds[k : k + 2]), chain.kept[:, k].copy()
+            normal = rng.standard_normal(points.stop - points.start)
+            change = draw_gap(
+                gaps.basis[points], precision * chain.e[:, i], precision, self._gap[points], normal
+            )
+            self.d[:, i] += change
+            chain.e[:, i] += change
+
+    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
+        self._sweeps, self._rng, self._stale = self._sweeps + 1, rng, True
+        rate = tune / math.sqrt(4 + self._sweeps)
+        kernel.sweep(
+            self.layout,
+            self.d,
+            self._tier,
+            self._bounds,
+            self.priors,
+            self._incomplete,
+            self.chain,
+            self.scratch,
+            self.work,
+            rate,
+            rng,
+        )
+        self._update_gaps(rng)
+        self._update_shrinkage(rng)
+        if "df" not in self._fixed and self._sweeps > 20 * tune:  # first let the effects find the data
+            self._update_df(rng, rate)
+
+    def state(self) -> State:
+        chain, width = self.chain, np.diff(self._bounds)
+        if self._sweeps and self._stale:  # nothing else depends on the slabs that are off
+            sd = np.sqrt(
+                2 * self._rng.standard_gamma((width + 1) / 2, chain.gamma.shape) / chain.nu2[self._tier]
+            )
+            idle = np.repeat(sd, width, axis=1) * self._rng.standard_normal(chain.b.shape)
+            self._slab, self._stale = np.where(np.repeat(chain.gamma, width, axis=1), chain.b, idle), False
+        state = {
+            "gamma": chain.gamma.T,
+            "slab": self._slab.T,
+            "s": chain.scales.T[:1],
+            "q": chain.scales.T[1:],
+            "u": chain.u.T,
+            "df": chain.df,
+            "pi": self._pi.T,
+            "nu2": chain.nu2.T,
+            "gap": self._gap,
+        }
+        return {name: value for name, value in state.items() if value.size and name not in self._fixed}
