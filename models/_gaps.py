@@ -1,12 +1,13 @@
-"""Missing points in the wavelet models: each adds an unknown multiple of its own coefficients to a curve."""
+"""Missing points: each adds an unknown multiple of its own coefficients, in some basis, to a curve."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesfanova.models._numerics import back_solve, cholesky, forward_solve, inner, kernel
+from bayesfanova.models._pymc import pm, pt
 
 GAP_SD = 1e3  # the prior of a missing value about its starting value, in standard deviations of the data
 
@@ -16,7 +17,7 @@ class Gaps(NamedTuple):
 
     curves: np.ndarray
     bounds: np.ndarray
-    basis: np.ndarray  # (missing points, T): each one's wavelet coefficients
+    basis: np.ndarray  # (missing points, T): each one's coefficients
 
     def coefficients(self, n: int, values: np.ndarray) -> np.ndarray:
         """What adding ``values`` at the missing points adds to the coefficients (n, T)."""
@@ -24,6 +25,25 @@ class Gaps(NamedTuple):
         if len(self.curves):
             change[self.curves] = np.add.reduceat(values[:, None] * self.basis, self.bounds[:-1])
         return change
+
+    @property
+    def coords(self) -> dict[str, Any]:
+        return {"missing": range(len(self.basis))} if len(self.basis) else {}
+
+    def variable(self, n: int) -> Any:
+        """Inside a PyMC model: the missing values' departures from their starting values, as `coefficients`."""
+        change = pt.zeros((n, self.basis.shape[1]))
+        if not len(self.basis):
+            return change
+        gap = pm.Normal("gap", 0, GAP_SD, dims="missing")
+        return pt.inc_subtensor(change[np.repeat(self.curves, np.diff(self.bounds))], gap[:, None] * self.basis)
+
+
+def find_gaps(values: np.ndarray) -> Gaps:
+    """The missing points of curves (n, T), with the grid itself as the basis."""
+    rows, points = np.nonzero(np.isnan(values))
+    curves, first = np.unique(rows, return_index=True)
+    return Gaps(curves, np.append(first, len(rows)), 1.0 * (points[:, None] == np.arange(values.shape[1])))
 
 
 @inner
@@ -68,3 +88,17 @@ def draw_gap(
         for node in range(len(pull)):
             change[node] += step[a] * basis[a, node]
     return change
+
+
+@kernel
+def draw_gaps(gaps: Gaps, residual: np.ndarray, precision: np.ndarray, gap: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """`draw_gap` for independent curves, whose residuals and precisions have shape (incomplete curves, T)."""
+    changes = np.empty(residual.shape)
+    for c in range(len(residual)):
+        first, end = gaps.bounds[c], gaps.bounds[c + 1]
+        for node in range(residual.shape[1]):
+            changes[c, node] = residual[c, node] * precision[c, node]
+        change = draw_gap(gaps.basis[first:end], changes[c], precision[c], gap[first:end], normal[first:end])
+        for node in range(len(change)):
+            changes[c, node] = change[node]
+    return changes

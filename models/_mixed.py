@@ -14,8 +14,8 @@ from bayesfanova._errors import InputError, check_choice, unknown
 from bayesfanova.data.curves import Curves, fill_gaps
 from bayesfanova.data.design import RandomTerm
 from bayesfanova.data.variables import label
-from bayesfanova.models._gaps import GAP_SD, Gaps
-from bayesfanova.models._pymc import pm, pt
+from bayesfanova.models._gaps import Gaps, find_gaps
+from bayesfanova.models._pymc import pm
 from bayesfanova.models._sampling import SampledFit, SampledModel
 from bayesfanova.posterior.fit import WaveletFit
 from bayesfanova.posterior.function import FunctionPosterior
@@ -104,14 +104,8 @@ class MixedModel(WaveletModel, SampledModel):
 
     @cached_property
     def _gaps(self) -> Gaps:
-        rows, points = np.nonzero(np.isnan(self.data.values))
-        curves, first = np.unique(rows, return_index=True)
-        impulses = np.zeros((len(points), len(self.data.grid)))
-        impulses[np.arange(len(points)), points] = 1
-        basis = (
-            self._transform.forward(impulses) if len(points) else np.zeros((0, self._coefficients.shape[1]))
-        )
-        return Gaps(curves, np.append(first, len(rows)), basis)
+        gaps = find_gaps(self.data.values)
+        return gaps._replace(basis=self._transform.forward(gaps.basis)[:, self._prior.get("nodes", slice(None))].copy())
 
     def _coords(self) -> dict[str, Any]:
         tier = self._tier_of(self._prior)
@@ -122,17 +116,7 @@ class MixedModel(WaveletModel, SampledModel):
             "column": self._design.columns,
             "term": self._selector_names,
         }
-        return coords | ({"missing": range(len(self._gaps.basis))} if len(self._gaps.basis) else {})
-
-    def _gap_shift(self) -> Any:
-        """Inside a model: the missing values' departures from their starting values, as coefficients."""
-        gaps, shift = self._gaps, pt.zeros(self._coefficients.shape)
-        if not len(gaps.basis):
-            return shift
-        gap = pm.Normal("gap", 0, GAP_SD, dims="missing")
-        return pt.inc_subtensor(
-            shift[np.repeat(gaps.curves, np.diff(gaps.bounds))], gap[:, None] * gaps.basis
-        )
+        return coords | self._gaps.coords
 
     def _variance_variables(self, s_dims: tuple[str, ...], q_dims: tuple[str, ...]) -> tuple[Any, Any]:
         """Inside a model: s worth two observations about its estimate, and a half-normal root of q."""

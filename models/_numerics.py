@@ -73,3 +73,14 @@ def log_prior_change(priors: np.ndarray, variances: np.ndarray, jump: float | np
     """The summed change in `log_variance_prior` when variances are multiplied by exp(jump)."""
     a, b, c = np.moveaxis(priors, -1, 0)
     return float((a * jump - b * variances * np.expm1(jump) - c / variances * np.expm1(-jump)).sum())
+
+
+@inner
+def sum_of_logs(values: np.ndarray) -> float:
+    total = 0.0
+    for first in range(0, len(values), 8):  # one logarithm serves eight values
+        product = 1.0
+        for j in range(first, min(first + 8, len(values))):
+            product *= values[j]
+        total += math.log(product)
+    return total

@@ -1,0 +1,1 @@
+"""Nguyen and Gelfand's functional ANOVA by Gaussian and Dirichlet processes."""

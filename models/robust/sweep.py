@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logit
 
-from bayesfanova.models._gaps import Gaps, draw_gap
+from bayesfanova.models._gaps import Gaps, draw_gaps
 from bayesfanova.models._mixed import variance_priors
 from bayesfanova.models._numerics import adapt, log_prior_change
 from bayesfanova.models._selection import regression
@@ -136,15 +136,10 @@ class RobustSweeper(Sweeper):
             chain.nu2[:] = rng.standard_gamma(NU_SHAPE + on * (width + 1) / 2) / rate
 
     def _update_gaps(self, rng: np.random.Generator) -> None:
-        chain, gaps = self.chain, self._gaps
-        for k, i in enumerate(self._incomplete):
-            points, precision = slice(*gaps.bounds[k : k + 2]), chain.kept[:, k].copy()
-            normal = rng.standard_normal(points.stop - points.start)
-            change = draw_gap(
-                gaps.basis[points], precision * chain.e[:, i], precision, self._gap[points], normal
-            )
-            self.d[:, i] += change
-            chain.e[:, i] += change
+        errors, precision = self.chain.e.T[self._incomplete], self.chain.kept.T.copy()
+        change = draw_gaps(self._gaps, np.ascontiguousarray(errors), precision, self._gap, rng.standard_normal(len(self._gap))).T
+        self.d[:, self._incomplete] += change
+        self.chain.e[:, self._incomplete] += change
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         self._sweeps, self._rng, self._stale = self._sweeps + 1, rng, True
@@ -162,7 +157,8 @@ class RobustSweeper(Sweeper):
             rate,
             rng,
         )
-        self._update_gaps(rng)
+        if len(self._gap):
+            self._update_gaps(rng)
         self._update_shrinkage(rng)
         if "df" not in self._fixed and self._sweeps > 20 * tune:  # first let the effects find the data
             self._update_df(rng, rate)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfanova.models._gaps import Gaps, draw_gap, gap_system
-from bayesfanova.models._numerics import back_solve, forward_solve, inner, kernel
+from bayesfanova.models._numerics import back_solve, forward_solve, inner, kernel, sum_of_logs
 from bayesfanova.models.wfmm.blocks import Blocks, Layout
 from bayesfanova.models.wfmm.likelihood import covariance, factor_block
 
@@ -144,14 +144,9 @@ def curve_log_densities(
     result, pull, precision, c = np.empty(n), np.empty(length), np.empty(length), 0
     for i in range(n):
         _conditional(U, i, inverse, per_s, residual, z, pull, precision)
-        total = length * math.log(2 * math.pi)
+        total = length * math.log(2 * math.pi) - sum_of_logs(precision)
         for node in range(length):
             total += pull[node] * pull[node] / precision[node]
-        for first in range(0, length, 8):  # one logarithm serves eight nodes
-            product = 1.0
-            for node in range(first, min(first + 8, length)):
-                product *= precision[node]
-            total -= math.log(product)
         if c < len(gaps.curves) and gaps.curves[c] == i:
             basis = gaps.basis[gaps.bounds[c] : gaps.bounds[c + 1]]
             size, c = len(basis), c + 1

@@ -183,7 +183,7 @@ class WFMM(MixedModel):
                 self._design.X @ B,
                 variances,
                 pt.stack(rho or [0.0]),
-                self._gap_shift(),
+                self._gaps.variable(len(self.data)),
                 self._coefficients,
             )
         return model

@@ -91,6 +91,9 @@ class Fit:
         design = self.model._design
         return design.rows(design.setting(at))[0]
 
+    def _difference(self, variable: str, first: Any, second: Any, at: Mapping[str, Any] | None) -> np.ndarray:
+        return self._weights({**(at or {}), variable: first}) - self._weights({**(at or {}), variable: second})
+
     def _combination(self, weights: np.ndarray, name: str) -> FunctionPosterior:
         raise NotImplementedError
 
@@ -118,9 +121,8 @@ class Fit:
         at : dict, optional
             Settings of other variables, as in `mean_curve`.
         """
-        at = dict(at or {})
-        weights = self._weights(at | {variable: first}) - self._weights(at | {variable: second})
-        where = "".join(f", {k} = {label(v)}" for k, v in at.items())
+        weights = self._difference(variable, first, second, at)
+        where = "".join(f", {k} = {label(v)}" for k, v in (at or {}).items())
         return self._combination(weights, f"{variable}: {label(first)} − {label(second)}{where}")
 
     def _comparisons(self) -> Iterator[tuple[str, Any, Any]]:

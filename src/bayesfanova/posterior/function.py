@@ -290,6 +290,12 @@ class FunctionPosterior:
 
         return plot_function(self, level, delta, fdr, ax)
 
+    def plot_measures(self, window: float, level: float = 0.95) -> Any:
+        """Draw the three `measure` values, with intervals, for a window that slides along x; returns the Figure."""
+        from bayesfanova.report.curves import plot_measures
+
+        return plot_measures(self, window, level)
+
     def _combine(
         self, other: Any, operation: Callable[[Any, Any], Any], template: str, linear: bool
     ) -> FunctionPosterior:
