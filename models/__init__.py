@@ -7,4 +7,14 @@ from bayesfanova.models.robust.model import RobustWFMM
 from bayesfanova.models.wfmm.components import AR1, CompoundSymmetry
 from bayesfanova.models.wfmm.model import WFMM
 
-__all__ = ["AR1", "GPANOVA", "HDPANOVA", "SDPANOVA", "WFMM", "CompoundSymmetry", "MarkovGrove", "NestedHDPANOVA", "RobustWFMM"]
+__all__ = [
+    "AR1",
+    "GPANOVA",
+    "HDPANOVA",
+    "SDPANOVA",
+    "WFMM",
+    "CompoundSymmetry",
+    "MarkovGrove",
+    "NestedHDPANOVA",
+    "RobustWFMM",
+]

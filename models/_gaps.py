@@ -36,7 +36,9 @@ class Gaps(NamedTuple):
         if not len(self.basis):
             return change
         gap = pm.Normal("gap", 0, GAP_SD, dims="missing")
-        return pt.inc_subtensor(change[np.repeat(self.curves, np.diff(self.bounds))], gap[:, None] * self.basis)
+        return pt.inc_subtensor(
+            change[np.repeat(self.curves, np.diff(self.bounds))], gap[:, None] * self.basis
+        )
 
 
 def find_gaps(values: np.ndarray) -> Gaps:
@@ -91,7 +93,9 @@ def draw_gap(
 
 
 @kernel
-def draw_gaps(gaps: Gaps, residual: np.ndarray, precision: np.ndarray, gap: np.ndarray, normal: np.ndarray) -> np.ndarray:
+def draw_gaps(
+    gaps: Gaps, residual: np.ndarray, precision: np.ndarray, gap: np.ndarray, normal: np.ndarray
+) -> np.ndarray:
     """`draw_gap` for independent curves, whose residuals and precisions have shape (incomplete curves, T)."""
     changes = np.empty(residual.shape)
     for c in range(len(residual)):

@@ -105,7 +105,9 @@ class MixedModel(WaveletModel, SampledModel):
     @cached_property
     def _gaps(self) -> Gaps:
         gaps = find_gaps(self.data.values)
-        return gaps._replace(basis=self._transform.forward(gaps.basis)[:, self._prior.get("nodes", slice(None))].copy())
+        return gaps._replace(
+            basis=self._transform.forward(gaps.basis)[:, self._prior.get("nodes", slice(None))].copy()
+        )
 
     def _coords(self) -> dict[str, Any]:
         tier = self._tier_of(self._prior)

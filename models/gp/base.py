@@ -27,6 +27,7 @@ from bayesfanova.models.gp.sticks import dirichlet_variable, stick_weights
 from bayesfanova.posterior.model import Prior
 
 LONGEST = 1000  # grid points; a sweep's cost is cubic in them
+TRUNCATION = 60  # atoms; enough for a concentration of about 6
 _CONCENTRATIONS = {"gamma": ["gamma", 2.0, 2.0], "alpha": ["gamma", 2.0, 1.0]}
 
 
@@ -48,8 +49,14 @@ class ProcessModel(SampledModel):
                 f"C({design.covariates[0]}) if it holds labels, or use WFMM or the exact model for a covariate."
             )
         if len(design.factors) > 2:
-            raise InputError(f"{type(self).__name__} takes one or two factors, not {len(design.factors)}. Use WFMM for more.")
-        self._cells = Factor.crossing(data.design, list(design.factors)) if design.factors else Factor("", ("all",), np.zeros(len(data), int))
+            raise InputError(
+                f"{type(self).__name__} takes one or two factors, not {len(design.factors)}. Use WFMM for more."
+            )
+        self._cells = (
+            Factor.crossing(data.design, list(design.factors))
+            if design.factors
+            else Factor("", ("all",), np.zeros(len(data), int))
+        )
         self._given = read_priors(options["priors"], self._names + self._top_names)
         if self._top_names:
             check_count("truncation", options["truncation"], 2)
@@ -76,7 +83,13 @@ class ProcessModel(SampledModel):
 
     def _unit(self, name: str, scale: float) -> float:
         """What takes a hyperparameter from standardised units to the data's."""
-        return float(np.ptp(self._grid)) if "length" in name else 1.0 if name.startswith(("ratio", "gamma", "alpha")) else scale**2
+        return (
+            float(np.ptp(self._grid))
+            if "length" in name
+            else 1.0
+            if name.startswith(("ratio", "gamma", "alpha"))
+            else scale**2
+        )
 
     def _laws(self, defaults: Mapping[str, Law], scale: float) -> dict[str, Law]:
         given = {name: rescale(law, self._unit(name, scale)) for name, law in self._given.items()}
@@ -94,12 +107,20 @@ class ProcessModel(SampledModel):
         return Hyperparameters(self._prior["laws"], self._top_names, (), 0) if self._top_names else None
 
     def _coords(self) -> dict[str, Any]:
-        return {"x": self._grid, "group": self._cells.levels, "atom": range(self._count), "break": range(self._count - 1)}
+        return {
+            "x": self._grid,
+            "group": self._cells.levels,
+            "atom": range(self._count),
+            "break": range(self._count - 1),
+        }
 
     def _hyper_variables(self) -> dict[str, Any]:
         """Inside a PyMC model: every hyperparameter, and the atoms' correlation as ``K``."""
         laws, groups = self._prior["laws"], len(self._cells.levels)
-        h = {name: variable(name, laws[name], groups * (name in ("tau2", "alpha_local"))) for name in self._names + self._top_names}
+        h = {
+            name: variable(name, laws[name], groups * (name in ("tau2", "alpha_local")))
+            for name in self._names + self._top_names
+        }
         return h | {"K": self._correlation(h["length"]) + JITTER * np.eye(len(self._grid))}
 
     def _correlation(self, length: Any) -> Any:
@@ -111,7 +132,9 @@ class ProcessModel(SampledModel):
         beta = stick_weights(pm.Exponential("stick", h["gamma"], dims="break"), pt)
         if "alpha" not in h:
             return beta
-        return pt.special.softmax(dirichlet_variable("log_weight", h["alpha"] * beta, ("group", "atom")), axis=-1)
+        return pt.special.softmax(
+            dirichlet_variable("log_weight", h["alpha"] * beta, ("group", "atom")), axis=-1
+        )
 
     def _describe(self) -> list[str]:
         cells = f"Each of the {len(self._cells.levels)} combinations of levels is a group; main effects are averages over them."

@@ -58,13 +58,18 @@ class DirichletFit(ProcessFit):
         """Draws (chain, draw, group) of the number of atoms in use. The last group, "overall", is all the data."""
         used = self._occupied(self._item_group, len(self.model._cells.levels))
         counts = np.column_stack([used.sum(axis=2), used.any(axis=1).sum(axis=1)])
-        return self._labelled(counts, ("group",), group=[*self.model._cells.levels, "overall"]).rename("clusters")
+        return self._labelled(counts, ("group",), group=[*self.model._cells.levels, "overall"]).rename(
+            "clusters"
+        )
 
     def coclustering(self) -> pd.DataFrame:
         """For each pair of groups (SDP), curves (HDP) or points (nested HDP), the probability of sharing an atom."""
         z = self._flat("z")
         require_memory(16.0 * z.shape[1] ** 2, "The co-clustering matrix", "Use atoms().members instead.")
-        z, together = z if z.shape[1] <= 500 else z[self._some_draws(400)], np.zeros((z.shape[1],) * 2, np.int32)
+        z, together = (
+            z if z.shape[1] <= 500 else z[self._some_draws(400)],
+            np.zeros((z.shape[1],) * 2, np.int32),
+        )
         for labels in z:
             together += labels[:, None] == labels
         names = self._posterior["z"][self._posterior["z"].dims[-1]].to_index()
@@ -97,9 +102,19 @@ class DirichletFit(ProcessFit):
             weights[draw] = self._pi[draw][:, matched] * shared / np.bincount(matched, shared)[matched]
 
         def curve(k: int) -> FunctionPosterior:
-            return self._function(lambda: self._by_chain(prior["centre"] + prior["scale"] * self._flat("atoms")[np.arange(len(z)), chosen[:, k]].astype(float)), f"atom {k}")
+            return self._function(
+                lambda: self._by_chain(
+                    prior["centre"]
+                    + prior["scale"] * self._flat("atoms")[np.arange(len(z)), chosen[:, k]].astype(float)
+                ),
+                f"atom {k}",
+            )
 
-        return Atoms([curve(k) for k in range(count)], self._labelled(weights, ("group", "atom")).rename("weight"), members)
+        return Atoms(
+            [curve(k) for k in range(count)],
+            self._labelled(weights, ("group", "atom")).rename("weight"),
+            members,
+        )
 
     def variance_decomposition(self) -> pd.DataFrame:
         """Appendix 3: the share of the base measure's variance that each level of the hierarchy takes.
@@ -109,9 +124,15 @@ class DirichletFit(ProcessFit):
         left, shares = np.ones(len(self._pi)), {}
         for level, name in (("G0", "gamma"), ("group", "alpha"), ("local", "alpha_local")):
             if name in self.model._prior["laws"]:
-                shares[level] = left * (1 / (1 + self._hyperparameter(name).reshape(len(left), -1))).mean(axis=1)
+                shares[level] = left * (1 / (1 + self._hyperparameter(name).reshape(len(left), -1))).mean(
+                    axis=1
+                )
                 left = left - shares[level]
-        return pd.DataFrame(shares | {"individual": left}).describe(percentiles=[0.025, 0.975]).T[["mean", "2.5%", "97.5%"]]
+        return (
+            pd.DataFrame(shares | {"individual": left})
+            .describe(percentiles=[0.025, 0.975])
+            .T[["mean", "2.5%", "97.5%"]]
+        )
 
     def plot_atoms(self, *, ax: Any = None) -> Any:
         """Draw the largest `atoms` with their bands; returns the Axes."""
@@ -142,7 +163,11 @@ class DirichletFit(ProcessFit):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         counts = self.cluster_counts()
-        table = pd.DataFrame(np.quantile(counts, [0.5, 0.025, 0.975], axis=(0, 1)).T, counts["group"].values, ["median", "2.5%", "97.5%"])
+        table = pd.DataFrame(
+            np.quantile(counts, [0.5, 0.025, 0.975], axis=(0, 1)).T,
+            counts["group"].values,
+            ["median", "2.5%", "97.5%"],
+        )
         return super()._tables() | {"Number of clusters": table}
 
 
@@ -157,7 +182,16 @@ class HierarchicalFit(DirichletFit):
     def _pi(self) -> np.ndarray:
         return np.exp(self._log_pi)
 
-    def distance(self, kind: str, variable: str, first: Any, second: Any, *, at: Mapping[str, Any] | None = None, r: float = 2) -> xr.DataArray:
+    def distance(
+        self,
+        kind: str,
+        variable: str,
+        first: Any,
+        second: Any,
+        *,
+        at: Mapping[str, Any] | None = None,
+        r: float = 2,
+    ) -> xr.DataArray:
         """Draws (chain, draw) of a distance between two levels' distributions G, averaged over the other factor.
 
         Parameters
@@ -174,11 +208,24 @@ class HierarchicalFit(DirichletFit):
         if kind == "lr":
             if not r >= 1:
                 raise InputError(f"r must be at least 1, not {r}.")
-            f = self.contrast(variable, first, second, at=at)
+            f = self.mean_functional({**(at or {}), variable: first}) - self.mean_functional(
+                {**(at or {}), variable: second}
+            )
             return (f._integrate(abs(f.draws) ** r, None, None, None) ** (1 / r)).rename(kind)
-        a, b = (logsumexp(self._log_pi, axis=1, b=self._weights({**(at or {}), variable: level})[:, None]) for level in (first, second))
+        a, b = (
+            logsumexp(self._log_pi, axis=1, b=self._weights({**(at or {}), variable: level})[:, None])
+            for level in (first, second)
+        )
         terms = np.abs(np.exp(a) - np.exp(b)) / 2 if kind == "variational" else np.exp(a) * (a - b)
         return self._labelled(terms.sum(axis=1)).rename(kind)
+
+    def mean_functional(self, at: Mapping[str, Any] | None = None) -> FunctionPosterior:
+        """The mean of G, sum_k pi_k atoms_k, for the groups in ``at``. For the HDP this is `mean_curve`."""
+        prior, values = self.model._prior, ProcessFit._on_grid(self, self._weights(at))
+        return self._function(
+            lambda: self._by_chain(prior["centre"] + prior["scale"] * values),
+            f"mean of G, {self.mean_curve(at).name}",
+        )
 
     def quantile_curve(self, q: float, at: Mapping[str, Any] | None = None) -> FunctionPosterior:
         """At each x, the q-quantile of the atoms under G, for the groups in ``at`` as in `mean_curve`."""
@@ -186,6 +233,10 @@ class HierarchicalFit(DirichletFit):
         values, prior, columns = [], self.model._prior, np.arange(len(self._grid))
         for mix, atoms in zip(self._weights(at) @ self._pi, self._flat("atoms")):
             order = np.argsort(atoms, axis=0)
-            values.append(atoms[order[(mix[order].cumsum(axis=0) < q).sum(axis=0).clip(0, len(mix) - 1), columns], columns])
+            values.append(
+                atoms[
+                    order[(mix[order].cumsum(axis=0) < q).sum(axis=0).clip(0, len(mix) - 1), columns], columns
+                ]
+            )
         draws = self._by_chain(prior["centre"] + prior["scale"] * np.array(values, float))
         return self._function(lambda: draws, f"{q:g}-quantile, {self.mean_curve(at).name}")

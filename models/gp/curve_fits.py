@@ -23,7 +23,9 @@ from bayesfanova.posterior.function import measure_number, window_weights
 
 def _mixture(residual: np.ndarray, variance: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """log sum_k weights[i, k] N(residual[i, k] | 0, diag(variance[i, k]))."""
-    return logsumexp(-0.5 * (residual**2 / variance + np.log(2 * np.pi * variance)).sum(axis=2), b=weights, axis=1)
+    return logsumexp(
+        -0.5 * (residual**2 / variance + np.log(2 * np.pi * variance)).sum(axis=2), b=weights, axis=1
+    )
 
 
 class CurveFit(ProcessFit):
@@ -32,14 +34,24 @@ class CurveFit(ProcessFit):
     def _atom_of_curve(self, draw: int) -> np.ndarray:
         return self._pi[draw].argmax(axis=1)[self.model._cells.codes]
 
-    def _mean_at(self, draw: int, x: np.ndarray, geometry: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _mean_at(
+        self, draw: int, x: np.ndarray, geometry: Any, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         logs, mu = self._logs(draw), self._flat("mu")[draw]
-        return mu, extend(np.exp(logs[MEAN_SIGMA2]) * geometry.K(logs) + np.exp(logs[MEAN_NOISE]) * geometry.B(logs), mu, rng)
+        return mu, extend(
+            np.exp(logs[MEAN_SIGMA2]) * geometry.K(logs) + np.exp(logs[MEAN_NOISE]) * geometry.B(logs),
+            mu,
+            rng,
+        )
 
     def _conditional(self, draw: int) -> tuple[np.ndarray, spectrum.Spectrum, spectrum.Conditional]:
         """The atoms' Gaussian posterior, given one draw's hyperparameters, partition and missing values."""
         model, logs = self.model, self._logs(draw)
-        y = model._y + (model._gaps.coefficients(len(model._y), self._flat("gap")[draw]) if "gap" in self._posterior else 0)
+        y = model._y + (
+            model._gaps.coefficients(len(model._y), self._flat("gap")[draw])
+            if "gap" in self._posterior
+            else 0
+        )
         found = model._geometry.spectrum(logs)
         sums = spectrum.summed(y @ found.V, self._atom_of_curve(draw), model._cells.codes)
         return logs, found, spectrum.conditional(logs, found.values, sums, model._count)
@@ -52,33 +64,61 @@ class CurveFit(ProcessFit):
             logs = self._logs(draw)
             B, tau2 = model._geometry.B(logs), np.exp(logs[TAU2 + group])
             for index, seen in enumerate(patterns):
-                rows, root = np.flatnonzero(pattern.ravel() == index), np.linalg.cholesky(B[np.ix_(seen, seen)])
-                y, atoms = (linalg.solve_triangular(root, part[:, seen].T, lower=True, check_finite=False).T for part in (model._y[rows], self._flat("atoms")[draw]))
+                rows, root = (
+                    np.flatnonzero(pattern.ravel() == index),
+                    np.linalg.cholesky(B[np.ix_(seen, seen)]),
+                )
+                y, atoms = (
+                    linalg.solve_triangular(root, part[:, seen].T, lower=True, check_finite=False).T
+                    for part in (model._y[rows], self._flat("atoms")[draw])
+                )
                 misfit = cdist(y, atoms, "sqeuclidean") / tau2[rows, None]
-                constant = seen.sum() * np.log(2 * np.pi * tau2[rows] * model._prior["scale"] ** 2) / 2 + np.log(root.diagonal()).sum()
+                constant = (
+                    seen.sum() * np.log(2 * np.pi * tau2[rows] * model._prior["scale"] ** 2) / 2
+                    + np.log(root.diagonal()).sum()
+                )
                 result[draw, rows] = logsumexp(-misfit / 2, b=self._pi[draw, group[rows]], axis=1) - constant
         return result
 
     def _held_out(self, curves: Any) -> np.ndarray:
         model, densities = self.model, []
         names = list(model._design.factors)
-        group = np.array([self._weights({name: label(curves.design[name].iloc[i]) for name in names}).argmax() for i in range(len(curves))])
+        group = np.array(
+            [
+                self._weights({name: label(curves.design[name].iloc[i]) for name in names}).argmax()
+                for i in range(len(curves))
+            ]
+        )
         y = model._standard(curves.values, model._prior)
         for draw in self._some_draws(200):  # atoms are integrated out, so few draws are needed
             logs, found, given = self._conditional(draw)
             weights = self._pi[draw, group]
             used = weights.any(axis=0)
-            mean, variance = given.offset + given.follow * given.centre, given.variance + given.follow**2 * given.spread
+            mean, variance = (
+                given.offset + given.follow * given.centre,
+                given.variance + given.follow**2 * given.spread,
+            )
             noise = np.exp(logs[TAU2 + group])[:, None, None]
-            densities.append(_mixture((y @ found.V)[:, None] - mean[used], variance[used] + noise, weights[:, used]) - found.log_det / 2)
-        return logsumexp(densities, axis=0) - np.log(len(densities)) - y.shape[1] * np.log(model._prior["scale"])
+            densities.append(
+                _mixture((y @ found.V)[:, None] - mean[used], variance[used] + noise, weights[:, used])
+                - found.log_det / 2
+            )
+        return (
+            logsumexp(densities, axis=0) - np.log(len(densities)) - y.shape[1] * np.log(model._prior["scale"])
+        )
 
     def _replicates(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         model, group = self.model, self.model._cells.codes
         for draw in self._some_draws(count):
             logs = self._logs(draw)
-            noise = rng.standard_normal(model._y.shape) @ np.linalg.cholesky(model._geometry.B(logs)).T * np.exp(logs[TAU2 + group, None] / 2)
-            yield model._prior["centre"] + model._prior["scale"] * (self._flat("atoms")[draw][self._atom_of_curve(draw)] + noise)
+            noise = (
+                rng.standard_normal(model._y.shape)
+                @ np.linalg.cholesky(model._geometry.B(logs)).T
+                * np.exp(logs[TAU2 + group, None] / 2)
+            )
+            yield model._prior["centre"] + model._prior["scale"] * (
+                self._flat("atoms")[draw][self._atom_of_curve(draw)] + noise
+            )
 
 
 class GPFit(CurveFit):
@@ -90,7 +130,16 @@ class GPFit(CurveFit):
         return np.broadcast_to(np.eye(count), (np.prod(self._shape), count, count))
 
     def expected_distance(
-        self, kind: str, variable: str, first: Any, second: Any, *, at: Mapping[str, Any] | None = None, start: float | None = None, end: float | None = None, window: float | None = None
+        self,
+        kind: str,
+        variable: str,
+        first: Any,
+        second: Any,
+        *,
+        at: Mapping[str, Any] | None = None,
+        start: float | None = None,
+        end: float | None = None,
+        window: float | None = None,
     ) -> pd.DataFrame:
         """The posterior mean of d1, d2 or d3, Rao-Blackwellised over up to 200 draws of the hyperparameters.
 
@@ -109,7 +158,11 @@ class GPFit(CurveFit):
         DataFrame
             A row for each window's ``start``, with the ``mean``, and for d1 also the posterior ``sd``.
         """
-        number, c, scale = measure_number(kind), self._difference(variable, first, second, at), self.model._prior["scale"]
+        number, c, scale = (
+            measure_number(kind),
+            self._difference(variable, first, second, at),
+            self.model._prior["scale"],
+        )
         if not c.any():
             raise InputError("Name two different levels.")
         labelled = window_weights(self._grid, start, end, window)
@@ -120,11 +173,25 @@ class GPFit(CurveFit):
             m = back @ (c @ (given.offset + given.follow * given.centre))
             C = back * (c**2 @ given.variance + (c @ given.follow) ** 2 * given.spread) @ back.T
             s = np.sqrt(C.diagonal())
-            means.append(weights @ {"1": m**2 + s**2, "2": ndtr(m / s), "3": m * ndtr(m / s) + s * np.exp(-((m / s) ** 2) / 2) / np.sqrt(2 * np.pi)}[number])
+            means.append(
+                weights
+                @ {
+                    "1": m**2 + s**2,
+                    "2": ndtr(m / s),
+                    "3": m * ndtr(m / s) + s * np.exp(-((m / s) ** 2) / 2) / np.sqrt(2 * np.pi),
+                }[number]
+            )
             variances.append((weights @ (2 * C**2 + 4 * np.outer(m, m) * C) * weights).sum(axis=1))
-        index = pd.Index([self._grid[0] if start is None else start] if window is None else labelled["start"].values, name="start")
+        index = pd.Index(
+            [self._grid[0] if start is None else start] if window is None else labelled["start"].values,
+            name="start",
+        )
         table = pd.DataFrame({"mean": np.mean(means, axis=0)}, index)
-        return table.assign(sd=np.sqrt(np.mean(variances, axis=0) + np.var(means, axis=0))) if number == "1" else table
+        return (
+            table.assign(sd=np.sqrt(np.mean(variances, axis=0) + np.var(means, axis=0)))
+            if number == "1"
+            else table
+        )
 
 
 class SDPFit(DirichletFit, CurveFit):
@@ -156,11 +223,16 @@ class HDPFit(HierarchicalFit, CurveFit):
     def _atom_of_curve(self, draw: int) -> np.ndarray:
         return self._flat("z")[draw].astype(np.int64)
 
-    def plot_curve_distances(self, start: float | None = None, end: float | None = None, *, ax: Any = None) -> Any:
+    def plot_curve_distances(
+        self, start: float | None = None, end: float | None = None, *, ax: Any = None
+    ) -> Any:
         """Draw, for each pair of curves, the posterior mean of d1 between their atoms on [start, end]; returns the Axes."""
         from bayesfanova.report.clusters import plot_pairs
 
-        root, draws = np.sqrt(window_weights(self._grid, start, end, None).values) * self.model._prior["scale"], self._some_draws(200)
+        root, draws = (
+            np.sqrt(window_weights(self._grid, start, end, None).values) * self.model._prior["scale"],
+            self._some_draws(200),
+        )
         total = 0.0
         for draw in draws:
             atoms, z = self._flat("atoms")[draw] * root, self._atom_of_curve(draw)

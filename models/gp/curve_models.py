@@ -13,7 +13,7 @@ from bayesfanova.data.curves import Curves, fill_gaps
 from bayesfanova.models._gaps import Gaps, find_gaps
 from bayesfanova.models._pymc import pm, pt
 from bayesfanova.models.gp import spectrum
-from bayesfanova.models.gp.base import ProcessModel
+from bayesfanova.models.gp.base import TRUNCATION, ProcessModel
 from bayesfanova.models.gp.curve_fits import GPFit, HDPFit, SDPFit
 from bayesfanova.models.gp.curve_sweep import CurveSweeper, Target, laplace
 from bayesfanova.posterior.model import Prior, spread_of
@@ -28,9 +28,21 @@ def _curves_about(mean: Any, tau2: Any, root: Any, observed: np.ndarray) -> Any:
 
     def logp(value: Any, mean: Any, tau2: Any, root: Any) -> Any:
         white = pt.linalg.solve_triangular(root, (value - mean).T, lower=True)
-        return -0.5 * pt.sum(pt.sum(white**2, axis=0) / tau2 + m * pt.log(2 * np.pi * tau2)) - n * pt.sum(pt.log(pt.diag(root)))
+        return -0.5 * pt.sum(pt.sum(white**2, axis=0) / tau2 + m * pt.log(2 * np.pi * tau2)) - n * pt.sum(
+            pt.log(pt.diag(root))
+        )
 
-    return pm.CustomDist("y", mean, tau2, root, dist=simulate, logp=logp, signature="(n,m),(n),(m,m)->(n,m)", observed=observed, dims=("curve", "x"))
+    return pm.CustomDist(
+        "y",
+        mean,
+        tau2,
+        root,
+        dist=simulate,
+        logp=logp,
+        signature="(n,m),(n),(m,m)->(n,m)",
+        observed=observed,
+        dims=("curve", "x"),
+    )
 
 
 class CurveModel(ProcessModel):
@@ -71,19 +83,27 @@ class CurveModel(ProcessModel):
             "ratio": ["lognormal", within / white, 2.0],
             "deviation_length": ["lognormal", 0.1, 1.0],
         }
-        unused = {} if self._options["deviation"] else dict.fromkeys(("ratio", "deviation_length"), ["fixed", 1.0, 1.0])
+        unused = (
+            {}
+            if self._options["deviation"]
+            else dict.fromkeys(("ratio", "deviation_length"), ["fixed", 1.0, 1.0])
+        )
         prior = units | {"laws": self._laws(defaults, units["scale"]) | unused}
         hyper = self._hyper_of(prior)
         with threadpool_limits(1):
-            guess, covariance = laplace(Target(self._geometry, hyper, y, group, group), hyper)
+            guess, covariance = laplace(Target(self._geometry, hyper, y, group, group), hyper, hyper.typical)
         return prior | {"guess": guess, "covariance": covariance}
 
     def _build(self) -> Any:
         group, gaps = self._cells.codes, self._gaps
         with pm.Model(coords=self._coords() | {"curve": range(len(group))} | gaps.coords) as model:
             h = self._hyper_variables()
-            B = pt.eye(len(self._grid)) + (h["ratio"] * self._correlation(h["deviation_length"]) if self._options["deviation"] else 0)
-            mu = pm.MvNormal("mu", np.zeros(len(self._grid)), cov=h["mean_sigma2"] * h["K"] + h["mean_noise"] * B, dims="x")
+            B = pt.eye(len(self._grid)) + (
+                h["ratio"] * self._correlation(h["deviation_length"]) if self._options["deviation"] else 0
+            )
+            mu = pm.MvNormal(
+                "mu", np.zeros(len(self._grid)), cov=h["mean_sigma2"] * h["K"] + h["mean_noise"] * B, dims="x"
+            )
             atoms = pm.MvNormal("atoms", mu, cov=h["sigma2"] * h["K"], dims=("atom", "x"))
             if self._clustered == "group":
                 followed = pm.Categorical("z", self._weight_variables(h), dims="group")[group]
@@ -91,12 +111,25 @@ class CurveModel(ProcessModel):
                 followed = pm.Categorical("z", self._weight_variables(h)[group], dims="curve")
             else:
                 followed = group
-            _curves_about(atoms[followed] - gaps.variable(len(group)), h["tau2"][group], pt.linalg.cholesky(B), self._y)
+            _curves_about(
+                atoms[followed] - gaps.variable(len(group)), h["tau2"][group], pt.linalg.cholesky(B), self._y
+            )
         return model
 
     def _sweeper(self, observed: np.ndarray | None = None) -> CurveSweeper:
         y, prior = self._y if observed is None else observed, self._prior
-        return CurveSweeper(y, self._cells.codes, self._geometry, self._gaps, self._hyper, self._top, self._clustered, self._count, prior["guess"], prior["covariance"])
+        return CurveSweeper(
+            y,
+            self._cells.codes,
+            self._geometry,
+            self._gaps,
+            self._hyper,
+            self._top,
+            self._clustered,
+            self._count,
+            prior["guess"],
+            prior["covariance"],
+        )
 
 
 class GPANOVA(CurveModel):
@@ -132,15 +165,34 @@ class GPANOVA(CurveModel):
 
     _kind, _title, _fit_class = "gp", "Gaussian process ANOVA", GPFit
 
-    def __init__(self, formula: str, curves: Curves, *, kernel: str = "matern32", deviation: bool = True, priors: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self,
+        formula: str,
+        curves: Curves,
+        *,
+        kernel: str = "matern32",
+        deviation: bool = True,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
         super().__init__(formula, curves, {"kernel": kernel, "deviation": deviation, "priors": priors})
 
 
 class _DirichletModel(CurveModel):
     def __init__(
-        self, formula: str, curves: Curves, *, kernel: str = "matern32", deviation: bool = True, priors: Mapping[str, Any] | None = None, truncation: int = 40
+        self,
+        formula: str,
+        curves: Curves,
+        *,
+        kernel: str = "matern32",
+        deviation: bool = True,
+        priors: Mapping[str, Any] | None = None,
+        truncation: int = TRUNCATION,
     ) -> None:
-        super().__init__(formula, curves, {"kernel": kernel, "deviation": deviation, "priors": priors, "truncation": truncation})
+        super().__init__(
+            formula,
+            curves,
+            {"kernel": kernel, "deviation": deviation, "priors": priors, "truncation": truncation},
+        )
 
 
 class SDPANOVA(_DirichletModel):
@@ -160,7 +212,13 @@ class SDPANOVA(_DirichletModel):
         The number of atoms. The fit warns if that is too few.
     """
 
-    _kind, _title, _fit_class, _clustered, _top_names = "sdp", "Spatial Dirichlet process ANOVA", SDPFit, "group", ("gamma",)
+    _kind, _title, _fit_class, _clustered, _top_names = (
+        "sdp",
+        "Spatial Dirichlet process ANOVA",
+        SDPFit,
+        "group",
+        ("gamma",),
+    )
 
 
 class HDPANOVA(_DirichletModel):
@@ -180,4 +238,15 @@ class HDPANOVA(_DirichletModel):
         The number of atoms. The fit warns if that is too few.
     """
 
-    _kind, _title, _fit_class, _clustered, _top_names = "hdp", "Hierarchical Dirichlet process ANOVA", HDPFit, "curve", ("gamma", "alpha")
+    _kind, _title, _fit_class, _clustered, _top_names = (
+        "hdp",
+        "Hierarchical Dirichlet process ANOVA",
+        HDPFit,
+        "curve",
+        ("gamma", "alpha"),
+    )
+
+    @property
+    def _default_thin(self) -> int:  # type: ignore[override]
+        # Partitions of short curves are uncertain and their sweeps cheap; those of long ones are neither.
+        return 6 if len(self._grid) <= 64 else 2 if len(self._grid) <= 128 else 1

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import log_softmax, logsumexp
+from scipy.special import log_softmax, logsumexp, softmax
 
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.variables import label
@@ -33,38 +33,73 @@ class NestedHDPFit(HierarchicalFit):
 
         return plot_local_counts(self)
 
-    def _mean_at(self, draw: int, x: np.ndarray, geometry: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    def _on_grid(self, weights: np.ndarray) -> np.ndarray:
+        pairs = zip(self._flat("log_local"), self._flat("atoms"))
+        return np.array(
+            [weights @ (softmax(local, axis=-1) * atoms.T).sum(axis=-1) for local, atoms in pairs]
+        )
+
+    def _noise_variance(self, draw: int, group: np.ndarray, place: np.ndarray) -> np.ndarray:
+        return (
+            np.exp(self._logs(draw)[self.model._hyper.slices["tau2"]])[group]
+            * self.model._prior["spread"][place] ** 2
+        )
+
+    def _mean_at(
+        self, draw: int, x: np.ndarray, geometry: Any, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
         return self.model._prior["mean"], np.interp(x, self._grid, self.model._prior["mean"])
 
     def _observed(self) -> xr.Dataset:
         data = self.model.data
         if isinstance(data, Curves):  # "x" is the model's grid, which may be binned
             return super()._observed()
-        return xr.Dataset({"y": ("curve", data.y), "x": ("curve", data.x)}, coords={"curve": np.arange(len(data))})
+        return xr.Dataset(
+            {"y": ("curve", data.y), "x": ("curve", data.x)}, coords={"curve": np.arange(len(data))}
+        )
 
     def _point_densities(self, draw: int, y: np.ndarray, group: np.ndarray, place: np.ndarray) -> np.ndarray:
-        tau2 = np.exp(self._logs(draw)[self.model._hyper.slices["tau2"]])[group]
-        fit = log_softmax(self._flat("log_local")[draw], axis=-1)[group, place] - (y[:, None] - self._flat("atoms")[draw].T[place]) ** 2 / (2 * tau2[:, None])
+        tau2 = self._noise_variance(draw, group, place)
+        fit = log_softmax(self._flat("log_local")[draw], axis=-1)[group, place] - (
+            y[:, None] - self._flat("atoms")[draw].T[place]
+        ) ** 2 / (2 * tau2[:, None])
         return logsumexp(fit, axis=1) - np.log(2 * np.pi * tau2 * self.model._prior["scale"] ** 2) / 2
 
     def _log_likelihood(self) -> np.ndarray:
         model = self.model
-        return np.array([np.bincount(model._row, self._point_densities(draw, model._y, model._group, model._place)) for draw in self._all_draws("Computing log-likelihoods")])
+        return np.array(
+            [
+                np.bincount(model._row, self._point_densities(draw, model._y, model._group, model._place))
+                for draw in self._all_draws("Computing log-likelihoods")
+            ]
+        )
 
     def _held_out(self, curves: Curves) -> np.ndarray:
         model, (n, length) = self.model, curves.values.shape
-        group = [self._weights({name: label(curves.design[name].iloc[i]) for name in model._design.factors}).argmax() for i in range(n)]
+        group = [
+            self._weights(
+                {name: label(curves.design[name].iloc[i]) for name in model._design.factors}
+            ).argmax()
+            for i in range(n)
+        ]
         place = np.abs(curves.grid[:, None] - self._grid).argmin(axis=1)
         place[np.searchsorted(curves.grid, model._points.x)] = model._place
         y = (curves.values.ravel() - model._prior["centre"]) / model._prior["scale"]
-        densities = [self._point_densities(draw, y, np.repeat(group, length), np.tile(place, n)).reshape(n, -1).sum(axis=1) for draw in self._some_draws(1000)]
+        densities = [
+            self._point_densities(draw, y, np.repeat(group, length), np.tile(place, n))
+            .reshape(n, -1)
+            .sum(axis=1)
+            for draw in self._some_draws(1000)
+        ]
         return logsumexp(densities, axis=0) - np.log(len(densities))
 
     def _replicates(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         model = self.model
         for draw in self._some_draws(count):
-            sd = np.exp(self._logs(draw)[model._hyper.slices["tau2"]] / 2)[model._group]
-            y = model._prior["centre"] + model._prior["scale"] * rng.normal(self._flat("atoms")[draw][self._flat("z")[draw], model._place], sd)
+            sd = np.sqrt(self._noise_variance(draw, model._group, model._place))
+            y = model._prior["centre"] + model._prior["scale"] * rng.normal(
+                self._flat("atoms")[draw][self._flat("z")[draw], model._place], sd
+            )
             if isinstance(model.data, Curves):
                 values = model.data.values.copy()
                 values[np.isfinite(values)] = y

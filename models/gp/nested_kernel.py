@@ -13,40 +13,59 @@ from bayesfanova.models.gp.partition import Seating, pick
 
 
 class Cells(NamedTuple):
-    """The points, less the common mean, in order of cell u m + x."""
+    """The points, less the common mean and over the local spread, in order of cell u m + x."""
 
     y: np.ndarray  # (n,)
     bounds: np.ndarray  # (groups m + 1,)
 
 
 @kernel
-def assign_points(cells: Cells, z: np.ndarray, atoms: np.ndarray, base: np.ndarray, tau2: np.ndarray, rng: np.random.Generator) -> None:
-    """Each point's atom, with the local weights integrated out. ``base`` (groups, K) is alpha_u pi_uk."""
+def assign_points(
+    cells: Cells,
+    z: np.ndarray,
+    atoms: np.ndarray,
+    base: np.ndarray,
+    tau2: np.ndarray,
+    rng: np.random.Generator,
+) -> None:
+    """Each point's atom, with the local weights integrated out. ``base`` (groups, K) is alpha_u pi_uk.
+
+    Rejection from the urn costs nothing for each atom. After a few refusals, all atoms are weighed.
+    """
     count, m = atoms.shape
-    prior, weights, here = np.empty(count), np.empty(count), np.empty(count)
+    weights = np.empty(count)
     for cell in range(len(cells.bounds) - 1):
         u, first, end = cell // m, cells.bounds[cell], cells.bounds[cell + 1]
-        seated = np.zeros(count)
-        for k in range(count):
-            prior[k], here[k] = base[u, k], atoms[k, cell % m]
+        here, running, others = atoms[:, cell % m].copy(), np.cumsum(base[u]), end - first - 1
         for i in range(first, end):
-            seated[z[i]] += 1
-        for i in range(first, end):
-            seated[z[i]] -= 1
-            nearest = np.inf
-            for k in range(count):
-                weights[k] = (cells.y[i] - here[k]) ** 2 / (2 * tau2[u])
-                nearest = min(nearest, weights[k])
-            for k in range(count):
-                weights[k] = (prior[k] + seated[k]) * math.exp(nearest - weights[k]) if weights[k] - nearest < 300 else 0.0
-            z[i] = pick(weights, rng.random())
-            seated[z[i]] += 1
+            for _ in range(20):
+                at = rng.random() * (others + running[-1]) - others
+                k = (
+                    z[first + (i - first + 1 + int(at + others)) % (end - first)]
+                    if at < 0
+                    else min(np.searchsorted(running, at), count - 1)
+                )
+                if (cells.y[i] - here[k]) ** 2 < 2 * tau2[u] * rng.standard_exponential():
+                    z[i] = k
+                    break
+            else:
+                weights[:] = base[u]
+                for other in range(first, end):
+                    weights[z[other]] += other != i
+                misfit = (cells.y[i] - here) ** 2 / (2 * tau2[u])
+                z[i] = pick(weights * np.exp(misfit.min() - misfit), rng.random())
 
 
 @kernel
-def seat_points(cells: Cells, z: np.ndarray, m: int, base: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def seat_points(
+    cells: Cells, z: np.ndarray, m: int, base: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
     """Each point's table: a Chinese restaurant among those that share its cell and its atom."""
-    table, earlier, seated = np.empty(len(z), np.int64), np.empty((base.shape[1], len(z)), np.int64), np.zeros(base.shape[1], np.int64)
+    table, earlier, seated = (
+        np.empty(len(z), np.int64),
+        np.empty((base.shape[1], len(z)), np.int64),
+        np.zeros(base.shape[1], np.int64),
+    )
     tables = 0
     for cell in range(len(cells.bounds) - 1):
         seated[:] = 0
@@ -61,7 +80,14 @@ def seat_points(cells: Cells, z: np.ndarray, m: int, base: np.ndarray, rng: np.r
 
 
 @inner
-def _factor(covariance: np.ndarray, precision: np.ndarray, total: np.ndarray, root: np.ndarray, seen: np.ndarray, vector: np.ndarray) -> tuple[int, float]:
+def _factor(
+    covariance: np.ndarray,
+    precision: np.ndarray,
+    total: np.ndarray,
+    root: np.ndarray,
+    seen: np.ndarray,
+    vector: np.ndarray,
+) -> tuple[int, float]:
     """Factor C + diag(1 / precision) where the atom has data; returns how many such x, and the log determinant."""
     size = 0
     for x in range(len(precision)):
@@ -75,7 +101,14 @@ def _factor(covariance: np.ndarray, precision: np.ndarray, total: np.ndarray, ro
 
 
 @inner
-def atom_log_marginal(covariance: np.ndarray, precision: np.ndarray, total: np.ndarray, root: np.ndarray, seen: np.ndarray, vector: np.ndarray) -> float:
+def atom_log_marginal(
+    covariance: np.ndarray,
+    precision: np.ndarray,
+    total: np.ndarray,
+    root: np.ndarray,
+    seen: np.ndarray,
+    vector: np.ndarray,
+) -> float:
     """Of one atom's points, over their density if the atom were zero."""
     size, value = _factor(covariance, precision, total, root, seen, vector)
     for a in range(size):
@@ -94,7 +127,9 @@ def log_marginal(covariance: np.ndarray, precision: np.ndarray, total: np.ndarra
 
 
 @kernel
-def condition_atoms(covariance: np.ndarray, precision: np.ndarray, total: np.ndarray, atoms: np.ndarray, normal: np.ndarray) -> None:
+def condition_atoms(
+    covariance: np.ndarray, precision: np.ndarray, total: np.ndarray, atoms: np.ndarray, normal: np.ndarray
+) -> None:
     """Turn draws of the atoms from their prior into posterior draws, by Matheron's rule."""
     m = len(covariance)
     root, seen, vector = np.empty((m, m)), np.empty(m, np.int64), np.empty(m)
@@ -121,10 +156,23 @@ def swap_stretches(atoms: Atoms, seating: Seating, attempts: int, rng: np.random
     for _ in range(attempts):
         pair = (pick(seating.base, rng.random()), pick(seating.base, rng.random()))
         only, cut, kind = int(rng.random() * (groups + 1)), int(rng.random() * m), rng.random()
-        first, end = (0, m) if kind < 0.15 else (cut, m) if kind < 0.4 else (0, cut + 1) if kind < 0.65 else (cut, cut + 1 + int(4 * rng.random()))
+        first, end = (
+            (0, m)
+            if kind < 0.15
+            else (cut, m)
+            if kind < 0.4
+            else (0, cut + 1)
+            if kind < 0.65
+            else (cut, cut + 1 + int(4 * rng.random()))
+        )
         if pair[0] == pair[1]:
             continue
-        precision, total, counts, size = np.zeros((4, m)), np.zeros((4, m)), np.zeros((2, groups), np.int64), 0
+        precision, total, counts, size = (
+            np.zeros((4, m)),
+            np.zeros((4, m)),
+            np.zeros((2, groups), np.int64),
+            0,
+        )
         for item in range(len(z)):
             if z[item] == pair[0] or z[item] == pair[1]:
                 side, x, u = int(z[item] == pair[1]), atoms.place[item], seating.group[item]
@@ -141,10 +189,14 @@ def swap_stretches(atoms: Atoms, seating: Seating, attempts: int, rng: np.random
             k = pair[side]
             if known[k] == np.inf:
                 known[k] = atom_log_marginal(atoms.prior, precision[side], total[side], root, seen, vector)
-            proposed[side] = atom_log_marginal(atoms.prior, precision[2 + side], total[2 + side], root, seen, vector)
+            proposed[side] = atom_log_marginal(
+                atoms.prior, precision[2 + side], total[2 + side], root, seen, vector
+            )
             ratio += proposed[side] - known[k]
             for u in range(groups):
-                ratio += math.lgamma(seating.base[k] + counts[side, u]) - math.lgamma(seating.base[k] + seating.counts[u, k])
+                ratio += math.lgamma(seating.base[k] + counts[side, u]) - math.lgamma(
+                    seating.base[k] + seating.counts[u, k]
+                )
         if ratio > -rng.standard_exponential():
             for item in moving[:size]:
                 z[item] = pair[0] + pair[1] - z[item]

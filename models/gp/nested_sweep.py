@@ -25,22 +25,66 @@ NAMES = ("length", "sigma2", "tau2", "alpha_local")
 
 
 class NestedSweeper(Sweeper):
-    def __init__(self, y: np.ndarray, group: np.ndarray, place: np.ndarray, mean: np.ndarray, geometry: Geometry, hyper: Hyperparameters, top: Hyperparameters, count: int) -> None:
-        self._m, self._groups, self._mean, self._geometry, self._hyper, self._top, self._count = len(mean), group.max() + 1, mean, geometry, hyper, top, count
+    def __init__(
+        self,
+        y: np.ndarray,
+        group: np.ndarray,
+        place: np.ndarray,
+        mean: np.ndarray,
+        spread: np.ndarray,
+        geometry: Geometry,
+        hyper: Hyperparameters,
+        top: Hyperparameters,
+        count: int,
+    ) -> None:
+        self._m, self._groups, self._mean, self._geometry, self._hyper, self._top, self._count = (
+            len(mean),
+            group.max() + 1,
+            mean,
+            geometry,
+            hyper,
+            top,
+            count,
+        )
+        self._spread = spread
         self._order = np.lexsort([y, place, group])  # so that row order cannot change a single draw
         self._group, self._place = group[self._order], place[self._order]
         self._cell = self._group * self._m + self._place
-        self.cells = nested_kernel.Cells((y - mean[place])[self._order], np.searchsorted(self._cell, np.arange(self._groups * self._m + 1)))
+        self.cells = nested_kernel.Cells(
+            ((y - mean[place]) / spread[place])[self._order],
+            np.searchsorted(self._cell, np.arange(self._groups * self._m + 1)),
+        )
 
     def start(self, rng: np.random.Generator) -> State:
         hyper, shape = self._hyper, (self._count, self._m)
-        state = hyper.unpack(hyper.typical + rng.normal(size=len(hyper.typical)) / 2) | scattered_start(self._top, len(self._cell), self._groups, self._count, True, rng)
-        return state | {"z": state["z"][np.argsort(self._order)], "atoms": np.broadcast_to(self._mean, shape).copy(), "log_local": np.zeros((self._groups, *shape[::-1]))}
+        state = hyper.unpack(hyper.typical + rng.normal(size=len(hyper.typical)) / 2) | scattered_start(
+            self._top, len(self._cell), self._groups, self._count, True, rng
+        )
+        return state | {
+            "z": state["z"][np.argsort(self._order)],
+            "atoms": np.broadcast_to(self._mean, shape).copy(),
+            "log_local": np.zeros((self._groups, *shape[::-1])),
+        }
 
     def begin(self, state: State) -> None:
-        self.logs, self.sticks, self.z = self._hyper.pack(state), Sticks(self._top, state, True), np.array(state["z"], np.int64)[self._order]
-        self.atoms, self._log_weight, self._log_local = state["atoms"] - self._mean, state["log_weight"], state["log_local"]
-        self._walk, self._sweeps = Walk(np.flatnonzero(self._hyper.free[:2]), self.logs, np.diag(0.1 * self._hyper.free * (np.arange(len(self.logs)) < 2))), 0
+        self.logs, self.sticks, self.z = (
+            self._hyper.pack(state),
+            Sticks(self._top, state, True),
+            np.array(state["z"], np.int64)[self._order],
+        )
+        self.atoms, self._log_weight, self._log_local = (
+            (state["atoms"] - self._mean) / self._spread,
+            state["log_weight"],
+            state["log_local"],
+        )
+        self._walk, self._sweeps = (
+            Walk(
+                np.flatnonzero(self._hyper.free[:2]),
+                self.logs,
+                np.diag(0.1 * self._hyper.free * (np.arange(len(self.logs)) < 2)),
+            ),
+            0,
+        )
 
     def _value(self, name: str) -> np.ndarray:
         return np.exp(self.logs[self._hyper.slices[name]])
@@ -54,7 +98,10 @@ class NestedSweeper(Sweeper):
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
         """Each atom's precision and precision-weighted sum at each x."""
         precision, key = 1 / self._value("tau2")[self._group], self.z * self._m + self._place
-        first, second = (np.bincount(key, part, self._count * self._m).reshape(-1, self._m) for part in (precision, precision * self.cells.y))
+        first, second = (
+            np.bincount(key, part, self._count * self._m).reshape(-1, self._m)
+            for part in (precision, precision * self.cells.y)
+        )
         return first, second
 
     def _move_tables(self, rng: np.random.Generator) -> None:
@@ -63,13 +110,21 @@ class NestedSweeper(Sweeper):
         member[table] = np.arange(len(table))
         group, sizes = self._group[member], np.diff(self.cells.bounds).reshape(self._groups, -1)
         for u, at in enumerate(range(len(self.logs))[self._hyper.slices["alpha_local"]]):
-            self.logs[at] = update_concentration(self.logs[at], int((group == u).sum()), sizes[u], self._hyper.laws[at], rng)
+            self.logs[at] = update_concentration(
+                self.logs[at], int((group == u).sum()), sizes[u], self._hyper.laws[at], rng
+            )
         precision = 1 / self._value("tau2")[group]
-        atoms = local_atoms(np.bincount(table) * precision, np.bincount(table, self.cells.y) * precision, self._place[member], self.covariance(self.logs), self._count)
+        atoms = local_atoms(
+            np.bincount(table) * precision,
+            np.bincount(table, self.cells.y) * precision,
+            self._place[member],
+            self.covariance(self.logs),
+            self._count,
+        )
         seating = partition.seat(self.z[member], group, self._groups, self.sticks.base, 1.0)
-        nested_kernel.swap_stretches(atoms, seating, 100, rng)
+        nested_kernel.swap_stretches(atoms, seating, 50, rng)
         partition.load(atoms, seating.z)
-        partition.split_merge(atoms, seating, 3, rng)
+        partition.split_merge(atoms, seating, 1, rng)
         partition.gibbs(atoms, seating, rng)
         labels, counts = self.sticks.update(seating, rng)
         self.z, self._log_weight = labels[table], draw_dirichlet(self.sticks.base, counts, rng)
@@ -81,34 +136,58 @@ class NestedSweeper(Sweeper):
         for i, size, total in zip(range(at.start, at.stop), sizes, squares):
             for walk in (False, True):
                 old = self.logs[i]
-                new = old + 2.4 * math.sqrt(2 / size) * rng.standard_normal() if walk else math.log(total / rng.chisquare(size))
+                new = (
+                    old + 2.4 * math.sqrt(2 / size) * rng.standard_normal()
+                    if walk
+                    else math.log(total / rng.chisquare(size))
+                )
                 fit = walk * (size * (old - new) + total * (math.exp(-old) - math.exp(-new))) / 2
-                if fit + log_prior(self._hyper.laws[i], new) - log_prior(self._hyper.laws[i], old) > -rng.standard_exponential():
+                if (
+                    fit + log_prior(self._hyper.laws[i], new) - log_prior(self._hyper.laws[i], old)
+                    > -rng.standard_exponential()
+                ):
                     self.logs[i] = new
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         if self._sweeps:  # the first sweep keeps the starting partition, and fits the atoms to it
-            nested_kernel.assign_points(self.cells, self.z, self.atoms, self._local_base(), self._value("tau2"), rng)
+            nested_kernel.assign_points(
+                self.cells, self.z, self.atoms, self._local_base(), self._value("tau2"), rng
+            )
         self._sweeps, self._rng, self._log_local = self._sweeps + 1, rng, None
         self._move_tables(rng)
         precision, total = self.totals()
 
         def target(logs: np.ndarray) -> float:
             prior = self._hyper.log_prior(logs)
-            return prior + nested_kernel.log_marginal(self.covariance(logs), precision, total) if prior > -np.inf else prior
+            return (
+                prior + nested_kernel.log_marginal(self.covariance(logs), precision, total)
+                if prior > -np.inf
+                else prior
+            )
 
         self.logs = self._walk.move(self.logs, target(self.logs), target, rng, tune)[0]
         covariance = self.covariance(self.logs)
         self.atoms = rng.standard_normal(precision.shape) @ np.linalg.cholesky(covariance).T
-        nested_kernel.condition_atoms(covariance, precision, total, self.atoms, rng.standard_normal(precision.shape))
+        nested_kernel.condition_atoms(
+            covariance, precision, total, self.atoms, rng.standard_normal(precision.shape)
+        )
         if "tau2" in self._hyper.sampled:
             self._update_noise(rng)
 
     def state(self) -> State:
         if self._log_local is None:  # nothing else depends on the local weights
-            counts = np.bincount(self._cell * self._count + self.z, minlength=self._groups * self._m * self._count)
-            self._log_local = draw_dirichlet(self._local_base()[:, None], counts.reshape(self._groups, self._m, -1), self._rng)
+            counts = np.bincount(
+                self._cell * self._count + self.z, minlength=self._groups * self._m * self._count
+            )
+            self._log_local = draw_dirichlet(
+                self._local_base()[:, None], counts.reshape(self._groups, self._m, -1), self._rng
+            )
         z = np.empty_like(self.z)
         z[self._order] = self.z
-        drawn = {"z": z, "atoms": self.atoms + self._mean, "log_weight": self._log_weight, "log_local": self._log_local}
+        drawn = {
+            "z": z,
+            "atoms": self.atoms * self._spread + self._mean,
+            "log_weight": self._log_weight,
+            "log_local": self._log_local,
+        }
         return self._hyper.unpack(self.logs) | self.sticks.state() | drawn

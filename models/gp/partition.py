@@ -45,7 +45,9 @@ def pick(weights: np.ndarray, uniform: float) -> int:
 @inner
 def score(atoms: Atoms, seating: Seating, item: int, k: int) -> float:
     """The log conditional of an unseated item taking atom k, up to a constant."""
-    return math.log(seating.base[k] + seating.stickiness * seating.counts[seating.group[item], k]) + gain(atoms, item, k)
+    return math.log(seating.base[k] + seating.stickiness * seating.counts[seating.group[item], k]) + gain(
+        atoms, item, k
+    )
 
 
 @inner
@@ -70,9 +72,12 @@ def load(atoms: Atoms, z: np.ndarray) -> None:
         add(atoms, item, z[item], 1.0)
 
 
-@kernel
 def gibbs(atoms: Atoms, seating: Seating, rng: np.random.Generator) -> None:
-    weights = np.empty(len(seating.base))
+    _gibbs(atoms, seating, rng.random(len(seating.z)), np.empty(len(seating.base)))
+
+
+@inner
+def _gibbs(atoms: Atoms, seating: Seating, uniform: np.ndarray, weights: np.ndarray) -> None:
     for item in range(len(seating.z)):
         old, u = seating.z[item], seating.group[item]
         if seating.sizes[old] == 1:
@@ -83,19 +88,27 @@ def gibbs(atoms: Atoms, seating: Seating, rng: np.random.Generator) -> None:
             seating.sizes[old] -= 1
         fresh, top = np.inf, -np.inf
         for k in range(len(weights)):
-            if seating.sizes[k]:
-                weights[k] = score(atoms, seating, item, k)
-            else:  # all empty atoms predict alike
-                fresh = gain(atoms, item, k) if fresh == np.inf else fresh
-                weights[k] = math.log(seating.base[k]) + fresh
-            top = max(top, weights[k])
+            if seating.sizes[k] or fresh == np.inf:  # all empty atoms predict alike
+                weights[k] = gain(atoms, item, k)
+                top, fresh = max(top, weights[k]), fresh if seating.sizes[k] else weights[k]
+        fresh = math.exp(fresh - top)
         for k in range(len(weights)):
-            weights[k] = math.exp(weights[k] - top)
-        _place(atoms, seating, item, pick(weights, rng.random()))
+            prior = seating.base[k] + seating.stickiness * seating.counts[u, k]
+            weights[k] = prior * (math.exp(weights[k] - top) if seating.sizes[k] else fresh)
+        _place(atoms, seating, item, pick(weights, uniform[item]))
 
 
 @inner
-def _allocate(atoms: Atoms, seating: Seating, members: np.ndarray, labels: np.ndarray, uniform: np.ndarray, k: int, other: int, split: bool) -> float:
+def _allocate(
+    atoms: Atoms,
+    seating: Seating,
+    members: np.ndarray,
+    labels: np.ndarray,
+    uniform: np.ndarray,
+    k: int,
+    other: int,
+    split: bool,
+) -> float:
     """Seat ``members`` afresh on k and ``other``; returns log target minus log proposal.
 
     A label of -1 is drawn given the members seated so far. The first two labels are always given.
@@ -108,7 +121,9 @@ def _allocate(atoms: Atoms, seating: Seating, members: np.ndarray, labels: np.nd
         if split and at >= 2:
             stay, leave = score(atoms, seating, item, k), score(atoms, seating, item, other)
             either = max(stay, leave) + math.log1p(math.exp(-abs(stay - leave)))
-            labels[at] = labels[at] if labels[at] >= 0 else k if uniform[at] < math.exp(stay - either) else other
+            labels[at] = (
+                labels[at] if labels[at] >= 0 else k if uniform[at] < math.exp(stay - either) else other
+            )
             total += either
         else:
             total += score(atoms, seating, item, labels[at])
@@ -120,7 +135,12 @@ def _allocate(atoms: Atoms, seating: Seating, members: np.ndarray, labels: np.nd
 def split_merge(atoms: Atoms, seating: Seating, attempts: int, rng: np.random.Generator) -> None:
     """Split a cluster, merge two, or deal two out again, by sequential allocation (after Dahl)."""
     z, n = seating.z, len(seating.z)
-    members, old, new, uniform = np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n, np.int64), np.empty(n)
+    members, old, new, uniform = (
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+        np.empty(n, np.int64),
+        np.empty(n),
+    )
     vacant = np.empty(len(seating.base))
     for _ in range(attempts if n > 1 else 0):
         i = int(rng.random() * n)

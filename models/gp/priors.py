@@ -15,7 +15,9 @@ from bayesfanova.models._pymc import pm
 
 KERNELS = ("matern32", "matern52", "matern12", "squared_exponential")
 JITTER = 1e-6  # on the atoms' correlation, which is otherwise singular on a fine grid
-Law = list[Any]  # ["fixed", value, 0], ["lognormal", median, sd], ["gamma", shape, rate] or ["invgamma", shape, scale]
+Law = list[
+    Any
+]  # ["fixed", value, 0], ["lognormal", median, sd], ["gamma", shape, rate] or ["invgamma", shape, scale]
 
 
 def correlation(kernel: str, distance: np.ndarray, length: Any, exp: Any = np.exp) -> Any:
@@ -34,7 +36,13 @@ def read_priors(given: Mapping[str, Any] | None, names: tuple[str, ...]) -> dict
     laws = {}
     for name, value in (given or {}).items():
         check_choice("hyperparameter", name, (*names, "omega"))
-        law = ["fixed", value, 1] if isinstance(value, Real) else list(value) if isinstance(value, list | tuple) else []
+        law = (
+            ["fixed", value, 1]
+            if isinstance(value, Real)
+            else list(value)
+            if isinstance(value, list | tuple)
+            else []
+        )
         if len(law) != 3 or not all(isinstance(part, Real) and 0 < float(part) < np.inf for part in law[1:]):
             raise InputError(
                 f"The prior of {name} must be a positive number, ('lognormal', median, sd), ('gamma', shape, rate) "
@@ -43,7 +51,9 @@ def read_priors(given: Mapping[str, Any] | None, names: tuple[str, ...]) -> dict
         check_choice("prior family", law[0], ("fixed", "lognormal", "gamma", "invgamma"))
         if name == "omega":
             if law[0] != "fixed" or "length" in (given or {}):
-                raise InputError("omega takes a number and fixes length at 1 / sqrt(2 omega). Give one of the two.")
+                raise InputError(
+                    "omega takes a number and fixes length at 1 / sqrt(2 omega). Give one of the two."
+                )
             name, law = "length", ["fixed", (2 * law[1]) ** -0.5, 1]
         laws[name] = [law[0], float(law[1]), float(law[2])]
     return laws
@@ -52,7 +62,13 @@ def read_priors(given: Mapping[str, Any] | None, names: tuple[str, ...]) -> dict
 def rescale(law: Law, unit: float) -> Law:
     """The law of the parameter divided by ``unit``."""
     family, a, b = law
-    return [family, a, b * unit] if family == "gamma" else [family, a, b / unit] if family == "invgamma" else [family, a / unit, b]
+    return (
+        [family, a, b * unit]
+        if family == "gamma"
+        else [family, a, b / unit]
+        if family == "invgamma"
+        else [family, a / unit, b]
+    )
 
 
 def typical(law: Law) -> float:
@@ -66,7 +82,13 @@ def coefficients(law: Law) -> list[float]:
     family, a, b = law
     if family == "fixed":
         return [0, 0, 0, 0, 0, 0]
-    return [a, b, 0, 0, 0, 1] if family == "gamma" else [-a, 0, b, 0, 0, 1] if family == "invgamma" else [0, 0, 0, math.log(a), b**-2, 1]
+    return (
+        [a, b, 0, 0, 0, 1]
+        if family == "gamma"
+        else [-a, 0, b, 0, 0, 1]
+        if family == "invgamma"
+        else [0, 0, 0, math.log(a), b**-2, 1]
+    )
 
 
 @inner
@@ -91,7 +113,9 @@ def variable(name: str, law: Law, groups: int = 0) -> Any:
 class Hyperparameters:
     """The logs of named hyperparameters in one vector. Those in ``by_group`` have an entry for each group."""
 
-    def __init__(self, laws: Mapping[str, Law], names: tuple[str, ...], by_group: tuple[str, ...], groups: int) -> None:
+    def __init__(
+        self, laws: Mapping[str, Law], names: tuple[str, ...], by_group: tuple[str, ...], groups: int
+    ) -> None:
         self.slices: dict[str, Any] = {}
         owners: list[str] = []
         for name in names:

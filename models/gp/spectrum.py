@@ -43,7 +43,9 @@ class Geometry:
         return (self._correlation(logs[0]) + JITTER * (self._distances == 0))[self._index]
 
     def B(self, logs: np.ndarray) -> np.ndarray:
-        return (self._deviation * math.exp(logs[1]) * self._correlation(logs[2]) + (self._distances == 0))[self._index]
+        return (self._deviation * math.exp(logs[1]) * self._correlation(logs[2]) + (self._distances == 0))[
+            self._index
+        ]
 
     def spectrum(self, logs: np.ndarray) -> Spectrum:
         B = self.B(logs)
@@ -69,7 +71,13 @@ def summed(rotated: np.ndarray, atom: np.ndarray, group: np.ndarray) -> Sums:
     order = np.argsort(key, kind="stable")
     _, first, count = np.unique(key[order], return_index=True, return_counts=True)
     rows = rotated[order]
-    return Sums(atom[order[first]], group[order[first]], count, np.add.reduceat(rows, first), np.add.reduceat(np.einsum("ij,ij->i", rows, rows), first))
+    return Sums(
+        atom[order[first]],
+        group[order[first]],
+        count,
+        np.add.reduceat(rows, first),
+        np.add.reduceat(np.einsum("ij,ij->i", rows, rows), first),
+    )
 
 
 @kernel
@@ -80,7 +88,10 @@ def log_marginal(logs: np.ndarray, values: np.ndarray, log_det: float, sums: Sum
     for pair in range(len(sums.atom)):
         log_tau2 = logs[TAU2 + sums.group[pair]]
         precision = math.exp(-log_tau2)
-        total -= sums.count[pair] * (m * (log_tau2 + math.log(2 * math.pi)) + log_det) + sums.squares[pair] * precision
+        total -= (
+            sums.count[pair] * (m * (log_tau2 + math.log(2 * math.pi)) + log_det)
+            + sums.squares[pair] * precision
+        )
         weight += sums.count[pair] * precision
         for j in range(m):
             score[j] += sums.total[pair, j] * precision
@@ -101,7 +112,16 @@ def log_marginal(logs: np.ndarray, values: np.ndarray, log_det: float, sums: Sum
 
 
 @kernel
-def update_scales(logs: np.ndarray, laws: np.ndarray, values: np.ndarray, log_det: float, sums: Sums, steps: np.ndarray, rate: float, rng: np.random.Generator) -> None:
+def update_scales(
+    logs: np.ndarray,
+    laws: np.ndarray,
+    values: np.ndarray,
+    log_det: float,
+    sums: Sums,
+    steps: np.ndarray,
+    rate: float,
+    rng: np.random.Generator,
+) -> None:
     """Two random-walk passes over the hyperparameters that leave V as it is."""
     current = log_marginal(logs, values, log_det, sums)
     for _ in range(2):
@@ -110,7 +130,10 @@ def update_scales(logs: np.ndarray, laws: np.ndarray, values: np.ndarray, log_de
                 old = logs[i]
                 logs[i] += steps[i] * rng.standard_normal()
                 value = log_marginal(logs, values, log_det, sums)
-                accepted = value - current + log_prior(laws[i], logs[i]) - log_prior(laws[i], old) > -rng.standard_exponential()
+                accepted = (
+                    value - current + log_prior(laws[i], logs[i]) - log_prior(laws[i], old)
+                    > -rng.standard_exponential()
+                )
                 logs[i], current = (logs[i], value) if accepted else (old, current)
                 steps[i] = adapt(steps[i], accepted, rate)
 
@@ -127,7 +150,9 @@ class Conditional(NamedTuple):
 
 def prior_variances(logs: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Of the atoms about their mean, and of that mean; shape (2, m)."""
-    return np.array([math.exp(logs[SIGMA2]) * values, math.exp(logs[MEAN_SIGMA2]) * values + math.exp(logs[MEAN_NOISE])])
+    return np.array(
+        [math.exp(logs[SIGMA2]) * values, math.exp(logs[MEAN_SIGMA2]) * values + math.exp(logs[MEAN_NOISE])]
+    )
 
 
 def conditional(logs: np.ndarray, values: np.ndarray, sums: Sums, count: int) -> Conditional:

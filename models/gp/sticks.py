@@ -30,7 +30,9 @@ def dirichlet_variable(name: str, parameter: Any, dims: tuple[str, ...]) -> Any:
     return pm.CustomDist(
         name,
         pt.maximum(parameter, SMALLEST),
-        dist=lambda a, size: pt.log(pm.Gamma.dist(a + 1, 1, size=size)) - pm.Exponential.dist(1, size=size) / a,
+        dist=lambda a, size: (
+            pt.log(pm.Gamma.dist(a + 1, 1, size=size)) - pm.Exponential.dist(1, size=size) / a
+        ),
         logp=lambda value, a: a * value - pt.exp(value) - pt.gammaln(a),
         support_point=lambda rv, size, a: pt.zeros_like(rv),
         dims=dims,
@@ -46,7 +48,11 @@ def draw_dirichlet(parameter: np.ndarray, counts: np.ndarray, rng: np.random.Gen
     parameter = np.broadcast_to(np.maximum(parameter, SMALLEST), counts.shape)
     logs = _log_gammas(parameter + counts, rng)
     logs -= logs.max(axis=-1, keepdims=True)
-    return logs - np.log(np.exp(logs).sum(axis=-1, keepdims=True)) + _log_gammas(parameter.sum(axis=-1, keepdims=True), rng).clip(-1e6)
+    return (
+        logs
+        - np.log(np.exp(logs).sum(axis=-1, keepdims=True))
+        + _log_gammas(parameter.sum(axis=-1, keepdims=True), rng).clip(-1e6)
+    )
 
 
 @inner
@@ -55,7 +61,12 @@ def log_stick_marginal(tables: np.ndarray, gamma: float) -> float:
     total, later = 0.0, tables[-1]
     for k in range(len(tables) - 2, -1, -1):
         if later + tables[k]:
-            total += math.log(gamma) + math.lgamma(1 + tables[k]) + math.lgamma(gamma + later) - math.lgamma(1 + gamma + later + tables[k])
+            total += (
+                math.log(gamma)
+                + math.lgamma(1 + tables[k])
+                + math.lgamma(gamma + later)
+                - math.lgamma(1 + gamma + later + tables[k])
+            )
         later += tables[k]
     return total
 
@@ -70,7 +81,9 @@ def log_concentration(log_alpha: float, tables: int, sizes: np.ndarray, law: np.
 
 
 @kernel
-def update_concentration(log_alpha: float, tables: int, sizes: np.ndarray, law: np.ndarray, rng: np.random.Generator) -> float:
+def update_concentration(
+    log_alpha: float, tables: int, sizes: np.ndarray, law: np.ndarray, rng: np.random.Generator
+) -> float:
     current = log_concentration(log_alpha, tables, sizes, law)
     for _ in range(3 * int(law[-1])):
         proposal = log_alpha + 2.4 / math.sqrt(1 + tables / 2) * rng.standard_normal()
@@ -81,13 +94,26 @@ def update_concentration(log_alpha: float, tables: int, sizes: np.ndarray, law: 
 
 
 @kernel
-def update_top(counts: np.ndarray, base: np.ndarray, grouped: bool, logs: np.ndarray, laws: np.ndarray, stick: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def update_top(
+    counts: np.ndarray,
+    base: np.ndarray,
+    grouped: bool,
+    logs: np.ndarray,
+    laws: np.ndarray,
+    stick: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
     """Update log gamma and log alpha in ``logs``, the order of the labels, and the sticks.
 
     Returns each new label's old one. Stick-breaking favours low labels, so their order must mix too.
     """
     count = len(base)
-    tables, sizes, order, total = np.zeros(count, np.int64), np.zeros(len(counts), np.int64), np.arange(count), 0
+    tables, sizes, order, total = (
+        np.zeros(count, np.int64),
+        np.zeros(len(counts), np.int64),
+        np.arange(count),
+        0,
+    )
     for u in range(len(counts)):
         for k in range(count):
             sizes[u] += counts[u, k]
@@ -111,12 +137,18 @@ def update_top(counts: np.ndarray, base: np.ndarray, grouped: bool, logs: np.nda
         if attempt % 8 == 0 and laws[0, -1]:
             proposal = logs[0] + 0.9 * rng.standard_normal()
             value = log_stick_marginal(tables, math.exp(proposal))
-            if value - current + log_prior(laws[0], proposal) - log_prior(laws[0], logs[0]) > -rng.standard_exponential():
+            if (
+                value - current + log_prior(laws[0], proposal) - log_prior(laws[0], logs[0])
+                > -rng.standard_exponential()
+            ):
                 logs[0], current = proposal, value
     for k in range(count - 1):  # v ~ Beta(1 + tables, gamma + later tables)
         total -= tables[k]
         shape = math.exp(logs[0]) + total
-        odds = math.log(rng.standard_gamma(1.0 + tables[k]) / rng.standard_gamma(shape + 1)) + rng.standard_exponential() / shape
+        odds = (
+            math.log(rng.standard_gamma(1.0 + tables[k]) / rng.standard_gamma(shape + 1))
+            + rng.standard_exponential() / shape
+        )
         stick[k] = max(odds, 0.0) + math.log1p(math.exp(-abs(odds)))
     return order
 
@@ -125,23 +157,37 @@ class Sticks:
     """The top of a chain's hierarchy: gamma, alpha if there is a group level, and the sticks."""
 
     def __init__(self, hyper: Any, state: dict[str, np.ndarray], grouped: bool) -> None:
-        self._hyper, self.logs, self.stick, self.grouped = hyper, hyper.pack(state), np.array(state["stick"], float), grouped
+        self._hyper, self.logs, self.stick, self.grouped = (
+            hyper,
+            hyper.pack(state),
+            np.array(state["stick"], float),
+            grouped,
+        )
 
     @property
     def base(self) -> np.ndarray:
-        return np.maximum(stick_weights(self.stick) * (math.exp(self.logs[1]) if self.grouped else 1), SMALLEST)
+        return np.maximum(
+            stick_weights(self.stick) * (math.exp(self.logs[1]) if self.grouped else 1), SMALLEST
+        )
 
     def update(self, seating: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Returns the items' labels and the counts, both in the new order."""
-        order = update_top(seating.counts, seating.base, self.grouped, self.logs, self._hyper.laws, self.stick, rng)
+        order = update_top(
+            seating.counts, seating.base, self.grouped, self.logs, self._hyper.laws, self.stick, rng
+        )
         return np.argsort(order)[seating.z], seating.counts[:, order]
 
     def state(self) -> dict[str, np.ndarray]:
         return self._hyper.unpack(self.logs) | {"stick": self.stick}
 
 
-def scattered_start(hyper: Any, items: int, groups: int, count: int, grouped: bool, rng: np.random.Generator) -> dict[str, np.ndarray]:
+def scattered_start(
+    hyper: Any, items: int, groups: int, count: int, grouped: bool, rng: np.random.Generator
+) -> dict[str, np.ndarray]:
     """Even weights, and a random number of clusters, so that chains approach from both sides."""
     state = hyper.unpack(hyper.typical + rng.normal(size=len(hyper.typical)) / 2)
-    state |= {"stick": np.full(count - 1, 3 / count), "z": rng.integers(rng.integers(1, count // 2 + 1), size=items)}
+    state |= {
+        "stick": np.full(count - 1, 3 / count),
+        "z": rng.integers(rng.integers(1, count // 2 + 1), size=items),
+    }
     return state | ({"log_weight": np.zeros((groups, count))} if grouped else {})

@@ -21,11 +21,21 @@ class Walk:
         self._set(mean, covariance)
 
     def _set(self, mean: np.ndarray, covariance: np.ndarray) -> None:
-        self._mean, self._root = mean[self._slow], np.linalg.cholesky(covariance[np.ix_(self._slow, self._slow)])
+        self._mean, self._root = (
+            mean[self._slow],
+            np.linalg.cholesky(covariance[np.ix_(self._slow, self._slow)]),
+        )
         self._whiten = np.linalg.inv(self._root)
         self._direction = covariance[:, self._slow] @ self._whiten.T
 
-    def move(self, logs: np.ndarray, current: float, target: Callable[[np.ndarray], float], rng: np.random.Generator, tune: bool) -> tuple[np.ndarray, float]:
+    def move(
+        self,
+        logs: np.ndarray,
+        current: float,
+        target: Callable[[np.ndarray], float],
+        rng: np.random.Generator,
+        tune: bool,
+    ) -> tuple[np.ndarray, float]:
         """One move from ``logs``, whose log target is ``current``."""
         if not len(self._slow):
             return logs, current
@@ -34,7 +44,10 @@ class Walk:
         jump = rng.standard_normal(size)
         if independent:  # a multivariate t with 5 degrees of freedom
             here, there = self._whiten @ (logs[self._slow] - self._mean), jump * np.sqrt(5 / rng.chisquare(5))
-            jump, correction = there - here, (5 + size) / 2 * (np.log(5 + there @ there) - np.log(5 + here @ here))
+            jump, correction = (
+                there - here,
+                (5 + size) / 2 * (np.log(5 + there @ there) - np.log(5 + here @ here)),
+            )
         proposal = logs + self._direction @ jump * (1.0 if independent else self._step)
         value = target(proposal)
         accepted = value - current + correction > -rng.standard_exponential()
@@ -44,5 +57,8 @@ class Walk:
             self._history.append(logs.copy())
             if len(self._history) % 20 == 0 and len(self._history) >= 60:
                 recent = np.array(self._history[len(self._history) // 3 :])
-                self._set(recent.mean(axis=0), (len(recent) * np.cov(recent.T) + 20 * self._first) / (len(recent) + 20))
+                self._set(
+                    recent.mean(axis=0),
+                    (len(recent) * np.cov(recent.T) + 20 * self._first) / (len(recent) + 20),
+                )
         return logs, current

@@ -205,7 +205,12 @@ class RobustWFMM(MixedModel):
                 Z = sparse.hstack([random.Z for random in design.random], format="coo")
                 mean = pt.inc_subtensor(mean[Z.row], Z.data[:, None] * u[Z.col])
             heavy(
-                "d", mean - self._gaps.variable(len(self.data)), s, df[0], observed=self._coefficients, dims=("curve", "node")
+                "d",
+                mean - self._gaps.variable(len(self.data)),
+                s,
+                df[0],
+                observed=self._coefficients,
+                dims=("curve", "node"),
             )
         return model
 

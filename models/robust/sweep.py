@@ -137,7 +137,13 @@ class RobustSweeper(Sweeper):
 
     def _update_gaps(self, rng: np.random.Generator) -> None:
         errors, precision = self.chain.e.T[self._incomplete], self.chain.kept.T.copy()
-        change = draw_gaps(self._gaps, np.ascontiguousarray(errors), precision, self._gap, rng.standard_normal(len(self._gap))).T
+        change = draw_gaps(
+            self._gaps,
+            np.ascontiguousarray(errors),
+            precision,
+            self._gap,
+            rng.standard_normal(len(self._gap)),
+        ).T
         self.d[:, self._incomplete] += change
         self.chain.e[:, self._incomplete] += change
 

@@ -17,7 +17,7 @@ def mixed_normal(
     length = observed.shape[1]
 
     def simulate(mean: Any, variances: Any, rho: Any, shift: Any, size: Any) -> Any:
-        total = mean
+        total = mean - shift
         for c, part in enumerate(blocks.components):
             effects = pm.Normal.dist(0, pt.sqrt(variances[c]), size=(len(part.units), length))
             if part.correlation is not None:
