@@ -173,7 +173,9 @@ class GroveFit(GroveDraws):
         if not shape_only:
             return f
         mean = f.mean.values - f.mean.values.mean()
-        return self._function(lambda: (f.draws - f.draws.mean("x")).values, f"{f.name} (shape)", mean)
+        shape = self._function(lambda: (f.draws - f.draws.mean("x")).values, f"{f.name} (shape)", mean)
+        shape._is_difference = True
+        return shape
 
     def permutation_test(
         self,

@@ -1,0 +1,70 @@
+"""The Markov grove as an oracle: for itself, and for the WFMM in its conjugate setting."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+
+from bayesfanova.exact._posterior import GrovePosterior
+from bayesfanova.exact._problem import Tables, reduce
+from bayesfanova.exact.oracles.marginals import (
+    Marginals,
+    indicators,
+    log_inverse_gamma_mixture,
+    student_mixture,
+)
+
+
+def grove_marginals(posterior: GrovePosterior, chosen: np.ndarray) -> dict[str, Marginals]:
+    """``B`` (column, node), ``gamma`` (term, node) and ``log s`` (node) at the ``chosen`` nodes, flattened.
+
+    Given a node's state, b is multivariate t and s is inverse gamma (Ma and Soriano, eq. 7).
+    """
+    nodes, tables = posterior.nodes, posterior.tables
+    tier = np.searchsorted(nodes.starts, chosen, side="right") - 1
+    y, weight, noise = nodes.y[:, chosen].T, posterior.weight[:, chosen], tables.noise[tier]
+    location, spread = np.zeros((2, len(weight), len(nodes.term), len(chosen)))
+    misfit = np.empty(weight.shape)
+    for state, on in enumerate(posterior.bits.T):
+        active = np.flatnonzero(on[nodes.term])
+        R, slab = nodes.R[:, active], tables.slab[tier][:, nodes.term[active]]
+        covariance = np.linalg.inv(R.T @ R + np.eye(len(active)) / slab[:, None])
+        mean = np.einsum("tab,tb->ta", covariance, y @ R)
+        location[state, active], spread[state, active] = mean.T, np.einsum("taa->at", covariance)
+        misfit[state] = nodes.rss[chosen] + ((y - mean @ R.T) ** 2).sum(axis=1) + (mean**2 / slab).sum(axis=1)
+
+    result = {"gamma": indicators(posterior.pmap[:, chosen])}
+    shape, variance = np.inf, np.broadcast_to(noise, weight.shape)
+    if tables.spread:
+        shape, rate = 1 / tables.spread + nodes.n / 2, noise / tables.spread + misfit / 2
+        variance, result["log s"] = rate / shape, log_inverse_gamma_mixture(weight, shape, rate)
+    flat = (part.reshape(len(weight), -1) for part in (location, np.sqrt(spread * variance[:, None])))
+    return {
+        "B": student_mixture(np.tile(weight, len(nodes.term)), next(flat), next(flat), 2 * shape)
+    } | result
+
+
+def conjugate_marginals(
+    d: np.ndarray,
+    X: np.ndarray,
+    term: np.ndarray,
+    V: np.ndarray,
+    pi: np.ndarray,
+    tau: np.ndarray,
+    shape: float,
+    rate: np.ndarray,
+) -> dict[str, Marginals]:
+    """`grove_marginals` for d ~ N(X b, s V), b ~ pi N(0, tau s) + (1 - pi) delta_0 and s ~ InvGamma(shape, rate).
+
+    Whitening by V leaves a grove whose transition rows are equal. ``pi`` and ``tau`` have shape (terms, nodes).
+    """
+    root, length = linalg.cholesky(V, lower=True), d.shape[1]
+    white_d, white_X = (linalg.solve_triangular(root, part, lower=True) for part in (d, X))
+    nodes = reduce(white_d, white_X, term, np.arange(length + 1), np.full(length, -1))
+    tables = Tables(
+        np.ascontiguousarray(tau.T),
+        np.ascontiguousarray(np.stack([pi.T, pi.T], axis=-1)),
+        rate / shape,
+        1 / shape,
+    )
+    return grove_marginals(GrovePosterior(nodes, tables), np.arange(length))

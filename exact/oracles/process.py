@@ -1,0 +1,138 @@
+"""The process models on small data: dense Gaussian algebra, over every partition and a lattice of hyperparameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations, product
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special, stats
+
+from bayesfanova.exact.oracles.marginals import Marginals, indicators, mixture, student_mixture
+from bayesfanova.exact.oracles.partitions import partition_probability, set_partitions
+
+NUGGET = 1e-6  # part of the models' definition of an atom's correlation
+
+
+def correlation(kernel: str, x: np.ndarray, length: float) -> np.ndarray:
+    """The Matérn family through its Bessel function, or its limit."""
+    r = np.abs(x[:, None] - x) / length
+    if kernel == "squared_exponential":
+        return np.exp(-(r**2) / 2)
+    nu = int(kernel[-2]) / 2
+    r = np.maximum(np.sqrt(2 * nu) * r, 1e-30)
+    return 2 ** (1 - nu) / special.gamma(nu) * r**nu * special.kv(nu, r)
+
+
+class Observations(NamedTuple):
+    """Values y = f + noise, where f is the atom of the value's ``item`` at its ``place`` on the grid ``x``."""
+
+    y: np.ndarray  # less the prior mean; NaN where f is wanted but nothing was seen
+    item: np.ndarray
+    place: np.ndarray
+    curve: np.ndarray  # noise is correlated within these
+    replicates: np.ndarray  # how many curves each value is the mean of
+    x: np.ndarray
+
+
+def _gaussian(
+    data: Observations, kernel: str, h: Mapping[str, float]
+) -> Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]:
+    """A function from a partition to the log marginal likelihood, and the mean and variance of f at every value."""
+    pairs, white, seen = np.ix_(data.place, data.place), np.eye(len(data.x)), np.isfinite(data.y)
+    K = (correlation(kernel, data.x, h["length"]) + NUGGET * white)[pairs]
+    B = (white + h.get("ratio", 0) * correlation(kernel, data.x, h.get("deviation_length", 1)))[pairs]
+    common = h.get("mean_sigma2", 0) * K + h.get("mean_noise", 0) * B
+    noise = h["tau2"] / data.replicates * B * (data.curve[:, None] == data.curve)
+
+    def given(labels: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        prior = common + h["sigma2"] * K * (labels[data.item, None] == labels[data.item])
+        root = linalg.cholesky((prior + noise)[np.ix_(seen, seen)], lower=True)
+        score, gain = (linalg.solve_triangular(root, part[seen], lower=True) for part in (data.y, prior))
+        return (
+            -score @ score / 2 - np.log(root.diagonal()).sum(),
+            score @ gain,
+            prior.diagonal() - (gain**2).sum(axis=0),
+        )
+
+    return given
+
+
+def _posterior(
+    data: Observations,
+    kernel: str,
+    fixed: Mapping[str, float],
+    free: Mapping[str, tuple[float, float]],
+    partitions: Sequence[Sequence[int]],
+    prior: np.ndarray,
+) -> tuple[np.ndarray, dict[str, Marginals]]:
+    """The partitions' posterior, and the marginals of f and of the ``free`` lognormal (median, sd) hyperparameters."""
+    scores = np.array(list(product(np.linspace(-6, 6, 37 if len(partitions) == 1 else 19), repeat=len(free))))
+    logs = np.array([np.log(median) for median, _ in free.values()]) + scores * [
+        sd for _, sd in free.values()
+    ]
+    results = []
+    for point in logs:
+        given = _gaussian(data, kernel, {**fixed, **dict(zip(free, np.exp(point)))})
+        results += [given(np.array(labels)) for labels in partitions]
+    likelihood, mean, variance = map(np.array, zip(*results))
+    weight = special.softmax(
+        likelihood.reshape(len(logs), -1) - (scores**2).sum(axis=1)[:, None] / 2 + np.log(prior)
+    )
+    marginals = {"atom values": student_mixture(weight.reshape(-1, 1), mean, np.sqrt(variance))}
+    for name, values in zip(free, logs.T):
+        marginals[f"log {name}"] = mixture(weight.sum(axis=1)[:, None], values[:, None])
+    return weight.sum(axis=0), marginals
+
+
+def gp_marginals(
+    data: Observations, kernel: str, fixed: Mapping[str, float], free: Mapping[str, tuple[float, float]]
+) -> dict[str, Marginals]:
+    """Each item has an atom of its own."""
+    return _posterior(data, kernel, fixed, free, [range(data.item.max() + 1)], np.ones(1))[1]
+
+
+def dirichlet_marginals(
+    data: Observations,
+    kernel: str,
+    fixed: Mapping[str, float],
+    free: Mapping[str, tuple[float, float]],
+    concentrations: Mapping[str, tuple[float, float]],
+    group: np.ndarray,
+) -> dict[str, Marginals]:
+    """Items share atoms.
+
+    ``concentrations`` has the gamma prior (shape, rate) of ``gamma``, and of ``alpha`` if the items' groups have
+    their own weights. An ``alpha_local`` among ``fixed`` gives each group its own weights at each place as well.
+    """
+    logs = dict(zip(concentrations, np.meshgrid(*[np.arange(-8, 3.5, 0.25)] * len(concentrations))))
+    value = {name: np.exp(log) for name, log in logs.items()}
+    density = np.prod(
+        [
+            stats.gamma.pdf(value[name], a, scale=1 / b) * value[name]
+            for name, (a, b) in concentrations.items()
+        ],
+        axis=0,
+    )
+    groups, restaurant = group.max() + 1, group
+    levels = [(value["alpha"], np.zeros(groups, int))] if "alpha" in value else []
+    if "alpha_local" in fixed:  # each item is then one value
+        restaurant = group * len(data.x) + data.place
+        levels.insert(0, (fixed["alpha_local"], np.repeat(np.arange(groups), len(data.x))))
+    partitions = list(set_partitions(len(group)))
+    joint = np.array(
+        [
+            (partition_probability(labels, restaurant, levels, value["gamma"]) * density).ravel()
+            for labels in partitions
+        ]
+    )
+    weight, marginals = _posterior(data, kernel, fixed, free, partitions, joint.sum(axis=1))
+    z = np.array(partitions)
+    marginals["ties"] = indicators(
+        np.array([weight @ (z[:, i] == z[:, j]) for i, j in combinations(range(len(group)), 2)])
+    )
+    marginals["clusters"] = mixture(weight[:, None], z.max(axis=1, keepdims=True) + 1.0)
+    for name, log in logs.items():
+        marginals[f"log {name}"] = mixture((weight / joint.sum(axis=1) @ joint)[:, None], log.reshape(-1, 1))
+    return marginals
