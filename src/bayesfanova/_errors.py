@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import difflib
+import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from typing import Any
 
@@ -18,7 +20,19 @@ class AnalysisWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    warnings.warn(message, AnalysisWarning, stacklevel=3)
+    """Warn at the user's own line, however deep in the package the doubt arose."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("bayesfanova"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AnalysisWarning, stacklevel=level)
+
+
+@contextmanager
+def without_doubts() -> Iterator[None]:
+    """For rebuilding a model whose warnings the user has already had."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AnalysisWarning)
+        yield
 
 
 def listing(items: Iterable[Any], most: int = 8) -> str:

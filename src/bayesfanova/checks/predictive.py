@@ -1,0 +1,107 @@
+"""Posterior predictive checks: do data simulated from the fit look like the real ones?"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova._errors import InputError, check_count
+from bayesfanova._runtime import track
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.posterior.fit import Fit
+
+
+@dataclass(repr=False)
+class PredictiveCheck:
+    """What `predictive_check` returns. It prints as a table.
+
+    Attributes
+    ----------
+    observed : Series
+        Statistics of the data's residuals from the fitted mean curves.
+    replicated : DataFrame
+        The same, with a row for each simulated data set.
+    example : Curves or Points
+        One simulated data set.
+    """
+
+    observed: pd.Series
+    replicated: pd.DataFrame
+    example: Curves | Points
+    _data: Curves | Points
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Each statistic, the central 95% of its replicates, and the share of them that are at least as large."""
+        low, high = self.replicated.quantile([0.025, 0.975]).to_numpy()
+        return pd.DataFrame(
+            {
+                "observed": self.observed,
+                "2.5%": low,
+                "97.5%": high,
+                "p_value": (self.replicated >= self.observed).mean(),
+            }
+        )
+
+    def plot(self) -> Any:
+        """Draw the data beside a simulated set, and each statistic among its replicates; returns the Figure."""
+        from bayesfanova.report.checks import plot_predictive
+
+        return plot_predictive(self._data, self.example, self.observed, self.replicated)
+
+    def __repr__(self) -> str:
+        table = self.table
+        missed = table.index[(table["p_value"] < 0.005) | (table["p_value"] > 0.995)]
+        verdict = (
+            f"The model does not reproduce the data's {', '.join(missed)}."
+            if len(missed)
+            else "The model reproduces all of these."
+        )
+        return f"{table.to_string(float_format='{:.3g}'.format)}\n\n{verdict}"
+
+
+def _statistics(residual: np.ndarray) -> dict[str, float]:
+    sd = np.sqrt(np.nanmean(residual**2))
+    z = residual / sd
+    result = {"spread": sd, "skewness": np.nanmean(z * z * z), "kurtosis": np.nanmean((z * z) ** 2)}
+    if residual.ndim == 2:
+        result["roughness"] = sd * np.sqrt(np.nanmean(np.diff(z) ** 2))
+        result["spread of curve means"] = sd * np.nanmean(z, axis=1).std()
+        result["unevenness along x"] = np.nanstd(
+            np.sqrt(np.ma.masked_invalid(z * z).mean(axis=0).compressed())
+        )
+    return result
+
+
+def predictive_check(fit: Fit, replicates: int = 200) -> PredictiveCheck:
+    """Compare the data with data sets simulated from the posterior, for the same design and subjects.
+
+    The statistics are those of the residuals from the replicates' mean. A ``p_value`` near 0 or 1 marks a
+    feature that the model misses.
+
+    Parameters
+    ----------
+    fit : Fit
+    replicates : int
+    """
+    if not isinstance(fit, Fit):
+        raise InputError(f"predictive_check takes a fit, not {type(fit).__name__}. Call .fit() first.")
+    check_count("replicates", replicates, 2)
+    data = fit.model.data
+    values = data.values if isinstance(data, Curves) else data.y
+    count = len(fit._some_draws(replicates))
+    mean = sum(fit._replicates(count, fit._rng(4))) / count + 0 * values  # with the data's gaps
+    rows = [
+        _statistics(simulated - mean)
+        for simulated in track(fit._replicates(count, fit._rng(5)), count, "Simulating")
+    ]
+    one = next(fit._replicates(1, fit._rng(6))) + 0 * values
+    example = (
+        data.with_values(one)
+        if isinstance(data, Curves)
+        else Points(data.x, one, data.design, x_label=data.x_label, y_label=data.y_label)
+    )
+    return PredictiveCheck(pd.Series(_statistics(values - mean)), pd.DataFrame(rows), example, data)

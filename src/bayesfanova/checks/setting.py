@@ -1,0 +1,35 @@
+"""A setting: a version of the user's model whose posterior an oracle knows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesfanova.exact.oracles.marginals import Marginals
+
+
+class Setting(NamedTuple):
+    name: str
+    description: str
+    model: Any
+    exact: dict[str, Marginals]
+    draws: Callable[[Any], dict[str, np.ndarray]]  # from a fit, each quantity's draws (chain, draw, ...)
+
+
+def spread_out(total: int, count: int) -> np.ndarray:
+    """At most ``count`` positions, evenly spread over ``total``."""
+    return np.unique(np.linspace(0, total - 1, min(count, total)).round().astype(int))
+
+
+def canonical_order(values: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+    """Rows by ``keys`` and then by their values, so that the choice of a part does not depend on row order."""
+    return np.lexsort([*values[:, spread_out(values.shape[1], 8)].T, *keys[::-1]])
+
+
+def unit_scale(values: np.ndarray) -> np.ndarray:
+    """Each column about its median, with a root mean square of 1."""
+    centred = values - np.median(values, axis=0)
+    size = np.sqrt((centred**2).mean(axis=0))
+    return centred / np.where(size > 0, size, 1)
