@@ -18,9 +18,7 @@ from bayesfanova._runtime import track
 from bayesfanova.data.variables import label
 from bayesfanova.posterior import _arviz
 from bayesfanova.posterior.function import FunctionPosterior
-from bayesfanova.posterior.summary import Summary, summarise
-
-MOST_LEVELS = 12  # beyond this, reports set each level against the first and not against every other
+from bayesfanova.posterior.summary import MOST_LEVELS, Summary, summarise
 
 
 def draws_dataset(
@@ -92,7 +90,9 @@ class Fit:
         return design.rows(design.setting(at))[0]
 
     def _difference(self, variable: str, first: Any, second: Any, at: Mapping[str, Any] | None) -> np.ndarray:
-        return self._weights({**(at or {}), variable: first}) - self._weights({**(at or {}), variable: second})
+        return self._weights({**(at or {}), variable: first}) - self._weights(
+            {**(at or {}), variable: second}
+        )
 
     def _combination(self, weights: np.ndarray, name: str) -> FunctionPosterior:
         raise NotImplementedError
@@ -123,7 +123,9 @@ class Fit:
         """
         weights = self._difference(variable, first, second, at)
         where = "".join(f", {k} = {label(v)}" for k, v in (at or {}).items())
-        return self._combination(weights, f"{variable}: {label(first)} − {label(second)}{where}")
+        f = self._combination(weights, f"{variable}: {label(first)} − {label(second)}{where}")
+        f._is_difference = True
+        return f
 
     def _comparisons(self) -> Iterator[tuple[str, Any, Any]]:
         """Pairs of levels for each factor, and a rise of one standard deviation for each covariate."""
@@ -222,6 +224,20 @@ class Fit:
         from bayesfanova.report.curves import plot_means
 
         return plot_means(self, by, level, ax)
+
+    def report(
+        self,
+        folder: str | PathLike[str],
+        level: float = 0.95,
+        *,
+        delta: float | None = None,
+        fdr: float = 0.1,
+        overwrite: bool = False,
+    ) -> Summary:
+        """Write report.html, summary.json, effects.csv, regions.csv and fit.nc into ``folder``; returns the `summary`."""
+        from bayesfanova.report.files import write_results
+
+        return write_results(self, folder, level, delta, fdr, overwrite)
 
     def _groups_to_save(self) -> dict[str, xr.Dataset]:
         return self._groups

@@ -71,6 +71,7 @@ class FunctionPosterior:
         # Draws are made on first use: an exact mean needs none.
         self._make, self._exact_mean, self._labels = draws, mean, labels
         self.grid, self.name = grid, name
+        self._is_difference = False  # whether zero is a value of interest
 
     def _on_grid(self, values: np.ndarray) -> xr.DataArray:
         return xr.DataArray(values, dims="x", coords={"x": self.grid}, name=self.name)
@@ -285,7 +286,7 @@ class FunctionPosterior:
     def plot(
         self, level: float = 0.95, *, delta: float | None = None, fdr: float = 0.1, ax: Any = None
     ) -> Any:
-        """Draw the mean and both bands; where f crosses or nears zero, mark `regions`. Returns the Axes."""
+        """Draw the mean and both bands; for a difference, also mark its `regions`. Returns the Axes."""
         from bayesfanova.report.curves import plot_function
 
         return plot_function(self, level, delta, fdr, ax)
@@ -321,7 +322,9 @@ class FunctionPosterior:
         exact = linear and self._exact_mean is not None and other_mean is not None
         mean = operation(self._exact_mean, other_mean) if exact else None
         name = template.format(f"({self.name})" if " " in self.name else self.name, other_name)
-        return FunctionPosterior(draws, self.grid, mean=mean, name=name, labels=self._labels)
+        result = FunctionPosterior(draws, self.grid, mean=mean, name=name, labels=self._labels)
+        result._is_difference = self._is_difference or " - " in template
+        return result
 
     def __add__(self, other: Any) -> FunctionPosterior:
         return self._combine(other, operator.add, "{} + {}", True)

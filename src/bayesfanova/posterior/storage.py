@@ -6,7 +6,7 @@ import dataclasses
 import json
 import os
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -66,7 +66,7 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
     return [_encode(item, arrays) for item in value] if isinstance(value, list | tuple) else value
 
 
-def _decode(value: Any, arrays: xr.Dataset, classes: Mapping[str, type]) -> Any:
+def _decode(value: Any, arrays: xr.Dataset, classes: Callable[[str], type]) -> Any:
     if isinstance(value, list):
         return [_decode(item, arrays, classes) for item in value]
     if not isinstance(value, dict):
@@ -75,7 +75,7 @@ def _decode(value: Any, arrays: xr.Dataset, classes: Mapping[str, type]) -> Any:
         return arrays[value["name"]].values
     if value["type"] == "dict":
         return {key: _decode(item, arrays, classes) for key, item in value["items"]}
-    return classes[value["type"]](**_decode(value["fields"], arrays, classes))
+    return classes(value["type"])(**_decode(value["fields"], arrays, classes))
 
 
 def _plain(values: Any) -> list[Any]:
@@ -132,7 +132,7 @@ def save(fit: Any, path: str | PathLike[str], overwrite: bool) -> None:
 
 
 def read(
-    path: str | PathLike[str], classes: Mapping[str, type]
+    path: str | PathLike[str], classes: Callable[[str], type]
 ) -> tuple[dict[str, Any], Curves | Points, dict[str, xr.Dataset]]:
     """A saved fit's description, data and groups of draws."""
     if not Path(path).is_file():

@@ -11,6 +11,8 @@ import pandas as pd
 from bayesfanova.data.variables import label
 from bayesfanova.posterior.function import FunctionPosterior
 
+MOST_LEVELS = 12  # beyond this, reports set each level against the first and not against every other
+
 
 def _finding(variable: str, first: Any, second: Any, regions: pd.DataFrame, f: FunctionPosterior) -> str:
     first, second = label(first), label(second)
@@ -103,5 +105,10 @@ def summarise(fit: Any, level: float, delta: float | None, fdr: float, each: Any
         results["Convergence"] = pd.DataFrame(
             worst, index=[f"{sizes['chain']} chains of {sizes['draw']} draws"]
         )
-    description = [*fit.model._describe(), f"Seed: {fit.random_seed}"]
+    many = [
+        f"{name} has over {MOST_LEVELS} levels, so each is set against the first only."
+        for name, factor in fit.model._design.factors.items()
+        if len(factor.levels) > MOST_LEVELS
+    ]
+    description = [*fit.model._describe(), *many, f"Seed: {fit.random_seed}"]
     return Summary(description, rule, findings, regions, results, fit.model._doubts() + fit._doubts())
