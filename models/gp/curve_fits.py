@@ -21,11 +21,14 @@ from bayesfanova.models.gp.spectrum import MEAN_NOISE, MEAN_SIGMA2, TAU2
 from bayesfanova.posterior.function import measure_number, window_weights
 
 
+def _weighted(log_densities: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return logsumexp(log_densities + np.log(weights), axis=-1)
+
+
 def _mixture(residual: np.ndarray, variance: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """log sum_k weights[i, k] N(residual[i, k] | 0, diag(variance[i, k]))."""
-    return logsumexp(
-        -0.5 * (residual**2 / variance + np.log(2 * np.pi * variance)).sum(axis=2), b=weights, axis=1
-    )
+    return _weighted(-0.5 * (residual**2 / variance + np.log(2 * np.pi * variance)).sum(axis=2), weights)
 
 
 class CurveFit(ProcessFit):
@@ -77,7 +80,7 @@ class CurveFit(ProcessFit):
                     seen.sum() * np.log(2 * np.pi * tau2[rows] * model._prior["scale"] ** 2) / 2
                     + np.log(root.diagonal()).sum()
                 )
-                result[draw, rows] = logsumexp(-misfit / 2, b=self._pi[draw, group[rows]], axis=1) - constant
+                result[draw, rows] = _weighted(-misfit / 2, self._pi[draw, group[rows]]) - constant
         return result
 
     def _held_out(self, curves: Any) -> np.ndarray:

@@ -26,7 +26,7 @@ class MarkovGrove(GroveModel, SampledModel):
     exact model for analysis, and this one to watch a sampler reach a known answer.
     """
 
-    _kind, _title, _fit_class, _default_thin = "grove", "Markov grove by MCMC", SampledGroveFit, 4
+    _kind, _title, _fit_class, _default_thin = "grove", "Markov grove by MCMC", SampledGroveFit, 1
 
     @property
     def _selector(self) -> np.ndarray:

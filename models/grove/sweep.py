@@ -1,4 +1,4 @@
-"""A plain Gibbs sampler for the Markov grove. It shares no likelihood code with the exact pyramid."""
+"""A blocked Gibbs sampler for the Markov grove. It shares no likelihood code with the exact pyramid."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesfanova.models._numerics import inner, logistic
-from bayesfanova.models._selection import Regression, draw_effects, prepare, regression, update_indicators
+from bayesfanova.models._selection import Regression, draw_effects, log_bayes_factor, prepare, regression
 from bayesfanova.models._step import State, Sweeper
 
 
@@ -21,18 +21,35 @@ class Problem(NamedTuple):
     slab: np.ndarray  # (T, p)
     log_move: np.ndarray  # (T, terms, 2, 2): log P(state | the parent's state)
     parent: np.ndarray  # (T,)
-    children: np.ndarray  # (T, most children), padded with -1
 
 
 @inner
-def prior_log_odds(problem: Problem, gamma: np.ndarray, node: int, term: int) -> float:
-    """Of a state being on, given its parent's and its children's."""
-    move, above = problem.log_move, gamma[problem.parent[node], term] if problem.parent[node] >= 0 else 0
-    odds = move[node, term, above, 1] - move[node, term, above, 0]
-    for child in problem.children[node]:
-        if child >= 0 and odds < np.inf:
-            odds += move[child, term, 1, gamma[child, term]] - move[child, term, 0, gamma[child, term]]
-    return odds
+def _regress(problem: Problem, node: int, s: float, gamma: np.ndarray, work: Regression) -> None:
+    p = len(work.sd)
+    for a in range(p):
+        work.sd[a], work.score[a] = math.sqrt(problem.slab[node, a] * s), 0.0
+        for c in range(p):
+            work.gram[a * p + c] = problem.gram[a, c] / s
+            work.score[a] += work.gram[a * p + c] * problem.ols[node, c]
+    prepare(work, problem.bounds, gamma)
+
+
+@inner
+def subtree_odds(
+    problem: Problem, gamma: np.ndarray, s: np.ndarray, term: int, work: Regression, odds: np.ndarray
+) -> None:
+    """Each node's log likelihood ratio for a term being on, from its own data and all its descendants'."""
+    odds[:] = 0.0
+    for node in range(len(s) - 1, -1, -1):
+        _regress(problem, node, s[node], gamma[node], work)
+        odds[node] += log_bayes_factor(
+            work, problem.bounds[term], problem.bounds[term + 1], gamma[node, term] == 1
+        )
+        if problem.parent[node] >= 0:
+            move = problem.log_move[node, term]
+            odds[problem.parent[node]] += np.logaddexp(move[1, 0], move[1, 1] + odds[node]) - np.logaddexp(
+                move[0, 0], move[0, 1] + odds[node]
+            )
 
 
 @inner
@@ -49,16 +66,15 @@ def sweep(
 ) -> None:
     """Update the states and effects given s, and leave in ``misfit`` the sum of squares that s depends on."""
     p = len(work.sd)
+    for term in range(gamma.shape[1]):  # a whole tree at once: single states stick to their neighbours
+        subtree_odds(problem, gamma, s, term, work, odds)
+        for node in range(len(s)):
+            move = problem.log_move[
+                node, term, gamma[problem.parent[node], term] if problem.parent[node] >= 0 else 0
+            ]
+            gamma[node, term] = move[1] - move[0] + odds[node] > logistic[node, term]
     for node in range(len(s)):
-        for a in range(p):
-            work.sd[a], work.score[a] = math.sqrt(problem.slab[node, a] * s[node]), 0.0
-            for c in range(p):
-                work.gram[a * p + c] = problem.gram[a, c] / s[node]
-                work.score[a] += work.gram[a * p + c] * problem.ols[node, c]
-        for term in range(len(odds)):
-            odds[term] = prior_log_odds(problem, gamma, node, term)
-        prepare(work, problem.bounds, gamma[node])
-        update_indicators(work, problem.bounds, odds, gamma[node], logistic[node])
+        _regress(problem, node, s[node], gamma[node], work)
         draw_effects(work, problem.bounds, gamma[node], normal[node], b[node])
         misfit[node] = problem.rss[node]
         for a in range(p):
@@ -75,9 +91,6 @@ class GroveSweeper(Sweeper):
     def __init__(self, d: np.ndarray, design: Any, transform: Any, prior: dict[str, Any]) -> None:
         X, tier, parent, self._term = design.X, transform.tier, transform.parent, design.term_of_column
         ols = np.linalg.lstsq(X, d)[0]
-        children = np.full((len(tier), np.bincount(parent[2:]).max()), -1)
-        for child in range(2, len(tier)):
-            children[parent[child], np.argmin(children[parent[child]])] = child
         with np.errstate(divide="ignore"):
             log_move = np.log(np.stack([1 - prior["on"], prior["on"]], axis=-1))[tier]
         bounds, slab = (
@@ -93,7 +106,6 @@ class GroveSweeper(Sweeper):
             slab,
             log_move,
             parent,
-            children,
         )
         self._noise, self._spread, self._starts, self.work = (
             prior["noise"][tier],
@@ -129,7 +141,7 @@ class GroveSweeper(Sweeper):
             b,
             self.s,
             self.work,
-            np.empty(self.gamma.shape[1]),
+            np.empty(len(self.s)),
             logistic(rng, self.gamma.shape),
             normal,
             misfit,

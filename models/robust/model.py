@@ -207,7 +207,7 @@ class RobustWFMM(MixedModel):
             heavy(
                 "d",
                 mean - self._gaps.variable(len(self.data)),
-                s,
+                s[0],
                 df[0],
                 observed=self._coefficients,
                 dims=("curve", "node"),

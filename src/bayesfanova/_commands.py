@@ -37,7 +37,7 @@ def _read_file(options: Options, points_allowed: bool) -> Any:
         if (
             not points_allowed
             or _pick(options, _SHAPE)
-            or not re.search("read_points|common grid|No grid columns", str(error))
+            or not re.search("read_points|No grid columns", str(error))
         ):
             raise
         return bf.read_points(options["file"], **_pick(options, _TEXT))

@@ -66,7 +66,7 @@ def agreement(draws: np.ndarray, exact: Marginals) -> pd.DataFrame:
         common = jump**2 < RARE * variance
         if slowest is None:
             slowest = np.quantile(ess[common], 0.05) if common.any() else ess.min()
-        ess = np.where(common, ess, np.minimum(ess, slowest))
+        ess = np.where(common & (mcse > 0), ess, np.minimum(ess, slowest))
         error = (
             np.sqrt(np.maximum(mcse**2, variance / ess) + (5 * jump / ess) ** 2)
             + 1e-9 * np.abs(target)

@@ -33,7 +33,7 @@ def _loo(fit: Fit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def assign_folds(
     fits: Mapping[str, Fit], unit: np.ndarray, folds: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Each curve's fold. Units are dealt out cell by cell, so that every fold leaves each level some data."""
+    """Each curve's fold. A unit joins the fold that has least of its levels, so that each level keeps some data."""
     data = next(iter(fits.values())).model.data
     designs = [fit.model._design for fit in fits.values()]
     named = {name: factor for design in designs for name, factor in design.factors.items()}
@@ -42,15 +42,19 @@ def assign_folds(
     first = order[
         np.sort(np.unique(unit[order], return_index=True)[1])
     ]  # one curve of each unit, whatever the row order
-    between = [
-        f.codes[first]
-        for _, f in sorted(named.items())
-        if len(set(zip(unit, f.codes))) == len(first) > len(f.levels)
+    strata = [
+        factor.codes[first] for factor in named.values() if len(set(zip(unit, factor.codes))) == len(first)
     ]
-    fold = np.empty(len(first), int)
-    fold[unit[first[np.lexsort([rng.random(len(first)), *sorted(between, key=np.max, reverse=True)])]]] = (
-        np.arange(len(first)) % folds
-    )
+    strata.append(np.zeros(len(first), int))
+    fold, sizes = np.empty(len(first), int), [np.bincount(codes) for codes in strata]
+    held = [np.zeros((len(size), folds)) for size in sizes]
+    for i in rng.permutation(len(first)):
+        crowding = sum(
+            counts[codes[i]] / size[codes[i]] ** 2 for counts, codes, size in zip(held, strata, sizes)
+        )
+        fold[unit[first[i]]] = chosen = np.argmin(crowding)
+        for counts, codes in zip(held, strata):
+            counts[codes[i], chosen] += 1
     return fold[unit]
 
 
@@ -84,7 +88,7 @@ def _k_fold(
             run |= {
                 "draws": min(run["draws"], 500),
                 "tune": min(run["tune"], 300),
-                "chains": 2,
+                "chains": min(run["chains"], 2),
                 "progressbar": False,
             }
             run |= {} if executor is None else {"cores": 1}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +22,7 @@ class PredictiveCheck:
     Attributes
     ----------
     observed : Series
-        Statistics of the data's residuals from the fitted mean curves.
+        Statistics of the data's least-squares residuals.
     replicated : DataFrame
         The same, with a row for each simulated data set.
     example : Curves or Points
@@ -63,6 +64,22 @@ class PredictiveCheck:
         return f"{table.to_string(float_format='{:.3g}'.format)}\n\n{verdict}"
 
 
+def _residual_maker(model: Any) -> Callable[[np.ndarray], np.ndarray]:
+    """One rule for real and simulated data alike. It ignores the fit, which follows the real data more closely."""
+    if isinstance(model.data, Points):
+        cell = np.unique(model._group * len(model._grid) + model._place, return_inverse=True)[1]
+        cell = cell if cell.max() + 1 < len(cell) else 0 * cell
+        return lambda y: y - (np.bincount(cell, y) / np.bincount(cell))[cell]
+    X = model._design.X
+    basis = np.linalg.qr(X if len(X) > X.shape[1] else X[:, : len(X) - 1])[0]
+
+    def residuals(values: np.ndarray) -> np.ndarray:
+        typical = np.ma.masked_invalid(values).mean(axis=0).filled(0)
+        return values - basis @ (basis.T @ np.where(np.isnan(values), typical, values))
+
+    return residuals
+
+
 def _statistics(residual: np.ndarray) -> dict[str, float]:
     sd = np.sqrt(np.nanmean(residual**2))
     z = residual / sd
@@ -79,7 +96,7 @@ def _statistics(residual: np.ndarray) -> dict[str, float]:
 def predictive_check(fit: Fit, replicates: int = 200) -> PredictiveCheck:
     """Compare the data with data sets simulated from the posterior, for the same design and subjects.
 
-    The statistics are those of the residuals from the replicates' mean. A ``p_value`` near 0 or 1 marks a
+    The statistics are those of the least-squares residuals from the fixed effects. A ``p_value`` near 0 or 1 marks a
     feature that the model misses.
 
     Parameters
@@ -92,16 +109,13 @@ def predictive_check(fit: Fit, replicates: int = 200) -> PredictiveCheck:
     check_count("replicates", replicates, 2)
     data = fit.model.data
     values = data.values if isinstance(data, Curves) else data.y
-    count = len(fit._some_draws(replicates))
-    mean = sum(fit._replicates(count, fit._rng(4))) / count + 0 * values  # with the data's gaps
-    rows = [
-        _statistics(simulated - mean)
-        for simulated in track(fit._replicates(count, fit._rng(5)), count, "Simulating")
-    ]
+    count, residuals = len(fit._some_draws(replicates)), _residual_maker(fit.model)
+    simulated = track(fit._replicates(count, fit._rng(5)), count, "Simulating")
+    rows = [_statistics(residuals(drawn + 0 * values)) for drawn in simulated]  # with the data's gaps
     one = next(fit._replicates(1, fit._rng(6))) + 0 * values
     example = (
         data.with_values(one)
         if isinstance(data, Curves)
         else Points(data.x, one, data.design, x_label=data.x_label, y_label=data.y_label)
     )
-    return PredictiveCheck(pd.Series(_statistics(values - mean)), pd.DataFrame(rows), example, data)
+    return PredictiveCheck(pd.Series(_statistics(residuals(values))), pd.DataFrame(rows), example, data)

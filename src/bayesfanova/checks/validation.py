@@ -119,7 +119,7 @@ def _own_draws(result: Any, exact: GroveFit, nodes: np.ndarray) -> dict[str, np.
             "Give an ArviZ result whose posterior has B (column, node), and optionally gamma (term, node) and s (node)."
         )
     draws = {}
-    for name in shapes.keys() & set(posterior.data_vars):
+    for name in (name for name in shapes if name in posterior):
         values = posterior[name].transpose("chain", "draw", ...).values
         if (
             values.shape[2:] != shapes[name]

@@ -144,10 +144,13 @@ def _long(frame: pd.DataFrame, x: str | None, y: str | None, curve: str | list[s
             f"{keys}. Add a column that tells the curves apart. For points that belong to no curve, use read_points "
             "and the nested-hdp model."
         )
-    if len(frame) < max(2, 0.05 * len(grid)) * (row.max() + 1):
+    if len(frame) < max(2, 0.05 * len(grid)) * (row.max() + 1) or (
+        row.any() and len(frame) < 1.1 * len(grid)
+    ):
         raise InputError(
             f"Grouped by {keys}, the {len(frame)} rows make {row.max() + 1} curves with almost no positions in common. "
-            "Name the columns that identify a curve with curve= (--curve), or put the curves on a common grid."
+            "Name the columns that identify a curve with curve= (--curve), or put the curves on a common grid. "
+            "For points that belong to no curve, use read_points and the nested-hdp model."
         )
     varying = [
         name

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from formulae.environment import Environment
+from formulae.transforms import TRANSFORMS
 from scipy.linalg import helmert
 
 from bayesfanova._errors import InputError, listing, unknown
@@ -127,7 +128,15 @@ class Covariate:
         except (TypeError, ValueError):
             raise InputError(f"{self.name} needs numbers in {listing(self.columns)}.") from None
         if self._call is not None:
-            scope = Environment([{**_FUNCTIONS, "np": SimpleNamespace(**_FUNCTIONS)}])
+            scope = Environment(
+                [
+                    {
+                        **{name: TRANSFORMS[name] for name in _TRANSFORMS},
+                        **_FUNCTIONS,
+                        "np": SimpleNamespace(**_FUNCTIONS),
+                    }
+                ]
+            )
             try:
                 with np.errstate(all="ignore"):
                     numbers = self._call.eval(numbers, scope)

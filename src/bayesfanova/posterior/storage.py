@@ -63,7 +63,11 @@ def _encode(value: Any, arrays: dict[str, Any]) -> Any:
         return {"type": type(value).__name__, "fields": _encode(fields, arrays)}
     if isinstance(value, Mapping):
         return {"type": "dict", "items": [[key, _encode(item, arrays)] for key, item in value.items()]}
-    return [_encode(item, arrays) for item in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, tuple):
+        return {"type": "tuple", "items": _encode(list(value), arrays)}
+    if hasattr(value, "__array__"):  # such as a DataFrame given for a correlation matrix
+        return _encode(np.asarray(value), arrays)
+    return [_encode(item, arrays) for item in value] if isinstance(value, list | range) else value
 
 
 def _decode(value: Any, arrays: xr.Dataset, classes: Callable[[str], type]) -> Any:
@@ -73,6 +77,8 @@ def _decode(value: Any, arrays: xr.Dataset, classes: Callable[[str], type]) -> A
         return value
     if value["type"] == "array":
         return arrays[value["name"]].values
+    if value["type"] == "tuple":
+        return tuple(_decode(value["items"], arrays, classes))
     if value["type"] == "dict":
         return {key: _decode(item, arrays, classes) for key, item in value["items"]}
     return classes(value["type"])(**_decode(value["fields"], arrays, classes))

@@ -31,6 +31,7 @@ def plot_validation(result: Any) -> Any:
     if (means["exact"] / means["sd"]).abs().max() > 10:
         left.set_xscale("symlog")
         left.set_yscale("symlog")
+        left.xaxis.get_major_locator().set_params(numticks=5)
 
     limit = result.threshold
     z = np.linspace(-1.5 * limit, 1.5 * limit, 201)

@@ -1,0 +1,33 @@
+import pytest
+from support import KINDS, build, repeated
+
+import bayesfanova as bf
+from bayesfanova.models.wfmm.sweep import WFMMSweeper
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS[1:])
+def test_every_sampler_is_calibrated_under_its_full_priors(kind):
+    options = (
+        {"truncation": 8}
+        if "dp" in kind
+        else {"correlation": bf.models.AR1("visit", "subject")}
+        if kind == "wfmm"
+        else {}
+    )
+    result = bf.calibrate(build(kind, repeated(4, 3, 4), **options), 60, random_seed=0)
+    assert result.passed, result
+
+
+def test_calibration_passes_a_correct_sampler_and_catches_a_wrong_prior(monkeypatch):
+    model = build("wfmm", repeated(4, 2, 8))
+    assert bf.calibrate(model, 50, random_seed=0).passed
+    begin = WFMMSweeper.begin
+
+    def with_wrong_prior(self, state):
+        self.priors.variance[:, 0, 2] *= 4
+        begin(self, state)
+
+    monkeypatch.setattr(WFMMSweeper, "begin", with_wrong_prior)
+    result = bf.calibrate(model, 50, random_seed=0)
+    assert not result.passed and result.p_values["s"] < 0.01 and "FAILED" in str(result)

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+from scipy import stats
+from support import KINDS, build, limit, quick, repeated, small_fit
+
+import bayesfanova as bf
+from bayesfanova.checks.comparison import assign_folds, stacking_weights
+
+
+def test_psis_agrees_with_exact_leave_one_out():
+    curves = repeated(40, 2, 4)
+    fits = {kind: quick(build(kind, curves), 2000) for kind in ("exact", "grove")}
+    table = bf.compare(fits)
+    assert (
+        table["method"].to_dict() == {"exact": "exact loo", "grove": "psis loo"}
+        and table["high_k"].sum() == 0
+    )
+    # To first order, the Monte Carlo error of the total is that of the mean of the summed relative weights.
+    weights = np.exp(-fits["grove"].log_likelihood.values)
+    error = (weights / weights.mean(axis=(0, 1))).sum(axis=-1).std() / np.sqrt(2000)
+    assert abs(table["difference"].min()) < limit(1) * error
+
+
+def test_long_curves_defeat_psis_and_refits_take_over():
+    curves = repeated(12, 2, 128)
+    fits = {kind: quick(build(kind, curves), 200) for kind in ("exact", "grove")}
+    with pytest.warns(bf.AnalysisWarning, match="Pareto k"):
+        assert bf.compare(fits, method="loo").loc["grove", "high_k"] > 0
+    table = bf.compare(fits, folds=3, random_seed=0)
+    assert list(table["method"]) == ["3-fold"] * 2
+    assert table.loc["grove", "elpd"] == pytest.approx(table.loc["exact", "elpd"])
+    assert abs(table.loc["exact", "elpd"] - fits["exact"].loo().sum()) < 2 * table.loc["exact", "se"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_held_out_densities_are_on_the_datas_own_scale(kind):
+    # With this many curves of white noise, every model must predict nearly as well as the truth.
+    values = np.random.default_rng(0).normal(50, 7, (260, 8))
+    curves = bf.Curves(values, design={"group": list("ab") * 130})
+    gap = quick(build(kind, curves[:200], "group"))._held_out(curves[200:]) - stats.norm.logpdf(
+        values[200:], 50, 7
+    ).sum(axis=1)
+    assert -0.5 < gap.mean() < limit(1) * gap.std() / np.sqrt(60)
+
+
+def test_leaving_out_subjects_is_the_harder_question():
+    curves = repeated(12, 4)
+    fits = {"mixed": quick(build("wfmm", curves)), "plain": quick(build("wfmm", curves, "group"))}
+    seen, new = (
+        bf.compare(fits, leave_out=unit, method="kfold", folds=3, random_seed=0) for unit in (None, "subject")
+    )
+    assert (
+        seen.index[0] == "mixed" and seen.loc["plain", "difference"] < -2 * seen.loc["plain", "difference_se"]
+    )
+    assert new.loc["mixed", "elpd"] < seen.loc["mixed", "elpd"] and "new subject" in new.attrs["question"]
+    differences = np.subtract(*(seen.attrs["pointwise"][name] for name in ("plain", "mixed")))
+    assert seen.loc["plain", "difference_se"] == pytest.approx(len(differences) * stats.sem(differences))
+
+
+def test_a_fixed_subject_cannot_be_left_out():
+    fits = {formula: build("exact", repeated(), formula).fit() for formula in ("subject", "1")}
+    with pytest.raises(bf.InputError, match=r"\(1\|subject\)"):
+        bf.compare(fits, leave_out="subject")
+
+
+def test_folds_are_stratified_and_ignore_row_order():
+    curves = repeated(8, 5)
+    folds = [
+        assign_folds({"a": quick(build("wfmm", c), 5)}, np.arange(39), 5, np.random.default_rng(0))
+        for c in (curves, curves[::-1])
+    ]
+    np.testing.assert_array_equal(folds[0], folds[1][::-1])
+    assert (
+        len(set(zip(folds[0], curves.design["subject"]))) >= 36
+    )  # of 39: nearly every subject is in each fold once
+
+
+def test_stacking_weights_maximise_the_score():
+    densities = np.random.default_rng(0).normal([0, -0.1, -5], 1, (200, 3))
+    share = np.linspace(0, 1, 1001)
+    best = share[np.log(np.exp(densities[:, :2]) @ [share, 1 - share]).sum(axis=0).argmax()]
+    np.testing.assert_allclose(stacking_weights(densities), [best, 1 - best, 0], atol=1e-3)
+
+
+def test_incomplete_curves_are_not_scored_and_other_data_are_refused():
+    table = bf.compare(
+        {kind: small_fit(kind) for kind in ("robust", "gp")}, method="kfold", folds=2, random_seed=0
+    )
+    assert "15 of 17" in table.attrs["question"]
+    with pytest.raises(bf.InputError, match="different data"):
+        bf.compare({"a": small_fit("exact"), "b": small_fit("wfmm")})
+
+
+def test_predictive_checks_pass_the_right_model_and_catch_heavy_tails():
+    normal, heavy = (
+        bf.simulate.spectra(tails=tails, length=32, random_seed=0).data for tails in ("normal", "t2")
+    )
+    right, wrong = (bf.predictive_check(quick(build("wfmm", curves), 300), 400) for curves in (normal, heavy))
+    assert right.table["p_value"].between(0.005, 0.995).all()
+    assert wrong.table.loc["kurtosis", "p_value"] < 0.005 and "kurtosis" in str(wrong).splitlines()[-1]

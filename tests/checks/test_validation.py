@@ -1,0 +1,104 @@
+import math
+
+import numpy as np
+import pytest
+import xarray as xr
+from support import KINDS, build, quick, repeated
+
+import bayesfanova as bf
+from bayesfanova.models import _selection
+from bayesfanova.models.wfmm import sweep
+from bayesfanova.posterior._arviz import container
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(kind, marks=[pytest.mark.slow] * ("hdp" in kind or kind == "sdp")) for kind in KINDS[1:]],
+)
+def test_every_sampler_agrees_with_its_oracle(kind):
+    result = bf.validate(
+        build(kind, repeated(length=12, gaps=kind != "grove")), random_seed=0, chains=2, tune=200, cores=1
+    )
+    assert result.passed, result
+    assert "Checked:" in str(result) and "Not checked:" in str(result)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "formula", "options"),
+    [
+        ("robust", "group + (1|subject)", {"tails": "laplace"}),
+        ("robust", "1", {"df": 2}),
+        ("wfmm", "rater * dose + (dose|subject) + (1|visit)", {"strata": "group"}),
+        ("wfmm", "group + (1|subject)", {"correlation": {"subject": 0.5 + np.eye(6) / 2}, "compress": 0.9}),
+        ("gp", "group * C(visit)", {"kernel": "squared_exponential", "deviation": False}),
+        ("exact", "group", {"hyperparameters": {"nu": np.inf}}),
+    ],
+)
+def test_other_options_agree_too(kind, formula, options):
+    result = bf.validate(build(kind, repeated(length=12), formula, **options), random_seed=0, cores=1)
+    assert result.passed, result
+
+
+def test_equation_11_as_misprinted_fails(monkeypatch):
+    def misprinted(work, first, end, on):
+        table, p = work.table, len(work.sd)
+        ratio = (-1 / table[first, first] if on else table[first, first]) - 1  # tau / V
+        score = table[first, p] * (1 + ratio if on else 1)
+        return -math.log1p(ratio) / 2 + score**2 / ratio / 2 * (1 + 1 / ratio)
+
+    # The kernels' Python originals look their helpers up by name, so one can be replaced.
+    monkeypatch.setattr(_selection, "log_bayes_factor", misprinted)
+    monkeypatch.setattr(sweep, "update_indicators", _selection.update_indicators.py_func)
+    monkeypatch.setattr(sweep, "sweep", sweep.sweep.py_func)
+    result = bf.validate(
+        build("wfmm", repeated(length=16)), draws=400, tune=50, thin=1, chains=2, cores=1, random_seed=0
+    )
+    assert result.verdict == "failed" and "the sampler is wrong" in str(result)
+
+
+def test_too_few_draws_is_not_called_wrong():
+    result = bf.validate(build("wfmm", repeated()), draws=15, cores=1, random_seed=0)
+    assert result.verdict == "inconclusive" and not result.passed
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return build("exact", repeated(length=32)).fit(random_seed=0)
+
+
+def own_draws(exact, seed=1):
+    return exact.model.fit(4000, random_seed=seed)._posterior
+
+
+def test_a_users_own_sampler(exact):
+    draws = own_draws(exact)
+    assert bf.validate(container({"posterior": draws}), exact).passed
+    assert bf.validate(draws[["B"]], exact).passed
+    assert bf.validate(quick(build("grove", exact.model.data), 1000, thin=2), exact).passed
+    mean = xr.DataArray(exact._exact.mean, dims=("column", "node"))
+    for wrong in (
+        draws.assign(s=1.1 * draws["s"]),
+        draws.assign(B=draws["B"].where(draws["B"] == 0, mean + 1.05 * (draws["B"] - mean))),
+    ):
+        assert bf.validate(wrong, exact).verdict == "failed"
+
+
+def test_a_sticky_but_correct_sampler_is_inconclusive(exact):
+    assert (
+        bf.validate(own_draws(exact).isel(draw=np.repeat(np.arange(20), 200)), exact).verdict
+        == "inconclusive"
+    )
+
+
+def test_wrong_shapes_are_named(exact):
+    with pytest.raises(bf.InputError, match=r"shape \(2, 32\)"):
+        bf.validate(own_draws(exact).isel(node=slice(5)), exact)
+    with pytest.raises(bf.InputError, match="together with an exact fit"):
+        bf.validate(own_draws(exact))
+
+
+@pytest.mark.slow
+def test_exact_draws_rarely_fail(exact):
+    # At the stated 1%, four or more failures in 60 have probability 0.003.
+    assert sum(not bf.validate(own_draws(exact, seed), exact).passed for seed in range(60)) <= 3

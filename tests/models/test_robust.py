@@ -1,0 +1,166 @@
+import numpy as np
+import pytest
+from scipy import integrate, stats
+from support import assert_mean, build, changed, log_density, quick, repeated, warmed
+
+import bayesfanova as bf
+from bayesfanova.models.robust import kernel, tails
+
+
+@pytest.mark.parametrize("kind", ["t", "laplace"])
+def test_kernel_ratios_are_differences_of_logp(kind):
+    model, node = build("robust", repeated(gaps=True), "rater + (1|subject) + (1|visit)", tails=kind), 2
+    (sweeper, state), logp = warmed(model, 30), log_density(model)
+    chain = sweeper.chain
+    for c, (name, row, values) in enumerate(
+        [("s", 0, chain.e[node]), ("q", 0, chain.u[node, :6]), ("q", 1, chain.u[node, 6:])]
+    ):
+        ratio = kernel.scale_log_ratio(
+            values, chain.scales[node, c], chain.df[c], sweeper.priors[node, c], 0.3
+        )
+        assert ratio == pytest.approx(
+            logp(changed(state, name, (row, node), state[name][row, node] * np.exp(0.3))) - logp(state),
+            abs=1e-6,
+        )
+        if kind == "t":
+            moved = changed(changed(state, "df", c, 3.5), name, row, state[name][row] * np.exp(-0.2))
+            assert sweeper.df_log_ratio(c, 3.5, -0.2) == pytest.approx(logp(moved) - logp(state), abs=1e-6)
+
+
+def test_effects_are_drawn_from_the_dense_conditional_given_the_local_variances():
+    model, rng = (
+        build("robust", repeated(), "rater + dose + (dose|subject) + (1|visit)"),
+        np.random.default_rng(0),
+    )
+    sweeper = warmed(model)[0]
+    layout, scratch, work, d = sweeper.layout, sweeper.scratch, sweeper.work, sweeper.d[1]
+    scratch.weight[:], scratch.precision[:], scratch.variates[:] = (
+        rng.gamma(2, size=17),
+        rng.gamma(2, size=15),
+        0,
+    )
+    X, Z = (
+        model._design.X[layout.curves],
+        np.hstack([term.Z.toarray() for term in model._design.random])[layout.curves],
+    )
+    V, b, u = np.diag(1 / scratch.weight) + Z / scratch.precision @ Z.T, rng.normal(size=4), np.empty(15)
+    kernel.cross_products(layout, d, scratch, work)
+    kernel.integrate_out(layout, scratch, work)
+    kernel.draw_random_effects(layout, scratch, b, u)
+    np.testing.assert_allclose(work.gram.reshape(4, 4), X.T @ np.linalg.solve(V, X), atol=1e-10)
+    np.testing.assert_allclose(work.score, X.T @ np.linalg.solve(V, d), atol=1e-10)
+    np.testing.assert_allclose(u, Z.T @ np.linalg.solve(V, d - X @ b) / scratch.precision, atol=1e-10)
+    wider = V + Z[:, :6] * np.expm1(0.5) / scratch.precision[:6] @ Z[:, :6].T
+    expected = stats.multivariate_normal(X @ b, wider).logpdf(d) - stats.multivariate_normal(X @ b, V).logpdf(
+        d
+    )
+    assert kernel.marginal_log_likelihood(layout, scratch, 0, 0.5) - kernel.marginal_log_likelihood(
+        layout, scratch, 0, 0.0
+    ) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("df", "law"),
+    [(0.0, stats.invgauss(1 / 0.7 / 2, scale=4)), (3.0, stats.gamma(2, scale=2 / (1.5 + 0.49)))],
+)
+def test_local_precisions_follow_their_conditionals(df, law):
+    drawn = np.empty(5000)
+    tails.draw_precisions(np.full(5000, 0.7), 0.5, df, np.random.default_rng(0), drawn)
+    assert stats.kstest(drawn, law.cdf).pvalue > 0.001
+
+
+def test_a_new_subjects_density_is_the_convolution():
+    fit = quick(build("robust", repeated()), 5)
+    s, q, (df, df_u) = fit._flat("s")[0, 0, 0], fit._flat("q")[0, 0, 0], fit._flat("df")[0]
+    residual = np.full((20_000, 8), 3 * np.sqrt(s + q))
+    estimates = np.exp(
+        fit._log_density(0, residual, [(0, np.ones((20_000, 1)))], None, np.random.default_rng(0))[:, 0]
+    )
+    expected = integrate.quad(
+        lambda u: stats.t.pdf(u, df_u, 0, q**0.5) * stats.t.pdf(residual[0, 0], df, u, s**0.5),
+        -np.inf,
+        np.inf,
+    )[0]
+    assert_mean(estimates[None], expected)
+
+
+@pytest.fixture(scope="module")
+def clean():
+    curves = bf.simulate.spectra(subjects=20, repeats=1, length=64, random_seed=0).data
+    return curves, quick(build("robust", curves, "group"), 400)
+
+
+@pytest.mark.parametrize("factor", [10, 1e3, 1e6])
+def test_a_gross_outlier_is_flagged_and_barely_moves_the_contrast(clean, factor):
+    curves, fit = clean
+    spoilt = quick(
+        build(
+            "robust",
+            curves.with_values(curves.values * np.where(np.arange(20) == 3, factor, 1)[:, None]),
+            "group",
+        ),
+        400,
+    )
+    before, after = (one.contrast("group", "treated", "control") for one in (fit, spoilt))
+    assert list(np.flatnonzero(spoilt.outliers().curves["flagged"])) == [3]
+    assert (np.abs(after.mean - before.mean) / before.sd).mean() < 1
+    assert np.subtract(*after.band()).mean() / np.subtract(*before.band()).mean() < 1.25
+
+
+def test_a_spike_is_flagged_where_it_lies(clean):
+    curves, fit = clean
+    values = curves.values.copy()
+    values[7, 40] += 8
+    regions = quick(build("robust", curves.with_values(values), "group"), 400).outliers().regions
+    top = regions.loc[regions["ratio"].idxmax()]
+    assert top["member"] == 7 and top["start"] <= curves.grid[40] <= top["end"] < top["start"] + 0.25
+    assert not fit.outliers().curves["flagged"].any()
+
+
+def test_an_outlying_subject_is_told_from_its_curves():
+    curves = bf.simulate.spectra(subjects=12, repeats=4, length=32, random_seed=0).data
+    shift = np.outer(curves.design["subject"] == "s5", np.random.default_rng(0).normal(0, 4, 32))
+    found = quick(build("robust", curves.with_values(curves.values + shift)), 300).outliers()
+    assert list(found.units.query("flagged")["level"]) == ["s5"] and not found.curves["flagged"].any()
+
+
+def test_degrees_of_freedom_are_estimated():
+    curves = bf.simulate.spectra(tails="t3", subjects=40, repeats=1, length=64, random_seed=0).data
+    df = quick(build("robust", curves, "group"), 400)._flat("df")
+    assert abs(df.mean() - 3) < 3.3 * df.std() < 1.2
+
+
+def test_log_likelihood_is_in_the_datas_units():
+    fit = quick(build("robust", repeated(), "group"), 5)
+    scale, errors = fit.model._prior["scale"], fit._own_errors(1)
+    expected = stats.t.logpdf(
+        scale * errors, fit._flat("df")[1, 0], 0, scale * np.sqrt(fit._flat("s")[1])
+    ).sum(axis=1)
+    np.testing.assert_allclose(fit.log_likelihood[0, 1], expected)
+
+
+def test_the_slab_is_a_laplace_for_one_column_and_a_proper_density_for_two():
+    model = build("robust", repeated(), "rater")
+    state, logp = warmed(model)[1], log_density(model)
+    state["gamma"][:, 0], (first, second) = 0, np.sqrt(state["nu2"][:, 0])
+
+    def at(slab, nu2):
+        return logp(changed(changed(state, "slab", (slice(None), 0), slab), "nu2", (slice(None), 0), nu2))
+
+    def expected(slab, nu):  # the radius of a two-column slab is Gamma(2, nu)
+        radius = np.hypot(*slab[1:])
+        prior = (
+            stats.gamma.logpdf(nu**2, 2, scale=1 / model._prior["nu2_rate"][:, 0]).sum() + np.log(nu**2).sum()
+        )
+        return (
+            stats.laplace.logpdf(slab[0], scale=1 / nu[0])
+            + stats.gamma.logpdf(radius, 2, scale=1 / nu[1])
+            - np.log(radius)
+            + prior
+        )
+
+    a, b = (
+        ([0.3, -1.0, 0.5], np.array([first, second])),
+        ([-2.0, 0.2, 0.1], np.array([2 * first, second / 3])),
+    )
+    assert at(a[0], a[1] ** 2) - at(b[0], b[1] ** 2) == pytest.approx(expected(*a) - expected(*b))

@@ -1,0 +1,120 @@
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from support import KINDS, build, quick, repeated, small_fit
+
+import bayesfanova as bf
+from bayesfanova.posterior._arviz import arviz
+
+SAVED = Path(__file__).with_name("saved")
+
+
+def answers(fit):
+    """Everything that a fit can be asked, as text and arrays."""
+    variable = next(fit._comparisons())
+    found = [
+        str(fit.summary()),
+        fit.contrast(*variable).draws.values,
+        fit.log_likelihood.values,
+        bf.predictive_check(fit, 3).table.to_numpy(),
+    ]
+    for name in ("loo", "coclustering", "variance_decomposition", "local_cluster_counts"):
+        found += [np.asarray(getattr(fit, name)())] if hasattr(fit, name) else []
+    if hasattr(fit, "predict") and isinstance(fit.model.formula, str):
+        found += [fit.predict({"group": "a"}).draws.values, fit.imputed(2).draws.values]
+    return found
+
+
+def assert_round_trip(fit, path):
+    fit.save(path)
+    loaded = bf.load(path)
+    for before, after in zip(answers(fit), answers(loaded), strict=True):
+        np.testing.assert_array_equal(before, after)
+    pd.testing.assert_frame_equal(loaded.model.data.design, fit.model.data.design)
+    loaded.save(path, overwrite=True)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_loaded_fit_answers_as_the_original_did(kind, tmp_path):
+    assert_round_trip(small_fit(kind), tmp_path / "fit.nc")
+    assert arviz().from_netcdf(str(tmp_path / "fit.nc")).posterior.sizes["draw"] == 100
+
+
+def unusual(name):
+    curves = repeated()
+    design = build("wfmm", curves)._design
+    points = bf.Points(
+        np.tile(curves.grid, 17),
+        curves.values.ravel(),
+        {"group": np.repeat(curves.design["group"].to_numpy(), 8)},
+    )
+    correlation = {"residual": bf.models.AR1("visit", "subject"), "subject": 0.5 + np.eye(6) / 2}
+    return {
+        "matrices": lambda: build("wfmm", curves, bf.Matrices(design.X, design.random[0].Z)),
+        "correlated": lambda: build(
+            "wfmm", curves, correlation=correlation, strata="group", shrinkage={"pi": 0.5}
+        ),
+        "compressed": lambda: build("robust", curves, "group * dose", compress=0.9, tails="laplace"),
+        "conjugate": lambda: build("wfmm", curves, "1 + group", conjugate=True),
+        "points": lambda: build(
+            "nested-hdp", points, bins=[0, 0.3, 0.6, 1], priors={"tau2": ("invgamma", 5, 1)}, truncation=5
+        ),
+        "given": lambda: build(
+            "exact", curves, "group + log(dose)", hyperparameters={"nu": np.inf, "eta": {"group": 0.2}}
+        ),
+    }[name]()
+
+
+@pytest.mark.parametrize("name", ["matrices", "correlated", "compressed", "conjugate", "points", "given"])
+def test_unusual_options_survive(name, tmp_path):
+    assert_round_trip(quick(unusual(name), 10), tmp_path / "fit.nc")
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_fits_saved_in_format_1_still_open(kind):
+    """The files are never rewritten. Beside them is what each fit answered when it was saved."""
+    fit, expected = (
+        bf.load(SAVED / f"format1-{kind}.nc"),
+        pd.read_csv(SAVED / "format1.csv", index_col=0).loc[kind],
+    )
+    np.testing.assert_allclose(
+        [*fit.contrast("group", "b", "a").mean, fit.log_likelihood.mean()], expected, rtol=1e-7
+    )
+    assert "b is above a" in answers(fit)[0]
+
+
+def test_earlier_results_are_kept_unless_asked_and_a_failed_write_loses_nothing(tmp_path, monkeypatch):
+    path, fit = tmp_path / "fit.nc", small_fit("exact")
+    path.write_text("earlier")
+    with pytest.raises(bf.InputError, match="overwrite"):
+        fit.save(path)
+
+    def full_disk(tree, target, **_):
+        target.write_text("half")
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", full_disk)
+    with pytest.raises(bf.InputError, match="No space"):
+        fit.save(path, overwrite=True)
+    assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
+
+
+def test_bad_files_get_clear_errors(tmp_path):
+    path = tmp_path / "fit.nc"
+    small_fit("exact").save(path)
+    (tmp_path / "cut.nc").write_bytes(path.read_bytes()[:-2000])
+    xr.Dataset({"a": 1}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
+    with h5py.File(path, "r+") as file:
+        file.attrs["bayesfanova_format"] = 99
+    for name, message in {
+        "cut.nc": "truncated",
+        "other.nc": "not a fit saved",
+        "fit.nc": "format 99.*upgrade",
+        "none.nc": "no file",
+    }.items():
+        with pytest.raises(bf.InputError, match=message):
+            bf.load(tmp_path / name)

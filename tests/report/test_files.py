@@ -1,0 +1,88 @@
+import json
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import KINDS, build, quick, repeated, small_fit
+
+import bayesfanova as bf
+from bayesfanova.report.files import FILES
+
+LABELS = [
+    "<script>alert(1)</script>",
+    "$a_b$",
+    "=1+1",
+    r"$\notacommand{$",
+    "_hidden",
+    "__import__('os').mkdir('ran')",
+]
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.sources, self.text = set(), [], ""
+        self.feed(path.read_text("utf-8"))
+
+    def handle_starttag(self, tag, attrs):
+        self.tags.add(tag)
+        self.sources += [value for name, value in attrs if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_every_model_writes_the_five_files(kind, tmp_path):
+    fit = small_fit(kind)
+    fit.report(tmp_path, 0.9)
+    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(FILES)
+    f, effects = fit.contrast("group", "b", "a"), pd.read_csv(tmp_path / "effects.csv")
+    np.testing.assert_allclose(
+        effects[["mean", "simultaneous_lower"]].T, [f.mean, f.band(0.9, simultaneous=True)[0]], rtol=1e-8
+    )
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "regions.csv")["start"], f.regions(level=0.9)["start"])
+    summary, page = (
+        json.loads((tmp_path / "summary.json").read_text("utf-8"), parse_constant=pytest.fail),
+        Page(tmp_path / "report.html"),
+    )
+    assert (
+        summary["settings"]["random_seed"] == 1
+        and summary["findings"][0] in page.text
+        and f"numpy {np.__version__}" in page.text
+    )
+    assert len(page.sources) >= 3 and all(source.startswith("data:image/png") for source in page.sources)
+
+
+def test_labels_stay_text(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    curves = repeated(6, 3)
+    pd.DataFrame(curves.values, pd.Index(np.resize(LABELS, 17), name="$g^$"), curves.grid).to_csv("in.csv")
+    fit = bf.exact.MarkovGrove("`$g^$`", bf.read_curves("in.csv")).fit(100)
+    fit.report("out")
+    page, cells = Page(tmp_path / "out/report.html"), pd.read_csv("out/effects.csv")
+    assert (
+        "script" not in page.tags
+        and all(label in page.text for label in LABELS)
+        and not (tmp_path / "ran").exists()
+    )
+    assert {*cells["first"], *cells["second"]} == {"'=1+1" if label == "=1+1" else label for label in LABELS}
+    shown = [text.get_text() for text in fit.plot().get_legend().get_texts()]
+    assert r" \$a_b\$" in shown and " _hidden" in shown
+    assert set(bf.load("out/fit.nc").model.data.design["$g^$"]) == set(LABELS)
+
+
+def test_earlier_results_are_kept_unless_asked(tmp_path):
+    (tmp_path / "regions.csv").write_text("mine")
+    with pytest.raises(bf.InputError, match="overwrite"):
+        small_fit("exact").report(tmp_path)
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
+    small_fit("exact").report(tmp_path, overwrite=True)
+    assert (tmp_path / "regions.csv").read_text().startswith("variable,first,second,start")
+
+
+@pytest.mark.parametrize("formula", ["1", "dose"])
+def test_a_formula_without_factors_still_gets_a_report(formula, tmp_path):
+    assert len(quick(build("wfmm", repeated(), formula)).report(tmp_path).findings) == (formula == "dose")
+    assert len(pd.read_csv(tmp_path / "effects.csv")) == 8 * (formula == "dose")

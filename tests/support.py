@@ -1,0 +1,124 @@
+"""Small data, short fits and independent arithmetic that several test files share."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+import bayesfanova as bf
+from bayesfanova._errors import without_doubts
+from bayesfanova._loading import MODELS, model_class
+from bayesfanova.posterior._arviz import diagnostic
+
+KINDS = list(MODELS)
+MIXED = ["wfmm", "robust"]
+
+
+def repeated(subjects=6, repeats=3, length=8, seed=0, gaps=False):
+    """Groups a and b of subjects, where b is higher by 2 on the right half; unbalanced by one curve."""
+    rng = np.random.default_rng(seed)
+    subject = np.repeat(np.arange(subjects), repeats)[1:]
+    design = pd.DataFrame(
+        {
+            "group": np.array(["a", "b"])[subject % 2],
+            "subject": [f"s{i}" for i in subject],
+            "visit": np.tile(np.arange(repeats), subjects)[1:],
+            "dose": rng.normal(5, 2, len(subject)),
+            "rater": np.array(["p", "q", "r"])[rng.permutation(len(subject)) % 3],
+        }
+    )
+    x = np.linspace(0, 1, length)
+    values = (
+        10
+        + np.sin(3 * x)
+        + 2 * np.outer(subject % 2, x > 0.5)
+        + rng.normal(0, 0.3, (subjects, length))[subject]
+    )
+    values += rng.normal(0, 0.3, values.shape)
+    if gaps:
+        values[2, [0, 3]] = values[5, -1] = np.nan
+    return bf.Curves(values, x, design)
+
+
+def build(kind, curves, formula=None, **options):
+    with without_doubts():
+        return model_class(kind)(
+            formula or ("group + (1|subject)" if kind in MIXED else "group"), curves, **options
+        )
+
+
+def quick(model, draws=100, seed=1, **options):
+    """A short fit, without the warning that it is short."""
+    sampler = {} if model._kind == "exact" else {"tune": 100, "chains": 2, "cores": 1, "thin": 1}
+    with without_doubts():
+        return model.fit(draws, random_seed=seed, **(sampler | options))
+
+
+@cache
+def small_fit(kind):
+    return quick(build(kind, repeated(gaps=kind not in ("exact", "grove"))))
+
+
+def limit(comparisons):
+    """The |z| that chance exceeds in one test in a thousand."""
+    return -ndtri(0.0005 / comparisons)
+
+
+def mcse(draws):
+    draws = np.asarray(draws, float)
+    return np.nan_to_num(diagnostic("mcse", draws.reshape(*draws.shape[:2], -1), method="mean"))
+
+
+def assert_mean(draws, expected):
+    """Draws (chain, draw, ...) have this mean, within Monte Carlo error."""
+    error = np.asarray(draws, float).mean(axis=(0, 1)).ravel() - np.ravel(expected)
+    assert (np.abs(error) <= limit(error.size) * mcse(draws)).all(), error / mcse(draws)
+
+
+def assert_same_mean(first, second):
+    error = (np.asarray(first).mean(axis=(0, 1)) - np.asarray(second).mean(axis=(0, 1))).ravel()
+    z = error / np.hypot(mcse(first), mcse(second))
+    assert np.abs(z).max() < limit(z.size), z
+
+
+def log_density(model, jacobian=True):
+    """The PyMC model's logp as a function of a sampler's state; with the Jacobian it is on the log scale."""
+    from bayesfanova.models._step import Coordinates
+
+    compiled, coordinates = (
+        model.pymc_model.compile_logp(jacobian=jacobian, mode="FAST_COMPILE"),
+        Coordinates(model.pymc_model),
+    )
+    return lambda state: float(compiled(coordinates.to_point(state)))
+
+
+def warmed(model, sweeps=10, seed=0):
+    """A sampler after a few sweeps, and a copy of its state."""
+    sweeper, rng = model._sweeper(), np.random.default_rng(seed)
+    sweeper.begin(sweeper.start(rng))
+    for _ in range(sweeps):
+        sweeper.sweep(rng, True)
+    return sweeper, {name: np.array(value) for name, value in sweeper.state().items()}
+
+
+def changed(state, name, index, value):
+    copy = np.array(state[name])
+    copy[index] = value
+    return state | {name: copy}
+
+
+def quadratic(function, size):
+    """c, h and G of a function that equals c + h'b - b'G b / 2."""
+    unit, c = np.eye(size), function(np.zeros(size))
+    up, down = (np.array([function(sign * step) for step in unit]) for sign in (1, -1))
+    G = np.array(
+        [[up[a] + up[b] - c - function(unit[a] + unit[b]) for a in range(size)] for b in range(size)]
+    )
+    return c, (up - down) / 2, G
+
+
+def log_integral(function, size):
+    """Of exp(function), for a quadratic function, up to a constant that depends on the size."""
+    c, h, G = quadratic(function, size)
+    return c + h @ np.linalg.solve(G, h) / 2 - np.linalg.slogdet(G)[1] / 2

@@ -1,0 +1,147 @@
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from scipy import io
+from support import repeated
+
+import bayesfanova as bf
+from bayesfanova import cli
+from bayesfanova._loading import MODELS
+
+SHORT = ["--draws", "100", "--tune", "50", "--chains", "1", "--seed", "1"]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    curves = repeated()
+    curves.design.join(pd.DataFrame(curves.values, columns=curves.grid)).to_csv("in.csv", index=False)
+
+
+def run(*arguments, status=0):
+    result = CliRunner().invoke(cli.main, arguments, catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result.output
+
+
+def test_help_loads_nothing_heavy():
+    code = "import sys; from bayesfanova.cli import main; main(['fit', '--help'], standalone_mode=False); assert 'numpy' not in sys.modules"
+    assert b"--model" in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout
+    assert list(cli._MODELS.choices) == list(MODELS)
+
+
+def test_fit_says_what_it_read_and_found_and_keeps_earlier_results(tmp_path):
+    arguments = (
+        "fit",
+        "in.csv",
+        "group + rater",
+        "--out",
+        "out",
+        "--permutations",
+        "19",
+        "--between",
+        "subject",
+        "--y-label",
+        "N",
+    )
+    output = run(*arguments)
+    assert "17 curves of 8 points" in output and "b is above a" in output
+    tests = json.loads((tmp_path / "out/summary.json").read_text("utf-8"))["tables"]["Permutation tests"][
+        "data"
+    ]
+    assert "blocks of subject" in tests[0][1] and "within subject" in tests[1][1]
+    assert bf.load("out/fit.nc").model.data.y_label == "N"
+    assert "--overwrite" in run(*arguments, status=1)
+    run(*arguments, "--overwrite")
+
+
+def test_random_effects_choose_the_mixed_model_and_log2_is_applied():
+    assert "Wavelet functional mixed model" in run(
+        "fit", "in.csv", "group + (1|subject)", "--log2", "--out", "out", *SHORT
+    )
+    np.testing.assert_allclose(2 ** bf.load("out/fit.nc").model.data.values, repeated().values)
+
+
+def test_points_and_matrices():
+    rng = np.random.default_rng(0)
+    pd.DataFrame({"group": list("ab") * 40, "x": rng.random(80), "y": rng.normal(size=80)}).to_csv(
+        "points.csv", index=False
+    )
+    assert "80 points" in run(
+        "fit", "points.csv", "group", "--model", "nested-hdp", "--bins", "4", "--thin", "1", *SHORT
+    )
+    assert "nested-hdp" in run("fit", "points.csv", "group", "--model", "gp", status=1)
+    io.savemat(
+        "in.mat",
+        {
+            "Y": repeated().values,
+            "model": {"X": np.column_stack([np.ones(17), repeated().design["group"] == "b"])},
+        },
+    )
+    assert "X2: " in run("fit", "in.mat", ".", *SHORT)
+
+
+def test_validate_reports_through_its_exit_status(tmp_path):
+    assert "PASSED" in run("validate", "in.csv", "group", "--seed", "1", "--chains", "1", "--out", "out")
+    assert {"z", "mcse"} <= set(pd.read_csv("out/validation.csv")) and (
+        tmp_path / "out/validation.png"
+    ).exists()
+    assert "INCONCLUSIVE" in run("validate", "in.csv", "group", "--model", "exact", *SHORT, status=1)
+
+
+def test_compare_says_how_it_adapts_the_formula():
+    output = run(
+        "compare",
+        "in.csv",
+        "C(visit) + (1|subject)",
+        "--model",
+        "exact",
+        "--model",
+        "wfmm",
+        "--folds",
+        "3",
+        *SHORT,
+    )
+    assert "'C(visit) + C(subject)'" in output and "difference_se" in output
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("fit", "none.csv", "group"), "none.csv"),
+        (("fit", "in.csv", "gruop"), "Did you mean 'group'"),
+        (("fit", "in.csv", "group", "--model", "gp", "--compress", "0.9"), "--compress does not apply"),
+        (("fit", "in.csv", "group", "--out", "in.csv/results"), "is a file"),
+        (("compare", "in.csv", "group", "--model", "gp"), "at least two"),
+    ],
+)
+def test_bad_input_gets_one_message(arguments, message):
+    output = run(*arguments, status=1)
+    assert message in output.splitlines()[-1] and "Traceback" not in output
+
+
+@pytest.mark.parametrize("model", ["wfmm", "gp"])
+def test_a_normal_run_prints_no_stray_warnings(model):
+    command = [
+        sys.executable,
+        "-m",
+        "bayesfanova",
+        "fit",
+        "in.csv",
+        "group",
+        "--model",
+        model,
+        "--out",
+        "out",
+        "--draws",
+        "100",
+        "--tune",
+        "50",
+    ]
+    lines = subprocess.run(command, check=True, capture_output=True, text=True).stderr.splitlines()
+    assert [line[:24] for line in lines] == ["Read in.csv: 17 curves o", "Warning: The formula tre"]
