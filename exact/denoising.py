@@ -16,6 +16,8 @@ from bayesfanova.exact.grove import MarkovGrove
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.wavelets.transform import Transform, get_transform
 
+WAVELETS = ("sym4", "db2", "sym8")  # short filters suit jumps, and long ones smooth stretches
+
 
 def denoise(
     y: Any,
@@ -35,7 +37,8 @@ def denoise(
     grid : array_like, shape (T,), optional
     shifts : int, optional
         The posterior is an equal mixture over this many placements of the wavelets along the grid,
-        which removes artefacts of any one. 16 by default, and 1 with ``paper``.
+        which removes artefacts of any one. 16 by default, and 1 with ``paper``. Unless ``wavelet`` is
+        given, the placements take "sym4", "db2" and "sym8" in turn.
     paper : bool
         Use the paper's own model.
     draws : int
@@ -54,16 +57,24 @@ def denoise(
     shifts = (1 if paper else 16) if shifts is None else shifts
     check_count("shifts", shifts)
     curves = y if isinstance(y, Curves) else Curves(y, grid)
-    model = MarkovGrove(
-        "1", curves.with_values(curves.values, {"one": np.ones(len(curves))}), paper=paper, **options
-    )
-    fit, prior, length = model.fit(draws, random_seed=random_seed), model._prior, len(curves.grid)
+    curves, length = curves.with_values(curves.values, {"one": np.ones(len(curves))}), len(curves.grid)
+    given = options.pop("wavelet", None)
+    wavelets = [given] if paper or given is not None else WAVELETS[:shifts]
+    fits = [
+        MarkovGrove("1", curves, paper=paper, wavelet=name, **options).fit(draws, random_seed=random_seed)
+        for name in wavelets
+    ]
+    fit, prior = fits[0], fits[0].model._prior
 
     def placements() -> Iterator[tuple[Transform, GrovePosterior]]:
-        yield model._transform, fit._exact
         make = get_transform if length <= 2**14 else Transform  # long plans are too large to keep
-        for shift in track(range(1, shifts), shifts - 1, "Shifting"):
-            transform = make(length, model._options["wavelet"], model._options["boundary"], shift)
+        for shift in track(range(shifts), shifts, "Shifting"):
+            model = fits[shift % len(fits)].model
+            transform = (
+                make(length, model._options["wavelet"], model._options["boundary"], shift)
+                if shift
+                else model._transform
+            )
             d = transform.forward((curves.values - prior["centre"]) / prior["scale"])
             nodes = reduce(
                 d, model._design.X, model._design.term_of_column, transform.starts, transform.parent

@@ -57,7 +57,7 @@ def gap_system(
     root: np.ndarray,
     vector: np.ndarray,
 ) -> float:
-    """Factor the precision of one curve's missing values, put their score in ``vector``; returns the log determinant."""
+    """Factor the precision of a curve's missing values and fill in their score; returns the log determinant."""
     for a in range(len(basis)):
         total = 0.0
         for node in range(len(pull)):

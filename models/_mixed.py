@@ -168,7 +168,7 @@ class MixedFit(SampledFit, WaveletFit):
         raise NotImplementedError
 
     def _new_variance(self, draw: Any, term: int | None, frame: pd.DataFrame) -> np.ndarray:
-        """The variance, or squared scale, (..., rows, nodes) of a new unit's effect; of a new error if ``term`` is None."""
+        """The squared scale (..., rows, nodes) of a new unit's effect, or of a new error if ``term`` is None."""
         raise NotImplementedError
 
     def _noise(

@@ -106,7 +106,6 @@ class SampledModel(Model):
                     model=model,
                     var_names=[],
                     callback=recorder,
-                    return_inferencedata=False,
                     compute_convergence_checks=False,
                     **options,
                 )
@@ -160,7 +159,10 @@ class SampledModel(Model):
                     f"fit() manages {name} itself. For full control, call pm.sample on model.pymc_model."
                 )
         what = f"{chains} chains of {draws} draws"
-        advice = "Keep fewer draws and thin instead (--draws, --thin), or for wavelet models compress (--compress 0.999)."
+        advice = (
+            "Keep fewer draws and thin instead (--draws, --thin), or for wavelet models compress "
+            "(--compress 0.999)."
+        )
         require_memory(4.0 * chains * draws * self._least_numbers(), what, advice)
         length = len(self.pymc_model.coords.get("x", ())) or len(self.data.grid)
         require_memory(

@@ -30,7 +30,10 @@ def run(*arguments, status=0):
 
 
 def test_help_loads_nothing_heavy():
-    code = "import sys; from bayesfanova.cli import main; main(['fit', '--help'], standalone_mode=False); assert 'numpy' not in sys.modules"
+    code = (
+        "import sys; from bayesfanova.cli import main; main(['fit', '--help'], standalone_mode=False); "
+        "assert 'numpy' not in sys.modules"
+    )
     assert b"--model" in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout
     assert list(cli._MODELS.choices) == list(MODELS)
 

@@ -31,7 +31,7 @@ def _stirling(n: int, k: int) -> int:
 
 
 def _franchise(counts: np.ndarray, levels: Sequence[Level], gamma: Any) -> Any:
-    """Sum over the numbers of tables that serve counts (restaurants, atoms), whose tables are the next level's customers."""
+    """Sum over the tables that could serve counts (restaurants, atoms); they are the next level's customers."""
     if not levels:
         sizes = counts.sum(axis=0)
         return gamma ** len(sizes) * factorial(sizes - 1).prod() / poch(gamma, sizes.sum())
@@ -51,5 +51,5 @@ def partition_probability(
 ) -> Any:
     """P(partition | concentrations), for items in the given restaurants. Concentrations may be arrays."""
     counts = np.zeros((len(levels[0][1]) if levels else restaurant.max() + 1, max(labels) + 1), int)
-    np.add.at(counts, (restaurant, list(labels)), 1)
+    np.add.at(counts, (restaurant, np.array(labels)), 1)
     return _franchise(counts, levels, gamma)

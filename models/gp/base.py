@@ -65,7 +65,8 @@ class ProcessModel(SampledModel):
     def _check_grid(self, advice: str = "") -> None:
         if len(self._grid) > LONGEST:
             raise InputError(
-                f"The grid has {len(self._grid)} points. A Gaussian process costs their cube, so the limit is {LONGEST}. "
+                f"The grid has {len(self._grid)} points. A Gaussian process costs their cube, so the "
+                f"limit is {LONGEST}. "
                 f"{advice}Use WFMM or the exact model (--model wfmm, exact), whose cost is linear."
             )
         if len(self._grid) < 2:
@@ -137,5 +138,8 @@ class ProcessModel(SampledModel):
         )
 
     def _describe(self) -> list[str]:
-        cells = f"Each of the {len(self._cells.levels)} combinations of levels is a group; main effects are averages over them."
+        cells = (
+            f"Each of the {len(self._cells.levels)} combinations of levels is a group; main effects are "
+            "averages over them."
+        )
         return super()._describe() + [cells] * (len(self._design.factors) > 1)

@@ -158,7 +158,10 @@ class DirichletFit(ProcessFit):
     def _doubts(self) -> list[str]:
         # The last atom stands for all that an endless stick would go on to break.
         share = (self._flat("z") == self.model._count - 1).any(axis=1).mean()
-        note = f"The truncation binds: the last of {self.model._count} atoms is in use in {share:.0%} of draws. Raise truncation (--truncation)."
+        note = (
+            f"The truncation binds: the last of {self.model._count} atoms is in use in {share:.0%} of "
+            "draws. Raise truncation (--truncation)."
+        )
         return super()._doubts() + [note] * bool(share > 0.05)
 
     def _tables(self) -> dict[str, pd.DataFrame]:
@@ -172,7 +175,7 @@ class DirichletFit(ProcessFit):
 
 
 class HierarchicalFit(DirichletFit):
-    """A fit in which each group has a distribution G_u over the atoms. It also has everything that `DirichletFit` has."""
+    """A `DirichletFit` in which each group has a distribution G_u over the atoms."""
 
     @cached_property
     def _log_pi(self) -> np.ndarray:

@@ -130,7 +130,7 @@ class GPFit(CurveFit):
     @cached_property
     def _pi(self) -> np.ndarray:
         count = self.model._count
-        return np.broadcast_to(np.eye(count), (np.prod(self._shape), count, count))
+        return np.broadcast_to(np.eye(count), (int(np.prod(self._shape)), count, count))
 
     def expected_distance(
         self,
@@ -217,7 +217,7 @@ class SDPFit(DirichletFit, CurveFit):
 
 
 class HDPFit(HierarchicalFit, CurveFit):
-    """A fitted `HDPANOVA`. It also has everything that `HierarchicalFit`, `DirichletFit`, `ProcessFit` and `Fit` have."""
+    """A fitted `HDPANOVA`. It also has everything that `HierarchicalFit` has."""
 
     @property
     def _item_group(self) -> np.ndarray:
@@ -229,14 +229,14 @@ class HDPFit(HierarchicalFit, CurveFit):
     def plot_curve_distances(
         self, start: float | None = None, end: float | None = None, *, ax: Any = None
     ) -> Any:
-        """Draw, for each pair of curves, the posterior mean of d1 between their atoms on [start, end]; returns the Axes."""
+        """Draw the mean of d1 on [start, end] between the atoms of each pair of curves; returns the Axes."""
         from bayesfanova.report.clusters import plot_pairs
 
         root, draws = (
             np.sqrt(window_weights(self._grid, start, end, None).values) * self.model._prior["scale"],
             self._some_draws(200),
         )
-        total = 0.0
+        total = np.zeros((len(self.model.data),) * 2)
         for draw in draws:
             atoms, z = self._flat("atoms")[draw] * root, self._atom_of_curve(draw)
             total += cdist(atoms, atoms, "sqeuclidean")[np.ix_(z, z)]

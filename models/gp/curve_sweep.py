@@ -13,7 +13,7 @@ from bayesfanova.models._step import State, Sweeper
 from bayesfanova.models.gp import partition, spectrum
 from bayesfanova.models.gp.atoms import whole_atoms
 from bayesfanova.models.gp.priors import Hyperparameters
-from bayesfanova.models.gp.spectrum import SIGMA2, TAU2, Geometry, Spectrum
+from bayesfanova.models.gp.spectrum import SIGMA2, TAU2, Geometry, Spectrum, Sums
 from bayesfanova.models.gp.sticks import Sticks, draw_dirichlet, scattered_start
 from bayesfanova.models.gp.walk import Walk
 
@@ -33,7 +33,7 @@ class Target:
         self._recent = dict(list(self._recent.items())[-3:]) | {key: found}
         return found
 
-    def sums(self, logs: np.ndarray) -> spectrum.Sums:
+    def sums(self, logs: np.ndarray) -> Sums:
         return spectrum.summed(self.y @ self.spectrum(logs).V, self.atom, self._group)
 
     def __call__(self, logs: np.ndarray) -> float:
@@ -151,7 +151,7 @@ class CurveSweeper(Sweeper):
         sums = spectrum.summed(self.target.y @ found.V, self._item, self._group)
         precision = np.exp(-self.logs[TAU2 + sums.group])
         atoms = whole_atoms(
-            sums.count * precision,
+            sums.curves * precision,
             sums.total * precision[:, None],
             spectrum.prior_variances(self.logs, found.values),
             self._count,

@@ -66,7 +66,8 @@ class ProcessFit(SampledFit):
         weights = 1.0 * (np.bincount(cells.codes, chosen) > 0)
         if weights.sum() < wanted:
             raise InputError(
-                f"The mean at {dict(at or {})} needs {wanted} combinations of levels, and only {weights.sum():.0f} have "
+                f"The mean at {dict(at or {})} needs {wanted} combinations of levels, and only "
+                f"{weights.sum():.0f} have "
                 "data. Name levels of both factors that occur together, or use WFMM with an additive formula."
             )
         return weights / wanted
@@ -81,7 +82,10 @@ class ProcessFit(SampledFit):
 
     def _doubts(self) -> list[str]:
         cells = np.prod([len(factor.levels) for factor in self.model._design.factors.values()])
-        note = "Some combinations of levels have no data, so the main effects that would average over them are left out."
+        note = (
+            "Some combinations of levels have no data, so the main effects that would average over them "
+            "are left out."
+        )
         return super()._doubts() + [note] * bool(cells > len(self.model._cells.levels))
 
     def _mean_at(
@@ -143,7 +147,7 @@ class ProcessFit(SampledFit):
         return f
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        model, rows = self.model, {}
+        model, rows = self.model, dict[str, np.ndarray]()
         for name in (name for name in model._names + model._top_names if name in self._posterior):
             draws = self._posterior[name].values.reshape(*self._shape, -1) * model._unit(
                 name, model._prior["scale"]

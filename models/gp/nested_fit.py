@@ -15,7 +15,7 @@ from bayesfanova.models.gp.clusters import HierarchicalFit
 
 
 class NestedHDPFit(HierarchicalFit):
-    """A fitted `NestedHDPANOVA`. It also has everything that `HierarchicalFit`, `DirichletFit`, `ProcessFit` and `Fit` have."""
+    """A fitted `NestedHDPANOVA`. It also has everything that `HierarchicalFit` has."""
 
     @property
     def _item_group(self) -> np.ndarray:

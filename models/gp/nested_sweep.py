@@ -72,11 +72,8 @@ class NestedSweeper(Sweeper):
             Sticks(self._top, state, True),
             np.array(state["z"], np.int64)[self._order],
         )
-        self.atoms, self._log_weight, self._log_local = (
-            (state["atoms"] - self._mean) / self._spread,
-            state["log_weight"],
-            state["log_local"],
-        )
+        self.atoms, self._log_weight = (state["atoms"] - self._mean) / self._spread, state["log_weight"]
+        self._log_local: np.ndarray | None = state["log_local"]
         self._walk, self._sweeps = (
             Walk(
                 np.flatnonzero(self._hyper.free[:2]),
@@ -130,7 +127,7 @@ class NestedSweeper(Sweeper):
         self.z, self._log_weight = labels[table], draw_dirichlet(self.sticks.base, counts, rng)
 
     def _update_noise(self, rng: np.random.Generator) -> None:
-        """Propose from the likelihood's inverse gamma, and accept by the prior; then a random walk, for strong priors."""
+        """Propose from the likelihood's inverse gamma, then by a random walk, which suits strong priors."""
         at, sizes = self._hyper.slices["tau2"], np.bincount(self._group)
         squares = np.bincount(self._group, (self.cells.y - self.atoms[self.z, self._place]) ** 2)
         for i, size, total in zip(range(at.start, at.stop), sizes, squares):

@@ -36,7 +36,7 @@ def read_priors(given: Mapping[str, Any] | None, names: tuple[str, ...]) -> dict
     laws = {}
     for name, value in (given or {}).items():
         check_choice("hyperparameter", name, (*names, "omega"))
-        law = (
+        law: Law = (
             ["fixed", value, 1]
             if isinstance(value, Real)
             else list(value)

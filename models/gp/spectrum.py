@@ -61,7 +61,7 @@ class Sums(NamedTuple):
 
     atom: np.ndarray  # (pairs,)
     group: np.ndarray  # (pairs,)
-    count: np.ndarray  # (pairs,)
+    curves: np.ndarray  # (pairs,): how many
     total: np.ndarray  # (pairs, m)
     squares: np.ndarray  # (pairs,)
 
@@ -89,10 +89,10 @@ def log_marginal(logs: np.ndarray, values: np.ndarray, log_det: float, sums: Sum
         log_tau2 = logs[TAU2 + sums.group[pair]]
         precision = math.exp(-log_tau2)
         total -= (
-            sums.count[pair] * (m * (log_tau2 + math.log(2 * math.pi)) + log_det)
+            sums.curves[pair] * (m * (log_tau2 + math.log(2 * math.pi)) + log_det)
             + sums.squares[pair] * precision
         )
-        weight += sums.count[pair] * precision
+        weight += sums.curves[pair] * precision
         for j in range(m):
             score[j] += sums.total[pair, j] * precision
         if pair + 1 == len(sums.atom) or sums.atom[pair + 1] != sums.atom[pair]:
@@ -157,7 +157,7 @@ def prior_variances(logs: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def conditional(logs: np.ndarray, values: np.ndarray, sums: Sums, count: int) -> Conditional:
     share = (sums.atom == np.arange(count)[:, None]) * np.exp(-logs[TAU2 + sums.group])
-    weight, score, (v, w) = share @ sums.count, share @ sums.total, prior_variances(logs, values)
+    weight, score, (v, w) = share @ sums.curves, share @ sums.total, prior_variances(logs, values)
     follow = 1 / (1 + weight[:, None] * v)
     spread = w / (1 + w * (weight @ follow))
     return Conditional(spread * (score * follow).sum(axis=0), spread, score * v * follow, follow, v * follow)

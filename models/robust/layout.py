@@ -53,25 +53,17 @@ def arrange(design: Design, values: np.ndarray) -> Layout:
     widest = int(np.diff(blocks).max(initial=1))
     if widest > LARGEST_BLOCK:
         raise InputError(
-            f"The random effects tie {widest} units together; the robust model takes {LARGEST_BLOCK}. Make a crossed factor fixed."
+            f"The random effects tie {widest} units together; the robust model takes {LARGEST_BLOCK}. "
+            "Make a crossed factor fixed."
         )
-    whole = (
-        np.asarray(part, np.int64)
-        for part in (
-            np.cumsum([0, *sizes]),
-            units,
-            blocks,
-            np.argsort(units) - blocks[block],
-            np.repeat(np.arange(len(sizes)), sizes),
-        )
-    )
-    return Layout(
-        curves,
-        cells,
-        design.X[curves[cells[:-1]]],
-        rows.indptr.astype(np.int64),
-        rows.indices.astype(np.int64),
-        rows.data,
-        *whole,
-        widest,
-    )  # type: ignore[call-arg]
+    indices = {
+        "indptr": rows.indptr,
+        "indices": rows.indices,
+        "terms": np.cumsum([0, *sizes]),
+        "units": units,
+        "blocks": blocks,
+        "place": np.argsort(units) - blocks[block],
+        "term": np.repeat(np.arange(len(sizes)), sizes),
+    }
+    whole = {name: np.asarray(part, np.int64) for name, part in indices.items()}
+    return Layout(curves, cells, design.X[curves[cells[:-1]]], values=rows.data, widest=widest, **whole)

@@ -39,7 +39,7 @@ def _tame(d: np.ndarray, X: np.ndarray, layout: Layout) -> np.ndarray:
         fitted += hat @ (hat.T @ _clip(d - fitted))
     d = fitted + _clip(d - fitted)
     # Where cells have replicates, an outlier may be mild for the population and gross for its cell.
-    medians, informative = d.copy(), []
+    medians, informative = d.copy(), list[int]()
     for rows in (layout.curves[a:b] for a, b in zip(layout.cells, layout.cells[1:]) if b - a >= 4):
         medians[rows] = np.median(d[rows], axis=0)
         informative.extend(rows)

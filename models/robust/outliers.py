@@ -60,7 +60,7 @@ def _local_variance(z: np.ndarray, df: float) -> np.ndarray:
 
 
 def _flag(values: np.ndarray, scales: np.ndarray, df: float, bulk: float, alpha: float) -> np.ndarray:
-    """The paper's rule, and beyond chance for sums of local variances at ``scales`` (..., terms), were z ~ N(0, bulk²)."""
+    """The paper's rule, and beyond chance for a sum of local variances at ``scales`` with z ~ N(0, bulk²)."""
     lower, median, upper = np.quantile(values, [0.25, 0.5, 0.75], axis=0)
     floor = _local_variance(np.zeros(()), df)
     null = _local_variance(bulk * special.ndtri(np.linspace(0, 1, 2001)[1:-1]), df) - floor + 1e-100

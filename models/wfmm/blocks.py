@@ -25,7 +25,7 @@ class Layout(NamedTuple):
     """Where each kind's entries and rows lie, for the kernels. Kinds of size 1 come first."""
 
     size: np.ndarray  # (kinds,)
-    count: np.ndarray  # (kinds,): how many blocks are of this kind
+    repeats: np.ndarray  # (kinds,): how many blocks are of this kind
     entry: np.ndarray  # (kinds + 1,): bounds in the flattened K
     row: np.ndarray  # (kinds + 1,): bounds in the rows, block after block
     scalars: int
@@ -122,14 +122,14 @@ class Blocks:
         bases = []
         for code in np.unique(self.stratum[curves]):
             inside = self.stratum[curves] == code
-            part = (
+            span = (
                 np.eye(inside.sum())
                 if whole
                 else linalg.orth(np.hstack([Z.toarray()[inside] for Z, _ in local[self.strata :]]), 1e-10)
             )
-            bases.append(np.zeros((len(curves), part.shape[1])))
-            bases[-1][inside] = part
-            self.left[code] -= part.shape[1]
+            bases.append(np.zeros((len(curves), span.shape[1])))
+            bases[-1][inside] = span
+            self.left[code] -= span.shape[1]
         basis = np.hstack(bases)
         if not basis.size:
             return
@@ -202,7 +202,7 @@ class Statistics:
         size = np.append(np.ones(strata, np.int64), layout.size)
         row = np.cumsum([0, *(part.shape[0] for part in projections)])
         self.layout = Layout(
-            size, np.append(blocks.left, layout.count), np.append(0, np.cumsum(size**2)), row, scalars
+            size, np.append(blocks.left, layout.repeats), np.append(0, np.cumsum(size**2)), row, scalars
         )
         self.X = self._project @ stacked
         self.gram = np.array([(self.X[a:b].T @ self.X[a:b]).ravel() for a, b in zip(row[:scalars], row[1:])])

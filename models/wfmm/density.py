@@ -47,7 +47,7 @@ def mixed_normal(
                 else np.array([matrices[k] for k in kinds])
             )
             member, rows = (
-                np.repeat(np.arange(len(kinds)), layout.count[kinds]),
+                np.repeat(np.arange(len(kinds)), layout.repeats[kinds]),
                 z[layout.row[kinds[0]] : layout.row[kinds[-1] + 1]],
             )
             if size == 1:

@@ -132,13 +132,13 @@ def log_likelihood(data: Data, nodes: int, variances: np.ndarray, scratch: Scrat
         # Kinds with equal counts lie together and share one logarithm.
         if (
             kind + 1 == layout.scalars
-            or layout.count[kind + 1] != layout.count[kind]
+            or layout.repeats[kind + 1] != layout.repeats[kind]
             or not 1e-100 < product < 1e100
         ):
-            log_det, product = log_det + layout.count[kind] * math.log(product), 1.0
+            log_det, product = log_det + layout.repeats[kind] * math.log(product), 1.0
     for kind in range(layout.scalars, len(layout.size)):
         size = layout.size[kind]
-        log_det += layout.count[kind] * factor_block(
+        log_det += layout.repeats[kind] * factor_block(
             data.K, layout.entry[kind], size, variances, scratch.block
         )
         for slot in range(nodes):

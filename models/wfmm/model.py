@@ -240,7 +240,8 @@ class WFMM(MixedModel):
     def _sample_on(self, executor: Any, run: dict[str, Any], options: dict[str, Any]) -> tuple[State, State]:
         if len(self._gaps.basis) or self._blocks.correlated or self._options["variance"] == "level":
             raise InputError(
-                "Missing points, sampled correlations and variance='level' tie the coefficients together. Leave out executor."
+                "Missing points, sampled correlations and variance='level' tie the coefficients "
+                "together. Leave out executor."
             )
         length, options = len(self._cell), options | {"cores": 1, "progressbar": False}
         blocks = [slice(first, first + BLOCK) for first in range(0, length, BLOCK)]

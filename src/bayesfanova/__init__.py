@@ -19,11 +19,13 @@ if TYPE_CHECKING:
     from bayesfanova.data.examples import load_example
     from bayesfanova.data.matrices import Matrices, read_wfmm
     from bayesfanova.data.readers import read_curves, read_points
+    from bayesfanova.posterior.function import FunctionPosterior
 
 __version__ = "0.1.0"
 __all__ = [
     "AnalysisWarning",
     "Curves",
+    "FunctionPosterior",
     "InputError",
     "Matrices",
     "Points",
@@ -45,6 +47,7 @@ __all__ = [
 _MODULES = {"exact": "exact", "models": "models", "simulate": "data.simulate"}
 _HOMES = {
     "Curves": "data.curves",
+    "FunctionPosterior": "posterior.function",
     "Matrices": "data.matrices",
     "Points": "data.curves",
     "calibrate": "checks.calibration",

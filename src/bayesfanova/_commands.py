@@ -75,7 +75,8 @@ def _check_options(kinds: list[str], options: Options) -> None:
         if name in options and name not in usable
     ]:
         raise InputError(
-            f"--{unused[0]} does not apply to {' or '.join(kinds)} with these options. Leave it out, or choose another --model."
+            f"--{unused[0]} does not apply to {' or '.join(kinds)} with these options. Leave it out, or "
+            "choose another --model."
         )
 
 
@@ -121,9 +122,8 @@ def fit(options: Options) -> None:
         _permutation_tests(result, options),
     )
     if "out" in options:
-        echo(
-            f"{write_results(result, options['out'], *rule, options['overwrite'], tests)}\n\nWrote {', '.join(FILES)} to {options['out']}."
-        )
+        echo(write_results(result, options["out"], *rule, options["overwrite"], tests))
+        echo(f"\nWrote {', '.join(FILES)} to {options['out']}.")
     else:
         summary = result.summary(rule[0], delta=rule[1], fdr=rule[2])
         summary.tables |= tests
@@ -162,7 +162,7 @@ def validate(options: Options) -> None:
 
 
 def _comparable(kind: str, formula: Any, data: Any, options: Options) -> Any:
-    """The model; where it has no random effects, random intercepts become fixed factors or, failing that, are left out."""
+    """For a model without random effects, random intercepts become fixed factors or else are left out."""
     build, intercept = model_class(kind), r"\(\s*1\s*\|\s*(`[^`]+`|[\w.]+)\s*\)"
     if "random" in build._takes or not isinstance(formula, str) or not re.search(intercept, formula):
         return build(formula, data, **_accepted(kind, options))
@@ -207,13 +207,15 @@ def demo(options: Options) -> None:
     echo("The first run compiles the kernels, which later runs reuse.\n\n1. The exact posterior")
     exact = bf.exact.MarkovGrove("origin", curves).fit(random_seed=1)
     echo(
-        f"   P(origin matters) = {exact.pjap['origin']:.4f}, log Bayes factor = {exact.log_bayes_factor['origin']:.0f}\n\n2. The wavelet mixed model, by MCMC"
+        f"   P(origin matters) = {exact.pjap['origin']:.4f}, log Bayes factor = "
+        f"{exact.log_bayes_factor['origin']:.0f}\n\n2. The wavelet mixed model, by MCMC"
     )
     model = bf.models.WFMM("origin", curves)
     sampled = model.fit(500, tune=200, random_seed=1)
     summary = sampled.report(folder, overwrite=options["overwrite"])
     echo(
-        f"   R-hat is at most {sampled.diagnostics['r_hat'].max():.3f}, and bulk ESS at least {sampled.diagnostics['ess_bulk'].min():.0f}."
+        f"   R-hat is at most {sampled.diagnostics['r_hat'].max():.3f}, and bulk ESS at least "
+        f"{sampled.diagnostics['ess_bulk'].min():.0f}."
     )
     echo(
         "\n".join(f"   {finding}" for finding in summary.findings)

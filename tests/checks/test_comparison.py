@@ -93,8 +93,11 @@ def test_incomplete_curves_are_not_scored_and_other_data_are_refused():
 
 def test_predictive_checks_pass_the_right_model_and_catch_heavy_tails():
     normal, heavy = (
-        bf.simulate.spectra(tails=tails, length=32, random_seed=0).data for tails in ("normal", "t2")
+        bf.simulate.spectra(tails=tails, subjects=32, repeats=1, length=32, random_seed=0).data
+        for tails in ("normal", "t2")
     )
-    right, wrong = (bf.predictive_check(quick(build("wfmm", curves), 300), 400) for curves in (normal, heavy))
+    right, wrong = (
+        bf.predictive_check(quick(build("wfmm", curves, "group"), 300), 400) for curves in (normal, heavy)
+    )
     assert right.table["p_value"].between(0.005, 0.995).all()
     assert wrong.table.loc["kurtosis", "p_value"] < 0.005 and "kurtosis" in str(wrong).splitlines()[-1]

@@ -7,13 +7,12 @@ from support import limit
 
 import bayesfanova as bf
 from bayesfanova.posterior import discoveries
-from bayesfanova.posterior.function import FunctionPosterior
 
 GRID, MEAN, DRAWS = np.array([0.0, 1, 2, 4, 5, 6]), np.array([0, 5, 6, 0.5, -7, 0]), 40_000
 
 
 def function(draws, grid=GRID):
-    return FunctionPosterior(lambda: np.asarray(draws, float), grid)
+    return bf.FunctionPosterior.from_draws(draws, grid)
 
 
 @pytest.fixture(scope="module")

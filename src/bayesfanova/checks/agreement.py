@@ -60,7 +60,7 @@ def agreement(draws: np.ndarray, exact: Marginals) -> pd.DataFrame:
     The error is the larger of ArviZ's MCSE and the one that the exact variance implies, since a run that
     missed a rare event underestimates its own error. It is never less than what five rare events would change.
     """
-    draws, tables, slowest = np.asarray(draws, float), [], None
+    draws, tables, slowest = np.asarray(draws, float), list[pd.DataFrame](), None
     for statistic, series, target, variance, jump in _averages(draws, exact):
         mcse, ess = _errors(series)
         common = jump**2 < RARE * variance

@@ -206,7 +206,10 @@ def calibrate(
         for result in batch
     ]
     size = " x ".join(map(str, drawn[-1].shape[1:]))
-    description = f"{small._title}: {simulations} data sets of {size} values from the prior, each ranked among {DRAWS} draws."
+    description = (
+        f"{small._title}: {simulations} data sets of {size} values from the prior, each ranked among "
+        f"{DRAWS} draws."
+    )
     return Calibration(
         pd.DataFrame([ranks for ranks, _ in results]),
         description,

@@ -109,7 +109,8 @@ def _k_fold(
         doubtful += [name] * bool(rhat > 1.1)
     if doubtful:
         warn(
-            f"R-hat passed 1.1 in {len(doubtful)} refits, of {listing(dict.fromkeys(doubtful))}. Fit with a larger thin, which the refits inherit."
+            f"R-hat passed 1.1 in {len(doubtful)} refits, of {listing(dict.fromkeys(doubtful))}. Fit with "
+            "a larger thin, which the refits inherit."
         )
     return {name: values[rows] for name, values in densities.items()}
 
@@ -167,7 +168,8 @@ def compare(
     DataFrame
         By name, best first: ``elpd`` and its ``se``; the ``difference`` from the best and its ``difference_se``;
         the stacking ``weight``; the ``method``; and ``high_k``, the number of curves at which PSIS failed.
-        ``attrs`` has the ``question`` answered, the ``random_seed``, the ``rows`` scored and their ``pointwise`` densities.
+        ``attrs`` has the ``question`` answered, the ``random_seed``, the ``rows`` scored and their
+        ``pointwise`` densities.
     """
     check_same_data(fits)
     check_choice("method", method, ("auto", "loo", "kfold"))
@@ -188,7 +190,8 @@ def compare(
     fixed_size = [name for name, fit in fits.items() if not _refittable(fit)]
     if fixed_size and (method == "kfold" or leave_out is not None):
         raise InputError(
-            f"{fixed_size[0]!r} has raw design or correlation matrices, so it cannot be refitted to a fold. Use method='loo'."
+            f"{fixed_size[0]!r} has raw design or correlation matrices, so it cannot be refitted to a "
+            "fold. Use method='loo'."
         )
 
     densities, methods, high = {}, {}, dict.fromkeys(fits, np.nan)
@@ -209,7 +212,8 @@ def compare(
         methods = dict.fromkeys(fits, f"{folds}-fold")
     elif failed := [name for name in fits if high[name]]:
         warn(
-            f"Pareto k exceeds {PARETO_LIMIT} for {listing(failed)} (see high_k), so the elpd is too high. Only method='kfold' can be trusted."
+            f"Pareto k exceeds {PARETO_LIMIT} for {listing(failed)} (see high_k), so the elpd is too "
+            "high. Only method='kfold' can be trusted."
         )
 
     pointwise = pd.DataFrame(densities, index=rows)
@@ -228,7 +232,10 @@ def compare(
     )
     question = "another curve like those seen" if leave_out is None else f"a curve of a new {leave_out}"
     table.attrs = {
-        "question": f"How well does each model predict {question}? {len(rows)} of {len(data)} curves are complete and scored.",
+        "question": (
+            f"How well does each model predict {question}? {len(rows)} of {len(data)} curves are complete "
+            "and scored."
+        ),
         "random_seed": seed,
         "rows": rows.tolist(),
         "pointwise": {name: values.tolist() for name, values in densities.items()},

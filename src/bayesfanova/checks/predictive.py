@@ -83,13 +83,17 @@ def _residual_maker(model: Any) -> Callable[[np.ndarray], np.ndarray]:
 def _statistics(residual: np.ndarray) -> dict[str, float]:
     sd = np.sqrt(np.nanmean(residual**2))
     z = residual / sd
-    result = {"spread": sd, "skewness": np.nanmean(z * z * z), "kurtosis": np.nanmean((z * z) ** 2)}
+    local = np.sqrt(np.ma.masked_invalid(z * z).mean(axis=0))  # at each x, for curves
+    even = z / np.where(np.ma.filled(local, 0) > 1e-8, local, np.nan)
+    result = {
+        "spread": sd,
+        "skewness": np.nanmean(even * even * even),
+        "kurtosis": np.nanmean((even * even) ** 2),
+    }
     if residual.ndim == 2:
         result["roughness"] = sd * np.sqrt(np.nanmean(np.diff(z) ** 2))
         result["spread of curve means"] = sd * np.nanmean(z, axis=1).std()
-        result["unevenness along x"] = np.nanstd(
-            np.sqrt(np.ma.masked_invalid(z * z).mean(axis=0).compressed())
-        )
+        result["unevenness along x"] = local.std()
     return result
 
 

@@ -70,7 +70,10 @@ def _closed_form(model: Any) -> Setting:
     }
     means = np.array([curves.values[group == u].mean(axis=0) for u in range(len(sizes))])
     data = _observations(means - curves.values.mean(), curves.grid, np.arange(len(sizes)), sizes)
-    description = f"Hyperparameters fixed near their mode, against the Gaussian closed form: all {len(group)} curves, at {len(points)} of {len(model._grid)} points."
+    description = (
+        f"Hyperparameters fixed near their mode, against the Gaussian closed form: all {len(group)} "
+        f"curves, at {len(points)} of {len(model._grid)} points."
+    )
     exact = gp_marginals(data, model._options["kernel"], fixed, {})
     return Setting(
         "closed form",
@@ -107,7 +110,7 @@ def _small(
         | {k: ("lognormal", *law) for k, law in free.items()}
         | {k: ("gamma", *law) for k, law in concentrations.items()}
     )
-    reset = {"bins": None, "spread": "common"} if isinstance(small, Points) else {}
+    reset: dict[str, Any] = {"bins": None, "spread": "common"} if isinstance(small, Points) else {}
     reset |= {"truncation": 60} if concentrations else {}
     return Setting(
         name,
@@ -129,7 +132,10 @@ def _few_curves(model: Any) -> Setting:
     centre, by_curve = fill_gaps(small).mean(), model._clustered == "curve"
     data = _observations(values - centre, x, np.arange(n) if by_curve else group)
     fixed = _SHAPE | _CURVE | (_DEVIATION if model._options["deviation"] else {})
-    part = f"{n} of your curves at {len(points)} points, standardised, with one value hidden, in {group.max() + 1} groups"
+    part = (
+        f"{n} of your curves at {len(points)} points, standardised, with one value hidden, in "
+        f"{group.max() + 1} groups"
+    )
     return _small(
         model, small, data, centre, group if by_curve else np.zeros(group.max() + 1, int), fixed, part
     )

@@ -94,12 +94,19 @@ class Validation:
     def _conclusion(self) -> str:
         rows = self.comparisons
         worst = rows.loc[rows["z"].abs().idxmax()]
-        largest = f"The largest of {len(rows)} errors is {abs(worst['z']):.1f} Monte Carlo standard errors, against a limit of {self.threshold:.1f}"
+        largest = (
+            f"The largest of {len(rows)} errors is {abs(worst['z']):.1f} Monte Carlo standard errors, "
+            f"against a limit of {self.threshold:.1f}"
+        )
         return {
             "passed": f"PASSED. {largest}.",
-            "failed": f"FAILED: the sampler is wrong. {largest}, in the {worst['statistic']} of {worst['quantity']} ({worst['setting']}).",
-            "inconclusive": f"INCONCLUSIVE: too few draws to tell. {largest}, but ESS falls to {rows['ess'].min():.0f} (aim for {ENOUGH}) "
-            f"and R-hat reaches {rows['r_hat'].max():.3f}. Raise draws or thin.",
+            "failed": (
+                f"FAILED: the sampler is wrong. {largest}, in the {worst['statistic']} of "
+                f"{worst['quantity']} ({worst['setting']})."
+            ),
+            "inconclusive": f"INCONCLUSIVE: too few draws to tell. {largest}, but ESS falls to "
+            f"{rows['ess'].min():.0f} (aim for {ENOUGH}) and R-hat reaches {rows['r_hat'].max():.3f}. "
+            "Raise draws or thin.",
         }[self.verdict]
 
     def __repr__(self) -> str:
@@ -127,7 +134,8 @@ def _own_draws(result: Any, exact: GroveFit, nodes: np.ndarray) -> dict[str, np.
             or (name == "s" and values.min() <= 0)
         ):
             raise InputError(
-                f"{name} must be finite{' and positive' * (name == 's')}, with shape {shapes[name]} in each draw as in exact.problem(); it has {values.shape[2:]}."
+                f"{name} must be finite{' and positive' * (name == 's')}, with shape {shapes[name]} in "
+                f"each draw as in exact.problem(); it has {values.shape[2:]}."
             )
         draws["log s" if name == "s" else name] = (
             np.log(values[..., nodes]) if name == "s" else values[..., nodes]

@@ -88,7 +88,10 @@ def _conjugate(model: Any) -> Setting:
         CONJUGATE_SHAPE,
         CONJUGATE_SHAPE * prior["s_guess"][0],
     )
-    description = f"The conjugate setting, against the Markov grove: your formula and all {len(model.data)} curves, at {_part(nodes, length)}."
+    description = (
+        f"The conjugate setting, against the Markov grove: your formula and all {len(model.data)} curves, "
+        f"at {_part(nodes, length)}."
+    )
     return Setting("conjugate", description, part, exact, wavelet_draws)
 
 
@@ -147,7 +150,10 @@ def _lattice(model: Any) -> list[Setting]:
     }
     small._prior, small._coefficients = small._learn() | own, np.ascontiguousarray(d)
     effects = "one predictor" + " and a random intercept" * random
-    description = f"The model's own priors, against quadrature: 4 coefficients of {len(rows)} of your curves, with {effects}."
+    description = (
+        f"The model's own priors, against quadrature: 4 coefficients of {len(rows)} of your curves, with "
+        f"{effects}."
+    )
     return [
         Setting(
             "quadrature",

@@ -50,7 +50,8 @@ def _has_header(table: Table) -> bool:
     ):
         return True
     raise InputError(
-        f"Line {table.lines[0]} could be the grid or a curve. Settle it with header=True or header=False (--header, --no-header)."
+        f"Line {table.lines[0]} could be the grid or a curve. Settle it with header=True or header=False "
+        "(--header, --no-header)."
     )
 
 

@@ -82,7 +82,8 @@ def _wide(frame: pd.DataFrame) -> Curves:
     if not grid:
         raise InputError(
             f"No grid columns were found among {listing(frame.columns)}. Head them by position (0.5, 1, ... or t1, "
-            "t2, ...); for a long table name x= and y= (--x, --y); for curves in columns say layout='columns' (--layout)."
+            "t2, ...); for a long table name x= and y= (--x, --y); for curves in columns say "
+            "layout='columns' (--layout)."
         )
     where = frame.columns.get_indexer(list(grid))
     stray = [name for name in frame.columns[where.min() : where.max()] if name not in grid]

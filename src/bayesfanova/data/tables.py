@@ -170,7 +170,8 @@ def _decimal(rows: list[list[str]], delimiter: str) -> str:
         return votes.most_common(1)[0][0]
     if cell := doubtful.get(",") or (doubtful.get(".", "") if delimiter == ";" else ""):
         raise InputError(
-            f"{cell!r} may have a decimal mark or a thousands separator. Settle it with decimal=',' or decimal='.' (--decimal)."
+            f"{cell!r} may have a decimal mark or a thousands separator. Settle it with decimal=',' or "
+            "decimal='.' (--decimal)."
         )
     return "."
 
@@ -206,7 +207,9 @@ def read_table(
         row = numbered[i][1]
         if row[0].startswith("#") and len(row) != width:
             return True
-        return (filled[i] <= most or len(row) < width / 2) and filled[i] < typical / 1.4 and typical >= 2
+        return bool(
+            (filled[i] <= most or len(row) < width / 2) and filled[i] < typical / 1.4 and typical >= 2
+        )
 
     first, last = 0, len(numbered) - 1
     while first < last and is_remark(first, 2 if typical > 4 else 1):

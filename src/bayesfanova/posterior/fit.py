@@ -234,7 +234,7 @@ class Fit:
         fdr: float = 0.1,
         overwrite: bool = False,
     ) -> Summary:
-        """Write report.html, summary.json, effects.csv, regions.csv and fit.nc into ``folder``; returns the `summary`."""
+        """Write report.html, summary.json, effects.csv, regions.csv and fit.nc; returns the `summary`."""
         from bayesfanova.report.files import write_results
 
         return write_results(self, folder, level, delta, fdr, overwrite)

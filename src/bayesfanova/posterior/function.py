@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfanova._errors import InputError, check_choice, check_probability
+from bayesfanova.data.curves import as_numbers
 from bayesfanova.posterior import _arviz, discoveries
 
 _MEASURES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -47,7 +48,7 @@ def window_weights(
 
 
 class FunctionPosterior:
-    """Posterior draws of a function f on a grid, in the data's units. Fits create these.
+    """Posterior draws of a function f on a grid, in the data's units. Fits and `from_draws` create these.
 
     Sums, differences, products and quotients, with numbers or with each other, act draw by draw.
 
@@ -72,6 +73,31 @@ class FunctionPosterior:
         self._make, self._exact_mean, self._labels = draws, mean, labels
         self.grid, self.name = grid, name
         self._is_difference = False  # whether zero is a value of interest
+
+    @classmethod
+    def from_draws(
+        cls, draws: Any, grid: Any = None, *, name: str = "f", labels: tuple[str, str] = ("x", "y")
+    ) -> FunctionPosterior:
+        """Wrap the draws of a model of your own.
+
+        Parameters
+        ----------
+        draws : array_like, shape (chain, draw, T)
+        grid : array_like, shape (T,), optional
+            Increasing positions, by default 0, ..., T - 1.
+        name : str
+        labels : tuple of str
+            Of the x and y axes.
+        """
+        values = as_numbers(draws, "draws")
+        if values.ndim != 3 or not values.size or np.isnan(values).any():
+            raise InputError(
+                f"draws must have shape (chain, draw, x) and no missing values; it has {values.shape}."
+            )
+        grid = as_numbers(range(values.shape[2]) if grid is None else grid, "grid")
+        if grid.shape != values.shape[2:] or not (np.diff(grid) > 0).all():
+            raise InputError(f"The grid must be {values.shape[2]} increasing positions.")
+        return cls(lambda: values, grid, name=name, labels=labels)
 
     def _on_grid(self, values: np.ndarray) -> xr.DataArray:
         return xr.DataArray(values, dims="x", coords={"x": self.grid}, name=self.name)
@@ -350,4 +376,7 @@ class FunctionPosterior:
     __radd__, __rmul__ = __add__, __mul__
 
     def __repr__(self) -> str:
-        return f"Posterior of {self.name} at {len(self.grid)} points; its mean runs from {self.mean.values.min():.4g} to {self.mean.values.max():.4g}."
+        return (
+            f"Posterior of {self.name} at {len(self.grid)} points; its mean runs from "
+            f"{self.mean.values.min():.4g} to {self.mean.values.max():.4g}."
+        )

@@ -115,7 +115,10 @@ class WaveletModel(Model):
 
     def _doubts(self) -> list[str]:
         uneven = len(self.data.grid) > 2 and not is_evenly_spaced(self.data.grid)
-        note = "The grid is not evenly spaced. Wavelet models work on the index of a point, not its position; the gp model uses positions."
+        note = (
+            "The grid is not evenly spaced. Wavelet models work on the index of a point, not its "
+            "position; the gp model uses positions."
+        )
         return super()._doubts() + [note] * uneven
 
     @cached_property

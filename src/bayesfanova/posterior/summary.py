@@ -30,7 +30,10 @@ def _finding(variable: str, first: Any, second: Any, regions: pd.DataFrame, f: F
             more = f" and {len(side) - 3} shorter stretch{'es' * (len(side) > 4)}" if len(side) > 3 else ""
             parts.append(f"{word} {second} at {f._labels[0]} = {', '.join(spans)}{more}")
     peak = regions.loc[regions["peak"].abs().idxmax()]
-    return f"{variable}: {first} is {'; '.join(parts)}. The largest difference is {peak['peak']:+.3g}, at {peak['peak_at']:.{digits}g}."
+    return (
+        f"{variable}: {first} is {'; '.join(parts)}. The largest difference is {peak['peak']:+.3g}, at "
+        f"{peak['peak_at']:.{digits}g}."
+    )
 
 
 @dataclass(repr=False)

@@ -159,7 +159,7 @@ def plan_levels(
     """
     dyadic = periodic and length & (length - 1) == 0
     smoothness = None if dyadic else _Smoothness.start(length, periodic)
-    levels, size, wraps = [], length, periodic
+    levels, size, wraps = list[Level](), length, periodic
     location = np.full(length, 0.5)
     nothing = np.zeros(0, dtype=np.int64)
     while size > 1:

@@ -1,0 +1,95 @@
+"""Can `compare` be trusted?"""
+
+from __future__ import annotations
+
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import in_parallel, main, read, show
+
+import bayesfanova as bf
+from bayesfanova._loading import model_class
+from bayesfanova.wavelets.transform import DEFAULT_WAVELET, get_transform
+
+FAMILIES = ("wfmm", "robust", "gp", "hdp")
+
+
+def agreement() -> None:
+    """PSIS and 10-fold estimates for the sampled grove, against its exact leave-one-out value."""
+    rows = {}
+    for n, length in ((20, 8), (20, 64), (5, 256)):
+        data = bf.simulate.one_way(n=n, length=length, random_seed=0).data
+        fits = {kind: model_class(kind)("group", data).fit(random_seed=0) for kind in ("exact", "grove")}
+        loo, folds = (bf.compare(fits, method=method, random_seed=0) for method in ("loo", "kfold"))
+        exact = loo.loc["exact", "elpd"]
+        rows[f"{3 * n} x {length}"] = {
+            "exact": exact,
+            "se": loo.loc["exact", "se"],
+            "PSIS - exact": loo.loc["grove", "elpd"] - exact,
+            "high k": loo.loc["grove", "high_k"],
+            "10-fold - exact": folds.loc["grove", "elpd"] - exact,
+        }
+    show(pd.DataFrame(rows).T.astype(float))
+
+
+def _simulate(family: str, seed: int) -> bf.Curves:
+    if family in ("wfmm", "robust"):
+        data = bf.simulate.spectra(
+            tails="normal" if family == "wfmm" else "t2", subjects=40, repeats=1, length=32, random_seed=seed
+        ).data
+        # Give each coefficient a scale of its own, as the mixed models allow and a stationary process does not.
+        transform = get_transform(32, DEFAULT_WAVELET, "interval")
+        scales = np.exp(np.random.default_rng([seed, 1]).normal(0, 0.7, 32))
+        return data.with_values(
+            transform.inverse(transform.forward(data.values) * scales), data.design[["group"]]
+        )
+    return bf.simulate.mixture(
+        np.eye(2) if family == "gp" else ((1, 0), (0.5, 0.5)), n=20, length=32, random_seed=seed
+    ).data
+
+
+def _rank(task: tuple[str, int]) -> dict[str, Any]:
+    family, seed = task
+    data, run = (
+        _simulate(family, seed),
+        {"tune": 100, "chains": 1, "thin": 1, "cores": 1, "progressbar": False},
+    )
+    fits = {kind: model_class(kind)("group", data).fit(200, random_seed=seed, **run) for kind in FAMILIES}
+    table = bf.compare(fits, folds=4, random_seed=seed)
+    true = table.loc[family]
+    return {
+        "truth": family,
+        "first": table.index[0] == family,
+        "first or within one se": -true["difference"] <= true["difference_se"],
+    }
+
+
+def recovery() -> None:
+    """Of 10 data sets of 40 x 32 from each family, how many rank that family first."""
+    show(pd.DataFrame(in_parallel(_rank, product(FAMILIES, range(10)))).groupby("truth", sort=False).sum())
+
+
+def orthosis() -> None:
+    """The curve models on orthosis.csv, with 5 folds."""
+    curves = read("orthosis")
+    formulas = dict.fromkeys(["wfmm", "robust"], "condition + (1|subject)") | dict.fromkeys(
+        ["exact", "gp", "sdp", "hdp"], "condition + C(subject)"
+    )
+    models = {kind: model_class(kind)(formula, curves) for kind, formula in formulas.items()}
+    models["wfmm, nested"] = bf.models.WFMM("condition + (1|subject/condition)", curves)
+    run = {"draws": 200, "tune": 150, "chains": 2}
+    fits = {
+        name: model.fit(random_seed=1, **({} if name == "exact" else run)) for name, model in models.items()
+    }
+    with ProcessPoolExecutor() as pool:
+        show(bf.compare(fits, method="kfold", folds=5, random_seed=1, executor=pool).round(1).astype(str))
+        mixed = {name: fit for name, fit in fits.items() if "|" in fit.model.formula}
+        print("Leaving out subjects:")
+        show(bf.compare(mixed, leave_out="subject", random_seed=1, executor=pool).round(1).astype(str))
+
+
+if __name__ == "__main__":
+    main(agreement, recovery, orthosis)

@@ -1,0 +1,115 @@
+"""Nguyen and Gelfand's examples, the choice of the default noise, and the process models' speed."""
+
+from __future__ import annotations
+
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+from common import SHORT, against_stock, in_parallel, main, read, seconds, show, sweep_ms
+
+import bayesfanova as bf
+from bayesfanova.models import GPANOVA, HDPANOVA, SDPANOVA, NestedHDPANOVA
+
+PAPER = {"kernel": "squared_exponential"}
+PAIR = ("group", "g1", "g2")
+
+
+def examples() -> None:
+    """Sections 3.2, 5.1 and 5.2, on new draws from their designs."""
+    data, truth = bf.simulate.mixture(np.eye(2), n=20, omega=0.02, random_seed=0)
+    fit, true = (
+        GPANOVA("group", data, deviation=False, **PAPER).fit(random_seed=0),
+        truth["means"][0] - truth["means"][1],
+    )
+    for kind, values in {"d1": true**2, "d2": true >= 0, "d3": true.clip(0)}.items():
+        drawn = fit.contrast(*PAIR).measure(kind)
+        closed = fit.expected_distance(kind, *PAIR)["mean"].item()
+        print(
+            f"3.2 {kind}: true {np.trapezoid(1.0 * values):.2f}, draws {drawn.mean():.2f} ± "
+            f"{drawn.std():.2f}, closed form {closed:.2f}"
+        )
+
+    data, truth = bf.simulate.mixture(random_seed=0)
+    fit = HDPANOVA("group", data, deviation=False, **PAPER).fit(thin=1, random_seed=0)
+    together, same = fit.coclustering().to_numpy(), np.equal.outer(truth["atom"], truth["atom"])
+    print(
+        "5.1 P(1, 2 and 2 clusters in g1, g2 and overall) = "
+        f"{(fit.cluster_counts() == [1, 2, 2]).mean(('chain', 'draw')).values}"
+    )
+    print(
+        f"5.1 co-clustering: at least {together[same].min():.3f} within blocks, at most "
+        f"{together[~same].max():.3f} between"
+    )
+
+    data = bf.simulate.mixture(
+        [[1, 0, 0], [0.5, 0.5, 0], [0, 0.5, 0.5]], n=10, sigma=1, tau=0.1, points=True, random_seed=0
+    ).data
+    fit = NestedHDPANOVA("group", data, **PAPER).fit(thin=1, random_seed=0)
+    for pair, published in zip(combinations(["g1", "g2", "g3"], 2), (0.49, 0.96, 0.52)):
+        drawn = fit.distance("variational", "group", *pair)
+        print(
+            f"5.2 variational distance {pair}: {drawn.mean():.2f} ± {drawn.std():.2f}, published {published}"
+        )
+
+
+def _split(task: tuple[bf.Curves, bool, int]) -> bool:
+    curves, deviation, seed = task
+    half = np.random.default_rng(seed).permutation(np.resize(["a", "b"], len(curves)))
+    fit = GPANOVA("half", curves.with_values(curves.values, {"half": half}), deviation=deviation).fit(
+        random_seed=seed, **(SHORT | {"chains": 1, "tune": 100})
+    )
+    return not fit.contrast("half", "a", "b").regions().empty
+
+
+def halves() -> None:
+    """How often the 95% simultaneous band excludes zero for 60 random halves of the dti_cca controls."""
+    brains = read("dti_cca")
+    controls = brains[brains.design["group"] == "control"]
+    show(
+        {
+            "rate": {
+                f"deviation={option}": np.mean(in_parallel(_split, product([controls], [option], range(60))))
+                for option in (True, False)
+            }
+        }
+    )
+
+
+def nested_speed() -> None:
+    """The paper's size: 4,900 points, 4 groups, 25 levels and 5,000 iterations, in one chain."""
+    weights = [[0.9, 0.1, 0, 0], [0, 0.8, 0.2, 0], [0, 0, 0.1, 0.9], [0, 0, 0.1, 0.9]]
+    model = NestedHDPANOVA(
+        "group", bf.simulate.mixture(weights, n=49, length=25, points=True, random_seed=0).data
+    )
+    print(f"A sweep: {sweep_ms(model, 200):.2f} ms")
+    print(
+        "5,000 iterations, every fifth kept: "
+        f"{seconds(lambda: model.fit(800, tune=200, thin=5, chains=1, random_seed=0)):.1f} s"
+    )
+
+
+def stock() -> None:
+    """12 curves of 10 points and 6 atoms, against PyMC's stock steps on the same model."""
+    data = bf.simulate.mixture(n=6, length=10, random_seed=0).data
+    for model in (
+        GPANOVA("group", data),
+        *(kind("group", data, truncation=6) for kind in (SDPANOVA, HDPANOVA, NestedHDPANOVA)),
+    ):
+        print(type(model).__name__)
+        show(against_stock(model, PAIR, 100, 100))
+
+
+def grid_size() -> None:
+    """A GP sweep in ms, for 40 curves."""
+    models = {
+        length: GPANOVA(
+            "group", bf.simulate.mixture(n=20, length=length, omega=25 / length**2, random_seed=0).data
+        )
+        for length in (50, 100, 200, 400, 1000)
+    }
+    show(pd.Series({length: sweep_ms(model, 10) for length, model in models.items()}, name="ms"))
+
+
+if __name__ == "__main__":
+    main(examples, halves, nested_speed, stock, grid_size)

@@ -1,0 +1,88 @@
+"""Every real data set at the defaults: convergence, time, memory and the published findings."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from common import data_file, isolated, main, read, show
+
+import bayesfanova as bf
+from bayesfanova._loading import model_class
+from bayesfanova.posterior._arviz import diagnostic
+
+
+def _findings(name: str, fit: Any) -> None:
+    if name == "mgmt":
+        f = fit.contrast("diet", "fish", "corn", at={"hours": 12})
+        print(
+            f"Fish - corn at 12 h, x = 1: {f.mean[-1]:.1f} ± {f.sd[-1]:.1f}; P(> 0) at the last ten "
+            f"points {f.probability(direction='above').values[-10:]}"
+        )
+    elif name == "orthosis" and hasattr(fit, "outliers"):
+        print(fit.outliers().units)
+    elif name == "atlantic_a03":
+        means = {
+            group: fit.mean_curve({"group": group}).draws.sel(x=slice(1000, 1300)).mean("x")
+            for group in ("west", "gulf_stream", "central", "east")
+        }
+        print(
+            {group: round(float(value.mean()), 2) for group, value in means.items()},
+            "P(east warmest) =",
+            (np.argmax(list(means.values()), axis=0) == 3).mean(),
+        )
+
+
+def _fit(name: str, formula: str, kind: str) -> dict[str, Any]:
+    data: Any = bf.read_points(data_file(f"{name}.csv")) if kind == "nested-hdp" else read(name)
+    data = data.with_values(np.log2(data.values)) if name.startswith("maldi") else data
+    fit = model_class(kind)(formula, data).fit(random_seed=1, progressbar=False)
+    result = {"R-hat": fit.diagnostics["r_hat"].max(), "ESS": fit.diagnostics["ess_bulk"].min()}
+    if "Hyperparameters" in (tables := fit.summary().tables):
+        result["hyperparameters' R-hat"] = tables["Hyperparameters"]["r_hat"].max()
+    if hasattr(fit, "distance"):
+        result["distances' R-hat"] = max(
+            diagnostic("rhat", fit.distance("variational", *pair).values[..., None])[0]
+            for pair in fit._comparisons()
+        )
+    _findings(name, fit)
+    return result
+
+
+def _table(cases: list[tuple[str, str, str]]) -> None:
+    show(pd.DataFrame({(case[0], case[2]): isolated(_fit, *case) for case in cases}).T)
+
+
+_MIXED = {
+    "orthosis": "condition + (1|subject)",
+    "maldi_pancreas_8192": "group + lab + (1|patient)",
+    "mgmt": "diet * C(hours) + (1|rat)",
+    "dti_cca": "group + sex + (1|subject)",
+    "progesterone": "group + (1|subject)",
+    "grf_walking_speed": "speed + (speed|subject)",
+}
+
+
+def wfmm() -> None:
+    """The Gaussian WFMM."""
+    _table([(name, formula, "wfmm") for name, formula in _MIXED.items()])
+
+
+def robust() -> None:
+    """The robust WFMM."""
+    _table([(name, formula, "robust") for name, formula in list(_MIXED.items())[:2]])
+
+
+def processes() -> None:
+    """The GP and the Dirichlet processes."""
+    cases = [
+        (name, formula, kind)
+        for name, formula in (("progesterone", "group"), ("canadian_temperature", "region"))
+        for kind in ("gp", "sdp", "hdp")
+    ]
+    _table([*cases, ("atlantic_a03", "group", "nested-hdp")])
+
+
+if __name__ == "__main__":
+    main(wfmm, robust, processes)

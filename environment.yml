@@ -1,0 +1,27 @@
+name: bayesfanova
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - arviz>=0.23
+  - click>=8.1
+  - formulae>=0.5
+  - h5netcdf>=1.3
+  - h5py>=3.10
+  - jinja2>=3.1
+  - matplotlib>=3.9
+  - numba>=0.61
+  - numpy>=2.0
+  - openpyxl>=3.1
+  - pandas>=2.2
+  - psutil>=5.9
+  - pymc>=5.28
+  - pytensor>=2.38
+  - pywavelets>=1.6
+  - rich>=13.7
+  - scipy>=1.15
+  - threadpoolctl>=3.1
+  - xarray>=2025.1
+  - pip
+  - pip:
+      - --editable .

@@ -1,0 +1,90 @@
+"""The project's files agree with each other, and its examples run."""
+
+import doctest
+import importlib
+import pkgutil
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import bayesfanova as bf
+
+ROOT = Path(__file__).parents[1]
+PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
+PACKAGES = PROJECT["tool"]["setuptools"]["packages"]
+MODULES = [
+    importlib.import_module(module.name)
+    for name in PACKAGES
+    for module in pkgutil.iter_modules(importlib.import_module(name).__path__, name + ".")
+]
+EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
+
+
+def test_environment_yml_lists_the_dependencies():
+    listed = re.findall(r"^  - (\S+>=\S+)$", (ROOT / "environment.yml").read_text(), re.MULTILINE)
+    assert listed == ["python" + PROJECT["project"]["requires-python"], *PROJECT["project"]["dependencies"]]
+
+
+def test_every_package_is_shipped_under_one_version():
+    folders = {
+        path.parent.relative_to(ROOT)
+        for top in ("src", "exact", "models")
+        for path in (ROOT / top).rglob("__init__.py")
+    }
+    assert {
+        ".".join(folder.parts[1:] if folder.parts[0] == "src" else ("bayesfanova", *folder.parts))
+        for folder in folders
+    } == set(PACKAGES)
+    assert (
+        bf.__version__ == PROJECT["project"]["version"]
+        and f"version: {bf.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+    )
+
+
+def test_lower_layers_import_the_report_only_when_asked_to_plot():
+    code = (
+        "import sys, bayesfanova as bf; bf.models, bf.exact, bf.validate, bf.compare; assert "
+        "'bayesfanova.report' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+def test_docstring_examples(example):
+    assert doctest.DocTestRunner().run(example).failed == 0
+
+
+def test_the_readmes_example_prints_what_it_shows(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (text,) = re.findall(r"```pycon\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    example = doctest.DocTestParser().get_doctest(text, {}, "README", None, 0)
+    assert doctest.DocTestRunner(optionflags=doctest.NORMALIZE_WHITESPACE).run(example).failed == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_cleanly_and_are_committed_with_figures(path, tmp_path, monkeypatch):
+    nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
+    monkeypatch.delenv("MPLBACKEND")
+    notebook = nbformat.read(path, 4)
+
+    def figures():
+        return sum(
+            "image/png" in output.get("data", {})
+            for cell in notebook.cells
+            for output in cell.get("outputs", [])
+        )
+
+    committed = figures()
+    nbclient.NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
+    assert figures() == committed >= 2
+    assert not [
+        output["text"]
+        for cell in notebook.cells
+        for output in cell.get("outputs", [])
+        if output.get("name") == "stderr"
+    ]
