@@ -2,7 +2,7 @@
 
 The curves stay in place. The term's columns are split into the part that the other terms explain and
 a remainder, and the remainder is permuted (Smith's scheme). Where the explained part is constant
-within blocks this is a permutation of labels, and exact.
+within blocks and the term is in no interaction, this is a permutation of labels, and exact.
 """
 
 from __future__ import annotations

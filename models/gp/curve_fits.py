@@ -13,7 +13,6 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, ndtr
 
 from bayesfanova._errors import InputError
-from bayesfanova.data.variables import label
 from bayesfanova.models.gp import spectrum
 from bayesfanova.models.gp.clusters import DirichletFit, HierarchicalFit
 from bayesfanova.models.gp.fit import ProcessFit, extend
@@ -85,13 +84,7 @@ class CurveFit(ProcessFit):
 
     def _held_out(self, curves: Any) -> np.ndarray:
         model, densities = self.model, []
-        names = list(model._design.factors)
-        group = np.array(
-            [
-                self._weights({name: label(curves.design[name].iloc[i]) for name in names}).argmax()
-                for i in range(len(curves))
-            ]
-        )
+        group = self._groups_of(curves)
         y = model._standard(curves.values, model._prior)
         for draw in self._some_draws(200):  # atoms are integrated out, so few draws are needed
             logs, found, given = self._conditional(draw)

@@ -72,6 +72,12 @@ class ProcessFit(SampledFit):
             )
         return weights / wanted
 
+    def _groups_of(self, curves: Any) -> np.ndarray:
+        rows = (curves.design.iloc[i] for i in range(len(curves)))
+        return np.array(
+            [self._weights({name: row[name] for name in self.model._design.factors}).argmax() for row in rows]
+        )
+
     def _comparisons(self) -> Any:
         for variable, first, second in super()._comparisons():
             try:

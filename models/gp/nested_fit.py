@@ -10,7 +10,6 @@ import xarray as xr
 from scipy.special import log_softmax, logsumexp, softmax
 
 from bayesfanova.data.curves import Curves
-from bayesfanova.data.variables import label
 from bayesfanova.models.gp.clusters import HierarchicalFit
 
 
@@ -76,22 +75,17 @@ class NestedHDPFit(HierarchicalFit):
 
     def _held_out(self, curves: Curves) -> np.ndarray:
         model, (n, length) = self.model, curves.values.shape
-        group = [
-            self._weights(
-                {name: label(curves.design[name].iloc[i]) for name in model._design.factors}
-            ).argmax()
-            for i in range(n)
-        ]
+        group = self._groups_of(curves)
         place = np.abs(curves.grid[:, None] - self._grid).argmin(axis=1)
         place[np.searchsorted(curves.grid, model._points.x)] = model._place
         y = (curves.values.ravel() - model._prior["centre"]) / model._prior["scale"]
-        densities = [
-            self._point_densities(draw, y, np.repeat(group, length), np.tile(place, n))
-            .reshape(n, -1)
-            .sum(axis=1)
-            for draw in self._some_draws(1000)
-        ]
-        return logsumexp(densities, axis=0) - np.log(len(densities))
+        # Points are averaged one at a time: each x has its own weights, and a product over x would be too noisy.
+        draws, total = self._some_draws(1000), np.full(len(y), -np.inf)
+        for draw in draws:
+            total = np.logaddexp(
+                total, self._point_densities(draw, y, np.repeat(group, length), np.tile(place, n))
+            )
+        return (total - np.log(len(draws))).reshape(n, -1).sum(axis=1)
 
     def _replicates(self, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
         model = self.model

@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from bayesfanova._errors import check_probability
-from bayesfanova.models._mixed import MixedFit
+from bayesfanova.models._mixed import DROPPED_DF
+from bayesfanova.models._mixed_fit import MixedFit
 from bayesfanova.models.robust.outliers import Outliers, find_outliers
 from bayesfanova.models.robust.tails import log_constant
 from bayesfanova.posterior import _arviz
@@ -22,6 +24,10 @@ def _log_pdf(value: np.ndarray, scale: np.ndarray, df: float) -> np.ndarray:
 
 class RobustFit(MixedFit):
     """A fitted `RobustWFMM`. It also has everything that `MixedFit` and `Fit` have."""
+
+    @property
+    def _dropped_law(self) -> Any:
+        return stats.t(DROPPED_DF)
 
     def _df(self, draw: int, term: int | None) -> float:
         df = self._flat("df")[draw] if "df" in self._posterior else self.model._fixed["df"]
@@ -79,20 +85,26 @@ class RobustFit(MixedFit):
         frame: pd.DataFrame,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        scale, df = self._new_variance(draw, None), self._df(draw, None)
-        if len(unseen) != 1 or unseen[0][1].shape[1] != 1:
-            return _log_pdf(residual - self._new_effects(draw, unseen, frame, rng), scale, df)
-        # The density of u + e. Drawing u alone misses a narrow e, and the reverse; this balances both.
-        term, values = unseen[0]
-        wide, wide_df = self._new_variance(draw, term) * np.maximum(values**2, 1e-30), self._df(draw, term)
+        parts = [(None, self._new_variance(draw, None))]
+        for term, values in unseen:
+            parts += [
+                (term, self._new_variance(draw, term) * np.maximum(column[:, None] ** 2, 1e-30))
+                for column in values.T
+            ]
+        laws = [(scale, self._df(draw, term)) for term, scale in parts]
+        if not unseen:
+            return _log_pdf(residual, *laws[0])
+        # The density of a sum of effects and an error. Each in turn takes what the others' draws leave
+        # over, and the balance heuristic weighs these, since no one choice suits all their scales.
+        drawn = [np.sqrt(scale) * self._noise(draw, term, residual.shape, rng) for term, scale in parts]
+        inverse, left = (
+            np.array([-_log_pdf(value, *law) for value, law in zip(drawn, laws)]),
+            residual - sum(drawn),
+        )
         total = np.full(residual.shape, -np.inf)
-        for u in (
-            np.sqrt(wide) * self._noise(draw, term, residual.shape, rng),
-            residual - np.sqrt(scale) * self._noise(draw, None, residual.shape, rng),
-        ):
-            total = np.logaddexp(
-                total, -np.logaddexp(-_log_pdf(u, wide, wide_df), -_log_pdf(residual - u, scale, df))
-            )
+        for k, (value, law) in enumerate(zip(drawn, laws)):
+            others = np.logaddexp.reduce(np.delete(inverse, k, axis=0))
+            total = np.logaddexp(total, -np.logaddexp(others, -_log_pdf(left + value, *law)))
         return total
 
     def outliers(self, alpha: float = 0.01) -> Outliers:

@@ -101,3 +101,24 @@ def test_predictive_checks_pass_the_right_model_and_catch_heavy_tails():
     )
     assert right.table["p_value"].between(0.005, 0.995).all()
     assert wrong.table.loc["kurtosis", "p_value"] < 0.005 and "kurtosis" in str(wrong).splitlines()[-1]
+
+
+def test_no_fold_takes_a_whole_cell():
+    a, b = np.indices((5, 5, 2))[:2].reshape(2, -1).astype(str)
+    fit = build(
+        "exact", bf.Curves(np.random.default_rng(0).normal(size=(50, 4)), design={"a": a, "b": b}), "a * b"
+    ).fit()
+    for seed in range(10):
+        assert (
+            len(set(zip(a, b, assign_folds({"": fit}, np.arange(50), 5, np.random.default_rng(seed))))) == 50
+        )
+
+
+def test_correlated_errors_are_refitted_by_whole_series_only():
+    fits = {
+        name: quick(build("wfmm", repeated(), "group", correlation=given), 50)
+        for name, given in {"cs": bf.models.CompoundSymmetry("subject"), "plain": None}.items()
+    }
+    with pytest.raises(bf.InputError, match="whole series"):
+        bf.compare(fits, method="kfold")
+    assert np.isfinite(bf.compare(fits, leave_out="subject", folds=2, random_seed=0)["elpd"]).all()

@@ -32,6 +32,8 @@ SAVED = {
         "Study of tea\n\n" + f.to_csv(index=False).replace("\n", "\r\n\r\n")
     ).encode(),
     "spaces": lambda f: f.to_csv(index=False).replace(",", " , ").encode(),
+    "totals": lambda f: (f.to_csv(index=False) + "Total" + ",1" * (f.shape[1] - 1)).encode(),
+    "full-width": lambda f: f.to_csv(index=False).replace("0.5", "０．５").encode(),
     "NA": lambda f: f.to_csv(index=False, na_rep="NA").encode(),
     "#N/A": lambda f: f.to_csv(index=False, na_rep="#N/A").encode(),
     "index": lambda f: f.to_csv().encode(),
@@ -160,3 +162,12 @@ def test_every_number_is_read_back_exactly(tmp_path_factory, numbers, delimiter)
         path, sep=delimiter
     )
     assert bf.read_curves(path).values.ravel().tolist() == numbers
+
+
+def test_slips_in_labels_and_headers_are_pointed_out():
+    with pytest.warns(bf.AnalysisWarning, match="only point of its curve"):
+        bf.read_curves(LONG.assign(group=["Café", *LONG["group"][1:]]))
+    with pytest.warns(bf.AnalysisWarning, match="'Thé', 'thé'.*mistyped"):
+        bf.exact.MarkovGrove("group", bf.Curves(np.eye(3, 4), design={"group": ["thé", "Thé", "thé"]}))
+    with pytest.raises(bf.InputError, match="neither a position nor a name"):
+        bf.read_curves(WIDE.rename(columns={0.5: "n/a"}))

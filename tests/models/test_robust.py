@@ -84,6 +84,24 @@ def test_a_new_subjects_density_is_the_convolution():
     assert_mean(estimates[None], expected)
 
 
+def test_several_new_effects_are_convolved_too():
+    fit = quick(build("robust", repeated(), "group + (dose|subject)", df=1e7), 5)
+    variance = fit._flat("s")[0, 0] + [1, 900] @ fit._flat("q")[0]
+    ones, residual = np.ones((20_000, 1)), np.tile(np.sqrt(variance), (20_000, 1))
+    estimates = np.exp(
+        fit._log_density(0, residual, [(0, ones), (1, 30 * ones)], None, np.random.default_rng(0))
+    )
+    assert_mean(estimates[None], stats.norm.pdf(1) / np.sqrt(variance))
+
+
+def test_an_outlier_does_not_inflate_the_compressed_coefficients():
+    curves = repeated(20, 2, 32)
+    spoilt = curves.with_values(curves.values * np.where(np.arange(39) == 3, 1000, 1)[:, None])
+    priors = (build("robust", c, compress=0.9)._prior for c in (curves, spoilt))
+    before, after = (prior["scale"] * np.sqrt(prior["dropped_variance"].max()) for prior in priors)
+    assert after / before < 1.25
+
+
 @pytest.fixture(scope="module")
 def clean():
     curves = bf.simulate.spectra(subjects=20, repeats=1, length=64, random_seed=0).data

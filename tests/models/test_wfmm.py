@@ -144,3 +144,26 @@ def test_clear_messages():
         WFMM("group", curves)
     with pytest.warns(bf.AnalysisWarning, match="may not have converged"):
         WFMM("group + (1|subject)", curves).fit(20, tune=5, cores=1)
+
+
+def test_predictions_of_different_units_are_independent_and_nested_units_are_found():
+    fit = quick(build("wfmm", repeated(8, 3), "dose + (1|group/subject)"), 500)
+    first, second = (
+        fit.predict({"group": "a", "subject": name})
+        - fit.predict({"group": "a", "subject": "s0"}, noise=False)
+        for name in ("s0", "s2")
+    )
+    assert_mean(first.draws * second.draws, 0)
+    np.testing.assert_array_equal(
+        fit.predict({"subject": "s1"}).draws, fit.predict({"subject": "s1", "group": "b"}).draws
+    )
+
+
+def test_compression_does_not_let_a_curve_predict_itself():
+    rng = np.random.default_rng(0)
+    curves = bf.Curves(rng.normal(size=(210, 128)) + rng.normal(0, 20, (210, 1)))
+    fit = quick(build("wfmm", curves[:10], "1", compress=0.9))
+    inside, outside = fit._outside(curves.values[:10]), fit._outside(curves.values[10:], fitted=False)
+    assert abs(inside.mean() - outside.mean()) < 3.3 * outside.std() / np.sqrt(
+        10
+    )  # its own mean would gain it 12

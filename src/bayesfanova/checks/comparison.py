@@ -38,6 +38,8 @@ def assign_folds(
     designs = [fit.model._design for fit in fits.values()]
     named = {name: factor for design in designs for name, factor in design.factors.items()}
     named |= {term.group.name: term.group for design in designs for term in design.random}
+    crossed = {tuple(design.factors) for design in designs if len(design.factors) > 1}
+    named |= {names: Factor.crossing(data.design, names) for names in sorted(crossed)}
     order = canonical_order(fill_gaps(data))
     first = order[
         np.sort(np.unique(unit[order], return_index=True)[1])
@@ -129,12 +131,20 @@ def stacking_weights(densities: np.ndarray) -> np.ndarray:
     return found.x / found.x.sum()
 
 
-def _refittable(fit: Fit) -> bool:
-    correlation = fit.model._options.get("correlation")
-    parts = correlation.values() if isinstance(correlation, Mapping) else [correlation]
-    return not isinstance(fit.model.formula, Matrices) and all(
-        part is None or hasattr(part, "by") for part in parts
-    )
+def _obstacle(fit: Fit, unit: np.ndarray) -> str:
+    """Why a fit's held-out curves cannot be scored by refitting, if they cannot."""
+    if isinstance(fit.model.formula, Matrices):
+        return "has raw design matrices, which cannot describe a held-out curve"
+    for part in getattr(fit.model, "_components", ()):
+        if part.correlation is not None and part.correlation.known is not None:
+            return "has a correlation matrix of fixed size"
+        if (
+            part.correlation is not None
+            and part.term is None
+            and len(set(zip(part.correlation.series, unit))) > part.correlation.series.max() + 1
+        ):
+            return "has correlated errors, which refits can score only if leave_out takes out whole series"
+    return ""
 
 
 def compare(
@@ -187,12 +197,9 @@ def compare(
         )
     if leave_out is not None and method == "loo":
         raise InputError("Leaving out whole units needs refits. Use method='kfold'.")
-    fixed_size = [name for name, fit in fits.items() if not _refittable(fit)]
-    if fixed_size and (method == "kfold" or leave_out is not None):
-        raise InputError(
-            f"{fixed_size[0]!r} has raw design or correlation matrices, so it cannot be refitted to a "
-            "fold. Use method='loo'."
-        )
+    obstacles = [f"{name!r} {reason}" for name, fit in fits.items() if (reason := _obstacle(fit, unit))]
+    if obstacles and (method == "kfold" or leave_out is not None):
+        raise InputError(f"{obstacles[0]}. Use method='loo' without leave_out, and mind its Pareto k.")
 
     densities, methods, high = {}, {}, dict.fromkeys(fits, np.nan)
     for name, fit in fits.items() if method != "kfold" and leave_out is None else ():
@@ -201,7 +208,7 @@ def compare(
             int((~(k <= PARETO_LIMIT)).sum()),
             "exact loo" if isinstance(fit, GroveFit) else "psis loo",
         )
-        if high[name] and method == "auto" and not fixed_size:
+        if high[name] and method == "auto" and not obstacles:
             densities.clear()
             break
     if not densities:

@@ -43,9 +43,9 @@ class PredictiveCheck:
                 "observed": self.observed,
                 "2.5%": low,
                 "97.5%": high,
-                "p_value": (self.replicated >= self.observed).mean(),
+                "p_value": (0.5 + (self.replicated >= self.observed).sum()) / (1 + len(self.replicated)),
             }
-        )
+        ).dropna()
 
     def plot(self) -> Any:
         """Draw the data beside a simulated set, and each statistic among its replicates; returns the Figure."""
@@ -60,6 +60,8 @@ class PredictiveCheck:
             f"The model does not reproduce the data's {', '.join(missed)}."
             if len(missed)
             else "The model reproduces all of these."
+            if len(self.replicated) >= 100
+            else "A verdict needs 100 replicates."
         )
         return f"{table.to_string(float_format='{:.3g}'.format)}\n\n{verdict}"
 

@@ -167,6 +167,7 @@ def process_settings(model: Any) -> tuple[list[Setting], list[str]]:
     if len(model.data) < 3:
         raise InputError("Validation needs at least 3 curves or points.")
     unchecked = ["the updates of the other hyperparameters, which were fixed"]
+    unchecked += ["the scaling by the spread at each x"] * bool(np.ptp(model._prior.get("spread", 0)))
     if model._kind == "gp":
         return [_closed_form(model), _few_curves(model)], unchecked
     setting = _few_points(model) if model._kind == "nested-hdp" else _few_curves(model)

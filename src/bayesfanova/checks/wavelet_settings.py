@@ -175,6 +175,7 @@ def mixed_settings(model: Any) -> tuple[list[Setting], list[str]]:
         ]
     options = {
         "strata": model._strata,
+        "selection='column'": model._options["selection"] == "column",
         "sampled correlations": model._blocks.correlated,
         "variance='level'": model._options["variance"] == "level",
     }

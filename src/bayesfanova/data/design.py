@@ -240,6 +240,14 @@ class Design:
                     f"{name!r} is read as a number, but its {values.nunique()} whole values look like labels. "
                     f"If they are, write C({name})."
                 )
+        for factor in (variable for variable in self.variables.values() if isinstance(variable, Factor)):
+            folded = [level.casefold().rstrip(". ") for level in factor.levels]
+            if alike := [
+                level for level, key in zip(factor.levels, folded) if len(key) > 2 and folded.count(key) > 1
+            ]:
+                found.append(
+                    f"{factor.name!r} has the levels {listing(alike)}, which count as different. Is one mistyped?"
+                )
         modelled = {*self.variables, *(name for term in self.random for name in term.group_columns)}
         for name, values in self.frame.items():
             if _UNIT_NAMES.fullmatch(name) and name not in modelled and 1 < values.nunique() < values.count():

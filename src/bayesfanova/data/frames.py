@@ -57,6 +57,8 @@ def _has_header(table: Table) -> bool:
 
 def _column(table: Table, cells: list[str]) -> Any:
     numbers = table.numbers(cells)
+    if numbers is None and table.decimal == "," and not any("," in cell for cell in cells):
+        numbers = Table([], [], ".").numbers(cells)  # one column may have kept its decimal points
     # 01 and 1 may be different labels, and long identifiers do not fit a float.
     if numbers is not None and not any(re.fullmatch(r"0\d+|\d{16,}", cell) for cell in cells[:2000]):
         return numbers

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfanova._errors import InputError, check_choice, listing, unknown
+from bayesfanova._errors import InputError, check_choice, listing, unknown, warn
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.frames import numeric_columns, place, read_frame, tidy_design
-from bayesfanova.data.tables import Table
+from bayesfanova.data.tables import MISSING, Table
 from bayesfanova.data.variables import label
 
 _X_NAMES = [
@@ -91,6 +91,15 @@ def _wide(frame: pd.DataFrame) -> Curves:
         raise InputError(
             f"Column {listing(stray)} lies among the grid columns but is not a position. Rename or move it."
         )
+    for name in frame.columns[max(where.min() - 1, 0) : where.max() + 2].difference(list(grid)):
+        if (
+            frame[name].dtype.kind == "f"
+            and (frame[name].dropna() % 1).any()
+            and (name.casefold() in MISSING or re.fullmatch(r"unnamed\d+|#.*", name))
+        ):
+            raise InputError(
+                f"The column of numbers beside the grid, {name!r}, has neither a position nor a name. Give it one."
+            )
     return Curves(
         numeric_columns(frame, list(grid)), list(grid.values()), tidy_design(frame.drop(columns=list(grid)))
     )
@@ -162,6 +171,12 @@ def _long(frame: pd.DataFrame, x: str | None, y: str | None, curve: str | list[s
     table = np.full((row.max() + 1, len(grid)), np.nan)
     table[row, col] = values
     design = others.drop(columns=varying).iloc[np.unique(row, return_index=True)[1]]
+    sizes = np.bincount(row)
+    if len(lone := np.flatnonzero(sizes[row] == 1)) and np.median(sizes) > 3:
+        warn(
+            f"{place(frame, lone[0])} is the only point of its curve, as identified by {keys}. Is a label "
+            "mistyped there?"
+        )
     return Curves(table, grid, design, x_label=x, y_label=y)
 
 

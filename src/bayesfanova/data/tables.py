@@ -21,6 +21,7 @@ MISSING = frozenset(["", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n", ".",
 _SPACES = str.maketrans(
     {"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": None, "\ufeff": None, "\u2212": "-"}
 )
+_WIDE = str.maketrans("．，－＋", ".,-+")  # Python reads full-width digits, but not these
 _BOMS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -46,6 +47,7 @@ class Table:
 
     def number(self, cell: str) -> float | None:
         """The cell's value, NaN for a missing one, None for text."""
+        cell = cell if cell.isascii() else cell.translate(_WIDE)
         if _NUMBER[self.decimal].fullmatch(cell):
             other = "," if self.decimal == "." else "."
             return float(cell.replace(other, "").replace(" ", "").replace("'", "").replace(",", "."))
@@ -222,8 +224,13 @@ def read_table(
         and re.search(r"^#|\S \S", "".join(numbered[last][1]))
     ):
         last -= 1
+    labels = [row[0].casefold() for _, row in numbered[first : last + 1]]
+    if re.fullmatch(r"(grand )?(total|sum|mean|average)s?:?", labels[-1]) and labels.count(
+        labels[-1]
+    ) == 1 < len(labels):
+        last -= 1
     for line, row in numbered[:first] + numbered[last + 1 :]:
-        notes.append(f"line {line} skipped as a title or note ({' '.join(row).strip()[:40]!r})")
+        notes.append(f"line {line} skipped as a title, note or total ({' '.join(row).strip()[:40]!r})")
     lines, rows = (list(part) for part in zip(*numbered[first : last + 1]))
 
     if (
