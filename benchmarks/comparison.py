@@ -12,6 +12,7 @@ from common import in_parallel, main, read, show
 
 import bayesfanova as bf
 from bayesfanova._loading import model_class
+from bayesfanova.models._pymc import pm
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET, get_transform
 
 FAMILIES = ("wfmm", "robust", "gp", "hdp")
@@ -37,15 +38,15 @@ def agreement() -> None:
 
 def _simulate(family: str, seed: int) -> bf.Curves:
     if family in ("wfmm", "robust"):
-        data = bf.simulate.spectra(
-            tails="normal" if family == "wfmm" else "t2", subjects=40, repeats=1, length=32, random_seed=seed
-        ).data
-        # Give each coefficient a scale of its own, as the mixed models allow and a stationary process does not.
-        transform = get_transform(32, DEFAULT_WAVELET, "interval")
-        scales = np.exp(np.random.default_rng([seed, 1]).normal(0, 0.7, 32))
-        return data.with_values(
-            transform.inverse(transform.forward(data.values) * scales), data.design[["group"]]
-        )
+        tails = "normal" if family == "wfmm" else "t2"
+        data = bf.simulate.spectra(tails=tails, subjects=40, repeats=1, length=32, random_seed=seed).data
+        transform, design = get_transform(32, DEFAULT_WAVELET, "interval"), data.design[["group"]]
+        if family == "wfmm":  # from the model itself, under the priors that those spectra set
+            model = bf.models.WFMM("group", data.with_values(data.values, design)).pymc_model
+            d = pm.draw(model["d"], random_seed=seed, mode="FAST_COMPILE")
+        else:  # each coefficient has a scale of its own
+            d = transform.forward(data.values) * np.exp(np.random.default_rng([seed, 1]).normal(0, 0.7, 32))
+        return data.with_values(transform.inverse(d), design)
     return bf.simulate.mixture(
         np.eye(2) if family == "gp" else ((1, 0), (0.5, 0.5)), n=20, length=32, random_seed=seed
     ).data
@@ -67,9 +68,9 @@ def _rank(task: tuple[str, int]) -> dict[str, Any]:
     }
 
 
-def recovery() -> None:
+def recovery(truths: tuple[str, ...] = FAMILIES) -> None:
     """Of 10 data sets of 40 x 32 from each family, how many rank that family first."""
-    show(pd.DataFrame(in_parallel(_rank, product(FAMILIES, range(10)))).groupby("truth", sort=False).sum())
+    show(pd.DataFrame(in_parallel(_rank, product(truths, range(10)))).groupby("truth", sort=False).sum())
 
 
 def orthosis() -> None:
@@ -80,7 +81,7 @@ def orthosis() -> None:
     )
     models = {kind: model_class(kind)(formula, curves) for kind, formula in formulas.items()}
     models["wfmm, nested"] = bf.models.WFMM("condition + (1|subject/condition)", curves)
-    run = {"draws": 200, "tune": 150, "chains": 2}
+    run = {"draws": 150, "tune": 150, "chains": 1, "thin": 1}
     fits = {
         name: model.fit(random_seed=1, **({} if name == "exact" else run)) for name, model in models.items()
     }

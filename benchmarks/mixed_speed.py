@@ -35,7 +35,7 @@ def rats(n: int = 738, length: int = 256, units: int = 30) -> bf.Curves:
 def stock() -> None:
     """738 x 256 with 14 fixed and 30 random effects, against NUTS and binary Gibbs on the same PyMC model."""
     model = WFMM(PAPER, rats())
-    show(against_stock(model, PAIR, 12, 8))
+    show(against_stock(model, PAIR, 3, 1))
     print("Stock gave too few draws for its ESS to mean much, so compare the time for a draw.")
     print(
         "21,000 iterations, thinned by 10: "

@@ -94,7 +94,7 @@ BUGS = [
         "math.log(1.1 * total / rng.chisquare(size))",
     ),
 ]
-RUN = {"draws": 1000, "tune": 200, "chains": 2, "cores": 1, "progressbar": False}
+RUN = {"draws": 600, "tune": 100, "thin": 3, "chains": 2, "cores": 1, "progressbar": False}
 
 
 def _model(kind: str) -> Any:

@@ -97,7 +97,7 @@ def stock() -> None:
         *(kind("group", data, truncation=6) for kind in (SDPANOVA, HDPANOVA, NestedHDPANOVA)),
     ):
         print(type(model).__name__)
-        show(against_stock(model, PAIR, 100, 100))
+        show(against_stock(model, PAIR, 60, 40))
 
 
 def grid_size() -> None:

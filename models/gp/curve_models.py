@@ -117,18 +117,12 @@ class CurveModel(ProcessModel):
         return model
 
     def _sweeper(self, observed: np.ndarray | None = None) -> CurveSweeper:
-        y, prior = self._y if observed is None else observed, self._prior
+        y, group, start = self._y, self._cells.codes, (self._prior["guess"], self._prior["covariance"])
+        if observed is not None:
+            y, target = observed, Target(self._geometry, self._hyper, observed, group, group)
+            start = laplace(target, self._hyper, self._hyper.typical)
         return CurveSweeper(
-            y,
-            self._cells.codes,
-            self._geometry,
-            self._gaps,
-            self._hyper,
-            self._top,
-            self._clustered,
-            self._count,
-            prior["guess"],
-            prior["covariance"],
+            y, group, self._geometry, self._gaps, self._hyper, self._top, self._clustered, self._count, *start
         )
 
 

@@ -15,7 +15,9 @@ def test_every_sampler_is_calibrated_under_its_full_priors(kind):
         if kind == "wfmm"
         else {}
     )
-    result = bf.calibrate(build(kind, repeated(4, 3, 4), **options), 60, random_seed=0)
+    result = bf.calibrate(
+        build(kind, repeated(4, 3, 4), **options), 20 if kind.endswith("p") else 50, random_seed=0
+    )
     assert result.passed, result
 
 

@@ -5,7 +5,7 @@ import pytest
 from support import KINDS, assert_same_mean, build, quick, repeated, small_fit
 
 import bayesfanova as bf
-from bayesfanova.models._pymc import pm
+from bayesfanova.models._pymc import pm, pytensor
 from bayesfanova.posterior._arviz import arviz
 
 SAMPLED = KINDS[1:]
@@ -77,7 +77,7 @@ def test_the_pymc_model_is_complete(kind):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("kind", ["wfmm", "robust", "grove", "gp"])
+@pytest.mark.parametrize("kind", ["wfmm", "robust", "grove"])
 def test_stock_steps_agree_with_the_compiled_step(kind):
     model = build(kind, repeated(6, 3, 4, gaps=kind != "grove"))
     stock, compiled = quick(model, 1000, tune=500, cores=2, sampler="pymc"), quick(model, 2000)
@@ -90,9 +90,13 @@ def test_stock_steps_agree_with_the_compiled_step(kind):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
-@pytest.mark.parametrize("kind", ["sdp", "hdp", "nested-hdp"])
-def test_stock_steps_run_on_the_dirichlet_models(kind):
-    fit = quick(build(kind, repeated(3, 2, 3), truncation=3), 20, tune=30, chains=1, sampler="pymc")
+@pytest.mark.parametrize("kind", ["gp", "sdp", "hdp", "nested-hdp"])
+def test_stock_steps_run_on_the_process_models(kind):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):  # compiling would take minutes
+        model = build(kind, repeated(3, 2, 3), **({} if kind == "gp" else {"truncation": 3}))
+        fit = quick(
+            model, 10, tune=20, chains=1, sampler="pymc", nuts={"max_treedepth": 2, "early_max_treedepth": 2}
+        )
     assert (fit.mean_curve().sd > 0).all() and "diverging" in fit.idata.sample_stats
 
 

@@ -19,7 +19,7 @@ from bayesfanova.data.curves import Curves, Points, fill_gaps
 from bayesfanova.posterior._arviz import diagnostic
 
 DRAWS = 19  # nearly independent draws among which the truth is ranked
-_TUNE, _FIRST, _LONGEST = 150, 380, 24_320  # sweeps
+_TUNE, _FIRST, _LONGEST = 150, 380, 10_260  # sweeps
 
 
 @dataclass(repr=False)
@@ -156,7 +156,7 @@ def _rank(model: Any, truth: dict[str, np.ndarray], rng: np.random.Generator) ->
             drawn = _quantities(model, sweeper.state(), observed)
             series.append([drawn[name] for name in true])
         chain = np.array(series)
-        enough, every = not (diagnostic("ess", chain[None], method="bulk") < DRAWS).any(), 4 * every
+        enough, every = not (diagnostic("ess", chain[None], method="bulk") < DRAWS).any(), 3 * every
     below, ties = ((compare(chain[4::5], list(true.values()))).sum(axis=0) for compare in (np.less, np.equal))
     return dict(zip(true, below + rng.integers(ties + 1))), enough
 
