@@ -5,6 +5,7 @@ dependencies:
   - python>=3.11
   - arviz>=0.23
   - click>=8.1
+  - cloudpickle>=3.0
   - formulae>=0.5
   - h5netcdf>=1.3
   - h5py>=3.10

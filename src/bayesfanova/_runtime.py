@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
+import cloudpickle
 import numpy as np
 
 from bayesfanova._errors import InputError, check_count
@@ -58,6 +59,11 @@ def track(items: Iterable[T], total: int, label: str) -> Iterator[T]:
             return
 
 
+def _unpacked(packed: bytes) -> Any:
+    function, task = cloudpickle.loads(packed)
+    return function(task)
+
+
 def run_tasks(function: Callable[[Any], T], tasks: Sequence[Any], executor: Any, label: str) -> Iterator[T]:
     """Yield ``function(task)`` in order: here, or on a Dask client, scheduler address or Executor.
 
@@ -75,8 +81,14 @@ def run_tasks(function: Callable[[Any], T], tasks: Sequence[Any], executor: Any,
         with Client(executor, set_as_default=False) as client:
             yield from run_tasks(function, tasks, client, label)
     elif hasattr(executor, "submit"):
-        dask = {"pure": False} if hasattr(executor, "scheduler_info") else {}
-        futures = [executor.submit(function, task, **dask) for task in tasks][::-1]
+        if hasattr(
+            executor, "scheduler_info"
+        ):  # as bytes, or Dask's scheduler would unpack and repack all the data
+            futures = [
+                executor.submit(_unpacked, cloudpickle.dumps((function, task)), pure=False) for task in tasks
+            ][::-1]
+        else:
+            futures = [executor.submit(function, task) for task in tasks][::-1]
         try:
             for _ in track(range(len(tasks)), len(tasks), label):
                 yield futures.pop().result()
