@@ -119,7 +119,7 @@ def screening() -> None:
     times = {}
     for workers in (1, 2):
         with LocalCluster(
-            n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+            n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
         ) as cluster:
             times[f"Dask, {workers}"] = timed(cluster.get_client())
     with ProcessPoolExecutor(2) as pool:

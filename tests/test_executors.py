@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 def client():
     with (
         distributed.LocalCluster(
-            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
         ) as cluster,
         cluster.get_client() as client,
     ):
@@ -52,7 +52,7 @@ def test_permutations_folds_and_calibration_do_not_depend_on_the_executor(client
 def test_blocks_of_coefficients_do_not_depend_on_the_workers(client):
     model = build("wfmm", repeated(length=2100))
     with distributed.LocalCluster(
-        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as single:
         one = quick(model, 300, executor=single.scheduler_address)
     two, whole = quick(model, 300, executor=client), quick(model, 300)
@@ -63,16 +63,16 @@ def test_blocks_of_coefficients_do_not_depend_on_the_workers(client):
 
 
 def test_results_survive_the_loss_of_a_worker(client, sets, tmp_path):
-    marker = tmp_path / "died"
+    marker, this_process = tmp_path / "died", os.getpid()
 
     class Fatal(bf.Curves):
-        """Curves that end the first worker to analyse them."""
+        """Curves that end the first worker to receive them."""
 
-        def __len__(self):
-            if not marker.exists():
+        def __setstate__(self, state):
+            if os.getpid() != this_process and not marker.exists():
                 marker.touch()
                 os._exit(1)
-            return len(self.values)
+            self.__dict__.update(state)
 
     fatal = Fatal(sets[250].values, sets[250].grid, sets[250].design)
     table = bf.exact.screen("group", [*sets[:250], fatal, *sets[251:]], executor=client)
