@@ -85,6 +85,14 @@ BUGS = [
         "ratio = math.log(0.5 * room / seating.base[other])",
         "ratio = 0.0",
     ),
+    ("hdp", "atoms' variance 10% high", "gp/spectrum.py", "follow, v * follow)", "follow, 1.1 * v * follow)"),
+    (
+        "nested-hdp",
+        "every point opens a table",
+        "gp/nested_kernel.py",
+        "if neighbour < seated[k] else",
+        "if False else",
+    ),
     ("nested-hdp", "determinant dropped", "gp/atoms.py", "math.log(variance)", "0.0"),
     (
         "nested-hdp",

@@ -7,6 +7,7 @@ from support import KINDS, build, quick, repeated
 
 import bayesfanova as bf
 from bayesfanova.models import _selection
+from bayesfanova.models.gp import partition
 from bayesfanova.models.wfmm import sweep
 from bayesfanova.posterior._arviz import container
 
@@ -37,6 +38,17 @@ def test_every_sampler_agrees_with_its_oracle(kind):
 )
 def test_other_options_agree_too(kind, formula, options):
     result = bf.validate(build(kind, repeated(length=12), formula, **options), random_seed=0, cores=1)
+    assert result.passed, result
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["hdp", "nested-hdp"])
+def test_split_and_merge_moves_are_right_on_their_own(kind, monkeypatch):
+    # On six items a Gibbs pass mixes so well that it would hide an error in them.
+    monkeypatch.setattr(partition, "gibbs", lambda *_: None)
+    result = bf.validate(
+        build(kind, repeated(length=12)), draws=2000, thin=2, chains=2, cores=1, random_seed=0
+    )
     assert result.passed, result
 
 
