@@ -30,9 +30,9 @@ notebooks: $(VENV)/installed-dev
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable ".[test]"
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[test]"
 	touch $@
 
 $(VENV)/installed-dev: $(VENV)/installed
-	$(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable ".[test,notebooks,dev]"
+	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[test,notebooks,dev]"
 	touch $@

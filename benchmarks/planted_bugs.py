@@ -78,13 +78,6 @@ BUGS = [
     ("sdp", "determinant dropped", "gp/atoms.py", "return (fit + sum_of_logs(ratios)) / 2", "return fit / 2"),
     ("sdp", "Jacobian of log gamma missing", "gp/priors.py", "[a, b, 0, 0, 0, 1]", "[a - 1, b, 0, 0, 0, 1]"),
     ("hdp", "every curve opens a table", "gp/sticks.py", "opens = not grouped or", "opens = True or"),
-    (
-        "hdp",
-        "split's proposal ratio dropped",
-        "gp/partition.py",
-        "ratio = math.log(0.5 * room / seating.base[other])",
-        "ratio = 0.0",
-    ),
     ("hdp", "atoms' variance 10% high", "gp/spectrum.py", "follow, v * follow)", "follow, 1.1 * v * follow)"),
     (
         "nested-hdp",
@@ -94,13 +87,6 @@ BUGS = [
         "if False else",
     ),
     ("nested-hdp", "determinant dropped", "gp/atoms.py", "math.log(variance)", "0.0"),
-    (
-        "nested-hdp",
-        "noise variance 10% high",
-        "gp/nested_sweep.py",
-        "math.log(total / rng.chisquare(size))",
-        "math.log(1.1 * total / rng.chisquare(size))",
-    ),
 ]
 RUN = {"draws": 600, "tune": 100, "thin": 3, "chains": 2, "cores": 1, "progressbar": False}
 

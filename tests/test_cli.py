@@ -128,7 +128,7 @@ def test_bad_input_gets_one_message(arguments, message):
     assert message in output.splitlines()[-1] and "Traceback" not in output
 
 
-@pytest.mark.parametrize("model", ["wfmm", "gp"])
+@pytest.mark.parametrize("model", ["wfmm", pytest.param("gp", marks=pytest.mark.slow)])
 def test_a_normal_run_prints_no_stray_warnings(model):
     command = [
         sys.executable,

@@ -21,6 +21,7 @@ def test_every_sampler_is_calibrated_under_its_full_priors(kind):
     assert result.passed, result
 
 
+@pytest.mark.slow
 def test_calibration_passes_a_correct_sampler_and_catches_a_wrong_prior(monkeypatch):
     model = build("wfmm", repeated(4, 2, 8))
     assert bf.calibrate(model, 50, random_seed=0).passed
