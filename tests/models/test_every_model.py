@@ -110,7 +110,7 @@ def test_ctrl_c_keeps_the_draws_so_far(cores):
 
     with pytest.warns(bf.AnalysisWarning) as caught:
         fit = model.fit(1000, tune=100, chains=4, thin=1, cores=cores, random_seed=1, callback=interrupt)
-    assert "interrupted" in str(caught[0].message)
+    assert any("interrupted" in str(warning.message) for warning in caught)
     kept = fit.contrast(*PAIR).draws.values
     assert 50 <= kept[..., 0].size < 4000
     whole = quick(model, 1000, chains=4).contrast(*PAIR).draws.values
