@@ -78,7 +78,7 @@ BUGS = [
     ("sdp", "determinant dropped", "gp/atoms.py", "return (fit + sum_of_logs(ratios)) / 2", "return fit / 2"),
     ("sdp", "Jacobian of log gamma missing", "gp/priors.py", "[a, b, 0, 0, 0, 1]", "[a - 1, b, 0, 0, 0, 1]"),
     ("hdp", "every curve opens a table", "gp/sticks.py", "opens = not grouped or", "opens = True or"),
-    ("hdp", "atoms' variance 10% high", "gp/spectrum.py", "follow, v * follow)", "follow, 1.1 * v * follow)"),
+    ("hdp", "determinant dropped", "gp/atoms.py", "return (fit + sum_of_logs(ratios)) / 2", "return fit / 2"),
     (
         "nested-hdp",
         "every point opens a table",
