@@ -81,9 +81,8 @@ def run_tasks(function: Callable[[Any], T], tasks: Sequence[Any], executor: Any,
         with Client(executor, set_as_default=False) as client:
             yield from run_tasks(function, tasks, client, label)
     elif hasattr(executor, "submit"):
-        if hasattr(
-            executor, "scheduler_info"
-        ):  # as bytes, or Dask's scheduler would unpack and repack all the data
+        if hasattr(executor, "scheduler_info"):
+            # As bytes, or Dask's scheduler would unpack and repack all the data.
             futures = [
                 executor.submit(_unpacked, cloudpickle.dumps((function, task)), pure=False) for task in tasks
             ][::-1]

@@ -11,6 +11,15 @@ from bayesfanova.models.gp import atoms, nested_kernel, partition, spectrum, sti
 from bayesfanova.models.gp.priors import KERNELS
 
 CURVES = repeated(3, 2, 3)
+FIXED = {
+    "length": 0.5,
+    "sigma2": 1.0,
+    "tau2": 0.2,
+    "ratio": 2.0,
+    "deviation_length": 0.3,
+    "mean_sigma2": 1.5,
+    "mean_noise": 0.1,
+}
 
 
 def collapsed(logp, state):
@@ -114,18 +123,9 @@ def test_two_groups_tie_with_prior_probability_one_over_one_plus_gamma():
 
 def test_log_likelihood_and_held_out_density_match_dense_normals():
     curves = repeated(4, 3, 5, gaps=True)
-    fixed = {
-        "length": 0.5,
-        "sigma2": 1.0,
-        "tau2": 0.2,
-        "ratio": 2.0,
-        "deviation_length": 0.3,
-        "mean_sigma2": 1.5,
-        "mean_noise": 0.1,
-    }
     r = np.abs(curves.grid[:, None] - curves.grid)
     K, B = np.exp(-r / 0.5) + 1e-6 * np.eye(5), np.eye(5) + 2 * np.exp(-r / 0.3)
-    fit = quick(build("gp", curves, kernel="matern12", priors=fixed), 5)
+    fit = quick(build("gp", curves, kernel="matern12", priors=FIXED), 5)
     seen, mean = np.isfinite(curves.values[2]), fit.mean_curve({"group": "b"}).draws.values[0, 1]
     assert fit.log_likelihood.values[0, 1, 2] == pytest.approx(
         stats.multivariate_normal(mean[seen], 0.2 * B[np.ix_(seen, seen)]).logpdf(curves.values[2, seen])
@@ -142,7 +142,7 @@ def test_log_likelihood_and_held_out_density_match_dense_normals():
     expected = stats.multivariate_normal(cov=joint).logpdf(y) - stats.multivariate_normal(
         cov=joint[5:, 5:]
     ).logpdf(y[5:])
-    assert quick(build("gp", whole[1:], kernel="matern12", priors=fixed), 5)._held_out(whole[0])[
+    assert quick(build("gp", whole[1:], kernel="matern12", priors=FIXED), 5)._held_out(whole[0])[
         0
     ] == pytest.approx(expected)
 
@@ -150,18 +150,9 @@ def test_log_likelihood_and_held_out_density_match_dense_normals():
 def test_prediction_at_new_x_matches_the_dense_posterior():
     from bayesfanova.exact.oracles.process import Observations, gp_marginals
 
-    fixed = {
-        "length": 0.5,
-        "sigma2": 1.0,
-        "tau2": 0.2,
-        "ratio": 2.0,
-        "deviation_length": 0.3,
-        "mean_sigma2": 1.5,
-        "mean_noise": 0.1,
-    }
     curves = bf.Curves(CURVES.values[:4], [0, 0.1, 1], {"group": list("aabb")})
     f = (
-        quick(build("gp", curves, priors=fixed), 1500).mean_curve({"group": "a"}, x=[0.5, 1.4])
+        quick(build("gp", curves, priors=FIXED), 1500).mean_curve({"group": "a"}, x=[0.5, 1.4])
         - curves.values.mean()
     )
     curve, place = np.indices((4, 5)).reshape(2, -1)
@@ -169,7 +160,7 @@ def test_prediction_at_new_x_matches_the_dense_posterior():
     exact = gp_marginals(
         Observations(y, curve // 2, place, curve, np.ones(20), np.array([0, 0.1, 1, 0.5, 1.4])),
         "matern32",
-        fixed,
+        FIXED,
         {},
     )["atom values"]
     assert_mean(f.draws, exact.mean[3:5])
