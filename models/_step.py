@@ -100,7 +100,7 @@ class CompiledStep(BlockedStep):
             )
         for _ in range(self._thin):
             self._sweeper.sweep(self.rng, self.tune)
-        return self._coordinates.to_point(self._sweeper.state()), []
+        return self._coordinates.to_point(self._sweeper.state()), [{}]
 
 
 def storage(model: Any, draws: int) -> tuple[dict[str, tuple[tuple[int, ...], Any]], float]:

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import difflib
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral
-from typing import Any
+
+# Context variables, since the warnings module's own state is shared by all threads.
+_quiet = ContextVar("quiet", default=False)
+_command_line = ContextVar("command_line", default=False)
 
 
 class InputError(ValueError):
@@ -19,30 +23,52 @@ class AnalysisWarning(UserWarning):
     """A result was produced, but there is a stated reason to doubt it."""
 
 
-def warn(message: str) -> None:
-    """Warn at the user's own line, however deep in the package the doubt arose."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_globals.get("__name__", "").startswith("bayesfanova"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, AnalysisWarning, stacklevel=level)
+@contextmanager
+def _switched_on(switch: ContextVar[bool]) -> Iterator[None]:
+    token = switch.set(True)
+    try:
+        yield
+    finally:
+        switch.reset(token)
 
 
 @contextmanager
 def without_doubts() -> Iterator[None]:
-    """For rebuilding a model whose warnings the user has already had."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AnalysisWarning)
+    """For work whose warnings the user has had already, or will get in a summary."""
+    with _switched_on(_quiet):
         yield
 
 
-def listing(items: Iterable[Any], most: int = 8) -> str:
+@contextmanager
+def on_command_line() -> Iterator[None]:
+    """Messages made within this name flags, and not Python's functions and arguments."""
+    with _switched_on(_command_line):
+        yield
+
+
+def worded(python: str, command: str) -> str:
+    """The same advice as a Python user or a user of the command needs it."""
+    return command if _command_line.get() else python
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package the doubt arose."""
+    if _quiet.get():
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("bayesfanova"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AnalysisWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
     """Quote the first few items and count the rest."""
     shown = [repr(str(item)) for item in items]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
 
 
-def unknown(kind: str, name: Any, choices: Iterable[Any]) -> InputError:
+def unknown(kind: str, name: object, choices: Iterable[object]) -> InputError:
     """The error for a name that is not among the choices, with the nearest one."""
     names = [str(choice) for choice in choices]
     folded = {choice.casefold(): choice for choice in names}
@@ -52,7 +78,7 @@ def unknown(kind: str, name: Any, choices: Iterable[Any]) -> InputError:
     return InputError(f"Unknown {kind} {str(name)!r}.{hint} {valid}")
 
 
-def check_choice(kind: str, name: Any, choices: Iterable[Any]) -> None:
+def check_choice(kind: str, name: object, choices: Iterable[object]) -> None:
     choices = list(choices)
     if name not in choices:
         raise unknown(kind, name, choices)
@@ -63,6 +89,6 @@ def check_probability(name: str, value: float) -> None:
         raise InputError(f"{name} must lie strictly between 0 and 1, not {value}.")
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, at least {least}, not {value!r}.")
