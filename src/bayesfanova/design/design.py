@@ -1,0 +1,202 @@
+"""The design matrices of a formula on a table."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+
+from bayesfanova._errors import InputError, check_choice, listing, unknown
+from bayesfanova.data.factors import Factor, column
+from bayesfanova.design import doubts
+from bayesfanova.design.covariates import Covariate
+from bayesfanova.design.formula import Formula, parse
+from bayesfanova.design.syntax import Node, read_random_term, read_term, unwrapped, write
+from bayesfanova.design.terms import (
+    INTERCEPT,
+    RandomTerm,
+    Variable,
+    coded_terms,
+    random_term,
+    without_overlap,
+)
+
+__all__ = ["INTERCEPT", "Design", "RandomTerm"]
+
+
+class Design:
+    """The fixed effects and the random terms of a formula.
+
+    Parameters
+    ----------
+    formula : str or Formula
+    frame : DataFrame
+        A row for each curve.
+    coding : {"symmetric", "treatment"}
+        Orthonormal contrasts, or differences from the first level.
+
+    Attributes
+    ----------
+    X : ndarray, shape (n, p)
+        Of full rank. ``columns`` names its columns, and ``term_of_column`` gives their places in ``terms``.
+    random : list of RandomTerm
+    factors, covariates
+        The fixed effects' factors by name, and the names of their numeric columns.
+    variables : dict
+        Each factor and covariate by name, with those of random slopes.
+    """
+
+    def __init__(self, formula: str | Formula, frame: pd.DataFrame, coding: str = "symmetric") -> None:
+        check_choice("coding", coding, ("symmetric", "treatment"))
+        self.formula = formula if isinstance(formula, Formula) else parse(formula)
+        self.frame = frame
+        if not self.formula.fixed:
+            raise InputError(f"The formula {self.formula.text!r} has no fixed effects. Keep the intercept.")
+        self.variables: dict[str, Variable] = {}
+        products = [self._product(read_term(term)) for term in self.formula.fixed]
+        self._terms = without_overlap(coded_terms(products, coding))
+        used = [variable for term in self._terms for variable in term.variables]
+        self.factors = {variable.name: variable for variable in used if isinstance(variable, Factor)}
+        self.covariates = sorted({name for v in used if isinstance(v, Covariate) for name in v.columns})
+        for factor in self.factors.values():
+            if len(factor.levels) < 2:
+                raise InputError(
+                    f"Factor {factor.name!r} has the one level {factor.levels[0]!r}. Leave it out."
+                )
+        blocks = [term.matrix(None, len(frame)) for term in self._terms]
+        self.X: np.ndarray = np.hstack(blocks)
+        self.terms = [term.name for term in self._terms]
+        self.columns = [name for term in self._terms for name in term.column_names]
+        self.term_of_column: np.ndarray = np.repeat(
+            np.arange(len(blocks)), [block.shape[1] for block in blocks]
+        )
+        self.random = self._random_terms(coding)
+        self._check_rank()
+
+    def _product(self, nodes: Iterable[Node]) -> tuple[Variable, ...]:
+        return tuple(dict.fromkeys(map(self._variable, nodes)))
+
+    def _variable(self, node: Node) -> Variable:
+        inner = unwrapped(node)
+        name = dict(self.formula.names).get(write(node), write(inner, backticks=False))
+        is_factor = inner is not node
+        if node.kind == "name":
+            is_factor = column(self.frame, name).dtype.kind not in "iuf"
+        if name not in self.variables:
+            self.variables[name] = (
+                Factor.read(self.frame, name) if is_factor else Covariate.read(self.frame, name, node)
+            )
+        variable = self.variables[name]
+        if isinstance(variable, Factor) != is_factor:
+            raise InputError(f"The formula uses {name!r} both as a factor and as a number. Choose one.")
+        if isinstance(variable, Covariate) and variable.expression != node:
+            raise InputError(f"{name!r} stands for two different covariates. Rename the column.")
+        return variable
+
+    def _random_terms(self, coding: str) -> list[RandomTerm]:
+        by_group: dict[tuple[str, ...], dict[tuple[Variable, ...], int]] = {}
+        for text, block in zip(self.formula.random, self.formula.blocks, strict=True):
+            nodes, columns = read_random_term(text)
+            by_group.setdefault(columns, {})[self._product(nodes)] = block
+        result = []
+        for columns, blocks in by_group.items():
+            group = Factor.crossing(self.frame, columns)
+            for term in coded_terms(blocks, coding):
+                result.append(random_term(term, group, columns, blocks[term.variables]))
+        return result
+
+    def _check_rank(self) -> None:
+        norms = np.linalg.norm(self.X, axis=0)
+        null = null_space(np.linalg.qr(self.X / np.where(norms > 0, norms, 1), mode="r"), rcond=1e-9)
+        if null.size:
+            involved = np.flatnonzero(np.abs(null).max(axis=1) > 1e-6)
+            terms = dict.fromkeys(self.terms[t] for t in self.term_of_column[involved])
+            raise InputError(
+                f"The design is rank deficient: the columns {listing(self.columns[i] for i in involved)} "
+                f"(terms {listing(terms)}) are constant or linearly dependent. Drop a term. An interaction needs "
+                "every combination of levels, and subjects nested in groups belong in a random effect, (1|subject)."
+            )
+
+    def term_variables(self, index: int) -> tuple[str, ...]:
+        """The columns of ``frame`` that the fixed term at ``index`` involves."""
+        each = [v.columns if isinstance(v, Covariate) else [v.name] for v in self._terms[index].variables]
+        return tuple(dict.fromkeys(name for names in each for name in names))
+
+    def term_name(self, name: str) -> str:
+        """The term as the design spells it: without C() or backticks, in the formula's order."""
+        if name in self.terms:
+            return name
+        for ignored in (r"`| (?=:|$)|(?<=:) |^ ", r"[\s`]", r"[\s`()]"):
+            found = [term for term in self.terms if _spelling(term, ignored) == _spelling(str(name), ignored)]
+            if len(found) == 1:
+                return found[0]
+        raise unknown("term", name, self.terms)
+
+    def variable_name(self, key: str) -> str:
+        """A fixed-effect column, which may be written as in the formula."""
+        name = key if key in self.frame else re.sub(r"^C\((.*)\)$", r"\1", str(key)).strip("`")
+        check_choice("fixed-effect variable", name, [*self.factors, *self.covariates])
+        return name
+
+    def rows(self, frame: pd.DataFrame) -> np.ndarray:
+        """Design rows for new curves, in the fitted coding."""
+        return np.hstack([term.matrix(frame, len(frame)) for term in self._terms])
+
+    def setting(self, at: Mapping[str, object] | None) -> pd.DataFrame:
+        """A one-row table for ``at``, with the covariates that it leaves out at their means.
+
+        Where a term has no value at the means, as with I(1/x) at 0, they take the nearest curve's values.
+        """
+        if at is not None and not isinstance(at, Mapping):
+            raise InputError(f"Give a dict from column to level, such as {{'group': 'control'}}, not {at!r}.")
+        given = {self.variable_name(key): value for key, value in (at or {}).items()}
+        for name, value in given.items():
+            if name in self.covariates and not isinstance(value, int | float | np.number):
+                raise InputError(
+                    f"{name!r} was read as a number, so it has no level {value!r}. Write C({name})."
+                )
+        observed = self.frame[self.covariates].astype(float)
+        means = observed.mean().clip(observed.min(), observed.max())  # rounding can leave the range
+        at_means = pd.DataFrame([means.to_dict() | given], index=[0])
+        if given.keys() >= set(self.covariates) or self._is_defined(at_means):
+            return at_means
+        distance = (((observed - means) / observed.std()) ** 2).sum(axis=1)
+        return pd.DataFrame([observed.iloc[distance.argmin()].to_dict() | given], index=[0])
+
+    def _is_defined(self, frame: pd.DataFrame) -> bool:
+        with suppress(InputError):
+            self.rows(frame)
+            return True
+        return False
+
+    def describe(self) -> list[str]:
+        """How each variable was read."""
+        lines = [
+            f"{f.name}: factor with {len(f.levels)} levels ({listing(f.levels)})"
+            for f in self.factors.values()
+        ]
+        lines += [f"{name}: covariate with mean {self.frame[name].mean():.4g}" for name in self.covariates]
+        return lines + [f"({term.name}): {len(term.levels)} random effects" for term in self.random]
+
+    def doubts(self) -> list[str]:
+        """Signs that the formula does not say what its author meant."""
+        found: list[str] = []
+        for name in self.covariates:
+            found += doubts.about_covariate(name, self.frame[name])
+        for variable in self.variables.values():
+            if isinstance(variable, Factor):
+                found += doubts.about_factor(variable)
+        modelled = {*self.variables, *(name for term in self.random for name in term.group_columns)}
+        for name, values in self.frame.items():
+            if name not in modelled:
+                found += doubts.about_unused_column(name, values)
+        return found
+
+
+def _spelling(term: str, ignored: str) -> list[str]:
+    plain = re.sub(r"\bC\((.*?)\)", r"\1", term).replace("^", "**")
+    return sorted(re.sub(ignored, "", plain).split(":"))
