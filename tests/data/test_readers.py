@@ -56,7 +56,7 @@ def test_workbooks_and_data_frames(tmp_path, frame):
 
 def test_a_code_page_must_be_named(tmp_path):
     WIDE.to_csv(tmp_path / "f.csv", index=False, encoding="cp1252")
-    with pytest.raises(bf.InputError, match="--encoding.*cp1252"):
+    with pytest.raises(bf.InputError, match="encoding=.*cp1252"):
         bf.read_curves(tmp_path / "f.csv")
     assert_same(bf.read_curves(tmp_path / "f.csv", encoding="cp1252"))
 
@@ -134,7 +134,7 @@ def test_what_was_read_is_said():
         ("", "empty|no table|no data"),
         ("g,1,2,3,4\na,1,2,oops,4\nb,1,2,3,4\nb,1,2,3,5\n", "oops"),
         ("g,x,y\na,1,2\na,1,3\na,2,2\na,3,1\n", "repeats x = 1.*read_points"),
-        ("name,colour\na,red\nb,blue\n", "No grid columns.*--x"),
+        ("name,colour\na,red\nb,blue\n", "No grid columns.*x= and y="),
         ("g,1,2,3,4\na,1,2,3,4\nb,1,2,3,4,5,6\nb,1,2,3,4\n", "[Ll]ine 3|[Rr]ow 3"),
     ],
 )

@@ -1,1 +1,1 @@
-"""Curves, readers, designs, bundled examples and simulators."""
+"""Curves and points, their readers, bundled examples and simulators."""

@@ -2,36 +2,51 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from bayesfanova._errors import InputError, check_count, listing
+from bayesfanova._errors import InputError, check_count, listing, worded
+from bayesfanova.data.factors import plain_numbers
+from bayesfanova.data.times import elapsed
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+DesignTable: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 
 
-def as_numbers(values: Any, name: str) -> np.ndarray:
-    """A float copy with NaN for missing values; text, complex numbers and infinities are refused."""
-    if isinstance(values, pd.DataFrame | pd.Series):
-        values = values.to_numpy(na_value=np.nan) if values.isna().to_numpy().any() else values.to_numpy()
+def as_numbers(values: object, name: str) -> np.ndarray:
+    """A float copy with NaN for missing values; text, dates, complex numbers and infinities are refused."""
     try:
-        if np.iscomplexobj(values):
-            raise TypeError("they are complex")
-        array = np.array(
-            np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else values, dtype=float
-        )
+        raw = np.asarray(values)
+        if raw.dtype.kind in "cmM":
+            raise TypeError("they are complex" if raw.dtype.kind == "c" else "they are times")
+        if raw.dtype == object:
+            raw = np.where(pd.isna(raw), np.nan, raw)
+        array = np.array(raw, dtype=float, order="C")
     except (TypeError, ValueError) as error:
-        raise InputError(
-            f"{name} must be a rectangular array of real numbers ({error}). "
-            "For a table that also has label columns, use read_curves."
-        ) from None
+        advice = worded(" For a table that also has label columns, use read_curves.", "")
+        raise InputError(f"{name} must be a rectangular array of real numbers ({error}).{advice}") from None
+    if isinstance(values, np.ma.MaskedArray):
+        array[np.ma.getmaskarray(values)] = np.nan
     if np.isinf(array).any():
         where = tuple(int(i) for i in np.argwhere(np.isinf(array))[0])
         raise InputError(f"{name} has an infinite value at position {where}. Use NaN for a missing point.")
     return np.ascontiguousarray(array)
 
 
-def _as_design(design: Any, rows: int, unit: str) -> pd.DataFrame:
+def _as_positions(values: ArrayLike, name: str, label: str) -> tuple[np.ndarray, str, list[str]]:
+    """The positions as numbers, with the axis label and the notes that state the unit of times."""
+    if times := elapsed(values):
+        return times.positions, times.label(label), [times.note]
+    return as_numbers(values, name), label, []
+
+
+def _as_design(design: DesignTable | None, rows: int, unit: str) -> pd.DataFrame:
     if design is None:
         return pd.DataFrame(index=pd.RangeIndex(rows))
     try:
@@ -46,15 +61,17 @@ def _as_design(design: Any, rows: int, unit: str) -> pd.DataFrame:
         raise InputError(
             f"The design repeats the column {listing(frame.columns[frame.columns.duplicated()])}."
         )
+    for name, values in frame.items():
+        frame[name] = plain_numbers(values)
     return frame
 
 
 def _describe(design: pd.DataFrame, notes: list[str]) -> str:
-    parts = [
-        f"{name} ({'numeric' if pd.api.types.is_numeric_dtype(column) else 'text'}, {column.nunique()} values"
-        + (f", {column.isna().sum()} missing)" if column.isna().any() else ")")
-        for name, column in design.items()
-    ]
+    parts = []
+    for name, column in design.items():
+        kind = "numeric" if column.dtype.kind in "iuf" else "text"
+        missing = f", {column.isna().sum()} missing" if column.hasnans else ""
+        parts.append(f"{name} ({kind}, {column.nunique()} values{missing})")
     text = f"Design: {', '.join(parts)}." if parts else "No design columns."
     return f"{text} Read as: {'; '.join(notes)}." if notes else text
 
@@ -67,11 +84,14 @@ class Curves:
     values : array_like, shape (n, T)
         One row a curve, with NaN at missing points. One curve may be given with shape (T,).
     grid : array_like, shape (T,), optional
-        Distinct positions, by default 0, ..., T - 1. Points are put in increasing order.
+        Distinct positions, by default 0, ..., T - 1. Points are put in increasing order. Dates and durations
+        become numbers, in a unit that is added to ``x_label``.
     design : DataFrame or dict, optional
         One row a curve, in the order of ``values``: the columns that formulas refer to.
     x_label, y_label : str
         Names, with units, for the axes of plots.
+    notes : iterable of str
+        How the data were read, which printing shows.
 
     Examples
     --------
@@ -80,20 +100,30 @@ class Curves:
     """
 
     def __init__(
-        self, values: Any, grid: Any = None, design: Any = None, *, x_label: str = "x", y_label: str = "y"
+        self,
+        values: ArrayLike,
+        grid: ArrayLike | None = None,
+        design: DesignTable | None = None,
+        *,
+        x_label: str = "x",
+        y_label: str = "y",
+        notes: Iterable[str] = (),
     ) -> None:
         values = np.atleast_2d(as_numbers(values, "values"))
         if values.ndim != 2 or values.size == 0:
             raise InputError(f"values must have shape (curves, points), not {values.shape}.")
         n, length = values.shape
-        grid = np.arange(length, dtype=float) if grid is None else as_numbers(grid, "grid")
+        grid, x_label, time_notes = _as_positions(
+            np.arange(length) if grid is None else grid, "grid", x_label
+        )
         if grid.shape != (length,):
             hint = " Curves go in rows: transpose the values." if grid.shape == (n,) else ""
             raise InputError(f"The grid has shape {grid.shape}, but each curve has {length} points.{hint}")
         if not (np.diff(grid) > 0).all():
             if np.isnan(grid).any() or len(np.unique(grid)) < length:
                 raise InputError("The grid has missing or repeated positions. Each point needs its own.")
-            values, grid = values[:, np.argsort(grid)], np.sort(grid)
+            values = values[:, np.argsort(grid)]
+            grid = np.sort(grid)
         empty = np.flatnonzero(np.isnan(values).all(axis=1))
         if len(empty):
             raise InputError(f"Curve {listing(empty + 1)} (counting from 1) has no values. Remove it.")
@@ -101,18 +131,19 @@ class Curves:
         self.values: np.ndarray = values
         self.grid: np.ndarray = grid
         self.design: pd.DataFrame = _as_design(design, n, "curve")
-        self.x_label, self.y_label = x_label, y_label
-        self._notes: list[str] = []
+        self.x_label = x_label
+        self.y_label = y_label
+        self.notes = [*notes, *time_notes]
 
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: Any) -> Curves:
+    def __getitem__(self, rows: int | slice | Sequence[int] | np.ndarray | pd.Series) -> Curves:
         """The curves chosen by a boolean mask, positions or a slice."""
-        rows = np.atleast_1d(np.arange(len(self))[rows])
-        return self.with_values(self.values[rows], self.design.iloc[rows])
+        chosen = np.atleast_1d(np.arange(len(self))[rows])
+        return self.with_values(self.values[chosen], self.design.iloc[chosen])
 
-    def with_values(self, values: Any, design: Any = None) -> Curves:
+    def with_values(self, values: ArrayLike, design: DesignTable | None = None) -> Curves:
         """Curves on the same grid with other values, such as ``np.log2(curves.values)``, or another design."""
         design = self.design if design is None else design
         return Curves(values, self.grid, design, x_label=self.x_label, y_label=self.y_label)
@@ -120,10 +151,10 @@ class Curves:
     def __repr__(self) -> str:
         return (
             f"{len(self)} curves of {len(self.grid)} points, x from {self.grid[0]:g} to {self.grid[-1]:g}; "
-            f"{np.isnan(self.values).sum()} missing values. {_describe(self.design, self._notes)}"
+            f"{np.isnan(self.values).sum()} missing values. {_describe(self.design, self.notes)}"
         )
 
-    def plot(self, by: str | None = None, *, ax: Any = None) -> Any:
+    def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the curves, coloured by the design column ``by``; returns the Axes."""
         from bayesfanova.report.curves import plot_data
 
@@ -141,10 +172,21 @@ class Points:
         One row a point.
     x_label, y_label : str
         Names, with units, for the axes of plots.
+    notes : iterable of str
+        How the data were read, which printing shows.
     """
 
-    def __init__(self, x: Any, y: Any, design: Any = None, *, x_label: str = "x", y_label: str = "y") -> None:
-        self.x: np.ndarray = as_numbers(x, "x")
+    def __init__(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        design: DesignTable | None = None,
+        *,
+        x_label: str = "x",
+        y_label: str = "y",
+        notes: Iterable[str] = (),
+    ) -> None:
+        self.x, x_label, time_notes = _as_positions(x, "x", x_label)
         self.y: np.ndarray = as_numbers(y, "y")
         if self.x.ndim != 1 or self.x.shape != self.y.shape or not len(self.x):
             raise InputError(
@@ -154,8 +196,9 @@ class Points:
         if len(missing):
             raise InputError(f"Point {listing(missing + 1)} (counting from 1) lacks x or y. Remove it.")
         self.design: pd.DataFrame = _as_design(design, len(self.x), "point")
-        self.x_label, self.y_label = x_label, y_label
-        self._notes: list[str] = []
+        self.x_label = x_label
+        self.y_label = y_label
+        self.notes = [*notes, *time_notes]
 
     def __len__(self) -> int:
         return len(self.x)
@@ -163,33 +206,29 @@ class Points:
     def __repr__(self) -> str:
         return (
             f"{len(self)} points at {len(np.unique(self.x))} positions, x from {self.x.min():g} "
-            f"to {self.x.max():g}. {_describe(self.design, self._notes)}"
+            f"to {self.x.max():g}. {_describe(self.design, self.notes)}"
         )
 
-    def plot(self, by: str | None = None, *, ax: Any = None) -> Any:
+    def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the points, coloured by the design column ``by``; returns the Axes."""
         from bayesfanova.report.curves import plot_data
 
         return plot_data(self, by, ax)
 
-    def _levels(self, bins: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The grid, and each point's place on it, for a number of equal bins, their edges, or None."""
-        if bins is None:
-            return np.unique(self.x, return_inverse=True)
-        if np.ndim(bins) == 0:
-            check_count("bins", bins, 2)
-            bins = np.linspace(self.x.min(), self.x.max(), bins + 1)
-        edges = as_numbers(bins, "bins")
-        if (
-            len(edges) < 3
-            or not (np.diff(edges) > 0).all()
-            or edges[0] > self.x.min()
-            or edges[-1] < self.x.max()
-        ):
-            raise InputError(
-                f"Bin edges must increase and cover x, from {self.x.min():g} to {self.x.max():g}."
-            )
-        return (edges[1:] + edges[:-1]) / 2, np.searchsorted(edges[1:-1], self.x, side="right")
+
+def bin_points(points: Points, bins: int | ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
+    """The grid, and each point's place on it, for a number of equal bins, their edges, or None."""
+    if bins is None:
+        return np.unique(points.x, return_inverse=True)
+    low, high = points.x.min(), points.x.max()
+    edges = as_numbers(bins, "bins")
+    if np.ndim(bins) == 0:
+        check_count("bins", bins, 2)
+        edges = np.linspace(low, high, int(edges.item()) + 1)
+    increasing = edges.ndim == 1 and len(edges) > 2 and (np.diff(edges) > 0).all()
+    if not increasing or edges[0] > low or edges[-1] < high:
+        raise InputError(f"Bin edges must increase and cover x, from {low:g} to {high:g}.")
+    return (edges[1:] + edges[:-1]) / 2, np.searchsorted(edges[1:-1], points.x, side="right")
 
 
 def is_evenly_spaced(grid: np.ndarray) -> bool:
@@ -200,7 +239,8 @@ def is_evenly_spaced(grid: np.ndarray) -> bool:
 
 def fill_gaps(curves: Curves) -> np.ndarray:
     """Starting values at missing points: the median curve plus the curve's interpolated deviation."""
-    values, grid = curves.values.copy(), curves.grid
+    values = curves.values.copy()
+    grid = curves.grid
     missing = np.isnan(values)
     if not missing.any():
         return values

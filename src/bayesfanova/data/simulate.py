@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pywt
+from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_choice, check_count
 from bayesfanova._runtime import Seed
@@ -18,7 +19,7 @@ __all__ = ["Simulation", "mixture", "nonstationary", "one_way", "replicates", "s
 class Simulation(NamedTuple):
     """Simulated ``data`` (Curves or Points) and a dict of the arrays that are its ``truth``."""
 
-    data: Any
+    data: Curves | Points
     truth: dict[str, np.ndarray]
 
 
@@ -39,9 +40,8 @@ def replicates(
 ) -> Simulation:
     """A `signal` plus white noise of standard deviation 1 / rsnr (Ma and Soriano, 3.1). Truth: ``f``."""
     f = signal(name, length)
-    return Simulation(
-        Curves(np.random.default_rng(random_seed).normal(f, 1 / rsnr, (n, length)), _grid(length)), {"f": f}
-    )
+    values = np.random.default_rng(random_seed).normal(f, 1 / rsnr, (n, length))
+    return Simulation(Curves(values, _grid(length)), {"f": f})
 
 
 def one_way(
@@ -59,20 +59,20 @@ def one_way(
     ``effect`` is a `signal`, or "local" for b proportional to f on (0.38, 0.42] and zero elsewhere, or
     None. It is multiplied by ``size``. The design has ``group``. Truth: ``f`` and ``b``.
     """
-    x, f = _grid(length), signal(baseline, length)
-    b = size * (
-        0 * f
-        if effect is None
-        else f * (x > 0.38) * (x <= 0.42)
-        if effect == "local"
-        else signal(effect, length)
-    )
+    x = _grid(length)
+    f = signal(baseline, length)
+    if effect is None:
+        b = np.zeros(length)
+    elif effect == "local":
+        b = size * f * ((x > 0.38) & (x <= 0.42))
+    else:
+        b = size * signal(effect, length)
     values = np.random.default_rng(random_seed).normal(f + np.repeat([0, 1, -1], n)[:, None] * b, 1 / rsnr)
     return Simulation(Curves(values, x, {"group": np.repeat(["a", "b", "c"], n)}), {"f": f, "b": b})
 
 
-def _peaks(x: np.ndarray, centres: Any, heights: Any, width: float) -> np.ndarray:
-    return np.exp(-0.5 * ((x[:, None] - centres) / width) ** 2) @ heights
+def _peaks(x: np.ndarray, centres: ArrayLike, heights: ArrayLike, width: float) -> np.ndarray:
+    return np.exp(-0.5 * ((x[:, None] - np.asarray(centres)) / width) ** 2) @ np.asarray(heights)
 
 
 def nonstationary(*, n: int = 200, length: int = 256, random_seed: Seed = None) -> Simulation:
@@ -81,12 +81,23 @@ def nonstationary(*, n: int = 200, length: int = 256, random_seed: Seed = None) 
     The variance rises along x, a peak at 0.5 varies in height, and the right half is rougher than the left.
     """
     x = _grid(length)
-    peak, sd = _peaks(x, [0.5], [1.0], 0.02), np.sqrt(0.3 + 1.2 * x)
+    peak = _peaks(x, [0.5], [1.0], 0.02)
+    sd = np.sqrt(0.3 + 1.2 * x)
     warped = np.cumsum(np.where(x < 0.5, 12.0, 80.0)) / length
     covariance = np.outer(sd, sd) * np.exp(-np.abs(warped[:, None] - warped)) + 2 * np.outer(peak, peak)
     mean = np.sin(2 * np.pi * x) + 5 * peak
     values = np.random.default_rng(random_seed).multivariate_normal(mean, covariance, n, method="cholesky")
     return Simulation(Curves(values, x), {"mean": mean, "covariance": covariance})
+
+
+def _mixing(rng: np.random.Generator, tails: str, shape: tuple[int, int]) -> np.ndarray:
+    """The variances that give a normal draw these tails."""
+    if tails == "normal":
+        return np.ones(shape)
+    if tails == "laplace":
+        return rng.exponential(size=shape)
+    freedom = int(tails[1])
+    return freedom / rng.chisquare(freedom, shape)
 
 
 def spectra(
@@ -118,36 +129,32 @@ def spectra(
     """
     check_choice("tails", tails, ("normal", "laplace", "t3", "t2", "t1"))
     check_choice("domain", domain, ("wavelet", "data"))
-    rng, x = np.random.default_rng(random_seed), _grid(length)
+    rng = np.random.default_rng(random_seed)
+    x = _grid(length)
     transform = get_transform(length, DEFAULT_WAVELET, "interval")
     centres = np.array([0.1, 0.22, 0.35, 0.5, 0.62, 0.78, 0.9])
     baseline = 2 * np.exp(-2 * x) + _peaks(x, centres, [3, 5, 2, 6, 3, 4, 2], 0.012)
     effect = _peaks(x, centres, [0, 1.5, 0, -1.2, 0.8, 0, 2.0], 0.012)
-    sd = (
-        0.2
-        * (length / np.diff(transform.starts)[transform.tier] / 2) ** 0.3
-        * (1 + _peaks(transform.location, centres, np.ones(7), 0.02))
-    )
+    support = length / np.diff(transform.starts)[transform.tier]
+    near_peaks = _peaks(transform.location, centres, np.ones(7), 0.02)
+    sd = 0.2 * (support / 2) ** 0.3 * (1 + near_peaks)
 
     def deviations(count: int) -> np.ndarray:
-        shape = (count, length if domain == "wavelet" else 1)
-        mixing = (
-            1.0
-            if tails == "normal"
-            else rng.exponential(size=shape)
-            if tails == "laplace"
-            else int(tails[1]) / rng.chisquare(int(tails[1]), shape)
-        )
+        mixing = _mixing(rng, tails, (count, length if domain == "wavelet" else 1))
         return transform.inverse(sd * np.sqrt(mixing) * rng.normal(size=(count, length)))
 
-    subject, u = np.repeat(np.arange(subjects), repeats), 0.7 * deviations(subjects)
+    subject = np.repeat(np.arange(subjects), repeats)
+    u = 0.7 * deviations(subjects)
     values = baseline + np.outer(subject % 2, effect) + u[subject] + deviations(len(subject))
-    design = {"group": np.where(subject % 2, "treated", "control"), "subject": [f"s{b + 1}" for b in subject]}
+    design: dict[str, ArrayLike] = {
+        "group": np.where(subject % 2, "treated", "control"),
+        "subject": [f"s{b + 1}" for b in subject],
+    }
     return Simulation(Curves(values, x, design), {"baseline": baseline, "effect": effect, "u": u})
 
 
 def mixture(
-    weights: Any = ((1, 0), (0.5, 0.5)),
+    weights: ArrayLike = ((1, 0), (0.5, 0.5)),
     *,
     n: int = 40,
     length: int = 50,
@@ -179,19 +186,20 @@ def mixture(
         The design has ``group`` ("g1", "g2", ...). Truth: ``atoms``, the groups' ``means``, and each curve's
         or point's ``atom``.
     """
-    weights, rng = np.array(weights, dtype=float), np.random.default_rng(random_seed)
+    weights = np.array(weights, dtype=float)
+    rng = np.random.default_rng(random_seed)
     if weights.ndim != 2 or (weights < 0).any() or not np.allclose(weights.sum(axis=1), 1):
         raise InputError("weights needs a row for each group, of shares that sum to 1.")
     x = np.arange(1.0, length + 1)
     root = np.linalg.cholesky(np.exp(-omega * (x[:, None] - x) ** 2) + 1e-8 * np.eye(length))
     atoms = sigma * rng.normal(size=(weights.shape[1], length)) @ root.T
-    names, truth = [f"g{u + 1}" for u in range(len(weights))], {"atoms": atoms, "means": weights @ atoms}
+    names = [f"g{u + 1}" for u in range(len(weights))]
+    truth = {"atoms": atoms, "means": weights @ atoms}
     if points:
         atom = np.concatenate([rng.choice(len(atoms), n * length, p=row) for row in weights])
         place = np.tile(np.arange(length), n * len(weights))
         data = Points(x[place], rng.normal(atoms[atom, place], tau), {"group": np.repeat(names, n * length)})
         return Simulation(data, truth | {"atom": atom})
     atom = np.concatenate([np.searchsorted(row.cumsum(), (np.arange(n) + 0.5) / n) for row in weights])
-    return Simulation(
-        Curves(rng.normal(atoms[atom], tau), x, {"group": np.repeat(names, n)}), truth | {"atom": atom}
-    )
+    curves = Curves(rng.normal(atoms[atom], tau), x, {"group": np.repeat(names, n)})
+    return Simulation(curves, truth | {"atom": atom})

@@ -1,0 +1,120 @@
+"""From a file to the table in it, without its titles, footnotes and blank rows."""
+
+from __future__ import annotations
+
+import gzip
+import os
+import re
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from bayesfanova._errors import InputError, check_choice, worded
+from bayesfanova.data.readers.cells import decimal_mark
+from bayesfanova.data.readers.text import read_text
+from bayesfanova.data.readers.workbook import read_sheet
+
+_TOTAL = re.compile(r"(grand )?(total|sum|mean|average)s?:?")
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """What the user has said about a file. None leaves it to be detected."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Equally long rows of trimmed cells, with the line that each came from and notes on what was skipped."""
+
+    rows: list[list[str]]
+    lines: list[int]
+    decimal: str
+    notes: list[str]
+
+
+def _content(path: str | os.PathLike[str]) -> bytes:
+    try:
+        raw = Path(os.path.expanduser(path)).read_bytes()
+        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("This is an old .xls workbook. Save it as xlsx or CSV.")
+    return raw
+
+
+def _body(rows: list[list[str]]) -> range:
+    """The rows between the titles above, and the footnotes and totals below."""
+    filled = [len(row) - row.count("") for row in rows]
+    typical = np.median(filled)
+    width = int(np.median([len(row) for row in rows]))
+
+    def is_remark(i: int, most: int) -> bool:
+        comment = rows[i][0].startswith("#") and len(rows[i]) != width
+        short = filled[i] <= most or len(rows[i]) < width / 2
+        return bool(comment or (short and filled[i] < typical / 1.4 and typical >= 2))
+
+    def is_footnote(i: int) -> bool:
+        # Only prose counts: a short last row with numbers in it is a cut-off file.
+        return filled[i] == 1 and is_remark(i, 1) and re.search(r"^#|\S \S", "".join(rows[i])) is not None
+
+    first, last = 0, len(rows) - 1
+    while first < last and is_remark(first, 2 if typical > 4 else 1):
+        first += 1
+    while last > first and is_footnote(last):
+        last -= 1
+    *labels, final = (row[0].casefold() for row in rows[first : last + 1])
+    if labels and _TOTAL.fullmatch(final) and final not in labels:
+        last -= 1
+    return range(first, last + 1)
+
+
+def _rectangular(rows: list[list[str]], lines: list[int]) -> list[list[str]]:
+    """The rows without blank columns. A row that ends early is an error."""
+    header, *body = rows
+    if all(len(row) == len(header) + 1 for row in body) and any(row[-1] for row in body):
+        rows = [["", *header], *body]  # R's write.table gives row names no header
+    used = max(len(row) - next(i for i, cell in enumerate(reversed(row)) if cell) for row in rows)
+    for line, row in zip(lines, rows):
+        if len(row) < used:
+            longest = lines[int(np.argmax([len(other) for other in rows]))]
+            raise InputError(
+                f"Line {line} has {len(row)} cells, but line {longest} has {used}. Leave a missing value as an empty "
+                f"cell, and check the delimiter ({worded('delimiter=', '--delimiter')}) and that the file is whole."
+            )
+    kept = [j for j in range(used) if any(row[j] for row in rows)]
+    return [row[:used] if len(kept) == used else [row[j] for j in kept] for row in rows]
+
+
+def read_table(path: str | os.PathLike[str], options: FileOptions) -> Table:
+    """Read a delimited text file or a workbook, whichever its content shows it to be."""
+    if options.decimal is not None:
+        check_choice("decimal mark", options.decimal, ".,")
+    raw = _content(path)
+    if raw.startswith(b"PK\x03\x04"):
+        cells, notes = read_sheet(raw, options.sheet, options.decimal or ".")
+        numbered = list(enumerate(cells, 1))
+        delimiter = ""
+    else:
+        numbered, delimiter = read_text(raw, options.encoding, options.delimiter)
+        notes = []
+    trimmed = {line: [cell.strip() for cell in row] for line, row in numbered}
+    filled = {line: row for line, row in trimmed.items() if any(row)}
+    if not filled:
+        raise InputError("The file is empty.")
+    body = _body(list(filled.values()))
+    lines = []
+    for i, (line, row) in enumerate(filled.items()):
+        if i in body:
+            lines.append(line)
+        else:
+            notes.append(f"line {line} skipped as a title, note or total ({' '.join(row).strip()[:40]!r})")
+    rows = _rectangular([filled[line] for line in lines], lines)
+    return Table(rows, lines, options.decimal or decimal_mark(rows, delimiter), notes)

@@ -1,0 +1,89 @@
+"""From the bytes of a delimited file to rows of text cells."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from bayesfanova._errors import InputError, worded
+from bayesfanova.data.readers.cells import normalise
+
+_BOMS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+
+
+def _decode(raw: bytes, encoding: str | None) -> str:
+    marked = next((name for bom, name in _BOMS if raw.startswith(bom)), None)
+    if marked is None and raw[:400].count(0) > len(raw[:400]) / 4:
+        marked = "utf-16-le" if raw[1] == 0 else "utf-16-be"
+    try:
+        text = raw.decode(encoding or marked or "utf-8")
+    except LookupError:
+        raise InputError(
+            f"Unknown encoding {encoding!r}. Common ones are utf-8, cp1252 and utf-16."
+        ) from None
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"Line {line} is not {encoding or marked or 'UTF-8'} text, and a code page cannot be told from the file. "
+            f"Name it with {worded('encoding=', '--encoding')}: cp1252 for Western European Windows, cp1250, "
+            "cp1251, mac-roman."
+        ) from None
+    if "\0" in text.rstrip("\0"):
+        raise InputError("This is not a text table. Save it as CSV, TSV or xlsx.")
+    return text.rstrip("\0\x1a").lstrip("\ufeff")
+
+
+def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    if delimiter == " ":
+        text = re.sub(r"(?m)^[ \t]+|[ \t]+(?=\r?$)", "", text).replace("\t", " ")
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            yield reader.line_num, row
+    except csv.Error as error:
+        raise InputError(
+            f"Line {reader.line_num} cannot be read ({error}). Is a quotation mark left open?"
+        ) from None
+
+
+def _delimiter(text: str) -> str:
+    """The first candidate found in most lines. Commas come late, since they may be decimal marks."""
+    sample = [re.sub(r'"[^"]*"', "", line) for line in text[:20_000_000].splitlines()[:60] if line.strip()]
+    commas = [line.count(",") for line in sample]
+    for candidate in "\t;|,":
+        counts = [line.count(candidate) for line in sample]
+        if np.mean(np.array(counts) > 0) <= 0.5:
+            continue
+        outnumbered = np.median(commas) > 2 * (max(counts) + 1)
+        in_header = any(count and comma_count <= count + 1 for count, comma_count in zip(counts[:10], commas))
+        near_end = all(counts[-2:-1])
+        if candidate == "," or (in_header and near_end and not outnumbered):
+            return candidate
+    return " "
+
+
+def read_text(
+    raw: bytes, encoding: str | None, delimiter: str | None
+) -> tuple[list[tuple[int, list[str]]], str]:
+    """The rows with their line numbers, and the delimiter."""
+    text = _decode(raw, encoding)
+    if not text.strip():
+        raise InputError("The file is empty.")
+    if declared := re.match(r"sep=(.)(\r\n|\r|\n)", text):
+        delimiter = delimiter or declared[1]
+        text = "\n" + text[declared.end() :]
+    delimiter = _DELIMITER_NAMES.get(delimiter, delimiter) if delimiter else _delimiter(text)
+    if len(delimiter) != 1:
+        raise InputError(f"The delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
+    return list(_split(normalise(text), delimiter)), delimiter
