@@ -6,7 +6,6 @@ dependencies:
   - arviz>=0.23
   - click>=8.1
   - cloudpickle>=3.0
-  - formulae>=0.5
   - h5netcdf>=1.3
   - h5py>=3.10
   - jinja2>=3.1

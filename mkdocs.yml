@@ -5,6 +5,7 @@ theme:
 nav:
   - index.md
   - choosing.md
+  - formulas.md
   - input.md
   - results.md
   - Methods:

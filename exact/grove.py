@@ -11,7 +11,7 @@ import numpy as np
 from bayesfanova._errors import InputError, check_choice, check_count, warn
 from bayesfanova._runtime import Seed, require_memory, resolve_seed
 from bayesfanova.data.curves import Curves
-from bayesfanova.data.design import INTERCEPT
+from bayesfanova.design.design import INTERCEPT
 from bayesfanova.exact._objective import tabulate
 from bayesfanova.exact._problem import Nodes, Tables, reduce
 from bayesfanova.exact._search import Search

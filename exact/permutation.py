@@ -15,7 +15,7 @@ import numpy as np
 
 from bayesfanova._errors import InputError, check_count
 from bayesfanova._runtime import Seed, resolve_seed, run_tasks
-from bayesfanova.data.variables import Factor
+from bayesfanova.data.factors import Factor
 from bayesfanova.exact._objective import tabulate
 from bayesfanova.exact._posterior import GrovePosterior
 

@@ -12,8 +12,8 @@ from scipy.special import logsumexp
 
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.data.curves import Curves, fill_gaps
-from bayesfanova.data.design import RandomTerm
-from bayesfanova.data.variables import label
+from bayesfanova.data.factors import label
+from bayesfanova.design.design import RandomTerm
 from bayesfanova.models._sampling import SampledFit
 from bayesfanova.posterior.fit import WaveletFit
 from bayesfanova.posterior.function import FunctionPosterior

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bayesfanova._errors import InputError, check_choice, check_count
-from bayesfanova.data.variables import Factor
+from bayesfanova.data.factors import Factor
 from bayesfanova.models._pymc import pm, pt
 from bayesfanova.models._sampling import SampledModel
 from bayesfanova.models.gp.priors import (

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesfanova._errors import InputError, check_choice
-from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.curves import Curves, Points, bin_points
 from bayesfanova.models._pymc import pm, pt
 from bayesfanova.models.gp import nested_sweep
 from bayesfanova.models.gp.base import TRUNCATION, ProcessModel
@@ -85,7 +85,7 @@ class NestedHDPANOVA(ProcessModel):
         else:
             self._row, self._points = np.arange(len(data)), data
         self._bins = DEFAULT_BINS if bins is None and len(np.unique(self._points.x)) > MOST_UNBINNED else bins
-        self._grid, self._place = self._points._levels(self._bins)
+        self._grid, self._place = bin_points(self._points, self._bins)
         self._group = self._cells.codes[self._row]
         self._check_grid("Ask for fewer bins. ")
 

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bayesfanova._errors import InputError
-from bayesfanova.data.design import Design
+from bayesfanova.design.design import Design
 
 LARGEST_BLOCK = 500
 

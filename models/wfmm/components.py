@@ -13,8 +13,8 @@ from scipy.sparse.csgraph import connected_components
 
 from bayesfanova._errors import InputError
 from bayesfanova.data.curves import as_numbers
-from bayesfanova.data.design import RandomTerm
-from bayesfanova.data.variables import Factor, column
+from bayesfanova.data.factors import Factor, column
+from bayesfanova.design.design import RandomTerm
 
 RESIDUAL = "residual"
 

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfanova._errors import InputError, check_choice
-from bayesfanova.data.variables import label
+from bayesfanova.data.factors import label
 from bayesfanova.models._mixed_fit import MixedFit
 from bayesfanova.models.wfmm import conditionals
 from bayesfanova.models.wfmm.components import RESIDUAL, Component

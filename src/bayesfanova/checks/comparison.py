@@ -13,8 +13,8 @@ from bayesfanova._errors import InputError, check_choice, check_count, listing, 
 from bayesfanova._runtime import Seed, resolve_seed, run_tasks
 from bayesfanova.checks.setting import canonical_order
 from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.factors import Factor
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.data.variables import Factor
 from bayesfanova.exact.fit import GroveFit
 from bayesfanova.posterior._arviz import psis_loo
 from bayesfanova.posterior.fit import Fit, check_same_data

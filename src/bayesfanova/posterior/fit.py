@@ -15,7 +15,7 @@ import xarray as xr
 
 from bayesfanova._errors import InputError
 from bayesfanova._runtime import track
-from bayesfanova.data.variables import label
+from bayesfanova.data.factors import label
 from bayesfanova.posterior import _arviz
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.posterior.summary import MOST_LEVELS, Summary, summarise

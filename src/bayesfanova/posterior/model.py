@@ -9,8 +9,9 @@ import numpy as np
 
 from bayesfanova._errors import InputError, listing, warn
 from bayesfanova.data.curves import Curves, fill_gaps, is_evenly_spaced
-from bayesfanova.data.design import Design
-from bayesfanova.data.matrices import Matrices, MatrixDesign
+from bayesfanova.data.matrices import Matrices
+from bayesfanova.design.design import Design
+from bayesfanova.design.matrices import MatrixDesign
 from bayesfanova.wavelets.transform import Transform, get_transform
 
 Prior = dict[str, Any]

@@ -19,6 +19,7 @@ import xarray as xr
 from bayesfanova import __version__
 from bayesfanova._errors import InputError
 from bayesfanova.data.curves import Curves, Points
+from bayesfanova.design.format1 import read_design
 
 FORMAT = 1
 
@@ -116,7 +117,7 @@ def save(fit: Any, path: str | PathLike[str], overwrite: bool) -> None:
             "run": fit._run,
             "design": {name: _encode_column(values) for name, values in model.data.design.items()},
             "labels": [model.data.x_label, model.data.y_label],
-            "notes": model.data._notes,
+            "notes": model.data.notes,
             "points": [model.data.x, model.data.y] if isinstance(model.data, Points) else None,
         }
         text = json.dumps(_encode(content, arrays))
@@ -161,10 +162,11 @@ def read(
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is truncated, damaged or not a saved fit ({error}).") from None
     design = pd.DataFrame({name: _decode_column(column) for name, column in content["design"].items()})
+    design = read_design(design)
     labels = dict(zip(("x_label", "y_label"), content["labels"]))
     first, second = content["points"] or (observed["y"].values, observed["x"].values)
     data = (Points if content["points"] else Curves)(
         first, second, design if design.shape[1] else None, **labels
     )
-    data._notes = content["notes"]
+    data.notes = content["notes"]
     return content, data, groups

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesfanova.data.variables import label
+from bayesfanova.data.factors import label
 from bayesfanova.posterior.function import FunctionPosterior
 
 MOST_LEVELS = 12  # beyond this, reports set each level against the first and not against every other

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 
 from bayesfanova._errors import check_probability
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.data.variables import Factor
+from bayesfanova.data.factors import Factor
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.report.style import BLUE, GREY, RED, axes, colours, legend, panels
 
