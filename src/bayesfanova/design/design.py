@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 
 import numpy as np
@@ -57,7 +57,7 @@ class Design:
         if not self.formula.fixed:
             raise InputError(f"The formula {self.formula.text!r} has no fixed effects. Keep the intercept.")
         self.variables: dict[str, Variable] = {}
-        products = [self._product(read_term(term)) for term in self.formula.fixed]
+        products = [tuple(dict.fromkeys(map(self._variable, read_term(term)))) for term in self.formula.fixed]
         self._terms = without_overlap(coded_terms(products, coding))
         used = [variable for term in self._terms for variable in term.variables]
         self.factors = {variable.name: variable for variable in used if isinstance(variable, Factor)}
@@ -76,9 +76,6 @@ class Design:
         )
         self.random = self._random_terms(coding)
         self._check_rank()
-
-    def _product(self, nodes: Iterable[Node]) -> tuple[Variable, ...]:
-        return tuple(dict.fromkeys(map(self._variable, nodes)))
 
     def _variable(self, node: Node) -> Variable:
         inner = unwrapped(node)
@@ -101,7 +98,7 @@ class Design:
         by_group: dict[tuple[str, ...], dict[tuple[Variable, ...], int]] = {}
         for text, block in zip(self.formula.random, self.formula.blocks, strict=True):
             nodes, columns = read_random_term(text)
-            by_group.setdefault(columns, {})[self._product(nodes)] = block
+            by_group.setdefault(columns, {})[tuple(map(self._variable, nodes))] = block
         result = []
         for columns, blocks in by_group.items():
             group = Factor.crossing(self.frame, columns)
