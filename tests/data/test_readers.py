@@ -169,5 +169,6 @@ def test_slips_in_labels_and_headers_are_pointed_out():
         bf.read_curves(LONG.assign(group=["Café", *LONG["group"][1:]]))
     with pytest.warns(bf.AnalysisWarning, match="'Thé', 'thé'.*mistyped"):
         bf.exact.MarkovGrove("group", bf.Curves(np.eye(3, 4), design={"group": ["thé", "Thé", "thé"]}))
-    with pytest.raises(bf.InputError, match="neither a position nor a name"):
-        bf.read_curves(WIDE.rename(columns={0.5: "n/a"}))
+    for header in ("n/a", "inf"):
+        with pytest.raises(bf.InputError, match="neither a position nor a name"):
+            bf.read_curves(WIDE.rename(columns={0.5: header}))

@@ -102,7 +102,7 @@ def _check_neighbours(frame: Frame, grid: list[str]) -> None:
     for name in frame.names[max(where.min() - 1, 0) : where.max() + 2]:
         values = frame.data[name]
         nameless = name not in members and (
-            name.casefold() in MISSING or re.fullmatch(r"unnamed\d+|#.*", name)
+            name.casefold() in MISSING or re.fullmatch(r"unnamed\d+|#.*|[+-]?[Ii]nf", name)
         )
         if nameless and values.dtype.kind == "f" and (values.dropna() % 1).any():
             raise InputError(
