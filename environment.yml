@@ -6,7 +6,7 @@ dependencies:
   - arviz>=0.23
   - click>=8.1
   - cloudpickle>=3.0
-  - h5netcdf>=1.3
+  - h5netcdf>=1.8
   - h5py>=3.10
   - jinja2>=3.1
   - matplotlib>=3.9

@@ -19,8 +19,8 @@ import psutil
 from threadpoolctl import threadpool_limits
 
 import bayesfanova as bf
-from bayesfanova._runtime import run_tasks
-from bayesfanova.posterior._arviz import diagnostic
+from bayesfanova.posterior.arviz import diagnostic
+from bayesfanova.runtime.tasks import run_tasks
 
 warnings.simplefilter(
     "ignore", bf.AnalysisWarning
@@ -50,7 +50,7 @@ def seconds(function: Callable[[], Any], repeats: int = 1) -> float:
 
 def sweep_ms(model: Any, sweeps: int = 100) -> float:
     """One tuned sweep on one core."""
-    sweeper, rng = model._sweeper(), np.random.default_rng(0)
+    sweeper, rng = model.sweeper(), np.random.default_rng(0)
     with threadpool_limits(1):
         sweeper.begin(sweeper.start(rng))
         for _ in range(sweeps):
@@ -89,7 +89,7 @@ def against_stock(model: Any, pair: tuple[Any, ...], draws: int, tune: int) -> p
 
 def in_parallel(function: Callable[[Any], Any], tasks: Iterable[Any]) -> list[Any]:
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
-        return list(run_tasks(function, list(tasks), pool, function.__name__))
+        return run_tasks(function, list(tasks), pool, function.__name__)
 
 
 def _measured(function: Callable[..., dict[str, Any]], arguments: tuple[Any, ...]) -> dict[str, Any]:

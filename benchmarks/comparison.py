@@ -11,11 +11,11 @@ import pandas as pd
 from common import in_parallel, main, read, show
 
 import bayesfanova as bf
-from bayesfanova._loading import model_class
-from bayesfanova.models._pymc import pm
+from bayesfanova.core.registry import FAMILIES
+from bayesfanova.models.sampling.library import pm
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET, get_transform
 
-FAMILIES = ("wfmm", "robust", "gp", "hdp")
+CANDIDATES = ("wfmm", "robust", "gp", "hdp")
 
 
 def agreement() -> None:
@@ -23,7 +23,7 @@ def agreement() -> None:
     rows = {}
     for n, length in ((20, 8), (20, 64), (5, 256)):
         data = bf.simulate.one_way(n=n, length=length, random_seed=0).data
-        fits = {kind: model_class(kind)("group", data).fit(random_seed=0) for kind in ("exact", "grove")}
+        fits = {kind: FAMILIES[kind].model("group", data).fit(random_seed=0) for kind in ("exact", "grove")}
         loo, folds = (bf.compare(fits, method=method, random_seed=0) for method in ("loo", "kfold"))
         exact = loo.loc["exact", "elpd"]
         rows[f"{3 * n} x {length}"] = {
@@ -58,7 +58,9 @@ def _rank(task: tuple[str, int]) -> dict[str, Any]:
         _simulate(family, seed),
         {"tune": 100, "chains": 1, "thin": 1, "cores": 1, "progressbar": False},
     )
-    fits = {kind: model_class(kind)("group", data).fit(200, random_seed=seed, **run) for kind in FAMILIES}
+    fits = {
+        kind: FAMILIES[kind].model("group", data).fit(200, random_seed=seed, **run) for kind in CANDIDATES
+    }
     table = bf.compare(fits, folds=4, random_seed=seed)
     true = table.loc[family]
     return {
@@ -68,7 +70,7 @@ def _rank(task: tuple[str, int]) -> dict[str, Any]:
     }
 
 
-def recovery(truths: tuple[str, ...] = FAMILIES) -> None:
+def recovery(truths: tuple[str, ...] = CANDIDATES) -> None:
     """Of 10 data sets of 40 x 32 from each family, how many rank that family first."""
     show(pd.DataFrame(in_parallel(_rank, product(truths, range(10)))).groupby("truth", sort=False).sum())
 
@@ -79,7 +81,7 @@ def orthosis() -> None:
     formulas = dict.fromkeys(["wfmm", "robust"], "condition + (1|subject)") | dict.fromkeys(
         ["exact", "gp", "sdp", "hdp"], "condition + C(subject)"
     )
-    models = {kind: model_class(kind)(formula, curves) for kind, formula in formulas.items()}
+    models = {kind: FAMILIES[kind].model(formula, curves) for kind, formula in formulas.items()}
     models["wfmm, nested"] = bf.models.WFMM("condition + (1|subject/condition)", curves)
     run = {"draws": 150, "tune": 150, "chains": 1, "thin": 1}
     fits = {

@@ -45,7 +45,7 @@ def _grove_seconds(curves: bf.Curves) -> float:
 def _ours(formula: str, curves: bf.Curves) -> object:
     # As grove does by default: nu is 5, the rest is searched for, and the draws are of coefficients.
     model = bf.exact.MarkovGrove(formula, curves, paper=True, hyperparameters={"nu": 5, "eta": "estimate"})
-    return model.fit(500)._raw_draws
+    return model.fit(500).states_and_effects
 
 
 def against_grove() -> None:

@@ -50,7 +50,7 @@ def covariance() -> None:
     fit, true = WFMM("1", data).fit(random_seed=0, **SHORT), truth["covariance"]
     surface = fit.covariance().values
     rows = {}
-    W = fit.model._transform.forward(np.eye(256))
+    W = fit.model.problem.transform.forward(np.eye(256))
     nearest = W * np.diag(W.T @ true @ W) @ W.T  # the most that independent coefficients can express
     by_level = WFMM("1", data, variance="level").fit(random_seed=0, **SHORT).covariance().values
     for name, matrix in {

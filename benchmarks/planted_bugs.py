@@ -18,12 +18,12 @@ import pandas as pd
 from common import in_parallel, main, show
 
 import bayesfanova as bf
-from bayesfanova._loading import model_class
+from bayesfanova.core.registry import FAMILIES
 
 _SELECTION = "return 0.5 * (fit - sign * log_det)"
 # The model, the bug, and the file under models/ with its text before and after.
 BUGS = [
-    ("grove", "determinant dropped", "_selection.py", _SELECTION, "return 0.5 * fit"),
+    ("grove", "determinant dropped", "selection.py", _SELECTION, "return 0.5 * fit"),
     (
         "grove",
         "error variance 10% high",
@@ -34,28 +34,28 @@ BUGS = [
     (
         "wfmm",
         "equation (11) as misprinted",
-        "_selection.py",
+        "selection.py",
         _SELECTION,
         "return 0.5 * (fit / math.expm1(-sign * log_det) ** 2 - sign * log_det)",
     ),
     (
         "wfmm",
         "Jacobian of log variance missing",
-        "_numerics.py",
+        "numerics.py",
         "return prior[0] * log_value",
         "return (prior[0] - 1) * log_value",
     ),
     (
         "wfmm",
         "effects' variance 10% high",
-        "_selection.py",
+        "selection.py",
         "(value + sd * normal[a])",
         "(value + 1.05 * sd * normal[a])",
     ),
     (
         "robust",
         "local precision's shape off by a half",
-        "robust/tails.py",
+        "mixed/tails.py",
         "rng.standard_gamma((df + 1) / 2)",
         "rng.standard_gamma(df / 2)",
     ),
@@ -69,31 +69,55 @@ BUGS = [
     (
         "robust",
         "Jacobian of log df missing",
-        "robust/sweep.py",
-        "DF_SHAPE * math.log(df / old)",
-        "(DF_SHAPE - 1) * math.log(df / old)",
+        "mixed/tails.py",
+        "DF_SHAPE * step",
+        "(DF_SHAPE - 1) * step",
     ),
-    ("gp", "determinant dropped", "gp/spectrum.py", "total + sum_of_logs(shrink), 0.0", "total, 0.0"),
-    ("gp", "atoms' variance 10% high", "gp/spectrum.py", "follow, v * follow)", "follow, 1.1 * v * follow)"),
-    ("sdp", "determinant dropped", "gp/atoms.py", "return (fit + sum_of_logs(ratios)) / 2", "return fit / 2"),
-    ("sdp", "Jacobian of log gamma missing", "gp/priors.py", "[a, b, 0, 0, 0, 1]", "[a - 1, b, 0, 0, 0, 1]"),
-    ("hdp", "every curve opens a table", "gp/sticks.py", "opens = not grouped or", "opens = True or"),
-    ("hdp", "determinant dropped", "gp/atoms.py", "return (fit + sum_of_logs(ratios)) / 2", "return fit / 2"),
+    ("gp", "determinant dropped", "process/spectrum.py", "total + sum_of_logs(shrink), 0.0", "total, 0.0"),
+    (
+        "gp",
+        "atoms' variance 10% high",
+        "process/spectrum.py",
+        "follow, v * follow)",
+        "follow, 1.1 * v * follow)",
+    ),
+    (
+        "sdp",
+        "determinant dropped",
+        "process/atoms.py",
+        "return (fit + sum_of_logs(ratios)) / 2",
+        "return fit / 2",
+    ),
+    (
+        "sdp",
+        "Jacobian of log gamma missing",
+        "process/laws.py",
+        "[a, b, 0, 0, 0, 1]",
+        "[a - 1, b, 0, 0, 0, 1]",
+    ),
+    ("hdp", "every curve opens a table", "process/sticks.py", "opens = not grouped or", "opens = True or"),
+    (
+        "hdp",
+        "determinant dropped",
+        "process/atoms.py",
+        "return (fit + sum_of_logs(ratios)) / 2",
+        "return fit / 2",
+    ),
     (
         "nested-hdp",
         "every point opens a table",
-        "gp/nested_kernel.py",
+        "nested/kernel.py",
         "if neighbour < seated[k] else",
         "if False else",
     ),
-    ("nested-hdp", "determinant dropped", "gp/atoms.py", "math.log(variance)", "0.0"),
+    ("nested-hdp", "determinant dropped", "process/atoms.py", "math.log(variance)", "0.0"),
 ]
 RUN = {"draws": 600, "tune": 100, "thin": 3, "chains": 2, "cores": 1, "progressbar": False}
 
 
 def _model(kind: str) -> Any:
     data = bf.simulate.spectra(subjects=8, length=32, random_seed=0).data
-    return model_class(kind)("group + (1|subject)" if kind in ("wfmm", "robust") else "group", data)
+    return FAMILIES[kind].model("group + (1|subject)" if kind in ("wfmm", "robust") else "group", data)
 
 
 def report(kind: str) -> None:

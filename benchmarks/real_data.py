@@ -9,8 +9,8 @@ import pandas as pd
 from common import data_file, isolated, main, read, show
 
 import bayesfanova as bf
-from bayesfanova._loading import model_class
-from bayesfanova.posterior._arviz import diagnostic
+from bayesfanova.core.registry import FAMILIES
+from bayesfanova.posterior.arviz import diagnostic
 
 
 def _findings(name: str, fit: Any) -> None:
@@ -37,14 +37,14 @@ def _findings(name: str, fit: Any) -> None:
 def _fit(name: str, formula: str, kind: str) -> dict[str, Any]:
     data: Any = bf.read_points(data_file(f"{name}.csv")) if kind == "nested-hdp" else read(name)
     data = data.with_values(np.log2(data.values)) if name.startswith("maldi") else data
-    fit = model_class(kind)(formula, data).fit(random_seed=1, progressbar=False)
+    fit = FAMILIES[kind].model(formula, data).fit(random_seed=1, progressbar=False)
     result = {"R-hat": fit.diagnostics["r_hat"].max(), "ESS": fit.diagnostics["ess_bulk"].min()}
     if "Hyperparameters" in (tables := fit.summary().tables):
         result["hyperparameters' R-hat"] = tables["Hyperparameters"]["r_hat"].max()
     if hasattr(fit, "distance"):
         result["distances' R-hat"] = max(
             diagnostic("rhat", fit.distance("variational", *pair).values[..., None])[0]
-            for pair in fit._comparisons()
+            for pair in fit.comparisons()
         )
     _findings(name, fit)
     return result

@@ -1,7 +1,7 @@
 """Posteriors in closed form, and the oracles against which the samplers are checked. Never imports PyMC."""
 
 from bayesfanova.exact.batch import bayes_factors, screen
-from bayesfanova.exact.denoising import denoise
-from bayesfanova.exact.grove import MarkovGrove
+from bayesfanova.exact.grove.denoising import denoise
+from bayesfanova.exact.grove.model import MarkovGrove
 
 __all__ = ["MarkovGrove", "bayes_factors", "denoise", "screen"]

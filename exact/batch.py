@@ -2,45 +2,46 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
-from threadpoolctl import threadpool_limits
 
-from bayesfanova._errors import InputError, check_probability, warn
-from bayesfanova._runtime import run_tasks
+from bayesfanova._errors import InputError, check_probability, warn, without_doubts
+from bayesfanova.core.fit import check_same_data
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.readers import read_curves
-from bayesfanova.exact.fit import GroveFit
-from bayesfanova.exact.grove import MarkovGrove
+from bayesfanova.exact.evidence import EvidenceFit
+from bayesfanova.exact.grove.model import GroveArguments, MarkovGrove
 from bayesfanova.posterior import discoveries
-from bayesfanova.posterior.fit import check_same_data
+from bayesfanova.runtime.files import Place
+from bayesfanova.runtime.tasks import Executor, batches, one_blas_thread, run_tasks
+
+Source: TypeAlias = Curves | Place | pd.DataFrame
 
 _COLUMNS = ["dataset", "term", "pjap", "log_bayes_factor", "log_evidence", "note", "error"]
 
 
-def _analyse(formula: str, options: dict[str, Any], items: list[tuple[Any, Any]]) -> list[tuple[Any, ...]]:
-    rows: list[tuple[Any, ...]] = []
-    with threadpool_limits(1), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # they go into the table
+def _rows(formula: str, options: GroveArguments, name: Hashable, source: Source) -> list[tuple[object, ...]]:
+    curves = source if isinstance(source, Curves) else read_curves(source)
+    fit = MarkovGrove(formula, curves, **options).fit(random_seed=0)
+    terms, note = fit.posed.design.terms, " ".join(fit.model.doubts() + fit.doubts())
+    if len(terms) == 1:
+        raise InputError("The formula has no term to test.")
+    return [(name, terms[t], *fit.null_test(t)[1:], fit.log_evidence, note, "") for t in range(1, len(terms))]
+
+
+def _analyse(
+    formula: str, options: GroveArguments, items: Sequence[tuple[Hashable, Source]]
+) -> list[tuple[object, ...]]:
+    rows = []
+    with one_blas_thread(), without_doubts():  # they go into the table
         for name, source in items:
             try:
-                fit = MarkovGrove(
-                    formula, source if isinstance(source, Curves) else read_curves(source), **options
-                ).fit(random_seed=0)
-                note = " ".join(fit.model._doubts() + fit._doubts())
-                tests = {term: fit._null_test(t) for t, term in enumerate(fit.model._design.terms) if t}
-                if not tests:
-                    raise InputError("The formula has no term to test.")
-                rows += [
-                    (name, term, pjap, log_bf, fit.log_evidence, note, "")
-                    for term, (_, pjap, log_bf) in tests.items()
-                ]
+                rows += _rows(formula, options, name, source)
             except Exception as error:  # whatever is wrong with one data set, the others go on
                 rows.append((name, "", np.nan, np.nan, np.nan, "", str(error) or type(error).__name__))
     return rows
@@ -48,11 +49,11 @@ def _analyse(formula: str, options: dict[str, Any], items: list[tuple[Any, Any]]
 
 def screen(
     formula: str,
-    datasets: Mapping[Any, Any] | Sequence[Any],
+    datasets: Mapping[Hashable, Source] | Sequence[Source],
     *,
     fdr: float = 0.1,
-    executor: Any = None,
-    **options: Any,
+    executor: Executor = None,
+    **options: Unpack[GroveArguments],
 ) -> pd.DataFrame:
     """Fit one formula to many independent data sets, and call effects at a Bayesian FDR across them.
 
@@ -77,10 +78,11 @@ def screen(
         one row, with its ``error``.
     """
     check_probability("fdr", fdr)
-    items = list(datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets))
-    tasks = [items[start : start + 100] for start in range(0, len(items), 100)]
-    batches = run_tasks(partial(_analyse, formula, options), tasks, executor, "Screening")
-    table = pd.DataFrame([row for batch in batches for row in batch], columns=_COLUMNS).assign(called=False)
+    items: list[tuple[Hashable, Source]] = list(
+        datasets.items() if isinstance(datasets, Mapping) else enumerate(datasets)
+    )
+    found = run_tasks(partial(_analyse, formula, options), batches(items, 100), executor, "Screening")
+    table = pd.DataFrame([row for batch in found for row in batch], columns=_COLUMNS).assign(called=False)
     failed = table["error"] != ""
     if failed.all():
         raise InputError(
@@ -93,14 +95,16 @@ def screen(
     return table
 
 
-def bayes_factors(fits: Mapping[str, GroveFit], *, prior: Mapping[str, float] | None = None) -> pd.DataFrame:
+def bayes_factors(
+    fits: Mapping[str, EvidenceFit], *, prior: Mapping[str, float] | None = None
+) -> pd.DataFrame:
     """Bayes factors and posterior probabilities among exact fits of the same curves.
 
     Each evidence is taken at its own estimated hyperparameters, which favours larger models a little.
 
     Parameters
     ----------
-    fits : dict of GroveFit
+    fits : dict of exact fits
     prior : dict, optional
         A positive weight for each name; equal by default.
 
@@ -111,7 +115,7 @@ def bayes_factors(fits: Mapping[str, GroveFit], *, prior: Mapping[str, float] | 
         and ``probability``.
     """
     check_same_data(fits)
-    if sampled := [name for name, fit in fits.items() if not isinstance(fit, GroveFit)]:
+    if sampled := [name for name, fit in fits.items() if not isinstance(fit, EvidenceFit)]:
         raise InputError(
             f"{sampled[0]!r} is not an exact fit, so its evidence is unknown. Use bayesfanova.compare."
         )

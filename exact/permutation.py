@@ -7,22 +7,25 @@ within blocks and the term is in no interaction, this is a permutation of labels
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from bayesfanova._errors import InputError, check_count
-from bayesfanova._runtime import Seed, resolve_seed, run_tasks
+from bayesfanova._errors import InputError, check_count, worded
+from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.factors import Factor
-from bayesfanova.exact._objective import tabulate
-from bayesfanova.exact._posterior import GrovePosterior
+from bayesfanova.runtime.seeds import Seed, resolve_seed
+from bayesfanova.runtime.tasks import Executor, batches, run_tasks
+
+Statistic = Callable[[np.ndarray], float]  # of a design matrix
+Blocks = str | list[str] | None
 
 
 @dataclass(frozen=True)
 class PermutationTest:
-    """The result of `GroveFit.permutation_test`.
+    """The result of `EvidenceFit.permutation_test`.
 
     Attributes
     ----------
@@ -45,13 +48,13 @@ class PermutationTest:
     null: np.ndarray = field(repr=False)
 
 
-def _statistics(model: Any, term: int, replacements: list[np.ndarray]) -> list[float]:
-    X, search, result = model._design.X.copy(), model._search, []
+def _statistics(
+    statistic: Statistic, X: np.ndarray, tested: np.ndarray, replacements: Sequence[np.ndarray]
+) -> list[float]:
+    X, result = X.copy(), []
     for columns in replacements:
-        X[:, model._design.term_of_column == term] = columns
-        nodes = model._reduce(model._coefficients, X)
-        tables = tabulate(search.run(nodes, model._units["scale"])[0], search.structure)
-        result.append(GrovePosterior(nodes, tables).null_test(term, int(not search.shift))[2])
+        X[:, tested] = columns
+        result.append(statistic(X))
     return result
 
 
@@ -68,33 +71,40 @@ def _varies(values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
 
 
 def permutation_test(
-    model: Any, name: str, permutations: int, within: Any, between: Any, random_seed: Seed, executor: Any
+    problem: WaveletProblem,
+    term: int,
+    statistic: Statistic,
+    permutations: int,
+    within: Blocks,
+    between: Blocks,
+    random_seed: Seed,
+    executor: Executor,
 ) -> PermutationTest:
     check_count("permutations", permutations)
-    design, seed = model._design, resolve_seed(random_seed)
-    name = design.term_name(name)
-    term = design.terms.index(name)
-    if term == 0:
-        raise InputError("The intercept has no labels to permute. Name a factor or covariate.")
+    design, seed, name = problem.design, resolve_seed(random_seed), problem.design.terms[term]
     tested, others = (design.X[:, (design.term_of_column == term) == side] for side in (True, False))
     n = len(tested)
     unit = np.arange(n) if between is None else Factor.crossing(design.frame, between).codes
     if between is not None and _varies(tested, unit).any():
         raise InputError(
-            f"{name!r} varies inside the blocks of {between!r}, so they cannot exchange it. Use within=."
+            f"{name!r} varies inside the blocks of {between!r}, so they cannot exchange it."
+            + worded(" Use within=.", "")
         )
-    if within is None and (cells := [factor for factor in design.factors if factor not in name.split(":")]):
+    if within is None and (
+        cells := [factor for factor in design.factors if factor not in design.term_variables(term)]
+    ):
         codes = Factor.crossing(design.frame, cells).codes
         if _varies(tested, codes).mean() >= 0.8 and not _varies(codes[:, None], unit).any():
             within = cells
     block = np.zeros(n, int) if within is None else Factor.crossing(design.frame, within).codes
     if not _varies(tested, block).any() or _varies(block[:, None], unit).any():
         raise InputError(
-            f"{name!r} cannot be permuted inside the blocks of {within!r}. If it is constant there, use between=."
+            f"{name!r} cannot be permuted inside the blocks of {within!r}. If it is constant there, use "
+            + worded("between=.", "--between.")
         )
 
     # Number the units by their data, so that neither row order nor names change the result.
-    keys = _block_means(model.data.values[:, :: -(-len(model.data.grid) // 8)], unit)
+    keys = _block_means(problem.data.values[:, :: -(-len(problem.data.grid) // 8)], unit)
     unit = np.argsort(np.lexsort(keys.T))[unit]
     first = np.unique(unit, return_index=True)[1]
     block, own, nuisance = block[first], tested[first], _block_means(others, unit)
@@ -107,11 +117,10 @@ def permutation_test(
         order[slots] = np.lexsort([rng.random(len(block)), block])
         replacements.append(tested + (remainder[order] - remainder)[unit])
 
-    tasks = [replacements[start : start + 20] for start in range(0, len(replacements), 20)]
-    values = np.concatenate(list(run_tasks(partial(_statistics, model, term), tasks, executor, "Permuting")))
+    work = partial(_statistics, statistic, design.X, design.term_of_column == term)
+    values = np.concatenate(run_tasks(work, batches(replacements, 20), executor, f"Permuting {name}"))
     # Relabellings that give the same groups differ only by the search's tolerance, and count as ties.
     p_value = float(np.mean(values >= values[0] - 1e-3))
-    scheme = ("curves" if between is None else f"blocks of {between}") + (
-        " freely" if within is None else f" within {within}"
-    )
+    what = "curves" if between is None else f"blocks of {between}"
+    scheme = f"{what} freely" if within is None else f"{what} within {within}"
     return PermutationTest(name, p_value, float(values[0]), scheme, seed, values[1:])

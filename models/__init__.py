@@ -1,10 +1,13 @@
-"""PyMC models, each with a compiled step. All take a formula and data, and have ``pymc_model`` and ``fit``."""
+"""PyMC models. All take a formula and data, and have ``pymc_model`` and ``fit``."""
 
-from bayesfanova.models.gp.curve_models import GPANOVA, HDPANOVA, SDPANOVA
-from bayesfanova.models.gp.nested_model import NestedHDPANOVA
+from bayesfanova.models.custom.model import CustomModel
+from bayesfanova.models.gp.model import GPANOVA
 from bayesfanova.models.grove.model import MarkovGrove
+from bayesfanova.models.hdp.model import HDPANOVA
+from bayesfanova.models.mixed.components import AR1, CompoundSymmetry
+from bayesfanova.models.nested.model import NestedHDPANOVA
 from bayesfanova.models.robust.model import RobustWFMM
-from bayesfanova.models.wfmm.components import AR1, CompoundSymmetry
+from bayesfanova.models.sdp.model import SDPANOVA
 from bayesfanova.models.wfmm.model import WFMM
 
 __all__ = [
@@ -14,6 +17,7 @@ __all__ = [
     "SDPANOVA",
     "WFMM",
     "CompoundSymmetry",
+    "CustomModel",
     "MarkovGrove",
     "NestedHDPANOVA",
     "RobustWFMM",

@@ -6,7 +6,6 @@ from hypothesis import settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the tests already run in parallel
 os.environ["MPLBACKEND"] = "agg"
-os.environ["BAYESFANOVA_PROGRESS"] = "0"
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

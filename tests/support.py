@@ -8,11 +8,13 @@ from scipy.special import ndtri
 
 import bayesfanova as bf
 from bayesfanova._errors import without_doubts
-from bayesfanova._loading import MODELS, model_class
-from bayesfanova.posterior._arviz import diagnostic
+from bayesfanova.core.registry import FAMILIES
+from bayesfanova.posterior.arviz import diagnostic
 
-KINDS = list(MODELS)
-MIXED = ["wfmm", "robust"]
+KINDS = list(FAMILIES)
+SAMPLED = [kind for kind in KINDS if FAMILIES[kind].sampled]
+MIXED = [kind for kind in KINDS if FAMILIES[kind].random]
+DIAGONAL = {}
 
 
 def repeated(subjects=6, repeats=3, length=8, seed=0, gaps=False):
@@ -43,21 +45,21 @@ def repeated(subjects=6, repeats=3, length=8, seed=0, gaps=False):
 
 def build(kind, curves, formula=None, **options):
     with without_doubts():
-        return model_class(kind)(
+        return FAMILIES[kind].model(
             formula or ("group + (1|subject)" if kind in MIXED else "group"), curves, **options
         )
 
 
 def quick(model, draws=100, seed=1, **options):
     """A short fit, without the warning that it is short."""
-    sampler = {} if model._kind == "exact" else {"tune": 100, "chains": 2, "cores": 1, "thin": 1}
+    sampler = {"tune": 100, "chains": 2, "cores": 1, "thin": 1} if model.family.sampled else {}
     with without_doubts():
         return model.fit(draws, random_seed=seed, **(sampler | options))
 
 
 @cache
 def small_fit(kind):
-    return quick(build(kind, repeated(gaps=kind not in ("exact", "grove"))))
+    return quick(build(kind, repeated(gaps=FAMILIES[kind].missing)))
 
 
 def limit(comparisons):
@@ -84,18 +86,18 @@ def assert_same_mean(first, second):
 
 def log_density(model, jacobian=True):
     """The PyMC model's logp as a function of a sampler's state; with the Jacobian it is on the log scale."""
-    from bayesfanova.models._step import Coordinates
+    from bayesfanova.models.sampling.step import Coordinates
 
     compiled, coordinates = (
         model.pymc_model.compile_logp(jacobian=jacobian, mode="FAST_COMPILE"),
-        Coordinates(model.pymc_model),
+        Coordinates(model.pymc_model, model.pymc_model.free_RVs),
     )
     return lambda state: float(compiled(coordinates.to_point(state)))
 
 
 def warmed(model, sweeps=10, seed=0):
     """A sampler after a few sweeps, and a copy of its state."""
-    sweeper, rng = model._sweeper(), np.random.default_rng(seed)
+    sweeper, rng = model.sweeper(), np.random.default_rng(seed)
     sweeper.begin(sweeper.start(rng))
     for _ in range(sweeps):
         sweeper.sweep(rng, True)

@@ -11,7 +11,6 @@ from support import repeated
 
 import bayesfanova as bf
 from bayesfanova import cli
-from bayesfanova._loading import MODELS
 
 SHORT = ["--draws", "100", "--tune", "50", "--chains", "1", "--seed", "1"]
 
@@ -35,7 +34,6 @@ def test_help_loads_nothing_heavy():
         "assert 'numpy' not in sys.modules"
     )
     assert b"--model" in subprocess.run([sys.executable, "-c", code], check=True, capture_output=True).stdout
-    assert list(cli._MODELS.choices) == list(MODELS)
 
 
 def test_fit_says_what_it_read_and_found_and_keeps_earlier_results(tmp_path):
@@ -78,7 +76,8 @@ def test_points_and_matrices():
     assert "80 points" in run(
         "fit", "points.csv", "group", "--model", "nested-hdp", "--bins", "4", "--thin", "1", *SHORT
     )
-    assert "nested-hdp" in run("fit", "points.csv", "group", "--model", "gp", status=1)
+    refusal = run("fit", "points.csv", "group", "--model", "gp", status=1)
+    assert "--model nested-hdp" in refusal and "read_points" not in refusal
     io.savemat(
         "in.mat",
         {
@@ -146,5 +145,7 @@ def test_a_normal_run_prints_no_stray_warnings(model):
         "--tune",
         "50",
     ]
-    lines = subprocess.run(command, check=True, capture_output=True, text=True).stderr.splitlines()
-    assert [line[:24] for line in lines] == ["Read in.csv: 17 curves o", "Warning: The formula tre"]
+    done = subprocess.run(command, check=True, capture_output=True, text=True)
+    assert (
+        not done.stderr and done.stdout.count("17 curves of") == done.stdout.count("The formula treats") == 1
+    )

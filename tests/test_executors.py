@@ -56,7 +56,7 @@ def test_blocks_of_coefficients_do_not_depend_on_the_workers(client):
     ) as single:
         one = quick(model, 300, executor=single.scheduler_address)
     two, whole = quick(model, 300, executor=client), quick(model, 300)
-    assert one._posterior.equals(two._posterior)
+    assert one.draws.dataset.equals(two.draws.dataset)
     assert_same_mean(*(fit.contrast("group", "b", "a").draws[..., ::100] for fit in (two, whole)))
     with pytest.raises(bf.InputError, match="Leave out executor"):
         quick(build("wfmm", repeated(gaps=True)), executor=client)

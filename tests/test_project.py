@@ -45,10 +45,10 @@ def test_every_package_is_shipped_under_one_version():
     )
 
 
-def test_lower_layers_import_the_report_only_when_asked_to_plot():
+def test_plots_load_only_when_asked_for():
     code = (
         "import sys, bayesfanova as bf; bf.models, bf.exact, bf.validate, bf.compare; assert "
-        "'bayesfanova.report' not in sys.modules"
+        "'bayesfanova.plots' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.slow
 
 def converged(model):
     fit = model.fit(random_seed=1)
-    assert fit.diagnostics["r_hat"].max() <= fit._rhat_limit and fit.diagnostics["ess_bulk"].min() >= 400
+    assert fit.diagnostics["r_hat"].max() <= fit.rhat_limit and fit.diagnostics["ess_bulk"].min() >= 400
     return fit
 
 
@@ -67,7 +67,7 @@ def test_progesterone_parts_after_day_nine(shared, kind):
 
 
 def test_the_eastern_atlantic_is_warmest_at_the_mediterranean_outflow(shared):
-    fit = build("nested-hdp", bf.read_points(shared / "atlantic_a03.csv"))._fit(
+    fit = build("nested-hdp", bf.read_points(shared / "atlantic_a03.csv")).fit(
         300, tune=200, chains=2, thin=2, random_seed=1
     )
     for other in ("west", "gulf_stream", "central"):

@@ -5,14 +5,22 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from bayesfanova.exact._posterior import GrovePosterior
-from bayesfanova.exact._problem import Tables, reduce
+from bayesfanova.data.parts import spread_out
+from bayesfanova.exact.grove.nodes import Tables, reduce
+from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.oracles.marginals import (
     Marginals,
     indicators,
     log_inverse_gamma_mixture,
     student_mixture,
 )
+
+
+def chosen_nodes(length: int, columns: int, terms: int) -> np.ndarray:
+    """The coarsest coefficients and a spread of the others, as many as can be compared in a few seconds."""
+    count = int(np.clip(min(768 // columns, 2**17 // (columns * 2**terms)), 8, 256))
+    coarse = length if length <= count else count // 2
+    return np.append(np.arange(coarse), coarse + spread_out(length - coarse, count - coarse))
 
 
 def grove_marginals(posterior: GrovePosterior, chosen: np.ndarray) -> dict[str, Marginals]:

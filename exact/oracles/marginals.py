@@ -29,7 +29,11 @@ class Marginals(NamedTuple):
 
 
 def mixture(
-    weight: np.ndarray, mean: np.ndarray, variance: object = 0.0, third: object = 0.0, fourth: object = 0.0
+    weight: np.ndarray,
+    mean: np.ndarray,
+    variance: float | np.ndarray = 0.0,
+    third: float | np.ndarray = 0.0,
+    fourth: float | np.ndarray = 0.0,
 ) -> Marginals:
     """From the components' weights, means and central moments, which broadcast to (components, quantities)."""
     centre = (weight * mean).sum(axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from bayesfanova.exact.oracles.marginals import Marginals, indicators, mixture, student_mixture
-from bayesfanova.exact.oracles.partitions import partition_probability, set_partitions
+from bayesfanova.exact.oracles.partitions import Level, partition_probability, set_partitions
 
 NUGGET = 1e-6  # part of the models' definition of an atom's correlation
 
@@ -116,7 +116,7 @@ def dirichlet_marginals(
         axis=0,
     )
     groups, restaurant = group.max() + 1, group
-    levels = [(value["alpha"], np.zeros(groups, int))] if "alpha" in value else []
+    levels: list[Level] = [(value["alpha"], np.zeros(groups, int))] if "alpha" in value else []
     if "alpha_local" in fixed:  # each item is then one value
         restaurant = group * len(data.x) + data.place
         levels.insert(0, (fixed["alpha_local"], np.repeat(np.arange(groups), len(data.x))))

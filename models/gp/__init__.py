@@ -1,1 +1,1 @@
-"""Nguyen and Gelfand's functional ANOVA by Gaussian and Dirichlet processes."""
+"""Functional ANOVA by Gaussian processes."""

@@ -1,185 +1,78 @@
-"""What the four process fits share: group means as mixtures of atoms, at the grid or at new x."""
+"""A fitted GP."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import stats
 
 from bayesfanova._errors import InputError
-from bayesfanova.data.curves import as_numbers
-from bayesfanova.models._sampling import SampledFit
-from bayesfanova.models.gp.base import LONGEST
-from bayesfanova.posterior import _arviz
-from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.core.fit import At, Level
+from bayesfanova.models.process.curve_fit import CurveFit
+from bayesfanova.posterior.function import measure_number, window_weights
 
 
-def extend(covariance: np.ndarray, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw zero-mean processes at the later points of ``covariance``, given their ``known`` values at the first."""
-    m = known.shape[-1]
-    gain = linalg.cho_solve(linalg.cho_factor(covariance[:m, :m]), covariance[:m, m:])
-    values, vectors = np.linalg.eigh(covariance[m:, m:] - covariance[m:, :m] @ gain)
-    return (
-        known @ gain
-        + rng.standard_normal((*known.shape[:-1], len(values))) * np.sqrt(values.clip(0)) @ vectors.T
-    )
+def _expected(number: str, m: np.ndarray, s: np.ndarray) -> np.ndarray:
+    """The mean of a measure's integrand, for f ~ N(m, s²)."""
+    if number == "1":
+        return m**2 + s**2
+    return stats.norm.cdf(m / s) if number == "2" else m * stats.norm.cdf(m / s) + s * stats.norm.pdf(m / s)
 
 
-class ProcessFit(SampledFit):
-    """A fitted GP or Dirichlet-process model. It also has everything that `Fit` has."""
-
-    _rhat_limit: ClassVar[float] = 1.02
-
-    @property
-    def _grid(self) -> np.ndarray:
-        return self.model._grid
+class GPFit(CurveFit):
+    """A fitted `GPANOVA`. It also has everything that `ProcessFit` and `Fit` have."""
 
     @cached_property
-    def _pi(self) -> np.ndarray:
-        """Each group's weights on the atoms, shape (pooled draws, groups, K)."""
-        raise NotImplementedError
+    def pi(self) -> np.ndarray:
+        count = self.posed.count
+        return np.broadcast_to(np.eye(count), (len(self.draws), count, count))
 
-    def _logs(self, draw: int) -> np.ndarray:
-        return self.model._hyper.pack({name: self._flat(name)[draw] for name in self.model._hyper.sampled})
+    def expected_distance(
+        self,
+        kind: str,
+        variable: str,
+        first: Level,
+        second: Level,
+        *,
+        at: At = None,
+        start: float | None = None,
+        end: float | None = None,
+        window: float | None = None,
+    ) -> pd.DataFrame:
+        """The posterior mean of d1, d2 or d3, Rao-Blackwellised over up to 200 draws of the hyperparameters.
 
-    def _hyperparameter(self, name: str) -> np.ndarray:
-        """Pooled draws in standardised units, whether it is sampled or fixed."""
-        return (
-            self._flat(name)
-            if name in self._posterior
-            else np.full(len(self._pi), self.model._prior["laws"][name][1])
-        )
+        Given those, the contrast is N(m, C) with pointwise sd s, and with z = m / s the means are the
+        integrals of m² + s², of Phi(z), and of m Phi(z) + s phi(z) (section 3.1, corrected).
 
-    def _weights(self, at: Mapping[str, Any] | None) -> np.ndarray:
-        design, cells = self.model._design, self.model._cells
-        chosen, wanted = np.ones(len(cells.codes), bool), 1
-        setting = design.setting(at)
-        for factor in design.factors.values():
-            if factor.name in setting:
-                chosen &= factor.codes == factor.index(setting[factor.name].iloc[0])
-            else:
-                wanted *= len(factor.levels)
-        weights = 1.0 * (np.bincount(cells.codes, chosen) > 0)
-        if weights.sum() < wanted:
-            raise InputError(
-                f"The mean at {dict(at or {})} needs {wanted} combinations of levels, and only "
-                f"{weights.sum():.0f} have "
-                "data. Name levels of both factors that occur together, or use WFMM with an additive formula."
-            )
-        return weights / wanted
+        Parameters
+        ----------
+        kind, start, end, window
+            As in `FunctionPosterior.measure`.
+        variable, first, second, at
+            As in `contrast`.
 
-    def _groups_of(self, curves: Any) -> np.ndarray:
-        rows = (curves.design.iloc[i] for i in range(len(curves)))
-        return np.array(
-            [self._weights({name: row[name] for name in self.model._design.factors}).argmax() for row in rows]
-        )
-
-    def _comparisons(self) -> Any:
-        for variable, first, second in super()._comparisons():
-            try:
-                self._weights({variable: first}), self._weights({variable: second})
-            except InputError:
-                continue
-            yield variable, first, second
-
-    def _doubts(self) -> list[str]:
-        cells = np.prod([len(factor.levels) for factor in self.model._design.factors.values()])
-        note = (
-            "Some combinations of levels have no data, so the main effects that would average over them "
-            "are left out."
-        )
-        return super()._doubts() + [note] * bool(cells > len(self.model._cells.levels))
-
-    def _mean_at(
-        self, draw: int, x: np.ndarray, geometry: Any, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """mu at the grid and at ``x``."""
-        raise NotImplementedError
-
-    def _on_grid(self, weights: np.ndarray) -> np.ndarray:
-        """Pooled draws of a combination of the groups' mean curves, in standardised units."""
-        return np.array([mix @ atoms for mix, atoms in zip(weights @ self._pi, self._flat("atoms"))])
-
-    def _combination(self, weights: np.ndarray, name: str, x: Any = None) -> FunctionPosterior:
-        prior, grid = self.model._prior, self._grid
-        if x is not None:
-            grid = np.atleast_1d(as_numbers(x, "x"))
-            if (
-                grid.ndim != 1
-                or not 0 < len(grid) <= 2 * LONGEST
-                or not np.isfinite(grid).all()
-                or (np.diff(grid) <= 0).any()
-            ):
-                raise InputError(f"x must be increasing positions, at most {2 * LONGEST} of them.")
-
-        def draws() -> np.ndarray:
-            if x is None:
-                values = self._on_grid(weights)
-            else:
-                mix, atoms, both = weights @ self._pi, self._flat("atoms"), np.append(self._grid, grid)
-                geometry, values = self.model._geometry_at(both), np.empty((len(mix), len(grid)))
-                spread = np.interp(both, self._grid, prior.get("spread", np.ones(len(self._grid))))
-                for draw in self._all_draws("Predicting"):
-                    rng = self._rng(1, draw)
-                    old, new = self._mean_at(draw, grid, geometry, rng)
-                    covariance = (
-                        self._hyperparameter("sigma2")[draw]
-                        * geometry.K(self._logs(draw))
-                        * np.outer(spread, spread)
-                    )
-                    values[draw] = mix[draw] @ (new + extend(covariance, atoms[draw] - old, rng))
-            return self._by_chain(prior["scale"] * values + prior["centre"] * np.round(weights.sum(), 12))
-
-        return self._function(draws, name, grid=grid)
-
-    def mean_curve(self, at: Mapping[str, Any] | None = None, *, x: Any = None) -> FunctionPosterior:
-        """As `Fit.mean_curve`, and at the new positions ``x`` if they are given."""
-        return self._combination(self._weights(at), super().mean_curve(at).name, x)
-
-    def contrast(
-        self, variable: str, first: Any, second: Any, *, at: Mapping[str, Any] | None = None, x: Any = None
-    ) -> FunctionPosterior:
-        """As `Fit.contrast`, and at the new positions ``x`` if they are given."""
-        f = self._combination(
-            self._difference(variable, first, second, at),
-            super().contrast(variable, first, second, at=at).name,
-            x,
-        )
-        f._is_difference = True
-        return f
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        model, rows = self.model, dict[str, np.ndarray]()
-        for name in (name for name in model._names + model._top_names if name in self._posterior):
-            draws = self._posterior[name].values.reshape(*self._shape, -1) * model._unit(
-                name, model._prior["scale"]
-            )
-            labels = (
-                [f"{name}[{level}]" for level in model._cells.levels]
-                if "group" in self._posterior[name].dims
-                else [name]
-            )
-            rows |= dict(
-                zip(
-                    labels,
-                    np.column_stack(
-                        [
-                            *np.quantile(draws, [0.5, 0.025, 0.975], axis=(0, 1)),
-                            _arviz.diagnostic("rhat", draws),
-                        ]
-                    ),
-                )
-            )
-        return (
-            {
-                "Hyperparameters": pd.DataFrame.from_dict(
-                    rows, orient="index", columns=["median", "2.5%", "97.5%", "r_hat"]
-                )
-            }
-            if rows
-            else {}
-        )
+        Returns
+        -------
+        DataFrame
+            A row for each window's ``start``, with the ``mean``, and for d1 also the posterior ``sd``.
+        """
+        number, c = measure_number(kind), self.difference(variable, first, second, at)
+        if not c.any():
+            raise InputError("Name two different levels.")
+        labelled = window_weights(self.posed.grid, start, end, window)
+        weights, means, variances = np.atleast_2d(labelled.values), [], []
+        for draw in self.draws.some(200):
+            _, found, given = self.conditional(draw)
+            back = self.posed.units.size * found.B @ found.V
+            m = back @ (c @ (given.offset + given.follow * given.centre))
+            C = back * (c**2 @ given.variance + (c @ given.follow) ** 2 * given.spread) @ back.T
+            means.append(weights @ _expected(number, m, np.sqrt(C.diagonal())))
+            variances.append((weights @ (2 * C**2 + 4 * np.outer(m, m) * C) * weights).sum(axis=1))
+        first_start = self.posed.grid[0] if start is None else start
+        index = pd.Index([first_start] if window is None else labelled["start"].values, name="start")
+        table = pd.DataFrame({"mean": np.mean(means, axis=0)}, index)
+        if number == "1":
+            table["sd"] = np.sqrt(np.mean(variances, axis=0) + np.var(means, axis=0))
+        return table

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesfanova.models._numerics import inner, logistic
-from bayesfanova.models._selection import Regression, draw_effects, log_bayes_factor, prepare, regression
-from bayesfanova.models._step import State, Sweeper
+from bayesfanova._compiled import inner
+from bayesfanova.exact.grove.prior import GrovePrior, GroveProblem
+from bayesfanova.models.numerics import logistic
+from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.models.selection import Regression, draw_effects, log_bayes_factor, prepare, regression
 
 
 class Problem(NamedTuple):
@@ -88,31 +90,17 @@ def sweep(
 
 
 class GroveSweeper(Sweeper):
-    def __init__(self, d: np.ndarray, design: Any, transform: Any, prior: dict[str, Any]) -> None:
-        X, tier, parent, self._term = design.X, transform.tier, transform.parent, design.term_of_column
+    def __init__(self, problem: GroveProblem, prior: GrovePrior) -> None:
+        d, X, tier = problem.d, problem.X, problem.transform.tier
         ols = np.linalg.lstsq(X, d)[0]
         with np.errstate(divide="ignore"):
-            log_move = np.log(np.stack([1 - prior["on"], prior["on"]], axis=-1))[tier]
-        bounds, slab = (
-            np.searchsorted(self._term, np.arange(len(design.terms) + 1)),
-            np.ascontiguousarray(prior["slab"][tier][:, self._term]),
-        )
+            log_move = np.log(np.stack([1 - prior.on, prior.on], axis=-1))[tier]
+        slab, rss = np.ascontiguousarray(prior.slab[tier][:, problem.term]), ((d - X @ ols) ** 2).sum(axis=0)
         self.problem = Problem(
-            X.T @ X,
-            np.ascontiguousarray(ols.T),
-            ((d - X @ ols) ** 2).sum(axis=0),
-            len(d),
-            bounds,
-            slab,
-            log_move,
-            parent,
+            X.T @ X, ols.T.copy(), rss, len(d), problem.bounds, slab, log_move, problem.transform.parent
         )
-        self._noise, self._spread, self._starts, self.work = (
-            prior["noise"][tier],
-            prior["spread"],
-            transform.starts,
-            regression(X.shape[1]),
-        )
+        self._noise, self._spread = prior.noise[tier], prior.spread
+        self._term, self._starts, self.work = problem.term, problem.transform.starts, regression(X.shape[1])
 
     def _named(self, gamma: np.ndarray, slab: np.ndarray, s: np.ndarray) -> State:
         tiers = {f"gamma_{t}": part for t, part in enumerate(np.split(gamma.T, self._starts[1:-1], axis=1))}

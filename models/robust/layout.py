@@ -9,11 +9,11 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from bayesfanova._errors import InputError
-from bayesfanova.design.design import Design
+from bayesfanova.data.curves import fill_gaps
+from bayesfanova.models.mixed.problem import MixedProblem
 
 LARGEST_BLOCK = 500
 
@@ -33,9 +33,8 @@ class Layout(NamedTuple):
     widest: int
 
 
-def arrange(design: Design, values: np.ndarray) -> Layout:
-    n = len(design.X)
-    Z = sparse.hstack([sparse.csr_array((n, 0)), *(term.Z for term in design.random)], format="csr")
+def arrange(problem: MixedProblem) -> Layout:
+    design, values, Z = problem.design, fill_gaps(problem.data), problem.Z.copy()
     Z.eliminate_zeros()
     Z.sort_indices()
     keys = [

@@ -3,58 +3,52 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy.special import logit
 
-from bayesfanova.models._gaps import Gaps, draw_gaps
-from bayesfanova.models._mixed import variance_priors
-from bayesfanova.models._numerics import adapt, log_prior_change
-from bayesfanova.models._selection import regression
-from bayesfanova.models._step import State, Sweeper
+from bayesfanova.models.gaps import draw_gaps
+from bayesfanova.models.mixed.problem import MixedProblem
+from bayesfanova.models.mixed.tails import log_constant, propose_df, total_log_density
+from bayesfanova.models.numerics import adapt, log_prior_change
 from bayesfanova.models.robust import kernel
-from bayesfanova.models.robust.layout import Layout
-from bayesfanova.models.robust.tails import log_constant, total_log_density
-
-DF_SHAPE, DF_RATE = 2.0, 0.1
-NU_SHAPE = 2.0
+from bayesfanova.models.robust.layout import arrange
+from bayesfanova.models.robust.prior import NU_SHAPE, RobustPrior
+from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.models.selection import regression
 
 
 class RobustSweeper(Sweeper):
-    """``fixed`` holds whichever of ``df``, ``pi`` and ``nu2`` are not sampled; a df of 0 means Laplace tails."""
-
-    def __init__(
-        self,
-        d: np.ndarray,
-        layout: Layout,
-        gaps: Gaps,
-        tier: np.ndarray,
-        bounds: np.ndarray,
-        prior: dict[str, Any],
-        fixed: State,
-    ) -> None:
-        self.layout, self._gaps, self._bounds, self._prior, self._fixed = layout, gaps, bounds, prior, fixed
+    def __init__(self, problem: MixedProblem, prior: RobustPrior) -> None:
+        d, gaps, tier, df = problem.d, problem.gaps, problem.tier, problem.options.fixed_df
+        self.layout = layout = arrange(problem)
+        self._gaps, self._bounds, self._prior = gaps, problem.bounds, prior
+        fixed = {
+            "pi": prior.pi,
+            "nu2": prior.nu2,
+            "df": None if df is None else np.full(len(layout.terms), float(df)),
+        }
+        self._fixed = {name: value for name, value in fixed.items() if value is not None}
         self._observed = np.ascontiguousarray(d[layout.curves].T)
         _, self._starts, self._tier = np.unique(tier, return_index=True, return_inverse=True)
         self._incomplete = np.argsort(layout.curves)[gaps.curves]
-        self.priors = variance_priors(prior["s_guess"], np.reshape(prior["q_scale"], (-1, len(tier))))
+        self.priors = prior.for_kernels
         m, p, widest = len(layout.units), layout.X.shape[1], layout.widest
         shapes = (len(d), m, (m, widest), (m, p + 1), m, (widest, widest), (p + 1, widest), max(p, m))
         self.scratch, self.work = kernel.Scratch(*map(np.zeros, shapes)), regression(p)
 
     def start(self, rng: np.random.Generator) -> State:
         prior, (length, components) = self._prior, self.priors.shape[:2]
-        scales = prior["guess"] * np.exp(rng.normal(size=(components, length)) / 2)
+        scales = prior.guess * np.exp(rng.normal(size=(components, length)) / 2)
         state = {
             "gamma": np.ones((len(self._bounds) - 1, length), int),
-            "slab": prior["gls"] + 1e-3 * np.sqrt(scales[0]) * rng.normal(size=prior["gls"].shape),
+            "slab": prior.gls + 1e-3 * np.sqrt(scales[0]) * rng.normal(size=prior.gls.shape),
             "s": scales[:1],
             "q": scales[1:],
             "u": np.sqrt(scales[1:])[self.layout.term] * rng.normal(size=(len(self.layout.term), length)),
             "df": np.exp(rng.uniform(1, 3, components)),
-            "pi": rng.beta(prior["pi_on"], prior["pi_off"]),
-            "nu2": rng.gamma(NU_SHAPE, 1 / prior["nu2_rate"]),
+            "pi": rng.beta(prior.pi_on, prior.pi_off),
+            "nu2": rng.gamma(NU_SHAPE, 1 / prior.nu2_rate),
             "gap": np.zeros(len(self._gaps.basis)),
         }
         return {name: value for name, value in state.items() if value.size and name not in self._fixed}
@@ -64,21 +58,13 @@ class RobustSweeper(Sweeper):
         state = (
             {"q": np.zeros((0, length)), "u": np.zeros((0, length)), "gap": np.zeros(0)} | state | self._fixed
         )
-        self._slab, u, scales, df, pi, nu2, self._gap = (
-            np.array(part.T, float, order="C")
-            for part in (
-                state["slab"],
-                state["u"],
-                np.vstack([state["s"], state["q"]]),
-                state["df"],
-                state["pi"],
-                state["nu2"],
-                state["gap"],
-            )
+        self._slab, u, df, pi, nu2, self._gap = (
+            np.array(state[name].T, float, order="C") for name in ("slab", "u", "df", "pi", "nu2", "gap")
         )
+        scales = np.vstack([state["s"], state["q"]]).T.copy()
         gamma = np.array(state["gamma"].T, np.int64, order="C")
         b = np.repeat(gamma, np.diff(self._bounds), axis=1) * self._slab
-        step = np.repeat(self._prior["step"].T[..., None], 2, axis=2).copy()
+        step = np.repeat(self._prior.step.T[..., None], 2, axis=2).copy()
         self.d = self._observed.copy()
         self.d += self._gaps.coefficients(self.d.shape[1], self._gap)[self.layout.curves].T
         self.chain = kernel.Chain(
@@ -98,26 +84,21 @@ class RobustSweeper(Sweeper):
             kernel.residuals(self.layout, self.d[node], b[node], u[node], self.chain.e[node])
         self._pi, self._df_step, self._sweeps = pi, np.full(len(df), 0.1), 0
 
-    def df_log_ratio(self, c: int, df: float, jump: float) -> float:
-        """The Metropolis ratio, on log scales, for a new df together with all its scales times exp(jump)."""
+    def df_move(self, c: int, step: float) -> tuple[float, float, float]:
+        """A new df, the log of the factor on all its scales, and the Metropolis ratio on log scales."""
         chain, terms = self.chain, self.layout.terms
         values = np.ascontiguousarray(chain.u[:, terms[c - 1] : terms[c]]) if c else chain.e
         old, scales = chain.df[c], chain.scales[:, c].copy()
+        df, jump, prior = propose_df(old, step)
         fit = total_log_density(values, scales * math.exp(jump), df) - total_log_density(values, scales, old)
         fit += values.size * (log_constant(df) - log_constant(old))
-        return (
-            fit
-            + DF_SHAPE * math.log(df / old)
-            - DF_RATE * (df - old)
-            + log_prior_change(self.priors[:, c], scales, jump)
-        )
+        return df, jump, fit + prior + log_prior_change(self.priors[:, c], scales, jump)
 
     def _update_df(self, rng: np.random.Generator, rate: float) -> None:
         chain = self.chain
-        for c, old in enumerate(chain.df):
-            df = old * math.exp(self._df_step[c] * rng.standard_normal())
-            jump = 1.4 * (math.log1p(1 / old) - math.log1p(1 / df))  # heavier tails go with smaller scales
-            accepted = self.df_log_ratio(c, df, jump) > -rng.standard_exponential()
+        for c in range(len(chain.df)):
+            df, jump, ratio = self.df_move(c, self._df_step[c] * rng.standard_normal())
+            accepted = ratio > -rng.standard_exponential()
             if accepted:
                 chain.df[c] = df
                 chain.scales[:, c] *= math.exp(jump)
@@ -129,10 +110,10 @@ class RobustSweeper(Sweeper):
         on = np.add.reduceat(chain.gamma, self._starts)
         if "pi" not in self._fixed:
             off = np.bincount(self._tier)[:, None] - on
-            self._pi = rng.beta(prior["pi_on"].T + on, prior["pi_off"].T + off).clip(1e-300, 1 - 1e-16)
+            self._pi = rng.beta(prior.pi_on.T + on, prior.pi_off.T + off).clip(1e-300, 1 - 1e-16)
             chain.log_odds[:] = logit(self._pi)
         if "nu2" not in self._fixed:
-            rate = prior["nu2_rate"].T + np.add.reduceat(chain.gamma * chain.psi, self._starts) / 2
+            rate = prior.nu2_rate.T + np.add.reduceat(chain.gamma * chain.psi, self._starts) / 2
             chain.nu2[:] = rng.standard_gamma(NU_SHAPE + on * (width + 1) / 2) / rate
 
     def _update_gaps(self, rng: np.random.Generator) -> None:

@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from bayesfanova.models._pymc import pm, pt
-from bayesfanova.models.wfmm.blocks import Blocks
+from bayesfanova.models.mixed.blocks import Blocks
+from bayesfanova.models.sampling.library import Tensor, pm, pt
 
 
 def mixed_normal(
-    name: str, blocks: Blocks, mean: Any, variances: Any, rho: Any, shift: Any, observed: np.ndarray
-) -> Any:
+    name: str,
+    blocks: Blocks,
+    mean: Tensor,
+    variances: Tensor,
+    rho: Tensor,
+    shift: Tensor,
+    observed: np.ndarray,
+) -> Tensor:
     """Column jk is N(mean, sum_c variances[c, jk] Z_c P_c Z_c'), and is seen as ``observed + shift``."""
     length = observed.shape[1]
 
-    def simulate(mean: Any, variances: Any, rho: Any, shift: Any, size: Any) -> Any:
+    def simulate(mean: Tensor, variances: Tensor, rho: Tensor, shift: Tensor, size: Tensor) -> Tensor:
         total = mean - shift
         for c, part in enumerate(blocks.components):
             effects = pm.Normal.dist(0, pt.sqrt(variances[c]), size=(len(part.units), length))
@@ -31,7 +35,7 @@ def mixed_normal(
             )
         return total
 
-    def logp(value: Any, mean: Any, variances: Any, rho: Any, shift: Any) -> Any:
+    def logp(value: Tensor, mean: Tensor, variances: Tensor, rho: Tensor, shift: Tensor) -> Tensor:
         residual, U, layout = value + shift - mean, blocks.U.toarray(), blocks.layout
         z = U.T @ residual
         rest = residual - U @ z if U.size else residual

@@ -1,36 +1,72 @@
-"""The wavelet functional mixed model: its options, priors and PyMC model."""
+"""The wavelet functional mixed model of Morris and Carroll."""
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Mapping
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
-from scipy.special import logit
+from numpy.typing import ArrayLike
 
-from bayesfanova._errors import InputError, check_choice
-from bayesfanova._runtime import run_tasks
-from bayesfanova.data.curves import Curves
+from bayesfanova._errors import InputError
+from bayesfanova.core.draws import Run
+from bayesfanova.core.problem import Options, Specification, Units
+from bayesfanova.core.registry import FAMILIES
+from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.models._mixed import MixedModel, variance_priors
-from bayesfanova.models._pymc import pm, pt
-from bayesfanova.models._step import State, storage
-from bayesfanova.models.wfmm.blocks import Blocks
-from bayesfanova.models.wfmm.components import build_components
+from bayesfanova.models.mixed.components import AR1, CompoundSymmetry, Correlations, Strata
+from bayesfanova.models.mixed.model import MixedModel
+from bayesfanova.models.mixed.problem import Compression, MixedProblem, Sizes
+from bayesfanova.models.mixed.sizes import Variances
+from bayesfanova.models.sampling.library import Tensor, pm, pt
+from bayesfanova.models.sampling.recorder import stored_types
+from bayesfanova.models.sampling.run import Controls
+from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.models.wfmm.density import mixed_normal
-from bayesfanova.models.wfmm.estimates import estimate
 from bayesfanova.models.wfmm.fit import WFMMFit
-from bayesfanova.models.wfmm.sweep import Priors, WFMMSweeper
-from bayesfanova.posterior.model import Prior
+from bayesfanova.models.wfmm.prior import (
+    CONJUGATE_SHAPE,
+    WFMMOptions,
+    WFMMPrior,
+    cell_of_node,
+    cells_of,
+    check,
+    learn,
+    options_of,
+)
+from bayesfanova.models.wfmm.sweep import WFMMSweeper
+from bayesfanova.runtime.tasks import Executor, stream_tasks
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
 BLOCK = 1024  # coefficients in one task on an executor; fixed, so that results do not depend on the workers
-CONJUGATE_SHAPE = 2.0
 
 
-class WFMM(MixedModel):
+def wfmm(problem: MixedProblem, prior: WFMMPrior, pi: Tensor | None = None) -> pm.Model:
+    """d_jk ~ N(X b_jk, q_jk Z P Z' + s_jk R), with b = gamma * slab."""
+    with pm.Model(coords=problem.coords) as model:
+        if prior.ratio is None:
+            variances = pt.concatenate(prior.variables(options_of(problem).variance))[
+                :, cell_of_node(problem)
+            ]
+            tau = prior.tau
+        else:  # the conjugate setting, in which everything scales with s
+            s = pm.InverseGamma(
+                "s", alpha=CONJUGATE_SHAPE, beta=CONJUGATE_SHAPE * prior.s_guess, dims=("stratum", "node")
+            )
+            variances, tau = prior.ratio[:, None] * s[0], prior.tau * s[0]
+        rho = [pm.Uniform(f"rho_{i + 1}", lower, 1) for i, (_, lower) in enumerate(problem.blocks.correlated)]
+        gamma = pm.Bernoulli("gamma", prior.pi if pi is None else pi, dims=("term", "node"))
+        slab = pm.Normal("slab", 0, pt.sqrt(tau)[problem.term], dims=("column", "node"))
+        B = pm.Deterministic("B", gamma[problem.term] * slab, dims=("column", "node"))
+        gaps = problem.gaps.variable(len(problem.d))
+        mixed_normal(
+            "d", problem.blocks, problem.X @ B, variances, pt.stack(rho or [0.0]), gaps, observed=problem.d
+        )
+    return model
+
+
+class WFMM(MixedModel[WFMMFit]):
     """The wavelet functional mixed model of Morris and Carroll, Y = X B + Z U + E.
 
     At each wavelet coefficient (j, k), with random terms h::
@@ -64,6 +100,9 @@ class WFMM(MixedModel):
         Sample only the coefficients that hold this share of the energy between curves, such as 0.999.
     conjugate : bool
         Make tau = tau_j s_jk, s_jk inverse gamma and q_jk / s_jk fixed, so that the posterior is a Markov grove.
+    priors : dict, optional
+        Typical sizes in the data's units, as `priors` prints them: ``effect_sd``, ``residual_sd`` and ``random_sd``,
+        each a number or a dict by term. By default they come from the data.
 
     Examples
     --------
@@ -74,7 +113,9 @@ class WFMM(MixedModel):
     (4, 1000, 64)
     """
 
-    _kind, _title, _fit_class, _default_thin = "wfmm", "Wavelet functional mixed model", WFMMFit, 2
+    family, fit_type = FAMILIES["wfmm"], WFMMFit
+    saved_types = (WFMMOptions, WFMMPrior, Compression, AR1, CompoundSymmetry)
+    prior: WFMMPrior
 
     def __init__(
         self,
@@ -84,183 +125,113 @@ class WFMM(MixedModel):
         wavelet: str = DEFAULT_WAVELET,
         boundary: str = "interval",
         selection: str = "term",
-        shrinkage: Mapping[str, Any] | None = None,
+        shrinkage: Mapping[str, ArrayLike] | None = None,
         variance: str = "node",
-        strata: str | Mapping[str, str] | None = None,
-        correlation: Any = None,
+        strata: Strata = None,
+        correlation: Correlations = None,
         compress: float | None = None,
         conjugate: bool = False,
+        priors: Sizes | None = None,
     ) -> None:
-        options = {
-            name: value
-            for name, value in locals().items()
-            if name not in ("self", "formula", "curves", "__class__")
-        }
-        check_choice("variance", variance, ("node", "level"))
+        options = WFMMOptions(
+            wavelet,
+            boundary,
+            selection=selection,
+            shrinkage=shrinkage,
+            variance=variance,
+            strata=strata,
+            correlation=correlation,
+            compress=compress,
+            conjugate=conjugate,
+            priors=priors,
+        )
         super().__init__(formula, curves, options)
-        self._components, self._strata = build_components(
-            curves.design, self._design.random, self._random_term, strata, correlation
-        )
-        self._blocks = Blocks(self._components)
-        if conjugate and (
-            self._strata or self._blocks.correlated or variance == "level" or selection == "column"
-        ):
-            raise InputError(
-                "The conjugate setting has no strata, sampled correlations, variance='level' or selection='column'."
-            )
-        self._given = {name: self._read_shrinkage(name, value) for name, value in (shrinkage or {}).items()}
 
-    def _read_shrinkage(self, name: str, value: Any) -> np.ndarray:
-        check_choice("shrinkage parameter", name, ("pi", "upsilon"))
-        shape = len(self._selector_names), len(self._transform.starts) - 1
-        try:
-            values = np.broadcast_to(np.asarray(value, dtype=float), shape)
-        except ValueError:
-            raise InputError(
-                f"{name} must be a number or fit the shape {shape}: {self._selector_names} by level."
-            ) from None
-        if not ((values > 0) & (values <= (1 if name == "pi" else 1e300))).all():
-            raise InputError("pi must lie in (0, 1], and upsilon must be positive and finite.")
-        return values
+    @classmethod
+    def pose(
+        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+    ) -> MixedProblem:
+        problem = super().pose(formula, data, options, units)
+        check(problem)
+        return problem
 
-    def _cells(self, tier: np.ndarray) -> np.ndarray:
-        if self._options["variance"] == "node":
-            return np.arange(len(tier) + 1)
-        return np.append(np.unique(tier, return_index=True)[1], len(tier))
+    def learn(self) -> WFMMPrior:
+        return learn(self.problem)
 
-    def _learn(self) -> Prior:
-        units, d = self._reduced()
-        tier = self._tier_of(units)
-        prior = units | estimate(
-            d, self._design.X, self._blocks, self._cells(tier), self._bounds, tier, self._given
-        )
-        if not self._options["conjugate"]:
-            return prior
+    def build(self, pi: Tensor | None = None) -> pm.Model:
+        return wfmm(self.problem, self.prior, pi)
 
-        def by_level(values: np.ndarray) -> np.ndarray:
-            return np.array(
-                [
-                    np.exp(np.bincount(tier, np.log(row)) / np.maximum(np.bincount(tier), 1))[tier]
-                    for row in values
-                ]
-            )
-
-        ratio = np.exp(np.log(prior["guess"] / prior["s_guess"]).mean(axis=1))
-        changed = {
-            "tau": by_level(prior["tau"] / prior["s_guess"]),
-            "s_guess": by_level(prior["s_guess"]),
-            "guess": ratio[:, None] * prior["s_guess"],
-        }
-        return prior | changed | {"ratio": ratio}
-
-    def _build(self) -> Any:
-        prior, blocks, conjugate = self._prior, self._blocks, self._options["conjugate"]
-        names, cell = [part.name for part in self._components], self._options["variance"]
-        coords = (
-            self._coords()
-            | {"stratum": names[: blocks.strata]}
-            | ({"random": names[blocks.strata :]} if self._design.random else {})
-        )
-        with pm.Model(coords=coords) as model:
-            if conjugate:
-                s = pm.InverseGamma(
-                    "s",
-                    alpha=CONJUGATE_SHAPE,
-                    beta=CONJUGATE_SHAPE * prior["s_guess"],
-                    dims=("stratum", "node"),
-                )
-                variances, tau = prior["ratio"][:, None] * s[0], prior["tau"] * s[0]
-            else:
-                s, q = self._variance_variables(("stratum", cell), ("random", cell))
-                variances, tau = (s if q is None else pt.concatenate([s, q]))[:, self._cell], prior["tau"]
-            rho = [pm.Uniform(f"rho_{i + 1}", lower, 1) for i, (_, lower) in enumerate(blocks.correlated)]
-            gamma = pm.Bernoulli("gamma", prior["pi"], dims=("term", "node"))
-            slab = pm.Normal("slab", 0, pt.sqrt(tau)[self._selector], dims=("column", "node"))
-            B = pm.Deterministic("B", gamma[self._selector] * slab, dims=("column", "node"))
-            mixed_normal(
-                "d",
-                blocks,
-                self._design.X @ B,
-                variances,
-                pt.stack(rho or [0.0]),
-                self._gaps.variable(len(self.data)),
-                self._coefficients,
-            )
-        return model
-
-    @cached_property
-    def _cell(self) -> np.ndarray:
-        """Each node's place among the variance components."""
-        cells = self._cells(self._tier_of(self._prior))
-        return np.repeat(np.arange(len(cells) - 1), np.diff(cells))
-
-    def _sweeper(self, observed: np.ndarray | None = None) -> WFMMSweeper:
-        prior, conjugate = self._prior, bool(self._options["conjugate"])
-        variance = variance_priors(
-            prior["s_guess"], np.reshape(prior["q_scale"], (-1, prior["s_guess"].shape[1]))
-        )
-        variance *= CONJUGATE_SHAPE if conjugate else 1
-        log_odds, sd, guess, step = (
-            np.ascontiguousarray(part.T)
-            for part in (
-                logit(prior["pi"]),
-                np.sqrt(prior["tau"])[self._selector],
-                prior["guess"],
-                prior["step"],
-            )
-        )
-        d, cells = self._coefficients if observed is None else observed, self._cells(self._tier_of(prior))
+    def sweeper(self, observed: np.ndarray | None = None) -> Sweeper:
         return WFMMSweeper(
-            d,
-            self._design.X,
-            self._blocks,
-            cells,
-            self._gaps,
-            Priors(self._bounds, log_odds, sd, variance, conjugate),
-            guess,
-            step,
+            self.problem if observed is None else replace(self.problem, d=observed), self.prior
         )
 
-    def _on_nodes(self, chosen: Any) -> WFMM:
+    def add_variables(self, pi: Tensor | ArrayLike | None = None) -> None:
+        """Inside your own ``with pm.Model()`` block: add this model's variables to it, for `step` to sample.
+
+        Parameters
+        ----------
+        pi : tensor or array_like, optional
+            The indicators' prior probabilities, which may depend on variables of your own. It must broadcast
+            to (terms, coefficients).
+        """
+        shape = len(self.problem.indicators), len(self.problem.nodes)
+        inclusion = None if pi is None else pt.broadcast_to(pt.as_tensor(pi), shape)
+        self.place(partial(self.build, inclusion), inclusion)
+
+    def typical_variances(self) -> Variances:
+        prior = self.prior
+        if prior.ratio is None:
+            return Variances((prior.pi * prior.tau).sum(axis=1), prior.totals(cells_of(self.problem)))
+        return Variances(
+            (prior.pi * prior.tau * prior.s_guess).sum(axis=1), prior.ratio * prior.s_guess.sum()
+        )
+
+    def obstacle(self, unit: np.ndarray) -> str:
+        for part in self.problem.components.parts:
+            if part.correlation is None:
+                continue
+            if part.correlation.known is not None:
+                return "has a correlation matrix of fixed size"
+            series = part.correlation.series
+            if part.term is None and len(set(zip(series, unit))) > series.max() + 1:
+                return "has correlated errors, which refits can score only if whole series are left out"
+        return super().obstacle(unit)
+
+    def on_nodes(self, chosen: slice | np.ndarray) -> WFMM:
         """The model of some coefficients alone, under the priors learnt from all."""
-        part, prior = copy.copy(self), self._prior
-        by_node = ("pi", "tau", "s_guess", "q_scale", "guess", "step")
-        nodes = prior.get("nodes", np.arange(len(self._cell)))[chosen]
-        part.__dict__.update(
-            _prior={name: prior[name] for name in prior.keys() & {"ratio", "centre", "scale"}}
-            | {"nodes": nodes}
-            | {name: np.reshape(prior[name], (-1, len(self._cell)))[:, chosen] for name in by_node},
-            _coefficients=np.ascontiguousarray(self._coefficients[:, chosen]),
-            _gaps=self._gaps._replace(basis=np.zeros((0, len(nodes)))),
-            _cell=np.arange(len(nodes)),
-            data=Curves(self._coefficients[:, :1]),  # only their number is needed, and tasks stay small
-        )
-        return part
+        return WFMM.of(self.problem.on_nodes(chosen), self.prior.on_nodes(chosen))
 
-    def _sample_on(self, executor: Any, run: dict[str, Any], options: dict[str, Any]) -> tuple[State, State]:
-        if len(self._gaps.basis) or self._blocks.correlated or self._options["variance"] == "level":
+    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> State:
+        problem, length = self.problem, len(self.problem.nodes)
+        if len(problem.gaps.basis) or problem.blocks.correlated or options_of(problem).variance == "level":
             raise InputError(
                 "Missing points, sampled correlations and variance='level' tie the coefficients "
                 "together. Leave out executor."
             )
-        length, options = len(self._cell), options | {"cores": 1, "progressbar": False}
+        self.prepare(run)
         blocks = [slice(first, first + BLOCK) for first in range(0, length, BLOCK)]
-        seeds = np.random.default_rng(run["random_seed"]).integers(2**31, size=len(blocks))
+        seeds = np.random.default_rng(run.random_seed).integers(2**31, size=len(blocks))
         tasks = [
-            (self._on_nodes(block), run | {"random_seed": int(seed)}, options)
+            (self.on_nodes(block), replace(run, random_seed=int(seed)), controls)
             for block, seed in zip(blocks, seeds)
         ]
-        layout = storage(self.pymc_model, run["chains"] * run["draws"])[0]
+        start = self.sweeper().start(np.random.default_rng(0))
+        types, remaining = stored_types(start, run.chains * run.draws), iter(blocks)
         values = {
-            name: np.empty((run["chains"], run["draws"], *shape), kind)
-            for name, (shape, kind) in layout.items()
+            name: np.empty((run.chains, run.draws, *value.shape), types[name])
+            for name, value in start.items()
         }
-        for block, part in zip(blocks, run_tasks(_sample_block, tasks, executor, "Sampling blocks")):
+
+        def receive(part: State) -> None:
+            block = next(remaining)
             for name, draws in part.items():
                 values[name][..., block] = draws
-        return values, {}
+
+        stream_tasks(_sample_block, tasks, executor, f"{self.family.title}: sampling blocks", receive)
+        return values
 
 
-def _sample_block(task: tuple[WFMM, dict[str, Any], dict[str, Any]]) -> State:
-    model, run, options = task
-    return model._sample(run, options)[0]
+def _sample_block(task: tuple[WFMM, Run, Controls]) -> State:
+    model, run, controls = task
+    return model.draw(run, controls)[0]

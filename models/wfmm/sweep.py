@@ -6,14 +6,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
-from bayesfanova.models._gaps import Gaps
-from bayesfanova.models._numerics import adapt, inner, log_prior_change, log_variance_prior, logistic
-from bayesfanova.models._selection import Regression, draw_effects, prepare, regression, update_indicators
-from bayesfanova.models._step import State, Sweeper
-from bayesfanova.models.wfmm import conditionals
-from bayesfanova.models.wfmm.blocks import Blocks, Statistics
-from bayesfanova.models.wfmm.likelihood import (
+from bayesfanova._compiled import inner
+from bayesfanova.models.mixed.blocks import Statistics
+from bayesfanova.models.mixed.likelihood import (
     Data,
     Scratch,
     assemble,
@@ -22,6 +19,12 @@ from bayesfanova.models.wfmm.likelihood import (
     store_residuals,
     total_log_likelihood,
 )
+from bayesfanova.models.mixed.problem import MixedProblem
+from bayesfanova.models.numerics import adapt, log_prior_change, log_variance_prior, logistic
+from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.models.selection import Regression, draw_effects, prepare, regression, update_indicators
+from bayesfanova.models.wfmm import conditionals
+from bayesfanova.models.wfmm.prior import CONJUGATE_SHAPE, WFMMPrior, cell_of_node, cells_of
 
 
 class Priors(NamedTuple):
@@ -112,33 +115,29 @@ def sweep(
 class WFMMSweeper(Sweeper):
     """Steps (a) and (b) in one kernel, step (c) for each correlation, then the missing points."""
 
-    def __init__(
-        self,
-        d: np.ndarray,
-        X: np.ndarray,
-        blocks: Blocks,
-        cells: np.ndarray,
-        gaps: Gaps,
-        priors: Priors,
-        guess: np.ndarray,
-        step: np.ndarray,
-    ) -> None:
-        self._blocks, self._statistics, self.priors, self._guess, self._step = (
-            blocks,
-            Statistics(blocks, X),
-            priors,
-            guess,
-            step,
+    def __init__(self, problem: MixedProblem, prior: WFMMPrior) -> None:
+        self._blocks, self._gaps, self._cell = problem.blocks, problem.gaps, cell_of_node(problem)
+        self._guess, self._step = prior.guess.T.copy(), prior.step.T.copy()
+        conjugate = prior.ratio is not None
+        variance = prior.for_kernels * (CONJUGATE_SHAPE if conjugate else 1)
+        self.priors = Priors(
+            problem.bounds,
+            logit(prior.pi).T.copy(),
+            np.sqrt(prior.tau)[problem.term].T.copy(),
+            variance,
+            conjugate,
         )
-        self._rho = np.zeros(len(blocks.correlated))
-        self.data, self.scratch = assemble(self._statistics, d, self._rho, cells)
-        self.work, self._gaps, self._cell = (
-            regression(X.shape[1]),
-            gaps,
-            np.repeat(np.arange(len(guess)), np.diff(cells)),
+        self._statistics, self._rho = (
+            Statistics(problem.blocks, problem.X),
+            np.zeros(len(problem.blocks.correlated)),
         )
-        if len(gaps.basis):
-            self._d, self._X, self._rotation = d, X, conditionals.rotation(blocks)
+        self.data, self.scratch = assemble(self._statistics, problem.d, self._rho, cells_of(problem))
+        self.work = regression(problem.X.shape[1])
+        if len(problem.gaps.basis):
+            self._d, self._X, self._rotation = problem.d, problem.X, conditionals.rotation(problem.blocks)
+
+    def set_inclusion(self, pi: np.ndarray) -> None:
+        self.priors.log_odds[:] = logit(pi).T
 
     def start(self, rng: np.random.Generator) -> State:
         priors, strata = self.priors, self._blocks.strata
@@ -178,11 +177,8 @@ class WFMMSweeper(Sweeper):
             gamma, b, slab, np.array(variances, order="C"), self._step.copy(), np.zeros(variances.shape[1])
         )
         self._rho = np.array([state[f"rho_{i + 1}"] for i in range(len(self._rho))], float)
-        self._rho_step, self._gap, self._sweeps = (
-            np.full(len(self._rho), 0.05),
-            np.array(state.get("gap", []), float),
-            0,
-        )
+        self._rho_step, self._sweeps = np.full(len(self._rho), 0.05), 0
+        self._gap = np.array(state.get("gap", []), float)
         self.data = self.data._replace(K=self._statistics.flattened(self._rho))
         if len(self._gap):
             self._refill()

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from bayesfanova._errors import AnalysisWarning, InputError
 
 if TYPE_CHECKING:
     from bayesfanova import exact, models
-    from bayesfanova._loading import load
     from bayesfanova.checks.calibration import calibrate
     from bayesfanova.checks.comparison import compare
     from bayesfanova.checks.predictive import predictive_check
     from bayesfanova.checks.validation import validate
+    from bayesfanova.core.loading import load
     from bayesfanova.data import simulate
     from bayesfanova.data.curves import Curves, Points
     from bayesfanova.data.examples import load_example
@@ -52,7 +52,7 @@ _HOMES = {
     "Points": "data.curves",
     "calibrate": "checks.calibration",
     "compare": "checks.comparison",
-    "load": "_loading",
+    "load": "core.loading",
     "load_example": "data.examples",
     "predictive_check": "checks.predictive",
     "read_curves": "data.readers",
@@ -62,7 +62,7 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _MODULES:
         return import_module(f"{__name__}.{_MODULES[name]}")
     if name in _HOMES:

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import KINDS, build, limit, quick, repeated, small_fit
+from support import DIAGONAL, KINDS, build, limit, quick, repeated, small_fit
 
 import bayesfanova as bf
-from bayesfanova.checks.comparison import assign_folds, stacking_weights
+from bayesfanova.checks.comparison import assign_folds, pareto_limit, stacking_weights
 
 
 def test_psis_agrees_with_exact_leave_one_out():
@@ -37,7 +37,7 @@ def test_held_out_densities_are_on_the_datas_own_scale(kind):
     # With this many curves of white noise, every model must predict nearly as well as the truth.
     values = np.random.default_rng(0).normal(50, 7, (260, 8))
     curves = bf.Curves(values, design={"group": list("ab") * 130})
-    gap = quick(build(kind, curves[:200], "group"))._held_out(curves[200:]) - stats.norm.logpdf(
+    gap = quick(build(kind, curves[:200], "group")).held_out(curves[200:]) - stats.norm.logpdf(
         values[200:], 50, 7
     ).sum(axis=1)
     assert -0.5 < gap.mean() < limit(1) * gap.std() / np.sqrt(60)
@@ -122,3 +122,17 @@ def test_correlated_errors_are_refitted_by_whole_series_only():
     with pytest.raises(bf.InputError, match="whole series"):
         bf.compare(fits, method="kfold")
     assert np.isfinite(bf.compare(fits, leave_out="subject", folds=2, random_seed=0)["elpd"]).all()
+
+
+def test_the_pareto_limit_falls_with_the_number_of_draws():
+    assert [pareto_limit(draws) for draws in (100, 1000, 4000)] == pytest.approx([0.5, 2 / 3, 0.7])
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_variance_with_almost_no_degrees_of_freedom_does_not_collapse(seed):
+    values = np.random.default_rng(seed).normal(size=(12, 16))
+    curves = bf.Curves(values, design={"g": list("aaaaaabbbbbb"), "s": list("ppqqrrssttuv")})
+    fits = {kind: quick(build(kind, curves, "g + (1|s)", **DIAGONAL)) for kind in ("wfmm", "robust")}
+    table = bf.compare(fits, method="kfold", folds=3, random_seed=0)
+    # Predicting from 8 curves by a t distribution with 2 degrees of freedom would cost 0.2 a value.
+    assert (table["elpd"] > stats.norm.logpdf(values).sum() - 0.5 * values.size).all(), table

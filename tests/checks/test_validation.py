@@ -6,10 +6,10 @@ import xarray as xr
 from support import KINDS, build, quick, repeated
 
 import bayesfanova as bf
-from bayesfanova.models import _selection
-from bayesfanova.models.gp import partition
+from bayesfanova.models import selection
+from bayesfanova.models.process import partition
 from bayesfanova.models.wfmm import sweep
-from bayesfanova.posterior._arviz import container
+from bayesfanova.posterior.arviz import container
 
 
 @pytest.mark.parametrize(
@@ -60,8 +60,8 @@ def test_equation_11_as_misprinted_fails(monkeypatch):
         return -math.log1p(ratio) / 2 + score**2 / ratio / 2 * (1 + 1 / ratio)
 
     # The kernels' Python originals look their helpers up by name, so one can be replaced.
-    monkeypatch.setattr(_selection, "log_bayes_factor", misprinted)
-    monkeypatch.setattr(sweep, "update_indicators", _selection.update_indicators.py_func)
+    monkeypatch.setattr(selection, "log_bayes_factor", misprinted)
+    monkeypatch.setattr(sweep, "update_indicators", selection.update_indicators.py_func)
     monkeypatch.setattr(sweep, "sweep", sweep.sweep.py_func)
     result = bf.validate(
         build("wfmm", repeated(length=16)), draws=400, tune=50, thin=1, chains=2, cores=1, random_seed=0
@@ -80,7 +80,7 @@ def exact():
 
 
 def own_draws(exact, seed=1):
-    return exact.model.fit(4000, random_seed=seed)._posterior
+    return exact.model.fit(4000, random_seed=seed).draws.dataset
 
 
 def test_a_users_own_sampler(exact):
@@ -88,7 +88,7 @@ def test_a_users_own_sampler(exact):
     assert bf.validate(container({"posterior": draws}), exact).passed
     assert bf.validate(draws[["B"]], exact).passed
     assert bf.validate(quick(build("grove", exact.model.data), 1000, thin=2), exact).passed
-    mean = xr.DataArray(exact._exact.mean, dims=("column", "node"))
+    mean = xr.DataArray(exact.exact.mean, dims=("column", "node"))
     for wrong in (
         draws.assign(s=1.1 * draws["s"]),
         draws.assign(B=draws["B"].where(draws["B"] == 0, mean + 1.05 * (draws["B"] - mean))),

@@ -6,7 +6,8 @@ import pytest
 from support import build, repeated
 
 import bayesfanova as bf
-from bayesfanova.exact import MarkovGrove, _optimise
+from bayesfanova.exact import MarkovGrove
+from bayesfanova.exact.grove import optimise
 
 
 @pytest.fixture(scope="module")
@@ -45,7 +46,7 @@ def test_estimated_hyperparameters_are_a_maximum_and_can_be_given_back(study):
 
 
 def test_a_search_that_is_cut_short_says_so(study, monkeypatch):
-    monkeypatch.setattr(_optimise, "MOST_STEPS", 1)
+    monkeypatch.setattr(optimise, "MOST_STEPS", 1)
     with pytest.warns(bf.AnalysisWarning, match="did not converge"):
         assert not MarkovGrove("group", study.data).fit().converged
 

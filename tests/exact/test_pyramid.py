@@ -7,9 +7,9 @@ from scipy import special, stats
 from support import assert_mean, build, repeated
 
 import bayesfanova as bf
-from bayesfanova.exact._objective import evaluate
-from bayesfanova.exact._posterior import GrovePosterior
-from bayesfanova.exact._problem import Tables, reduce
+from bayesfanova.exact.grove.nodes import Tables, reduce
+from bayesfanova.exact.grove.objective import evaluate
+from bayesfanova.exact.grove.posterior import GrovePosterior
 
 FIXED = {
     "alpha": 0.5,
@@ -85,7 +85,7 @@ def test_pyramid_equals_enumeration(length, formula, options, given):
         evidence - weak.values.size * np.log(weak.values.std()), abs=1e-9
     )
     np.testing.assert_allclose(fit.pmap, np.tensordot(weight, trees, 1), atol=1e-10)
-    np.testing.assert_allclose(fit._exact.mean, mean, atol=1e-10)
+    np.testing.assert_allclose(fit.exact.mean, mean, atol=1e-10)
     for t, term in enumerate(fit.pmap.columns[1:], 1):
         assert fit.pjap_shape[term] == pytest.approx(weight @ trees[:, 1:, t].any(axis=1), abs=1e-10)
         pjap = weight @ trees[:, int("paper" in options) :, t].any(axis=1)
@@ -122,14 +122,14 @@ def test_pyramid_matches_the_grove_package(shared, name):
 @pytest.mark.parametrize("options", [{}, {"states": "independent"}, {"hyperparameters": {"sigma0": 0.3}}])
 def test_gradient_matches_finite_differences(options):
     model = build("exact", repeated(length=21), "group + dose", **options)
-    structure, tiers = model._search.structure, len(model._transform.starts) - 1
+    structure, tiers = model.problem.search.structure, len(model.problem.transform.starts) - 1
     point = np.append(np.random.default_rng(0).normal(-1, 0.3, 9 + tiers), [0.4, 0.2])
 
     def value(vector):
-        return evaluate(vector, structure, model._nodes, False)[0]
+        return evaluate(vector, structure, model.problem.nodes, False)[0]
 
     numeric = [(value(point + step) - value(point - step)) / 2e-6 for step in 1e-6 * np.eye(len(point))]
-    np.testing.assert_allclose(evaluate(point, structure, model._nodes, True)[1], numeric, atol=1e-5)
+    np.testing.assert_allclose(evaluate(point, structure, model.problem.nodes, True)[1], numeric, atol=1e-5)
 
 
 def test_leave_one_out_is_a_ratio_of_enumerated_evidences():
@@ -150,8 +150,8 @@ def test_held_out_density_is_a_ratio_of_enumerated_evidences():
     model, problem = fit.model, fit.problem()
     grown = problem.isel(curve=[0, 1, 2, 3, 0]).copy(deep=True)
     grown["d"][-1], grown["X"][-1] = (
-        model._coefficients_of(curves.values[0], model._prior),
-        model._design.rows(curves.design[:1])[0],
+        model.problem.coefficients(curves.values[0]),
+        model.problem.design.rows(curves.design[:1])[0],
     )
     expected = brute_force(grown)[0] - brute_force(problem)[0] - 4 * np.log(curves.values[1:].std())
-    assert fit._held_out(curves[0])[0] == pytest.approx(expected, abs=1e-9)
+    assert fit.held_out(curves[0])[0] == pytest.approx(expected, abs=1e-9)

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pytest
-from support import KINDS, assert_same_mean, build, quick, repeated, small_fit
+from support import KINDS, SAMPLED, assert_same_mean, build, quick, repeated, small_fit
 
 import bayesfanova as bf
-from bayesfanova.models._pymc import pm, pytensor
-from bayesfanova.posterior._arviz import arviz
+from bayesfanova.models.sampling.library import pm, pytensor
+from bayesfanova.posterior.arviz import arviz
 
-SAMPLED = KINDS[1:]
 PAIR = ("group", "b", "a")
 
 
@@ -60,13 +59,13 @@ def test_units_and_row_order_do_not_matter(kind):
 
 @pytest.mark.parametrize("kind", SAMPLED)
 def test_the_pymc_model_is_complete(kind):
-    fit, name = small_fit(kind), small_fit(kind).model._observed_name
+    fit, name = small_fit(kind), small_fit(kind).model.pymc_model.observed_RVs[0].name
     model, fast = fit.model.pymc_model, {"compile_kwargs": {"mode": "FAST_COMPILE"}, "random_seed": 0}
     assert not model.potentials and model.named_vars_to_dims[name]
     prior = pm.sample_prior_predictive(3, model=model, **fast)
     assert np.isfinite(prior.prior_predictive[name]).all()
     drawn = pm.sample_posterior_predictive(
-        fit._posterior.isel(draw=slice(20)), model=model, progressbar=False, **fast
+        fit.draws.dataset.isel(draw=slice(20)), model=model, progressbar=False, **fast
     )
     simulated, observed = (
         drawn.posterior_predictive[name].mean(("chain", "draw")).values,
@@ -85,7 +84,7 @@ def test_stock_steps_agree_with_the_compiled_step(kind):
     assert_same_mean(*draws)
     assert_same_mean(*((part - draws[1].mean(axis=(0, 1))) ** 2 for part in draws))
     if kind != "grove":
-        assert_same_mean(stock._posterior["gap"], compiled._posterior["gap"])
+        assert_same_mean(stock.draws.dataset["gap"], compiled.draws.dataset["gap"])
 
 
 @pytest.mark.slow
@@ -124,5 +123,7 @@ def test_a_fit_too_large_for_memory_is_refused_at_once():
 
 def test_thinning_keeps_every_nth_sweep():
     model = build("grove", repeated())
-    every, third = (quick(model, 90 // thin, tune=0, thin=thin)._posterior["slab"].values for thin in (1, 3))
+    every, third = (
+        quick(model, 90 // thin, tune=0, thin=thin).draws.dataset["slab"].values for thin in (1, 3)
+    )
     np.testing.assert_array_equal(every[:, 2::3], third)

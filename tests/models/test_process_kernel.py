@@ -6,9 +6,10 @@ from scipy import special, stats
 from support import assert_mean, build, changed, log_density, log_integral, quick, repeated, warmed
 
 import bayesfanova as bf
-from bayesfanova.models._pymc import pm
-from bayesfanova.models.gp import atoms, nested_kernel, partition, spectrum, sticks
-from bayesfanova.models.gp.priors import KERNELS
+from bayesfanova.models.nested import kernel as nested_kernel
+from bayesfanova.models.process import atoms, partition, spectrum, sticks
+from bayesfanova.models.process.laws import KERNELS
+from bayesfanova.models.sampling.library import pm
 
 CURVES = repeated(3, 2, 3)
 FIXED = {
@@ -40,8 +41,10 @@ def test_hyperparameter_ratios_are_differences_of_logp(kernel, deviation):
     priors = {"tau2": ("invgamma", 3, 0.2), "sigma2": ("gamma", 2, 1)}
     model = build("gp", CURVES, kernel=kernel, deviation=deviation, priors=priors)
     (sweeper, state), logp = warmed(model), log_density(model)
-    logs = sweeper.logs + model._hyper.free * np.random.default_rng(0).normal(0, 0.3, len(sweeper.logs))
-    expected = collapsed(logp, state | model._hyper.unpack(logs)) - collapsed(logp, state)
+    logs = sweeper.logs + model.problem.hyper(model.prior).free * np.random.default_rng(0).normal(
+        0, 0.3, len(sweeper.logs)
+    )
+    expected = collapsed(logp, state | model.problem.hyper(model.prior).unpack(logs)) - collapsed(logp, state)
     assert sweeper.target(logs) - sweeper.target(sweeper.logs) == pytest.approx(expected, abs=1e-5)
 
 
@@ -82,22 +85,28 @@ def test_nested_ratios_are_differences_of_logp():
     state["log_local"] = 0 * state["log_local"]
 
     def own(logs):
-        return model._hyper.log_prior(logs) + nested_kernel.log_marginal(
+        return model.problem.hyper(model.prior).log_prior(logs) + nested_kernel.log_marginal(
             sweeper.covariance(logs), *sweeper.totals()
         )
 
     logs = sweeper.logs + np.append([0.3, -0.4], np.zeros(4))
     assert own(logs) - own(sweeper.logs) == pytest.approx(
-        collapsed(logp, state | model._hyper.unpack(logs)) - collapsed(logp, state), abs=1e-5
+        collapsed(logp, state | model.problem.hyper(model.prior).unpack(logs)) - collapsed(logp, state),
+        abs=1e-5,
     )
 
-    precision = 1 / state["tau2"][sweeper._group]
+    order = np.lexsort([model.problem.y, model.problem.place, model.problem.group])
+    precision = 1 / state["tau2"][model.problem.group[order]]
     table = atoms.local_atoms(
-        precision, precision * sweeper.cells.y, sweeper._place, sweeper.covariance(sweeper.logs), 3
+        precision,
+        precision * sweeper.cells.y,
+        model.problem.place[order],
+        sweeper.covariance(sweeper.logs),
+        3,
     )
     partition.load(table, sweeper.z)
     atoms.add(table, 0, sweeper.z[0], -1.0)
-    expected = [collapsed(logp, changed(state, "z", sweeper._order[0], k)) for k in range(3)]
+    expected = [collapsed(logp, changed(state, "z", order[0], k)) for k in range(3)]
     np.testing.assert_allclose(
         np.diff([atoms.gain(table, 0, k) for k in range(3)]), np.diff(expected), atol=1e-5
     )
@@ -116,7 +125,7 @@ def test_two_groups_tie_with_prior_probability_one_over_one_plus_gamma():
     z = pm.draw(model.pymc_model["z"], 3000, random_seed=0, mode="FAST_COMPILE")
     assert stats.binomtest(int((z[:, 0] == z[:, 1]).sum()), 3000, 0.25).pvalue > 0.001
     blind = (
-        quick(build("sdp", CURVES, priors={"gamma": 3.0, "sigma2": 1e-12}), 1500)._posterior["z"].values
+        quick(build("sdp", CURVES, priors={"gamma": 3.0, "sigma2": 1e-12}), 1500).draws.dataset["z"].values
     )  # atoms all alike
     assert_mean(blind[..., 0] == blind[..., 1], 0.25)
 
@@ -142,7 +151,7 @@ def test_log_likelihood_and_held_out_density_match_dense_normals():
     expected = stats.multivariate_normal(cov=joint).logpdf(y) - stats.multivariate_normal(
         cov=joint[5:, 5:]
     ).logpdf(y[5:])
-    assert quick(build("gp", whole[1:], kernel="matern12", priors=FIXED), 5)._held_out(whole[0])[
+    assert quick(build("gp", whole[1:], kernel="matern12", priors=FIXED), 5).held_out(whole[0])[
         0
     ] == pytest.approx(expected)
 

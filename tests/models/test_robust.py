@@ -4,7 +4,8 @@ from scipy import integrate, stats
 from support import assert_mean, build, changed, log_density, quick, repeated, warmed
 
 import bayesfanova as bf
-from bayesfanova.models.robust import kernel, tails
+from bayesfanova.models.mixed import tails
+from bayesfanova.models.robust import kernel
 
 
 @pytest.mark.parametrize("kind", ["t", "laplace"])
@@ -23,8 +24,9 @@ def test_kernel_ratios_are_differences_of_logp(kind):
             abs=1e-6,
         )
         if kind == "t":
-            moved = changed(changed(state, "df", c, 3.5), name, row, state[name][row] * np.exp(-0.2))
-            assert sweeper.df_log_ratio(c, 3.5, -0.2) == pytest.approx(logp(moved) - logp(state), abs=1e-6)
+            df, jump, ratio = sweeper.df_move(c, -0.4)
+            moved = changed(changed(state, "df", c, df), name, row, state[name][row] * np.exp(jump))
+            assert ratio == pytest.approx(logp(moved) - logp(state), abs=1e-6)
 
 
 def test_effects_are_drawn_from_the_dense_conditional_given_the_local_variances():
@@ -40,8 +42,8 @@ def test_effects_are_drawn_from_the_dense_conditional_given_the_local_variances(
         0,
     )
     X, Z = (
-        model._design.X[layout.curves],
-        np.hstack([term.Z.toarray() for term in model._design.random])[layout.curves],
+        model.problem.design.X[layout.curves],
+        np.hstack([term.Z.toarray() for term in model.problem.design.random])[layout.curves],
     )
     V, b, u = np.diag(1 / scratch.weight) + Z / scratch.precision @ Z.T, rng.normal(size=4), np.empty(15)
     kernel.cross_products(layout, d, scratch, work)
@@ -71,10 +73,10 @@ def test_local_precisions_follow_their_conditionals(df, law):
 
 def test_a_new_subjects_density_is_the_convolution():
     fit = quick(build("robust", repeated()), 5)
-    s, q, (df, df_u) = fit._flat("s")[0, 0, 0], fit._flat("q")[0, 0, 0], fit._flat("df")[0]
+    s, q, (df, df_u) = fit.draws["s"][0, 0, 0], fit.draws["q"][0, 0, 0], fit.draws["df"][0]
     residual = np.full((20_000, 8), 3 * np.sqrt(s + q))
     estimates = np.exp(
-        fit._log_density(0, residual, [(0, np.ones((20_000, 1)))], None, np.random.default_rng(0))[:, 0]
+        fit.new_log_density(0, residual, [(0, np.ones((20_000, 1)))], None, np.random.default_rng(0))[:, 0]
     )
     expected = integrate.quad(
         lambda u: stats.t.pdf(u, df_u, 0, q**0.5) * stats.t.pdf(residual[0, 0], df, u, s**0.5),
@@ -86,10 +88,10 @@ def test_a_new_subjects_density_is_the_convolution():
 
 def test_several_new_effects_are_convolved_too():
     fit = quick(build("robust", repeated(), "group + (dose|subject)", df=1e7), 5)
-    variance = fit._flat("s")[0, 0] + [1, 900] @ fit._flat("q")[0]
+    variance = fit.draws["s"][0, 0] + [1, 900] @ fit.draws["q"][0]
     ones, residual = np.ones((20_000, 1)), np.tile(np.sqrt(variance), (20_000, 1))
     estimates = np.exp(
-        fit._log_density(0, residual, [(0, ones), (1, 30 * ones)], None, np.random.default_rng(0))
+        fit.new_log_density(0, residual, [(0, ones), (1, 30 * ones)], None, np.random.default_rng(0))
     )
     assert_mean(estimates[None], stats.norm.pdf(1) / np.sqrt(variance))
 
@@ -97,8 +99,8 @@ def test_several_new_effects_are_convolved_too():
 def test_an_outlier_does_not_inflate_the_compressed_coefficients():
     curves = repeated(20, 2, 32)
     spoilt = curves.with_values(curves.values * np.where(np.arange(39) == 3, 1000, 1)[:, None])
-    priors = (build("robust", c, compress=0.9)._prior for c in (curves, spoilt))
-    before, after = (prior["scale"] * np.sqrt(prior["dropped_variance"].max()) for prior in priors)
+    priors = (build("robust", c, compress=0.9).problem.units for c in (curves, spoilt))
+    before, after = (prior.scale * np.sqrt(prior.dropped_variance.max()) for prior in priors)
     assert after / before < 1.25
 
 
@@ -144,15 +146,15 @@ def test_an_outlying_subject_is_told_from_its_curves():
 
 def test_degrees_of_freedom_are_estimated():
     curves = bf.simulate.spectra(tails="t3", subjects=40, repeats=1, length=64, random_seed=0).data
-    df = quick(build("robust", curves, "group"), 400)._flat("df")
+    df = quick(build("robust", curves, "group"), 400).draws["df"]
     assert abs(df.mean() - 3) < 3.3 * df.std() < 1.2
 
 
 def test_log_likelihood_is_in_the_datas_units():
     fit = quick(build("robust", repeated(), "group"), 5)
-    scale, errors = fit.model._prior["scale"], fit._own_errors(1)
+    scale, errors = fit.model.problem.units.scale, fit.own_errors(1)
     expected = stats.t.logpdf(
-        scale * errors, fit._flat("df")[1, 0], 0, scale * np.sqrt(fit._flat("s")[1])
+        scale * errors, fit.draws["df"][1, 0], 0, scale * np.sqrt(fit.draws["s"][1])
     ).sum(axis=1)
     np.testing.assert_allclose(fit.log_likelihood[0, 1], expected)
 
@@ -167,9 +169,7 @@ def test_the_slab_is_a_laplace_for_one_column_and_a_proper_density_for_two():
 
     def expected(slab, nu):  # the radius of a two-column slab is Gamma(2, nu)
         radius = np.hypot(*slab[1:])
-        prior = (
-            stats.gamma.logpdf(nu**2, 2, scale=1 / model._prior["nu2_rate"][:, 0]).sum() + np.log(nu**2).sum()
-        )
+        prior = stats.gamma.logpdf(nu**2, 2, scale=1 / model.prior.nu2_rate[:, 0]).sum() + np.log(nu**2).sum()
         return (
             stats.laplace.logpdf(slab[0], scale=1 / nu[0])
             + stats.gamma.logpdf(radius, 2, scale=1 / nu[1])

@@ -20,9 +20,9 @@ def test_variance_components_agree_with_statsmodels(slope):
         curves.with_values(curves.values + slope * slopes * dose[:, None]),
         f"group + ({'dose' if slope else 1}|subject)",
     )
-    variances = quick(model, 500)._variances(slice(None))
+    variances = quick(model, 500).variances(slice(None))
     for node in (0, 5):
-        frame = curves.design.assign(d=model._coefficients[:, node], dose=dose)
+        frame = curves.design.assign(d=model.problem.d[:, node], dose=dose)
         peer = mixedlm(
             "d ~ group",
             frame,
@@ -31,14 +31,14 @@ def test_variance_components_agree_with_statsmodels(slope):
             vc_formula={"dose": "0 + dose"} if slope else None,
         ).fit(method="powell")
         expected = np.array([peer.scale, peer.cov_re.iloc[0, 0], *peer.vcomp])
-        np.testing.assert_allclose(model._prior["reml"][:, node], expected, rtol=2e-3)
+        np.testing.assert_allclose(model.prior.reml[:, node], expected, rtol=2e-3)
         low, high = np.quantile(variances[:, :, node], [0.2, 0.8], axis=0)
         assert ((low < expected) & (expected < high)).all()
 
 
 def test_raw_matrices_give_the_formulas_draws():
     by_formula = build("wfmm", repeated())
-    design = by_formula._design
+    design = by_formula.problem.design
     by_matrices = WFMM(bf.Matrices(design.X, design.random[0].Z), repeated())
     np.testing.assert_allclose(
         quick(by_matrices).contrast("X2", design.X[2, 1], design.X[0, 1]).draws,
@@ -53,9 +53,9 @@ def test_correlations_are_recovered(structure):
     R = 0.6**lag if structure == "ar1" else np.where(lag, 0.6, 1)
     values = (np.linalg.cholesky(R) @ np.random.default_rng(0).normal(size=(20, 5, 16))).reshape(100, 16)[1:]
     correlation = AR1("visit", "subject") if structure == "ar1" else CompoundSymmetry("subject")
-    rho = quick(build("wfmm", bf.Curves(values, design=design), "group", correlation=correlation), 300)._flat(
+    rho = quick(build("wfmm", bf.Curves(values, design=design), "group", correlation=correlation), 300).draws[
         "rho_1"
-    )
+    ]
     assert abs(rho.mean() - 0.6) < 3.3 * rho.std() < 0.15
 
 
@@ -106,7 +106,7 @@ def test_user_set_shrinkage_is_used():
     loose, tight = (
         quick(build("wfmm", noise, "group", shrinkage={"pi": pi, "upsilon": 100})) for pi in (1, 1e-6)
     )
-    assert loose._flat("gamma").all() and tight._flat("gamma").mean() < 0.01
+    assert loose.draws["gamma"].all() and tight.draws["gamma"].mean() < 0.01
 
 
 @pytest.mark.parametrize("kind", ["wfmm", "robust"])
@@ -121,9 +121,9 @@ def test_compression_reports_its_energy_and_keeps_the_answer(kind):
     curves = bf.Curves(values, x, {"group": list("ab") * 10})
     whole, part = (quick(build(kind, curves, "group", compress=share), 300) for share in (None, 0.999))
     assert (
-        part._posterior.sizes["node"] < 40
+        part.draws.dataset.sizes["node"] < 40
         and "% of the energy" in str(part.model)
-        and part.model._prior["energy"] >= 0.999
+        and part.model.problem.units.energy >= 0.999
     )
     first, second = whole.mean_curve({"group": "b"}), part.mean_curve({"group": "b"})
     assert (np.abs(first.mean - second.mean) < first.sd).all()
@@ -163,7 +163,7 @@ def test_compression_does_not_let_a_curve_predict_itself():
     rng = np.random.default_rng(0)
     curves = bf.Curves(rng.normal(size=(210, 128)) + rng.normal(0, 20, (210, 1)))
     fit = quick(build("wfmm", curves[:10], "1", compress=0.9))
-    inside, outside = fit._outside(curves.values[:10]), fit._outside(curves.values[10:], fitted=False)
+    inside, outside = fit.outside(curves.values[:10]), fit.outside(curves.values[10:], fitted=False)
     assert abs(inside.mean() - outside.mean()) < 3.3 * outside.std() / np.sqrt(
         10
     )  # its own mean would gain it 12

@@ -5,8 +5,11 @@ import pytest
 from scipy import stats
 from support import assert_mean, build, changed, log_density, log_integral, quadratic, quick, repeated, warmed
 
-from bayesfanova.models import AR1, CompoundSymmetry, _selection
-from bayesfanova.models.wfmm import likelihood
+from bayesfanova.models import AR1, CompoundSymmetry
+from bayesfanova.models import selection as spike
+from bayesfanova.models.mixed import likelihood
+from bayesfanova.models.mixed.blocks import Statistics
+from bayesfanova.models.wfmm.prior import cell_of_node
 from bayesfanova.models.wfmm.sweep import log_prior_ratio
 
 DESIGN = repeated().design
@@ -68,15 +71,15 @@ def case(request):
 
 
 def covariances(name, fit, draw):
-    rho = fit._rho(draw)
+    rho = fit.rho(draw)
     return np.einsum(
-        "ct,cij->tij", fit._variances(draw), np.array(structures(rho[0] if len(rho) else 0.0)[name][2], float)
+        "ct,cij->tij", fit.variances(draw), np.array(structures(rho[0] if len(rho) else 0.0)[name][2], float)
     )
 
 
 def test_kernel_ratios_are_differences_of_logp(case):
     model, node = case[1], 3
-    (sweeper, state), logp, cell = warmed(model), log_density(model), model._cell[node]
+    (sweeper, state), logp, cell = warmed(model), log_density(model), cell_of_node(model.problem)[node]
     state["gamma"][:] = 1
     sweeper.begin(state)
     chain, data, work, p = sweeper.chain, sweeper.data, sweeper.work, len(state["slab"])
@@ -99,7 +102,8 @@ def test_kernel_ratios_are_differences_of_logp(case):
     if "rho_1" in state:
         flat = log_density(model, jacobian=False)
         ratio = total(
-            data._replace(K=sweeper._statistics.flattened(np.array([0.7]))), chain.variances
+            data._replace(K=Statistics(model.problem.blocks, model.problem.X).flattened(np.array([0.7]))),
+            chain.variances,
         ) - total(data, chain.variances)
         assert ratio == pytest.approx(flat(state | {"rho_1": 0.7}) - flat(state), abs=1e-6)
 
@@ -126,7 +130,7 @@ def test_indicator_odds_are_those_of_logp_with_the_effects_integrated_out(select
     work, bounds = sweeper.work, sweeper.priors.bounds
     likelihood.normal_equations(sweeper.data, node, sweeper.chain.variances[node], sweeper.scratch, work)
     work.sd[:] = sweeper.priors.sd[node]
-    _selection.prepare(work, bounds, state["gamma"][:, node].copy())
+    spike.prepare(work, bounds, state["gamma"][:, node].copy())
     off, lit = (
         log_integral(
             lambda b, g=g: logp(
@@ -136,7 +140,7 @@ def test_indicator_odds_are_those_of_logp_with_the_effects_integrated_out(select
         )
         for g in (0, 1)
     )
-    assert sweeper.priors.log_odds[node, -1] + _selection.log_bayes_factor(
+    assert sweeper.priors.log_odds[node, -1] + spike.log_bayes_factor(
         work, bounds[-2], bounds[-1], bool(on)
     ) == pytest.approx(lit - off, abs=1e-6)
 
@@ -144,33 +148,35 @@ def test_indicator_odds_are_those_of_logp_with_the_effects_integrated_out(select
 def test_logp_and_log_likelihoods_match_dense_normals(case):
     name, model = case
     fit = quick(model, 5, tune=10, chains=1)
-    V, residual, (n, length) = covariances(name, fit, 2), fit._residuals(2), model.data.values.shape
-    state = {key: fit._flat(key)[2] for key in fit._posterior}
-    from bayesfanova.models._step import Coordinates
+    V, residual, (n, length) = covariances(name, fit, 2), fit.residuals(2), model.data.values.shape
+    state = {key: fit.draws[key][2] for key in fit.draws.dataset}
+    from bayesfanova.models.sampling.step import Coordinates
 
     observed = model.pymc_model.compile_logp(model.pymc_model["d"], mode="FAST_COMPILE")
     expected = sum(stats.multivariate_normal(cov=V[t]).logpdf(residual[:, t]) for t in range(length))
-    assert observed(Coordinates(model.pymc_model).to_point(state)) == pytest.approx(expected, abs=1e-6)
+    assert observed(
+        Coordinates(model.pymc_model, model.pymc_model.free_RVs).to_point(state)
+    ) == pytest.approx(expected, abs=1e-6)
 
-    W, precision = model._transform.forward(np.eye(length)), np.linalg.inv(V)
+    W, precision = model.problem.transform.forward(np.eye(length)), np.linalg.inv(V)
     for i in (0, 2, n - 1):  # curve 2 has gaps
         seen, own = np.isfinite(model.data.values[i]), precision[:, i, i]
         surprise, spread = W @ (np.einsum("tj,jt->t", precision[:, i], residual) / own), W / own @ W.T
         expected = stats.multivariate_normal(cov=spread[np.ix_(seen, seen)]).logpdf(
             surprise[seen]
-        ) - seen.sum() * np.log(model._prior["scale"])
+        ) - seen.sum() * np.log(model.problem.units.scale)
         assert fit.log_likelihood.values[0, 2, i] == pytest.approx(expected, abs=1e-6)
 
 
 def test_missing_points_follow_their_dense_conditional(case):
     name, model = case
     fit, standard = quick(model, 400, chains=1), []
-    basis = model._gaps.basis[-1]
+    basis = model.problem.gaps.basis[-1]
     for draw in range(400):  # the last gap is drawn last, given everything else in the draw
         precision = np.linalg.inv(covariances(name, fit, draw))
         standard.append(
             basis
-            @ np.einsum("tj,jt->t", precision[:, 5], fit._residuals(draw))
+            @ np.einsum("tj,jt->t", precision[:, 5], fit.residuals(draw))
             / np.sqrt(basis**2 @ precision[:, 5, 5])
         )
     assert stats.kstest(standard, "norm").pvalue > 0.001
@@ -180,21 +186,21 @@ def test_missing_points_follow_their_dense_conditional(case):
 def test_random_effects_follow_their_dense_conditional(name):
     formula, options, matrices = structures(0.0)[name]
     fit = quick(build("wfmm", repeated(), formula, **options), 600, chains=1)
-    Z, standard = fit.model._design.random[-1].Z.toarray(), []
+    Z, standard = fit.model.problem.design.random[-1].Z.toarray(), []
     for draw in range(600):
         V, mine = (
             covariances(name, fit, draw)[1],
             [
                 c
-                for c, part in enumerate(fit.model._components)
-                if part.term == len(fit.model._design.random) - 1
+                for c, part in enumerate(fit.model.problem.components.parts)
+                if part.term == len(fit.model.problem.design.random) - 1
             ],
         )
-        Q = sum(fit._variances(draw)[c, 1] * matrices[c] for c in mine)
+        Q = sum(fit.variances(draw)[c, 1] * matrices[c] for c in mine)
         mean, variance = (
-            Q @ np.linalg.solve(V, fit._residuals(draw)[:, 1]),
+            Q @ np.linalg.solve(V, fit.residuals(draw)[:, 1]),
             np.diag(Q - Q @ np.linalg.solve(V, Q)),
         )
-        standard.append((Z @ fit._random_effects(draw)[-1][:, 1] - mean) / np.sqrt(variance))
+        standard.append((Z @ fit.random_effects(draw)[-1][:, 1] - mean) / np.sqrt(variance))
     assert_mean(np.array([standard]), 0)
     assert_mean(np.array([standard]) ** 2, 1)

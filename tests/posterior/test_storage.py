@@ -8,14 +8,14 @@ import xarray as xr
 from support import KINDS, build, quick, repeated, small_fit
 
 import bayesfanova as bf
-from bayesfanova.posterior._arviz import arviz
+from bayesfanova.posterior.arviz import arviz
 
 SAVED = Path(__file__).with_name("saved")
 
 
 def answers(fit):
     """Everything that a fit can be asked, as text and arrays."""
-    variable = next(fit._comparisons())
+    variable = next(fit.comparisons())
     found = [
         str(fit.summary()),
         fit.contrast(*variable).draws.values,
@@ -46,7 +46,7 @@ def test_a_loaded_fit_answers_as_the_original_did(kind, tmp_path):
 
 def unusual(name):
     curves = repeated()
-    design = build("wfmm", curves)._design
+    design = build("wfmm", curves).problem.design
     points = bf.Points(
         np.tile(curves.grid, 17),
         curves.values.ravel(),
@@ -85,6 +85,29 @@ def test_fits_saved_in_format_1_still_open(kind):
         [*fit.contrast("group", "b", "a").mean, fit.log_likelihood.mean()], expected, rtol=1e-7
     )
     assert "b is above a" in answers(fit)[0]
+
+
+@pytest.mark.parametrize(
+    "name", ["matrices", "correlated", "compressed", "conjugate", "points", "given", "slopes"]
+)
+def test_format_1_fits_with_unusual_options_still_open(name, tmp_path):
+    fit, expected = (
+        bf.load(SAVED / f"format1-{name}.nc"),
+        pd.read_csv(SAVED / "format1-options.csv", index_col=0),
+    )
+    f = fit.contrast("X2", 1, 0) if name == "matrices" else fit.contrast("group", "b", "a")
+    np.testing.assert_allclose([f.draws.mean(), fit.log_likelihood.mean()], expected.loc[name], rtol=1e-7)
+    assert_round_trip(fit, tmp_path / "again.nc")
+
+
+def test_paths_may_start_at_home(tmp_path, monkeypatch):
+    (tmp_path / "work").mkdir()
+    monkeypatch.chdir(tmp_path / "work")
+    for variable in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(variable, str(tmp_path))
+    small_fit("exact").save("~/fit.nc")
+    bf.load("~/fit.nc").report("~/report")
+    assert (tmp_path / "report/report.html").exists() and not list((tmp_path / "work").iterdir())
 
 
 def test_earlier_results_are_kept_unless_asked_and_a_failed_write_loses_nothing(tmp_path, monkeypatch):

@@ -7,7 +7,7 @@ import pytest
 from support import KINDS, build, quick, repeated, small_fit
 
 import bayesfanova as bf
-from bayesfanova.report.files import FILES
+from bayesfanova.report.summary import FILES
 
 LABELS = [
     "<script>alert(1)</script>",

@@ -3,7 +3,7 @@ import pytest
 from support import build, repeated, small_fit
 
 import bayesfanova as bf
-from bayesfanova.report.files import png
+from bayesfanova.plots.style import png
 
 PAIR = ("group", "b", "a")
 PLOTS = {

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova.exact.oracles.marginals import Marginals
-from bayesfanova.posterior._arviz import diagnostic
+from bayesfanova.posterior.arviz import diagnostic
 
 QUANTILES = (0.05, 0.5, 0.95)
 RARE = 30.0  # the kurtosis past which a series is mostly constant, and its own R-hat and ESS say little
@@ -36,9 +36,11 @@ def _averages(
         (exact.fourth - exact.variance**2).clip(0),
         jump**2,
     )
-    for level in QUANTILES if exact.cdf is not None else ():
+    if exact.cdf is None:
+        return
+    for level in QUANTILES:
         point = exact.quantile(level)
-        p = exact.cdf(point)  # type: ignore[misc]
+        p = exact.cdf(point)
         yield f"{level:.0%} quantile", 1.0 * (draws <= point), p, p * (1 - p), np.ones(len(p))
 
 

@@ -3,43 +3,62 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from bayesfanova._errors import InputError, check_choice, check_count, listing, warn, without_doubts
-from bayesfanova._runtime import Seed, resolve_seed, run_tasks
-from bayesfanova.checks.setting import canonical_order
+from bayesfanova._errors import InputError, check_choice, check_count, listing, warn, worded
+from bayesfanova.core.draws import Run
+from bayesfanova.core.fit import Fit, check_same_data
+from bayesfanova.core.model import Model
 from bayesfanova.data.curves import Curves, fill_gaps
 from bayesfanova.data.factors import Factor
-from bayesfanova.data.matrices import Matrices
-from bayesfanova.exact.fit import GroveFit
-from bayesfanova.posterior._arviz import psis_loo
-from bayesfanova.posterior.fit import Fit, check_same_data
+from bayesfanova.data.parts import canonical_order
+from bayesfanova.posterior.arviz import psis_loo
+from bayesfanova.runtime.progress import working
+from bayesfanova.runtime.seeds import Seed, resolve_seed
+from bayesfanova.runtime.tasks import Executor, run_tasks
 
-PARETO_LIMIT = 0.7
+
+def pareto_limit(draws: int) -> float:
+    """The k beyond which so many draws cannot be trusted (Vehtari et al., as in ArviZ)."""
+    return min(1 - 1 / float(np.log10(max(draws, 2))), 0.7)
 
 
-def _loo(fit: Fit, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Leave-one-out densities and Pareto k, which is -inf where they are exact."""
-    if isinstance(fit, GroveFit):
-        return fit.loo().to_numpy()[rows], np.full(len(rows), -np.inf)
+def _loo(fit: Fit, rows: np.ndarray) -> tuple[np.ndarray, str, int]:
+    """Leave-one-out densities, how they were found, and at how many curves that failed."""
+    if (exact := fit.exact_loo()) is not None:
+        return exact[rows], "exact loo", 0
+    if len(fit.draws) < 25:  # too few to fit a tail to
+        return fit.log_likelihood.sel(curve=rows).min(("chain", "draw")).values, "psis loo", len(rows)
     scores = fit.log_likelihood.sel(curve=rows).to_dataset(name="y")
-    return psis_loo({"posterior": scores.isel(curve=0, drop=True), "log_likelihood": scores})
+    with working(f"{fit.model.family.title}: leave-one-out"):
+        densities, k = psis_loo({"posterior": scores.isel(curve=0, drop=True), "log_likelihood": scores})
+    return densities, "psis loo", int((~(k <= pareto_limit(len(fit.draws)))).sum())
+
+
+def _curves(fits: Mapping[str, Fit]) -> Curves:
+    data = next(iter(fits.values())).model.data
+    if not isinstance(data, Curves):
+        raise InputError(
+            "compare scores whole curves, and these data are points. az.compare on the fits' idata scores points."
+        )
+    return data
 
 
 def assign_folds(
     fits: Mapping[str, Fit], unit: np.ndarray, folds: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Each curve's fold. A unit joins the fold that has least of its levels, so that each level keeps some data."""
-    data = next(iter(fits.values())).model.data
-    designs = [fit.model._design for fit in fits.values()]
+    data = _curves(fits)
+    designs = [fit.posed.design for fit in fits.values()]
     named = {name: factor for design in designs for name, factor in design.factors.items()}
-    named |= {term.group.name: term.group for design in designs for term in design.random}
+    named |= {term.group.name: term.group for design in designs for term in design.random if term.group}
     crossed = {tuple(design.factors) for design in designs if len(design.factors) > 1}
-    named |= {names: Factor.crossing(data.design, names) for names in sorted(crossed)}
+    named |= {str(names): Factor.crossing(data.design, names) for names in sorted(crossed)}
     order = canonical_order(fill_gaps(data))
     first = order[
         np.sort(np.unique(unit[order], return_index=True)[1])
@@ -60,19 +79,28 @@ def assign_folds(
     return fold[unit]
 
 
-def _refit(task: tuple[str, Any, dict[str, Any], np.ndarray, np.ndarray]) -> tuple[np.ndarray, float]:
+class _Refit(NamedTuple):
+    name: str
+    model: Model[Fit]
+    run: Run
+    cores: int | None
+    train: np.ndarray
+    test: np.ndarray
+
+
+def _refit(task: _Refit) -> tuple[np.ndarray, float]:
     """Densities of the ``test`` rows given the ``train`` rows, and the refit's worst R-hat."""
-    name, model, run, train, test = task
-    with without_doubts():
-        try:
-            part = model._on_rows(train)
-            fit = part._fit(**run) if "chains" in run else part.fit(**run)
-            return fit._held_out(model.data[test]), fit.diagnostics["r_hat"].max()
-        except InputError as error:
-            raise InputError(
-                f"{name!r} cannot predict a held-out fold from the other curves. {error} Every level of a fixed factor "
-                "needs curves outside each fold; to leave out subjects, model them as (1|subject)."
-            ) from None
+    data = task.model.data
+    assert isinstance(data, Curves)
+    try:
+        fit = task.model.varied(data[task.train]).run(task.run, task.cores)
+        return fit.held_out(data[task.test]), fit.diagnostics["r_hat"].max()
+    except InputError as error:
+        raise InputError(
+            f"{task.name!r} cannot predict a held-out fold from the other curves. {error} Every level "
+            "of a fixed factor "
+            "needs curves outside each fold; to leave out subjects, model them as (1|subject)."
+        ) from None
 
 
 def _k_fold(
@@ -81,38 +109,25 @@ def _k_fold(
     rows: np.ndarray,
     whole_units: bool,
     rng: np.random.Generator,
-    executor: Any,
+    executor: Executor,
 ) -> dict[str, np.ndarray]:
     tasks, scored = [], np.isin(np.arange(len(fold)), rows)
     for name, fit in fits.items():
-        run = dict(fit._run)
-        if "chains" in run:
-            run |= {
-                "draws": min(run["draws"], 500),
-                "tune": min(run["tune"], 300),
-                "chains": min(run["chains"], 2),
-                "progressbar": False,
-            }
-            run |= {} if executor is None else {"cores": 1}
+        run, model = fit.run, fit.model.of(fit.posed)
+        if run.sampler:
+            run = replace(run, draws=min(run.draws, 500), tune=min(run.tune, 300), chains=min(run.chains, 2))
         for k in np.unique(fold[rows]):
-            train = np.flatnonzero((fold != k) | ~(scored | whole_units))
-            tasks.append(
-                (
-                    name,
-                    fit.model,
-                    run | {"random_seed": int(rng.integers(2**31))},
-                    train,
-                    rows[fold[rows] == k],
-                )
-            )
+            train, test = np.flatnonzero((fold != k) | ~(scored | whole_units)), rows[fold[rows] == k]
+            seeded = replace(run, random_seed=int(rng.integers(2**31)))
+            tasks.append(_Refit(name, model, seeded, None if executor is None else 1, train, test))
     densities, doubtful = {name: np.empty(len(fold)) for name in fits}, []
-    for (name, *_, test), (values, rhat) in zip(tasks, run_tasks(_refit, tasks, executor, "Refitting folds")):
-        densities[name][test] = values
-        doubtful += [name] * bool(rhat > 1.1)
+    for task, (values, rhat) in zip(tasks, run_tasks(_refit, tasks, executor, "Comparing: refitting folds")):
+        densities[task.name][task.test] = values
+        doubtful += [task.name] * bool(rhat > 1.1)
     if doubtful:
         warn(
             f"R-hat passed 1.1 in {len(doubtful)} refits, of {listing(dict.fromkeys(doubtful))}. Fit with "
-            "a larger thin, which the refits inherit."
+            f"a larger {worded('thin', '--thin')}, which the refits inherit."
         )
     return {name: values[rows] for name, values in densities.items()}
 
@@ -132,19 +147,9 @@ def stacking_weights(densities: np.ndarray) -> np.ndarray:
 
 
 def _obstacle(fit: Fit, unit: np.ndarray) -> str:
-    """Why a fit's held-out curves cannot be scored by refitting, if they cannot."""
-    if isinstance(fit.model.formula, Matrices):
-        return "has raw design matrices, which cannot describe a held-out curve"
-    for part in getattr(fit.model, "_components", ()):
-        if part.correlation is not None and part.correlation.known is not None:
-            return "has a correlation matrix of fixed size"
-        if (
-            part.correlation is not None
-            and part.term is None
-            and len(set(zip(part.correlation.series, unit))) > part.correlation.series.max() + 1
-        ):
-            return "has correlated errors, which refits can score only if leave_out takes out whole series"
-    return ""
+    return (
+        "has a changed pymc_model, which refits would ignore" if fit.run.edited else fit.model.obstacle(unit)
+    )
 
 
 def compare(
@@ -154,7 +159,7 @@ def compare(
     method: str = "auto",
     folds: int = 10,
     random_seed: Seed = None,
-    executor: Any = None,
+    executor: Executor = None,
 ) -> pd.DataFrame:
     """Rank fits of the same curves by elpd = sum_i log p(curve i | curves outside its fold), in the data's units.
 
@@ -167,7 +172,7 @@ def compare(
         already seen. Name a column, such as "subject", to ask how well it predicts a curve of a new one.
     method : {"auto", "loo", "kfold"}
         "loo" needs no refits: it is exact for an exact fit and uses PSIS for the others. "auto" tries that,
-        and refits every model on the same folds if any Pareto k exceeds 0.7.
+        and refits every model on the same folds if any Pareto k exceeds min(1 - 1 / log10(draws), 0.7).
     folds : int
     random_seed : int, optional
     executor : optional
@@ -184,11 +189,7 @@ def compare(
     check_same_data(fits)
     check_choice("method", method, ("auto", "loo", "kfold"))
     check_count("folds", folds, 2)
-    data, seed = next(iter(fits.values())).model.data, resolve_seed(random_seed)
-    if not isinstance(data, Curves):
-        raise InputError(
-            "compare scores whole curves, and these data are points. az.compare on the fits' idata scores points."
-        )
+    data, seed = _curves(fits), resolve_seed(random_seed)
     rows = np.flatnonzero(np.isfinite(data.values).all(axis=1))
     unit = np.arange(len(data)) if leave_out is None else Factor.read(data.design, leave_out).codes
     if len(np.unique(unit[rows])) < 2:
@@ -199,15 +200,12 @@ def compare(
         raise InputError("Leaving out whole units needs refits. Use method='kfold'.")
     obstacles = [f"{name!r} {reason}" for name, fit in fits.items() if (reason := _obstacle(fit, unit))]
     if obstacles and (method == "kfold" or leave_out is not None):
-        raise InputError(f"{obstacles[0]}. Use method='loo' without leave_out, and mind its Pareto k.")
+        advice = worded("Use method='loo' without leave_out", "Drop --leave-out")
+        raise InputError(f"{obstacles[0]}. {advice}, and mind the Pareto k.")
 
     densities, methods, high = {}, {}, dict.fromkeys(fits, np.nan)
-    for name, fit in fits.items() if method != "kfold" and leave_out is None else ():
-        densities[name], k = _loo(fit, rows)
-        high[name], methods[name] = (
-            int((~(k <= PARETO_LIMIT)).sum()),
-            "exact loo" if isinstance(fit, GroveFit) else "psis loo",
-        )
+    for name, fit in fits.items() if method != "kfold" and leave_out is None else []:
+        densities[name], methods[name], high[name] = _loo(fit, rows)
         if high[name] and method == "auto" and not obstacles:
             densities.clear()
             break
@@ -219,8 +217,8 @@ def compare(
         methods = dict.fromkeys(fits, f"{folds}-fold")
     elif failed := [name for name in fits if high[name]]:
         warn(
-            f"Pareto k exceeds {PARETO_LIMIT} for {listing(failed)} (see high_k), so the elpd is too "
-            "high. Only method='kfold' can be trusted."
+            f"Pareto k is beyond its limit for {listing(failed)} (see high_k), so the elpd is too "
+            "high. Only refits can be trusted."
         )
 
     pointwise = pd.DataFrame(densities, index=rows)

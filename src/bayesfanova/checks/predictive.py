@@ -4,15 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, check_count
-from bayesfanova._runtime import track
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.problem import Problem
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.posterior.fit import Fit
+from bayesfanova.runtime.progress import collect
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(repr=False)
@@ -47,32 +51,37 @@ class PredictiveCheck:
             }
         ).dropna()
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """Draw the data beside a simulated set, and each statistic among its replicates; returns the Figure."""
-        from bayesfanova.report.checks import plot_predictive
+        from bayesfanova.plots.checks import plot_predictive
 
-        return plot_predictive(self._data, self.example, self.observed, self.replicated)
+        drawers = {
+            "observed": lambda ax: self._data.plot(ax=ax),
+            "simulated from the fit": lambda ax: self.example.plot(ax=ax),
+        }
+        return plot_predictive(drawers, self.observed, self.replicated)
 
     def __repr__(self) -> str:
         table = self.table
         missed = table.index[(table["p_value"] < 0.005) | (table["p_value"] > 0.995)]
         verdict = (
-            f"The model does not reproduce the data's {', '.join(missed)}."
-            if len(missed)
-            else "The model reproduces all of these."
+            "The model reproduces all of these."
             if len(self.replicated) >= 100
             else "A verdict needs 100 replicates."
         )
+        if len(missed):
+            verdict = f"The model does not reproduce the data's {', '.join(missed)}."
         return f"{table.to_string(float_format='{:.3g}'.format)}\n\n{verdict}"
 
 
-def _residual_maker(model: Any) -> Callable[[np.ndarray], np.ndarray]:
+def _residual_maker(problem: Problem) -> Callable[[np.ndarray], np.ndarray]:
     """One rule for real and simulated data alike. It ignores the fit, which follows the real data more closely."""
-    if isinstance(model.data, Points):
-        cell = np.unique(model._group * len(model._grid) + model._place, return_inverse=True)[1]
+    if isinstance(problem.data, Points):
+        place = np.abs(problem.data.x[:, None] - problem.grid).argmin(axis=1)
+        cell = np.unique(np.column_stack([problem.design.X, place]), axis=0, return_inverse=True)[1].ravel()
         cell = cell if cell.max() + 1 < len(cell) else 0 * cell
         return lambda y: y - (np.bincount(cell, y) / np.bincount(cell))[cell]
-    X = model._design.X
+    X = problem.design.X
     basis = np.linalg.qr(X if len(X) > X.shape[1] else X[:, : len(X) - 1])[0]
 
     def residuals(values: np.ndarray) -> np.ndarray:
@@ -115,13 +124,14 @@ def predictive_check(fit: Fit, replicates: int = 200) -> PredictiveCheck:
     check_count("replicates", replicates, 2)
     data = fit.model.data
     values = data.values if isinstance(data, Curves) else data.y
-    count, residuals = len(fit._some_draws(replicates)), _residual_maker(fit.model)
-    simulated = track(fit._replicates(count, fit._rng(5)), count, "Simulating")
-    rows = [_statistics(residuals(drawn + 0 * values)) for drawn in simulated]  # with the data's gaps
-    one = next(fit._replicates(1, fit._rng(6))) + 0 * values
-    example = (
-        data.with_values(one)
-        if isinstance(data, Curves)
-        else Points(data.x, one, data.design, x_label=data.x_label, y_label=data.y_label)
-    )
+    draws, residuals, rng = fit.draws.some(replicates), _residual_maker(fit.posed), fit.draws.rng(5)
+    simulated = (
+        _statistics(residuals(fit.replicate(draw, rng) + 0 * values)) for draw in draws
+    )  # with the data's gaps
+    rows = collect(simulated, len(draws), f"{fit.model.family.title}: simulating data")
+    one, example = fit.replicate(0, fit.draws.rng(6)) + 0 * values, data
+    if isinstance(data, Curves):
+        example = data.with_values(one)
+    else:
+        example = Points(data.x, one, data.design, x_label=data.x_label, y_label=data.y_label)
     return PredictiveCheck(pd.Series(_statistics(residuals(values))), pd.DataFrame(rows), example, data)

@@ -3,24 +3,35 @@
 from __future__ import annotations
 
 import textwrap
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from bayesfanova._errors import InputError, check_count, without_doubts
-from bayesfanova._runtime import Seed, resolve_seed
+from bayesfanova._errors import InputError, check_count, worded
 from bayesfanova.checks.agreement import agreement, running_error
-from bayesfanova.checks.process_settings import process_settings
-from bayesfanova.checks.setting import Setting
-from bayesfanova.checks.wavelet_settings import chosen_nodes, grove_settings, mixed_settings
-from bayesfanova.exact.fit import GroveFit
-from bayesfanova.exact.oracles.grove import grove_marginals
-from bayesfanova.posterior._arviz import posterior_of
-from bayesfanova.posterior.fit import Fit
-from bayesfanova.posterior.model import Model
+from bayesfanova.core.draws import Run
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.model import Model
+from bayesfanova.exact.grove.fit import GroveFit
+from bayesfanova.exact.grove.model import MarkovGrove
+from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals
+from bayesfanova.exact.oracles.marginals import Marginals
+from bayesfanova.models.grove.model import MarkovGrove as SampledGrove
+from bayesfanova.models.sampling.model import SampledModel
+from bayesfanova.models.sampling.run import Controls
+from bayesfanova.models.sampling.setting import Plan, Setting
+from bayesfanova.posterior.arviz import Container, posterior_of
+from bayesfanova.runtime.progress import working
+from bayesfanova.runtime.seeds import Seed, resolve_seed
+from bayesfanova.runtime.tasks import Executor
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 FALSE_ALARM = 0.01  # the chance that a correct sampler fails, over all comparisons together
 ENOUGH, FEWEST, RHAT = 400, 100, 1.05  # effective draws to pass and to be judged at all; R-hat to pass
@@ -62,11 +73,8 @@ class Validation:
         beyond = ~(rows["z"].abs() <= self.threshold)
         if (beyond & ~(ess < FEWEST)).any():
             return "failed"
-        return (
-            "passed"
-            if not beyond.any() and rows["ess"].min() >= ENOUGH and not rows["r_hat"].max() > RHAT
-            else "inconclusive"
-        )
+        mixed = rows["ess"].min() >= ENOUGH and not rows["r_hat"].max() > RHAT
+        return "passed" if mixed and not beyond.any() else "inconclusive"
 
     @property
     def passed(self) -> bool:
@@ -85,11 +93,11 @@ class Validation:
             comparisons=("z", "size"), largest_z=("z", "max"), r_hat=("r_hat", "max"), ess=("ess", "min")
         )
 
-    def plot(self) -> Any:
+    def plot(self) -> Figure:
         """Draw MCMC against exact, the z-scores against N(0, 1), and error against draws; returns the Figure."""
-        from bayesfanova.report.checks import plot_validation
+        from bayesfanova.plots.checks import plot_validation
 
-        return plot_validation(self)
+        return plot_validation(self.comparisons, self.errors, self.threshold, self.verdict)
 
     def _conclusion(self) -> str:
         rows = self.comparisons
@@ -98,28 +106,38 @@ class Validation:
             f"The largest of {len(rows)} errors is {abs(worst['z']):.1f} Monte Carlo standard errors, "
             f"against a limit of {self.threshold:.1f}"
         )
-        return {
-            "passed": f"PASSED. {largest}.",
-            "failed": (
-                f"FAILED: the sampler is wrong. {largest}, in the {worst['statistic']} of "
-                f"{worst['quantity']} ({worst['setting']})."
-            ),
-            "inconclusive": f"INCONCLUSIVE: too few draws to tell. {largest}, but ESS falls to "
-            f"{rows['ess'].min():.0f} (aim for {ENOUGH}) and R-hat reaches {rows['r_hat'].max():.3f}. "
-            "Raise draws or thin.",
-        }[self.verdict]
+        if self.verdict == "passed":
+            return f"PASSED. {largest}."
+        if self.verdict == "failed":
+            where = f"the {worst['statistic']} of {worst['quantity']} ({worst['setting']})"
+            return f"FAILED: the sampler is wrong. {largest}, in {where}."
+        signs = {
+            f" ESS falls to {np.floor(rows['ess'].min()):.0f} (aim for {ENOUGH}).": rows["ess"].min()
+            < ENOUGH,
+            f" R-hat reaches {rows['r_hat'].max():.3f} (aim for {RHAT}).": rows["r_hat"].max() > RHAT,
+        }
+        reasons, advice = (
+            "".join(sign for sign in signs if signs[sign]),
+            worded("draws or thin", "--draws or --thin"),
+        )
+        return f"INCONCLUSIVE: too few draws to tell. {largest}.{reasons} Raise {advice}."
 
-    def __repr__(self) -> str:
+    def text(self, width: int = 100) -> str:
         formats = {"largest_z": "{:.2f}".format, "r_hat": "{:.3f}".format, "ess": "{:.0f}".format}
         notes = [f"Checked: {line}" for line in self.checked] + [f"Not checked: {'; '.join(self.unchecked)}."]
-        lines = [textwrap.fill(line, 100, subsequent_indent="  ") for line in (*notes, self._conclusion())]
-        return "\n".join(
-            [*lines[:-1], "", self.table.to_string(formatters=formats, na_rep=""), "", lines[-1]]
-        )
+        lines = [
+            textwrap.fill(line, width, subsequent_indent="  ", break_on_hyphens=False)
+            for line in (*notes, self._conclusion())
+        ]
+        table = self.table.to_string(formatters=formats, na_rep="", line_width=width)
+        return "\n".join([*lines[:-1], "", table, "", lines[-1]])
+
+    def __repr__(self) -> str:
+        return self.text()
 
 
-def _own_draws(result: Any, exact: GroveFit, nodes: np.ndarray) -> dict[str, np.ndarray]:
-    posterior, design, length = posterior_of(result), exact.model._design, len(exact.model.data.grid)
+def _own_draws(result: Container, exact: GroveFit, nodes: np.ndarray) -> dict[str, np.ndarray]:
+    posterior, design, length = posterior_of(result), exact.posed.design, len(exact.posed.grid)
     shapes = {"B": (len(design.columns), length), "gamma": (len(design.terms), length), "s": (length,)}
     if not hasattr(posterior, "data_vars") or "B" not in posterior:
         raise InputError(
@@ -144,69 +162,88 @@ def _own_draws(result: Any, exact: GroveFit, nodes: np.ndarray) -> dict[str, np.
     return draws
 
 
-def _own_sampler(result: Any, exact: Any) -> Setting:
+_Compared = tuple[pd.DataFrame, pd.Series]
+
+
+def _compare(name: str, exact: Mapping[str, Marginals], drawn: Mapping[str, np.ndarray]) -> _Compared:
+    series = {quantity: drawn[quantity].reshape(*drawn[quantity].shape[:2], -1) for quantity in exact}
+    with working(f"Comparing with the {name} oracle"):
+        tables = [agreement(series[key], exact[key]).assign(setting=name, quantity=key) for key in exact]
+    first = next(iter(series))
+    return pd.concat(tables), running_error(series[first], exact[first])
+
+
+def _validation(
+    results: Mapping[str, _Compared], checked: list[str], unchecked: list[str], seed: int | None
+) -> Validation:
+    comparisons = pd.concat([table for table, _ in results.values()], ignore_index=True)
+    comparisons = comparisons[["setting", "quantity", *comparisons.columns[:-2]]]
+    errors = {name: error for name, (_, error) in results.items()}
+    return Validation(comparisons, errors, checked, [*unchecked, "whether the model suits your data"], seed)
+
+
+def _own_sampler(result: Container, exact: object) -> Validation:
     if not isinstance(exact, GroveFit):
         raise InputError(
             "The second argument is the exact fit, from bayesfanova.exact.MarkovGrove(...).fit()."
         )
-    design, length = exact.model._design, len(exact.model.data.grid)
+    design, length = exact.posed.design, len(exact.posed.grid)
     nodes = chosen_nodes(length, len(design.columns), len(design.terms))
     draws = _own_draws(result.idata if isinstance(result, Fit) else result, exact, nodes)
-    marginals = {name: part for name, part in grove_marginals(exact._exact, nodes).items() if name in draws}
+    marginals = {name: part for name, part in grove_marginals(exact.exact, nodes).items() if name in draws}
     description = (
         f"Your draws of {', '.join(marginals)} against the pyramid, at {len(nodes)} of {length} coefficients."
     )
-    return Setting("pyramid", description, None, marginals, lambda _: draws)
+    return _validation({"pyramid": _compare("pyramid", marginals, draws)}, [description], [], None)
 
 
-def _settings(model: Any) -> tuple[list[Setting], list[str]]:
+def _plan(model: object) -> Plan:
+    if isinstance(model, MarkovGrove):
+        model = SampledGrove.of(model.problem)
     if not isinstance(model, Model):
         raise InputError(
             "Give a model from bayesfanova.models, or an ArviZ result together with an exact fit."
         )
-    with without_doubts():
-        if model._kind == "exact":
-            from bayesfanova.models import MarkovGrove
-
-            model = MarkovGrove(model.formula, model.data, **model._options)  # type: ignore[arg-type]
-        build = {"grove": grove_settings, "wfmm": mixed_settings, "robust": mixed_settings}.get(
-            model._kind, process_settings
+    if not isinstance(model, SampledModel) or model.family.oracle is None:
+        way = (
+            "Use calibrate."
+            if model.family.sampled
+            else "Its posterior is exact, and has no sampler to check."
         )
-        settings, unchecked = build(model)
-    if not settings:
-        raise InputError("Validation needs at least 3 curves.")
-    return settings, unchecked
+        raise InputError(f"{model.family.name} has no oracle. {way}")
+    model.refuse_edits("validate")
+    with working(f"{model.family.title}: exact answers"):
+        return resolve_name(f"bayesfanova.{model.family.oracle}")(model)
 
 
-def _compare(setting: Setting, fit: Any) -> tuple[pd.DataFrame, pd.Series]:
-    drawn = setting.draws(fit)
-    series = {name: drawn[name].reshape(*drawn[name].shape[:2], -1) for name in setting.exact}
-    tables = [
-        agreement(series[name], exact).assign(setting=setting.name, quantity=name)
-        for name, exact in setting.exact.items()
-    ]
-    first = next(iter(series))
-    return pd.concat(tables), running_error(series[first], setting.exact[first])
+def _run(setting: Setting, run: Run, controls: Controls, executor: Executor, may_extend: bool) -> _Compared:
+    def compared(run: Run) -> _Compared:
+        with working(f"Validating against the {setting.name} oracle", shown=controls.shown):
+            return _compare(
+                setting.name, setting.exact, setting.draws(setting.model.sample(run, controls, executor))
+            )
 
-
-def _run(
-    setting: Setting, draws: int | None, seed: int, options: dict[str, Any]
-) -> tuple[pd.DataFrame, pd.Series]:
-    options = {"thin": 1 if options.get("sampler") == "pymc" else 4} | options
-    table, errors = _compare(setting, setting.model._fit(draws or 1000, random_seed=seed, **options))
-    if draws is None and table["ess"].min() < ENOUGH:  # decided by mixing alone, never by agreement
-        options["thin"] *= int(min(3 * ENOUGH / table["ess"].min(), 16))
-        return _compare(setting, setting.model._fit(1000, random_seed=seed, **options))
+    table, errors = compared(run)
+    if may_extend and table["ess"].min() < ENOUGH:  # decided by mixing alone, never by agreement
+        return compared(replace(run, thin=run.thin * int(min(3 * ENOUGH / table["ess"].min(), 16))))
     return table, errors
 
 
 def validate(
-    model: Any,
+    model: Model[Fit] | Fit | Container,
     exact: GroveFit | None = None,
     *,
     draws: int | None = None,
     random_seed: Seed = None,
-    **options: Any,
+    tune: int = 500,
+    chains: int = 4,
+    thin: int | None = None,
+    sampler: str | None = None,
+    executor: Executor = None,
+    cores: int | None = None,
+    progressbar: bool | str | None = None,
+    callback: Callable[..., None] | None = None,
+    **options: object,
 ) -> Validation:
     """Run a model's sampler where its posterior is known exactly, and compare the two.
 
@@ -222,8 +259,8 @@ def validate(
     draws : int, optional
         For each chain. By default 1,000, and a run that mixes too slowly is repeated once with more thinning.
     random_seed : int, optional
-    **options
-        Passed on to the model's ``fit``, such as ``chains``, ``thin`` or ``sampler="pymc"``.
+    tune, chains, thin, sampler, executor, cores, progressbar, callback, **options
+        As for the model's ``fit``.
 
     Examples
     --------
@@ -232,20 +269,13 @@ def validate(
     True
     """
     check_count("draws", 10 if draws is None else draws, 10)
-    seed = None if exact is not None else resolve_seed(random_seed)
-    settings, unchecked = (
-        ([_own_sampler(model, exact)], [])
-        if seed is None
-        else _settings(model.model if isinstance(model, Fit) else model)
-    )
-    results = {
-        setting.name: _compare(setting, None)
-        if seed is None
-        else _run(setting, draws, seed + number, options)
-        for number, setting in enumerate(settings)
-    }
-    comparisons = pd.concat([table for table, _ in results.values()], ignore_index=True)
-    errors = {name: error for name, (_, error) in results.items()}
-    comparisons = comparisons[["setting", "quantity", *comparisons.columns[:-2]]]
-    checked = [setting.description for setting in settings]
-    return Validation(comparisons, errors, checked, [*unchecked, "whether the model suits your data"], seed)
+    if exact is not None:
+        return _own_sampler(model, exact)
+    seed, plan = resolve_seed(random_seed), _plan(model.model if isinstance(model, Fit) else model)
+    if thin is None:
+        thin = 1 if sampler == "pymc" else 4
+    controls, results = Controls(cores, progressbar, callback=callback, others=options), {}
+    for number, setting in enumerate(plan.settings):
+        run = setting.model.plan(draws or 1000, tune, chains, thin, sampler, seed + number)
+        results[setting.name] = _run(setting, run, controls, executor, draws is None)
+    return _validation(results, [setting.description for setting in plan.settings], plan.unchecked, seed)

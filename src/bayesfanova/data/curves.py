@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_count, listing, worded
-from bayesfanova.data.factors import plain_numbers
+from bayesfanova.data.factors import Factor, plain_numbers
 from bayesfanova.data.times import elapsed
 
 if TYPE_CHECKING:
@@ -156,9 +156,7 @@ class Curves:
 
     def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the curves, coloured by the design column ``by``; returns the Axes."""
-        from bayesfanova.report.curves import plot_data
-
-        return plot_data(self, by, ax)
+        return _plot(self, by, ax)
 
 
 class Points:
@@ -211,9 +209,15 @@ class Points:
 
     def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the points, coloured by the design column ``by``; returns the Axes."""
-        from bayesfanova.report.curves import plot_data
+        return _plot(self, by, ax)
 
-        return plot_data(self, by, ax)
+
+def _plot(data: Curves | Points, by: str | None, ax: Axes | None) -> Axes:
+    from bayesfanova.plots.curves import plot_data
+
+    x, y = (data.grid, data.values) if isinstance(data, Curves) else (data.x, data.y)
+    factor = Factor("", ("",), np.zeros(len(data), int)) if by is None else Factor.read(data.design, by)
+    return plot_data(x, y, (data.x_label, data.y_label), by, factor.levels, factor.codes, ax)
 
 
 def bin_points(points: Points, bins: int | ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:

@@ -9,8 +9,8 @@ import pywt
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_choice, check_count
-from bayesfanova._runtime import Seed
 from bayesfanova.data.curves import Curves, Points
+from bayesfanova.runtime.seeds import Seed
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET, get_transform
 
 __all__ = ["Simulation", "mixture", "nonstationary", "one_way", "replicates", "signal", "spectra"]

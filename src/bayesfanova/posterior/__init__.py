@@ -1,1 +1,1 @@
-"""What every fit answers: function posteriors, summaries, saving."""
+"""Function posteriors, with their bands, regions and diagnostics."""

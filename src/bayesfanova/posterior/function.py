@@ -3,18 +3,23 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_choice, check_probability
 from bayesfanova.data.curves import as_numbers
-from bayesfanova.posterior import _arviz, discoveries
+from bayesfanova.posterior import arviz, discoveries
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _MEASURES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "1": np.square,
@@ -47,6 +52,10 @@ def window_weights(
     return xr.DataArray(weights, dims=("start", "x"), coords={"start": starts})
 
 
+def _bracketed(name: str) -> str:
+    return f"({name})" if " " in name else name
+
+
 class FunctionPosterior:
     """Posterior draws of a function f on a grid, in the data's units. Fits and `from_draws` create these.
 
@@ -68,15 +77,36 @@ class FunctionPosterior:
         mean: np.ndarray | None = None,
         name: str = "f",
         labels: tuple[str, str] = ("x", "y"),
+        is_difference: bool = False,
     ) -> None:
         # Draws are made on first use: an exact mean needs none.
-        self._make, self._exact_mean, self._labels = draws, mean, labels
+        self._make, self.exact_mean, self.labels = draws, mean, labels
         self.grid, self.name = grid, name
-        self._is_difference = False  # whether zero is a value of interest
+        self.is_difference = is_difference  # whether zero is a value of interest
+
+    def as_difference(self) -> FunctionPosterior:
+        return FunctionPosterior(
+            self._make,
+            self.grid,
+            mean=self.exact_mean,
+            name=self.name,
+            labels=self.labels,
+            is_difference=True,
+        )
+
+    def outline(self, level: float) -> np.ndarray:
+        """The mean and the pointwise band (3, T). The draws are not kept, as those of long curves are large."""
+        brief = FunctionPosterior(self._make, self.grid, mean=self.exact_mean)
+        return np.array([brief.mean, *brief.band(level)])
 
     @classmethod
     def from_draws(
-        cls, draws: Any, grid: Any = None, *, name: str = "f", labels: tuple[str, str] = ("x", "y")
+        cls,
+        draws: ArrayLike,
+        grid: ArrayLike | None = None,
+        *,
+        name: str = "f",
+        labels: tuple[str, str] = ("x", "y"),
     ) -> FunctionPosterior:
         """Wrap the draws of a model of your own.
 
@@ -94,10 +124,10 @@ class FunctionPosterior:
             raise InputError(
                 f"draws must have shape (chain, draw, x) and no missing values; it has {values.shape}."
             )
-        grid = as_numbers(range(values.shape[2]) if grid is None else grid, "grid")
-        if grid.shape != values.shape[2:] or not (np.diff(grid) > 0).all():
+        x = as_numbers(range(values.shape[2]) if grid is None else grid, "grid")
+        if x.shape != values.shape[2:] or not (np.diff(x) > 0).all():
             raise InputError(f"The grid must be {values.shape[2]} increasing positions.")
-        return cls(lambda: values, grid, name=name, labels=labels)
+        return cls(lambda: values, x, name=name, labels=labels)
 
     def _on_grid(self, values: np.ndarray) -> xr.DataArray:
         return xr.DataArray(values, dims="x", coords={"x": self.grid}, name=self.name)
@@ -121,7 +151,7 @@ class FunctionPosterior:
     def mean(self) -> xr.DataArray:
         """DataArray (x): exact for an exact fit and linear combinations, else the mean of the draws."""
         return self._on_grid(
-            self._pointwise(lambda f: f.mean(axis=0)) if self._exact_mean is None else self._exact_mean
+            self._pointwise(lambda f: f.mean(axis=0)) if self.exact_mean is None else self.exact_mean
         )
 
     @cached_property
@@ -303,71 +333,93 @@ class FunctionPosterior:
         """ArviZ's R-hat and bulk and tail effective sample sizes at each x."""
         draws = self.draws.values
         sizes = {
-            f"ess_{method}": _arviz.diagnostic("ess", draws, method=method) for method in ("bulk", "tail")
+            f"ess_{method}": arviz.diagnostic("ess", draws, method=method) for method in ("bulk", "tail")
         }
         return pd.DataFrame(
-            {"r_hat": _arviz.diagnostic("rhat", draws), **sizes}, index=pd.Index(self.grid, name="x")
+            {"r_hat": arviz.diagnostic("rhat", draws), **sizes}, index=pd.Index(self.grid, name="x")
         )
 
     def plot(
-        self, level: float = 0.95, *, delta: float | None = None, fdr: float = 0.1, ax: Any = None
-    ) -> Any:
+        self, level: float = 0.95, *, delta: float | None = None, fdr: float = 0.1, ax: Axes | None = None
+    ) -> Axes:
         """Draw the mean and both bands; for a difference, also mark its `regions`. Returns the Axes."""
-        from bayesfanova.report.curves import plot_function
+        from bayesfanova.plots.curves import Marks, plot_function
 
-        return plot_function(self, level, delta, fdr, ax)
+        marks = None
+        if self.is_difference or delta is not None:
+            name = "band excludes 0" if delta is None else f"beyond ±{delta:g} at {100 * fdr:g}% FDR"
+            marks = Marks(
+                self.regions(delta, fdr, level=level)[["start", "end"]].to_numpy(), name, delta or 0.0
+            )
+        curves = np.array([self.mean, *self.band(level), *self.band(level, simultaneous=True)])
+        return plot_function(self.grid, curves, level, (*self.labels, self.name), marks, ax)
 
-    def plot_measures(self, window: float, level: float = 0.95) -> Any:
+    def plot_measures(self, window: float, level: float = 0.95) -> Figure:
         """Draw the three `measure` values, with intervals, for a window that slides along x; returns the Figure."""
-        from bayesfanova.report.curves import plot_measures
+        from bayesfanova.plots.curves import plot_measures
 
-        return plot_measures(self, window, level)
+        check_probability("level", level)
+        measures = [self.measure("md"[self.is_difference] + number, window=window) for number in "123"]
+        return plot_measures(measures, window, level, self.labels)
 
     def _combine(
-        self, other: Any, operation: Callable[[Any, Any], Any], template: str, linear: bool
+        self,
+        other: FunctionPosterior | ArrayLike,
+        operation: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        template: str,
+        linear: bool,
     ) -> FunctionPosterior:
         if isinstance(other, FunctionPosterior):
             if not np.array_equal(self.grid, other.grid):
                 raise InputError("The two functions lie on different grids.")
-            linear = template in ("{} + {}", "{} - {}")
-            other_mean, other_name = other._exact_mean, f"({other.name})" if " " in other.name else other.name
+            linear, their_mean, their_name = (
+                template in ("{} + {}", "{} - {}"),
+                other.exact_mean,
+                _bracketed(other.name),
+            )
         elif isinstance(other, Real) or np.shape(other) == self.grid.shape:
-            other_name = f"{other:g}" if isinstance(other, Real) else "array"
-            other_mean = other = np.asarray(other, dtype=float)
+            their_mean = np.asarray(other, dtype=float)
+            their_name = "array" if their_mean.ndim else f"{their_mean:g}"
         else:
             return NotImplemented
 
         def draws() -> np.ndarray:
-            theirs = other.draws.values if isinstance(other, FunctionPosterior) else other
+            theirs = (
+                other.draws.values if isinstance(other, FunctionPosterior) else np.asarray(other, dtype=float)
+            )
             if theirs.ndim == 3 and theirs.shape != self.draws.shape:
                 raise InputError(
                     f"The functions have draws of shapes {self.draws.shape} and {theirs.shape}; use one fit."
                 )
             return operation(self.draws.values, theirs)
 
-        exact = linear and self._exact_mean is not None and other_mean is not None
-        mean = operation(self._exact_mean, other_mean) if exact else None
-        name = template.format(f"({self.name})" if " " in self.name else self.name, other_name)
-        result = FunctionPosterior(draws, self.grid, mean=mean, name=name, labels=self._labels)
-        result._is_difference = self._is_difference or " - " in template
-        return result
+        mean = None
+        if linear and self.exact_mean is not None and their_mean is not None:
+            mean = operation(self.exact_mean, their_mean)
+        name, is_difference = (
+            template.format(_bracketed(self.name), their_name),
+            self.is_difference or " - " in template,
+        )
+        return FunctionPosterior(
+            draws, self.grid, mean=mean, name=name, labels=self.labels, is_difference=is_difference
+        )
 
-    def __add__(self, other: Any) -> FunctionPosterior:
+    def __add__(self, other: FunctionPosterior | ArrayLike) -> FunctionPosterior:
         return self._combine(other, operator.add, "{} + {}", True)
 
-    def __sub__(self, other: Any) -> FunctionPosterior:
+    def __sub__(self, other: FunctionPosterior | ArrayLike) -> FunctionPosterior:
         return self._combine(other, operator.sub, "{} - {}", True)
 
-    def __mul__(self, other: Any) -> FunctionPosterior:
+    def __mul__(self, other: FunctionPosterior | ArrayLike) -> FunctionPosterior:
         return self._combine(other, operator.mul, "{} × {}", True)
 
-    def __truediv__(self, other: Any) -> FunctionPosterior:
+    def __truediv__(self, other: FunctionPosterior | ArrayLike) -> FunctionPosterior:
         return self._combine(other, operator.truediv, "{} / {}", True)
 
-    def __rsub__(self, other: Any) -> FunctionPosterior:
+    def __rsub__(self, other: FunctionPosterior | ArrayLike) -> FunctionPosterior:
         return self._combine(other, lambda a, b: b - a, "{1} - {0}", True)
 
-    def __rtruediv__(self, other: Any) -> FunctionPosterior:
+    def __rtruediv__(self, other: FunctionPosterior | ArrayLike) -> FunctionPosterior:
         return self._combine(other, lambda a, b: b / a, "{1} / {0}", False)
 
     def __neg__(self) -> FunctionPosterior:
@@ -380,3 +432,14 @@ class FunctionPosterior:
             f"Posterior of {self.name} at {len(self.grid)} points; its mean runs from "
             f"{self.mean.values.min():.4g} to {self.mean.values.max():.4g}."
         )
+
+
+def plot_together(
+    functions: Mapping[str, FunctionPosterior], heading: str | None, level: float, ax: Axes | None
+) -> Axes:
+    """Draw means with their pointwise bands."""
+    from bayesfanova.plots.curves import plot_several
+
+    first = next(iter(functions.values()))
+    outlines = {name: f.outline(level) for name, f in functions.items()}
+    return plot_several(first.grid, outlines, first.labels, heading, level, ax)

@@ -1,1 +1,1 @@
-"""Plots and the HTML report."""
+"""A fit in words, and as files."""

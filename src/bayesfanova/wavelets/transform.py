@@ -6,15 +6,15 @@ from functools import lru_cache
 
 import numpy as np
 import pywt
-from numba import njit
 
+from bayesfanova._compiled import kernel
 from bayesfanova._errors import InputError, check_choice, unknown
 from bayesfanova.wavelets.levels import plan_levels
 
 DEFAULT_WAVELET = "sym6"
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@kernel
 def _filter(
     data: np.ndarray,
     filters: np.ndarray,

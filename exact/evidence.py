@@ -1,0 +1,119 @@
+"""What fits with a closed form can say about each term."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova._errors import InputError
+from bayesfanova.core.wavelet import WaveletFit
+from bayesfanova.exact.permutation import Blocks, PermutationTest, Statistic, permutation_test
+from bayesfanova.runtime.seeds import Seed
+from bayesfanova.runtime.tasks import Executor
+
+
+class _ByTerm(dict[str, float]):
+    """A dict by term that also takes a term as the formula spells it, such as "C(subject)"."""
+
+    def __init__(self, values: pd.Series, term_name: Callable[[str], str]) -> None:
+        super().__init__(values.items())
+        self._term_name = term_name
+
+    def __missing__(self, key: str) -> float:
+        if self._term_name(key) not in self:
+            raise KeyError(key)
+        return self[self._term_name(key)]
+
+
+class EvidenceFit(WaveletFit):
+    """An exact fit. It also has everything that `Fit` has."""
+
+    @property
+    @abstractmethod
+    def log_evidence(self) -> float:
+        """The log marginal density of the curves in their own units."""
+
+    @abstractmethod
+    def null_test(self, term: int) -> tuple[float, float, float]:
+        """A term's prior null probability, PJAP and log Bayes factor."""
+
+    @abstractmethod
+    def shape_probability(self, term: int) -> float:
+        """The PJAP, with a vertical shift counting as no effect."""
+
+    @abstractmethod
+    def statistic(self, term: int) -> Statistic:
+        """The term's log Bayes factor as a function of X, which can be sent to other processes."""
+
+    @abstractmethod
+    def exact_loo(self) -> np.ndarray: ...
+
+    @cached_property
+    def evidence(self) -> pd.DataFrame:
+        terms = self.posed.design.terms
+        rows = [(*self.null_test(t), self.shape_probability(t)) for t in range(1, len(terms))]
+        columns = ["prior_null", "pjap", "log_bayes_factor", "pjap_shape"]
+        return pd.DataFrame(rows, index=pd.Index(terms[1:], name="term"), columns=columns, dtype=float)
+
+    @property
+    def pjap(self) -> Mapping[str, float]:
+        """By term, the posterior probability of an effect anywhere. On real curves see `permutation_test`."""
+        return _ByTerm(self.evidence["pjap"], self.posed.design.term_name)
+
+    @property
+    def pjap_shape(self) -> Mapping[str, float]:
+        """By term, Ma and Soriano's PJAP, which leaves out a vertical shift."""
+        return _ByTerm(self.evidence["pjap_shape"], self.posed.design.term_name)
+
+    @property
+    def log_bayes_factor(self) -> Mapping[str, float]:
+        """By term, the natural log of the Bayes factor for an effect; it stays finite where PJAP rounds to 1."""
+        return _ByTerm(self.evidence["log_bayes_factor"], self.posed.design.term_name)
+
+    def permutation_test(
+        self,
+        term: str,
+        permutations: int = 199,
+        *,
+        within: Blocks = None,
+        between: Blocks = None,
+        random_seed: Seed = None,
+        executor: Executor = None,
+    ) -> PermutationTest:
+        """Test a term by its log Bayes factor, refitting the hyperparameters for each permutation.
+
+        Parameters
+        ----------
+        term : str
+        permutations : int
+        within : str or list of str, optional
+            Permute only inside these blocks, as for conditions that every subject meets. By default the
+            blocks are the other factors' cells, where those leave enough to permute.
+        between : str or list of str, optional
+            Exchange whole blocks, as for groups of subjects with several curves each.
+        random_seed : int, optional
+        executor : optional
+            A Dask client, a scheduler address or a ``concurrent.futures.Executor``.
+        """
+        design = self.posed.design
+        index = design.terms.index(design.term_name(term))
+        if index == 0:
+            raise InputError("The intercept has no labels to permute. Name a factor or covariate.")
+        return permutation_test(
+            self.posed, index, self.statistic(index), permutations, within, between, random_seed, executor
+        )
+
+    def loo(self) -> pd.Series:
+        """Exact log p(curve i | the other curves) in the data's units, at the fitted hyperparameters."""
+        return pd.Series(self.exact_loo(), name="elpd").rename_axis("curve")
+
+    def headline(self) -> dict[str, object]:
+        return {
+            "log_evidence": self.log_evidence,
+            "pjap": dict(self.pjap),
+            "log_bayes_factor": dict(self.log_bayes_factor),
+        }

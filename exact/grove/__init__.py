@@ -1,0 +1,1 @@
+"""Ma and Soriano's Markov grove, solved by the pyramid recursions."""

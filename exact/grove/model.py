@@ -1,0 +1,168 @@
+"""Ma and Soriano's normal-inverse-gamma Markov grove, with its posterior in closed form."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TypedDict
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova.core.draws import Run
+from bayesfanova.core.model import FitT, Model, prior_table
+from bayesfanova.core.problem import Options, Specification, Units, curves_only
+from bayesfanova.core.registry import FAMILIES
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.exact.grove import prior as grove
+from bayesfanova.exact.grove.fit import GroveFit, prior_draws
+from bayesfanova.exact.grove.prior import GroveOptions, GrovePrior, GroveProblem
+from bayesfanova.exact.grove.search import Given
+from bayesfanova.exact.model import ExactModel
+from bayesfanova.wavelets.transform import DEFAULT_WAVELET
+
+_MEANINGS = {
+    "alpha": "how fast slabs narrow from level to level",
+    "tau": "the baseline's slab, over the error variance",
+    "upsilon": "a term's slab, over the error variance",
+    "sigma0": "the errors' sd",
+    "nu": "how alike the coefficients' error variances are",
+    "eta_baseline": "the baseline's chance of switching on",
+    "gamma_baseline": "the baseline's chance of staying on",
+    "eta": "a term's chance of switching on",
+    "gamma": "a term's chance of staying on",
+}
+
+
+class GroveKeywords(TypedDict, total=False):
+    """The keywords of `MarkovGrove`, for the functions that pass them on."""
+
+    wavelet: str | None
+    boundary: str | None
+    coding: str | None
+    noise: str | None
+    shift: bool | None
+    states: str
+    sparsity: str
+    prior_null: float
+    hyperparameters: Given | None
+
+
+class GroveArguments(GroveKeywords, total=False):
+    paper: bool
+
+
+class GroveModel(Model[FitT]):
+    """The options and hyperparameters that the exact and the sampled grove share."""
+
+    problem: GroveProblem
+    prior: GrovePrior
+    saved_types = (GroveOptions, GrovePrior)
+
+    def __init__(
+        self,
+        formula: str,
+        curves: Curves,
+        *,
+        paper: bool = False,
+        wavelet: str | None = None,
+        boundary: str | None = None,
+        coding: str | None = None,
+        noise: str | None = None,
+        shift: bool | None = None,
+        states: str = "markov",
+        sparsity: str = "shared",
+        prior_null: float = 0.5,
+        hyperparameters: Given | None = None,
+    ) -> None:
+        options = GroveOptions(
+            wavelet=wavelet or ("sym10" if paper else DEFAULT_WAVELET),
+            boundary=boundary or ("periodic" if paper else "interval"),
+            coding=coding or ("treatment" if paper else "symmetric"),
+            noise=noise or ("common" if paper else "auto"),
+            shift=not paper if shift is None else shift,
+            states=states,
+            sparsity=sparsity,
+            prior_null=prior_null,
+            hyperparameters=hyperparameters,
+        )
+        super().__init__(formula, curves, options)
+
+    @classmethod
+    def pose(
+        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+    ) -> GroveProblem:
+        assert isinstance(options, GroveOptions)
+        return grove.pose(cls.family, formula, curves_only(cls.family, data), options, units)
+
+    def learn(self) -> GrovePrior:
+        return grove.learn(self.problem)
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """The hyperparameters in the data's units, by the names that ``hyperparameters=`` takes."""
+        rows = {}
+        for name, value in self.prior.hyperparameters.items():
+            parts = value if isinstance(value, Mapping) else dict(enumerate(np.ravel(value)))
+            for key, number in parts.items():
+                whole = len(parts) == 1 and not isinstance(value, Mapping)
+                rows[name if whole else f"{name}[{key}]"] = _MEANINGS[name], float(number)
+        return prior_table(rows)
+
+    def doubts(self) -> list[str]:
+        return super().doubts() + self.problem.grid_doubts()
+
+
+class MarkovGrove(GroveModel[GroveFit], ExactModel[GroveFit]):
+    r"""Functional ANOVA with an exact posterior: the NIG Markov grove of Ma and Soriano.
+
+    At each wavelet coefficient (j, k), with one Markov tree of states R for each term l::
+
+        d_jk ~ N(X b_jk, s_jk I)
+        b_ljk ~ N(0, R_ljk 2^(-alpha j) upsilon_l s_jk I)     (tau for the baseline)
+        s_jk ~ InvGamma(nu + 1, nu sigma0^2)
+        P(R_ljk = 1 | parent off) = min(eta 2^-j, 1),  P(R_ljk = 1 | parent on) = gamma
+
+    Parameters
+    ----------
+    formula : str
+        Up to 10 terms: factors, covariates and interactions.
+    curves : Curves
+        Without missing points.
+    paper : bool
+        Use the paper's own choices as the defaults of the next five options: "sym10", "periodic",
+        "treatment", "common" and False.
+    wavelet : str
+        An orthogonal PyWavelets name; "sym6" by default.
+    boundary : {"interval", "periodic"}
+    coding : {"symmetric", "treatment"}
+        Symmetric contrasts make results independent of the order and names of levels.
+    noise : {"auto", "common", "level"}
+        One sigma0, one for each level, or whichever the residuals support.
+    shift : bool
+        Whether a vertical shift counts as an effect; True by default.
+    states : {"markov", "independent"}
+    sparsity : {"shared", "term"}
+        Whether the terms share their estimated eta and gamma.
+    prior_null : float
+        The prior probability that a term has no effect, from which eta is elicited.
+    hyperparameters : dict, optional
+        A number or "estimate" for any of ``alpha``, ``tau``, ``upsilon``, ``sigma0``, ``nu`` (infinite for
+        a common variance), ``eta_baseline``, ``gamma_baseline``, ``eta`` (also "elicit") and ``gamma``.
+        ``upsilon``, ``eta`` and ``gamma`` also take a dict by term. By default eta is elicited and the
+        rest maximise the evidence.
+
+    Examples
+    --------
+    >>> import bayesfanova as bf
+    >>> fit = bf.exact.MarkovGrove("origin", bf.load_example("coffee")).fit(random_seed=1)
+    >>> round(float(fit.pjap["origin"]), 3)
+    1.0
+    """
+
+    family, fit_type = FAMILIES["exact"], GroveFit
+
+    def draw_prior(self, count: int, seed: int) -> tuple[GroveFit, np.ndarray]:
+        rng = np.random.default_rng(seed)
+        drawn = prior_draws(self.problem, self.prior, count, rng)
+        fit = self.fitted(Run(seed, count), {"posterior": drawn})
+        return fit, np.array([fit.replicate(draw, rng) for draw in range(count)])

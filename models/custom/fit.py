@@ -1,0 +1,79 @@
+"""A fitted model of the user's own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayesfanova._errors import InputError, listing
+from bayesfanova.data.curves import Curves
+from bayesfanova.models.custom.problem import CustomProblem
+from bayesfanova.models.sampling.fit import SampledFit
+from bayesfanova.models.sampling.library import Tensor, pm, pytensor
+from bayesfanova.models.sampling.run import uncompiled
+from bayesfanova.posterior.function import FunctionPosterior
+
+
+def _shapes(model: pm.Model) -> dict[str, tuple[int, ...]]:
+    return {rv.name: tuple(rv.shape.eval(mode="FAST_COMPILE")) for rv in model.free_RVs}
+
+
+class CustomFit(SampledFit):
+    """A fitted `CustomModel`. It has everything that `Fit` has."""
+
+    posed: CustomProblem
+
+    def combination(self, weights: np.ndarray, name: str) -> FunctionPosterior:
+        return self.function(lambda: weights @ self.draws["B"].astype(float), name)
+
+    def _given_draw(self, model: pm.Model, output: Tensor) -> Callable[[int, int], np.ndarray]:
+        """``output`` as a function of a draw's number and a seed, with the free variables at that draw."""
+        inputs = [rv.type() for rv in model.free_RVs]
+        given = pytensor.graph_replace(output, dict(zip(model.free_RVs, inputs)), strict=False)
+        with uncompiled():
+            function = pm.compile(inputs, given, on_unused_input="ignore")
+        generators = pm.pytensorf.find_rng_nodes([given])
+
+        def at(draw: int, seed: int) -> np.ndarray:
+            if generators:
+                pm.pytensorf.reseed_rngs(generators, seed)
+            return np.asarray(
+                function(*(np.asarray(self.draws[rv.name][draw], rv.dtype) for rv in model.free_RVs))
+            )
+
+        return at
+
+    def _densities(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        model = self.posed.built(X, y)
+        at = self._given_draw(model, pm.logp(model.observed_RVs[0], y))
+        if at(0, 0).shape[:1] != (len(y),):
+            raise InputError("The observed variable's log density must have a row for each curve.")
+        return np.array(
+            self.draws.map(
+                lambda draw: at(draw, 0).reshape(len(y), -1).sum(axis=1), "Computing log-likelihoods"
+            )
+        )
+
+    def log_densities(self) -> np.ndarray:
+        return self._densities(self.posed.design.X, self.posed.data.values)
+
+    def held_out(self, curves: Curves) -> np.ndarray:
+        X, y = self.posed.design.X, self.posed.data.values
+        every, fewer = _shapes(self.posed.built(X, y)), _shapes(self.posed.built(X[1:], y[1:]))
+        if own := [name for name in every if every[name] != fewer[name]]:
+            raise InputError(
+                f"{listing(own)} has a value for each curve, which a new curve lacks. Integrate it out."
+            )
+        densities = self._densities(self.posed.design.rows(curves.design), curves.values)
+        return logsumexp(densities, axis=0) - np.log(len(densities))
+
+    @cached_property
+    def _simulator(self) -> Callable[[int, int], np.ndarray]:
+        model = self.posed.built(self.posed.design.X, self.posed.data.values)
+        return self._given_draw(model, model.observed_RVs[0])
+
+    def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
+        return self._simulator(draw, int(rng.integers(2**31)))

@@ -1,0 +1,103 @@
+"""A PyMC model of the user's own, with the library's answers and checks around it."""
+
+from __future__ import annotations
+
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova._errors import InputError
+from bayesfanova.core.draws import Run
+from bayesfanova.core.model import prior_table
+from bayesfanova.core.problem import Options, Prior, Specification, Units, curves_only, read_design
+from bayesfanova.core.registry import CUSTOM
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.parts import at_few_points
+from bayesfanova.models.custom.fit import CustomFit
+from bayesfanova.models.custom.problem import Builder, CustomOptions, CustomProblem
+from bayesfanova.models.custom.sweep import StockSweeper
+from bayesfanova.models.sampling.library import Tensor, pm
+from bayesfanova.models.sampling.model import SampledModel
+from bayesfanova.models.sampling.quantities import misfit_and_scales
+from bayesfanova.models.sampling.sweeper import State
+
+
+class CustomModel(SampledModel[CustomFit]):
+    """Your own PyMC model of curves, in which the mean of curve i is x_i' B.
+
+    Its fit has contrasts, bands, regions and the report, and `compare`, `calibrate` and `predictive_check` take it.
+
+    Parameters
+    ----------
+    formula : str
+        Fixed effects. X has the intercept, orthonormal contrasts for factors, and standardised covariates.
+    curves : Curves
+        Without missing points.
+    build : function
+        ``build(X, x, y)`` gets X (n, p), the grid (T,) and the values (n, T) in their own units. In a
+        ``with pm.Model()`` block, it makes a variable ``B`` (p, T) and one variable with ``observed=y``, whose
+        rows are independent given the others. Checks call it again with other rows and shorter grids.
+    """
+
+    family, fit_type, samplers = CUSTOM, CustomFit, ("pymc",)
+    saved_types = (CustomOptions, Prior)
+    problem: CustomProblem
+
+    def __init__(self, formula: str, curves: Curves, build: Builder) -> None:
+        if not callable(build):
+            raise InputError(
+                "build is a function build(X, x, y) that makes the PyMC model, not the model itself."
+            )
+        super().__init__(formula, curves, CustomOptions(getattr(build, "__name__", "build"), build))
+
+    @classmethod
+    def pose(
+        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+    ) -> CustomProblem:
+        assert isinstance(options, CustomOptions)
+        curves = curves_only(cls.family, data)
+        formula, design = read_design(cls.family, formula, curves)
+        return CustomProblem(formula, curves, design, options, Units(0.0, 1.0))
+
+    def learn(self) -> Prior:
+        return Prior()
+
+    def build(self) -> pm.Model:
+        return self.problem.built(self.problem.design.X, self.problem.data.values)
+
+    def detached(self) -> pm.Model:
+        return self.build()
+
+    def kept(self, model: pm.Model) -> list[Tensor]:
+        return [*model.free_RVs, *model.deterministics]
+
+    def prepare(self, run: Run) -> None:
+        return None
+
+    def sweeper(self, observed: np.ndarray | None = None) -> StockSweeper:
+        model = self.pymc_model
+        if (
+            observed is not None
+        ):  # the priors stay those of the real data, from which the builder may have scaled them
+            model = pm.observe(model, {model.observed_RVs[0]: observed})
+        return StockSweeper(model, self.kept(model), self.family.title)
+
+    def add_variables(self) -> None:
+        raise InputError("A CustomModel has no compiled step. Call your builder instead.")
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """Each free variable's distribution, and its median over 200 draws."""
+        drawn = self.simulate(200, 0)[0]
+        return prior_table(
+            {rv.name: (rv.owner.op.name, float(np.median(drawn[rv.name]))) for rv in self.pymc_model.free_RVs}
+        )
+
+    def shortened(self) -> Self:
+        return self.varied(at_few_points(self.problem.data, 12))
+
+    def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
+        B, means = state["B"], {name: float(value.mean()) for name, value in state.items()}
+        own = {"first effect": float(B[-1, 0]), "last effect": float(B[-1, -1])}
+        return own | misfit_and_scales(state, observed - self.problem.design.X @ B, ()) | means

@@ -1,0 +1,1 @@
+"""Functional ANOVA by a hierarchical Dirichlet process."""

@@ -1,0 +1,1 @@
+"""What the WFMM and the robust WFMM share."""

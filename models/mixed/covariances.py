@@ -1,0 +1,119 @@
+"""The covariance surfaces of a Gaussian mixed model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfanova._errors import InputError, check_choice
+from bayesfanova.core.draws import Chosen
+from bayesfanova.core.fit import Level
+from bayesfanova.data.factors import label
+from bayesfanova.models.mixed.components import RESIDUAL, find_random
+from bayesfanova.models.mixed.fit import MixedFit
+from bayesfanova.posterior.function import FunctionPosterior
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from bayesfanova.plots.style import Drawn
+
+LONGEST_SURFACE = 8192
+
+
+class GaussianFit(MixedFit):
+    """A fitted `WFMM`. It also has everything that `MixedFit` and `Fit` have."""
+
+    def modes(self, chosen: Chosen, component: int) -> np.ndarray:
+        """Curves (draws, K, T) whose outer products add to the covariance of independent coefficients."""
+        return np.zeros((len(self.draws["s"][chosen]), 0, len(self.posed.grid)))
+
+    def _surface(self, component: str, stratum: Level | None) -> tuple[int, np.ndarray]:
+        """A component's index, and the kept wavelets (nodes, T) in the data's units."""
+        problem, length = self.posed, len(self.posed.grid)
+        term = None if component == RESIDUAL else find_random(problem.design.random, component)
+        choices = {part.stratum: c for c, part in enumerate(problem.components.parts) if part.term == term}
+        if None not in choices or stratum is not None:
+            check_choice(f"stratum of {component}:", label(stratum), [name for name in choices if name])
+        if length > LONGEST_SURFACE:
+            raise InputError(
+                f"A covariance surface of {length} x {length} points is too large; the limit is {LONGEST_SURFACE}."
+            )
+        return choices[None if stratum is None else label(stratum)], problem.to_curves(
+            np.eye(len(problem.nodes)), 0.0
+        )
+
+    def covariance(
+        self, component: str = RESIDUAL, *, stratum: Level | None = None, correlation: bool = False
+    ) -> xr.DataArray:
+        """The posterior mean of S = W' diag(s) W, or of a random term's Q, as a DataArray (x, x2).
+
+        Parameters
+        ----------
+        component : str
+            "residual" or a random term.
+        stratum : optional
+            The level, where the variance differs by stratum.
+        correlation : bool
+            Scale the surface to a unit diagonal.
+        """
+        (c, wavelets), grid = self._surface(component, stratum), self.posed.grid
+        mean = sum(self.variances(chunk)[:, c].sum(axis=0) for chunk in self.draws.chunks(len(grid))) / len(
+            self.draws
+        )
+        some = self.draws.some(400)
+        modes = self.modes(some, c).reshape(-1, len(grid))
+        surface = (wavelets.T * mean) @ wavelets + modes.T @ modes / len(some)
+        if correlation:
+            surface /= np.sqrt(np.outer(surface.diagonal(), surface.diagonal()))
+        return xr.DataArray(
+            surface, {"x": grid, "x2": grid}, ("x", "x2"), self.posed.components.parts[c].name
+        )
+
+    def variance_function(
+        self, component: str = RESIDUAL, *, stratum: Level | None = None
+    ) -> FunctionPosterior:
+        """The posterior of the diagonal of `covariance`."""
+        (c, wavelets), data = self._surface(component, stratum), self.posed.data
+        squares, chunks = wavelets**2, self.draws.chunks(len(data.grid))
+        parts = [
+            self.variances(chunk)[:, c] @ squares + (self.modes(chunk, c) ** 2).sum(axis=1)
+            for chunk in chunks
+        ]
+        name, labels = self.posed.components.parts[c].name, (data.x_label, f"variance of {data.y_label}")
+        return FunctionPosterior.from_draws(
+            self.draws.by_chain(np.concatenate(parts)), data.grid, name=f"variance of {name}", labels=labels
+        )
+
+    def plot_covariance(self, component: str = RESIDUAL, *, stratum: Level | None = None) -> Figure:
+        """Draw the variance function beside the correlation surface; returns the Figure."""
+        from bayesfanova.plots.wavelet import plot_covariance
+
+        f = self.variance_function(component, stratum=stratum)
+        return plot_covariance(
+            f.outline(0.95), self.covariance(component, stratum=stratum, correlation=True), f.labels, f.name
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        problem, some = self.posed, self.draws.some(100)
+        rng, totals = self.draws.rng(8), np.zeros(len(problem.components.parts))
+        for c in range(len(totals)):
+            sd = np.sqrt(self.variances(some)[:, c])
+            # Random signs take the trace, exactly if the scale is constant, and without a T x T matrix.
+            curves = problem.to_curves(sd * rng.choice([-1, 1], sd.shape), 0.0)
+            totals[c] = ((curves**2).sum() + (self.modes(some, c) ** 2).sum()) / len(some)
+        names = [part.name for part in problem.components.parts]
+        return {
+            "Variance components, averaged over x": pd.DataFrame(
+                {"sd": np.sqrt(totals / len(problem.grid))}, names
+            )
+        }
+
+    def figures(self) -> Iterator[tuple[str, Drawn]]:
+        if len(self.posed.grid) <= 2048 and not self.posed.components.factors:
+            for part in self.posed.components.parts:
+                yield f"Covariance of {part.name}", self.plot_covariance(part.name)

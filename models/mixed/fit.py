@@ -1,0 +1,267 @@
+"""What the Gaussian and the robust mixed fits share: random effects, predictions and held-out densities."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.special import logsumexp
+
+from bayesfanova._errors import InputError, check_choice
+from bayesfanova.core.draws import Chosen
+from bayesfanova.core.fit import At, Level
+from bayesfanova.core.wavelet import WaveletFit
+from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.factors import label
+from bayesfanova.design.design import RandomTerm
+from bayesfanova.models.mixed.components import find_random
+from bayesfanova.models.mixed.problem import DROPPED_DF, Compression, MixedProblem
+from bayesfanova.models.sampling.fit import SampledFit
+from bayesfanova.posterior.function import FunctionPosterior
+
+
+def _loadings(term: RandomTerm, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """For new curves: the values (rows, width) that multiply their unit's effects, and their columns of Z or -1."""
+    assert term.term is not None and term.group is not None
+    values = term.term.matrix(frame, len(frame))
+    level = np.full(len(frame), -1)
+    if all(name in frame for name in term.group_columns):
+        known = {name: i for i, name in enumerate(term.group.levels)}
+        keys = (":".join(map(label, row)) for row in frame[list(term.group_columns)].itertuples(index=False))
+        level = np.array([known.get(key, -1) for key in keys])
+    return values, np.where(
+        level[:, None] < 0, -1, level[:, None] * values.shape[1] + np.arange(values.shape[1])
+    )
+
+
+class Unseen(NamedTuple):
+    """A random term in which some new curves have units of their own."""
+
+    term: int
+    loadings: np.ndarray  # (rows, width), and zero for the curves whose unit was seen
+
+
+class MixedFit(SampledFit, WaveletFit):
+    """A fitted functional mixed model. It also has everything that `Fit` has."""
+
+    posed: MixedProblem
+
+    @abstractmethod
+    def random_effects(self, draw: int) -> list[np.ndarray]:
+        """For one pooled draw, each random term's coefficients (m, nodes)."""
+
+    @abstractmethod
+    def new_errors(self, draw: int, frame: pd.DataFrame | None, rng: np.random.Generator) -> np.ndarray:
+        """Errors (rows, nodes) for new curves, or without ``frame`` for the observed design."""
+
+    @abstractmethod
+    def new_effects(
+        self, draw: int, unseen: Unseen, frame: pd.DataFrame, rng: np.random.Generator
+    ) -> np.ndarray:
+        """What a new unit adds to one new curve, shape (1, nodes)."""
+
+    @abstractmethod
+    def new_log_density(
+        self,
+        draw: int,
+        residual: np.ndarray,
+        unseen: list[Unseen],
+        frame: pd.DataFrame,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Of new curves' residuals from their mean given the seen units; a column for each independent part."""
+
+    def variances(self, chosen: Chosen) -> np.ndarray:
+        """Each component's variance, or squared scale, with shape (..., components, nodes)."""
+        return np.concatenate(
+            [self.draws[name][chosen] for name in ("s", "q") if name in self.draws], axis=-2, dtype=float
+        )
+
+    def residuals(self, draw: int) -> np.ndarray:
+        """D - X B at one pooled draw, with missing points at their drawn values."""
+        residual = self.posed.d - self.posed.X @ self.effects(draw)
+        if "gap" in self.draws:
+            residual += self.posed.gaps.coefficients(len(residual), self.draws["gap"][draw])
+        return residual
+
+    def own_errors(self, draw: int) -> np.ndarray:
+        errors = self.residuals(draw)
+        for term, u in zip(self.posed.design.random, self.random_effects(draw)):
+            errors -= term.Z @ u
+        return errors
+
+    @property
+    def _dropped_law(self) -> stats.rv_continuous:
+        """At unit scale, of the coefficients that compression leaves out."""
+        return stats.t(DROPPED_DF) if self.posed.options.robust else stats.norm()
+
+    def outside(self, values: np.ndarray, fitted: bool = True) -> np.ndarray:
+        """The part of each curve's log density that the sampled coefficients leave out: units and compression."""
+        units, n = self.posed.units, len(self.posed.d)
+        total = units.log_jacobian(values)
+        if isinstance(units, Compression):
+            dropped = units.dropped_variance > 0
+            residual = (self.posed.transform.forward(units.standardise(values)) - units.dropped_mean)[
+                :, dropped
+            ]
+            if (
+                fitted
+            ):  # that mean is the same in every draw, so PSIS cannot take a curve out of it; this does
+                residual *= n / (n - 1)
+            sd = np.sqrt(units.dropped_variance[dropped])
+            total += self._dropped_law.logpdf(residual / sd).sum(axis=1) - np.log(sd).sum()
+        return total
+
+    def _dropped_noise(self, rows: int, rng: np.random.Generator) -> np.ndarray | float:
+        units = self.posed.units
+        if not isinstance(units, Compression):
+            return 0.0
+        noise = self._dropped_law.rvs(size=(rows, len(self.posed.grid)), random_state=rng)
+        return units.restore(self.posed.transform.inverse(noise * np.sqrt(units.dropped_variance)), 0.0)
+
+    def random_effect(self, term: str, level: Level) -> FunctionPosterior:
+        """One unit's random-effect curve, drawn on demand and jointly with the fixed effects' draws.
+
+        Parameters
+        ----------
+        term : str
+            Such as "subject", "1|subject" or "speed|subject". A slope is per standard deviation of its covariate.
+        level
+            The unit, such as a subject's label.
+        """
+        index = find_random(self.posed.design.random, term)
+        random = self.posed.design.random[index]
+        check_choice(f"level of {random.name!r}:", label(level), random.levels)
+        column = random.levels.index(label(level))
+        drawn = self.draws.map(
+            lambda draw: self.random_effects(draw)[index][column].copy(), "Drawing random effects"
+        )
+        return self.function(
+            lambda: self.posed.to_curves(np.array(drawn), 0.0), f"({random.name}) {label(level)}"
+        )
+
+    def _predictor(self, frame: pd.DataFrame) -> tuple[Callable[[int], np.ndarray], list[Unseen]]:
+        """A function from a draw to new curves' coefficients given the seen units, and the unseen units."""
+        design = self.posed.design
+        if any(term.group is None for term in design.random):
+            raise InputError(
+                "With raw Z matrices, a new curve's units are unknown. Use a formula to predict."
+            )
+        X, loadings = design.rows(frame), [_loadings(term, frame) for term in design.random]
+
+        def mean(draw: int) -> np.ndarray:
+            result = X @ self.effects(draw)
+            if any((columns >= 0).any() for _, columns in loadings):
+                for (values, columns), u in zip(loadings, self.random_effects(draw)):
+                    result += np.einsum("iw,iwt->it", values * (columns >= 0), u[columns])
+            return result
+
+        unseen = [
+            Unseen(t, values * (columns < 0))
+            for t, (values, columns) in enumerate(loadings)
+            if (columns < 0).any()
+        ]
+        return mean, unseen
+
+    def _stream(self, *labels: object) -> np.random.Generator:
+        """One unit or curve always gets the same draws, and different ones get independent draws."""
+        return self.draws.rng(2, *"|".join(map(label, labels)).encode())
+
+    def _complete_units(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Fill in the clinic of a known subject, and the like."""
+        known = self.posed.data.design
+        for term in self.posed.design.random:
+            given = [name for name in term.group_columns if name in frame]
+            if given and term.group_columns[-1] in given:
+                rows = known[
+                    np.all([known[name].map(label) == label(frame[name].iloc[0]) for name in given], axis=0)
+                ]
+                lacking = [
+                    name for name in term.group_columns if name not in given and rows[name].nunique() == 1
+                ]
+                frame = frame.assign(**{name: rows[name].iloc[0] for name in lacking})
+        return frame
+
+    def _new_curve(self, at: At) -> pd.DataFrame:
+        """One row with all that `predict` needs."""
+        design, at = self.posed.design, dict(at or {})
+        fixed = {*design.factors, *design.covariates}
+        extra = {
+            name: value for name, value in at.items() if name in self.posed.data.design and name not in fixed
+        }
+        frame = design.setting({name: value for name, value in at.items() if name not in extra})
+        slopes = {
+            name for variable in design.variables.values() for name in getattr(variable, "columns", ())
+        } - fixed
+        return self._complete_units(
+            frame.assign(**({name: design.frame[name].mean() for name in slopes} | extra))
+        )
+
+    def predict(self, at: At = None, *, noise: bool = True) -> FunctionPosterior:
+        """The posterior predictive distribution of a new curve.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Design values, as in `mean_curve`, and the random effects' units. A unit that was seen brings its
+            own effect; a new label, or none, gets a fresh one. Calls with different settings have
+            independent errors, so their results can be subtracted.
+        noise : bool
+            False leaves out the curve's own error, which gives the unit's mean curve.
+        """
+        problem, frame = self.posed, self._new_curve(at)
+        mean, unseen = self._predictor(frame)
+        everything = [part for name in sorted(frame) for part in (name, frame[name].iloc[0])]
+        rng, streams = self._stream(*everything), []
+        for term, _ in unseen:
+            names = list(problem.design.random[term].group_columns)
+            streams.append(
+                self._stream(term, *(frame[names].iloc[0] if set(names) <= set(frame) else everything))
+            )
+
+        def coefficients(draw: int) -> np.ndarray:
+            value = mean(draw) + sum(
+                self.new_effects(draw, part, frame, own) for part, own in zip(unseen, streams)
+            )
+            return value + self.new_errors(draw, frame, rng) if noise else value
+
+        level = float(problem.design.rows(frame)[0] @ problem.constant)
+        curves = problem.to_curves(np.concatenate(self.draws.map(coefficients, "Predicting")), level)
+        if noise:
+            curves += self._dropped_noise(len(curves), rng)
+        return self.function(lambda: curves, "new curve" if noise else "unit's mean curve")
+
+    def imputed(self, curve: int) -> FunctionPosterior:
+        """The curve in row ``curve`` (from 0), with its missing points drawn from their posterior."""
+        data = self.posed.data
+        if curve not in range(len(data)):
+            raise InputError(f"curve must be a row from 0 to {len(data) - 1}, not {curve!r}.")
+        rows, points = np.nonzero(np.isnan(data.values))
+        change = np.zeros((len(self.draws), len(data.grid)))
+        if curve in rows:
+            change[:, points[rows == curve]] = self.draws["gap"][:, rows == curve]
+        return self.function(
+            lambda: fill_gaps(data)[curve] + self.posed.units.restore(change, 0.0), f"curve {curve}"
+        )
+
+    def held_out(self, curves: Curves) -> np.ndarray:
+        # Where coefficients are independent given a few well-determined parameters, they are averaged over draws one
+        # at a time, which has far less Monte Carlo error than a whole curve's average.
+        (mean, unseen), rng = self._predictor(curves.design), self.draws.rng(3)
+        d, draws, sums = self.posed.coefficients(curves.values), self.draws.some(2000), list[np.ndarray]()
+        for batch in np.array_split(draws, min(len(draws), -(-len(draws) * d.size // 2**21))):
+            densities = [
+                self.new_log_density(draw, d - mean(draw), unseen, curves.design, rng) for draw in batch
+            ]
+            sums = [logsumexp(sums + densities, axis=0)]
+        return (sums[0] - np.log(len(draws))).sum(axis=1) + self.outside(curves.values, fitted=False)
+
+    def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
+        d = self.posed.X @ self.effects(draw) + self.new_errors(draw, None, rng)
+        for term, u in zip(self.posed.design.random, self.random_effects(draw)):
+            d += term.Z @ u
+        return self.posed.to_curves(d) + self._dropped_noise(len(d), rng)

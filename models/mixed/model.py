@@ -1,0 +1,65 @@
+"""What the classes of the two mixed models share."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova.core.problem import Options, Specification, Units, curves_only
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.parts import at_few_points
+from bayesfanova.models.mixed import sizes
+from bayesfanova.models.mixed.problem import Compression, MixedOptions, MixedProblem, pose
+from bayesfanova.models.sampling.model import SampledModel, SampledT
+from bayesfanova.models.sampling.quantities import wavelet_quantities
+from bayesfanova.models.sampling.sweeper import State
+
+
+class MixedModel(SampledModel[SampledT]):
+    problem: MixedProblem
+
+    @classmethod
+    def pose(
+        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+    ) -> MixedProblem:
+        assert isinstance(options, MixedOptions)
+        problem = pose(cls.family, formula, curves_only(cls.family, data), options, units)
+        sizes.wanted(problem)
+        return problem
+
+    @abstractmethod
+    def typical_variances(self) -> sizes.Variances: ...
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """The priors' typical sizes in the data's units, by the names that ``priors=`` takes."""
+        return sizes.table(self.problem, self.typical_variances())
+
+    @property
+    def default_thin(self) -> int:
+        return 2
+
+    def shortened(self) -> Self:
+        whole = len(self.problem.grid) <= 16
+        return self.varied(
+            at_few_points(self.problem.data, 16), None if whole else self.problem.options.for_any_grid()
+        )
+
+    def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
+        B = state["gamma"][self.problem.term] * state["slab"]
+        return wavelet_quantities(state, state["gamma"], B, observed - self.problem.X @ B)
+
+    def doubts(self) -> list[str]:
+        return super().doubts() + self.problem.grid_doubts()
+
+    def describe(self) -> list[str]:
+        lines, units = super().describe(), self.problem.units
+        if isinstance(units, Compression):
+            kept = f"{len(units.nodes)} of {len(self.problem.grid)} coefficients"
+            lines.append(
+                f"Compression keeps {kept}, with {100 * units.energy:.3f}% of the energy between curves."
+            )
+        return lines

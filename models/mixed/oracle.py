@@ -1,0 +1,74 @@
+"""A mixed model small enough for quadrature, cut from the user's data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bayesfanova._errors import InputError
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.matrices import Matrices
+from bayesfanova.data.parts import canonical_order, spread_out, unit_scale
+from bayesfanova.exact.oracles import lattice
+from bayesfanova.models.mixed.estimates import VariancePrior
+from bayesfanova.models.mixed.fit import MixedFit
+from bayesfanova.models.mixed.model import MixedModel
+from bayesfanova.models.mixed.problem import MixedOptions, MixedProblem
+from bayesfanova.models.sampling.setting import Setting, wavelet_draws
+from bayesfanova.wavelets.transform import get_transform
+
+
+def _small_design(problem: MixedProblem) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Up to 12 rows, one predictor for them, and their units if any unit has several."""
+    design, d = problem.design, problem.d
+    varying = design.X[:, np.ptp(design.X, axis=0) > 0]
+    x = varying[:, 0] if varying.size else np.zeros(len(d))
+    order, unit = canonical_order(d, x), None
+    rows = order[spread_out(len(d), 12)]
+    if design.random:
+        codes = np.asarray(abs(design.random[0].Z).argmax(axis=1)).ravel()
+        repeated = [u for u in dict.fromkeys(codes[order]) if (codes == u).sum() > 1]
+        if len(repeated) > 1:
+            members = [order[codes[order] == repeated[i]] for i in spread_out(len(repeated), 4)]
+            rows = np.concatenate([own[spread_out(len(own), 3)] for own in members])
+            unit = np.unique(codes[rows], return_inverse=True)[1]
+    x = x[rows] if np.ptp(x[rows]) else np.arange(len(rows)) % 2
+    return rows, 2 * (x - x.min()) / np.ptp(x) - 1, unit
+
+
+def quadrature(
+    model: MixedModel[MixedFit],
+    options: MixedOptions,
+    complete: Callable[[VariancePrior], VariancePrior],
+    tails: lattice.Shape,
+    slab: lattice.Shape,
+) -> Setting:
+    """The model's own non-conjugate priors, on data small enough for them to matter.
+
+    ``complete`` adds the family's own prior, as the oracle has it, to that of the variances.
+    """
+    rows, x, unit = _small_design(model.problem)
+    if len(rows) < 3:
+        raise InputError("Validation needs at least 3 curves.")
+    d = model.problem.d[rows]
+    d = unit_scale(d[:, np.resize(np.argsort(-d.var(axis=0), kind="stable"), 4)])
+    matrices = Matrices(
+        np.column_stack([np.ones(len(x)), x]), None if unit is None else np.eye(unit.max() + 1)[unit]
+    )
+    curves = Curves(get_transform(4, "haar", "interval").inverse(d) + np.arange(4))
+    problem = replace(model.pose(matrices, curves, options), d=np.ascontiguousarray(d))
+    ones = np.ones((1 + (unit is not None), 4))
+    prior = complete(VariancePrior(ones[:1], ones[1:], ones, ones, ones, np.zeros((2, 4))))
+    effects = "one predictor" + " and a random intercept" * (unit is not None)
+    description = (
+        f"The model's own priors, against quadrature: 4 coefficients of {len(rows)} of your curves, with "
+        f"{effects}."
+    )
+    exact = lattice.lattice_marginals(d, x, unit, tails, slab)
+    return Setting("quadrature", description, model.of(problem, prior), exact, wavelet_draws)
+
+
+def missing_points(problem: MixedProblem) -> list[str]:
+    return ["the sampling of missing points"] * bool(len(problem.gaps.basis))

@@ -1,0 +1,1 @@
+"""Functional ANOVA of points, by a nested hierarchical Dirichlet process."""

@@ -1,0 +1,159 @@
+"""The nested HDP's Markov chain: appendix 4, with tables moved while the atoms are integrated out."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.special import softmax
+
+from bayesfanova.models.nested import kernel
+from bayesfanova.models.nested.prior import NestedPrior, NestedProblem
+from bayesfanova.models.process import partition
+from bayesfanova.models.process.atoms import local_atoms
+from bayesfanova.models.process.laws import log_prior
+from bayesfanova.models.process.sticks import (
+    SMALLEST,
+    Sticks,
+    draw_dirichlet,
+    scattered_start,
+    update_concentration,
+)
+from bayesfanova.models.process.walk import Walk
+from bayesfanova.models.sampling.sweeper import State, Sweeper
+
+
+class NestedSweeper(Sweeper):
+    def __init__(self, problem: NestedProblem, prior: NestedPrior) -> None:
+        y, group, place, mean, spread = problem.y, problem.group, problem.place, prior.mean, prior.spread
+        self._m, self._groups, self._count = len(mean), problem.groups, problem.count
+        self._mean, self._spread, self._geometry = mean, spread, problem.geometry
+        self._hyper, self._top = problem.hyper(prior), problem.top(prior)
+        self._order = np.lexsort([y, place, group])  # so that row order cannot change a single draw
+        self._group, self._place = group[self._order], place[self._order]
+        self._cell = self._group * self._m + self._place
+        self.cells = kernel.Cells(
+            ((y - mean[place]) / spread[place])[self._order],
+            np.searchsorted(self._cell, np.arange(self._groups * self._m + 1)),
+        )
+
+    def start(self, rng: np.random.Generator) -> State:
+        hyper, shape = self._hyper, (self._count, self._m)
+        state = hyper.unpack(hyper.typical + rng.normal(size=len(hyper.typical)) / 2) | scattered_start(
+            self._top, len(self._cell), self._groups, self._count, True, rng
+        )
+        return state | {
+            "z": state["z"][np.argsort(self._order)],
+            "atoms": np.broadcast_to(self._mean, shape).copy(),
+            "log_local": np.zeros((self._groups, *shape[::-1])),
+        }
+
+    def begin(self, state: State) -> None:
+        self.logs, self.sticks = self._hyper.pack(state), Sticks(self._top, state, True)
+        self.z = np.array(state["z"], np.int64)[self._order]
+        self.atoms, self._log_weight = (state["atoms"] - self._mean) / self._spread, state["log_weight"]
+        self._log_local: np.ndarray | None = state["log_local"]
+        moving = self._hyper.free & (np.arange(len(self.logs)) < 2)  # the length and sigma2
+        self._walk, self._sweeps = Walk(np.flatnonzero(moving), self.logs, np.diag(0.1 * moving)), 0
+
+    def _value(self, name: str) -> np.ndarray:
+        return np.exp(self.logs[self._hyper.slices[name]])
+
+    def _local_base(self) -> np.ndarray:
+        return np.maximum(self._value("alpha_local")[:, None] * softmax(self._log_weight, axis=1), SMALLEST)
+
+    def covariance(self, logs: np.ndarray) -> np.ndarray:
+        return math.exp(logs[1]) * self._geometry.K(logs)
+
+    def totals(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each atom's precision and precision-weighted sum at each x."""
+        precision, key = 1 / self._value("tau2")[self._group], self.z * self._m + self._place
+        first, second = (
+            np.bincount(key, part, self._count * self._m).reshape(-1, self._m)
+            for part in (precision, precision * self.cells.y)
+        )
+        return first, second
+
+    def _move_tables(self, rng: np.random.Generator) -> None:
+        table = kernel.seat_points(self.cells, self.z, self._m, self._local_base(), rng)
+        member = np.empty(table.max() + 1, np.int64)
+        member[table] = np.arange(len(table))
+        group, sizes = self._group[member], np.diff(self.cells.bounds).reshape(self._groups, -1)
+        for u, at in enumerate(self._hyper.places("alpha_local")):
+            self.logs[at] = update_concentration(
+                self.logs[at], int((group == u).sum()), sizes[u], self._hyper.laws[at], rng
+            )
+        precision = 1 / self._value("tau2")[group]
+        atoms = local_atoms(
+            np.bincount(table) * precision,
+            np.bincount(table, self.cells.y) * precision,
+            self._place[member],
+            self.covariance(self.logs),
+            self._count,
+        )
+        seating = partition.seat(self.z[member], group, self._groups, self.sticks.base, 1.0)
+        kernel.swap_stretches(atoms, seating, 50, rng)
+        partition.load(atoms, seating.z)
+        partition.split_merge(atoms, seating, 1, rng)
+        partition.gibbs(atoms, seating, rng)
+        labels, counts = self.sticks.update(seating, rng)
+        self.z, self._log_weight = labels[table], draw_dirichlet(self.sticks.base, counts, rng)
+
+    def _update_noise(self, rng: np.random.Generator) -> None:
+        """Propose from the likelihood's inverse gamma, then by a random walk, which suits strong priors."""
+        sizes = np.bincount(self._group)
+        squares = np.bincount(self._group, (self.cells.y - self.atoms[self.z, self._place]) ** 2)
+        for i, size, total in zip(self._hyper.places("tau2"), sizes, squares):
+            for walk in (False, True):
+                old = self.logs[i]
+                new = (
+                    old + 2.4 * math.sqrt(2 / size) * rng.standard_normal()
+                    if walk
+                    else math.log(total / rng.chisquare(size))
+                )
+                fit = walk * (size * (old - new) + total * (math.exp(-old) - math.exp(-new))) / 2
+                if (
+                    fit + log_prior(self._hyper.laws[i], new) - log_prior(self._hyper.laws[i], old)
+                    > -rng.standard_exponential()
+                ):
+                    self.logs[i] = new
+
+    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
+        if self._sweeps:  # the first sweep keeps the starting partition, and fits the atoms to it
+            kernel.assign_points(self.cells, self.z, self.atoms, self._local_base(), self._value("tau2"), rng)
+        self._sweeps, self._rng, self._log_local = self._sweeps + 1, rng, None
+        self._move_tables(rng)
+        precision, total = self.totals()
+
+        def target(logs: np.ndarray) -> float:
+            prior = self._hyper.log_prior(logs)
+            return (
+                prior + kernel.log_marginal(self.covariance(logs), precision, total)
+                if prior > -np.inf
+                else prior
+            )
+
+        self.logs = self._walk.move(self.logs, target(self.logs), target, rng, tune)[0]
+        covariance = self.covariance(self.logs)
+        self.atoms = rng.standard_normal(precision.shape) @ np.linalg.cholesky(covariance).T
+        kernel.condition_atoms(covariance, precision, total, self.atoms, rng.standard_normal(precision.shape))
+        if "tau2" in self._hyper.sampled:
+            self._update_noise(rng)
+
+    def state(self) -> State:
+        if self._log_local is None:  # nothing else depends on the local weights
+            counts = np.bincount(
+                self._cell * self._count + self.z, minlength=self._groups * self._m * self._count
+            )
+            self._log_local = draw_dirichlet(
+                self._local_base()[:, None], counts.reshape(self._groups, self._m, -1), self._rng
+            )
+        z = np.empty_like(self.z)
+        z[self._order] = self.z
+        drawn = {
+            "z": z,
+            "atoms": self.atoms * self._spread + self._mean,
+            "log_weight": self._log_weight,
+            "log_local": self._log_local,
+        }
+        return self._hyper.unpack(self.logs) | self.sticks.state() | drawn

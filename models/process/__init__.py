@@ -1,0 +1,1 @@
+"""What Nguyen and Gelfand's four process models share."""

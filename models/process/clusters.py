@@ -1,0 +1,263 @@
+"""Summaries of the Dirichlet-process fits. None depends on the atoms' labels, which switch."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.optimize import linear_sum_assignment
+from scipy.special import log_softmax, logsumexp
+
+from bayesfanova._errors import InputError, check_choice, check_probability, worded
+from bayesfanova.core.draws import Coords, draws_dataset
+from bayesfanova.core.fit import At, Level
+from bayesfanova.models.process.fit import ProcessFit
+from bayesfanova.models.sampling.fit import intervals
+from bayesfanova.posterior.function import FunctionPosterior, plot_together, window_weights
+from bayesfanova.runtime.limits import require_memory
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bayesfanova.plots.style import Drawn
+
+
+class Atoms(NamedTuple):
+    """What `DirichletFit.atoms` returns, largest cluster first.
+
+    Attributes
+    ----------
+    curves : list of FunctionPosterior
+    weights : DataArray (chain, draw, group, atom)
+    members : ndarray
+        The atom of each group (SDP), curve (HDP) or point (nested HDP) in the reference partition.
+    """
+
+    curves: list[FunctionPosterior]
+    weights: xr.DataArray
+    members: np.ndarray
+
+
+class DirichletFit(ProcessFit):
+    """A fitted SDP, HDP or nested HDP. It also has everything that `ProcessFit` and `Fit` have."""
+
+    items: ClassVar[str]  # what has a label z
+
+    @property
+    @abstractmethod
+    def item_group(self) -> np.ndarray:
+        """The group of each item."""
+
+    def labelled(
+        self, values: np.ndarray, dims: tuple[str, ...] = (), coords: Coords | None = None
+    ) -> xr.DataArray:
+        known = {"group": self.posed.cells.levels, "x": self.posed.grid, **(coords or {})}
+        return draws_dataset({"value": (dims, self.draws.by_chain(values))}, known)["value"]
+
+    def occupied(self, key: np.ndarray, keys: int) -> np.ndarray:
+        """Whether each atom has an item with each key, shape (pooled draws, keys, K)."""
+        occupied = np.zeros((len(self.pi), keys, self.posed.count), bool)
+        for used, z in zip(occupied, self.draws["z"]):
+            used[key, z] = True
+        return occupied
+
+    def cluster_counts(self) -> xr.DataArray:
+        """Draws (chain, draw, group) of the number of atoms in use. The last group, "overall", is all the data."""
+        used = self.occupied(self.item_group, len(self.posed.cells.levels))
+        counts = np.column_stack([used.sum(axis=2), used.any(axis=1).sum(axis=1)])
+        return self.labelled(counts, ("group",), {"group": [*self.posed.cells.levels, "overall"]}).rename(
+            "clusters"
+        )
+
+    def coclustering(self) -> pd.DataFrame:
+        """For each pair of groups (SDP), curves (HDP) or points (nested HDP), the probability of sharing an atom."""
+        z = self.draws["z"]
+        require_memory(16.0 * z.shape[1] ** 2, "The co-clustering matrix", "Use atoms().members instead.")
+        z, together = (
+            z if z.shape[1] <= 500 else z[self.draws.some(400)],
+            np.zeros((z.shape[1],) * 2, np.int32),
+        )
+        for labels in z:
+            together += labels[:, None] == labels
+        names = self.draws.dataset["z"][self.draws.dataset["z"].dims[-1]].to_index()
+        return pd.DataFrame(together / len(z), names, names)
+
+    def _overlap(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        count = self.posed.count
+        return np.bincount(first.astype(int) * count + second, minlength=count**2).reshape(count, count)
+
+    def atoms(self) -> Atoms:
+        """The atoms and their weights, matched across draws.
+
+        The reference is the drawn partition closest to the others in Binder's loss. In each draw, its
+        clusters are matched to the atoms that share most members with them. Where two of them are merged
+        in a draw, both take that atom's curve and its weight is divided by their shares.
+        """
+        z = self.draws["z"]
+        some = z[self.draws.some(100)]
+        pairs = np.array([[(self._overlap(a, b) ** 2).sum() for b in some] for a in some])
+        reference = some[np.argmin(pairs.diagonal() - 2 * pairs.mean(axis=1))]
+        sizes = np.bincount(reference)
+        members = np.argsort(np.argsort(-sizes, kind="stable"))[reference]
+        count = members.max() + 1
+        chosen, weights = np.empty((len(z), count), int), np.empty((*self.pi.shape[:2], count))
+        for draw, labels in enumerate(z):
+            overlap, rows = self._overlap(members, labels)[:count], np.arange(count)
+            matched = linear_sum_assignment(overlap, maximize=True)[1]
+            chosen[draw] = matched = np.where(overlap[rows, matched] > 0, matched, overlap.argmax(axis=1))
+            shared = overlap[rows, matched]
+            weights[draw] = self.pi[draw][:, matched] * shared / np.bincount(matched, shared)[matched]
+
+        def curve(k: int) -> FunctionPosterior:
+            return self.function(
+                lambda: self.posed.units.restore(self.draws["atoms"][np.arange(len(z)), chosen[:, k]]),
+                f"atom {k}",
+            )
+
+        return Atoms(
+            [curve(k) for k in range(count)],
+            self.labelled(weights, ("group", "atom")).rename("weight"),
+            members,
+        )
+
+    def variance_decomposition(self) -> pd.DataFrame:
+        """Appendix 3: the share of the base measure's variance that each level of the hierarchy takes.
+
+        Rows are "G0", then "group" and "local" where the model has them, then "individual", the remainder.
+        """
+        left, shares = np.ones(len(self.pi)), {}
+        for level, name in (("G0", "gamma"), ("group", "alpha"), ("local", "alpha_local")):
+            if name in self.prior.laws:
+                shares[level] = left * (1 / (1 + self.hyperparameter(name).reshape(len(left), -1))).mean(
+                    axis=1
+                )
+                left = left - shares[level]
+        return (
+            pd.DataFrame(shares | {"individual": left})
+            .describe(percentiles=[0.025, 0.975])
+            .T[["mean", "2.5%", "97.5%"]]
+        )
+
+    def plot_atoms(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the largest `atoms` with their bands; returns the Axes."""
+        atoms = self.atoms()
+        shown = {
+            f"{k}: {np.mean(atoms.members == k):.0%} of members": f for k, f in enumerate(atoms.curves[:7])
+        }
+        return plot_together(shown, f"{len(shown)} of {len(atoms.curves)} atoms", 0.95, ax)
+
+    def plot_counts(self, *, ax: Axes | None = None) -> Axes:
+        """Draw the posterior of `cluster_counts`; returns the Axes."""
+        from bayesfanova.plots.clusters import plot_counts
+
+        return plot_counts(self.cluster_counts(), ax)
+
+    def plot_coclustering(self, *, ax: Axes | None = None) -> Axes:
+        """Draw `coclustering`, in order of group; returns the Axes."""
+        return self.plot_pairs(self.coclustering().to_numpy(), "probability of sharing an atom", 1.0, ax)
+
+    def plot_pairs(self, matrix: np.ndarray, label: str, vmax: float | None, ax: Axes | None) -> Axes:
+        from bayesfanova.plots.clusters import plot_pairs
+
+        order = np.lexsort([self.atoms().members, self.item_group])
+        sizes, names = np.bincount(self.item_group), self.posed.cells.levels
+        return plot_pairs(matrix[np.ix_(order, order)], sizes, names, self.items, label, vmax, ax)
+
+    def partition_figure(self) -> tuple[str, Drawn]:
+        return "Co-clustering", self.plot_coclustering()
+
+    def figures(self) -> Iterator[tuple[str, Drawn]]:
+        yield "Atoms", self.plot_atoms()
+        yield "Number of clusters", self.plot_counts()
+        yield self.partition_figure()
+
+    def monitored(self) -> dict[str, np.ndarray]:
+        return super().monitored() | {"number of clusters": self.cluster_counts().values[..., -1:]}
+
+    def doubts(self) -> list[str]:
+        # The last atom stands for all that an endless stick would go on to break.
+        share = (self.draws["z"] == self.posed.count - 1).any(axis=1).mean()
+        note = (
+            f"{self.model.family.title}: the truncation binds: the last of {self.posed.count} atoms "
+            f"is in use in {share:.0%} of "
+            f"draws. Raise {worded('truncation', '--truncation')}."
+        )
+        return super().doubts() + [note] * bool(share > 0.05)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        counts = self.cluster_counts()
+        table = intervals(counts.values, counts["group"].values.tolist())
+        return super().tables() | {"Number of clusters": table}
+
+
+class HierarchicalFit(DirichletFit):
+    """A `DirichletFit` in which each group has a distribution G_u over the atoms."""
+
+    @cached_property
+    def _log_pi(self) -> np.ndarray:
+        return log_softmax(self.draws["log_weight"], axis=-1)
+
+    @cached_property
+    def pi(self) -> np.ndarray:
+        return np.exp(self._log_pi)
+
+    def distance(
+        self,
+        kind: str,
+        variable: str,
+        first: Level,
+        second: Level,
+        *,
+        at: At = None,
+        r: float = 2,
+    ) -> xr.DataArray:
+        """Draws (chain, draw) of a distance between two levels' distributions G, averaged over the other factor.
+
+        Parameters
+        ----------
+        kind : {"variational", "kl", "lr"}
+            Half of sum |pi - pi'|; sum pi log(pi / pi'), whose tail is so long that only its quantiles mean
+            anything; or the L^r norm of the difference of the mean functionals.
+        variable, first, second, at
+            As in `contrast`.
+        r : float
+            The power, for "lr".
+        """
+        check_choice("distance", kind, ("variational", "kl", "lr"))
+        if kind == "lr":
+            if not r >= 1:
+                raise InputError(f"r must be at least 1, not {r}.")
+            f = self.mean_functional({**(at or {}), variable: first}) - self.mean_functional(
+                {**(at or {}), variable: second}
+            )
+            return ((abs(f.draws) ** r).dot(window_weights(f.grid, None, None, None)) ** (1 / r)).rename(kind)
+        a, b = (
+            logsumexp(self._log_pi, axis=1, b=self.weights({**(at or {}), variable: level})[:, None])
+            for level in (first, second)
+        )
+        terms = np.abs(np.exp(a) - np.exp(b)) / 2 if kind == "variational" else np.exp(a) * (a - b)
+        return self.labelled(terms.sum(axis=1)).rename(kind)
+
+    def mean_functional(self, at: At = None) -> FunctionPosterior:
+        """The mean of G, sum_k pi_k atoms_k, for the groups in ``at``. For the HDP this is `mean_curve`."""
+        values = ProcessFit.on_grid(self, self.weights(at))
+        return self.function(
+            lambda: self.posed.units.restore(values), f"mean of G, {self.mean_curve(at).name}"
+        )
+
+    def quantile_curve(self, q: float, at: At = None) -> FunctionPosterior:
+        """At each x, the q-quantile of the atoms under G, for the groups in ``at`` as in `mean_curve`."""
+        check_probability("q", q)
+        values, columns = [], np.arange(len(self.posed.grid))
+        for mix, atoms in zip(self.weights(at) @ self.pi, self.draws["atoms"]):
+            order = np.argsort(atoms, axis=0)
+            rank = (mix[order].cumsum(axis=0) < q).sum(axis=0).clip(0, len(mix) - 1)
+            values.append(atoms[order[rank, columns], columns])
+        return self.function(
+            lambda: self.posed.units.restore(np.array(values)), f"{q:g}-quantile, {self.mean_curve(at).name}"
+        )

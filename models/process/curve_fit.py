@@ -1,0 +1,105 @@
+"""What the fits of the three models of whole curves share."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg
+from scipy.spatial.distance import cdist
+from scipy.special import logsumexp
+
+from bayesfanova.data.curves import Curves
+from bayesfanova.models.process import spectrum
+from bayesfanova.models.process.fit import ProcessFit, extend
+from bayesfanova.models.process.problem import CurveProblem
+from bayesfanova.models.process.spectrum import MEAN_NOISE, MEAN_SIGMA2, TAU2, Geometry
+
+
+def _weighted(log_densities: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore"):
+        return logsumexp(log_densities + np.log(weights), axis=-1)
+
+
+def _mixture(residual: np.ndarray, variance: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """log sum_k weights[i, k] N(residual[i, k] | 0, diag(variance[i, k]))."""
+    return _weighted(-0.5 * (residual**2 / variance + np.log(2 * np.pi * variance)).sum(axis=2), weights)
+
+
+class CurveFit(ProcessFit):
+    """Densities and replicates of whole curves."""
+
+    posed: CurveProblem
+
+    def atom_of_curve(self, draw: int) -> np.ndarray:
+        return self.pi[draw].argmax(axis=1)[self.posed.cells.codes]
+
+    def mean_at(
+        self, draw: int, x: np.ndarray, geometry: Geometry, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        logs, mu = self.logs(draw), self.draws["mu"][draw]
+        return mu, extend(
+            np.exp(logs[MEAN_SIGMA2]) * geometry.K(logs) + np.exp(logs[MEAN_NOISE]) * geometry.B(logs),
+            mu,
+            rng,
+        )
+
+    def conditional(self, draw: int) -> tuple[np.ndarray, spectrum.Spectrum, spectrum.Conditional]:
+        """The atoms' Gaussian posterior, given one draw's hyperparameters, partition and missing values."""
+        problem, logs = self.posed, self.logs(draw)
+        y = problem.y
+        if "gap" in self.draws:
+            y = y + problem.gaps.coefficients(len(y), self.draws["gap"][draw])
+        found = problem.geometry.spectrum(logs)
+        sums = spectrum.summed(y @ found.V, self.atom_of_curve(draw), problem.cells.codes)
+        return logs, found, spectrum.conditional(logs, found.values, sums, problem.count)
+
+    def log_densities(self) -> np.ndarray:
+        problem, group = self.posed, self.posed.group
+        patterns, pattern = np.unique(np.isfinite(problem.data.values), axis=0, return_inverse=True)
+
+        def at(draw: int) -> np.ndarray:
+            logs, result = self.logs(draw), np.empty(len(group))
+            B, tau2 = problem.geometry.B(logs), np.exp(logs[TAU2 + group])
+            for index, seen in enumerate(patterns):
+                rows, root = (
+                    np.flatnonzero(pattern.ravel() == index),
+                    np.linalg.cholesky(B[np.ix_(seen, seen)]),
+                )
+                y, atoms = (
+                    linalg.solve_triangular(root, part[:, seen].T, lower=True, check_finite=False).T
+                    for part in (problem.y[rows], self.draws["atoms"][draw])
+                )
+                misfit = cdist(y, atoms, "sqeuclidean") / tau2[rows, None]
+                constant = seen.sum() * np.log(2 * np.pi * tau2[rows]) / 2 + np.log(root.diagonal()).sum()
+                result[rows] = _weighted(-misfit / 2, self.pi[draw, group[rows]]) - constant
+            return result
+
+        return np.array(self.draws.map(at, "Computing log-likelihoods")) + problem.units.log_jacobian(
+            problem.data.values
+        )
+
+    def held_out(self, curves: Curves) -> np.ndarray:
+        problem, densities = self.posed, []
+        group = self.groups_of(curves)
+        y = problem.units.standardise(curves.values)
+        for draw in self.draws.some(200):  # atoms are integrated out, so few draws are needed
+            logs, found, given = self.conditional(draw)
+            weights = self.pi[draw, group]
+            used = weights.any(axis=0)
+            mean, variance = (
+                given.offset + given.follow * given.centre,
+                given.variance + given.follow**2 * given.spread,
+            )
+            noise = np.exp(logs[TAU2 + group])[:, None, None]
+            densities.append(
+                _mixture((y @ found.V)[:, None] - mean[used], variance[used] + noise, weights[:, used])
+                - found.log_det / 2
+            )
+        return (
+            logsumexp(densities, axis=0) - np.log(len(densities)) + problem.units.log_jacobian(curves.values)
+        )
+
+    def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
+        problem, logs = self.posed, self.logs(draw)
+        noise = rng.standard_normal(problem.y.shape) @ np.linalg.cholesky(problem.geometry.B(logs)).T
+        noise *= np.exp(logs[TAU2 + problem.group, None] / 2)
+        return problem.units.restore(self.draws["atoms"][draw][self.atom_of_curve(draw)] + noise)

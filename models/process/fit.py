@@ -1,0 +1,166 @@
+"""What the four process fits share: group means as mixtures of atoms, at the grid or at new x."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import linalg
+
+from bayesfanova._errors import InputError
+from bayesfanova.core.fit import At, Level
+from bayesfanova.data.curves import Curves, as_numbers
+from bayesfanova.models.process.laws import BY_GROUP, Hyperparameters
+from bayesfanova.models.process.problem import LONGEST, ProcessPrior, ProcessProblem
+from bayesfanova.models.process.spectrum import Geometry
+from bayesfanova.models.sampling.fit import SampledFit, intervals_with_rhat
+from bayesfanova.posterior.function import FunctionPosterior
+
+
+def extend(covariance: np.ndarray, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw zero-mean processes at the later points of ``covariance``, given their ``known`` values at the first."""
+    m = known.shape[-1]
+    gain = linalg.cho_solve(linalg.cho_factor(covariance[:m, :m]), covariance[:m, m:])
+    values, vectors = np.linalg.eigh(covariance[m:, m:] - covariance[m:, :m] @ gain)
+    return (
+        known @ gain
+        + rng.standard_normal((*known.shape[:-1], len(values))) * np.sqrt(values.clip(0)) @ vectors.T
+    )
+
+
+class ProcessFit(SampledFit):
+    """A fitted GP or Dirichlet-process model. It also has everything that `Fit` has."""
+
+    rhat_limit: ClassVar[float] = 1.02
+    posed: ProcessProblem
+    prior: ProcessPrior
+
+    @cached_property
+    @abstractmethod
+    def pi(self) -> np.ndarray:
+        """Each group's weights on the atoms, shape (pooled draws, groups, K)."""
+
+    @abstractmethod
+    def mean_at(
+        self, draw: int, x: np.ndarray, geometry: Geometry, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """mu at the grid and at ``x``."""
+
+    @property
+    def spread(self) -> np.ndarray:
+        """The relative size of the atoms along the grid."""
+        return np.ones(len(self.posed.grid))
+
+    @cached_property
+    def hyper(self) -> Hyperparameters:
+        return self.posed.hyper(self.prior)
+
+    def logs(self, draw: int) -> np.ndarray:
+        return self.hyper.pack({name: self.draws[name][draw] for name in self.hyper.sampled})
+
+    def hyperparameter(self, name: str) -> np.ndarray:
+        """Pooled draws in standardised units, whether it is sampled or fixed."""
+        return self.draws[name] if name in self.draws else np.full(len(self.pi), self.prior.laws[name].a)
+
+    def weights(self, at: At) -> np.ndarray:
+        design, cells = self.posed.design, self.posed.cells
+        chosen, wanted = np.ones(len(cells.codes), bool), 1
+        setting = design.setting(at)
+        for factor in design.factors.values():
+            if factor.name in setting:
+                chosen &= factor.codes == factor.index(setting[factor.name].iloc[0])
+            else:
+                wanted *= len(factor.levels)
+        weights = 1.0 * (np.bincount(cells.codes, chosen) > 0)
+        if weights.sum() < wanted:
+            raise InputError(
+                f"The mean at {dict(at or {})} needs {wanted} combinations of levels, and only "
+                f"{weights.sum():.0f} have "
+                "data. Name levels of both factors that occur together, or use a wavelet model with "
+                "an additive formula."
+            )
+        return weights / wanted
+
+    def groups_of(self, curves: Curves) -> np.ndarray:
+        rows = (curves.design.iloc[i] for i in range(len(curves)))
+        return np.array(
+            [self.weights({name: row[name] for name in self.posed.design.factors}).argmax() for row in rows]
+        )
+
+    def comparisons(self) -> Iterator[tuple[str, Level, Level]]:
+        for variable, first, second in super().comparisons():
+            try:
+                self.weights({variable: first}), self.weights({variable: second})
+            except InputError:
+                continue
+            yield variable, first, second
+
+    @property
+    def has_overall_mean(self) -> bool:
+        return bool(
+            self.posed.groups
+            == np.prod([len(factor.levels) for factor in self.posed.design.factors.values()])
+        )
+
+    def doubts(self) -> list[str]:
+        note = (
+            "Some combinations of levels have no data, so the main effects that would average over them "
+            "are left out."
+        )
+        return super().doubts() + [note] * (not self.has_overall_mean)
+
+    def on_grid(self, weights: np.ndarray) -> np.ndarray:
+        """Pooled draws of a combination of the groups' mean curves, in standardised units."""
+        return np.array([mix @ atoms for mix, atoms in zip(weights @ self.pi, self.draws["atoms"])])
+
+    def _off_grid(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+        mix, atoms, both = weights @ self.pi, self.draws["atoms"], np.append(self.posed.grid, x)
+        geometry, spread = self.posed.geometry_at(both), np.interp(both, self.posed.grid, self.spread)
+
+        def at(draw: int) -> np.ndarray:
+            rng = self.draws.rng(1, draw)
+            old, new = self.mean_at(draw, x, geometry, rng)
+            covariance = (
+                self.hyperparameter("sigma2")[draw] * geometry.K(self.logs(draw)) * np.outer(spread, spread)
+            )
+            return mix[draw] @ (new + extend(covariance, atoms[draw] - old, rng))
+
+        return np.array(self.draws.map(at, "Predicting"))
+
+    def combination(self, weights: np.ndarray, name: str, x: ArrayLike | None = None) -> FunctionPosterior:
+        units, level = self.posed.units, float(np.round(weights.sum(), 12))
+        if x is None:
+            return self.function(lambda: units.restore(self.on_grid(weights), level), name)
+        grid = np.atleast_1d(as_numbers(x, "x"))
+        if (
+            grid.ndim != 1
+            or not 0 < len(grid) <= 2 * LONGEST
+            or np.isnan(grid).any()
+            or (np.diff(grid) <= 0).any()
+        ):
+            raise InputError(f"x must be increasing positions, at most {2 * LONGEST} of them.")
+        return self.function(lambda: units.restore(self._off_grid(weights, grid), level), name, grid=grid)
+
+    def mean_curve(self, at: At = None, *, x: ArrayLike | None = None) -> FunctionPosterior:
+        """As `Fit.mean_curve`, and at the new positions ``x`` if they are given."""
+        return self.combination(self.weights(at), super().mean_curve(at).name, x)
+
+    def contrast(
+        self, variable: str, first: Level, second: Level, *, at: At = None, x: ArrayLike | None = None
+    ) -> FunctionPosterior:
+        """As `Fit.contrast`, and at the new positions ``x`` if they are given."""
+        name = super().contrast(variable, first, second, at=at).name
+        return self.combination(self.difference(variable, first, second, at), name, x).as_difference()
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        problem, parts = self.posed, []
+        for name in (name for name in problem.names + problem.concentrations if name in self.draws):
+            draws = self.draws[name].reshape(*self.draws.shape, -1) * problem.unit(name)
+            labels = [f"{name}[{level}]" for level in problem.cells.levels] if name in BY_GROUP else [name]
+            parts.append(intervals_with_rhat(draws, labels))
+        return {"Hyperparameters": pd.concat(parts)} if parts else {}

@@ -1,0 +1,114 @@
+"""Process models small enough for enumeration and quadrature, cut from the user's data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from bayesfanova._errors import InputError
+from bayesfanova.core.fit import Fit
+from bayesfanova.data.curves import Curves, Points, fill_gaps
+from bayesfanova.data.parts import canonical_order, spread_out, unit_scale
+from bayesfanova.exact.oracles.process import Observations, dirichlet_marginals, gp_marginals
+from bayesfanova.models.process.fit import ProcessFit
+from bayesfanova.models.process.model import CurveModel, ProcessModel
+from bayesfanova.models.process.problem import ProcessOptions
+from bayesfanova.models.sampling.setting import Plan, Setting
+
+# For data of unit scale on [0, 1]. The noise is large, so that many partitions are plausible.
+SHAPE = {"length": 0.4, "tau2": 0.3}
+DEVIATION = {"ratio": 0.7, "deviation_length": 0.3}
+_CURVE = {"mean_sigma2": 0.5, "mean_noise": 0.1}
+_CONCENTRATIONS = {"gamma": (2.0, 2.0), "alpha": (2.0, 1.0)}
+FIXED = "the updates of the other hyperparameters, which were fixed"
+MIXING = "mixing among the partitions of all your data, which only R-hat can judge"
+
+
+def process_draws(data: Observations, offset: float | np.ndarray, fit: Fit) -> dict[str, np.ndarray]:
+    """In the data's units, less the prior mean ``offset``."""
+    assert isinstance(fit, ProcessFit)
+    posterior, atoms = fit.draws.dataset, fit.draws.dataset["atoms"].values
+    z = (
+        posterior["z"].values
+        if "z" in posterior
+        else np.broadcast_to(np.arange(atoms.shape[2]), atoms.shape[:3])
+    )
+    chain, draw = np.indices((*z.shape[:2], 1))[:2]
+    result = {
+        "atom values": fit.posed.units.restore(atoms[chain, draw, z[..., data.item], data.place]) - offset
+    }
+    for name in posterior.keys() & {"length", "sigma2", "gamma", "alpha"}:
+        result[f"log {name}"] = np.log(posterior[name].values * fit.posed.unit(name))
+    if "z" in posterior:
+        result["ties"] = np.stack(
+            [z[..., i] == z[..., j] for i, j in combinations(range(z.shape[2]), 2)], axis=-1
+        )
+        result["clusters"] = 1 + (np.diff(np.sort(z)) > 0).sum(axis=-1)
+    return result
+
+
+def observations(
+    values: np.ndarray, x: np.ndarray, item: np.ndarray, replicates: int | np.ndarray = 1
+) -> Observations:
+    curve, place = np.indices(values.shape).reshape(2, -1)
+    return Observations(
+        values.ravel(), item[curve], place, curve, np.broadcast_to(replicates, len(values))[curve], x
+    )
+
+
+def small_setting(
+    model: ProcessModel[ProcessFit],
+    options: ProcessOptions,
+    small: Curves | Points,
+    data: Observations,
+    offset: float | np.ndarray,
+    group: np.ndarray,
+    fixed: Mapping[str, float],
+    part: str,
+) -> Setting:
+    if len(model.data) < 3:
+        raise InputError("Validation needs at least 3 curves or points.")
+    fixed, free = dict(fixed), {"sigma2": (1.0, 0.7)}
+    concentrations = {name: _CONCENTRATIONS[name] for name in model.concentrations}
+    if concentrations:
+        exact = dirichlet_marginals(data, options.kernel, fixed, free, concentrations, group)
+        name, how = "enumeration", f"Every partition enumerated, with {', '.join(concentrations)} and sigma2"
+        options = replace(options, truncation=60)
+    else:
+        free["length"] = (fixed.pop("length"), 0.7)
+        exact = gp_marginals(data, options.kernel, fixed, free)
+        name, how = "quadrature", "The kernel's length and sigma2"
+    lognormal = {key: ("lognormal", *law) for key, law in free.items()}
+    gamma = {key: ("gamma", *law) for key, law in concentrations.items()}
+    varied = model.varied(small, replace(options, priors={**fixed, **lognormal, **gamma}), "group")
+    return Setting(name, f"{how} by quadrature: {part}.", varied, exact, partial(process_draws, data, offset))
+
+
+def few_curves(model: CurveModel[ProcessFit]) -> Setting:
+    problem, filled = model.problem, fill_gaps(model.problem.data)
+    if len(filled) < 3:
+        raise InputError("Validation needs at least 3 curves.")
+    rows = canonical_order(filled, problem.group)[spread_out(len(filled), 6)]
+    points = spread_out(len(problem.grid), 3 if model.concentrations else 6)
+    values, x, n = unit_scale(filled[rows][:, points]), problem.scaled(problem.grid[points]), len(rows)
+    values[0, 1] = np.nan  # so that the sampling of missing points is checked too
+    group = np.arange(n).clip(0, 4) if model.concentrations == ("gamma",) else np.arange(n) * 2 // n
+    small, by_curve = Curves(values, x, {"group": group.astype(str)}), "alpha" in model.concentrations
+    centre = float(fill_gaps(small).mean())
+    data = observations(values - centre, x, np.arange(n) if by_curve else group)
+    fixed = SHAPE | _CURVE | (DEVIATION if problem.options.deviation else {})
+    part = (
+        f"{n} of your curves at {len(points)} points, standardised, with one value hidden, in "
+        f"{group.max() + 1} groups"
+    )
+    restaurant = group if by_curve else np.zeros(group.max() + 1, int)
+    return small_setting(model, problem.options, small, data, centre, restaurant, fixed, part)
+
+
+def settings(model: CurveModel[ProcessFit]) -> Plan:
+    """For the SDP and the HDP."""
+    return Plan([few_curves(model)], [FIXED, MIXING])

@@ -1,0 +1,171 @@
+"""The problem of a process model: values in groups, on a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesfanova._errors import InputError, check_choice, check_count
+from bayesfanova.core.problem import Options, Prior, Problem
+from bayesfanova.core.registry import FAMILIES, Family
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.factors import Factor
+from bayesfanova.design.design import Design
+from bayesfanova.models.gaps import Gaps
+from bayesfanova.models.process.laws import (
+    JITTER,
+    KERNELS,
+    Given,
+    Hyperparameters,
+    Law,
+    correlation,
+    read_priors,
+)
+from bayesfanova.models.process.spectrum import Geometry
+from bayesfanova.models.sampling.library import Tensor, pt
+
+LONGEST = 1000  # grid points; a sweep's cost is cubic in them
+TRUNCATION = 60  # atoms; enough for a concentration of about 6
+_CONCENTRATIONS = {"gamma": Law("gamma", 2.0, 2.0), "alpha": Law("gamma", 2.0, 1.0)}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class ProcessOptions(Options):
+    kernel: str
+    priors: Given | None
+    truncation: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("kernel", self.kernel, KERNELS)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CurveOptions(ProcessOptions):
+    deviation: bool
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessPrior(Prior):
+    laws: Mapping[str, Law]
+
+
+@dataclass(frozen=True, eq=False)
+class ProcessProblem(Problem):
+    """Groups are the ``cells`` of one or two factors."""
+
+    options: ProcessOptions
+    y: np.ndarray  # in standard units
+    positions: np.ndarray
+    cells: Factor
+    names: tuple[str, ...]  # of the hyperparameters,
+    concentrations: tuple[str, ...]  # and of those at the top of a Dirichlet process
+
+    def __post_init__(self) -> None:
+        read_priors(self.options.priors, self.names + self.concentrations)
+        if self.concentrations:
+            check_count("truncation", self.options.truncation, 2)
+        if len(self.grid) > LONGEST:
+            raise InputError(
+                f"The grid has {len(self.grid)} points. A Gaussian process costs their cube, so the limit is "
+                f"{LONGEST}. Use fewer, or {FAMILIES['wfmm'].name}, whose cost is linear."
+            )
+        if len(self.grid) < 2:
+            raise InputError("A Gaussian process needs at least 2 distinct positions.")
+
+    @property
+    def grid(self) -> np.ndarray:
+        return self.positions
+
+    @property
+    def groups(self) -> int:
+        return len(self.cells.levels)
+
+    @property
+    def count(self) -> int:
+        """Of atoms."""
+        return self.options.truncation or self.groups
+
+    @property
+    def coords(self) -> dict[str, Collection[object]]:
+        return {
+            "x": self.grid,
+            "group": self.cells.levels,
+            "atom": range(self.count),
+            "break": range(self.count - 1),
+        }
+
+    def scaled(self, x: np.ndarray) -> np.ndarray:
+        return (x - self.grid[0]) / np.ptp(self.grid)
+
+    def geometry_at(self, x: np.ndarray) -> Geometry:
+        deviation = isinstance(self.options, CurveOptions) and bool(self.options.deviation)
+        return Geometry(self.scaled(x), self.options.kernel, deviation)
+
+    @cached_property
+    def geometry(self) -> Geometry:
+        return self.geometry_at(self.grid)
+
+    def unit(self, name: str) -> float:
+        """What takes a hyperparameter from standard units to the data's."""
+        if "length" in name:
+            return float(np.ptp(self.grid))
+        return 1.0 if name.startswith(("ratio", "gamma", "alpha")) else self.units.size**2
+
+    def laws(self, defaults: Mapping[str, Law]) -> dict[str, Law]:
+        given = read_priors(self.options.priors, self.names + self.concentrations)
+        standard = {name: law.over(self.unit(name)) for name, law in given.items()}
+        return {name: _CONCENTRATIONS[name] for name in self.concentrations} | dict(defaults) | standard
+
+    def hyper(self, prior: ProcessPrior) -> Hyperparameters:
+        return Hyperparameters(prior.laws, self.names, self.groups)
+
+    def top(self, prior: ProcessPrior) -> Hyperparameters:
+        return Hyperparameters(prior.laws, self.concentrations, 0)
+
+    def variables(self, prior: ProcessPrior) -> dict[str, Tensor]:
+        """Inside a PyMC model: every hyperparameter, by name."""
+        return {
+            name: prior.laws[name].variable(name, self.groups) for name in self.names + self.concentrations
+        }
+
+    def correlation(self, length: Tensor, jitter: float = JITTER) -> Tensor:
+        """Inside a PyMC model: the kernel on the grid."""
+        x = self.geometry.x
+        return correlation(self.options.kernel, np.abs(x[:, None] - x), length, pt.exp) + jitter * np.eye(
+            len(x)
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class CurveProblem(ProcessProblem):
+    data: Curves
+    options: CurveOptions
+    gaps: Gaps
+
+    @property
+    def group(self) -> np.ndarray:
+        return self.cells.codes
+
+    @property
+    def coords(self) -> dict[str, Collection[object]]:
+        return super().coords | {"curve": range(len(self.y))} | self.gaps.coords
+
+
+def cells_of(family: Family, design: Design) -> Factor:
+    other = FAMILIES["wfmm"].name
+    if design.covariates:
+        name = design.covariates[0]
+        raise InputError(
+            f"{family.name} compares groups, and {name!r} is numeric. Write C({name}) if it holds labels, or use "
+            f"{other} for a covariate."
+        )
+    if len(design.factors) > 2:
+        raise InputError(
+            f"{family.name} takes one or two factors, not {len(design.factors)}. Use {other} for more."
+        )
+    if not design.factors:
+        return Factor("", ("all",), np.zeros(len(design.X), int))
+    return Factor.crossing(design.frame, list(design.factors))

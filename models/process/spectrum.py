@@ -1,0 +1,164 @@
+"""Coordinates in which the curve models' covariances are all diagonal.
+
+A curve is N(atom, tau_u^2 B) with B = I + ratio K_deviation; an atom is N(mu, sigma^2 K); and mu is
+N(0, mean_sigma2 K + mean_noise B). With V'BV = I and V'KV = diag(lambda), the coordinates y V are independent.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from bayesfanova._compiled import kernel
+from bayesfanova.models.numerics import adapt, sum_of_logs
+from bayesfanova.models.process.laws import JITTER, correlation, log_prior
+
+SHAPES = ("length", "ratio", "deviation_length")  # changing one of these changes V
+NAMES = (*SHAPES, "sigma2", "mean_sigma2", "mean_noise", "tau2")
+SIGMA2, MEAN_SIGMA2, MEAN_NOISE, TAU2 = range(3, 7)
+
+
+class Spectrum(NamedTuple):
+    values: np.ndarray  # (m,): lambda
+    V: np.ndarray  # (m, m)
+    B: np.ndarray  # (m, m)
+    log_det: float  # of B
+
+
+class Geometry:
+    """The grid scaled to [0, 1], a kernel, and whether curves have their own smooth deviations."""
+
+    def __init__(self, x: np.ndarray, kernel_name: str, deviation: bool) -> None:
+        self.x, self._kernel, self._deviation = x, kernel_name, deviation
+        # An even grid has only m distinct distances.
+        self._distances, index = np.unique(np.abs(x[:, None] - x).round(13), return_inverse=True)
+        self._index = index.reshape(len(x), -1)
+
+    def _correlation(self, log_length: float) -> np.ndarray:
+        return correlation(self._kernel, self._distances, math.exp(log_length))
+
+    def K(self, logs: np.ndarray) -> np.ndarray:
+        return (self._correlation(logs[0]) + JITTER * (self._distances == 0))[self._index]
+
+    def B(self, logs: np.ndarray) -> np.ndarray:
+        return (self._deviation * math.exp(logs[1]) * self._correlation(logs[2]) + (self._distances == 0))[
+            self._index
+        ]
+
+    def spectrum(self, logs: np.ndarray) -> Spectrum:
+        B = self.B(logs)
+        root = linalg.cholesky(B, lower=True, check_finite=False)
+        reduced = linalg.lapack.dsygst(self.K(logs), root, lower=1)[0]
+        values, vectors = linalg.eigh(reduced, driver="evd", check_finite=False, overwrite_a=True)
+        V = linalg.solve_triangular(root, vectors, lower=True, trans="T", check_finite=False)
+        return Spectrum(np.maximum(values, 0), np.ascontiguousarray(V), B, 2 * np.log(root.diagonal()).sum())
+
+
+class Sums(NamedTuple):
+    """Rotated data, summed for each pair of an atom and a group that occurs, in order of atom."""
+
+    atom: np.ndarray  # (pairs,)
+    group: np.ndarray  # (pairs,)
+    curves: np.ndarray  # (pairs,): how many
+    total: np.ndarray  # (pairs, m)
+    squares: np.ndarray  # (pairs,)
+
+
+def summed(rotated: np.ndarray, atom: np.ndarray, group: np.ndarray) -> Sums:
+    key = atom * (group.max() + 1) + group
+    order = np.argsort(key, kind="stable")
+    _, first, count = np.unique(key[order], return_index=True, return_counts=True)
+    rows = rotated[order]
+    return Sums(
+        atom[order[first]],
+        group[order[first]],
+        count,
+        np.add.reduceat(rows, first),
+        np.add.reduceat(np.einsum("ij,ij->i", rows, rows), first),
+    )
+
+
+@kernel
+def log_marginal(logs: np.ndarray, values: np.ndarray, log_det: float, sums: Sums) -> float:
+    """log p(curves | hyperparameters, partition), with the atoms and their mean integrated out."""
+    m, total, weight, sigma2 = len(values), 0.0, 0.0, math.exp(logs[SIGMA2])
+    score, A, B, shrink = np.zeros(m), np.zeros(m), np.zeros(m), np.empty(m)
+    for pair in range(len(sums.atom)):
+        log_tau2 = logs[TAU2 + sums.group[pair]]
+        precision = math.exp(-log_tau2)
+        total -= (
+            sums.curves[pair] * (m * (log_tau2 + math.log(2 * math.pi)) + log_det)
+            + sums.squares[pair] * precision
+        )
+        weight += sums.curves[pair] * precision
+        for j in range(m):
+            score[j] += sums.total[pair, j] * precision
+        if pair + 1 == len(sums.atom) or sums.atom[pair + 1] != sums.atom[pair]:
+            for j in range(m):
+                shrink[j] = 1 / (1 + weight * sigma2 * values[j])
+                total += score[j] * score[j] * sigma2 * values[j] * shrink[j]
+                A[j] += weight * shrink[j]
+                B[j] += score[j] * shrink[j]
+                score[j] = 0.0
+            total, weight = total + sum_of_logs(shrink), 0.0
+    smooth, rough = math.exp(logs[MEAN_SIGMA2]), math.exp(logs[MEAN_NOISE])
+    for j in range(m):
+        variance = smooth * values[j] + rough
+        shrink[j] = 1 / (1 + A[j] * variance)
+        total += B[j] * B[j] * variance * shrink[j]
+    return (total + sum_of_logs(shrink)) / 2
+
+
+@kernel
+def update_scales(
+    logs: np.ndarray,
+    laws: np.ndarray,
+    values: np.ndarray,
+    log_det: float,
+    sums: Sums,
+    steps: np.ndarray,
+    rate: float,
+    rng: np.random.Generator,
+) -> None:
+    """Two random-walk passes over the hyperparameters that leave V as it is."""
+    current = log_marginal(logs, values, log_det, sums)
+    for _ in range(2):
+        for i in range(SIGMA2, len(logs)):
+            if laws[i, -1]:
+                old = logs[i]
+                logs[i] += steps[i] * rng.standard_normal()
+                value = log_marginal(logs, values, log_det, sums)
+                accepted = (
+                    value - current + log_prior(laws[i], logs[i]) - log_prior(laws[i], old)
+                    > -rng.standard_exponential()
+                )
+                logs[i], current = (logs[i], value) if accepted else (old, current)
+                steps[i] = adapt(steps[i], accepted, rate)
+
+
+class Conditional(NamedTuple):
+    """In rotated coordinates, mu ~ N(centre, spread), and atom k ~ N(offset + follow * mu, variance) given mu."""
+
+    centre: np.ndarray
+    spread: np.ndarray
+    offset: np.ndarray
+    follow: np.ndarray
+    variance: np.ndarray
+
+
+def prior_variances(logs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Of the atoms about their mean, and of that mean; shape (2, m)."""
+    return np.array(
+        [math.exp(logs[SIGMA2]) * values, math.exp(logs[MEAN_SIGMA2]) * values + math.exp(logs[MEAN_NOISE])]
+    )
+
+
+def conditional(logs: np.ndarray, values: np.ndarray, sums: Sums, count: int) -> Conditional:
+    share = (sums.atom == np.arange(count)[:, None]) * np.exp(-logs[TAU2 + sums.group])
+    weight, score, (v, w) = share @ sums.curves, share @ sums.total, prior_variances(logs, values)
+    follow = 1 / (1 + weight[:, None] * v)
+    spread = w / (1 + w * (weight @ follow))
+    return Conditional(spread * (score * follow).sum(axis=0), spread, score * v * follow, follow, v * follow)

@@ -1,0 +1,33 @@
+"""The setting in which the robust sampler has an oracle."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayesfanova.exact.oracles import lattice
+from bayesfanova.models.mixed.estimates import VariancePrior
+from bayesfanova.models.mixed.oracle import missing_points, quadrature
+from bayesfanova.models.robust.model import RobustWFMM
+from bayesfanova.models.robust.prior import RobustOptions, RobustPrior
+from bayesfanova.models.sampling.setting import Plan
+
+
+def _unit_prior(variances: VariancePrior) -> RobustPrior:
+    ones = np.ones((2, 3))
+    return RobustPrior(
+        **vars(variances), pi_on=ones, pi_off=ones, nu2_rate=ones, pi=lattice.PI * ones, nu2=2 * ones
+    )
+
+
+def settings(model: RobustWFMM) -> Plan:
+    df = model.problem.options.fixed_df
+    tails: lattice.Shape
+    if df == 0:
+        options, tails = RobustOptions("haar", "interval", tails="laplace"), lattice.laplace
+    else:
+        options, tails = RobustOptions("haar", "interval", df=df or 4.0), lattice.student(df or 4.0)
+    unchecked = ["the updates of df, pi and nu, which were fixed", "the rest of your data and formula"]
+    return Plan(
+        [quadrature(model, options, _unit_prior, tails, lattice.laplace)],
+        missing_points(model.problem) + unchecked,
+    )

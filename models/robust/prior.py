@@ -1,0 +1,76 @@
+"""The robust model's options, and its prior, which outliers must not set."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesfanova._errors import InputError, check_choice
+from bayesfanova.models.mixed.estimates import VariancePrior, estimate
+from bayesfanova.models.mixed.problem import MixedOptions, MixedProblem
+from bayesfanova.models.robust.layout import Layout, arrange
+
+NU_SHAPE = 2.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class RobustOptions(MixedOptions):
+    tails: str = "t"
+    df: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("tails", self.tails, ("t", "laplace"))
+        if self.df is not None and (self.tails != "t" or not 0 < self.df < np.inf):
+            raise InputError("df must be positive and finite, and goes with tails='t'.")
+
+    @property
+    def robust(self) -> bool:
+        return True
+
+    @property
+    def fixed_df(self) -> float | None:
+        return 0.0 if self.tails == "laplace" else self.df
+
+
+@dataclass(frozen=True, eq=False)
+class RobustPrior(VariancePrior):
+    """Arrays (indicators, levels). Validation fixes ``pi`` and ``nu2``."""
+
+    pi_on: np.ndarray  # pi ~ Beta(pi_on, pi_off)
+    pi_off: np.ndarray
+    nu2_rate: np.ndarray  # nu2 ~ Gamma(NU_SHAPE, nu2_rate)
+    pi: np.ndarray | None = None
+    nu2: np.ndarray | None = None
+
+
+def _clip(residual: np.ndarray, rows: slice | list[int] = slice(None)) -> np.ndarray:
+    """Residuals cut at four robust standard deviations, which are taken from ``rows``."""
+    reach = 4 * 1.4826 * np.median(np.abs(residual[rows]), axis=0)
+    return np.where(reach > 0, np.clip(residual, -reach, reach), residual)
+
+
+def _tame(d: np.ndarray, X: np.ndarray, layout: Layout) -> np.ndarray:
+    """Coefficients with their outliers pulled in, so that Gaussian estimates can set the priors."""
+    fitted, hat = np.tile(np.median(d, axis=0), (len(d), 1)), np.linalg.qr(X)[0]
+    fitted = hat @ (hat.T @ fitted)
+    for _ in range(12):  # Huber's iteration
+        fitted += hat @ (hat.T @ _clip(d - fitted))
+    d = fitted + _clip(d - fitted)
+    # Where cells have replicates, an outlier may be mild for the population and gross for its cell.
+    medians, informative = d.copy(), list[int]()
+    for rows in (layout.curves[a:b] for a, b in zip(layout.cells, layout.cells[1:]) if b - a >= 4):
+        medians[rows] = np.median(d[rows], axis=0)
+        informative.extend(rows)
+    return medians + _clip(d - medians, informative) if informative else d
+
+
+def learn(problem: MixedProblem) -> RobustPrior:
+    tamed = _tame(problem.d, problem.X, arrange(problem))
+    variances, pi, tau = estimate(problem, tamed, np.arange(len(problem.tier) + 1), {})
+    _, starts, sizes = np.unique(problem.tier, return_index=True, return_counts=True)
+    pi, slab = pi[:, starts], np.add.reduceat(tau, starts, axis=1) / sizes
+    # Centred on the empirical Bayes values; levels that it leaves unshrunk are almost surely on.
+    weight, rate = np.where(pi == 1, 100, 2), NU_SHAPE * slab / (np.diff(problem.bounds)[:, None] + 1)
+    return RobustPrior(**vars(variances), pi_on=1 + weight * pi, pi_off=1 + weight * (1 - pi), nu2_rate=rate)

@@ -1,0 +1,1 @@
+"""What all sampled models share: the step, the recorder and the run."""

@@ -1,0 +1,66 @@
+"""What all fits by MCMC share: the judgement of convergence."""
+
+from __future__ import annotations
+
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova._errors import worded
+from bayesfanova.core.fit import Fit
+from bayesfanova.posterior import arviz
+
+ENOUGH = 400  # effective draws
+
+
+def intervals(draws: np.ndarray, names: list[str]) -> pd.DataFrame:
+    """A row for each series of draws (chain, draw, series)."""
+    return pd.DataFrame(
+        np.quantile(draws, [0.5, 0.025, 0.975], axis=(0, 1)).T, names, ["median", "2.5%", "97.5%"]
+    )
+
+
+def intervals_with_rhat(draws: np.ndarray, names: list[str]) -> pd.DataFrame:
+    return intervals(draws, names).assign(r_hat=arviz.diagnostic("rhat", draws))
+
+
+class SampledFit(Fit):
+    """A fit by MCMC."""
+
+    rhat_limit: ClassVar[float] = 1.01
+
+    def monitored(self) -> dict[str, np.ndarray]:
+        """Contrast curves, at up to 768 points in all."""
+        comparisons = list(self.comparisons())
+        comparisons = comparisons[:: -(-len(comparisons) // 24) or 1]
+        step = -(-len(self.posed.grid) * max(len(comparisons), 1) // 768)
+        functions = (self.contrast(*pair) for pair in comparisons) if comparisons else [self.mean_curve()]
+        return {f.name: f.draws.values[:, :, i % step :: step].copy() for i, f in enumerate(functions)}
+
+    def _convergence(self) -> list[str]:
+        rhat, ess = self.diagnostics["r_hat"], self.diagnostics["ess_bulk"]
+        if self.draws.shape[1] < 4 or rhat.isna().any() or rhat.empty:
+            return ["there are too few distinct draws to judge it"]
+        signs = {
+            f"R-hat reaches {np.ceil(1000 * rhat.max()) / 1000:.3f} (aim for {self.rhat_limit})": rhat.max()
+            > self.rhat_limit,
+            f"bulk ESS falls to {np.floor(ess.min()):.0f} (aim for {ENOUGH})": ess.min() < ENOUGH,
+        }
+        return [sign for sign, seen in signs.items() if seen]
+
+    def doubts(self) -> list[str]:
+        found = []
+        if self.interrupted:
+            found.append(
+                "sampling was interrupted. This is a partial result: {} chain(s) of {} draws.".format(
+                    *self.draws.shape
+                )
+            )
+        if signs := self._convergence():
+            advice = worded("draws or thin", "--draws or --thin")
+            found.append(f"the sampler may not have converged: {' and '.join(signs)}. Raise {advice}.")
+        statistics = self.groups.get("sample_stats", {})
+        if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
+            found.append(f"NUTS diverged {count} times. Raise target_accept.")
+        return [f"{self.model.family.title}: {doubt}" for doubt in found]

@@ -1,0 +1,275 @@
+"""The contract of a model that is sampled: a PyMC model, and a compiled sweep for it."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar, Self, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from bayesfanova._errors import InputError, check_choice, check_count, listing, worded
+from bayesfanova.core.draws import Run, draws_dataset
+from bayesfanova.core.model import Model
+from bayesfanova.models.sampling import edits
+from bayesfanova.models.sampling.fit import SampledFit
+from bayesfanova.models.sampling.library import Tensor, pm
+from bayesfanova.models.sampling.recorder import stored_bytes
+from bayesfanova.models.sampling.run import Controls, sample, uncompiled
+from bayesfanova.models.sampling.step import CompiledStep
+from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.runtime.limits import require_memory
+from bayesfanova.runtime.progress import working
+from bayesfanova.runtime.seeds import Seed, resolve_seed
+from bayesfanova.runtime.tasks import Executor, process_settings
+
+SampledT = TypeVar("SampledT", bound=SampledFit, covariant=True)
+
+
+class SampledModel(Model[SampledT]):
+    """A model with a complete ``pymc_model`` and a compiled sweep that samples it."""
+
+    samplers: ClassVar[tuple[str, ...]] = ("compiled", "pymc")
+    _built: tuple[list[object], list[Tensor]] | None = None  # the fingerprint and variables of `pymc_model`
+    _placed: tuple[list[object], list[Tensor], Tensor | None] | None = None  # and those of `add_variables`
+
+    # What each family supplies.
+
+    @abstractmethod
+    def build(self) -> pm.Model:
+        """The family's builder, applied to this problem and prior."""
+
+    @abstractmethod
+    def sweeper(self, observed: np.ndarray | None = None) -> Sweeper:
+        """The chain for this model's data, or for other values of its observed variable under the same prior."""
+
+    @abstractmethod
+    def shortened(self) -> Self:
+        """The same design, options and kinds of prior on a short grid with no missing points, for `calibrate`."""
+
+    @abstractmethod
+    def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
+        """What `calibrate` ranks. Quantities that involve the data catch errors that parameters alone hide."""
+
+    # What a family may change.
+
+    @property
+    def default_thin(self) -> int:
+        return 1
+
+    def kept(self, model: pm.Model) -> list[Tensor]:
+        """The variables whose draws are stored."""
+        added = [rv for rv in model.deterministics if self._built and rv not in self._built[1]]
+        return [*model.free_RVs, *added]
+
+    def dataset(self, values: State) -> xr.Dataset:
+        model = self.pymc_model
+
+        def dims(name: str) -> list[str]:
+            named = model.named_vars_to_dims.get(name) or [None] * (values[name].ndim - 2)
+            return [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
+
+        coords = {dim: labels for dim, labels in model.coords.items() if labels is not None}
+        return draws_dataset({name: (dims(name), part) for name, part in values.items()}, coords)
+
+    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> State:
+        raise InputError("Only WFMM splits one fit over an executor. Chains run in parallel with cores=.")
+
+    # The PyMC model.
+
+    def detached(self) -> pm.Model:
+        """Built apart from any model that the caller is in."""
+        with pm.Model(model=None) as model:
+            self.build()
+        return model
+
+    @cached_property
+    def pymc_model(self) -> pm.Model:
+        """The ``pm.Model``, with true priors and the full log-density, in standardised units.
+
+        If you change it, `fit` needs ``sampler="pymc"``.
+        """
+        with process_settings:
+            model = self.detached()
+        self._built = edits.fingerprint(model, edits.densities(model)), list(model.named_vars.values())
+        return model
+
+    @property
+    def edited(self) -> bool:
+        if "pymc_model" not in vars(self):
+            return False
+        model = self.pymc_model
+        return self._built is None or edits.fingerprint(model, edits.densities(model)) != self._built[0]
+
+    def refuse_edits(self, user: str) -> None:
+        if self.edited:
+            raise InputError(
+                f"This model's pymc_model has been changed, and {user} would ignore the change. "
+                "fit(sampler='pymc') honours it, and so does a CustomModel throughout."
+            )
+
+    def __getstate__(self) -> dict[str, object]:
+        self.refuse_edits("a copy")
+        return {name: value for name, value in vars(self).items() if name in ("problem", "prior")}
+
+    def place(self, build: Callable[[], pm.Model], inclusion: Tensor | None = None) -> None:
+        model = pm.modelcontext(None)
+        before = edits.densities(model)
+        build()
+        own = [rv for rv in edits.densities(model) if rv not in before]
+        self._placed = edits.fingerprint(model, own), own, inclusion
+
+    def add_variables(self) -> None:
+        """Inside your own ``with pm.Model()`` block: add this model's variables to it."""
+        self.place(self.build)
+
+    def step(self, thin: int | None = None) -> CompiledStep:
+        """Inside your own ``with pm.Model()`` block: the compiled step for the variables of `add_variables`.
+
+        Give it to ``pm.sample(step=...)``, which assigns NUTS or its other steps to the rest.
+        """
+        model = pm.modelcontext(None)
+        if model is vars(self).get("pymc_model"):
+            self.refuse_edits("the compiled step")
+            own, inclusion = edits.densities(model), None
+        elif self._placed is None or not set(self._placed[1]) <= set(model.basic_RVs):
+            raise InputError("Call add_variables() first, in the same `with pm.Model()` block.")
+        else:
+            marks, own, inclusion = self._placed
+            if edits.fingerprint(model, own) != marks:
+                raise InputError(
+                    "The variables of add_variables() have been changed. Leave them to PyMC's steps."
+                )
+        if others := edits.dependants(model, own):
+            raise InputError(
+                f"{listing(others)} depends on the compiled step's variables, and the step would ignore that. "
+                "Leave them to PyMC's own steps."
+            )
+        read = None
+        if inclusion is not None:
+            read = model.compile_fn(
+                model.replace_rvs_by_values([inclusion])[0], inputs=model.value_vars, on_unused_input="ignore"
+            )
+        free = [rv for rv in own if rv in model.free_RVs]
+        return CompiledStep(
+            free, sweeper=self.sweeper(), model=model, thin=thin or self.default_thin, inclusion=read
+        )
+
+    def simulate(self, count: int, seed: int) -> tuple[State, np.ndarray]:
+        """Draws (count, ...) from the prior: of the free and kept variables, and of the observed one."""
+        model = self.pymc_model
+        variables = list(dict.fromkeys([*model.free_RVs, *self.kept(model)]))
+        with uncompiled(), working(f"{self.family.title}: drawing from the prior"):
+            *drawn, observed = pm.draw([*variables, *model.observed_RVs[:1]], max(count, 2), random_seed=seed)
+        return {rv.name: values[:count] for rv, values in zip(variables, drawn)}, observed[:count]
+
+    def draw_prior(self, count: int, seed: int) -> tuple[SampledT, np.ndarray]:
+        drawn, observed = self.simulate(count, seed)
+        posterior = self.dataset({name: values[None] for name, values in drawn.items()})
+        return self.fitted(Run(seed, count), {"posterior": posterior}), self.problem.to_data(observed)
+
+    # Sampling.
+
+    def plan(
+        self,
+        draws: int,
+        tune: int = 500,
+        chains: int = 4,
+        thin: int | None = None,
+        sampler: str | None = None,
+        seed: Seed = None,
+    ) -> Run:
+        sampler = sampler or self.samplers[0]
+        check_choice("sampler", sampler, self.samplers)
+        if thin is None:
+            thin = self.default_thin if sampler == "compiled" else 1
+        for name, count in {"draws": draws, "tune": tune, "chains": chains, "thin": thin}.items():
+            check_count(name, count, 0 if name == "tune" else 1)
+        return Run(resolve_seed(seed), int(draws), int(tune), int(chains), int(thin), sampler, self.edited)
+
+    def _require_memory(self, run: Run, sweeper: Sweeper) -> None:
+        total, state = run.chains * run.draws, sweeper.start(np.random.default_rng(0))
+        kept = {rv.name: np.asarray(state[rv.name]) for rv in self.kept(self.pymc_model) if rv.name in state}
+        thin, compress = worded("thin", "--thin"), worded("compress=0.999", "--compress 0.999")
+        advice = f"Keep fewer draws and raise {thin} instead, or for wavelet models try {compress}."
+        size = stored_bytes(kept, total) + 8.0 * total * len(self.problem.grid)
+        require_memory(size, f"{run.chains} chains of {run.draws} draws", advice)
+
+    def prepare(self, run: Run) -> Sweeper | None:
+        if run.sampler == "compiled":
+            self.refuse_edits("the compiled sampler")
+        sweeper = self.sweeper()
+        if lacking := set(sweeper.start(np.random.default_rng(0))) - {
+            rv.name for rv in self.pymc_model.free_RVs
+        }:
+            raise InputError(
+                f"pymc_model no longer has {listing(sorted(lacking))}, which a fit needs. Use pm.sample."
+            )
+        self._require_memory(run, sweeper)
+        return sweeper
+
+    def draw(self, run: Run, controls: Controls) -> tuple[State, State]:
+        with working(f"{self.family.title}: setting the priors", shown=controls.shown):
+            sweeper, model = self.prepare(run), self.pymc_model
+        return sample(model, self.kept(model), sweeper, run, controls, self.family.title)
+
+    def sample(self, run: Run, controls: Controls, executor: Executor = None) -> SampledT:
+        if executor is None:
+            values, statistics = self.draw(run, controls)
+        else:
+            self.refuse_edits("an executor")
+            values, statistics = self.sample_on(executor, run, replace(controls, cores=1, partial=False)), {}
+        groups = {"posterior": self.dataset(values)}
+        if statistics:
+            groups["sample_stats"] = draws_dataset(
+                {name: ((), part) for name, part in statistics.items()}, {}
+            )
+        return self.fitted(run, groups)
+
+    def run(self, run: Run, cores: int | None = None) -> SampledT:
+        return self.sample(run, Controls(cores))
+
+    def fit(
+        self,
+        draws: int = 1000,
+        *,
+        tune: int = 500,
+        chains: int = 4,
+        thin: int | None = None,
+        sampler: str | None = None,
+        random_seed: Seed = None,
+        executor: Executor = None,
+        cores: int | None = None,
+        progressbar: bool | str | None = None,
+        initvals: State | Sequence[State | None] | None = None,
+        callback: Callable[..., None] | None = None,
+        **options: object,
+    ) -> SampledT:
+        """Sample the posterior through ``pm.sample``, and warn if it has not converged.
+
+        Ctrl-C stops sampling and returns the draws so far, with a warning that they are a partial result.
+
+        Parameters
+        ----------
+        draws, tune, chains : int
+            Draws kept and warm-up iterations for each chain, and the number of chains.
+        thin : int, optional
+            Sweeps for each draw. The default is the model's own.
+        sampler : {"compiled", "pymc"}
+            The model's compiled step, which is the default, or PyMC's stock steps on the same model.
+        random_seed : int, optional
+            Drawn afresh and recorded in the fit when not given.
+        executor : optional
+            WFMM only: a Dask client, scheduler address or Executor on which to sample.
+        cores, progressbar, initvals, callback, **options
+            As for ``pm.sample``.
+        """
+        run = self.plan(draws, tune, chains, thin, sampler, random_seed)
+        fit = self.sample(
+            run, Controls(cores, progressbar, initvals, callback, options, partial=True), executor
+        )
+        fit.warn_of_doubts()
+        return fit

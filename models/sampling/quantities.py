@@ -1,0 +1,33 @@
+"""What `calibrate` ranks: summaries of a chain's state that do not depend on labels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bayesfanova.models.sampling.sweeper import State
+
+
+def misfit_and_scales(state: State, residual: np.ndarray, positive: Iterable[str]) -> dict[str, float]:
+    misfit = {"misfit": float(np.log(np.mean(residual**2, axis=0)).mean())}
+    return misfit | {
+        name: float(np.log(np.abs(state[name]) + 1e-300).mean()) for name in positive if name in state
+    }
+
+
+def wavelet_quantities(
+    state: State, gamma: np.ndarray, B: np.ndarray, residual: np.ndarray
+) -> dict[str, float]:
+    own = {"first effect": float(B[-1, 0]), "last effect": float(B[-1, -1]), "effects on": float(gamma.sum())}
+    correlations = {name: float(value) for name, value in state.items() if name.startswith("rho")}
+    return own | misfit_and_scales(state, residual, ("pi", "nu2", "df", "s", "q", "u")) | correlations
+
+
+def process_quantities(
+    state: State, fitted: np.ndarray, observed: np.ndarray, names: Iterable[str]
+) -> dict[str, float]:
+    own = {"first value": float(fitted.flat[0]), "last value": float(fitted.flat[-1])}
+    if "z" in state:
+        own["clusters"] = len(np.unique(state["z"]))
+    return own | misfit_and_scales(state, observed - fitted, names)

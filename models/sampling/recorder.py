@@ -1,0 +1,83 @@
+"""Draws, stored once and compactly.
+
+PyMC's own trace keeps the warm-up, widens indicators to 64 bits and is copied twice on its way to ArviZ,
+which for long curves is several times the memory.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from bayesfanova.models.sampling.sweeper import State
+
+_STATISTICS = ("diverging", "energy", "step_size", "tree_size")
+
+
+def stored_types(state: State, draws: int) -> dict[str, np.dtype]:
+    """Past 200 MB, large variables are kept in single precision."""
+    large = 8.0 * draws * sum(value.size for value in state.values()) > 2e8
+
+    def stored(name: str, value: np.ndarray) -> type | np.dtype:
+        if value.dtype.kind != "f":
+            return {"gamma": np.int8, "z": np.int16}.get(name.split("_")[0], value.dtype)
+        return np.float32 if large and value.size > 200 and not name.startswith("log_") else np.float64
+
+    return {name: np.dtype(stored(name, value)) for name, value in state.items()}
+
+
+def stored_bytes(state: State, draws: int) -> float:
+    return float(
+        draws * sum(state[name].size * kind.itemsize for name, kind in stored_types(state, draws).items())
+    )
+
+
+class Recorder:
+    """Keeps every ``every``-th of the states that it is shown."""
+
+    def __init__(self, chains: int, draws: int, every: int) -> None:
+        self._size, self._every, self._seen = (chains, draws), every, np.zeros(chains, int)
+        self._values: State = {}
+        self._statistics: State = {}
+
+    def _store(self, group: State, state: State, where: tuple[int, int]) -> None:
+        if not group:
+            types = stored_types(state, self._size[0] * self._size[1])
+            group |= {
+                name: np.empty((*self._size, *value.shape), types[name]) for name, value in state.items()
+            }
+        for name, value in state.items():
+            group[name][where] = value
+
+    def record(self, chain: int, state: State, statistics: Sequence[Mapping[str, float]]) -> None:
+        index, skipped = divmod(self._seen[chain], self._every)
+        if not skipped:
+            self._store(self._values, state, (chain, index))
+            found = {
+                name: np.asarray(step[name]) for step in statistics for name in _STATISTICS if name in step
+            }
+            self._store(self._statistics, found, (chain, index))
+        self._seen[chain] += 1
+
+    @property
+    def _counts(self) -> np.ndarray:
+        return -(-self._seen // self._every)
+
+    @property
+    def complete(self) -> bool:
+        return bool((self._counts == self._size[1]).all())
+
+    def result(self) -> tuple[State, State]:
+        """Draws and sampler statistics; after an interruption, the largest block of equally long chains."""
+        if self.complete:
+            return self._values, self._statistics
+        counts = self._counts
+        length = max(counts, key=lambda count: count * (counts >= count).sum())
+        if not length:
+            raise KeyboardInterrupt
+
+        def block(group: State) -> State:
+            return {name: part[counts >= length, :length] for name, part in group.items()}
+
+        return block(self._values), block(self._statistics)

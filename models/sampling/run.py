@@ -1,0 +1,164 @@
+"""One call of ``pm.sample``, with a named bar, a Ctrl-C that is not lost, and no lasting change to global state."""
+
+from __future__ import annotations
+
+import multiprocessing
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from types import ModuleType
+
+import numpy as np
+
+from bayesfanova._errors import InputError
+from bayesfanova.core.draws import Run
+from bayesfanova.models.sampling.library import Tensor, pm, pytensor
+from bayesfanova.models.sampling.recorder import Recorder
+from bayesfanova.models.sampling.step import CompiledStep, Coordinates
+from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.runtime.limits import usable_cores
+from bayesfanova.runtime.progress import working
+from bayesfanova.runtime.tasks import one_blas_thread, process_settings
+
+_MANAGED = (
+    "step",
+    "var_names",
+    "trace",
+    "return_inferencedata",
+    "compute_convergence_checks",
+    "discard_tuned_samples",
+    "idata_kwargs",
+)
+
+
+@dataclass(frozen=True)
+class Controls:
+    """What a user can ask of ``pm.sample``, beyond the `Run`."""
+
+    cores: int | None = None
+    progressbar: bool | str | None = None
+    initvals: State | Sequence[State | None] | None = None
+    callback: Callable[..., None] | None = None
+    others: Mapping[str, object] = field(default_factory=dict)
+    partial: bool = False  # whether Ctrl-C returns the draws so far
+
+    @property
+    def shown(self) -> bool | None:
+        return None if self.progressbar is None else bool(self.progressbar)
+
+    def __post_init__(self) -> None:
+        if managed := [name for name in _MANAGED if name in self.others]:
+            raise InputError(
+                f"fit() manages {managed[0]} itself. For full control, call pm.sample on model.pymc_model."
+            )
+
+
+@contextmanager
+def uncompiled() -> Iterator[None]:
+    """For graphs that PyTensor evaluates only a few times: compiling them would outlast most fits."""
+    with process_settings, pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+        yield
+
+
+@contextmanager
+def _without_main_module() -> Iterator[None]:
+    """A spawned process runs the user's script again, and hangs if it has no __main__ guard. Chains need none of it."""
+    main, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+    try:
+        yield
+    finally:
+        sys.modules["__main__"] = main
+
+
+def _forks(controls: Controls) -> bool:
+    default = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
+    return default == "fork" and "mp_ctx" not in controls.others
+
+
+def _starts(sweeper: Sweeper, run: Run, given: State | Sequence[State | None] | None) -> list[State]:
+    rng = np.random.default_rng(run.random_seed)
+    chains = given if isinstance(given, Sequence) else [given] * run.chains
+    return [sweeper.start(rng) | (values or {}) for values in chains]
+
+
+def _reader(model: pm.Model, kept: Sequence[Tensor]) -> Callable[[State], State]:
+    """From PyMC's point to the values of any variables, whatever their transforms."""
+    outputs = model.replace_rvs_by_values(kept)
+    function = model.compile_fn(
+        outputs, inputs=model.value_vars, on_unused_input="ignore", mode="FAST_COMPILE"
+    )
+    return lambda point: {rv.name: np.asarray(value) for rv, value in zip(kept, function(point))}
+
+
+def sample(
+    model: pm.Model, kept: Sequence[Tensor], sweeper: Sweeper | None, run: Run, controls: Controls, title: str
+) -> tuple[State, State]:
+    """Draws of the ``kept`` variables, and the samplers' statistics."""
+    compiled = run.sampler == "compiled"
+    every = 1 if compiled else run.thin
+    recorder, total = Recorder(run.chains, run.draws, every), run.chains * (run.tune + run.draws * every)
+    options = {
+        "cores": controls.cores or usable_cores(),
+        "initvals": controls.initvals,
+        **controls.others,
+        "quiet": True,
+    }
+    if sweeper is not None and (controls.initvals is not None or not compiled):
+        options["initvals"] = _starts(sweeper, run, controls.initvals)
+
+    with process_settings, ExitStack() as settings, ExitStack() as stage:
+        if sweeper is not None and compiled:
+            settings.enter_context(one_blas_thread())
+            with working(
+                f"{title}: compiling", shown=controls.shown
+            ):  # once here, and not in every chain's process
+                rng = np.random.default_rng(run.random_seed)
+                sweeper.begin(sweeper.start(rng))
+                sweeper.sweep(rng, True)
+            own_start = controls.initvals is None
+            options["step"] = CompiledStep(
+                model.free_RVs, sweeper=sweeper, model=model, thin=run.thin, own_start=own_start
+            )
+            options.setdefault("blas_cores", None)
+            settings.enter_context(uncompiled())
+        read = (
+            Coordinates(model, kept).to_state
+            if compiled and set(kept) <= set(model.free_RVs)
+            else _reader(model, kept)
+        )
+        if not _forks(controls):
+            stage.enter_context(_without_main_module())
+
+        def receive(trace: object, draw: pm.sampling.parallel.Draw) -> None:
+            stage.close()  # the chains' processes have all started
+            if not draw.tuning:
+                recorder.record(draw.chain, read(draw.point), draw.stats)
+            if controls.callback is not None:
+                controls.callback(trace=trace, draw=draw)
+            advance()
+
+        try:
+            with working(f"{title}: sampling", total, shown=controls.shown, patient=compiled) as advance:
+                pm.sample(
+                    run.draws * every,
+                    tune=run.tune,
+                    chains=run.chains,
+                    random_seed=run.random_seed,
+                    model=model,
+                    var_names=[],
+                    callback=receive,
+                    progressbar=False,
+                    compute_convergence_checks=False,
+                    return_inferencedata=False,
+                    **options,
+                )
+        except KeyboardInterrupt:
+            if not controls.partial:
+                raise
+        except ValueError as error:
+            if "Not enough samples" not in str(error):  # PyMC's answer to a Ctrl-C in the warm-up
+                raise
+    if not recorder.complete and not controls.partial:
+        raise KeyboardInterrupt
+    return recorder.result()

@@ -1,0 +1,32 @@
+"""The contract of a Markov chain."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+State = dict[str, np.ndarray]
+
+
+class Sweeper(ABC):
+    """One model's Markov chain. It holds plain arrays only, so it can be sent to other processes."""
+
+    @abstractmethod
+    def start(self, rng: np.random.Generator) -> State:
+        """Scattered starting values of all free variables, untransformed."""
+
+    @abstractmethod
+    def begin(self, state: State) -> None:
+        """Put the chain at ``state`` and forget all tuning."""
+
+    @abstractmethod
+    def sweep(self, rng: np.random.Generator, tune: bool) -> None: ...
+
+    @abstractmethod
+    def state(self) -> State:
+        """The current values. The arrays may be overwritten by the next sweep."""
+
+    def set_inclusion(self, pi: np.ndarray) -> None:
+        """Take the indicators' prior probabilities (terms, nodes) from outside."""
+        raise NotImplementedError

@@ -1,0 +1,1 @@
+"""Functional ANOVA by a spatial Dirichlet process."""

@@ -1,0 +1,47 @@
+"""Nguyen and Gelfand's equation (6)."""
+
+from __future__ import annotations
+
+from bayesfanova.core.registry import FAMILIES
+from bayesfanova.models.process.density import atom_variables, covariances, curves_about
+from bayesfanova.models.process.model import DirichletModel
+from bayesfanova.models.process.problem import CurveProblem, ProcessPrior
+from bayesfanova.models.process.sticks import beta_variable
+from bayesfanova.models.sampling.library import pm
+from bayesfanova.models.sdp.fit import SDPFit
+
+
+def sdp_anova(problem: CurveProblem, prior: ProcessPrior) -> pm.Model:
+    """y_ui ~ N(atoms[z_u], tau2_u B), with z_u ~ beta ~ GEM(gamma)."""
+    u = problem.group
+    with pm.Model(coords=problem.coords) as model:
+        h = problem.variables(prior)
+        K, B = covariances(problem, h)
+        atoms = atom_variables(problem, h, K, B)
+        z = pm.Categorical("z", beta_variable(h["gamma"]), dims="group")
+        curves_about(problem, atoms[z[u]], h["tau2"][u], B)
+    return model
+
+
+class SDPANOVA(DirichletModel[SDPFit]):
+    """`GPANOVA` with a spatial Dirichlet process, under which groups can tie exactly (eq. 6).
+
+    ::
+
+        theta_u = atoms[z_u],  z_u ~ beta,  beta ~ GEM(gamma),  atoms_k ~ N(mu, sigma2 K)
+
+    Two groups tie with prior probability 1 / (1 + gamma).
+
+    Parameters
+    ----------
+    formula, curves, kernel, deviation, priors
+        As for `GPANOVA`. ``priors`` also takes ``gamma``, by default Gamma(2, 2).
+    truncation : int
+        The number of atoms. The fit warns if that is too few.
+    """
+
+    family, fit_type = FAMILIES["sdp"], SDPFit
+    concentrations = ("gamma",)
+
+    def build(self) -> pm.Model:
+        return sdp_anova(self.problem, self.prior)

@@ -1,0 +1,26 @@
+"""Numba's decorators, with the settings that all kernels share and with their functions' types kept."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TypeVar, cast
+
+from numba import njit
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+_FAST = {"reassoc", "contract", "arcp", "nsz"}  # lets sums vectorise; infinities keep their meaning
+
+
+def kernel(function: Function) -> Function:
+    return cast(Function, njit(cache=True, fastmath=_FAST, error_model="numpy")(function))
+
+
+def inner(function: Function) -> Function:
+    """For loops that allocate nothing: without reference counting, a call costs nanoseconds."""
+    return cast(Function, njit(cache=True, fastmath=_FAST, error_model="numpy", _nrt=False)(function))
+
+
+def ordered(function: Function) -> Function:
+    """For arithmetic that must be done in the order written."""
+    return cast(Function, njit(cache=True, error_model="numpy")(function))

@@ -1,0 +1,160 @@
+"""What the commands do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+
+import bayesfanova as bf
+from bayesfanova._errors import InputError, without_doubts
+from bayesfanova.cli import loading
+from bayesfanova.cli.request import Request
+from bayesfanova.cli.terminal import INTERRUPTED, say, width
+from bayesfanova.core import results
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.model import Model
+from bayesfanova.core.registry import FAMILIES, Family
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.matrices import Matrices
+from bayesfanova.design.formula import parse
+from bayesfanova.exact.evidence import EvidenceFit
+from bayesfanova.report.summary import FILES, Rule
+from bayesfanova.runtime.files import check_folder, write_all
+from bayesfanova.runtime.seeds import resolve_seed
+
+
+def _permutation_tests(fit: Fit, request: Request) -> dict[str, pd.DataFrame]:
+    design, unit, rows = fit.posed.design, request.between, {}
+    if not isinstance(fit, EvidenceFit) or request.permutations is None:
+        return {}
+    if unit is not None and unit not in design.frame:
+        raise InputError(f"--between names a design column, one of {list(design.frame)}.")
+    for index, term in enumerate(design.terms[1:], 1):
+        columns = pd.DataFrame(design.X[:, design.term_of_column == index])
+        constant = unit is not None and (columns.groupby(design.frame[unit]).nunique() == 1).all(axis=None)
+        within, between = (None, unit) if constant else (unit, None)
+        test = fit.permutation_test(
+            term,
+            request.permutations,
+            within=within,
+            between=between,
+            random_seed=fit.random_seed,
+            executor=request.scheduler,
+        )
+        rows[term] = {"p_value": test.p_value, "permuted": test.scheme}
+    return {"Permutation tests": pd.DataFrame.from_dict(rows, orient="index")} if rows else {}
+
+
+def _default_family(formula: str | Matrices, data: Curves | Points) -> Family:
+    gaps = isinstance(data, Curves) and np.isnan(data.values).any()
+    return FAMILIES["wfmm" if isinstance(formula, Matrices) or gaps or parse(formula).random else "exact"]
+
+
+def _fit(request: Request, model: Model[Fit], seed: int | None, scheduler: str | None = None) -> Fit:
+    method: Callable[..., Fit] = model.fit
+    executor = {"executor": scheduler} if scheduler and model.family.sampled else {}
+    return method(random_seed=seed, **loading.sampling(request, model.family), **executor)
+
+
+def fit(request: Request) -> None:
+    if request.out:
+        check_folder(request.out, FILES, request.overwrite)
+    formula, data = loading.read(request, request.model is not None and FAMILIES[request.model].points)
+    family = FAMILIES[request.model] if request.model else _default_family(formula, data)
+    loading.check_flags(request, [family])
+    with without_doubts():  # they come once, before the wait or in the summary
+        model = loading.make(request, family, formula, data)
+        early = [*model.describe(), *model.doubts()] if width(err=True) else []
+        for line in early:
+            say(line if line in model.describe() else f"Warning: {line}", err=True)
+        result = _fit(request, model, request.seed, request.scheduler)
+    rule, tests = Rule(request.level, request.delta, request.fdr), _permutation_tests(result, request)
+    if request.out:
+        summary = results.write(result, request.out, rule, request.overwrite, tests)
+    else:
+        with results.keeping(result, Path()):
+            summary = results.summarise(result, rule)
+        summary.tables |= tests
+    if width():  # the person has just seen these
+        unsaid = (
+            [line for line in lines if line not in early] for lines in (summary.description, summary.warnings)
+        )
+        summary = replace(summary, description=next(unsaid), warnings=next(unsaid))
+    say(summary.text(width()))
+    if request.out:
+        say(f"\nWrote {', '.join(FILES)} to {request.out}.")
+    if result.interrupted:
+        raise click.exceptions.Exit(INTERRUPTED)
+
+
+def validate(request: Request) -> None:
+    from bayesfanova.plots.style import png
+
+    if request.out:
+        check_folder(request.out, ("validation.png", "validation.csv"), request.overwrite)
+    family = FAMILIES[(request.model or "wfmm").replace("exact", "grove")]
+    formula, data = loading.read(request, family.points)
+    say(f"Read {request.reading.file}: {data}", err=True)
+    loading.check_flags(request, [family])
+    model, sampling = loading.make(request, family, formula, data), request.sampling
+    result = bf.validate(
+        model,
+        draws=sampling.draws,
+        tune=500 if sampling.tune is None else sampling.tune,
+        chains=sampling.chains or 4,
+        thin=sampling.thin,
+        random_seed=request.seed,
+    )
+    say(f"{result.text(width() or 100)}\nSeed: {result.random_seed}")
+    if request.out:
+        files = {
+            "validation.png": png(result.plot()),
+            "validation.csv": result.comparisons.to_csv(index=False).encode(),
+        }
+        write_all(request.out, files, request.overwrite)
+    if not result.passed:
+        raise click.exceptions.Exit(1)
+
+
+def _comparable(
+    request: Request, family: Family, formula: str | Matrices, data: Curves | Points
+) -> Model[Fit]:
+    """For a model without random effects, random intercepts become fixed factors or else are left out."""
+    if family.random or isinstance(formula, Matrices) or not parse(formula).random:
+        return loading.make(request, family, formula, data)
+    fixed, dropped = parse(formula).without_random(True), parse(formula).without_random(False)
+    try:
+        model = loading.make(request, family, str((dropped if request.leave_out else fixed) or formula), data)
+    except InputError:
+        model = loading.make(request, family, str(dropped or formula), data)
+    say(f"{family.kind} has no random effects, so it is fitted with the formula {model.formula!r}.")
+    return model
+
+
+def compare(request: Request) -> None:
+    families, seed = [FAMILIES[kind] for kind in dict.fromkeys(request.models)], resolve_seed(request.seed)
+    if len(families) < 2:
+        raise InputError("Name at least two different models, such as --model wfmm --model robust.")
+    formula, data = loading.read(request)
+    say(f"Read {request.reading.file}: {data}", err=True)
+    loading.check_flags(request, families)
+    if request.leave_out not in (None, *data.design):
+        raise InputError(f"--leave-out names a design column, one of {list(data.design)}.")
+    fits = {}
+    for model in [_comparable(request, family, formula, data) for family in families]:
+        with without_doubts():
+            fits[model.family.kind] = result = _fit(request, model, seed)
+        if result.interrupted:
+            raise KeyboardInterrupt
+        result.warn_of_doubts()
+    table = bf.compare(
+        fits, leave_out=request.leave_out, folds=request.folds, random_seed=seed, executor=request.scheduler
+    )
+    filled = table.astype({"high_k": object}).fillna({"high_k": ""})
+    shown = filled.to_string(float_format="{:.2f}".format, line_width=width())
+    say(f"{table.attrs['question']} A higher elpd is better.\n\n{shown}\n\nSeed: {seed}")

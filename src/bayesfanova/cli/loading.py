@@ -1,0 +1,100 @@
+"""From a request to data and a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+
+import numpy as np
+
+from bayesfanova._errors import InputError
+from bayesfanova.cli.request import Reading, Request
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.model import Model
+from bayesfanova.core.registry import Family
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.matrices import Matrices, read_wfmm
+from bayesfanova.data.readers import NotCurves, read_curves, read_points
+from bayesfanova.runtime.progress import working
+
+
+def _read_file(how: Reading, points_allowed: bool) -> Curves | Points:
+    try:
+        return read_curves(
+            how.file,
+            layout=how.layout,
+            x=how.x,
+            y=how.y,
+            curve=list(how.curve) or None,
+            design=how.design,
+            header=how.header,
+            encoding=how.encoding,
+            delimiter=how.delimiter,
+            decimal=how.decimal,
+            sheet=how.sheet,
+        )
+    except NotCurves:
+        if not points_allowed or how.layout or how.curve or how.design or how.header is not None:
+            raise
+    x, y = how.x or "x", how.y or "y"
+    return read_points(
+        how.file,
+        x=x,
+        y=y,
+        encoding=how.encoding,
+        delimiter=how.delimiter,
+        decimal=how.decimal,
+        sheet=how.sheet,
+    )
+
+
+def _log2(values: np.ndarray) -> np.ndarray:
+    if (low := np.nanmin(values)) <= 0:
+        raise InputError(f"--log2 needs positive values, and the smallest is {low:g}.")
+    return np.log2(values)
+
+
+def read(request: Request, points_allowed: bool = False) -> tuple[str | Matrices, Curves | Points]:
+    how = request.reading
+    with working(f"Reading {how.file.name}"):
+        data = _read_file(how, points_allowed)
+    if how.log2:
+        data.y_label = f"log2 {data.y_label}"
+        if isinstance(data, Curves):
+            data.values = _log2(data.values)
+        else:
+            data.y = _log2(data.y)
+    data.x_label, data.y_label = how.x_label or data.x_label, how.y_label or data.y_label
+    own_matrices = request.formula.strip() == "." and how.file.suffix.lower() == ".mat"
+    return read_wfmm(how.file)[1] if own_matrices else request.formula, data
+
+
+def sampling(request: Request, family: Family) -> dict[str, int]:
+    """The arguments of the family's ``fit`` that the user gave."""
+    given = {name: value for name, value in asdict(request.sampling).items() if value is not None}
+    return {name: value for name, value in given.items() if family.sampled or name == "draws"}
+
+
+def check_flags(request: Request, families: Sequence[Family]) -> None:
+    usable = {name for family in families for name in (*family.flags, *sampling(request, family))}
+    if not all(family.sampled for family in families):
+        usable |= {"permutations", "between"} if request.permutations else {"permutations"}
+    given = {
+        **request.flags,
+        **asdict(request.sampling),
+        "permutations": request.permutations,
+        "between": request.between,
+    }
+    if unused := [name for name, value in given.items() if value is not None and name not in usable]:
+        kinds = " or ".join(family.kind for family in families)
+        raise InputError(
+            f"--{unused[0]} does not apply to {kinds} with these options. Leave it out, or choose another --model."
+        )
+
+
+def make(request: Request, family: Family, formula: str | Matrices, data: Curves | Points) -> Model[Fit]:
+    with working(f"{family.title}: loading"):
+        constructor: Callable[..., Model[Fit]] = family.model
+    return constructor(
+        formula, data, **{name: request.flags[name] for name in family.flags if name in request.flags}
+    )

@@ -1,0 +1,177 @@
+"""The `bayesfanova` command's options. The work is in `commands`, which loads late so that `--help` is instant."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+import click
+
+from bayesfanova import __version__
+from bayesfanova.cli.request import Request
+from bayesfanova.cli.terminal import running
+from bayesfanova.core.registry import FAMILIES
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+_MODELS = click.Choice(list(FAMILIES))
+_PATH = click.Path(path_type=Path)
+_COUNT, _SHARE = click.IntRange(1), click.FloatRange(0, 1, min_open=True, max_open=True)
+
+
+def _together(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def apply(function: Command) -> Command:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+def _for(flag: str, text: str) -> str:
+    return f"{', '.join(kind for kind, family in FAMILIES.items() if flag in family.flags)}: {text}"
+
+
+_analysis = _together(
+    click.argument("file", type=_PATH),
+    click.argument("formula"),
+    click.option(
+        "--seed",
+        type=click.IntRange(0),
+        help="Makes the run repeatable. Drawn afresh and printed by default.",
+    ),
+    click.option("--draws", type=_COUNT, help="Draws kept, for each chain."),
+    click.option("--tune", type=click.IntRange(0), help="Warm-up iterations, for each chain."),
+    click.option("--chains", type=_COUNT, help="Number of chains."),
+    click.option("--thin", type=_COUNT, help="Sweeps for each draw kept."),
+    click.option("--wavelet", help=_for("wavelet", "an orthogonal PyWavelets name.")),
+    click.option(
+        "--boundary",
+        type=click.Choice(["interval", "periodic"]),
+        help=_for("boundary", "periodic for cyclic curves."),
+    ),
+    click.option(
+        "--compress", type=_SHARE, help=_for("compress", "the share of energy to keep, such as 0.999.")
+    ),
+    click.option("--truncation", type=click.IntRange(2), help=_for("truncation", "the number of atoms.")),
+    click.option("--bins", type=click.IntRange(2), help=_for("bins", "the number of bins of x.")),
+)
+_reading = _together(
+    click.option(
+        "--layout",
+        type=click.Choice(["wide", "long", "columns"]),
+        help="A row a curve, a row a point, or a column a curve. Detected by default.",
+    ),
+    click.option("--x", help="The column of positions."),
+    click.option("--y", help="The column of values, in a long table."),
+    click.option(
+        "--curve", multiple=True, help="A column that identifies a curve in a long table; may be repeated."
+    ),
+    click.option("--design", type=_PATH, help="A second file, with more design columns."),
+    click.option("--header/--no-header", default=None, help="Whether the first row holds names."),
+    click.option("--encoding", help="Such as cp1252."),
+    click.option("--delimiter", help="Such as ';'."),
+    click.option("--decimal", help="'.' or ','."),
+    click.option("--sheet", help="The sheet of a workbook."),
+    click.option("--log2", is_flag=True, help="Analyse the base-2 logarithm of the values."),
+    click.option("--x-label", help="The name and unit of x, for plots."),
+    click.option("--y-label", help="The name and unit of the values, for plots."),
+)
+_model = click.option(
+    "--model",
+    type=_MODELS,
+    help="By default exact, or wfmm where there are random effects or missing points.",
+)
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier results in --out.")
+_scheduler = click.option(
+    "--scheduler", help="The address of a Dask scheduler, for permutations, refits and wfmm blocks."
+)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="bayesfanova")
+def main() -> None:
+    """Bayesian analysis of curves: do the groups differ, where, by how much, and can the sampler be trusted?
+
+    FILE is a CSV, TSV or xlsx table. FORMULA names its design columns, such as "group + (1|subject)"; wrap a
+    column of numeric labels in C(). For a wfmm .mat file, the formula "." takes the file's own matrices.
+    """
+
+
+@main.command()
+@_model
+@click.option(
+    "--out", type=_PATH, help="A folder for report.html, summary.json, effects.csv, regions.csv and fit.nc."
+)
+@_overwrite
+@click.option("--level", type=_SHARE, default=0.95, show_default=True, help="Of the credible bands.")
+@click.option(
+    "--delta", type=click.FloatRange(0), help="Report differences larger than this, at the rate --fdr."
+)
+@click.option(
+    "--fdr", type=_SHARE, default=0.1, show_default=True, help="The false discovery rate, with --delta."
+)
+@click.option("--permutations", type=_COUNT, help="exact: also test each term with this many permutations.")
+@click.option(
+    "--between",
+    help="With --permutations: exchange whole units of this column, for terms constant within them.",
+)
+@_scheduler
+@_analysis
+@_reading
+def fit(**options: object) -> None:
+    """Fit a model, and say where the curves differ."""
+    with running():
+        from bayesfanova.cli import commands
+
+        commands.fit(Request.of(options))
+
+
+@main.command()
+@click.option("--model", type=_MODELS, help="By default wfmm. For exact, the same model is sampled by MCMC.")
+@click.option("--out", type=_PATH, help="A folder for validation.png and validation.csv.")
+@_overwrite
+@_analysis
+@_reading
+def validate(**options: object) -> None:
+    """Check a model's sampler against an exact posterior.
+
+    The exit status is 0 only if it passes.
+    """
+    with running():
+        from bayesfanova.cli import commands
+
+        commands.validate(Request.of(options))
+
+
+@main.command()
+@click.option("--model", "models", type=_MODELS, multiple=True, required=True, help="Give two or more.")
+@click.option("--leave-out", help="Predict new units of this column, such as subject, and not single curves.")
+@click.option(
+    "--folds", type=click.IntRange(2), default=10, show_default=True, help="Used when refits are needed."
+)
+@_scheduler
+@_analysis
+@_reading
+def compare(**options: object) -> None:
+    """Rank models by how well they predict held-out curves."""
+    with running():
+        from bayesfanova.cli import commands
+
+        commands.compare(Request.of(options))
+
+
+@main.command()
+@click.option(
+    "--out",
+    type=_PATH,
+    help="A folder for the figures and the report. By default a new one, bayesfanova-demo.",
+)
+@_overwrite
+def demo(out: Path | None, overwrite: bool) -> None:
+    """Analyse bundled coffee spectra exactly and by MCMC, and validate the sampler."""
+    with running():
+        from bayesfanova.cli.demo import run_demo
+
+        run_demo(out, overwrite)

@@ -1,0 +1,316 @@
+"""The contract of a fit, and the questions that every fit answers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from itertools import combinations
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfanova._errors import InputError, warn
+from bayesfanova.core import export, results, storage
+from bayesfanova.core.draws import Draws, Run, draws_dataset
+from bayesfanova.core.model import Model
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.factors import label
+from bayesfanova.posterior import arviz
+from bayesfanova.posterior.function import FunctionPosterior, plot_together
+from bayesfanova.report.summary import Summary
+from bayesfanova.runtime.files import Place, as_path
+from bayesfanova.runtime.progress import working
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bayesfanova.plots.style import Drawn
+
+Level = str | float
+At = Mapping[str, Level] | None
+FEWEST_DRAWS = 100  # fewer cannot place the ends of a 95% band
+
+
+def _named(at: At) -> list[str]:
+    return [f"{name} = {label(value)}" for name, value in (at or {}).items()]
+
+
+def _rise(values: pd.Series) -> tuple[float, float]:
+    """Two values of a covariate, one standard deviation apart as far as its range allows."""
+    if values.nunique() == 2:
+        return float(values.max()), float(values.min())
+    digits = 2 - int(np.floor(np.log10(values.std())))
+    ends = (round(values.mean() + sign * values.std() / 2, digits) for sign in (1, -1))
+    high, low = np.clip(list(ends), values.min(), values.max()).tolist()
+    return high, low
+
+
+class Fit(ABC):
+    """A fitted model.
+
+    Attributes
+    ----------
+    model
+        The model, with its ``formula`` and ``data``.
+    random_seed : int
+        Reproduces this fit. It is drawn afresh and recorded when none was given.
+    """
+
+    def __init__(self, model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset]) -> None:
+        self.model, self.run, self.groups = model, run, dict(groups)
+        self.posed, self.prior, self.random_seed = model.problem, model.prior, run.random_seed
+        if "posterior" in groups:
+            sizes = groups["posterior"].sizes
+            self.draws = Draws(groups["posterior"], (sizes["chain"], sizes["draw"]), run.random_seed)
+        else:
+            self.draws = Draws(self.make_draws, (1, run.draws), run.random_seed)
+
+    # What each family supplies.
+
+    @abstractmethod
+    def combination(self, weights: np.ndarray, name: str) -> FunctionPosterior:
+        """A linear combination of the model's basic functions."""
+
+    @abstractmethod
+    def log_densities(self) -> np.ndarray:
+        """Of the `scored` curves, shape (pooled draws, curves)."""
+
+    @abstractmethod
+    def held_out(self, curves: Curves) -> np.ndarray:
+        """Log predictive densities of complete curves that this fit has not seen."""
+
+    @abstractmethod
+    def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
+        """A data set like the observed one, from one pooled draw."""
+
+    # What a family may add to.
+
+    def make_draws(self) -> xr.Dataset:
+        raise InputError("This fit has no draws.")
+
+    def weights(self, at: At) -> np.ndarray:
+        """The `combination` that is the mean curve at ``at``."""
+        return self.posed.design.rows(self.posed.design.setting(at))[0]
+
+    @property
+    def scored(self) -> np.ndarray:
+        """The curves that have a log-likelihood."""
+        return np.arange(len(self.posed.data))
+
+    @property
+    def has_overall_mean(self) -> bool:
+        """Whether the mean curve averaged over all levels is defined."""
+        return True
+
+    def exact_loo(self) -> np.ndarray | None:
+        """Leave-one-out log densities, where they have a closed form."""
+        return None
+
+    def derived(self) -> dict[str, xr.Variable]:
+        """Posterior variables that are cheaper to recompute than to store."""
+        return {}
+
+    def groups_to_save(self) -> dict[str, xr.Dataset]:
+        return self.groups
+
+    def monitored(self) -> dict[str, np.ndarray]:
+        """Draws (chain, draw, series) on which convergence is judged."""
+        return {}
+
+    def doubts(self) -> list[str]:
+        """Reasons to distrust this run."""
+        if len(self.draws) >= FEWEST_DRAWS:
+            return []
+        title, count = self.model.family.title, len(self.draws)
+        return [
+            f"{title}: with {count} draw{'s' * (count > 1)} in all, bands and regions mean little. Take 1,000."
+        ]
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The family's own results, for the summary."""
+        return {}
+
+    def figures(self) -> Iterator[tuple[str, Drawn]]:
+        """The family's own plots, for the report."""
+        return iter(())
+
+    def headline(self) -> dict[str, object]:
+        """The family's own keys in summary.json."""
+        return {}
+
+    # Shared by the families.
+
+    @property
+    def interrupted(self) -> bool:
+        """Whether Ctrl-C cut the sampling short, so that this is a partial result."""
+        return len(self.draws) < self.run.chains * self.run.draws
+
+    def function(
+        self,
+        draws: Callable[[], np.ndarray],
+        name: str,
+        mean: np.ndarray | None = None,
+        grid: np.ndarray | None = None,
+    ) -> FunctionPosterior:
+        """From a function that makes pooled draws."""
+        grid, labels = (
+            self.posed.grid if grid is None else grid,
+            (self.posed.data.x_label, self.posed.data.y_label),
+        )
+        return FunctionPosterior(
+            lambda: self.draws.by_chain(draws()), grid, mean=mean, name=name, labels=labels
+        )
+
+    def difference(self, variable: str, first: Level, second: Level, at: At) -> np.ndarray:
+        return self.weights({**(at or {}), variable: first}) - self.weights({**(at or {}), variable: second})
+
+    def comparisons(self) -> Iterator[tuple[str, Level, Level]]:
+        """Pairs of levels for each factor, and a rise in each covariate."""
+        design = self.posed.design
+        for factor in design.factors.values():
+            pairs = list(combinations(factor.levels, 2))
+            if len(factor.levels) > results.MOST_LEVELS:
+                pairs = pairs[: len(factor.levels) - 1]
+            yield from ((factor.name, first, second) for second, first in pairs)
+        for name in design.covariates:
+            if design.frame[name].nunique() > 1:
+                yield name, *_rise(design.frame[name].astype(float))
+
+    def warn_of_doubts(self) -> None:
+        try:
+            with working(f"{self.model.family.title}: diagnostics"):
+                doubts = self.doubts()
+        except Exception as error:  # the draws are worth more than any check of them
+            doubts = [
+                f"{self.model.family.title}: the run could not be checked ({error}). The draws are kept."
+            ]
+        for doubt in doubts:
+            warn(doubt)
+
+    # What users ask.
+
+    def mean_curve(self, at: At = None) -> FunctionPosterior:
+        """The population's mean curve at the levels and covariate values in ``at``.
+
+        Other factors are averaged with equal weights, and other covariates stand at their means.
+        """
+        return self.combination(self.weights(at), ", ".join(_named(at)) or "mean curve")
+
+    def contrast(self, variable: str, first: Level, second: Level, *, at: At = None) -> FunctionPosterior:
+        """The mean curve where ``variable`` is ``first`` minus that where it is ``second``.
+
+        Parameters
+        ----------
+        variable : str
+            A factor or a covariate.
+        first, second
+            Two of its levels or values.
+        at : dict, optional
+            Settings of other variables, as in `mean_curve`.
+        """
+        name = ", ".join([f"{variable}: {label(first)} − {label(second)}", *_named(at)])
+        return self.combination(self.difference(variable, first, second, at), name).as_difference()
+
+    @cached_property
+    def log_likelihood(self) -> xr.DataArray:
+        """DataArray (chain, draw, curve): each curve's log density in the data's own units."""
+        values = self.draws.by_chain(self.log_densities())
+        return draws_dataset({"y": (("curve",), values)}, {"curve": self.scored})["y"]
+
+    @cached_property
+    def idata(self) -> arviz.Container:
+        """ArviZ's container, with the PyMC model's own variables, the data and the log-likelihood."""
+        return export.parameters(self)
+
+    def to_idata(
+        self, *, prior: bool = False, predictive: bool = False, draws: int | None = None
+    ) -> arviz.Container:
+        """ArviZ's container, with mean curves and contrasts over ``x`` in the data's units.
+
+        The posterior has ``mean_curve`` (x), and for each variable v of the formula ``contrast_v`` (v_pair, x)
+        and, for a factor, ``mean_v`` (v, x).
+
+        Parameters
+        ----------
+        prior : bool
+            Add the same variables under the prior, and the group ``prior_predictive``.
+        predictive : bool
+            Add ``posterior_predictive``. The log-likelihood then has two variables: ``curves``, for ``az.loo``, and
+            ``y``, which repeats a curve's value at each of its points, so that ``az.loo_pit`` leaves out whole curves.
+        draws : int, optional
+            At most so many of each chain. By default all, or 100 with ``prior`` or ``predictive``.
+        """
+        return export.curves(self, prior, predictive, draws)
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """The worst R-hat and bulk ESS along each contrast curve; empty for independent draws.
+
+        At most 768 evenly spread points are examined; a function's own ``diagnostics()`` takes them all.
+        """
+        rows = {}
+        for name, draws in self.monitored().items():
+            draws = draws[:, :, np.ptp(draws, axis=(0, 1)) > 0]
+            if draws.size:
+                rhat, ess = arviz.diagnostic("rhat", draws), arviz.diagnostic("ess", draws, "bulk")
+                rows[name] = (pd.Series(rhat).max(), pd.Series(ess).min())
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"])
+
+    def summary(self, level: float = 0.95, *, delta: float | None = None, fdr: float = 0.1) -> Summary:
+        """How the data and formula were read, where groups differ, and whether to trust the run.
+
+        The arguments are those of `FunctionPosterior.regions`.
+        """
+        return results.summarise(self, results.Rule(level, delta, fdr))
+
+    def plot(self, by: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
+        """Draw the mean curve and pointwise band of each level of ``by``, by default the first factor."""
+        design = self.posed.design
+        by = next(iter(design.factors), None) if by is None else design.variable_name(by)
+        if by is None:
+            return plot_together({"": self.mean_curve()}, None, level, ax)
+        values: list[Level] = list(design.factors[by].levels) if by in design.factors else []
+        values = values or [float(f"{v:.3g}") for v in design.frame[by].quantile([0.1, 0.5, 0.9])]
+        return plot_together({str(value): self.mean_curve({by: value}) for value in values}, by, level, ax)
+
+    def report(
+        self,
+        folder: Place,
+        level: float = 0.95,
+        *,
+        delta: float | None = None,
+        fdr: float = 0.1,
+        overwrite: bool = False,
+    ) -> Summary:
+        """Write report.html, summary.json, effects.csv, regions.csv and fit.nc; returns the `summary`.
+
+        If the report fails, the fit is saved all the same, and a warning says where.
+        """
+        return results.write(self, as_path(folder), results.Rule(level, delta, fdr), overwrite)
+
+    def save(self, path: Place, *, overwrite: bool = False) -> None:
+        """Write the fit, atomically, as NetCDF that `bayesfanova.load` and ArviZ open."""
+        storage.save(self.model, self.run, self.groups_to_save(), as_path(path), overwrite)
+
+    def __repr__(self) -> str:
+        return f"Fit of {self.model.family.title}: {self.model.formula}, seed {self.random_seed}. See .summary()."
+
+
+def check_same_data(fits: Mapping[str, Fit]) -> None:
+    """Refuse anything but two or more named fits of the same curves in the same order."""
+    if (
+        not isinstance(fits, Mapping)
+        or len(fits) < 2
+        or not all(isinstance(fit, Fit) for fit in fits.values())
+    ):
+        raise InputError("Give a dict of two or more fits, such as {'gaussian': fit_a, 'robust': fit_b}.")
+    (first, data), *others = ((name, storage.observed(fit.posed.data)) for name, fit in fits.items())
+    for name, other in others:
+        if not data.equals(other):
+            raise InputError(
+                f"{first!r} and {name!r} are fits of different data, so their densities cannot be compared. "
+                "Fit the same curves, in the same units and row order."
+            )

@@ -1,0 +1,47 @@
+"""Opening a saved fit."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import xarray as xr
+
+from bayesfanova._errors import InputError
+from bayesfanova.core import format1, storage
+from bayesfanova.core.draws import Run
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.problem import Units
+from bayesfanova.core.registry import CUSTOM, family_of
+from bayesfanova.data.matrices import Matrices
+from bayesfanova.runtime.files import Place, as_path
+
+
+def load(path: Place, *, build: Callable[..., object] | None = None) -> Fit:
+    """Open a fit written by `Fit.save`. It answers everything that the original did.
+
+    The file holds numbers and JSON only: nothing in it is unpickled or run.
+
+    Parameters
+    ----------
+    path : str or path
+    build : function, optional
+        For a `CustomModel`, whose builder is code and so is not saved. Contrasts and summaries need none.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, not a saved fit, or in a newer format.
+    """
+    version, description, groups = storage.read(as_path(path))
+    family = family_of(dict(description["items"])["kind"])
+    types = {part.__name__: part for part in (Run, Units, Matrices, *family.model.saved_types)}
+    content = storage.decode(description, groups.pop("constant_data"), types)
+    if version == 1:
+        content = format1.migrate(content, groups.get("posterior", xr.Dataset()), types)
+    if build is not None and family is not CUSTOM:
+        raise InputError(f"build= is for a CustomModel, and this is a fit of {family.name}.")
+    options = content["options"] if build is None else replace(content["options"], build=build)
+    data = storage.decode_data(content, groups.pop("observed_data"), version)
+    problem = family.model.pose(content["formula"], data, options, content["units"])
+    return family.model.of(problem, content["prior"]).fitted(content["run"], groups)

@@ -1,0 +1,97 @@
+"""The families of models. Loading, the command's flags, validation and the shared tests all follow from here.
+
+Classes are named and not imported, so that `--help` and the exact models never load PyMC.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING
+
+from bayesfanova._errors import check_choice, worded
+
+if TYPE_CHECKING:
+    from bayesfanova.core.fit import Fit
+    from bayesfanova.core.model import Model
+
+
+@dataclass(frozen=True)
+class Family:
+    kind: str  # its name in saved fits and on the command line, which must never change
+    title: str
+    path: str  # of the public class
+    flags: tuple[str, ...] = ()  # the options that the command can set
+    oracle: str | None = None  # the function that gives `validate` its settings
+    random: bool = False  # whether it takes random effects,
+    missing: bool = False  # missing points,
+    points: bool = False  # and points that belong to no curve
+
+    @property
+    def sampled(self) -> bool:
+        return self.path.startswith("models")
+
+    @property
+    def model(self) -> type[Model[Fit]]:
+        return resolve_name(f"bayesfanova.{self.path}")
+
+    @property
+    def name(self) -> str:
+        """As a message should call it."""
+        return worded(self.path.partition(":")[2], f"--model {self.kind}")
+
+
+_WAVELET, _MIXED = ("wavelet", "boundary"), ("wavelet", "boundary", "compress")
+_PROCESS = "models.process.oracle:settings"
+_BUILT_IN = (
+    Family("exact", "Exact Markov grove", "exact:MarkovGrove", _WAVELET),
+    Family(
+        "wfmm",
+        "Wavelet functional mixed model",
+        "models:WFMM",
+        _MIXED,
+        "models.wfmm.oracle:settings",
+        random=True,
+        missing=True,
+    ),
+    Family(
+        "robust",
+        "Robust wavelet functional mixed model",
+        "models:RobustWFMM",
+        _MIXED,
+        "models.robust.oracle:settings",
+        random=True,
+        missing=True,
+    ),
+    Family("gp", "Gaussian process ANOVA", "models:GPANOVA", (), "models.gp.oracle:settings", missing=True),
+    Family(
+        "sdp", "Spatial Dirichlet process ANOVA", "models:SDPANOVA", ("truncation",), _PROCESS, missing=True
+    ),
+    Family(
+        "hdp",
+        "Hierarchical Dirichlet process ANOVA",
+        "models:HDPANOVA",
+        ("truncation",),
+        _PROCESS,
+        missing=True,
+    ),
+    Family(
+        "nested-hdp",
+        "Nested HDP ANOVA",
+        "models:NestedHDPANOVA",
+        ("truncation", "bins"),
+        "models.nested.oracle:settings",
+        missing=True,
+        points=True,
+    ),
+    Family("grove", "Markov grove by MCMC", "models:MarkovGrove", _WAVELET, "models.grove.oracle:settings"),
+)
+FAMILIES = {family.kind: family for family in _BUILT_IN}
+CUSTOM = Family("custom", "Custom PyMC model", "models:CustomModel")
+
+
+def family_of(kind: str) -> Family:
+    if kind == CUSTOM.kind:
+        return CUSTOM
+    check_choice("model", kind, FAMILIES)
+    return FAMILIES[kind]

@@ -1,0 +1,168 @@
+"""Fits on disk: NetCDF groups as ArviZ lays them out, with the rest as JSON. docs/saved-fits.md has the format."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfanova import __version__
+from bayesfanova._errors import InputError
+from bayesfanova.core.draws import Run
+from bayesfanova.core.model import Model
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.design.format1 import read_design
+from bayesfanova.design.formula import Formula
+from bayesfanova.runtime.files import atomic
+
+if TYPE_CHECKING:
+    from bayesfanova.core.fit import Fit
+
+FORMAT = 2
+Json = Any  # as the json module gives it
+
+
+def observed(data: Curves | Points) -> xr.Dataset:
+    curve = {"curve": np.arange(len(data))}
+    if isinstance(data, Points):
+        return xr.Dataset({"y": ("curve", data.y), "x": ("curve", data.x)}, curve)
+    return xr.Dataset({"y": (("curve", "x"), data.values)}, curve | {"x": data.grid})
+
+
+def _encode(value: object, arrays: dict[str, xr.Variable]) -> Json:
+    """JSON for ``value``, with numeric arrays moved to ``arrays``."""
+    if isinstance(value, np.ndarray) and value.ndim:
+        if not value.size:
+            return {"type": "empty", "shape": value.shape}
+        name = f"array{len(arrays)}"
+        arrays[name] = xr.Variable([f"{name}_dim{axis}" for axis in range(value.ndim)], value)
+        return {"type": "array", "name": name}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    if isinstance(value, Formula):
+        return {"type": "formula", "terms": value.to_json()}
+    if dataclasses.is_dataclass(value):
+        saved = [field.name for field in dataclasses.fields(value) if field.metadata.get("saved", True)]
+        return {
+            "type": type(value).__name__,
+            "fields": _encode({name: getattr(value, name) for name in saved}, arrays),
+        }
+    if isinstance(value, Mapping):
+        return {"type": "dict", "items": [[key, _encode(item, arrays)] for key, item in value.items()]}
+    if isinstance(value, tuple):
+        return {"type": "tuple", "items": _encode(list(value), arrays)}
+    if hasattr(value, "__array__"):  # such as a DataFrame given for a correlation matrix
+        return _encode(np.asarray(value), arrays)
+    return [_encode(item, arrays) for item in value] if isinstance(value, list | range) else value
+
+
+def decode(value: Json, arrays: xr.Dataset, types: Mapping[str, Callable[..., object]]) -> Json:
+    """The inverse of `_encode`. Only the dataclasses among ``types`` can be made."""
+    if isinstance(value, list):
+        return [decode(item, arrays, types) for item in value]
+    if not isinstance(value, dict):
+        return value
+    match value["type"]:
+        case "array":
+            return arrays[value["name"]].values
+        case "empty":
+            return np.zeros(value["shape"])
+        case "formula":
+            return Formula.from_json(value["terms"])
+        case "tuple":
+            return tuple(decode(value["items"], arrays, types))
+        case "dict":
+            return {key: decode(item, arrays, types) for key, item in value["items"]}
+    return types[value["type"]](**decode(value["fields"], arrays, types))
+
+
+def _plain(values: pd.Series | pd.Index) -> list[object]:
+    def plain(value: object) -> object:
+        return value if isinstance(value, str | int | float) else str(value)
+
+    return [None if pd.isna(value) else plain(value) for value in values.tolist()]
+
+
+def _encode_column(values: pd.Series) -> Json:
+    levels = _plain(values.cat.categories) if isinstance(values.dtype, pd.CategoricalDtype) else None
+    return {"values": _plain(values), "levels": levels, "numeric": values.dtype.kind in "iuf"}
+
+
+def _decode_column(column: Json) -> pd.Series | pd.Categorical:
+    if column["levels"] is not None:
+        return pd.Categorical(column["values"], categories=column["levels"])
+    values = pd.Series(column["values"])
+    if column["numeric"]:
+        return pd.to_numeric(values)
+    return pd.Series(column["values"], dtype=object) if values.dtype.kind in "iuf" else values
+
+
+def decode_data(content: Json, seen: xr.Dataset, version: int) -> Curves | Points:
+    columns = {name: _decode_column(column) for name, column in content["design"].items()}
+    design, (x_label, y_label) = pd.DataFrame(columns) if columns else None, content["labels"]
+    if version == 1 and design is not None:
+        design = read_design(design)
+    if content["points"]:
+        x, y = content["points"]
+        return Points(x, y, design, x_label=x_label, y_label=y_label, notes=content["notes"])
+    return Curves(
+        seen["y"].values, seen["x"].values, design, x_label=x_label, y_label=y_label, notes=content["notes"]
+    )
+
+
+def save(model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset], path: Path, overwrite: bool) -> None:
+    problem, data, arrays = model.problem, model.data, dict[str, xr.Variable]()
+    content = {
+        "kind": model.family.kind,
+        "formula": problem.formula,
+        "options": problem.options,
+        "units": problem.units,
+        "prior": model.prior,
+        "run": run,
+        "design": {name: _encode_column(values) for name, values in data.design.items()},
+        "labels": [data.x_label, data.y_label],
+        "notes": list(data.notes),
+        "points": [data.x, data.y] if isinstance(data, Points) else None,
+    }
+    text = json.dumps(_encode(content, arrays))
+    arrays["description"] = xr.Variable("byte", np.frombuffer(text.encode(), np.uint8))
+    groups = {**groups, "observed_data": observed(data), "constant_data": xr.Dataset(arrays)}
+    # Checksums make a damaged file an error and not a wrong answer.
+    encoding = {
+        f"/{group}": {name: {"fletcher32": True} for name, item in dataset.items() if item.size and item.ndim}
+        for group, dataset in groups.items()
+    }
+    root = xr.Dataset(attrs={"bayesfanova_format": FORMAT, "bayesfanova_version": __version__})
+    tree = xr.DataTree.from_dict(
+        {"/": root} | {group: dataset.drop_encoding() for group, dataset in groups.items()}
+    )
+    with atomic(path, overwrite) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+
+def read(path: Path) -> tuple[int, Json, dict[str, xr.Dataset]]:
+    """A saved fit's format, its description as yet undecoded, and its groups."""
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            version = tree.attrs.get("bayesfanova_format")
+            if version is None:
+                raise InputError(f"{path} is a NetCDF file, but not a fit saved by bayesfanova.")
+            if version > FORMAT:
+                raise InputError(
+                    f"{path} has format {version}, from a newer bayesfanova ({tree.attrs.get('bayesfanova_version')}). "
+                    f"This one, {__version__}, reads up to format {FORMAT}: upgrade it."
+                )
+            groups = {name: child.to_dataset().load() for name, child in tree.children.items()}
+        return int(version), json.loads(groups["constant_data"]["description"].values.tobytes()), groups
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} is truncated, damaged or not a saved fit ({error}).") from None

@@ -1,0 +1,118 @@
+"""What the wavelet models share: the problem in coefficients, and the way back to curves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from bayesfanova._errors import worded
+from bayesfanova.core.draws import Chosen
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.problem import Options, Problem
+from bayesfanova.data.curves import Curves, is_evenly_spaced
+from bayesfanova.posterior import arviz
+from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.wavelets.transform import Transform, get_transform
+
+
+@dataclass(frozen=True, eq=False)
+class WaveletOptions(Options):
+    wavelet: str
+    boundary: str
+
+    def transform(self, curves: Curves) -> Transform:
+        return get_transform(len(curves.grid), self.wavelet, self.boundary)
+
+
+def constant_of(X: np.ndarray) -> np.ndarray:
+    """The b with X b = 1, or zeros if there is none, in which case the data cannot be centred."""
+    if (X[:, 0] == 1).all():
+        return np.eye(X.shape[1])[0]
+    b = np.linalg.lstsq(X, np.ones(len(X)))[0]
+    return b if np.allclose(X @ b, 1) else np.zeros_like(b)
+
+
+@dataclass(frozen=True, eq=False)
+class WaveletProblem(Problem):
+    """The coefficients d = W (y - centre) / scale, and the indicator that switches each column of X."""
+
+    data: Curves
+    options: WaveletOptions
+    d: np.ndarray  # (n, nodes)
+    term: np.ndarray  # (p,)
+
+    @property
+    def grid(self) -> np.ndarray:
+        return self.data.grid
+
+    @property
+    def X(self) -> np.ndarray:
+        return self.design.X
+
+    @cached_property
+    def transform(self) -> Transform:
+        return self.options.transform(self.data)
+
+    @cached_property
+    def constant(self) -> np.ndarray:
+        return constant_of(self.X)
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """Indicator t owns the columns ``bounds[t]:bounds[t + 1]``."""
+        return np.searchsorted(self.term, np.arange(self.term[-1] + 2))
+
+    def coefficients(self, values: np.ndarray) -> np.ndarray:
+        return self.transform.forward(self.units.standardise(values))
+
+    def to_curves(self, coefficients: np.ndarray, level: float = 1.0) -> np.ndarray:
+        return self.units.restore(self.transform.inverse(coefficients), level)
+
+    def to_data(self, observed: np.ndarray) -> np.ndarray:
+        return self.to_curves(observed)
+
+    def grid_doubts(self) -> list[str]:
+        if is_evenly_spaced(self.grid):
+            return []
+        return [
+            "The grid is not evenly spaced. Wavelet models work on the index of a point, not its position; "
+            f"{worded('GPANOVA', '--model gp')} uses positions."
+        ]
+
+
+class WaveletFit(Fit):
+    """A fit whose basic functions are the fixed effects B, held as wavelet coefficients."""
+
+    posed: WaveletProblem
+
+    def effects(self, chosen: Chosen) -> np.ndarray:
+        """B for the chosen pooled draws, shape (..., p, nodes), in standard units."""
+        return self.draws["gamma"][chosen][..., self.posed.term, :] * self.draws["slab"][chosen].astype(float)
+
+    def mean_effects(self) -> np.ndarray | None:
+        """E[B], where it is known exactly."""
+        return None
+
+    def derived(self) -> dict[str, xr.Variable]:
+        if "slab" not in self.draws:
+            return {}
+        slab = self.draws.dataset["slab"]
+        return {
+            "B": arviz.lazy(slab.dims, slab.shape, lambda: self.draws.by_chain(self.effects(slice(None))))
+        }
+
+    def combination(self, weights: np.ndarray, name: str) -> FunctionPosterior:
+        problem = self.posed
+        level = float(np.round(weights @ problem.constant, 12))
+
+        def draws() -> np.ndarray:
+            result = np.empty((len(self.draws), len(problem.grid)))
+            for chunk in self.draws.chunks(len(weights) * len(problem.grid)):
+                result[chunk] = problem.to_curves(weights @ self.effects(chunk), level)
+            return result
+
+        mean = self.mean_effects()
+        return self.function(draws, name, None if mean is None else problem.to_curves(weights @ mean, level))

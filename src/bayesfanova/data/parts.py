@@ -1,0 +1,30 @@
+"""Small parts of a data set, for the checks that cannot afford all of it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayesfanova.data.curves import Curves, fill_gaps
+
+
+def spread_out(total: int, count: int) -> np.ndarray:
+    """At most ``count`` positions, evenly spread over ``total``."""
+    return np.unique(np.linspace(0, total - 1, min(count, total)).round().astype(int))
+
+
+def canonical_order(values: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+    """Rows by ``keys`` and then by their values, so that the choice of a part does not depend on row order."""
+    return np.lexsort([*values[:, spread_out(values.shape[1], 8)].T, *keys[::-1]])
+
+
+def unit_scale(values: np.ndarray) -> np.ndarray:
+    """Each column about its median, with a root mean square of 1."""
+    centred = values - np.median(values, axis=0)
+    size = np.sqrt((centred**2).mean(axis=0))
+    return centred / np.where(size > 0, size, 1)
+
+
+def at_few_points(curves: Curves, count: int) -> Curves:
+    """With no missing values."""
+    chosen = spread_out(len(curves.grid), count)
+    return Curves(fill_gaps(curves)[:, chosen], curves.grid[chosen], curves.design)

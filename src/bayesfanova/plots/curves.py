@@ -1,0 +1,118 @@
+"""Plots of data and of function posteriors."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from bayesfanova.plots.style import BLUE, GREY, RED, axes, colours, legend, outline_of, panels, shade
+
+MOST_IN_LEGEND = 12
+
+
+def plot_data(
+    x: np.ndarray,
+    y: np.ndarray,
+    labels: tuple[str, str],
+    by: str | None,
+    levels: Sequence[str],
+    codes: np.ndarray,
+    ax: Axes | None,
+) -> Axes:
+    """Points y (n,) or curves y (n, T), coloured by their codes."""
+    ax, palette = axes(ax, *labels), colours(len(levels))
+    order = np.random.default_rng(0).permutation(len(y))  # so that no group hides the others
+    shades = [palette[code] for code in codes[order]]
+    if y.ndim == 1:
+        ax.scatter(x[order], y[order], s=5, c=shades, alpha=0.6, linewidths=0)
+    else:
+        lines, alpha = (
+            np.stack(np.broadcast_arrays(x, y[order]), axis=-1),
+            float(np.clip(4 / np.sqrt(len(y)), 0.25, 1)),
+        )
+        ax.add_collection(LineCollection(list(lines), colors=shades, linewidths=0.7, alpha=alpha))
+        ax.autoscale_view()
+    if by is not None and len(palette) <= MOST_IN_LEGEND:
+        legend(ax, [Line2D([], [], color=colour) for colour in palette], levels, by)
+    return ax
+
+
+def plot_several(
+    grid: np.ndarray,
+    outlines: Mapping[str, np.ndarray],
+    labels: tuple[str, str],
+    heading: str | None,
+    level: float,
+    ax: Axes | None,
+) -> Axes:
+    ax = axes(ax, *labels, f"Posterior means with pointwise {100 * level:g}% bands")
+    lines = [
+        shade(ax, grid, outline, colour) for outline, colour in zip(outlines.values(), colours(len(outlines)))
+    ]
+    if 1 < len(lines) <= MOST_IN_LEGEND:
+        legend(ax, lines, list(outlines), heading)
+    return ax
+
+
+class Marks(NamedTuple):
+    """Where a difference counts, and by which rule."""
+
+    spans: np.ndarray  # (regions, 2)
+    name: str
+    delta: float
+
+
+def plot_function(
+    grid: np.ndarray,
+    curves: np.ndarray,
+    level: float,
+    labels: tuple[str, str, str],
+    marks: Marks | None,
+    ax: Axes | None,
+) -> Axes:
+    """``curves`` has the mean, then the limits of the pointwise band and of the simultaneous one."""
+    ax, (mean, lower, upper, lowest, highest) = axes(ax, *labels), curves
+    handles: dict[str, Artist] = {
+        f"{100 * level:g}% simultaneous": ax.fill_between(
+            grid, lowest, highest, color=BLUE, alpha=0.16, linewidth=0
+        ),
+        f"{100 * level:g}% pointwise": ax.fill_between(
+            grid, lower, upper, color=BLUE, alpha=0.32, linewidth=0
+        ),
+        "mean": ax.plot(grid, mean, color=BLUE, linewidth=1.3)[0],
+    }
+    low, high = float(lowest.min()), float(highest.max())
+    if marks is not None:
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        for size in (-marks.delta, marks.delta) if marks.delta else ():
+            ax.axhline(size, color=GREY, linewidth=0.8, linestyle=":")
+        step = np.diff(grid).min(initial=np.ptp(grid))
+        if spans := [(start - step / 2, end - start + step) for start, end in marks.spans]:
+            along = ax.get_xaxis_transform()
+            handles[marks.name] = ax.broken_barh(
+                spans, (0.005, 0.025), color=RED, linewidth=0.4, transform=along
+            )
+        low, high = min(low, -marks.delta), max(high, marks.delta)
+    if high > low:
+        ax.set_ylim(low - 0.08 * (high - low), high + 0.04 * (high - low))
+    legend(ax, list(handles.values()), list(handles))
+    return ax
+
+
+def plot_measures(
+    measures: Sequence[xr.DataArray], window: float, level: float, labels: tuple[str, str]
+) -> Figure:
+    (figure, grid), (x, y) = panels(1, 3, 3.6, 3), labels
+    meanings = (("∫ f²", f"({y})² × {x}"), ("∫ 1(f ≥ 0)", x), ("∫ max(f, 0)", f"{y} × {x}"))
+    for ax, draws, (formula, unit) in zip(grid, measures, meanings):
+        axes(ax, f"{x} at the start of a window of {window:g}", unit, f"{draws.name} = {formula}")
+        shade(ax, draws["start"].values, outline_of(draws.values, level))
+    return figure
