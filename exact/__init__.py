@@ -3,5 +3,6 @@
 from bayesfanova.exact.batch import bayes_factors, screen
 from bayesfanova.exact.grove.denoising import denoise
 from bayesfanova.exact.grove.model import MarkovGrove
+from bayesfanova.exact.matrix_normal.model import MatrixNormal
 
-__all__ = ["MarkovGrove", "bayes_factors", "denoise", "screen"]
+__all__ = ["MarkovGrove", "MatrixNormal", "bayes_factors", "denoise", "screen"]

@@ -3,26 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 from scipy.special import softmax
+from scipy.stats import false_discovery_control
 
 from bayesfanova._errors import InputError, check_probability, warn, without_doubts
 from bayesfanova.core.fit import check_same_data
+from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.readers import read_curves
 from bayesfanova.exact.evidence import EvidenceFit
+from bayesfanova.exact.grove.fit import GroveFit
 from bayesfanova.exact.grove.model import GroveArguments, MarkovGrove
+from bayesfanova.exact.projections import Projections
 from bayesfanova.posterior import discoveries
 from bayesfanova.runtime.files import Place
 from bayesfanova.runtime.tasks import Executor, batches, one_blas_thread, run_tasks
+from bayesfanova.wavelets.pooling import pooled_level
 
 Source: TypeAlias = Curves | Place | pd.DataFrame
 
-_COLUMNS = ["dataset", "term", "pjap", "log_bayes_factor", "log_evidence", "note", "error"]
+_COLUMNS = ["dataset", "term", "pjap", "log_bayes_factor", "log_evidence", "note", "error", "p_value"]
+
+
+def _p_value(problem: WaveletProblem, term: int) -> float:
+    tested = problem.term == term
+    projections = Projections(problem.d, problem.X[:, ~tested])
+    if projections.dof == tested.sum():  # with no replicates, every rotation is the same
+        return np.nan
+    return projections.rotation_test(problem.X[:, tested], pooled_level(problem.transform.tier))
 
 
 def _rows(formula: str, options: GroveArguments, name: Hashable, source: Source) -> list[tuple[object, ...]]:
@@ -31,7 +45,11 @@ def _rows(formula: str, options: GroveArguments, name: Hashable, source: Source)
     terms, note = fit.posed.design.terms, " ".join(fit.model.doubts() + fit.doubts())
     if len(terms) == 1:
         raise InputError("The formula has no term to test.")
-    return [(name, terms[t], *fit.null_test(t)[1:], fit.log_evidence, note, "") for t in range(1, len(terms))]
+    tests = {
+        terms[t]: (*fit.null_test(t)[1:], fit.log_evidence, note, "", _p_value(fit.posed, t))
+        for t in range(1, len(terms))
+    }
+    return [(name, term, *test) for term, test in tests.items()]
 
 
 def _analyse(
@@ -43,7 +61,9 @@ def _analyse(
             try:
                 rows += _rows(formula, options, name, source)
             except Exception as error:  # whatever is wrong with one data set, the others go on
-                rows.append((name, "", np.nan, np.nan, np.nan, "", str(error) or type(error).__name__))
+                rows.append(
+                    (name, "", np.nan, np.nan, np.nan, "", str(error) or type(error).__name__, np.nan)
+                )
     return rows
 
 
@@ -55,7 +75,10 @@ def screen(
     executor: Executor = None,
     **options: Unpack[GroveArguments],
 ) -> pd.DataFrame:
-    """Fit one formula to many independent data sets, and call effects at a Bayesian FDR across them.
+    """Fit one formula to many independent data sets, and call effects at a false discovery rate across them.
+
+    A call needs both a high PJAP and a small p-value from a rotation test, which holds whatever the curves'
+    covariance. Benjamini and Hochberg's rule on those p-values keeps the rate.
 
     Parameters
     ----------
@@ -63,18 +86,18 @@ def screen(
     datasets : dict or sequence
         Each a `Curves`, or anything that `read_curves` takes.
     fdr : float
-        For each term, the largest mean posterior null probability among the data sets called.
+        For each term.
     executor : optional
         A Dask client, a scheduler address or a ``concurrent.futures.Executor``.
     **options
-        As for `MarkovGrove`. Set ``prior_null`` to the share of data sets that you expect to be null:
-        the FDR is only as good as that figure.
+        As for `MarkovGrove`. Set ``prior_null`` to the share of data sets that you expect to be null.
 
     Returns
     -------
     DataFrame
         A row for each data set and term: ``dataset``, ``term``, ``pjap``, ``log_bayes_factor``,
-        ``log_evidence``, ``note`` (warnings), ``error`` and ``called``. A data set that cannot be fitted has
+        ``log_evidence``, ``note`` (warnings), ``error``, ``p_value`` and ``called``.
+        A data set that cannot be fitted has
         one row, with its ``error``.
     """
     check_probability("fdr", fdr)
@@ -91,8 +114,26 @@ def screen(
     if failed.any():
         warn(f"{failed.sum()} of {len(items)} data sets could not be fitted; see the column 'error'.")
     for _, rows in table[~failed].groupby("term"):
-        table.loc[rows.index, "called"] = discoveries.flag(rows["pjap"].to_numpy(), fdr)
+        likely = discoveries.flag(rows["pjap"].to_numpy(), fdr)
+        p_values = np.where(likely, rows["p_value"].fillna(1 - rows["pjap"]), 1.0)
+        table.loc[rows.index, "called"] = false_discovery_control(p_values) <= fdr
     return table
+
+
+def _with_one_baseline(fits: list[EvidenceFit]) -> list[EvidenceFit]:
+    """A flat baseline's evidence cannot be set against a proper prior's, so then all are made flat."""
+
+    def flat(fit: EvidenceFit) -> bool:
+        return not isinstance(fit, GroveFit) or fit.posed.search.flat
+
+    for i, fit in enumerate(fits if any(map(flat, fits)) else []):
+        if isinstance(fit, GroveFit) and not flat(fit):
+            options = fit.posed.options
+            options = replace(options, hyperparameters={**(options.hyperparameters or {}), "tau": np.inf})
+            refit = fit.model.varied(fit.posed.data, options).run(fit.run)
+            assert isinstance(refit, EvidenceFit)
+            fits[i] = refit
+    return fits
 
 
 def bayes_factors(
@@ -122,7 +163,9 @@ def bayes_factors(
     weights = np.array([1.0 if prior is None else prior.get(name, 0.0) for name in fits])
     if not (weights > 0).all():
         raise InputError(f"prior needs a positive weight for each of {list(fits)}.")
-    evidence = np.array([fit.log_evidence for fit in fits.values()])
+    evidence = np.array([fit.log_evidence for fit in _with_one_baseline(list(fits.values()))])
+    if np.isnan(evidence).any():
+        raise InputError("A fit has no evidence without its intercept. Keep it in the formula.")
     table = {
         "log_evidence": evidence,
         "log_bayes_factor": evidence - evidence.max(),

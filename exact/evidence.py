@@ -8,10 +8,14 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesfanova._errors import InputError
-from bayesfanova.core.wavelet import WaveletFit
+from bayesfanova.core.fit import At, Level
+from bayesfanova.core.wavelet_fit import WaveletFit
+from bayesfanova.design.design import INTERCEPT
 from bayesfanova.exact.permutation import Blocks, PermutationTest, Statistic, permutation_test
+from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.runtime.seeds import Seed
 from bayesfanova.runtime.tasks import Executor
 
@@ -55,13 +59,14 @@ class EvidenceFit(WaveletFit):
     @cached_property
     def evidence(self) -> pd.DataFrame:
         terms = self.posed.design.terms
-        rows = [(*self.null_test(t), self.shape_probability(t)) for t in range(1, len(terms))]
+        first = int(terms[0] == INTERCEPT)
+        rows = [(*self.null_test(t), self.shape_probability(t)) for t in range(first, len(terms))]
         columns = ["prior_null", "pjap", "log_bayes_factor", "pjap_shape"]
-        return pd.DataFrame(rows, index=pd.Index(terms[1:], name="term"), columns=columns, dtype=float)
+        return pd.DataFrame(rows, index=pd.Index(terms[first:], name="term"), columns=columns, dtype=float)
 
     @property
     def pjap(self) -> Mapping[str, float]:
-        """By term, the posterior probability of an effect anywhere. On real curves see `permutation_test`."""
+        """By term, the posterior probability of an effect anywhere."""
         return _ByTerm(self.evidence["pjap"], self.posed.design.term_name)
 
     @property
@@ -101,11 +106,31 @@ class EvidenceFit(WaveletFit):
         """
         design = self.posed.design
         index = design.terms.index(design.term_name(term))
-        if index == 0:
+        if design.terms[index] == INTERCEPT:
             raise InputError("The intercept has no labels to permute. Name a factor or covariate.")
         return permutation_test(
             self.posed, index, self.statistic(index), permutations, within, between, random_seed, executor
         )
+
+    def contrast(
+        self, variable: str, first: Level, second: Level, *, at: At = None, shape_only: bool = False
+    ) -> FunctionPosterior:
+        """As `Fit.contrast`; ``shape_only`` leaves out the scaling coefficient, so that each draw has mean zero."""
+        f = super().contrast(variable, first, second, at=at)
+        if not shape_only:
+            return f
+        mean = f.mean.values - f.mean.values.mean()
+        return self.function(
+            lambda: (f.draws - f.draws.mean("x")).values[0], f"{f.name} (shape)", mean
+        ).as_difference()
+
+    @property
+    def draw_bytes(self) -> float:
+        return 8.0 * self.run.draws * len(self.posed.grid) * (len(self.posed.term) + 3)
+
+    def groups_to_save(self) -> dict[str, xr.Dataset]:
+        # Past 1 GB the seed stands in for the draws.
+        return {"posterior": self.draws.dataset} if self.draw_bytes < 1e9 else self.groups
 
     def loo(self) -> pd.Series:
         """Exact log p(curve i | the other curves) in the data's units, at the fitted hyperparameters."""
@@ -113,7 +138,7 @@ class EvidenceFit(WaveletFit):
 
     def headline(self) -> dict[str, object]:
         return {
-            "log_evidence": self.log_evidence,
+            "log_evidence": self.log_evidence if np.isfinite(self.log_evidence) else None,
             "pjap": dict(self.pjap),
             "log_bayes_factor": dict(self.log_bayes_factor),
         }

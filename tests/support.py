@@ -14,7 +14,7 @@ from bayesfanova.posterior.arviz import diagnostic
 KINDS = list(FAMILIES)
 SAMPLED = [kind for kind in KINDS if FAMILIES[kind].sampled]
 MIXED = [kind for kind in KINDS if FAMILIES[kind].random]
-DIAGONAL = {}
+DIAGONAL = {"covariance": "diagonal"}
 
 
 def repeated(subjects=6, repeats=3, length=8, seed=0, gaps=False):

@@ -8,7 +8,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesfanova._errors import check_count
+from bayesfanova._errors import check_count, warn, without_doubts
 from bayesfanova.data.curves import Curves
 from bayesfanova.exact.grove.model import GroveKeywords, MarkovGrove
 from bayesfanova.exact.grove.nodes import reduce
@@ -64,8 +64,12 @@ def denoise(
     given, fits = options.get("wavelet"), []
     for wavelet in [given] if paper or given is not None else WAVELETS[:shifts]:
         options["wavelet"] = wavelet
-        fits.append(MarkovGrove("1", curves, paper=paper, **options).fit(draws, random_seed=random_seed))
+        with without_doubts():
+            model = MarkovGrove("1", curves, paper=paper, **options)
+        fits.append(model.fit(draws, random_seed=random_seed))
     first, units = fits[0], fits[0].posed.units
+    for doubt in first.posed.grid_doubts():
+        warn(doubt)
     plan = get_transform if length <= 2**14 else Transform  # long plans are too large to keep
 
     def placed(take: Callable[[GrovePosterior, int], np.ndarray], shift: int) -> np.ndarray:

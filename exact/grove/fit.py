@@ -12,18 +12,16 @@ import xarray as xr
 
 from bayesfanova._errors import worded
 from bayesfanova.core.draws import Chosen, draws_dataset
-from bayesfanova.core.fit import At, Level
-from bayesfanova.core.wavelet import WaveletFit
+from bayesfanova.core.wavelet_fit import WaveletFit
 from bayesfanova.data.curves import Curves
 from bayesfanova.exact.evidence import EvidenceFit
 from bayesfanova.exact.grove.nodes import with_curve, without_curve
-from bayesfanova.exact.grove.objective import tabulate
+from bayesfanova.exact.grove.objective import FLAT_SLAB, tabulate
 from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.grove.prior import GrovePrior, GroveProblem
 from bayesfanova.exact.grove.search import Given
 from bayesfanova.exact.permutation import Statistic
 from bayesfanova.posterior import discoveries
-from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.runtime.limits import require_memory
 from bayesfanova.runtime.progress import collect
 
@@ -50,7 +48,7 @@ def prior_draws(problem: GroveProblem, prior: GrovePrior, count: int, rng: np.ra
         gamma[..., tier == t] = rng.random(above.shape) < np.where(above, on[:, 1:], on[:, :1])
     s = np.tile(prior.noise[tier], (count, 1))
     if prior.spread:
-        s /= prior.spread * rng.standard_gamma(1 / prior.spread, s.shape)
+        s /= prior.spread * rng.standard_gamma(problem.shape(prior), s.shape)
     B = rng.normal(0, np.sqrt(prior.slab[tier].T[problem.term] * s[:, None])) * gamma[:, problem.term]
     return _dataset(problem, B, gamma, s)
 
@@ -96,23 +94,15 @@ class GroveDraws(WaveletFit):
 class GroveFit(GroveDraws, EvidenceFit):
     """The exact posterior of a `MarkovGrove`. It also has everything that `EvidenceFit` and `Fit` have."""
 
-    @property
-    def _draw_bytes(self) -> float:
-        return 8.0 * self.run.draws * len(self.posed.grid) * (len(self.posed.term) + 3)
-
     @cached_property
     def states_and_effects(self) -> tuple[np.ndarray, np.ndarray]:
-        require_memory(self._draw_bytes, f"{self.run.draws} draws", "Ask for fewer draws; means need none.")
+        require_memory(self.draw_bytes, f"{self.run.draws} draws", "Ask for fewer draws; means need none.")
         return self.exact.draw(self.run.draws, self.draws.rng(0))
 
     def make_draws(self) -> xr.Dataset:
         states, B = self.states_and_effects
         gamma = np.moveaxis(self.exact.bits.astype(np.int8)[:, states], 0, 1)
         return _dataset(self.posed, B, gamma, self.exact.draw_variances(B, self.draws.rng(1)))
-
-    def groups_to_save(self) -> dict[str, xr.Dataset]:
-        # Past 1 GB the seed stands in for the draws.
-        return {"posterior": self.draws.dataset} if self._draw_bytes < 1e9 else self.groups
 
     def effects(self, chosen: Chosen) -> np.ndarray:
         return np.ascontiguousarray((self.draws["B"] if self.groups else self.states_and_effects[1])[chosen])
@@ -123,7 +113,11 @@ class GroveFit(GroveDraws, EvidenceFit):
     @property
     def log_evidence(self) -> float:
         """The log marginal density of all the curves in their own units, given the hyperparameters."""
-        return self.exact.log_evidence + float(self.posed.units.log_jacobian(self.posed.data.values).sum())
+        problem, flat = self.posed, self.posed.search.flat
+        height = flat * len(problem.grid) * np.log(FLAT_SLAB) / 2  # a flat baseline's prior has density 1
+        return self.exact.log_evidence + float(
+            height + problem.units.log_jacobian(problem.data.values[int(flat) :]).sum()
+        )
 
     @property
     def hyperparameters(self) -> Given:
@@ -134,6 +128,10 @@ class GroveFit(GroveDraws, EvidenceFit):
     def converged(self) -> bool:
         """Whether the hyperparameter search converged."""
         return self.prior.converged
+
+    @property
+    def grove(self) -> GroveFit:
+        return self
 
     def null_test(self, term: int) -> tuple[float, float, float]:
         return self.exact.null_test(term, int(not self.posed.options.shift))
@@ -175,18 +173,6 @@ class GroveFit(GroveDraws, EvidenceFit):
             self.pmap[term].to_numpy(), problem.transform, problem.grid, problem.data.x_label, term, ax
         )
 
-    def contrast(
-        self, variable: str, first: Level, second: Level, *, at: At = None, shape_only: bool = False
-    ) -> FunctionPosterior:
-        """As `Fit.contrast`; ``shape_only`` leaves out the scaling coefficient, so that each draw has mean zero."""
-        f = super().contrast(variable, first, second, at=at)
-        if not shape_only:
-            return f
-        mean = f.mean.values - f.mean.values.mean()
-        return self.function(
-            lambda: (f.draws - f.draws.mean("x")).values[0], f"{f.name} (shape)", mean
-        ).as_difference()
-
     def exact_loo(self) -> np.ndarray:
         problem, exact = self.posed, self.exact
         rest = (
@@ -216,7 +202,10 @@ class GroveFit(GroveDraws, EvidenceFit):
             "p_on": (("term", "node", "parent_state"), prior.on[tier].transpose(1, 0, 2)),
         }
         if prior.spread:
-            variables |= {"s_shape": 1 / prior.spread, "s_rate": ("node", prior.noise[tier] / prior.spread)}
+            variables |= {
+                "s_shape": problem.shape(prior),
+                "s_rate": ("node", prior.noise[tier] / prior.spread),
+            }
         else:
             variables["s"] = ("node", prior.noise[tier])
         return xr.Dataset(

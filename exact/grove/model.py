@@ -8,6 +8,7 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
+from bayesfanova.core import assumptions
 from bayesfanova.core.draws import Run
 from bayesfanova.core.model import FitT, Model, prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
@@ -24,6 +25,7 @@ _MEANINGS = {
     "alpha": "how fast slabs narrow from level to level",
     "tau": "the baseline's slab, over the error variance",
     "upsilon": "a term's slab, over the error variance",
+    "floor": "what every slab has at least, over the error variance",
     "sigma0": "the errors' sd",
     "nu": "how alike the coefficients' error variances are",
     "eta_baseline": "the baseline's chance of switching on",
@@ -84,6 +86,7 @@ class GroveModel(Model[FitT]):
             sparsity=sparsity,
             prior_null=prior_null,
             hyperparameters=hyperparameters,
+            paper=paper,
         )
         super().__init__(formula, curves, options)
 
@@ -108,8 +111,12 @@ class GroveModel(Model[FitT]):
                 rows[name if whole else f"{name}[{key}]"] = _MEANINGS[name], float(number)
         return prior_table(rows)
 
-    def doubts(self) -> list[str]:
-        return super().doubts() + self.problem.grid_doubts()
+    def find_doubts(self) -> list[str]:
+        problem, remedy = self.problem, f"{FAMILIES['matrix-normal'].name} or {FAMILIES['wfmm'].name}"
+        residuals = assumptions.dependent_coefficients(problem, remedy) + assumptions.unequal_variances(
+            problem
+        )
+        return super().find_doubts() + problem.grid_doubts() + residuals
 
 
 class MarkovGrove(GroveModel[GroveFit], ExactModel[GroveFit]):
@@ -118,7 +125,7 @@ class MarkovGrove(GroveModel[GroveFit], ExactModel[GroveFit]):
     At each wavelet coefficient (j, k), with one Markov tree of states R for each term l::
 
         d_jk ~ N(X b_jk, s_jk I)
-        b_ljk ~ N(0, R_ljk 2^(-alpha j) upsilon_l s_jk I)     (tau for the baseline)
+        b_ljk ~ N(0, R_ljk (floor + 2^(-alpha j) upsilon_l) s_jk I)
         s_jk ~ InvGamma(nu + 1, nu sigma0^2)
         P(R_ljk = 1 | parent off) = min(eta 2^-j, 1),  P(R_ljk = 1 | parent on) = gamma
 
@@ -130,7 +137,7 @@ class MarkovGrove(GroveModel[GroveFit], ExactModel[GroveFit]):
         Without missing points.
     paper : bool
         Use the paper's own choices as the defaults of the next five options: "sym10", "periodic",
-        "treatment", "common" and False.
+        "treatment", "common" and False. Also give the baseline its tree, and the slabs no floor.
     wavelet : str
         An orthogonal PyWavelets name; "sym6" by default.
     boundary : {"interval", "periodic"}
@@ -149,7 +156,9 @@ class MarkovGrove(GroveModel[GroveFit], ExactModel[GroveFit]):
         A number or "estimate" for any of ``alpha``, ``tau``, ``upsilon``, ``sigma0``, ``nu`` (infinite for
         a common variance), ``eta_baseline``, ``gamma_baseline``, ``eta`` (also "elicit") and ``gamma``.
         ``upsilon``, ``eta`` and ``gamma`` also take a dict by term. By default eta is elicited and the
-        rest maximise the evidence.
+        rest maximise the evidence. Beside other terms, ``tau`` is infinite by default: the baseline is then flat,
+        and a curve common to all changes no contrast. ``floor`` is 1 unless ``upsilon`` is given, so that the
+        slab cannot shrink until it mimics no effect.
 
     Examples
     --------

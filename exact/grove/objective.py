@@ -18,6 +18,7 @@ from bayesfanova.exact.grove.pyramid import ascend, descend
 
 # The data are centred, so the baseline's scaling coefficient only needs room, and says nothing of tau.
 LEVEL_SLAB = 100.0
+FLAT_SLAB = 1e6  # a flat baseline's, about its least-squares estimate
 
 
 class Structure(NamedTuple):
@@ -25,6 +26,8 @@ class Structure(NamedTuple):
     markov: bool
     shift: bool  # whether a term's scaling coefficient can be off, as likely as its root
     sigma0: bool  # whether the vector holds sigma0^2 and not nu sigma0^2 / (nu + 1)
+    flat: bool  # whether the baseline is
+    floor: float  # added to every term's slab
 
 
 @ordered
@@ -36,13 +39,15 @@ def tabulate(vector: np.ndarray, structure: Structure) -> Tables:
         j = max(tier - 1, 0)
         noise[tier] = math.exp(vector[3 * terms + tier]) * (1 - spread if structure.sigma0 else 1.0)
         for term in range(terms):
-            slab[tier, term] = math.exp(vector[term] - alpha * j * math.log(2))
+            slab[tier, term] = math.exp(vector[term] - alpha * j * math.log(2)) + structure.floor * (term > 0)
             always = tier == 0 and (term == 0 or not structure.shift)
             on[tier, term, 0] = 1.0 if always else min(math.exp(vector[terms + term] - j * math.log(2)), 1.0)
             on[tier, term, 1] = (
                 1 / (1 + math.exp(-vector[2 * terms + term])) if structure.markov else on[tier, term, 0]
             )
     slab[0, 0] = LEVEL_SLAB
+    if structure.flat:
+        slab[:, 0], on[:, 0] = FLAT_SLAB, 1.0
     return Tables(slab, on, noise, spread)
 
 
@@ -62,7 +67,8 @@ def evaluate(
         gradient[3 * terms + tier] = by_noise[tier]
         if structure.sigma0:
             gradient[-1] -= by_noise[tier] / (1 - tables.spread)
-        for term in range(terms):
+        for term in range(int(structure.flat), terms):
+            by_slab[tier, term] *= 1 - structure.floor * (term > 0) / tables.slab[tier, term]
             gradient[term] += by_slab[tier, term]
             gradient[-2] -= by_slab[tier, term] * max(tier - 1, 0) * math.log(2)
             fresh, kept = tables.on[tier, term, 0], tables.on[tier, term, 1]

@@ -31,6 +31,7 @@ class GroveOptions(WaveletOptions):
     sparsity: str
     prior_null: float
     hyperparameters: Given | None
+    paper: bool = True
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, ("auto", "common", "level"))
@@ -44,7 +45,12 @@ class GroveProblem(WaveletProblem):
     search: Search
 
     def reduce(self, X: np.ndarray) -> Nodes:
-        return reduce(self.d, X, self.term, self.transform.starts, self.transform.parent)
+        nodes = reduce(self.d, X, self.term, self.transform.starts, self.transform.parent)
+        return nodes._replace(n=nodes.n - self.search.flat)  # a flat baseline takes one curve's information
+
+    def shape(self, prior: GrovePrior) -> float:
+        """Of s. Where the baseline is flat, its wide slab scales with s, and this takes that back."""
+        return 1 / prior.spread - self.search.flat / 2
 
     @cached_property
     def nodes(self) -> Nodes:
@@ -86,8 +92,18 @@ def pose(
     for name, value in rules.items():
         if isinstance(value, Mapping):
             rules[name] = {design.term_name(term): rule for term, rule in value.items()}
+    if not options.paper:
+        replicated = len(terms) > 1 and len(curves) > len(design.columns)
+        if replicated and not rules.keys() & {"tau", "eta_baseline", "gamma_baseline"}:
+            rules["tau"] = np.inf
+        if isinstance(rules.get("upsilon", "estimate"), str):
+            rules.setdefault("floor", 1.0)
     markov, shared = options.states == "markov", options.sparsity == "shared"
     search = Search(terms, rules, markov, bool(options.shift), options.noise, shared, options.prior_null)
+    if units is None and search.flat:
+        units_of(curves.values)  # refuses constant data
+        baseline = np.linalg.lstsq(design.X, curves.values)[0][0]
+        units = Units(baseline, float(np.abs(curves.values - baseline).mean()) or 1.0)
     if units is None:
         plain = units_of(curves.values)
         level = np.linalg.lstsq(design.X, (curves.values - plain.centre).mean(axis=1))[0][0]

@@ -15,7 +15,7 @@ from bayesfanova.exact.grove import optimise
 from bayesfanova.exact.grove.nodes import Nodes
 from bayesfanova.exact.grove.objective import Structure
 
-NAMES = ("alpha", "tau", "upsilon", "sigma0", "nu", "eta_baseline", "gamma_baseline", "eta", "gamma")
+NAMES = ("alpha", "tau", "upsilon", "floor", "sigma0", "nu", "eta_baseline", "gamma_baseline", "eta", "gamma")
 Rule = float | str  # a value, "estimate" or "elicit"
 Given = Mapping[str, Rule | Mapping[str, Rule] | Sequence[float]]
 _NOISE_FLOOR = 1e-18  # of the data's variance: noise-free curves still get a finite evidence
@@ -41,9 +41,9 @@ def _noise_groups(sizes: np.ndarray, dof: int) -> np.ndarray:
     return groups
 
 
-def _noise_moments(nodes: Nodes, groups: np.ndarray) -> tuple[np.ndarray, float, float]:
+def _noise_moments(nodes: Nodes, dof: int, groups: np.ndarray) -> tuple[np.ndarray, float, float]:
     """Log noise by tier, the spread, and the variance of log s-hat within groups, by moments."""
-    dof, sizes = nodes.n - len(nodes.R), np.diff(nodes.starts)
+    sizes = np.diff(nodes.starts)
     if dof == 0:  # no replicates: fine coefficients are mostly noise
         finest = np.searchsorted(groups, np.arange(groups[-1] + 1), side="right") - 1
         noise = np.array([np.median(nodes.y[-1, nodes.starts[t] : nodes.starts[t + 1]] ** 2) for t in finest])
@@ -84,23 +84,32 @@ class Search:
             if isinstance(value, Mapping) and name in ("upsilon", "eta", "gamma"):
                 for term in value:
                     check_choice("term", term, self.terms[1:])
-            for item in _entries(name, value):
+            if name == "floor" and not (isinstance(value, Real) and 0 <= float(value) < np.inf):
+                raise InputError(f"floor must be a number, at least 0, not {value!r}.")
+            for item in _entries(name, value) if name != "floor" else []:
                 if isinstance(item, str):
                     check_choice(f"rule for {name}", item, ["estimate", "elicit"][: 1 + (name == "eta")])
                     continue
                 low, high = (-np.inf, np.inf) if name == "alpha" else (0, 1 if "gamma" in name else np.inf)
                 if not isinstance(item, Real) or not (
-                    low < float(item) < high or name == "nu" and item == np.inf
+                    low < float(item) < high or name in ("nu", "tau") and item == np.inf
                 ):
                     raise InputError(
                         f"{name} must be 'estimate' or a number between {low} and {high}, not {item!r}."
                     )
 
     @property
+    def flat(self) -> bool:
+        return self._rule("tau") == np.inf
+
+    @property
     def structure(self) -> Structure:
-        return Structure(
-            len(self.terms), self.markov, self.shift, not isinstance(self.given.get("sigma0", ""), str)
-        )
+        sigma0 = not isinstance(self.given.get("sigma0", ""), str)
+        floor = float(self._rule("floor")) if "floor" in self.given else 0.0
+        return Structure(len(self.terms), self.markov, self.shift, sigma0, self.flat, floor)
+
+    def _dof(self, nodes: Nodes) -> int:
+        return nodes.n + self.flat - len(nodes.R)
 
     def _rule(self, name: str, at: int = 0) -> Rule:
         """For the term, or for sigma0 the tier, numbered ``at``."""
@@ -112,11 +121,11 @@ class Search:
 
     def _choose_groups(self, nodes: Nodes) -> np.ndarray:
         """Levels get their own noise scales when BIC on the log residual variances favours that."""
-        sizes, dof = np.diff(nodes.starts), nodes.n - len(nodes.R)
+        sizes, dof = np.diff(nodes.starts), self._dof(nodes)
         common, by_level = np.zeros(len(sizes), np.int64), _noise_groups(sizes, dof)
         if self.noise != "auto" or dof == 0:
             return by_level if self.noise == "level" else common
-        noise, _, scatter = _noise_moments(nodes, by_level)
+        noise, _, scatter = _noise_moments(nodes, dof, by_level)
         between = sizes @ (noise - sizes @ noise / sizes.sum()) ** 2
         return by_level if between / scatter > by_level[-1] * np.log(sizes.sum()) > 0 else common
 
@@ -145,6 +154,8 @@ class Search:
                 )
             )
         entries += [(self._rule("alpha"), float, "alpha"), (self._rule("nu"), lambda nu: 1 / (nu + 1), "nu")]
+        for at in (0, count, 2 * count) if self.flat else ():  # the baseline's are not used
+            entries[at] = (0.5, float, at)
         slots: dict[Hashable, int] = {}
         slot = [
             slots.setdefault(key, len(slots)) if isinstance(rule, str) else -1 for rule, _, key in entries
@@ -159,15 +170,15 @@ class Search:
         The evidence has rival modes: few large coefficients; a smooth baseline with most coefficients on
         and a steep alpha; and many small effects.
         """
-        count, sizes, dof = len(self.terms), np.diff(nodes.starts), nodes.n - len(nodes.R)
-        log_noise, spread, _ = _noise_moments(nodes, groups)
+        count, sizes, dof = len(self.terms), np.diff(nodes.starts), self._dof(nodes)
+        log_noise, spread, _ = _noise_moments(nodes, dof, groups)
         variance = (np.repeat(np.exp(log_noise), sizes) / spread + nodes.rss / 2) / (1 / spread + dof / 2)
         member = nodes.term == np.arange(count)[:, None]
         width = member.sum(axis=1)
         weight = member @ (nodes.R**2).sum(axis=0) / width
         ratio = member @ nodes.y**2 / variance / width[:, None]  # an F ratio for each term and node
         large = ratio > special.chdtri(width, 1 / (4 * len(variance)))[:, None] / width[:, None]
-        large[0, 0] = False
+        large[0, : len(variance) if self.flat else 1] = False
         found, energy = (
             np.add.reduceat(part, nodes.starts[:-1], axis=1) for part in (1.0 * large, large * ratio)
         )
@@ -207,7 +218,7 @@ class Search:
             for row, value in zip(limits, values):
                 row[first : first + columns] = value
             first += columns
-        return [sparse, smooth, diffuse][: 2 + (count > 1)], limits
+        return ([sparse, diffuse] if self.flat else [sparse, smooth, diffuse][: 2 + (count > 1)]), limits
 
     def run(self, nodes: Nodes, scale: float) -> tuple[np.ndarray, bool]:
         """The hyperparameter vector of highest evidence, and whether the search converged."""
@@ -242,8 +253,9 @@ class Search:
         )
         return {
             "alpha": float(vector[-2]),
-            "tau": slab[0],
+            "tau": np.inf if self.flat else slab[0],
             "upsilon": dict(zip(self.terms[1:], slab[1:])),
+            "floor": self.structure.floor,
             "sigma0": sigma0.tolist() if np.ptp(sigma0) else float(sigma0[0]),
             "nu": 1 / spread - 1 if spread else np.inf,
             "eta_baseline": eta[0],

@@ -17,6 +17,7 @@ class Marginals(NamedTuple):
     fourth: np.ndarray  # central moment
     cdf: Callable[[np.ndarray], np.ndarray] | None = None
     binary: bool = False
+    draws: float = np.inf  # the effective number, for an oracle that is itself a Monte Carlo sum
 
     def quantile(self, level: float) -> np.ndarray:
         """By bisection, within the range that Chebyshev's inequality allows."""

@@ -72,7 +72,7 @@ class CustomModel(SampledModel[CustomFit]):
     def kept(self, model: pm.Model) -> list[Tensor]:
         return [*model.free_RVs, *model.deterministics]
 
-    def prepare(self, run: Run) -> None:
+    def starter(self, run: Run) -> None:
         return None
 
     def sweeper(self, observed: np.ndarray | None = None) -> StockSweeper:

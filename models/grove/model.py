@@ -41,7 +41,7 @@ def markov_grove(problem: GroveProblem, prior: GrovePrior) -> pm.Model:
         gamma = pm.Deterministic("gamma", pt.concatenate(states, axis=1), dims=("term", "node"))
         s = prior.noise[tier]
         if prior.spread:
-            s = pm.InverseGamma("s", alpha=1 / prior.spread, beta=s / prior.spread, dims="node")
+            s = pm.InverseGamma("s", alpha=problem.shape(prior), beta=s / prior.spread, dims="node")
         slab = pm.Normal("slab", 0, pt.sqrt(prior.slab[tier].T[problem.term] * s), dims=("column", "node"))
         B = pm.Deterministic("B", gamma[problem.term] * slab, dims=("column", "node"))
         pm.Normal("d", problem.X @ B, pt.sqrt(s), observed=problem.d, dims=("curve", "node"))

@@ -97,7 +97,14 @@ class GroveSweeper(Sweeper):
             log_move = np.log(np.stack([1 - prior.on, prior.on], axis=-1))[tier]
         slab, rss = np.ascontiguousarray(prior.slab[tier][:, problem.term]), ((d - X @ ols) ** 2).sum(axis=0)
         self.problem = Problem(
-            X.T @ X, ols.T.copy(), rss, len(d), problem.bounds, slab, log_move, problem.transform.parent
+            X.T @ X,
+            ols.T.copy(),
+            rss,
+            len(d) - problem.search.flat,
+            problem.bounds,
+            slab,
+            log_move,
+            problem.transform.parent,
         )
         self._noise, self._spread = prior.noise[tier], prior.spread
         self._term, self._starts, self.work = problem.term, problem.transform.starts, regression(X.shape[1])

@@ -28,9 +28,10 @@ LONGEST_SURFACE = 8192
 class GaussianFit(MixedFit):
     """A fitted `WFMM`. It also has everything that `MixedFit` and `Fit` have."""
 
-    def modes(self, chosen: Chosen, component: int) -> np.ndarray:
-        """Curves (draws, K, T) whose outer products add to the covariance of independent coefficients."""
-        return np.zeros((len(self.draws["s"][chosen]), 0, len(self.posed.grid)))
+    def parts(self, chosen: Chosen, component: int) -> tuple[np.ndarray, np.ndarray]:
+        """A covariance, as independent variances (draws, nodes) plus the outer products of curves (draws, K, T)."""
+        own = self.variances(chosen)[:, component]
+        return own, np.zeros((len(own), 0, len(self.posed.grid)))
 
     def _surface(self, component: str, stratum: Level | None) -> tuple[int, np.ndarray]:
         """A component's index, and the kept wavelets (nodes, T) in the data's units."""
@@ -50,7 +51,7 @@ class GaussianFit(MixedFit):
     def covariance(
         self, component: str = RESIDUAL, *, stratum: Level | None = None, correlation: bool = False
     ) -> xr.DataArray:
-        """The posterior mean of S = W' diag(s) W, or of a random term's Q, as a DataArray (x, x2).
+        """The posterior mean covariance of a curve's error, or of a random term's effect, as a DataArray (x, x2).
 
         Parameters
         ----------
@@ -62,12 +63,9 @@ class GaussianFit(MixedFit):
             Scale the surface to a unit diagonal.
         """
         (c, wavelets), grid = self._surface(component, stratum), self.posed.grid
-        mean = sum(self.variances(chunk)[:, c].sum(axis=0) for chunk in self.draws.chunks(len(grid))) / len(
-            self.draws
-        )
-        some = self.draws.some(400)
-        modes = self.modes(some, c).reshape(-1, len(grid))
-        surface = (wavelets.T * mean) @ wavelets + modes.T @ modes / len(some)
+        own, modes = self.parts(self.draws.some(2**20 // len(grid)), c)
+        stacked = modes.reshape(-1, len(grid))
+        surface = (wavelets.T * own.mean(axis=0)) @ wavelets + stacked.T @ stacked / len(own)
         if correlation:
             surface /= np.sqrt(np.outer(surface.diagonal(), surface.diagonal()))
         return xr.DataArray(
@@ -80,10 +78,8 @@ class GaussianFit(MixedFit):
         """The posterior of the diagonal of `covariance`."""
         (c, wavelets), data = self._surface(component, stratum), self.posed.data
         squares, chunks = wavelets**2, self.draws.chunks(len(data.grid))
-        parts = [
-            self.variances(chunk)[:, c] @ squares + (self.modes(chunk, c) ** 2).sum(axis=1)
-            for chunk in chunks
-        ]
+        drawn = (self.parts(chunk, c) for chunk in chunks)
+        parts = [own @ squares + (modes**2).sum(axis=1) for own, modes in drawn]
         name, labels = self.posed.components.parts[c].name, (data.x_label, f"variance of {data.y_label}")
         return FunctionPosterior.from_draws(
             self.draws.by_chain(np.concatenate(parts)), data.grid, name=f"variance of {name}", labels=labels
@@ -102,10 +98,11 @@ class GaussianFit(MixedFit):
         problem, some = self.posed, self.draws.some(100)
         rng, totals = self.draws.rng(8), np.zeros(len(problem.components.parts))
         for c in range(len(totals)):
-            sd = np.sqrt(self.variances(some)[:, c])
+            own, modes = self.parts(some, c)
+            sd = np.sqrt(own)
             # Random signs take the trace, exactly if the scale is constant, and without a T x T matrix.
             curves = problem.to_curves(sd * rng.choice([-1, 1], sd.shape), 0.0)
-            totals[c] = ((curves**2).sum() + (self.modes(some, c) ** 2).sum()) / len(some)
+            totals[c] = ((curves**2).sum() + (modes**2).sum()) / len(some)
         names = [part.name for part in problem.components.parts]
         return {
             "Variance components, averaged over x": pd.DataFrame(

@@ -20,12 +20,12 @@ from bayesfanova.models.mixed.likelihood import (
     normal_equations,
     store_residuals,
 )
-from bayesfanova.models.mixed.pooling import level_mean, pooled_level, steadied
 from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances, rescaling
 from bayesfanova.models.numerics import back_solve, cholesky, forward_solve
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.selection import Regression, regression
+from bayesfanova.wavelets.pooling import level_mean, pooled_level, steadied
 
 FEWEST_TO_SHRINK = 8  # coarser levels hold too few coefficients to estimate pi and Upsilon from
 

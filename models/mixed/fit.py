@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.core.draws import Chosen
 from bayesfanova.core.fit import At, Level
-from bayesfanova.core.wavelet import WaveletFit
+from bayesfanova.core.wavelet_fit import WaveletFit
 from bayesfanova.data.curves import Curves, fill_gaps
 from bayesfanova.data.factors import label
 from bayesfanova.design.design import RandomTerm
@@ -60,9 +60,9 @@ class MixedFit(SampledFit, WaveletFit):
 
     @abstractmethod
     def new_effects(
-        self, draw: int, unseen: Unseen, frame: pd.DataFrame, rng: np.random.Generator
+        self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
     ) -> np.ndarray:
-        """What a new unit adds to one new curve, shape (1, nodes)."""
+        """What its new units add to one new curve, shape (1, nodes)."""
 
     @abstractmethod
     def new_log_density(
@@ -73,7 +73,7 @@ class MixedFit(SampledFit, WaveletFit):
         frame: pd.DataFrame,
         rng: np.random.Generator,
     ) -> np.ndarray:
-        """Of new curves' residuals from their mean given the seen units; a column for each independent part."""
+        """Of new curves' residuals from their mean given the seen units; a column for each coefficient."""
 
     def variances(self, chosen: Chosen) -> np.ndarray:
         """Each component's variance, or squared scale, with shape (..., components, nodes)."""
@@ -224,9 +224,7 @@ class MixedFit(SampledFit, WaveletFit):
             )
 
         def coefficients(draw: int) -> np.ndarray:
-            value = mean(draw) + sum(
-                self.new_effects(draw, part, frame, own) for part, own in zip(unseen, streams)
-            )
+            value = mean(draw) + self.new_effects(draw, unseen, frame, streams)
             return value + self.new_errors(draw, frame, rng) if noise else value
 
         level = float(problem.design.rows(frame)[0] @ problem.constant)
@@ -249,8 +247,8 @@ class MixedFit(SampledFit, WaveletFit):
         )
 
     def held_out(self, curves: Curves) -> np.ndarray:
-        # Where coefficients are independent given a few well-determined parameters, they are averaged over draws one
-        # at a time, which has far less Monte Carlo error than a whole curve's average.
+        # Each coefficient's density, given the coarser ones, is averaged over the draws on its own. That has
+        # far less Monte Carlo error than a whole curve's average.
         (mean, unseen), rng = self._predictor(curves.design), self.draws.rng(3)
         d, draws, sums = self.posed.coefficients(curves.values), self.draws.some(2000), list[np.ndarray]()
         for batch in np.array_split(draws, min(len(draws), -(-len(draws) * d.size // 2**21))):

@@ -12,6 +12,7 @@ from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.parts import at_few_points
 from bayesfanova.models.mixed import sizes
+from bayesfanova.models.mixed.doubts import mixed_doubts
 from bayesfanova.models.mixed.problem import Compression, MixedOptions, MixedProblem, pose
 from bayesfanova.models.sampling.model import SampledModel, SampledT
 from bayesfanova.models.sampling.quantities import wavelet_quantities
@@ -40,7 +41,9 @@ class MixedModel(SampledModel[SampledT]):
 
     @property
     def default_thin(self) -> int:
-        return 2
+        if not self.problem.options.factored:
+            return 2
+        return 5 if len(self.problem.blind) else 1
 
     def shortened(self) -> Self:
         whole = len(self.problem.grid) <= 16
@@ -50,13 +53,25 @@ class MixedModel(SampledModel[SampledT]):
 
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
         B = state["gamma"][self.problem.term] * state["slab"]
-        return wavelet_quantities(state, state["gamma"], B, observed - self.problem.X @ B)
+        own = {}
+        if self.problem.options.factored:  # on so short a grid, every coefficient has loadings
+            B = B + state["spike"] + state["a"] @ state["loadings"]
+            own["factor variance"] = float(np.log(state["psi"] @ state["loadings"] ** 2).mean())
+        return wavelet_quantities(state, state["gamma"], B, observed - self.problem.X @ B) | own
 
-    def doubts(self) -> list[str]:
-        return super().doubts() + self.problem.grid_doubts()
+    def find_doubts(self) -> list[str]:
+        return super().find_doubts() + mixed_doubts(self.problem)
 
     def describe(self) -> list[str]:
-        lines, units = super().describe(), self.problem.units
+        lines, units, options = super().describe(), self.problem.units, self.problem.options
+        if options.factored:
+            lines.append(
+                "Covariance: a few smooth factors beside independent coefficients, with a scale at each x."
+            )
+        elif options.covariance == "auto":
+            lines.append(
+                f"Covariance: independent coefficients, since {options.diagonal_only[0]} needs them."
+            )
         if isinstance(units, Compression):
             kept = f"{len(units.nodes)} of {len(self.problem.grid)} coefficients"
             lines.append(

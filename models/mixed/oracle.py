@@ -20,19 +20,23 @@ from bayesfanova.models.sampling.setting import Setting, wavelet_draws
 from bayesfanova.wavelets.transform import get_transform
 
 
-def _small_design(problem: MixedProblem) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Up to 12 rows, one predictor for them, and their units if any unit has several."""
+def small_design(
+    problem: MixedProblem, units: int = 4, repeats: int = 3
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """A few rows, one predictor for them, and their units if any unit has several."""
     design, d = problem.design, problem.d
+    if len(d) < 3:
+        raise InputError("Validation needs at least 3 curves.")
     varying = design.X[:, np.ptp(design.X, axis=0) > 0]
     x = varying[:, 0] if varying.size else np.zeros(len(d))
     order, unit = canonical_order(d, x), None
-    rows = order[spread_out(len(d), 12)]
+    rows = order[spread_out(len(d), units * repeats)]
     if design.random:
         codes = np.asarray(abs(design.random[0].Z).argmax(axis=1)).ravel()
         repeated = [u for u in dict.fromkeys(codes[order]) if (codes == u).sum() > 1]
         if len(repeated) > 1:
-            members = [order[codes[order] == repeated[i]] for i in spread_out(len(repeated), 4)]
-            rows = np.concatenate([own[spread_out(len(own), 3)] for own in members])
+            members = [order[codes[order] == repeated[i]] for i in spread_out(len(repeated), units)]
+            rows = np.concatenate([own[spread_out(len(own), repeats)] for own in members])
             unit = np.unique(codes[rows], return_inverse=True)[1]
     x = x[rows] if np.ptp(x[rows]) else np.arange(len(rows)) % 2
     return rows, 2 * (x - x.min()) / np.ptp(x) - 1, unit
@@ -49,9 +53,7 @@ def quadrature(
 
     ``complete`` adds the family's own prior, as the oracle has it, to that of the variances.
     """
-    rows, x, unit = _small_design(model.problem)
-    if len(rows) < 3:
-        raise InputError("Validation needs at least 3 curves.")
+    rows, x, unit = small_design(model.problem)
     d = model.problem.d[rows]
     d = unit_scale(d[:, np.resize(np.argsort(-d.var(axis=0), kind="stable"), 4)])
     matrices = Matrices(

@@ -171,18 +171,18 @@ class HeavyFit(MixedFit):
         return Outliers(curves, units, stretches, ratios, data.x_label)
 
     @cached_property
-    def _outliers(self) -> Outliers:
+    def found_outliers(self) -> Outliers:
         return self.outliers()
 
     def figures(self) -> Iterator[tuple[str, Drawn]]:
-        yield "Outliers", self._outliers.plot()
+        yield "Outliers", self.found_outliers.plot()
 
     def tables(self) -> dict[str, pd.DataFrame]:
         tables = {}
         if "df" in self.draws:
             names = [part.name for part in self.posed.components.parts]
             tables["Degrees of freedom"] = intervals_with_rhat(self.draws.by_chain(self.draws["df"]), names)
-        found = self._outliers
+        found = self.found_outliers
         flagged = {
             f"curve in data row {i + 1}": score for i, score in found.curves.query("flagged")["score"].items()
         }

@@ -13,13 +13,14 @@ from scipy import sparse, stats
 from bayesfanova._errors import InputError, check_choice, listing
 from bayesfanova.core.problem import Specification, Units, read_design, units_of
 from bayesfanova.core.registry import Family
+from bayesfanova.core.scaling import local_units
 from bayesfanova.core.wavelet import WaveletOptions, WaveletProblem, constant_of
 from bayesfanova.data.curves import Curves, fill_gaps
 from bayesfanova.models.gaps import Gaps, find_gaps
 from bayesfanova.models.mixed.blocks import Blocks
 from bayesfanova.models.mixed.components import Components, Correlations, Strata, build_components
+from bayesfanova.models.mixed.taming import tamed_residuals, wild_scales
 from bayesfanova.models.sampling.library import Tensor, pt
-from bayesfanova.wavelets.transform import Transform
 
 # Of the data's variance: duplicate or noise-free curves still give a proper posterior.
 VARIANCE_FLOOR = 1e-14
@@ -29,6 +30,7 @@ Sizes = Mapping[str, float | Mapping[str, float]]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class MixedOptions(WaveletOptions):
+    covariance: str = "diagonal"
     selection: str = "term"
     compress: float | None = None
     strata: Strata = None
@@ -37,8 +39,22 @@ class MixedOptions(WaveletOptions):
 
     def __post_init__(self) -> None:
         check_choice("selection", self.selection, ("term", "column"))
+        check_choice("covariance", self.covariance, ("auto", "diagonal", "factor"))
+        if self.covariance == "factor" and self.diagonal_only:
+            raise InputError(
+                f"{self.diagonal_only[0]} needs independent coefficients. Leave it out, or leave covariance at 'auto'."
+            )
         if self.compress is not None and not 0 < self.compress < 1:
             raise InputError(f"compress is the share of energy to keep, such as 0.999, not {self.compress}.")
+
+    @property
+    def diagonal_only(self) -> list[str]:
+        """The options in use that the factor model lacks."""
+        return [name for name in ("compress", "correlation") if getattr(self, name) is not None]
+
+    @property
+    def factored(self) -> bool:
+        return self.covariance != "diagonal" and not self.diagonal_only
 
     @property
     def robust(self) -> bool:
@@ -51,7 +67,7 @@ class MixedOptions(WaveletOptions):
 
     def for_any_grid(self) -> Self:
         """Without what was chosen for this number of points."""
-        return replace(self, compress=None)
+        return replace(self, compress=None, covariance="factor" if self.factored else "diagonal")
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +91,7 @@ class MixedProblem(WaveletProblem):
     tier: np.ndarray  # and their tiers
     gaps: Gaps
     components: Components
+    wild: np.ndarray  # (n,): a factor on each curve's squared scale
 
     @cached_property
     def blocks(self) -> Blocks:
@@ -86,6 +103,17 @@ class MixedProblem(WaveletProblem):
         return sparse.hstack(
             [sparse.csr_array((len(self.d), 0)), *(term.Z for term in self.design.random)], format="csr"
         )
+
+    @cached_property
+    def blind(self) -> np.ndarray:
+        """The points at which no curve shows some effect, as when a whole group lacks a stretch of x."""
+        missing = np.isnan(self.data.values)
+        points = np.flatnonzero(missing.any(axis=0))
+        patterns, pattern = np.unique(missing[:, points], axis=1, return_inverse=True)
+        short = np.array(
+            [np.linalg.matrix_rank(self.X[~rows]) < self.X.shape[1] for rows in patterns.T], bool
+        )
+        return points[short[pattern.ravel()]]
 
     def times_Z(self, u: Tensor) -> Tensor:
         """Inside a PyMC model: Z u."""
@@ -140,7 +168,13 @@ def _compressed(units: Units, d: np.ndarray, tier: np.ndarray, keep: float, robu
     return Compression(units.centre, units.scale, nodes, float(share[last]), centre * dropped, variance)
 
 
-def _units(values: np.ndarray, X: np.ndarray, transform: Transform, options: MixedOptions) -> Units:
+def _units(curves: Curves, X: np.ndarray, wild: np.ndarray, options: MixedOptions) -> Units:
+    values, transform = fill_gaps(curves), options.transform(curves)
+    if options.factored:
+        residual = (
+            tamed_residuals(values, X, wild) if options.robust else values - X @ np.linalg.lstsq(X, values)[0]
+        )
+        return local_units(values, X, residual + 0 * curves.values, options.robust)
     units = units_of(values, options.robust)
     if not constant_of(X).any():
         units = Units(0.0, units.scale)
@@ -166,7 +200,11 @@ def pose(
         raise InputError("Missing points are sampled through all the coefficients, so leave out compress.")
     components = build_components(curves.design, design.random, options.strata, options.correlation)
     filled, gaps = fill_gaps(curves), find_gaps(curves.values)
-    units = units or _units(filled, design.X, transform, options)
+    wild = np.ones(len(curves))
+    if options.factored and options.robust:
+        unit = np.ravel(abs(design.random[-1].Z).argmax(axis=1)) if design.random else None
+        wild = wild_scales(filled, design.X, unit)
+    units = units or _units(curves, design.X, wild, options)
     nodes = units.nodes if isinstance(units, Compression) else np.arange(len(curves.grid))
     by_term = options.selection == "term"
     return MixedProblem(
@@ -182,4 +220,5 @@ def pose(
         tier=transform.tier[nodes],
         gaps=gaps._replace(basis=transform.forward(gaps.basis)[:, nodes].copy()),
         components=components,
+        wild=wild,
     )

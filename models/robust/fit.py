@@ -22,10 +22,13 @@ class RobustFit(HeavyFit):
         return np.sqrt(self.variances(draw)[0]) * variates(self.df(draw)[0], shape, rng)
 
     def new_effects(
-        self, draw: int, unseen: Unseen, frame: pd.DataFrame, rng: np.random.Generator
+        self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
     ) -> np.ndarray:
-        c, shape = unseen.term + 1, (unseen.loadings.shape[1], len(self.posed.nodes))
-        return np.sqrt(self.variances(draw)[c]) * (unseen.loadings @ variates(self.df(draw)[c], shape, rng))
+        total = np.zeros((1, len(self.posed.nodes)))
+        for (term, loadings), rng in zip(unseen, streams):
+            effects = variates(self.df(draw)[term + 1], (loadings.shape[1], total.size), rng)
+            total += np.sqrt(self.variances(draw)[term + 1]) * (loadings @ effects)
+        return total
 
     def log_densities(self) -> np.ndarray:
         rows = self.scored
@@ -66,3 +69,12 @@ class RobustFit(HeavyFit):
             others = np.logaddexp.reduce(np.delete(inverse, k, axis=0))
             total = np.logaddexp(total, -np.logaddexp(others, -log_pdf(left + value, *law)))
         return total
+
+    def doubts(self) -> list[str]:
+        gross = self.posed.options.fixed_df == 0 and (self.found_outliers.curves["score"] > 3).any()
+        note = (
+            f"{self.model.family.title}: a gross outlier inflates the scale that all curves share "
+            "under Laplace tails, so "
+            "the bands are too wide. Use Student's tails, or the default covariance."
+        )
+        return super().doubts() + [note] * bool(gross)

@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
+from bayesfanova.core.draws import Run
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.matrices import Matrices
+from bayesfanova.models.factor import prior as factor
+from bayesfanova.models.factor.fit import HeavyFactorFit
+from bayesfanova.models.factor.model import factor_wfmm
+from bayesfanova.models.factor.prior import FactorPrior, Layout, Lognormal
+from bayesfanova.models.factor.sweep import FactorSweeper
 from bayesfanova.models.mixed.model import MixedModel
+from bayesfanova.models.mixed.outliers import HeavyFit
 from bayesfanova.models.mixed.problem import Compression, MixedProblem, Sizes
 from bayesfanova.models.mixed.sizes import Variances
 from bayesfanova.models.mixed.tails import df_variable, heavy
@@ -50,7 +59,7 @@ def robust_wfmm(problem: MixedProblem, prior: RobustPrior) -> pm.Model:
     return model
 
 
-class RobustWFMM(MixedModel[RobustFit]):
+class RobustWFMM(MixedModel[HeavyFit]):
     """The robust WFMM of Zhu, Brown and Morris: heavy-tailed errors and random effects.
 
     At each wavelet coefficient (j, k), with random terms h::
@@ -61,7 +70,7 @@ class RobustWFMM(MixedModel[RobustFit]):
 
     Parameters
     ----------
-    formula, curves, wavelet, boundary, selection, compress, priors
+    formula, curves, covariance, wavelet, boundary, selection, compress, priors
         As for `WFMM`.
     tails : {"t", "laplace"}
         The paper's Laplace (double-exponential) tails, with variances s and q, give way to a gross
@@ -80,15 +89,16 @@ class RobustWFMM(MixedModel[RobustFit]):
     5
     """
 
-    family, fit_type = FAMILIES["robust"], RobustFit
-    saved_types = (RobustOptions, RobustPrior, Compression)
-    prior: RobustPrior
+    family = FAMILIES["robust"]
+    saved_types = (RobustOptions, RobustPrior, FactorPrior, Lognormal, Compression)
+    prior: RobustPrior | FactorPrior
 
     def __init__(
         self,
         formula: str | Matrices,
         curves: Curves,
         *,
+        covariance: str = "auto",
         tails: str = "t",
         df: float | None = None,
         wavelet: str = DEFAULT_WAVELET,
@@ -98,23 +108,40 @@ class RobustWFMM(MixedModel[RobustFit]):
         priors: Sizes | None = None,
     ) -> None:
         options = RobustOptions(
-            wavelet, boundary, tails=tails, df=df, selection=selection, compress=compress, priors=priors
+            wavelet,
+            boundary,
+            covariance=covariance,
+            tails=tails,
+            df=df,
+            selection=selection,
+            compress=compress,
+            priors=priors,
         )
         super().__init__(formula, curves, options)
 
-    def learn(self) -> RobustPrior:
-        return learn(self.problem)
+    def learn(self) -> RobustPrior | FactorPrior:
+        return factor.learn(self.problem) if self.problem.options.factored else learn(self.problem)
 
     def build(self) -> pm.Model:
+        if isinstance(self.prior, FactorPrior):
+            return factor_wfmm(self.problem, self.prior)
         return robust_wfmm(self.problem, self.prior)
 
     def sweeper(self, observed: np.ndarray | None = None) -> Sweeper:
-        return RobustSweeper(
-            self.problem if observed is None else replace(self.problem, d=observed), self.prior
+        problem = self.problem if observed is None else replace(self.problem, d=observed)
+        return (
+            FactorSweeper(problem, self.prior)
+            if isinstance(self.prior, FactorPrior)
+            else RobustSweeper(problem, self.prior)
         )
+
+    def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> HeavyFit:
+        return (HeavyFactorFit if self.problem.options.factored else RobustFit)(self, run, groups)
 
     def typical_variances(self) -> Variances:
         problem, prior = self.problem, self.prior
+        if isinstance(prior, FactorPrior):
+            return Layout(problem, prior).typical_variances()
         pi = (prior.pi_on - 1) / (prior.pi_on + prior.pi_off - 2)
         slab = prior.nu2_rate * (np.diff(problem.bounds)[:, None] + 1) / NU_SHAPE
         sizes = np.unique(problem.tier, return_counts=True)[1]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayesfanova.exact.oracles import lattice
+from bayesfanova.models.factor import oracle as factor
 from bayesfanova.models.mixed.estimates import VariancePrior
 from bayesfanova.models.mixed.oracle import missing_points, quadrature
 from bayesfanova.models.robust.model import RobustWFMM
@@ -20,6 +21,8 @@ def _unit_prior(variances: VariancePrior) -> RobustPrior:
 
 
 def settings(model: RobustWFMM) -> Plan:
+    if model.problem.options.factored:
+        return factor.settings(model)
     df = model.problem.options.fixed_df
     tails: lattice.Shape
     if df == 0:

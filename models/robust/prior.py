@@ -9,6 +9,7 @@ import numpy as np
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.models.mixed.estimates import VariancePrior, estimate
 from bayesfanova.models.mixed.problem import MixedOptions, MixedProblem
+from bayesfanova.models.mixed.taming import clipped, huber_fit
 from bayesfanova.models.robust.layout import Layout, arrange
 
 NU_SHAPE = 2.0
@@ -45,25 +46,16 @@ class RobustPrior(VariancePrior):
     nu2: np.ndarray | None = None
 
 
-def _clip(residual: np.ndarray, rows: slice | list[int] = slice(None)) -> np.ndarray:
-    """Residuals cut at four robust standard deviations, which are taken from ``rows``."""
-    reach = 4 * 1.4826 * np.median(np.abs(residual[rows]), axis=0)
-    return np.where(reach > 0, np.clip(residual, -reach, reach), residual)
-
-
 def _tame(d: np.ndarray, X: np.ndarray, layout: Layout) -> np.ndarray:
     """Coefficients with their outliers pulled in, so that Gaussian estimates can set the priors."""
-    fitted, hat = np.tile(np.median(d, axis=0), (len(d), 1)), np.linalg.qr(X)[0]
-    fitted = hat @ (hat.T @ fitted)
-    for _ in range(12):  # Huber's iteration
-        fitted += hat @ (hat.T @ _clip(d - fitted))
-    d = fitted + _clip(d - fitted)
+    fitted = huber_fit(d, X)
+    d = fitted + clipped(d - fitted)
     # Where cells have replicates, an outlier may be mild for the population and gross for its cell.
     medians, informative = d.copy(), list[int]()
     for rows in (layout.curves[a:b] for a, b in zip(layout.cells, layout.cells[1:]) if b - a >= 4):
         medians[rows] = np.median(d[rows], axis=0)
         informative.extend(rows)
-    return medians + _clip(d - medians, informative) if informative else d
+    return medians + clipped(d - medians, informative) if informative else d
 
 
 def learn(problem: MixedProblem) -> RobustPrior:

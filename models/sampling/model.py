@@ -17,14 +17,14 @@ from bayesfanova.core.model import Model
 from bayesfanova.models.sampling import edits
 from bayesfanova.models.sampling.fit import SampledFit
 from bayesfanova.models.sampling.library import Tensor, pm
-from bayesfanova.models.sampling.recorder import stored_bytes
+from bayesfanova.models.sampling.recorder import Recorder, stored_bytes, stored_types
 from bayesfanova.models.sampling.run import Controls, sample, uncompiled
 from bayesfanova.models.sampling.step import CompiledStep
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.runtime.limits import require_memory
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.seeds import Seed, resolve_seed
-from bayesfanova.runtime.tasks import Executor, process_settings
+from bayesfanova.runtime.tasks import Executor, one_blas_thread, process_settings, run_tasks
 
 SampledT = TypeVar("SampledT", bound=SampledFit, covariant=True)
 
@@ -33,6 +33,7 @@ class SampledModel(Model[SampledT]):
     """A model with a complete ``pymc_model`` and a compiled sweep that samples it."""
 
     samplers: ClassVar[tuple[str, ...]] = ("compiled", "pymc")
+    brief_draws: ClassVar[int] = 400  # of a `sketch`
     _built: tuple[list[object], list[Tensor]] | None = None  # the fingerprint and variables of `pymc_model`
     _placed: tuple[list[object], list[Tensor], Tensor | None] | None = None  # and those of `add_variables`
 
@@ -190,30 +191,65 @@ class SampledModel(Model[SampledT]):
             check_count(name, count, 0 if name == "tune" else 1)
         return Run(resolve_seed(seed), int(draws), int(tune), int(chains), int(thin), sampler, self.edited)
 
-    def _require_memory(self, run: Run, sweeper: Sweeper) -> None:
-        total, state = run.chains * run.draws, sweeper.start(np.random.default_rng(0))
+    def checked_start(self, run: Run, sweeper: Sweeper | None = None) -> State:
+        """A state of the chain, after checking that the model and the memory allow the run."""
+        if run.sampler == "compiled":
+            self.refuse_edits("the compiled sampler")
+        state, total = (sweeper or self.sweeper()).start(np.random.default_rng(0)), run.chains * run.draws
+        if lacking := set(state) - {rv.name for rv in self.pymc_model.free_RVs}:
+            raise InputError(
+                f"pymc_model no longer has {listing(sorted(lacking))}, which a fit needs. Use pm.sample."
+            )
         kept = {rv.name: np.asarray(state[rv.name]) for rv in self.kept(self.pymc_model) if rv.name in state}
         thin, compress = worded("thin", "--thin"), worded("compress=0.999", "--compress 0.999")
         advice = f"Keep fewer draws and raise {thin} instead, or for wavelet models try {compress}."
         size = stored_bytes(kept, total) + 8.0 * total * len(self.problem.grid)
         require_memory(size, f"{run.chains} chains of {run.draws} draws", advice)
+        return kept
 
-    def prepare(self, run: Run) -> Sweeper | None:
-        if run.sampler == "compiled":
-            self.refuse_edits("the compiled sampler")
+    def chains_on(self, executor: Executor, run: Run, controls: Controls) -> State:
+        """Each chain is a task."""
+        types = stored_types(self.checked_start(run), run.chains * run.draws)
+        seeds = np.random.default_rng(run.random_seed).integers(2**31, size=run.chains)
+        tasks = [
+            (self.of(self.problem, self.prior), replace(run, chains=1, random_seed=int(seed)), controls)
+            for seed in seeds
+        ]
+        chains = run_tasks(draw_part, tasks, executor, f"{self.family.title}: sampling chains")
+        return {
+            name: np.concatenate([chain[name] for chain in chains], dtype=kind)
+            for name, kind in types.items()
+        }
+
+    def sketch(self, seed: int) -> SampledT:
+        """One chain of sweeps, without PyMC's set-up."""
+        run, rng = (
+            self.plan(self.brief_draws, self.brief_draws // 4, 1, seed=seed),
+            np.random.default_rng(seed),
+        )
+        if run.sampler != "compiled":
+            return self.sample(run, Controls(1, False))
+        sweeper, recorder = self.sweeper(), Recorder(1, run.draws, 1)
+        names = [rv.name for rv in self.kept(self.pymc_model)]
+        with one_blas_thread():
+            sweeper.begin(sweeper.start(rng))
+            for step in range(-run.tune, run.draws):
+                for _ in range(run.thin):
+                    sweeper.sweep(rng, step < 0)
+                if step >= 0:
+                    state = sweeper.state()
+                    recorder.record(0, {name: state[name] for name in names}, [])
+        return self.fitted(run, {"posterior": self.dataset(recorder.result()[0])})
+
+    def starter(self, run: Run) -> Sweeper | None:
+        """The chain that samples, or that gives PyMC's steps their starting values."""
         sweeper = self.sweeper()
-        if lacking := set(sweeper.start(np.random.default_rng(0))) - {
-            rv.name for rv in self.pymc_model.free_RVs
-        }:
-            raise InputError(
-                f"pymc_model no longer has {listing(sorted(lacking))}, which a fit needs. Use pm.sample."
-            )
-        self._require_memory(run, sweeper)
+        self.checked_start(run, sweeper)
         return sweeper
 
     def draw(self, run: Run, controls: Controls) -> tuple[State, State]:
         with working(f"{self.family.title}: setting the priors", shown=controls.shown):
-            sweeper, model = self.prepare(run), self.pymc_model
+            sweeper, model = self.starter(run), self.pymc_model
         return sample(model, self.kept(model), sweeper, run, controls, self.family.title)
 
     def sample(self, run: Run, controls: Controls, executor: Executor = None) -> SampledT:
@@ -273,3 +309,8 @@ class SampledModel(Model[SampledT]):
         )
         fit.warn_of_doubts()
         return fit
+
+
+def draw_part(task: tuple[SampledModel[SampledFit], Run, Controls]) -> State:
+    model, run, controls = task
+    return model.draw(run, controls)[0]

@@ -21,7 +21,13 @@ def wavelet_quantities(
 ) -> dict[str, float]:
     own = {"first effect": float(B[-1, 0]), "last effect": float(B[-1, -1]), "effects on": float(gamma.sum())}
     correlations = {name: float(value) for name, value in state.items() if name.startswith("rho")}
-    return own | misfit_and_scales(state, residual, ("pi", "nu2", "df", "s", "q", "u")) | correlations
+    return (
+        own
+        | misfit_and_scales(
+            state, residual, ("pi", "nu2", "df", "s", "q", "u", "tau", "c", "g", "share", "u_beta")
+        )
+        | correlations
+    )
 
 
 def process_quantities(

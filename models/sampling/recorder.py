@@ -16,8 +16,8 @@ _STATISTICS = ("diverging", "energy", "step_size", "tree_size")
 
 
 def stored_types(state: State, draws: int) -> dict[str, np.dtype]:
-    """Past 200 MB, large variables are kept in single precision."""
-    large = 8.0 * draws * sum(value.size for value in state.values()) > 2e8
+    """Past 50 MB, large variables are kept in single precision."""
+    large = 8.0 * draws * sum(value.size for value in state.values()) > 5e7
 
     def stored(name: str, value: np.ndarray) -> type | np.dtype:
         if value.dtype.kind != "f":

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfanova.core.fit import Fit
-from bayesfanova.core.wavelet import WaveletFit
+from bayesfanova.core.wavelet_fit import WaveletFit
 from bayesfanova.exact.oracles.marginals import Marginals
 from bayesfanova.models.sampling.fit import SampledFit
 from bayesfanova.models.sampling.model import SampledModel

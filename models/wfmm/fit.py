@@ -113,10 +113,13 @@ class WFMMFit(GaussianFit):
         )
 
     def new_effects(
-        self, draw: int, unseen: Unseen, frame: pd.DataFrame, rng: np.random.Generator
+        self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
     ) -> np.ndarray:
-        effects = rng.standard_normal((unseen.loadings.shape[1], len(self.posed.nodes)))
-        return np.sqrt(self._new_variance(draw, unseen.term, frame)) * (unseen.loadings @ effects)
+        total = np.zeros((1, len(self.posed.nodes)))
+        for (term, loadings), rng in zip(unseen, streams):
+            effects = rng.standard_normal((loadings.shape[1], total.size))
+            total += np.sqrt(self._new_variance(draw, term, frame)) * (loadings @ effects)
+        return total
 
     def new_log_density(
         self,

@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError
@@ -15,11 +16,18 @@ from bayesfanova.core.problem import Options, Specification, Units
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.matrices import Matrices
+from bayesfanova.models.factor import prior as factor
+from bayesfanova.models.factor.fit import GaussianFactorFit
+from bayesfanova.models.factor.model import factor_wfmm
+from bayesfanova.models.factor.prior import FactorPrior, Layout, Lognormal
+from bayesfanova.models.factor.sweep import FactorSweeper
 from bayesfanova.models.mixed.components import AR1, CompoundSymmetry, Correlations, Strata
+from bayesfanova.models.mixed.covariances import GaussianFit
 from bayesfanova.models.mixed.model import MixedModel
 from bayesfanova.models.mixed.problem import Compression, MixedProblem, Sizes
 from bayesfanova.models.mixed.sizes import Variances
 from bayesfanova.models.sampling.library import Tensor, pm, pt
+from bayesfanova.models.sampling.model import draw_part
 from bayesfanova.models.sampling.recorder import stored_types
 from bayesfanova.models.sampling.run import Controls
 from bayesfanova.models.sampling.sweeper import State, Sweeper
@@ -66,7 +74,7 @@ def wfmm(problem: MixedProblem, prior: WFMMPrior, pi: Tensor | None = None) -> p
     return model
 
 
-class WFMM(MixedModel[WFMMFit]):
+class WFMM(MixedModel[GaussianFit]):
     """The wavelet functional mixed model of Morris and Carroll, Y = X B + Z U + E.
 
     At each wavelet coefficient (j, k), with random terms h::
@@ -78,9 +86,14 @@ class WFMM(MixedModel[WFMMFit]):
     ----------
     formula : str or Matrices
         Fixed effects, and random intercepts and slopes such as ``(1|subject)``, ``(speed|subject)`` and
-        ``(1|clinic/subject)``. Each random term has its own variance, and they are independent.
+        ``(1|clinic/subject)``. With factors, the intercept and slope of ``(x|g)`` are correlated, and those of
+        ``(x||g)`` are not.
     curves : Curves
         Missing points are sampled.
+    covariance : {"auto", "factor", "diagonal"}
+        "diagonal" is the paper's model above, with independent coefficients. "factor" adds a few smooth modes of
+        variation, without which bands are too narrow on most real curves: docs/methods/factors.md has the model.
+        "auto" is "factor", unless another option needs the diagonal model.
     wavelet : str
         An orthogonal PyWavelets name.
     boundary : {"interval", "periodic"}
@@ -113,15 +126,16 @@ class WFMM(MixedModel[WFMMFit]):
     (4, 1000, 64)
     """
 
-    family, fit_type = FAMILIES["wfmm"], WFMMFit
-    saved_types = (WFMMOptions, WFMMPrior, Compression, AR1, CompoundSymmetry)
-    prior: WFMMPrior
+    family = FAMILIES["wfmm"]
+    saved_types = (WFMMOptions, WFMMPrior, FactorPrior, Lognormal, Compression, AR1, CompoundSymmetry)
+    prior: WFMMPrior | FactorPrior
 
     def __init__(
         self,
         formula: str | Matrices,
         curves: Curves,
         *,
+        covariance: str = "auto",
         wavelet: str = DEFAULT_WAVELET,
         boundary: str = "interval",
         selection: str = "term",
@@ -136,6 +150,7 @@ class WFMM(MixedModel[WFMMFit]):
         options = WFMMOptions(
             wavelet,
             boundary,
+            covariance=covariance,
             selection=selection,
             shrinkage=shrinkage,
             variance=variance,
@@ -155,16 +170,29 @@ class WFMM(MixedModel[WFMMFit]):
         check(problem)
         return problem
 
-    def learn(self) -> WFMMPrior:
-        return learn(self.problem)
+    def learn(self) -> WFMMPrior | FactorPrior:
+        return factor.learn(self.problem) if self.problem.options.factored else learn(self.problem)
 
     def build(self, pi: Tensor | None = None) -> pm.Model:
+        if isinstance(self.prior, FactorPrior):
+            return factor_wfmm(self.problem, self.prior, pi)
         return wfmm(self.problem, self.prior, pi)
 
     def sweeper(self, observed: np.ndarray | None = None) -> Sweeper:
-        return WFMMSweeper(
-            self.problem if observed is None else replace(self.problem, d=observed), self.prior
+        problem = self.problem if observed is None else replace(self.problem, d=observed)
+        return (
+            FactorSweeper(problem, self.prior)
+            if isinstance(self.prior, FactorPrior)
+            else WFMMSweeper(problem, self.prior)
         )
+
+    def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> GaussianFit:
+        return (GaussianFactorFit if self.problem.options.factored else WFMMFit)(self, run, groups)
+
+    def kept(self, model: pm.Model) -> list[Tensor]:
+        return [
+            rv for rv in super().kept(model) if rv.name != "u"
+        ]  # it is large, and is drawn again on demand
 
     def add_variables(self, pi: Tensor | ArrayLike | None = None) -> None:
         """Inside your own ``with pm.Model()`` block: add this model's variables to it, for `step` to sample.
@@ -181,6 +209,8 @@ class WFMM(MixedModel[WFMMFit]):
 
     def typical_variances(self) -> Variances:
         prior = self.prior
+        if isinstance(prior, FactorPrior):
+            return Layout(self.problem, prior).typical_variances()
         if prior.ratio is None:
             return Variances((prior.pi * prior.tau).sum(axis=1), prior.totals(cells_of(self.problem)))
         return Variances(
@@ -200,23 +230,25 @@ class WFMM(MixedModel[WFMMFit]):
 
     def on_nodes(self, chosen: slice | np.ndarray) -> WFMM:
         """The model of some coefficients alone, under the priors learnt from all."""
+        assert isinstance(self.prior, WFMMPrior)
         return WFMM.of(self.problem.on_nodes(chosen), self.prior.on_nodes(chosen))
 
     def sample_on(self, executor: Executor, run: Run, controls: Controls) -> State:
         problem, length = self.problem, len(self.problem.nodes)
+        if problem.options.factored:  # its coefficients are tied together
+            return self.chains_on(executor, run, controls)
         if len(problem.gaps.basis) or problem.blocks.correlated or options_of(problem).variance == "level":
             raise InputError(
                 "Missing points, sampled correlations and variance='level' tie the coefficients "
                 "together. Leave out executor."
             )
-        self.prepare(run)
+        start = self.checked_start(run)
         blocks = [slice(first, first + BLOCK) for first in range(0, length, BLOCK)]
         seeds = np.random.default_rng(run.random_seed).integers(2**31, size=len(blocks))
         tasks = [
             (self.on_nodes(block), replace(run, random_seed=int(seed)), controls)
             for block, seed in zip(blocks, seeds)
         ]
-        start = self.sweeper().start(np.random.default_rng(0))
         types, remaining = stored_types(start, run.chains * run.draws), iter(blocks)
         values = {
             name: np.empty((run.chains, run.draws, *value.shape), types[name])
@@ -228,10 +260,5 @@ class WFMM(MixedModel[WFMMFit]):
             for name, draws in part.items():
                 values[name][..., block] = draws
 
-        stream_tasks(_sample_block, tasks, executor, f"{self.family.title}: sampling blocks", receive)
+        stream_tasks(draw_part, tasks, executor, f"{self.family.title}: sampling blocks", receive)
         return values
-
-
-def _sample_block(task: tuple[WFMM, Run, Controls]) -> State:
-    model, run, controls = task
-    return model.draw(run, controls)[0]

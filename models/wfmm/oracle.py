@@ -9,6 +9,7 @@ import numpy as np
 from bayesfanova.data.curves import fill_gaps
 from bayesfanova.exact.oracles import lattice
 from bayesfanova.exact.oracles.grove import chosen_nodes, conjugate_marginals
+from bayesfanova.models.factor import oracle as factor
 from bayesfanova.models.mixed.estimates import VariancePrior
 from bayesfanova.models.mixed.oracle import missing_points, quadrature
 from bayesfanova.models.sampling.setting import Plan, Setting, part_of, wavelet_draws
@@ -48,6 +49,8 @@ def _unit_prior(variances: VariancePrior) -> WFMMPrior:
 
 
 def settings(model: WFMM) -> Plan:
+    if model.problem.options.factored:
+        return factor.settings(model)
     problem = model.problem
     used = {
         "strata": bool(problem.components.factors),

@@ -26,8 +26,17 @@ class WFMMOptions(MixedOptions):
         super().__post_init__()
         check_choice("variance", self.variance, ("node", "level"))
 
+    @property
+    def diagonal_only(self) -> list[str]:
+        used = {
+            "shrinkage": bool(self.shrinkage),
+            "variance='level'": self.variance == "level",
+            "conjugate": self.conjugate,
+        }
+        return super().diagonal_only + [name for name in used if used[name]]
+
     def for_any_grid(self) -> Self:
-        return replace(self, compress=None, shrinkage=None)
+        return replace(super().for_any_grid(), shrinkage=None)
 
 
 @dataclass(frozen=True, eq=False)

@@ -70,7 +70,11 @@ def agreement(draws: np.ndarray, exact: Marginals) -> pd.DataFrame:
             slowest = np.quantile(ess[common], 0.05) if common.any() else ess.min()
         ess = np.where(common & (mcse > 0), ess, np.minimum(ess, slowest))
         error = (
-            np.sqrt(np.maximum(mcse**2, variance / ess) + (5 * jump / ess) ** 2)
+            np.sqrt(
+                np.maximum(mcse**2, variance / ess)
+                + variance / exact.draws
+                + (5 * jump / np.minimum(ess, exact.draws)) ** 2
+            )
             + 1e-9 * np.abs(target)
             + 1e-300
         )
@@ -94,7 +98,7 @@ def agreement(draws: np.ndarray, exact: Marginals) -> pd.DataFrame:
             columns = {
                 "mcmc": pooled.mean(),
                 "exact": 0.0,
-                "mcse": max(mcse, 1e-3 / np.sqrt(size)),
+                "mcse": np.sqrt(max(mcse**2, 1e-6 / size) + pooled.var() / exact.draws),
                 "sd": pooled.std(),
                 "ess": size,
             }

@@ -19,6 +19,7 @@ from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.exact.grove.fit import GroveFit
 from bayesfanova.exact.grove.model import MarkovGrove
+from bayesfanova.exact.matrix_normal.fit import MatrixNormalFit
 from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals
 from bayesfanova.exact.oracles.marginals import Marginals
 from bayesfanova.models.grove.model import MarkovGrove as SampledGrove
@@ -183,6 +184,7 @@ def _validation(
 
 
 def _own_sampler(result: Container, exact: object) -> Validation:
+    exact = exact.grove if isinstance(exact, MatrixNormalFit) else exact
     if not isinstance(exact, GroveFit):
         raise InputError(
             "The second argument is the exact fit, from bayesfanova.exact.MarkovGrove(...).fit()."
@@ -198,6 +200,10 @@ def _own_sampler(result: Container, exact: object) -> Validation:
 
 
 def _plan(model: object) -> Plan:
+    if isinstance(model, MatrixNormalFit):  # it has no sampler, so the grove that comes with it is checked
+        model = model.grove
+    if isinstance(model, Fit):
+        model = model.model
     if isinstance(model, MarkovGrove):
         model = SampledGrove.of(model.problem)
     if not isinstance(model, Model):
@@ -271,7 +277,7 @@ def validate(
     check_count("draws", 10 if draws is None else draws, 10)
     if exact is not None:
         return _own_sampler(model, exact)
-    seed, plan = resolve_seed(random_seed), _plan(model.model if isinstance(model, Fit) else model)
+    seed, plan = resolve_seed(random_seed), _plan(model)
     if thin is None:
         thin = 1 if sampler == "pymc" else 4
     controls, results = Controls(cores, progressbar, callback=callback, others=options), {}

@@ -21,6 +21,7 @@ from bayesfanova.core.model import Model
 from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.matrices import Matrices
+from bayesfanova.design.design import Design
 from bayesfanova.design.formula import parse
 from bayesfanova.exact.evidence import EvidenceFit
 from bayesfanova.report.summary import FILES, Rule
@@ -50,9 +51,17 @@ def _permutation_tests(fit: Fit, request: Request) -> dict[str, pd.DataFrame]:
     return {"Permutation tests": pd.DataFrame.from_dict(rows, orient="index")} if rows else {}
 
 
-def _default_family(formula: str | Matrices, data: Curves | Points) -> Family:
-    gaps = isinstance(data, Curves) and np.isnan(data.values).any()
-    return FAMILIES["wfmm" if isinstance(formula, Matrices) or gaps or parse(formula).random else "exact"]
+def _default_family(formula: str | Matrices, data: Curves | Points) -> tuple[Family, str]:
+    """And why."""
+    if isinstance(formula, Matrices) or parse(formula).random:
+        return FAMILIES["wfmm"], "it takes random effects"
+    if isinstance(data, Curves) and np.isnan(data.values).any():
+        return FAMILIES["wfmm"], "it takes missing points"
+    if len(data) <= Design(formula, data.design).X.shape[1]:
+        return FAMILIES["exact"], "without replicates, no other model can be fitted"
+    return FAMILIES[
+        "matrix-normal"
+    ], "for independent and complete curves it is exact, and allows for their covariance"
 
 
 def _fit(request: Request, model: Model[Fit], seed: int | None, scheduler: str | None = None) -> Fit:
@@ -65,21 +74,26 @@ def fit(request: Request) -> None:
     if request.out:
         check_folder(request.out, FILES, request.overwrite)
     formula, data = loading.read(request, request.model is not None and FAMILIES[request.model].points)
-    family = FAMILIES[request.model] if request.model else _default_family(formula, data)
+    family, reason = (FAMILIES[request.model], "") if request.model else _default_family(formula, data)
+    if request.model is None and not request.permutations and set(request.flags) - set(family.flags):
+        family, reason = FAMILIES["wfmm"], f"it takes --{min(set(request.flags) - set(family.flags))}"
+    chosen = [f"Chose --model {family.kind}: {reason}."] * bool(reason)
     loading.check_flags(request, [family])
     with without_doubts():  # they come once, before the wait or in the summary
         model = loading.make(request, family, formula, data)
-        early = [*model.describe(), *model.doubts()] if width(err=True) else []
+        told = [*model.describe(), *chosen]
+        early = [*told, *model.doubts()] if width(err=True) else []
         for line in early:
-            say(line if line in model.describe() else f"Warning: {line}", err=True)
+            say(line if line in told else f"Warning: {line}", err=True)
         result = _fit(request, model, request.seed, request.scheduler)
     rule, tests = Rule(request.level, request.delta, request.fdr), _permutation_tests(result, request)
     if request.out:
-        summary = results.write(result, request.out, rule, request.overwrite, tests)
+        summary = results.write(result, request.out, rule, request.overwrite, tests, chosen)
     else:
         with results.keeping(result, Path()):
             summary = results.summarise(result, rule)
         summary.tables |= tests
+        summary.description += chosen
     if width():  # the person has just seen these
         unsaid = (
             [line for line in lines if line not in early] for lines in (summary.description, summary.warnings)

@@ -52,6 +52,12 @@ _analysis = _together(
         help=_for("boundary", "periodic for cyclic curves."),
     ),
     click.option(
+        "--covariance",
+        type=click.Choice(["auto", "diagonal", "factor"]),
+        help=_for("covariance", "diagonal is the papers' model."),
+    ),
+    click.option("--strata", help=_for("strata", "a column whose levels have their own variances.")),
+    click.option(
         "--compress", type=_SHARE, help=_for("compress", "the share of energy to keep, such as 0.999.")
     ),
     click.option("--truncation", type=click.IntRange(2), help=_for("truncation", "the number of atoms.")),
@@ -81,7 +87,7 @@ _reading = _together(
 _model = click.option(
     "--model",
     type=_MODELS,
-    help="By default exact, or wfmm where there are random effects or missing points.",
+    help="By default matrix-normal, or wfmm where there are random effects or missing points.",
 )
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier results in --out.")
 _scheduler = click.option(
@@ -112,7 +118,11 @@ def main() -> None:
 @click.option(
     "--fdr", type=_SHARE, default=0.1, show_default=True, help="The false discovery rate, with --delta."
 )
-@click.option("--permutations", type=_COUNT, help="exact: also test each term with this many permutations.")
+@click.option(
+    "--permutations",
+    type=_COUNT,
+    help="exact, matrix-normal: also test each term with this many permutations.",
+)
 @click.option(
     "--between",
     help="With --permutations: exchange whole units of this column, for terms constant within them.",

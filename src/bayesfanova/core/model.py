@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfanova._errors import InputError, warn
+from bayesfanova.core.assumptions import about_units
 from bayesfanova.core.draws import Run
 from bayesfanova.core.problem import Options, Prior, Problem, Specification, Units
 from bayesfanova.core.registry import Family
@@ -102,6 +103,14 @@ class Model(ABC, Generic[FitT]):
         """The fit that holds these draws."""
         return self.fit_type(self, run, groups)
 
+    def sketch(self, seed: int) -> FitT:
+        """A brief and silent fit, for checks that refit hundreds of times."""
+        return self.run(Run(seed, 1000))
+
+    def refuse_edits(self, user: str) -> None:
+        """Raise if the model was changed in a way that ``user``, which rebuilds it, would lose."""
+        return None
+
     def varied(
         self, data: Curves | Points, options: Options | None = None, formula: Specification | None = None
     ) -> Self:
@@ -113,9 +122,16 @@ class Model(ABC, Generic[FitT]):
         raw = isinstance(self.formula, Matrices)
         return "has raw design matrices, which cannot describe a held-out curve" if raw else ""
 
+    def find_doubts(self) -> list[str]:
+        return self.problem.design.doubts() + about_units(self.problem)
+
     def doubts(self) -> list[str]:
         """Signs that the model does not suit the data."""
-        return self.problem.design.doubts()
+        return list(self._doubts)
+
+    @cached_property
+    def _doubts(self) -> list[str]:
+        return self.find_doubts()
 
     def describe(self) -> list[str]:
         variables = [f"  {line}" for line in self.problem.design.describe()]

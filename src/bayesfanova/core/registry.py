@@ -41,15 +41,16 @@ class Family:
         return worded(self.path.partition(":")[2], f"--model {self.kind}")
 
 
-_WAVELET, _MIXED = ("wavelet", "boundary"), ("wavelet", "boundary", "compress")
+_WAVELET, _MIXED = ("wavelet", "boundary"), ("wavelet", "boundary", "compress", "covariance")
 _PROCESS = "models.process.oracle:settings"
 _BUILT_IN = (
     Family("exact", "Exact Markov grove", "exact:MarkovGrove", _WAVELET),
+    Family("matrix-normal", "Matrix normal model", "exact:MatrixNormal", _WAVELET),
     Family(
         "wfmm",
         "Wavelet functional mixed model",
         "models:WFMM",
-        _MIXED,
+        (*_MIXED, "strata"),
         "models.wfmm.oracle:settings",
         random=True,
         missing=True,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -82,7 +82,12 @@ def _overview(fit: Fit) -> Iterator[tuple[str, Drawn]]:
 
 
 def write(
-    fit: Fit, folder: Path, rule: Rule, overwrite: bool, extra: Mapping[str, pd.DataFrame] | None = None
+    fit: Fit,
+    folder: Path,
+    rule: Rule,
+    overwrite: bool,
+    extra: Mapping[str, pd.DataFrame] | None = None,
+    notes: Sequence[str] = (),
 ) -> Summary:
     """The files take their places together, so a failure leaves earlier results as they were."""
     from bayesfanova.report.files import Report
@@ -93,6 +98,7 @@ def write(
     with keeping(fit, folder), working(f"{family.title}: writing the report"):
         summary = summarise(fit, rule, report.add_contrast)
         summary.tables |= extra or {}
+        summary.description += notes
         report.add_figures(_overview(fit), fit.figures())
         settings = fit.run.settings() | {"level": rule.level, "delta": rule.delta, "fdr": rule.fdr}
         with together(folder, report.files(summary, fit.diagnostics, settings, fit.headline()), overwrite):

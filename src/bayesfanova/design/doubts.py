@@ -10,7 +10,7 @@ import pandas as pd
 from bayesfanova._errors import listing
 from bayesfanova.data.factors import Factor, is_number
 
-_UNIT_NAMES = re.compile(
+UNIT_NAMES = re.compile(
     r"(subj(ect)?|participant|patient|person|individual|animal|rat|mouse|id)s?([_ .]?id)?", re.I
 )
 _LABEL_NAMES = re.compile(r"group|condition|treatment|class|label|batch|site|block|session|sex", re.I)
@@ -18,7 +18,7 @@ _LABEL_NAMES = re.compile(r"group|condition|treatment|class|label|batch|site|blo
 
 def about_covariate(name: str, values: pd.Series) -> Iterator[str]:
     count = values.nunique()
-    named = _UNIT_NAMES.fullmatch(name) or _LABEL_NAMES.fullmatch(name)
+    named = UNIT_NAMES.fullmatch(name) or _LABEL_NAMES.fullmatch(name)
     consecutive = count <= len(values) / 2 and values.max() - values.min() + 1 == count
     if (values % 1 == 0).all() and count > 2 and (named or consecutive):
         yield (
@@ -33,7 +33,7 @@ def about_factor(factor: Factor) -> Iterator[str]:
     if alike:
         yield f"{factor.name!r} has the levels {listing(alike)}, which count as different. Is one mistyped?"
     words = [level for level in factor.levels if not is_number(level)]
-    if 0 < len(words) <= len(factor.levels) / 5 and not _UNIT_NAMES.fullmatch(factor.name):
+    if 0 < len(words) <= len(factor.levels) / 5 and not UNIT_NAMES.fullmatch(factor.name):
         yield (
             f"{factor.name!r} is read as a factor with {len(factor.levels)} levels, but all except {listing(words)} "
             "are numbers. If it is a covariate, correct those cells."
@@ -41,7 +41,7 @@ def about_factor(factor: Factor) -> Iterator[str]:
 
 
 def about_unused_column(name: str, values: pd.Series) -> Iterator[str]:
-    if _UNIT_NAMES.fullmatch(name) and 1 < values.nunique() < values.count():
+    if UNIT_NAMES.fullmatch(name) and 1 < values.nunique() < values.count():
         yield (
             f"The formula treats {len(values)} curves as independent, but column {name!r} shows that they "
             f"come from {values.nunique()} units, so bands may be too narrow. Add (1|{name}) in the wfmm "

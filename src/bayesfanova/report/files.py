@@ -18,6 +18,12 @@ from bayesfanova import __version__
 from bayesfanova.plots.style import Drawn, png
 from bayesfanova.report.summary import Contrast, Summary
 
+# Scripts know this table by the title that the Markov grove gives it.
+_ALSO_KNOWN_AS = {
+    "Evidence for each term": (
+        "Evidence for each term (PJAP runs high on real curves: confirm it with a permutation test)"
+    )
+}
 _LABELS = ["variable", "first", "second"]
 _CURVES = [
     "x",
@@ -92,6 +98,8 @@ class Report:
         more: Mapping[str, object],
     ) -> dict[str, bytes]:
         tables = summary.tables | ({"Convergence of each contrast": diagnostics} if len(diagnostics) else {})
+        shown = {title: _json(table, "split") for title, table in tables.items()}
+        aliases = {alias: shown[title] for title, alias in _ALSO_KNOWN_AS.items() if title in shown}
         content = {
             "model": self._kind,
             "formula": self._formula,
@@ -102,7 +110,7 @@ class Report:
             "rule": summary.rule,
             "findings": summary.findings,
             "regions": _json(summary.regions, "records"),
-            "tables": {title: _json(table, "split") for title, table in tables.items()},
+            "tables": shown,
             **more,
         }
         source = Path(__file__).with_name("report.html").read_text("utf-8")
@@ -112,7 +120,9 @@ class Report:
             "report.html": template.render(
                 content, title=self._title, sampled=self._sampled, **self._pictures
             ).encode(),
-            "summary.json": json.dumps(content, indent=1, ensure_ascii=False).encode(),
+            "summary.json": json.dumps(
+                content | {"tables": shown | aliases}, indent=1, ensure_ascii=False
+            ).encode(),
             "effects.csv": _csv(effects),
             "regions.csv": _csv(summary.regions),
         }

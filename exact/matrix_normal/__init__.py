@@ -1,0 +1,1 @@
+"""A closed form with a full covariance: matrix normal errors, with an inverse Wishart prior."""

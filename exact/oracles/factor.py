@@ -1,0 +1,150 @@
+"""A small factor model, by importance sampling from its prior with all that is Gaussian integrated out.
+
+Given the variances, loadings and indicators, all values together are one dense normal vector. There is one level,
+the first column of X is the baseline, and each column is a term.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from bayesfanova.exact.oracles.marginals import Marginals, indicators, mixture
+
+BATCH, MOST_BATCHES, KEPT = 4000, 60, 24_000
+ENOUGH = 6000  # effective draws
+
+
+class Small(NamedTuple):
+    d: np.ndarray  # (n, T)
+    X: np.ndarray
+    Z: np.ndarray
+    component: np.ndarray  # (n + m,)
+    links: np.ndarray  # rows of an effect, the one that it regresses on, and their pair
+    missing: np.ndarray  # (points, n, T): each adds a standard normal multiple of this
+    wild: np.ndarray
+    variance: np.ndarray
+    error: np.ndarray
+    slab_unit: np.ndarray
+    medians: Mapping[str, np.ndarray]
+    sd: float  # of every logarithm, and of the regressions
+    factors: int
+    tails: (
+        tuple[float | None, float] | None
+    )  # the df of errors, or None to sample it, and of scores; 0 is Laplace
+
+
+def _local(df: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+    if not df.any():
+        return rng.exponential(size=shape)
+    return df / np.maximum(
+        rng.chisquare(df, shape), 1e-9
+    )  # such draws have no weight, but would break the algebra
+
+
+def _from_prior(small: Small, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    (p, T), K, C, pairs = (
+        small.slab_unit.shape,
+        small.factors,
+        small.component.max() + 1,
+        len(set(small.links[:, 2])),
+    )
+    shapes = {"share": (C, 1), "psi": (C, K), "kappa": (K, 1), "tau": (p, 1), "c": (p, 1), "g": (p, 1)}
+    h = {
+        name: small.medians[name] * rng.lognormal(0, small.sd, (BATCH, *shape))
+        for name, shape in shapes.items()
+    }
+    h["variances"] = h["share"] * small.variance * rng.lognormal(0, small.sd, (BATCH, C, T))
+    h["loadings"] = rng.normal(0, np.sqrt(h["kappa"] * small.variance))
+    h["pi"] = rng.beta(1, T, (BATCH, p, 1))
+    h["gamma"] = (rng.random((BATCH, p, T)) < h["pi"]) | (np.arange(p)[:, None] == 0)
+    h["u_beta"], h["unit_scores_beta"] = (rng.normal(0, small.sd, (BATCH, pairs, lanes)) for lanes in (T, K))
+    wild = np.append(small.wild, np.ones(small.Z.shape[1]))[:, None]
+    h["rows"], h["score rows"] = (h[name][:, small.component] * wild for name in ("variances", "psi"))
+    if small.tails is not None:
+        df, score_df = small.tails
+        if df is None:
+            h["df"] = rng.gamma(2, 10, (BATCH, C))
+        h["rows"] *= _local(
+            h["df"][:, small.component, None] if df is None else np.array(df), h["rows"].shape, rng
+        )
+        h["score rows"] *= _local(np.array(score_df), h["score rows"].shape, rng)
+    slab = np.where(np.arange(p)[:, None] > 0, h["tau"], 1) * small.slab_unit  # the baseline's is fixed
+    h["D"] = h["gamma"] * slab + h["c"] * small.error[:, None] * small.variance
+    h["A"] = h["g"] * small.error[:, None] * np.ones(K)
+    return h
+
+
+def _between_curves(small: Small, fixed: np.ndarray, rows: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    """Each lane's covariance (draws, lanes, n, n)."""
+    design = np.hstack([np.eye(len(small.X)), small.Z, small.X])
+    design = np.broadcast_to(design, (len(rows), rows.shape[2], *design.shape)).copy()
+    for child, parent, pair in small.links:
+        design[..., len(small.X) + parent] += beta[:, pair, :, None] * small.Z[:, child]
+    return (
+        design * np.concatenate([rows, fixed], axis=1).transpose(0, 2, 1)[:, :, None] @ design.swapaxes(2, 3)
+    )
+
+
+def _covariance(small: Small, h: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Of the values, coefficient by coefficient."""
+    n, T = small.d.shape
+    scores = _between_curves(small, h["A"], h["score rows"], h["unit_scores_beta"])
+    outer = h["loadings"][..., None] * h["loadings"][:, :, None]
+    total = (
+        outer.reshape(len(scores), -1, T * T).swapaxes(1, 2) @ scores.reshape(len(scores), -1, n * n)
+    ).reshape(-1, T, T, n, n)
+    total[:, range(T), range(T)] += _between_curves(small, h["D"], h["rows"], h["u_beta"])
+    missing = small.missing.reshape(-1, n, T).swapaxes(1, 2).reshape(-1, n * T)
+    return total.swapaxes(2, 3).reshape(-1, n * T, n * T) + missing.T @ missing
+
+
+def _log_likelihood(small: Small, h: Mapping[str, np.ndarray]) -> np.ndarray:
+    # The last row of the factor of the covariance, bordered by the data, holds them whitened.
+    y, covariance = small.d.T.ravel(), _covariance(small, h)
+    bordered = np.pad(covariance, ((0, 0), (0, 1), (0, 1)), constant_values=1e100)
+    bordered[:, -1, :-1] = bordered[:, :-1, -1] = y
+    root = np.linalg.cholesky(bordered)
+    return -(root[:, -1, :-1] ** 2).sum(axis=1) / 2 - np.log(root.diagonal(0, 1, 2)[:, :-1]).sum(axis=1)
+
+
+def _effects(small: Small, h: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """The conditional means and variances of B, flattened."""
+    p, T = small.slab_unit.shape
+    prior = np.einsum("bak,bkt,bks->bats", h["A"], h["loadings"], h["loadings"]) + h["D"][..., None] * np.eye(
+        T
+    )
+    cross = np.einsum("bats,ia->bsiat", prior, small.X).reshape(len(prior), -1, p * T)
+    solved = np.linalg.solve(_covariance(small, h), cross)
+    return small.d.T.ravel() @ solved, prior.diagonal(0, 2, 3).reshape(-1, p * T) - (cross * solved).sum(
+        axis=1
+    )
+
+
+def factor_marginals(small: Small) -> dict[str, Marginals]:
+    rng = np.random.default_rng(0)
+    batches, logs, weight = list[dict[str, np.ndarray]](), [], np.ones(1)
+    while len(batches) < MOST_BATCHES and 1 / (weight @ weight) < ENOUGH:
+        batches.append(_from_prior(small, rng))
+        logs.append(_log_likelihood(small, batches[-1]))
+        weight = special.softmax(np.concatenate(logs))
+    chosen, counts = np.unique(
+        np.searchsorted(weight.cumsum(), (np.arange(KEPT) + 0.5) / KEPT), return_counts=True
+    )
+    h = {name: np.concatenate([batch[name] for batch in batches])[chosen] for name in batches[0]}
+    share = counts[:, None] / KEPT
+    mean, variance = _effects(small, h)
+    found = {
+        "B": mixture(share, mean, variance, 0.0, 3 * variance**2),
+        "gamma": indicators((share[..., None] * h["gamma"][:, 1:]).sum(axis=0)),
+    }
+    h["factor variances"] = h["psi"] @ h["loadings"] ** 2
+    for name in ("variances", "factor variances", "tau", "c", "g", "pi", "share", "kappa", "psi", "df"):
+        if name in h:
+            found[f"log {name}"] = mixture(share, np.log(h[name]).reshape(len(share), -1))
+    for name in ("u_beta", "unit_scores_beta") if len(small.links) else ():
+        found[name] = mixture(share, h[name].reshape(len(share), -1))
+    return {name: part._replace(draws=1 / float((share**2).sum())) for name, part in found.items()}

@@ -1,0 +1,1 @@
+"""The full covariance of the WFMM and the robust WFMM: a few smooth factors beside the diagonal."""

@@ -1,0 +1,279 @@
+"""Fits of the factor model."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfanova.core.draws import Chosen
+from bayesfanova.models.factor.layer import Layer
+from bayesfanova.models.factor.prediction import gap_correction, one_by_one
+from bayesfanova.models.factor.prior import FactorPrior, Layout
+from bayesfanova.models.mixed import tails
+from bayesfanova.models.mixed.covariances import GaussianFit
+from bayesfanova.models.mixed.fit import MixedFit, Unseen
+from bayesfanova.models.mixed.outliers import HeavyFit
+from bayesfanova.models.sampling.fit import intervals
+from bayesfanova.posterior import arviz
+
+
+class FactorFit(MixedFit):
+    prior: FactorPrior
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.posed, self.prior)
+
+    @abstractmethod
+    def independent_effects(self, draw: int) -> np.ndarray:
+        """u (m, nodes)."""
+
+    @abstractmethod
+    def variates(
+        self, draw: int, component: int, rows: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """At unit scale: for the coefficients, and for the scores."""
+
+    @abstractmethod
+    def conditionals(
+        self, draw: int, residual: np.ndarray, variance: np.ndarray, psi: np.ndarray
+    ) -> np.ndarray:
+        """Each coefficient's log density given the coarser ones."""
+
+    def loadings(self, chosen: Chosen) -> np.ndarray:
+        """Lambda (..., K, nodes)."""
+        drawn = self.draws["loadings"][chosen]
+        result = np.zeros((*drawn.shape[:-1], len(self.posed.nodes)))
+        result[..., self.prior.loaded] = drawn
+        return result
+
+    def effects(self, chosen: Chosen) -> np.ndarray:
+        return (
+            super().effects(chosen)
+            + self.draws["spike"][chosen]
+            + self.draws["a"][chosen] @ self.loadings(chosen)
+        )
+
+    def beta(self, name: str, draw: int) -> np.ndarray:
+        lanes = len(self.posed.nodes) if name == "u" else self.prior.factors
+        return (
+            self.draws[f"{name}_beta"][draw].astype(float)
+            if self.layout.structure.pairs
+            else np.zeros((0, lanes))
+        )
+
+    def regressed(self, name: str, draw: int) -> np.ndarray:
+        return self.layout.structure.effects(self.draws[name][draw].astype(float), self.beta(name, draw))
+
+    def random_effects(self, draw: int) -> list[np.ndarray]:
+        if not self.posed.design.random:
+            return []
+        effects = self.independent_effects(draw) + self.regressed("unit_scores", draw) @ self.loadings(draw)
+        return np.split(effects, self.layout.structure.terms[1:-1])
+
+    def _simulate(
+        self,
+        draw: int,
+        components: np.ndarray,
+        weights: tuple[np.ndarray, np.ndarray],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        own, scores = self.variates(draw, components[0], len(components), rng)
+        own *= weights[0] * np.sqrt(self.variances(draw)[components])
+        scores *= weights[1] * np.sqrt(self.draws["psi"][draw][components])
+        return own + scores @ self.loadings(draw)
+
+    def new_errors(self, draw: int, frame: pd.DataFrame | None, rng: np.random.Generator) -> np.ndarray:
+        if frame is None:
+            wild = np.sqrt(self.prior.wild)[:, None]
+            return self._simulate(draw, self.layout.structure.component[: len(wild)], (wild, wild), rng)
+        return self._simulate(draw, self.posed.components.of(None, frame), (np.ones(1), np.ones(1)), rng)
+
+    def reach(self, draw: int, unseen: list[Unseen], name: str) -> list[np.ndarray]:
+        """For each unseen term, how far each innovation moves each new curve: (width, rows, lanes)."""
+        structure, beta = self.layout.structure, self.beta(name, draw)
+        reach = {
+            structure.terms[term] + j: column[:, None] * np.ones(beta.shape[1])
+            for term, values in unseen
+            for j, column in enumerate(values.T)
+        }
+        for child, parent, pair in structure.links[::-1]:  # those of each term's first unit stand for all
+            if child in reach and parent in reach:
+                reach[parent] = reach[parent] + beta[pair] * reach[child]
+        return [
+            np.array([reach[structure.terms[term] + j] for j in range(values.shape[1])])
+            for term, values in unseen
+        ]
+
+    def new_effects(
+        self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
+    ) -> np.ndarray:
+        total = np.zeros((1, len(self.posed.nodes)))
+        for (term, _), own, scores, rng in zip(
+            unseen, self.reach(draw, unseen, "u"), self.reach(draw, unseen, "unit_scores"), streams
+        ):
+            components = np.repeat(self.posed.components.of(term, frame), len(own))
+            total += self._simulate(draw, components, (own[:, 0], scores[:, 0]), rng).sum(axis=0)
+        return total
+
+    def new_log_density(
+        self,
+        draw: int,
+        residual: np.ndarray,
+        unseen: list[Unseen],
+        frame: pd.DataFrame,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        totals = []
+        for name, variances in (
+            ("u", self.variances(draw)),
+            ("unit_scores", self.draws["psi"][draw].astype(float)),
+        ):
+            totals.append(variances[self.posed.components.of(None, frame)])
+            for (term, _), reach in zip(unseen, self.reach(draw, unseen, name)):
+                totals[-1] += (reach**2).sum(axis=0) * variances[self.posed.components.of(term, frame)]
+        return self.conditionals(draw, residual, *totals)
+
+    def log_densities(self) -> np.ndarray:
+        """Each curve's, given its units' random effects."""
+        rows, gaps = self.scored, self.posed.gaps
+        component, wild = self.layout.structure.component[rows], self.prior.wild[rows, None]
+
+        def at(draw: int) -> np.ndarray:
+            errors, variance = self.own_errors(draw)[rows], self.variances(draw)[component] * wild
+            psi = self.draws["psi"][draw][component] * wild
+            result = self.conditionals(draw, errors, variance, psi).sum(axis=1)
+            for i, first, end in zip(gaps.curves, gaps.bounds, gaps.bounds[1:]):
+                if not self.posed.options.robust:
+                    modes = np.sqrt(psi[i])[:, None] * self.loadings(draw)
+                    result[i] += gap_correction(gaps.basis[first:end], errors[i], variance[i], modes)
+            return result
+
+        return np.array(self.draws.map(at, "Computing log-likelihoods")) + self.outside(
+            self.posed.data.values[rows]
+        )
+
+    def _moments(self, chosen: Chosen, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of two of the first unit's effects: at each coefficient, and in each factor."""
+        structure, found = self.layout.structure, []
+        for name, variances in (("u", self.variances(chosen)), ("unit_scores", self.draws["psi"][chosen])):
+            beta = self.draws[f"{name}_beta"][chosen]
+            paths = [{end: np.ones(beta[:, 0].shape)} for end in (first, second)]
+            for child, parent, pair in structure.links[::-1]:
+                for path in (path for path in paths if child in path):
+                    path[parent] = path.get(parent, 0) + beta[:, pair] * path[child]
+            shared = paths[0].keys() & paths[1].keys()
+            found.append(
+                sum(
+                    paths[0][j] * paths[1][j] * variances[:, structure.component[structure.n + j]]
+                    for j in shared
+                )
+            )
+        return np.asarray(found[0]), np.asarray(found[1])
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        structure, some, tables = self.layout.structure, self.draws.some(400), super().tables()
+        if not structure.pairs:
+            return tables
+        sizes, correlations = (self.loadings(some) ** 2).sum(axis=2), []
+
+        def total(first: int, second: int) -> np.ndarray:
+            own, shared = self._moments(some, first, second)
+            return own.sum(axis=1) + (shared * sizes).sum(axis=1)
+
+        for child, parent, _ in structure.links[np.unique(structure.links[:, 2], return_index=True)[1]]:
+            correlations.append(total(child, parent) / np.sqrt(total(child, child) * total(parent, parent)))
+        table = intervals(np.transpose(correlations)[None], list(structure.pairs))
+        return tables | {"Correlations of random effects, over all x": table}
+
+
+class GaussianFactorFit(FactorFit, GaussianFit):
+    """A fitted `WFMM` with factors. Its u is drawn on demand."""
+
+    def independent_effects(self, draw: int) -> np.ndarray:
+        structure, residual, loadings = self.layout.structure, self.residuals(draw), self.loadings(draw)
+        residual -= (
+            self.draws["scores"][draw] + structure.Z @ self.regressed("unit_scores", draw)
+        ) @ loadings
+        layer = Layer(
+            structure,
+            self.variances(draw),
+            self.beta("u", draw),
+            np.zeros((structure.m, loadings.shape[1])),
+            residual,
+        )
+        system = layer.eliminate(np.zeros((structure.n, 0)), residual)
+        layer.draw_effects(system, np.zeros((0, loadings.shape[1])), residual, self.draws.rng(1, draw))
+        return layer.u
+
+    def derived(self) -> dict[str, xr.Variable]:
+        structure = self.layout.structure
+
+        def innovations() -> np.ndarray:
+            drawn = self.draws.map(
+                lambda draw: structure.innovations(self.independent_effects(draw), self.beta("u", draw)),
+                "Drawing u",
+            )
+            return self.draws.by_chain(np.array(drawn))
+
+        u = arviz.lazy(
+            ("chain", "draw", "unit", "node"),
+            (*self.draws.shape, structure.m, len(self.posed.nodes)),
+            innovations,
+        )
+        return super().derived() | ({"u": u} if structure.m else {})
+
+    def variates(
+        self, draw: int, component: int, rows: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return rng.standard_normal((rows, len(self.posed.nodes))), rng.standard_normal(
+            (rows, self.prior.factors)
+        )
+
+    def conditionals(
+        self, draw: int, residual: np.ndarray, variance: np.ndarray, psi: np.ndarray
+    ) -> np.ndarray:
+        surprise, spread = one_by_one(residual, variance, self.loadings(draw).T.copy(), psi, np.inf)
+        return -0.5 * (surprise**2 / spread + np.log(2 * np.pi * spread))
+
+    def parts(self, chosen: Chosen, component: int) -> tuple[np.ndarray, np.ndarray]:
+        structure = self.layout.structure
+        own, psi = self.variances(chosen)[:, component], self.draws["psi"][chosen][:, component]
+        if structure.pairs and component >= structure.strata:  # with what it takes from the terms before it
+            first = int(np.argmax(structure.component == component)) - structure.n
+            own, psi = self._moments(chosen, first, first)
+        return own, self.posed.to_curves(np.sqrt(psi)[..., None] * self.loadings(chosen), 0.0)
+
+
+class HeavyFactorFit(FactorFit, HeavyFit):
+    """A fitted `RobustWFMM` with factors."""
+
+    def independent_effects(self, draw: int) -> np.ndarray:
+        return self.regressed("u", draw)
+
+    def variates(
+        self, draw: int, component: int, rows: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        own = tails.variates(self.df(draw)[component], (rows, len(self.posed.nodes)), rng)
+        return own, tails.variates(self.layout.score_df, (rows, self.prior.factors), rng)
+
+    def conditionals(
+        self, draw: int, residual: np.ndarray, variance: np.ndarray, psi: np.ndarray
+    ) -> np.ndarray:
+        df = self.df(draw)[0]
+        surprise, spread = one_by_one(residual, variance, self.loadings(draw).T.copy(), psi, df or 4.0)
+        return tails.log_pdf(surprise, spread, df)
+
+    def departures(self, draw: int, component: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        values, _, scale = super().departures(draw, component)
+        loadings, scores = self.loadings(draw), self.draws["scores"][draw]
+        if component:
+            first, end = self.layout.structure.terms[component - 1 : component + 1]
+            scores = self.regressed("unit_scores", draw)[first:end]
+        length = np.linalg.norm(loadings, axis=1)
+        parts = np.hstack([values - scores @ loadings, scores * length])
+        return values, parts, np.append(scale, self.draws["psi"][draw][component] * length**2)

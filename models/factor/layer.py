@@ -1,0 +1,222 @@
+"""One mixed model, y = columns b + Z u + e, in many lanes.
+
+The factor model stacks two of them: one whose lanes are the wavelet coefficients, and one whose lanes are
+the factors.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfanova.models.factor import elimination
+from bayesfanova.models.factor.scales import accept, log_prior_change, update_variances
+from bayesfanova.models.factor.structure import Structure
+from bayesfanova.models.mixed import tails
+
+
+class Eliminated(NamedTuple):
+    """With u integrated out, the likelihood of b is exp(score'b - b'gram b / 2)."""
+
+    gram: np.ndarray  # (columns, columns, lanes)
+    score: np.ndarray  # (columns, lanes)
+    table: np.ndarray  # what `Layer.draw_effects` needs
+    sides: np.ndarray
+
+
+class Layer:
+    """The variances v (components, lanes), slopes beta (pairs, lanes), effects u (m, lanes) and errors e (n, lanes).
+
+    A row's precision is ``weight[source[row]]``. With ``df`` (components,), the tails are Student's, or
+    Laplace's where it is 0, and the rows' squared scales are ``v`` times ``wild``.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        v: np.ndarray,
+        beta: np.ndarray,
+        u: np.ndarray,
+        e: np.ndarray,
+        df: np.ndarray | None = None,
+        wild: np.ndarray | None = None,
+    ) -> None:
+        self.structure, self.v, self.beta, self.u, self.e, self.df = structure, v, beta, u, e, df
+        rows = len(structure.component)
+        self._wild = np.ones((rows, 1)) if wild is None else np.append(wild, np.ones(structure.m))[:, None]
+        self._local = None if df is None else np.ones((rows, v.shape[1])) / self._wild
+        self._counts = np.repeat(structure.member.sum(axis=1)[:, None], v.shape[1], axis=1)
+        self.source = structure.component if df is None else np.arange(rows)
+        self.weight = self._weight(v)
+
+    def _weight(self, v: np.ndarray) -> np.ndarray:
+        return 1 / v if self._local is None else self._local / v[self.structure.component]
+
+    def rescale(self, factor: np.ndarray) -> None:
+        self.v *= factor
+        self.weight = self._weight(self.v)
+
+    @property
+    def error_weight(self) -> np.ndarray:
+        """Broadcasts to (n, lanes)."""
+        if self.df is None and self.structure.strata == 1:
+            return self.weight[:1]
+        return self.weight[self.source[: self.structure.n]]
+
+    @property
+    def effect_weight(self) -> np.ndarray:
+        return self.weight[self.source[self.structure.n :]]
+
+    def _rows(self) -> np.ndarray:
+        if not self.structure.m:
+            return self.e
+        return np.vstack([self.e, self.structure.innovations(self.u, self.beta)])
+
+    def standardised(self) -> list[np.ndarray]:
+        """For each component, its errors or effects over their scales."""
+        z = self._rows() / np.sqrt(self.v[self.structure.component] * self._wild)
+        return [z[self.structure.component == c].ravel() for c in range(len(self.v))]
+
+    def update_local(self, rng: np.random.Generator) -> None:
+        """Heavy tails are normals with a precision for each value."""
+        if self.df is None or self._local is None:
+            return
+        for c, z in enumerate(self.standardised()):
+            drawn, rows = np.empty(len(z)), self.structure.component == c
+            tails.draw_precisions(z, 1.0, self.df[c], rng, drawn)
+            self._local[rows] = drawn.reshape(rows.sum(), -1) / self._wild[rows]
+        self.weight = self._weight(self.v)
+
+    def update_variances(self, centre: np.ndarray, sd: float, rng: np.random.Generator) -> None:
+        """Given the errors and effects, for log v ~ N(centre, sd²)."""
+        squares = self._rows() ** 2
+        if self._local is not None:
+            squares *= self._local
+        update_variances(self.v, self._counts, self.structure.member @ squares, centre, sd, rng)
+        self.weight = self._weight(self.v)
+
+    def update_slopes(self, sd: float, rng: np.random.Generator) -> None:
+        """Each pair's regression given the effects, for beta ~ N(0, sd²)."""
+        links = self.structure.links
+        for pair in range(len(self.beta)):
+            own, parents = links[links[:, 2] == pair, :2].T
+            weighted = self.effect_weight[own] * self.u[parents]
+            precision = (weighted * self.u[parents]).sum(axis=0) + sd**-2
+            score = (weighted * self.structure.innovations(self.u, self.beta)[own]).sum(axis=0)
+            step = score - self.beta[pair] / sd**2 + np.sqrt(precision) * rng.standard_normal(len(score))
+            self.beta[pair] += step / precision
+
+    def effect_prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """The diagonal of the effects' prior precision Q, and Q u."""
+        weight, links = self.effect_weight, self.structure.links
+        pull = weight * self.structure.innovations(self.u, self.beta)
+        if len(links):
+            beta = self.beta[links[:, 2]]
+            np.subtract.at(pull, links[:, 1], beta * pull[links[:, 0]])
+            np.add.at(weight, links[:, 1], beta**2 * weight[links[:, 0]])
+        return weight, pull
+
+    def _tied(self) -> np.ndarray:
+        pattern = self.structure.pattern
+        return elimination.tie(
+            pattern.starts, pattern.rows, *self.structure.by_rows, self.weight, self.source
+        )
+
+    def _projected(self, columns: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return elimination.project(
+            self.structure.m, *self.structure.by_rows, self.weight, self.source, columns, y
+        )
+
+    def _factor(
+        self, table: np.ndarray, weight: np.ndarray, sides: np.ndarray, gram: np.ndarray
+    ) -> np.ndarray:
+        pattern = self.structure.pattern
+        elimination.add_prior(*pattern, self.structure.links, self.beta, weight, table)
+        return elimination.eliminate(pattern.starts, pattern.rows, table, sides, gram)
+
+    def eliminate(self, columns: np.ndarray, y: np.ndarray) -> Eliminated:
+        """Integrate u out of the regression of y (n, lanes) on ``columns`` (n, q)."""
+        structure, (n, q) = self.structure, columns.shape
+        gram = np.zeros((q + 1, q + 1, y.shape[1]))
+        if self.df is None:
+            products = (columns.T * structure.member[: structure.strata, None, :n]) @ columns
+            rows = structure.strata
+        else:
+            products, rows = columns[:, :, None] * columns[:, None], n
+        gram[:q, :q] = (products.reshape(rows, q * q).T @ self.weight[:rows]).reshape(q, q, -1)
+        gram[:q, q] = columns.T @ (self.error_weight * y)
+        table = sides = np.zeros(0)
+        if structure.m:
+            table, sides = self._tied(), self._projected(columns, y)
+            self._factor(table, self.effect_weight, sides, gram)
+        return Eliminated(gram[:q, :q].copy(), gram[:q, q].copy(), table, sides)
+
+    def draw_effects(
+        self, system: Eliminated, b: np.ndarray, left: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Draw u given the coefficients ``b``, which leave ``left`` of y."""
+        self.e = left
+        if self.structure.m:
+            starts, rows, rank = self.structure.pattern
+            normal = rng.standard_normal(self.u.shape)
+            self.u = elimination.draw_effects(starts, rows, system.table, system.sides, b, normal)[rank]
+            self.e -= self.structure.Z @ self.u
+
+    def update_collapsed(
+        self,
+        centre: np.ndarray,
+        sd: float,
+        rng: np.random.Generator,
+        levels: Levels | None = None,
+    ) -> None:
+        """Move the effects' variances with u integrated out, since a small variance pins u and is pinned by it.
+
+        Until `draw_effects`, u and e are stale. With ``levels``, whole levels move too, with their prior's centre.
+        """
+        structure, lanes = self.structure, self.v.shape[1]
+        tied = self._tied()
+        sides = self._projected(np.zeros((structure.n, 0)), self.e + structure.Z @ self.u)
+        weight, counts = self.effect_weight, self._counts[:, 0]
+
+        def log_likelihood(weight: np.ndarray) -> np.ndarray:
+            gram = np.zeros((1, 1, lanes))
+            log_det = self._factor(tied.copy(), weight, sides.copy(), gram)
+            return -(log_det + gram[0, 0]) / 2
+
+        current = log_likelihood(weight)
+        for c in range(structure.strata, len(self.v)):
+            own = structure.member[c, structure.n :, None]
+            for whole in (False, True)[: 1 + (levels is not None)]:
+                # The best step is anywhere between that of a clear variance and that of the prior.
+                reach = 2 * sd * (counts[c] * sd**2 / 2 + 1) ** (-rng.random() / 2)
+                if levels is not None and whole:
+                    steps = (
+                        reach * levels.sizes ** (-rng.random() / 2) * rng.standard_normal(len(levels.sizes))
+                    )
+                    jump = steps[levels.of_lane]
+                else:
+                    jump = reach * rng.standard_normal(lanes)
+                proposed = log_likelihood(weight * (1 + own * np.expm1(-jump)))
+                ratio = proposed - current - counts[c] * jump / 2
+                if levels is not None and whole:
+                    prior = log_prior_change(levels.share[c], levels.centre[c], levels.sd, steps)
+                    moved = accept(np.bincount(levels.of_lane, ratio) + prior, rng)
+                    levels.share[c] *= np.exp(steps * moved)
+                    moved = moved[levels.of_lane]
+                else:
+                    moved = accept(ratio + log_prior_change(self.v[c], centre[c], sd, jump), rng)
+                current = np.where(moved, proposed, current)
+                self.v[c] *= np.exp(jump * moved)
+                weight *= 1 + own * np.expm1(-jump * moved)
+        self.weight = self._weight(self.v)
+
+
+class Levels(NamedTuple):
+    """Lanes in levels, each with a ``share`` (components, levels) that scales its variances' prior."""
+
+    of_lane: np.ndarray
+    sizes: np.ndarray
+    share: np.ndarray
+    centre: np.ndarray  # log share ~ N(centre, sd²)
+    sd: float

@@ -1,0 +1,117 @@
+"""The factor model as a PyMC model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayesfanova.models.factor.prior import FactorPrior, Layout, Lognormal
+from bayesfanova.models.mixed.problem import MixedProblem
+from bayesfanova.models.mixed.tails import df_variable, heavy
+from bayesfanova.models.sampling.library import Tensor, pm, pt
+
+
+def factor_wfmm(problem: MixedProblem, prior: FactorPrior, pi: Tensor | None = None) -> pm.Model:
+    """d_i = (gamma * slab + spike)' x_i + Lambda' S_i + u' z_i + e_i, with scores S_i = a' x_i + G' z_i + f_i."""
+    layout, X, term = Layout(problem, prior), problem.X, problem.term
+    level, v, strata = layout.level, prior.variance, problem.components.strata
+    with pm.Model(coords=_coords(layout)) as model:
+        # How the curves vary: along K smooth modes, and independently at each coefficient.
+        kappa = _lognormal("kappa", prior.kappa, "factor", "level")
+        loadings = pm.Normal(
+            "loadings", 0, pt.sqrt(kappa[:, level] * v)[:, prior.loaded], dims=("factor", "loaded")
+        )
+        Lambda = pt.set_subtensor(pt.zeros((prior.factors, len(v)))[:, prior.loaded], loadings)
+        psi = _lognormal("psi", prior.psi, "component", "factor")
+        centre = pt.log(_lognormal("share", prior.share, "component", "level")[:, level] * v)
+        variances = pm.LogNormal("s", centre[:strata], prior.variance_sd, dims=("stratum", "node"))
+        if problem.design.random:
+            q = pm.LogNormal("q", centre[strata:], prior.variance_sd, dims=("random", "node"))
+            variances = pt.concatenate([variances, q])
+
+        # The effects: a few large coefficients, many small ones, and a part that looks like the modes.
+        if pi is None:
+            pi = pm.Beta("pi", 1, layout.sizes, dims=("term", "level"))[:, level]
+        gamma = pm.Bernoulli("gamma", pt.where(layout.baseline, 1, pi), dims=("term", "node"))
+        tau, c = _lognormal("tau", prior.tau, "term", "level"), _lognormal("c", prior.c, "term", "level")
+        slab_variance = pt.where(layout.baseline, 1, tau[:, level]) * layout.slab_unit
+        slab = pm.Normal("slab", 0, pt.sqrt(slab_variance)[term], dims=("column", "node"))
+        spike = pm.Normal("spike", 0, pt.sqrt(c[:, level] * layout.spike_unit)[term], dims=("column", "node"))
+        a = pm.Normal(
+            "a",
+            0,
+            pt.sqrt(_lognormal("g", prior.g, "term") * prior.error)[term][:, None],
+            dims=("column", "factor"),
+        )
+        B = pm.Deterministic("B", gamma[term] * slab + spike + a @ Lambda, dims=("column", "node"))
+
+        df = score_df = None
+        if problem.options.robust:
+            df, score_df = (
+                df_variable(problem.options.fixed_df, len(layout.structure.member)),
+                np.full(len(layout.structure.member), layout.score_df),
+            )
+        scores = _errors(layout, "scores", "factor", 0, psi, score_df) + _units(
+            layout, "unit_scores", "factor", psi, score_df
+        )
+        mean = X @ B + scores @ Lambda + _units(layout, "u", "node", variances, df)
+        _errors(layout, "d", "node", mean - problem.gaps.variable(len(X)), variances, df, observed=problem.d)
+    return model
+
+
+def _coords(layout: Layout) -> dict[str, object]:
+    own = {
+        "level": range(len(layout.sizes)),
+        "factor": range(layout.prior.factors),
+        "loaded": layout.prior.loaded,
+    }
+    return {**layout.problem.coords, **own} | (
+        {"pair": layout.structure.pairs} if layout.structure.pairs else {}
+    )
+
+
+def _lognormal(name: str, law: Lognormal, *dims: str) -> Tensor:
+    return pm.LogNormal(name, np.log(law.median), law.sd, dims=dims)
+
+
+def _tailed(
+    name: str,
+    mean: Tensor,
+    variance: Tensor,
+    df: Tensor | None,
+    dims: tuple[str, str],
+    observed: np.ndarray | None = None,
+) -> Tensor:
+    if df is None:
+        return pm.Normal(name, mean, pt.sqrt(variance), dims=dims, observed=observed)
+    return heavy(name, mean, variance, df, dims, observed)
+
+
+def _errors(
+    layout: Layout,
+    name: str,
+    lanes: str,
+    mean: Tensor,
+    variances: Tensor,
+    df: Tensor | None,
+    observed: np.ndarray | None = None,
+) -> Tensor:
+    """A row for each curve."""
+    variance = variances[layout.structure.component[: layout.structure.n]] * layout.prior.wild[:, None]
+    return _tailed(name, mean, variance, None if df is None else df[0], ("curve", lanes), observed)
+
+
+def _units(layout: Layout, name: str, lanes: str, variances: Tensor, df: Tensor | None) -> Tensor:
+    """What the random effects add to each curve. The variable holds what is left of each after its regression."""
+    structure = layout.structure
+    if not structure.m:
+        return 0
+    own = structure.component[structure.n :]
+    effects = innovations = _tailed(
+        name, 0, variances[own], None if df is None else df[own][:, None], ("unit", lanes)
+    )
+    if structure.pairs:
+        child, parent, pair = structure.links.T
+        beta = pm.Normal(f"{name}_beta", 0, layout.prior.slope_sd, dims=("pair", lanes))
+        for _ in structure.terms[2:]:  # each pass settles one more term
+            effects = pt.inc_subtensor(innovations[child], beta[pair] * effects[parent])
+    return layout.problem.times_Z(effects)

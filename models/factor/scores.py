@@ -1,0 +1,100 @@
+"""Moves of the factors' scores.
+
+On smooth curves the data fix the product of scores and loadings almost exactly, so drawing each given the other
+goes nowhere. `shear` moves both along the directions that leave the product alone.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bayesfanova._compiled import kernel
+from bayesfanova.models.factor import lanes
+from bayesfanova.models.factor.layer import Layer
+
+
+def _draw(
+    loadings: np.ndarray,
+    precision: np.ndarray,
+    pull: np.ndarray,
+    prior: tuple[np.ndarray, np.ndarray],
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Changes (rows, K) in scores. Rows have a precision and a gradient in loadings' space, and a normal prior."""
+    K, rows = len(loadings), len(pull)
+    gram = np.broadcast_to(lanes.outer(loadings) @ precision.T, (K * K, rows)).reshape(K, K, rows)
+    ridge = np.broadcast_to(prior[0], (rows, K)).T
+    score = loadings @ pull.T - prior[1].T
+    normal = rng.standard_normal((K, rows))
+    return lanes.draw_normal(np.array(gram, order="C"), ridge.copy(), np.ascontiguousarray(score), normal).T
+
+
+def update_curves(coefficients: Layer, scores: Layer, loadings: np.ndarray, rng: np.random.Generator) -> None:
+    """Each curve's own scores, given all random effects."""
+    weight, prior = coefficients.error_weight, scores.error_weight
+    change = _draw(loadings, weight, weight * coefficients.e, (prior, prior * scores.e), rng)
+    scores.e += change
+    coefficients.e -= change @ loadings
+
+
+def update_units(coefficients: Layer, scores: Layer, loadings: np.ndarray, rng: np.random.Generator) -> None:
+    """Each unit's scores together with its coefficients' random effects, which can stand in for them."""
+    structure = coefficients.structure
+    weight = coefficients.error_weight
+    for slot, (Z, Zt, squared) in zip(structure.slots, structure.by_slot):
+        seen = squared.sum(axis=1)[:, None] * weight if len(weight) == 1 else squared @ weight
+        pull = Zt @ (weight * coefficients.e)
+        prior, prior_pull = (part[slot] for part in coefficients.effect_prior())
+        variance = 1 / (seen + prior)
+        own = (pull - prior_pull) * variance
+        ridge, score_pull = scores.effect_prior()
+        change = _draw(
+            loadings, seen * prior * variance, pull - seen * own, (ridge[slot], score_pull[slot]), rng
+        )
+        shift = change @ loadings
+        own += np.sqrt(variance) * rng.standard_normal(own.shape) - seen * variance * shift
+        scores.u[slot] += change
+        coefficients.u[slot] += own
+        coefficients.e -= Z @ (shift + own)
+
+
+@kernel
+def shear(
+    values: np.ndarray,
+    weight: np.ndarray,
+    links: np.ndarray,
+    beta: np.ndarray,
+    loadings: np.ndarray,
+    loading_weight: np.ndarray,
+    normal: np.ndarray,
+) -> None:
+    """For each pair of factors, add c times one's scores to the other's and take as much from the loadings.
+
+    The likelihood stays, and the priors make c normal. ``values`` and their prior precisions ``weight`` have
+    shape (K, rows), with the random effects first.
+    """
+    K, rows = values.shape
+    given, taken = np.empty(rows), np.empty(rows)
+    for k in range(K):
+        for other in range(K):
+            if other == k:
+                continue
+            for i in range(rows):
+                given[i], taken[i] = values[other, i], values[k, i]
+            for link in range(len(links)):
+                given[links[link, 0]] -= beta[links[link, 2], k] * values[other, links[link, 1]]
+                taken[links[link, 0]] -= beta[links[link, 2], k] * values[k, links[link, 1]]
+            precision, score = 0.0, 0.0
+            for i in range(rows):
+                precision += weight[k, i] * given[i] * given[i]
+                score -= weight[k, i] * given[i] * taken[i]
+            for t in range(loadings.shape[1]):
+                precision += loading_weight[other, t] * loadings[k, t] * loadings[k, t]
+                score += loading_weight[other, t] * loadings[k, t] * loadings[other, t]
+            c = score / precision + normal[k, other] / math.sqrt(precision)
+            for i in range(rows):
+                values[k, i] += c * values[other, i]
+            for t in range(loadings.shape[1]):
+                loadings[other, t] -= c * loadings[k, t]

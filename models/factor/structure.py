@@ -1,0 +1,105 @@
+"""The design as the factor model needs it: one Z, and who shares a variance or is correlated with whom."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
+
+import numpy as np
+from scipy import sparse
+
+from bayesfanova.models.factor import elimination
+from bayesfanova.models.mixed.problem import MixedProblem
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Rows are the n curves' errors, followed by the m random effects."""
+
+    X: np.ndarray  # (n, p)
+    Z: sparse.csr_array  # (n, m)
+    component: np.ndarray  # (n + m,): which variance each row has; those of errors come first
+    terms: np.ndarray  # (random terms + 1,): bounds in the columns of Z
+    slots: tuple[np.ndarray, ...]  # sets of columns of Z that share no curve and no link
+    links: np.ndarray  # (links, 3): an effect, an earlier one that it regresses on, and their pair
+    pairs: tuple[str, ...]
+
+    @property
+    def n(self) -> int:
+        return len(self.X)
+
+    @property
+    def m(self) -> int:
+        return len(self.component) - len(self.X)
+
+    @cached_property
+    def strata(self) -> int:
+        return int(self.component[: self.n].max()) + 1
+
+    @cached_property
+    def member(self) -> np.ndarray:
+        """Indicators (components, n + m)."""
+        return 1.0 * (self.component == np.arange(self.component.max() + 1)[:, None])
+
+    @cached_property
+    def pattern(self) -> elimination.Pattern:
+        own = np.arange(self.m)
+        where = np.append(own, self.links[:, 0]), np.append(own, self.links[:, 1])
+        prior = sparse.csr_array((np.ones(len(where[0])), where), shape=(self.m, self.m))
+        marks = sparse.csr_array(
+            (np.ones(len(self.Z.data)), self.Z.indices, self.Z.indptr), shape=self.Z.shape
+        )
+        return elimination.analyse((marks.T @ marks + prior.T @ prior).tocsr())
+
+    @cached_property
+    def by_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Z for the kernels: bounds, columns in the order of elimination, and values."""
+        return self.Z.indptr.astype(np.int64), self.pattern.rank[self.Z.indices], self.Z.data
+
+    @cached_property
+    def by_slot(self) -> list[tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]]:
+        """For each slot: its part of Z, the transpose, and that squared."""
+        parts = (self.Z[:, slot] for slot in self.slots)
+        return [(Z, Z.T.tocsr(), (Z.T**2).tocsr()) for Z in parts]
+
+    def innovations(self, u: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        """The effects (m, lanes) less their regression on the earlier ones of their unit."""
+        if not len(self.links):
+            return u
+        result = u.copy()
+        np.subtract.at(result, self.links[:, 0], beta[self.links[:, 2]] * u[self.links[:, 1]])
+        return result
+
+    def effects(self, innovations: np.ndarray, beta: np.ndarray) -> np.ndarray:
+        """The inverse of `innovations`."""
+        u = innovations
+        for _ in self.terms[2:] if len(self.links) else ():
+            u = innovations + u - self.innovations(u, beta)
+        return u
+
+
+def structure_of(problem: MixedProblem) -> Structure:
+    design, components, Z = problem.design, problem.components.parts, problem.Z
+    n, random = len(design.X), design.random
+    terms = np.cumsum([0, *(len(term.levels) for term in random)])
+    component = np.empty(n + terms[-1], np.int64)
+    for code, part in enumerate(components):
+        component[part.units + (0 if part.term is None else n + terms[part.term])] = code
+
+    columns = []  # for each random column: its term, its name, and its effect in each unit
+    for t, term in enumerate(random):
+        names = [term.name] if term.term is None else term.term.column_names
+        for j, name in enumerate(names):
+            label = term.name if len(names) == 1 else f"{name}|{term.name.split('|')[-1]}"
+            columns.append((t, label, np.arange(terms[t] + j, terms[t + 1], len(names))))
+    slots = tuple(units for *_, units in columns if np.diff(Z[:, units].indptr).max() <= 1)
+
+    links, pairs = [np.zeros((0, 3), np.int64)], list[str]()
+    for (t, name, units), (earlier, other, parents) in product(columns, columns):
+        if earlier < t and random[earlier].block == random[t].block:
+            links.append(np.column_stack([units, parents, np.full(len(units), len(pairs))]))
+            pairs.append(f"{name} on {other}")
+    joined = np.vstack(links)
+    joined = joined[np.argsort(joined[:, 0], kind="stable")]
+    return Structure(design.X, Z, component, terms, slots, joined, tuple(pairs))

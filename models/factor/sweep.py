@@ -1,0 +1,289 @@
+"""The factor model's Markov chain, for Gaussian and for heavy tails."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from bayesfanova.models.factor import blind, lanes, missing, scores
+from bayesfanova.models.factor.effects import Effects
+from bayesfanova.models.factor.layer import Layer, Levels
+from bayesfanova.models.factor.prior import FactorPrior, Layout
+from bayesfanova.models.factor.scales import accept, log_prior_change, update_variances
+from bayesfanova.models.mixed import tails
+from bayesfanova.models.mixed.problem import MixedProblem
+from bayesfanova.models.numerics import adapt
+from bayesfanova.models.sampling.sweeper import State, Sweeper
+
+
+class FactorSweeper(Sweeper):
+    def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
+        self._layout = layout = Layout(problem, prior)
+        self._problem, self._prior, self._structure, self._level = (
+            problem,
+            prior,
+            layout.structure,
+            layout.level,
+        )
+        self._by_level = 1.0 * (layout.level[:, None] == np.arange(len(layout.sizes)))
+        self._loaded = np.isin(np.arange(len(prior.variance)), prior.loaded)
+        self._loading_unit = prior.variance * np.where(self._loaded, 1, 1e-30)
+        self._loading_counts = np.tile(self._loaded @ self._by_level, (prior.factors, 1))
+        components = len(self._structure.member)
+        self._psi_centre = prior.psi.centre((components, prior.factors))
+        self._share_centre = prior.share.centre((components, len(layout.sizes)))
+        self._kappa_centre = prior.kappa.centre(self._loading_counts.shape)
+        self._blind = blind.blind_spots(problem.X, np.isnan(problem.data.values), problem.gaps)
+        self._samples_df = problem.options.robust and problem.options.fixed_df is None
+        self._given_pi: np.ndarray | None = None
+
+    def set_inclusion(self, pi: np.ndarray) -> None:
+        self._given_pi = pi
+
+    @cached_property
+    def _guess(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Least-squares effects, and principal components' scores and loadings."""
+        X, d, K, root = (
+            self._problem.X,
+            self._problem.d,
+            self._prior.factors,
+            np.sqrt(self._prior.wild)[:, None],
+        )
+        theta = np.linalg.lstsq(X / root, d / root)[0]
+        U, sizes, Vt = np.linalg.svd(((d - X @ theta) / root)[:, self._loaded], full_matrices=False)
+        return theta, U[:, :K] * root * math.sqrt(len(d)), sizes[:K, None] * Vt[:K] / math.sqrt(len(d))
+
+    def _named(self, state: State) -> State:
+        absent = {"df"} if not self._samples_df else set()
+        absent |= {"pi"} if self._given_pi is not None else set()
+        return {name: value for name, value in state.items() if value.size and name not in absent}
+
+    def start(self, rng: np.random.Generator) -> State:
+        structure, prior, (theta, f, loadings) = self._structure, self._prior, self._guess
+        terms, K, length = (len(prior.error), len(self._layout.sizes)), prior.factors, len(prior.variance)
+
+        def scattered(centre: np.ndarray) -> np.ndarray:
+            return np.exp(centre + rng.normal(size=centre.shape) / 2)
+
+        v = scattered(self._share_centre[:, self._level]) * prior.variance
+        return self._named(
+            {
+                "kappa": scattered(self._kappa_centre),
+                "loadings": loadings * rng.uniform(0.5, 1, (K, 1)),
+                "psi": scattered(self._psi_centre),
+                "share": scattered(self._share_centre),
+                "s": v[: structure.strata],
+                "q": v[structure.strata :],
+                "pi": rng.beta(1, self._layout.sizes, terms),
+                "gamma": np.ones((terms[0], length), int),
+                "tau": scattered(prior.tau.centre(terms)),
+                "c": scattered(prior.c.centre(terms)),
+                "g": scattered(prior.g.centre(terms[:1])),
+                "slab": theta,
+                "spike": np.zeros(theta.shape),
+                "a": np.zeros((len(theta), K)),
+                "df": np.exp(rng.uniform(1, 3, len(v))),
+                "scores": f,
+                "unit_scores": 0.3 * rng.normal(size=(structure.m, K)),
+                "unit_scores_beta": np.zeros((len(structure.pairs), K)),
+                "u": np.sqrt(v[structure.component[structure.n :]]) * rng.normal(size=(structure.m, length)),
+                "u_beta": np.zeros((len(structure.pairs), length)),
+                "gap": np.zeros(len(self._problem.gaps.basis)),
+            }
+        )
+
+    def begin(self, state: State) -> None:
+        structure, prior, options = self._structure, self._prior, self._problem.options
+        state = {name: np.array(value, order="C") for name, value in ({"pi": state["tau"]} | state).items()}
+        self.effects = Effects(self._layout, state)
+        self.kappa, self.share, self.gap = state["kappa"], state["share"], state.get("gap", np.zeros(0))
+        self.loadings = np.zeros((prior.factors, len(prior.variance)))
+        self.loadings[:, self._loaded] = state["loadings"]
+        v, df, score_df = np.vstack([state[name] for name in ("s", "q") if name in state]), None, None
+        if options.robust:
+            df = state["df"] if self._samples_df else np.full(len(v), options.fixed_df, float)
+            score_df = np.full(len(v), self._layout.score_df)
+
+        def layer(name: str, v: np.ndarray, e: np.ndarray, df: np.ndarray | None) -> Layer:
+            none = np.zeros((0, v.shape[1]))
+            beta = state.get(f"{name}_beta", none)
+            return Layer(
+                structure, v, beta, structure.effects(state.get(name, none), beta), e, df, prior.wild
+            )
+
+        self.scores = layer("unit_scores", state["psi"], state["scores"], score_df)
+        self.coefficients = layer(
+            "u",
+            v,
+            self._filled() - structure.X @ self.effects.theta - self._total_scores() @ self.loadings,
+            df,
+        )
+        self.coefficients.e -= structure.Z @ self.coefficients.u
+        self._df_step, self._sweeps = np.full(len(v), 0.1), 0
+        self._idle = state["slab"] / np.sqrt(self.effects.slab_variance)[self._problem.term]
+
+    def _filled(self) -> np.ndarray:
+        d = self._problem.d
+        return d + self._problem.gaps.coefficients(len(d), self.gap) if len(self.gap) else d
+
+    def _total_scores(self) -> np.ndarray:
+        own = self._structure.X @ self.effects.a + self.scores.e
+        return own + self._structure.Z @ self.scores.u if self._structure.m else own
+
+    def _loading_weight(self) -> np.ndarray:
+        return 1 / (self.kappa[:, self._level] * self._loading_unit)
+
+    def _variance_centre(self) -> np.ndarray:
+        return np.log(self.share[:, self._level] * self._prior.variance)
+
+    def _update_df(self, rng: np.random.Generator, rate: float) -> None:
+        """With the local precisions integrated out. Heavier tails go with smaller scales."""
+        layer = self.coefficients
+        assert layer.df is not None
+        factor = np.ones((len(layer.df), 1))
+        for c, z in enumerate(layer.standardised()):
+            old = layer.df[c]
+            df, jump, ratio = tails.propose_df(old, self._df_step[c] * rng.standard_normal())
+            ratio += tails.log_density(z, math.exp(jump), df) - tails.log_density(z, 1.0, old)
+            ratio += len(z) * (tails.log_constant(df) - tails.log_constant(old))
+            ratio += log_prior_change(
+                self.share[c], self._share_centre[c], self._prior.share.sd, np.array(jump)
+            ).sum()
+            accepted = ratio > -rng.standard_exponential()
+            if accepted:
+                layer.df[c], factor[c] = df, math.exp(jump)
+            self._df_step[c] = adapt(self._df_step[c], accepted, rate)
+        layer.rescale(factor)
+        self.share *= factor
+
+    def _update_gaps(self, rng: np.random.Generator) -> None:
+        gaps, layer = self._problem.gaps, self.coefficients
+        normal = rng.standard_normal(len(self.gap) + len(self.loadings) * len(gaps.curves))
+        missing.draw_gaps_and_scores(
+            gaps,
+            self.loadings,
+            layer.e,
+            layer.weight,
+            layer.source,
+            self.scores.e,
+            self.scores.weight,
+            self.gap,
+            normal,
+        )
+        if self._blind:
+            self._update_blind(rng)
+
+    def _update_blind(self, rng: np.random.Generator) -> None:
+        X, effects, p = self._structure.X, self.effects, len(self.effects.theta)
+        log_odds = effects.log_odds(self._given_pi).clip(-700, 700)
+        for spot in self._blind:
+            blind.flip_indicators(spot, X, effects, log_odds, self.gap, rng)
+        moved = p + len(self.loadings) * self._loaded.all()  # a stretch of x involves every node's loading
+        columns = np.hstack([X, self._total_scores()])[:, :moved]
+        b = np.vstack([effects.theta, self.loadings])
+        precision = np.vstack([1 / effects.variance, self._loading_weight()])[:moved]
+        for spot in self._blind:
+            blind.draw_blind(spot, columns, b[:moved], precision, self.coefficients, self.gap, rng)
+        effects.theta, self.loadings = b[:p], b[p:]
+
+    def _update_basis(self, rng: np.random.Generator) -> None:
+        """Shear and stretch the factors, which leaves the product of scores and loadings as it is."""
+        structure, prior, layer, K = self._structure, self._prior, self.scores, len(self.loadings)
+        n, m, a_weight = structure.n, structure.m, 1 / self.effects.score_variance
+        values = np.vstack([layer.u, layer.e, self.effects.a]).T.copy()
+        weight = np.vstack([layer.effect_weight, layer.weight[layer.source[:n]], a_weight]).T.copy()
+        scores.shear(
+            values,
+            weight,
+            structure.links,
+            layer.beta,
+            self.loadings,
+            self._loading_weight(),
+            rng.standard_normal((K, K)),
+        )
+
+        jump = 0.6 * prior.psi.sd * rng.standard_normal(K)
+        ratio = (
+            len(a_weight) * jump - np.expm1(jump) * (values[:, m + n :].T ** 2 * a_weight).sum(axis=0)
+        ) / 2
+        ratio += log_prior_change(layer.v, self._psi_centre, prior.psi.sd, jump).sum(axis=0)
+        ratio += log_prior_change(self.kappa, self._kappa_centre, prior.kappa.sd, -jump[:, None]).sum(axis=1)
+        factor = np.exp(jump * accept(ratio, rng))
+        layer.rescale(factor)
+        self.kappa /= factor[:, None]
+        self.loadings /= np.sqrt(factor)[:, None]
+        values = np.multiply(values.T, np.sqrt(factor), order="C")
+        layer.u, layer.e, self.effects.a = values[:m], values[m : m + n], values[m + n :]
+
+    def _update_variances(self, rng: np.random.Generator) -> None:
+        """Leaves both layers' random effects stale, until `_update_effects` draws them."""
+        prior, sizes = self._prior, self._layout.sizes
+        squares = (self.loadings**2 / prior.variance) @ self._by_level
+        update_variances(self.kappa, self._loading_counts, squares, self._kappa_centre, prior.kappa.sd, rng)
+        for layer, centre, sd in (
+            (self.scores, self._psi_centre, prior.psi.sd),
+            (self.coefficients, self._variance_centre(), prior.variance_sd),
+        ):
+            layer.update_slopes(prior.slope_sd, rng)
+            layer.update_variances(centre, sd, rng)
+        precision = sizes / prior.variance_sd**2 + prior.share.sd**-2
+        pull = np.log(self.coefficients.v / prior.variance) @ self._by_level / prior.variance_sd**2
+        pull += self._share_centre / prior.share.sd**2 + np.sqrt(precision) * rng.standard_normal(pull.shape)
+        self.share = np.exp(pull / precision)
+        if self._structure.m:
+            self.scores.update_collapsed(self._psi_centre, prior.psi.sd, rng)
+            levels = Levels(self._level, sizes, self.share, self._share_centre, prior.share.sd)
+            self.coefficients.update_collapsed(self._variance_centre(), prior.variance_sd, rng, levels)
+
+    def _update_effects(self, rng: np.random.Generator) -> None:
+        """The loadings, then the fixed effects, both with the random effects integrated out; then those."""
+        X, effects, S, y = self._structure.X, self.effects, self._total_scores(), self._filled()
+        columns, p = np.hstack([X, S]), X.shape[1]
+        system, own = self.coefficients.eliminate(columns, y), self.scores.eliminate(X, S)
+        ridge = np.vstack([1 / effects.variance, self._loading_weight()])
+        self.loadings = (
+            lanes.draw_normal(system.gram, ridge, system.score, rng.standard_normal(ridge.shape))[p:]
+            * self._loaded
+        )
+        score = system.score[:p] - lanes.apply(system.gram[:p, p:].copy(), self.loadings)
+        M = effects.update(system.gram[:p, :p].copy(), score, self.loadings, own, self._given_pi, rng)
+        # X M has joined the scores, but both systems were set up without it.
+        b, a = np.vstack([effects.theta + M @ self.loadings, self.loadings]), effects.a - M
+        self.coefficients.draw_effects(system, b, y - columns @ b, rng)
+        self.scores.draw_effects(own, a, S - X @ a, rng)
+
+    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
+        self._sweeps += 1
+        if self._samples_df and self._sweeps > 10 * tune:  # first let the effects find the data
+            self._update_df(rng, tune / math.sqrt(4 + self._sweeps))
+        self.coefficients.update_local(rng)
+        self.scores.update_local(rng)
+        scores.update_curves(self.coefficients, self.scores, self.loadings, rng)
+        scores.update_units(self.coefficients, self.scores, self.loadings, rng)
+        if len(self.gap):
+            self._update_gaps(rng)
+        self._update_basis(rng)
+        self._update_variances(rng)
+        self._update_effects(rng)
+        self._idle = rng.standard_normal(self._idle.shape)
+
+    def state(self) -> State:
+        structure, nodes, factors = self._structure, self.coefficients, self.scores
+        own = {
+            "kappa": self.kappa,
+            "loadings": self.loadings[:, self._loaded],
+            "psi": factors.v,
+            "share": self.share,
+            "s": nodes.v[: structure.strata],
+            "q": nodes.v[structure.strata :],
+            "df": np.zeros(0) if nodes.df is None else nodes.df,
+            "scores": factors.e,
+            "unit_scores": structure.innovations(factors.u, factors.beta),
+            "unit_scores_beta": factors.beta,
+            "u": structure.innovations(nodes.u, nodes.beta),
+            "u_beta": nodes.beta,
+            "gap": self.gap,
+        }
+        return self._named(own | self.effects.state(self._idle))

@@ -1,0 +1,43 @@
+"""Signs that a mixed model does not suit its data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayesfanova._errors import worded
+from bayesfanova.core import assumptions
+from bayesfanova.models.mixed.problem import MixedProblem
+
+
+def _blind(problem: MixedProblem) -> list[str]:
+    missing, x = np.isnan(problem.data.values), problem.grid[problem.blind]
+    if not len(x):
+        return []
+    groups = [
+        f"{factor.name} = {level}"
+        for factor in problem.design.factors.values()
+        for code, level in enumerate(factor.levels)
+        if missing[factor.codes == code].all(axis=0).any()
+    ]
+    return [
+        f"No curve with {' or '.join(groups) or 'some combination of levels'} has a value at {len(x)} points, from "
+        f"x = {x[0]:g} to {x[-1]:g}. Contrasts there rest on the prior alone. If the curves differ in length, put "
+        "them on a common scale first."
+    ]
+
+
+def mixed_doubts(problem: MixedProblem) -> list[str]:
+    options, strata = problem.options, problem.components.factors
+    found = problem.grid_doubts() + _blind(problem)
+    found += assumptions.unequal_variances(problem, [factor.name for factor in strata.values()])
+    if options.factored or options.correlation is not None:
+        return found
+    remedy = worded("covariance='auto'", "--covariance auto")
+    if options.diagonal_only:
+        remedy += f" without {options.diagonal_only[0]}"
+    blocks = [term.block for term in problem.design.random]
+    if len(set(blocks)) < len(blocks):
+        found.append(
+            f"With independent coefficients, random intercepts and slopes are uncorrelated. Write ||, or use {remedy}."
+        )
+    return found + assumptions.dependent_coefficients(problem, remedy, strata.get(None))

@@ -1,0 +1,50 @@
+"""Estimates that outliers cannot set, from which the robust models take their scales."""
+
+from __future__ import annotations
+
+import numpy as np
+
+WILD = 3.5  # times the typical curve's distance from its fit
+
+
+def clipped(residual: np.ndarray, rows: slice | list[int] = slice(None)) -> np.ndarray:
+    """Residuals cut at four robust standard deviations, which are taken from ``rows``."""
+    reach = 4 * 1.4826 * np.median(np.abs(residual[rows]), axis=0)
+    return np.where(reach > 0, np.clip(residual, -reach, reach), residual)
+
+
+def huber_fit(values: np.ndarray, X: np.ndarray) -> np.ndarray:
+    fitted, hat = np.tile(np.median(values, axis=0), (len(values), 1)), np.linalg.qr(X)[0]
+    fitted = hat @ (hat.T @ fitted)
+    for _ in range(12):
+        fitted += hat @ (hat.T @ clipped(values - fitted))
+    return fitted
+
+
+def _distance(residual: np.ndarray) -> np.ndarray:
+    """Each curve's typical distance from its fit, over that of a typical curve."""
+    spread = np.median(np.abs(residual), axis=0)
+    if not spread.any():
+        return np.ones(len(residual))
+    distance = np.median(np.abs(residual[:, spread > 0]) / spread[spread > 0], axis=1)
+    return distance / max(float(np.median(distance)), 1e-300)
+
+
+def wild_scales(values: np.ndarray, X: np.ndarray, unit: np.ndarray | None) -> np.ndarray:
+    """For each curve, 1; or its squared distance, if it lies far from its fit and from its unit's other curves.
+
+    A wild curve's many values fix its scale almost exactly. Left to the tails, it would make them heavy for all.
+    """
+    residual = values - huber_fit(values, X)
+    distance = _distance(residual)
+    if unit is not None and (shared := np.flatnonzero(np.bincount(unit)[unit] > 1)).size:
+        others = [
+            np.median(residual[(unit == unit[i]) & (np.arange(len(unit)) != i)], axis=0) for i in shared
+        ]
+        within = _distance(residual[shared] - others)
+        distance[shared] = np.where(within > WILD, distance[shared], 1)
+    return np.where(distance > WILD, distance**2, 1.0)
+
+
+def tamed_residuals(values: np.ndarray, X: np.ndarray, wild: np.ndarray) -> np.ndarray:
+    return clipped((values - huber_fit(values, X)) / np.sqrt(wild)[:, None])

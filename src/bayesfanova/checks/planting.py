@@ -1,0 +1,82 @@
+"""Known effects to plant in real curves, and how a band that was fitted to them is scored."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova.posterior.function import FunctionPosterior
+
+SHAPES = ("local", "broad", "constant", "wavy")
+
+
+def planted_effect(shape: str, length: int) -> np.ndarray:
+    """In units of the curves' sd, at a size that two groups of 12 find about two times in three."""
+    u = np.linspace(0, 1, length)
+    centre = 0.6 if length > 25 else u[round(0.6 * (length - 1))]  # a short grid must not miss the bump
+    effects = {
+        "none": np.zeros(length),
+        "local": 1.5 * np.maximum(1 - ((u - centre) / 0.08) ** 2, 0) ** 2,
+        "broad": np.where(u < 1, 0.8 * np.sin(np.pi * u), 0),
+        "constant": np.full(length, 0.7),
+        "wavy": np.where(u < 0.6, 0.9 * np.sin(5 * np.pi * u), 0),
+    }
+    return effects[shape]
+
+
+class Estimate(NamedTuple):
+    mean: np.ndarray  # (T,)
+    pointwise: np.ndarray  # (2, T)
+    simultaneous: np.ndarray  # (2, T)
+
+    @classmethod
+    def of(cls, f: FunctionPosterior, level: float) -> Estimate:
+        return cls(f.mean.values, np.array(f.band(level)), np.array(f.band(level, simultaneous=True)))
+
+
+class Score(NamedTuple):
+    """Of one run."""
+
+    coverage: bool  # whether the simultaneous band holds the whole effect
+    pointwise: float  # the share of x at which the pointwise band does
+    false_regions: bool  # whether the simultaneous band excludes zero somewhere that the effect is zero
+    power: bool  # whether it does so on the right side somewhere else
+    error: float  # the estimate's mean squared error
+    raw_error: float  # that of least squares
+    width: float
+
+
+def score(estimate: Estimate, truth: np.ndarray, raw: np.ndarray) -> Score:
+    lower, upper = estimate.simultaneous
+    width = float((upper - lower).mean())
+
+    def holds(band: np.ndarray) -> np.ndarray:
+        return (band[0] <= truth + 1e-9 * width) & (truth - 1e-9 * width <= band[1])
+
+    side = 1 * (lower > 0) - 1 * (upper < 0)
+    return Score(
+        bool(holds(estimate.simultaneous).all()),
+        float(holds(estimate.pointwise).mean()),
+        bool(side[truth == 0].any()),
+        bool((side * truth > 0).any()),
+        float(((estimate.mean - truth) ** 2).mean()),
+        float(((raw - truth) ** 2).mean()),
+        width,
+    )
+
+
+def tally(scores: Sequence[Score]) -> pd.Series:
+    """Means over the runs, with their Monte Carlo errors; ``error`` is over that of least squares."""
+    runs, row = pd.DataFrame(scores).astype(float), {"runs": float(len(scores))}
+    for name in ("coverage", "pointwise", "false_regions", "power"):
+        row[name], row[f"{name}_se"] = runs[name].mean(), runs[name].sem()
+        if name != "pointwise":  # as if two more runs had gone each way, so that 20 of 20 is not certainty
+            share = (runs[name].sum() + 2) / (len(runs) + 4)
+            row[f"{name}_se"] = np.sqrt(share * (1 - share) / (len(runs) + 4))
+    raw = runs["raw_error"].mean()
+    row["error"] = runs["error"].mean() / raw
+    row["error_se"] = (runs["error"] - row["error"] * runs["raw_error"]).sem() / raw
+    return pd.Series(row | {"width": runs["width"].mean()})

@@ -1,0 +1,203 @@
+"""Tests of a model's assumptions on the least-squares residuals, which are made before any fit."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Iterator
+
+import numpy as np
+from scipy import linalg, special, stats
+
+from bayesfanova._errors import listing, worded
+from bayesfanova.core.problem import Problem
+from bayesfanova.core.wavelet import WaveletProblem
+from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.factors import Factor
+from bayesfanova.data.parts import canonical_order, spread_out
+from bayesfanova.design.design import Design
+from bayesfanova.design.doubts import UNIT_NAMES
+
+ALARM = 0.002  # the chance of a warning on data that suit the model
+MOST_ROWS = 240  # enough to see what matters, at a cost that does not grow
+
+
+def _units(design: Design) -> dict[str, Factor]:
+    """The groupings of the random terms, and fixed factors that are named like subjects."""
+    units = {term.group.name: term.group for term in design.random if term.group}
+    return units | {name: factor for name, factor in design.factors.items() if UNIT_NAMES.fullmatch(name)}
+
+
+def _spanned(design: Design, rows: np.ndarray) -> np.ndarray:
+    parts = [term.Z[rows] for term in design.random]
+    return np.hstack([design.X[rows], *(Z[:, np.unique(Z.indices)].toarray() for Z in parts)])
+
+
+def _some_rows(values: np.ndarray, unit: Factor | None) -> np.ndarray:
+    """Whole units, and at most 24 curves of each, whatever the order of the rows."""
+    order = canonical_order(values)
+    if unit is None:
+        return order[spread_out(len(order), MOST_ROWS)]
+    members = [order[unit.codes[order] == code] for code in spread_out(len(unit.levels), MOST_ROWS // 2)]
+    members = [rows[spread_out(len(rows), 24)] for rows in sorted(members, key=lambda rows: len(rows) < 2)]
+    return np.concatenate(members)[:MOST_ROWS]
+
+
+def _standardised(residual: np.ndarray) -> np.ndarray:
+    size = np.sqrt((residual**2).mean(axis=0))
+    varies = size > 1e-9 * size.max()
+    return residual[:, varies] / size[varies]
+
+
+def _redundancy(d: np.ndarray, spanned: np.ndarray) -> float:
+    """A coefficient's summed squared correlation with the others, or 0 if that could be chance.
+
+    Under independence, each product of two rows' values is as likely to be positive as negative.
+    """
+    reach = 5 * np.median(np.abs(d - np.median(d, axis=0)), axis=0) / special.ndtri(0.75)
+    free = linalg.null_space(spanned.T)
+    if free.shape[1] < 3:
+        return 0.0
+    rows = free.T @ d
+    rows = _standardised(np.clip(rows, -reach, reach))
+    if not rows.size:
+        return 0.0
+    apart, squares = ~np.eye(len(rows), dtype=bool), rows**2
+    chance = squares @ squares.T
+    excess = ((rows @ rows.T) ** 2 - chance)[apart]
+    # A scaled chi-square with the sum's mean and variance.
+    mean, variance = chance[apart].sum(), 4 * (chance**2 - squares**2 @ squares.T**2)[apart].sum() + 1e-300
+    p_value = special.gammaincc(mean**2 / variance, (excess.sum() + mean) * mean / variance)
+    return float(excess.mean() / rows.shape[1]) if p_value < ALARM / 2 else 0.0
+
+
+def dependent_coefficients(problem: WaveletProblem, remedy: str, strata: Factor | None = None) -> list[str]:
+    """For the models that take the coefficients of errors and of random effects to be independent."""
+    design, d = problem.design, problem.d
+    unit = next((term.group for term in design.random if term.group), None)
+    rows, stratum = _some_rows(d, unit), np.zeros(len(d), int) if strata is None else strata.codes
+    groups = [rows[stratum[rows] == code] for code in np.unique(stratum[rows])]
+    found = [_redundancy(d[own], _spanned(design, own)) for own in groups]
+    if (
+        unit is not None and len(design.random) == 1 and strata is None
+    ):  # one curve of each shows the units' own
+        own = rows[np.unique(unit.codes[rows], return_index=True)[1]]
+        found.append(_redundancy(d[own], design.X[own]))
+    if max(found) < 0.2:
+        return []
+    return [
+        f"The residuals' wavelet coefficients are correlated: on average each moves with {max(found):.1f} others. This "
+        f"model takes them to be independent, so its bands may be too narrow and its evidence too strong. Use {remedy}."
+    ]
+
+
+def _responds_differently(design: Design, values: np.ndarray, unit: Factor, own: np.ndarray) -> bool:
+    """An F test of unit by variable, summed over x, with Satterthwaite's degrees of freedom."""
+    rows = _some_rows(values, unit)
+    member = unit.codes[rows, None] == np.unique(unit.codes[rows])
+    free = linalg.null_space(_spanned(design, rows).T)
+    crossed = free.T @ (member[:, :, None] * own[rows, None]).reshape(len(rows), -1)
+    if not crossed.size:
+        return False
+    basis, sizes, _ = np.linalg.svd(crossed)
+    first = int((sizes > 1e-8).sum())
+    second = len(basis) - first
+    if not first or second < 2:
+        return False
+    rotated = _standardised(basis.T @ free.T @ values[rows])
+    gram = rotated[first:] @ rotated[first:].T
+    if not gram.trace() > 0:
+        return bool(rotated.size)
+    ratio = (rotated[:first] ** 2).sum() / first / (gram.trace() / second)
+    dimension = np.clip((gram.trace() / second) ** 2 / (gram[~np.eye(second, dtype=bool)] ** 2).mean(), 1, 30)
+    return bool(ratio > 1.25 and special.fdtrc(first * dimension, second * dimension, ratio) < 5 * ALARM)
+
+
+def _with_term(design: Design, unit: str, name: str) -> str:
+    """The formula, with a response of each unit to the variable."""
+    text, own = (
+        design.formula.text,
+        rf"\(\s*1\s*\|\s*{re.escape(unit)}\s*\)|\bC\({re.escape(unit)}\)|(?<![|:/*\w]){re.escape(unit)}(?![|:/*\w])",
+    )
+    shown = name if name.isidentifier() else f"`{name}`"
+    whole, extra = f"(1|{unit}/{shown})", f"(1|{unit}:{shown})"
+    if name not in design.factors:
+        whole, extra = f"({shown}|{unit})", f"(0 + {shown}|{unit})"
+    found = list(re.finditer(own, text))
+    if len(found) == 1 and text[: found[0].start()].count("(") == text[: found[0].start()].count(")"):
+        return text[: found[0].start()] + whole + text[found[0].end() :]
+    return f"{text} + {extra}"
+
+
+def _about_unit(design: Design, values: np.ndarray, unit: Factor) -> Iterator[str]:
+    variables = {name: np.eye(len(factor.levels))[factor.codes] for name, factor in design.factors.items()}
+    variables |= {
+        name: stats.zscore(design.frame[[name]].to_numpy(float))
+        for name in design.covariates
+        if design.frame[name].nunique() > 1
+    }
+    for name, own in variables.items():
+        if name in unit.name.split(":"):
+            continue
+        if len(np.unique(np.column_stack([unit.codes, own]), axis=0)) > len(unit.levels):
+            if _responds_differently(design, values, unit, own):
+                yield (
+                    f"The replicates show that the levels of {unit.name!r} respond differently to "
+                    f"{name!r}, and the formula "
+                    "leaves that out, so its bands are too narrow. Use the formula "
+                    f"{_with_term(design, unit.name, name)}"
+                )
+                return  # the new formula may change what else is needed
+        elif name in design.factors:
+            factor = design.factors[name]
+            counts = np.bincount(factor.codes[np.unique(unit.codes, return_index=True)[1]])
+            if lone := [level for level, count in zip(factor.levels, counts) if count == 1]:
+                yield (
+                    f"Level {listing(lone)} of {name!r} rests on one {unit.name} each, so its effect "
+                    "cannot be told from "
+                    f"that {unit.name}'s own."
+                )
+
+
+def about_units(problem: Problem) -> list[str]:
+    """Units that respond in their own ways, and levels that rest on one unit."""
+    design, units = problem.design, _units(problem.design)
+    if not isinstance(problem.data, Curves) or not units:
+        return []
+    values = fill_gaps(problem.data)
+    return [doubt for unit in units.values() for doubt in _about_unit(design, values, unit)]
+
+
+def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ()) -> list[str]:
+    """By a rank test on the size of each curve's residual, or of each unit's."""
+    design, values, found = problem.design, fill_gaps(problem.data), []
+    hat = np.linalg.qr(design.X)[0]
+    leverage = (hat**2).sum(axis=1)
+    residual = _standardised(values - hat @ (hat.T @ values))
+    if not residual.size or leverage.max() > 1 - 1e-9:
+        return []
+    size = (residual**2).mean(axis=1) / (1 - leverage)
+    for name, factor in design.factors.items():
+        if name in stratified or UNIT_NAMES.fullmatch(name):
+            continue
+        unit = next(iter(_units(design).values()), None)
+        key = np.arange(len(size)) if unit is None else unit.codes * len(factor.levels) + factor.codes
+        _, first, cell = np.unique(key, return_index=True, return_inverse=True)
+        sizes, codes = np.bincount(cell, size) / np.bincount(cell), factor.codes[first]
+        counts, medians = (
+            np.bincount(codes),
+            np.array([np.median(sizes[codes == code]) for code in np.unique(codes)]),
+        )
+        ranks = (stats.rankdata(sizes) - (len(sizes) + 1) / 2) / np.sqrt(len(sizes) * (len(sizes) + 1) / 12)
+        p_value = special.chdtrc(
+            len(counts) - 1, (np.bincount(codes, ranks) ** 2 / counts).sum()
+        )  # Kruskal and Wallis
+        if p_value < ALARM and medians.max() > 2.25 * medians.min():
+            remedy = worded(f"WFMM with strata={name!r}", f"--model wfmm --strata {name}")
+            found.append(
+                f"Curves vary {np.sqrt(medians.max() / max(medians.min(), 1e-300)):.1f} times as much "
+                f"where {name!r} is "
+                f"{factor.levels[medians.argmax()]!r} as where it is "
+                f"{factor.levels[medians.argmin()]!r}, and this model "
+                f"gives them one variance. Use {remedy}."
+            )
+    return found
