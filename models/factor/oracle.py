@@ -55,6 +55,9 @@ def _small(model: MixedModel[MixedFit]) -> MixedProblem:
         formula += " + (x|unit)" if len(set(blocks)) < len(blocks) else " + (1|unit)"
     if len(problem.gaps.basis):
         values[0, 1] = np.nan
+    if len(problem.blind):
+        design["x"] = 1.0 * (x > (x.min() + x.max()) / 2)
+        values[design["x"] > 0, 3] = np.nan
     strata = "stratum" if problem.components.factors and len(x) > 3 else None
     options = replace(
         problem.options, wavelet="haar", boundary="interval", selection="term", strata=strata, priors=None
@@ -103,6 +106,7 @@ def settings(model: MixedModel[MixedFit]) -> Plan:
     exact = factor.factor_marginals(small)
     used = {
         "a missing point": len(problem.gaps.basis),
+        "a point that a whole group lacks": len(problem.blind),
         "strata": options.strata,
         "a correlated slope": structure.pairs,
     }

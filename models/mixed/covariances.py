@@ -85,6 +85,24 @@ class GaussianFit(MixedFit):
             self.draws.by_chain(np.concatenate(parts)), data.grid, name=f"variance of {name}", labels=labels
         )
 
+    def variance_shares(self) -> dict[str, FunctionPosterior]:
+        """By name, the share of a curve's variance at each x that the residual and each random term hold.
+
+        A slope counts by its covariate's mean square, and strata by their numbers of curves.
+        """
+        problem, totals = self.posed, dict[str, np.ndarray]()
+        for part in problem.components.parts:
+            name = RESIDUAL if part.term is None else problem.design.random[part.term].name
+            variance = self.variance_function(name, stratum=part.stratum).draws.values
+            totals[name] = totals.get(name, 0) + variance * (part.Z**2).sum() * part.diagonal
+        whole, labels = sum(totals.values()), (problem.data.x_label, "share of variance")
+        return {
+            name: FunctionPosterior.from_draws(
+                total / whole, problem.grid, name=f"share of {name}", labels=labels
+            )
+            for name, total in totals.items()
+        }
+
     def plot_covariance(self, component: str = RESIDUAL, *, stratum: Level | None = None) -> Figure:
         """Draw the variance function beside the correlation surface; returns the Figure."""
         from bayesfanova.plots.wavelet import plot_covariance

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -171,35 +171,41 @@ class MixedFit(SampledFit, WaveletFit):
         """One unit or curve always gets the same draws, and different ones get independent draws."""
         return self.draws.rng(2, *"|".join(map(label, labels)).encode())
 
-    def _complete_units(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """Fill in the clinic of a known subject, and the like."""
-        known = self.posed.data.design
-        for term in self.posed.design.random:
-            given = [name for name in term.group_columns if name in frame]
-            if given and term.group_columns[-1] in given:
-                rows = known[
-                    np.all([known[name].map(label) == label(frame[name].iloc[0]) for name in given], axis=0)
-                ]
-                lacking = [
-                    name for name in term.group_columns if name not in given and rows[name].nunique() == 1
-                ]
-                frame = frame.assign(**{name: rows[name].iloc[0] for name in lacking})
-        return frame
+    def _known_of_units(self, at: Mapping[str, Level]) -> dict[str, Level]:
+        """What all the curves of the units in ``at`` share, such as a subject's group, age and clinic."""
+        design, known = self.posed.design, self.posed.data.design
+        groups = {name for term in design.random for name in term.group_columns}
+        used = groups | {
+            *design.factors,
+            *design.covariates,
+            *(f.name for f in self.posed.components.factors.values()),
+        }
+        found: dict[str, Level] = {}
+        for term in design.random:
+            given = [name for name in term.group_columns if name in at]
+            if set(given) - {*design.factors}:
+                rows = known[np.all([known[name].map(label) == label(at[name]) for name in given], axis=0)]
+                found |= {
+                    name: rows[name].tolist()[0]
+                    for name in sorted(used)
+                    if name in rows and rows[name].nunique() == 1
+                }
+        return found
 
     def _new_curve(self, at: At) -> pd.DataFrame:
         """One row with all that `predict` needs."""
-        design, at = self.posed.design, dict(at or {})
-        fixed = {*design.factors, *design.covariates}
-        extra = {
-            name: value for name, value in at.items() if name in self.posed.data.design and name not in fixed
+        design, columns = self.posed.design, self.posed.data.design
+        if at is not None and not isinstance(at, Mapping):
+            raise InputError(f"Give a dict from column to level, such as {{'subject': 's1'}}, not {at!r}.")
+        at = {
+            name if name in columns else design.variable_name(name): value
+            for name, value in (at or {}).items()
         }
-        frame = design.setting({name: value for name, value in at.items() if name not in extra})
-        slopes = {
-            name for variable in design.variables.values() for name in getattr(variable, "columns", ())
-        } - fixed
-        return self._complete_units(
-            frame.assign(**({name: design.frame[name].mean() for name in slopes} | extra))
-        )
+        at, fixed = self._known_of_units(at) | at, {*design.factors, *design.covariates}
+        frame = design.setting({name: value for name, value in at.items() if name in fixed})
+        slopes = {name for variable in design.variables.values() for name in getattr(variable, "columns", ())}
+        others = {name: design.frame[name].mean() for name in slopes - fixed}
+        return frame.assign(**others | {name: value for name, value in at.items() if name not in fixed})
 
     def predict(self, at: At = None, *, noise: bool = True) -> FunctionPosterior:
         """The posterior predictive distribution of a new curve.
@@ -208,7 +214,8 @@ class MixedFit(SampledFit, WaveletFit):
         ----------
         at : dict, optional
             Design values, as in `mean_curve`, and the random effects' units. A unit that was seen brings its
-            own effect; a new label, or none, gets a fresh one. Calls with different settings have
+            own effect, and whatever is the same in all its curves, such as its group. A new
+            label, or none, gets a fresh one. Calls with different settings have
             independent errors, so their results can be subtracted.
         noise : bool
             False leaves out the curve's own error, which gives the unit's mean curve.

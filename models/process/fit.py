@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from bayesfanova._errors import InputError
+from bayesfanova.core.contrasts import Step
 from bayesfanova.core.fit import At, Level
 from bayesfanova.data.curves import Curves, as_numbers
 from bayesfanova.models.process.laws import BY_GROUP, Hyperparameters
@@ -92,13 +93,13 @@ class ProcessFit(SampledFit):
             [self.weights({name: row[name] for name in self.posed.design.factors}).argmax() for row in rows]
         )
 
-    def comparisons(self) -> Iterator[tuple[str, Level, Level]]:
-        for variable, first, second in super().comparisons():
+    def comparisons(self) -> Iterator[Step]:
+        for step in super().comparisons():
             try:
-                self.weights({variable: first}), self.weights({variable: second})
+                self.difference(*step, None)
             except InputError:
                 continue
-            yield variable, first, second
+            yield step
 
     @property
     def has_overall_mean(self) -> bool:

@@ -9,8 +9,10 @@ from bayesfanova._errors import AnalysisWarning, InputError
 
 if TYPE_CHECKING:
     from bayesfanova import exact, models
+    from bayesfanova.checks.auditing import audit
     from bayesfanova.checks.calibration import calibrate
     from bayesfanova.checks.comparison import compare
+    from bayesfanova.checks.planning import power
     from bayesfanova.checks.predictive import predictive_check
     from bayesfanova.checks.validation import validate
     from bayesfanova.core.loading import load
@@ -29,12 +31,14 @@ __all__ = [
     "InputError",
     "Matrices",
     "Points",
+    "audit",
     "calibrate",
     "compare",
     "exact",
     "load",
     "load_example",
     "models",
+    "power",
     "predictive_check",
     "read_curves",
     "read_points",
@@ -50,10 +54,12 @@ _HOMES = {
     "FunctionPosterior": "posterior.function",
     "Matrices": "data.matrices",
     "Points": "data.curves",
+    "audit": "checks.auditing",
     "calibrate": "checks.calibration",
     "compare": "checks.comparison",
     "load": "core.loading",
     "load_example": "data.examples",
+    "power": "checks.planning",
     "predictive_check": "checks.predictive",
     "read_curves": "data.readers",
     "read_points": "data.readers",

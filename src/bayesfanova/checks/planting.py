@@ -11,6 +11,7 @@ import pandas as pd
 from bayesfanova.posterior.function import FunctionPosterior
 
 SHAPES = ("local", "broad", "constant", "wavy")
+DESIGNED_ERROR = (2 / 12) ** 0.5  # of a difference between two groups of 12, in sd
 
 
 def planted_effect(shape: str, length: int) -> np.ndarray:

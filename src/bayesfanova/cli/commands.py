@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 
 import click
-import numpy as np
 import pandas as pd
 
 import bayesfanova as bf
@@ -21,7 +20,6 @@ from bayesfanova.core.model import Model
 from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.design.design import Design
 from bayesfanova.design.formula import parse
 from bayesfanova.exact.evidence import EvidenceFit
 from bayesfanova.report.summary import FILES, Rule
@@ -51,19 +49,6 @@ def _permutation_tests(fit: Fit, request: Request) -> dict[str, pd.DataFrame]:
     return {"Permutation tests": pd.DataFrame.from_dict(rows, orient="index")} if rows else {}
 
 
-def _default_family(formula: str | Matrices, data: Curves | Points) -> tuple[Family, str]:
-    """And why."""
-    if isinstance(formula, Matrices) or parse(formula).random:
-        return FAMILIES["wfmm"], "it takes random effects"
-    if isinstance(data, Curves) and np.isnan(data.values).any():
-        return FAMILIES["wfmm"], "it takes missing points"
-    if len(data) <= Design(formula, data.design).X.shape[1]:
-        return FAMILIES["exact"], "without replicates, no other model can be fitted"
-    return FAMILIES[
-        "matrix-normal"
-    ], "for independent and complete curves it is exact, and allows for their covariance"
-
-
 def _fit(request: Request, model: Model[Fit], seed: int | None, scheduler: str | None = None) -> Fit:
     method: Callable[..., Fit] = model.fit
     executor = {"executor": scheduler} if scheduler and model.family.sampled else {}
@@ -73,12 +58,7 @@ def _fit(request: Request, model: Model[Fit], seed: int | None, scheduler: str |
 def fit(request: Request) -> None:
     if request.out:
         check_folder(request.out, FILES, request.overwrite)
-    formula, data = loading.read(request, request.model is not None and FAMILIES[request.model].points)
-    family, reason = (FAMILIES[request.model], "") if request.model else _default_family(formula, data)
-    if request.model is None and not request.permutations and set(request.flags) - set(family.flags):
-        family, reason = FAMILIES["wfmm"], f"it takes --{min(set(request.flags) - set(family.flags))}"
-    chosen = [f"Chose --model {family.kind}: {reason}."] * bool(reason)
-    loading.check_flags(request, [family])
+    family, formula, data, chosen = loading.choose(request)
     with without_doubts():  # they come once, before the wait or in the summary
         model = loading.make(request, family, formula, data)
         told = [*model.describe(), *chosen]

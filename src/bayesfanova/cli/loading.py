@@ -11,10 +11,12 @@ from bayesfanova._errors import InputError
 from bayesfanova.cli.request import Reading, Request
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
-from bayesfanova.core.registry import Family
+from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.matrices import Matrices, read_wfmm
 from bayesfanova.data.readers import NotCurves, read_curves, read_points
+from bayesfanova.design.design import Design
+from bayesfanova.design.formula import parse
 from bayesfanova.runtime.progress import working
 
 
@@ -58,7 +60,16 @@ def read(request: Request, points_allowed: bool = False) -> tuple[str | Matrices
     how = request.reading
     with working(f"Reading {how.file.name}"):
         data = _read_file(how, points_allowed)
+    if how.where:
+        data = data.where(*how.where)
+    if how.start is not None or how.end is not None:
+        data = data.between(how.start, how.end)
+    if how.drop_missing and (
+        used := [name for name in parse(request.formula).columns if name in data.design]
+    ):
+        data = data.dropna(*used)
     if how.log2:
+        data.notes.append("took base-2 logarithms")
         data.y_label = f"log2 {data.y_label}"
         if isinstance(data, Curves):
             data.values = _log2(data.values)
@@ -90,6 +101,29 @@ def check_flags(request: Request, families: Sequence[Family]) -> None:
         raise InputError(
             f"--{unused[0]} does not apply to {kinds} with these options. Leave it out, or choose another --model."
         )
+
+
+def _default_family(formula: str | Matrices, data: Curves | Points) -> tuple[Family, str]:
+    """And why."""
+    if isinstance(formula, Matrices) or parse(formula).random:
+        return FAMILIES["wfmm"], "it takes random effects"
+    if isinstance(data, Curves) and np.isnan(data.values).any():
+        return FAMILIES["wfmm"], "it takes missing points"
+    if len(data) <= Design(formula, data.design).X.shape[1]:
+        return FAMILIES["exact"], "without replicates, no other model can be fitted"
+    return FAMILIES[
+        "matrix-normal"
+    ], "for independent and complete curves it is exact, and allows for their covariance"
+
+
+def choose(request: Request) -> tuple[Family, str | Matrices, Curves | Points, list[str]]:
+    """The family that was asked for, or else one whose bands hold and a line that says why; and its data."""
+    formula, data = read(request, request.model is not None and FAMILIES[request.model].points)
+    family, reason = (FAMILIES[request.model], "") if request.model else _default_family(formula, data)
+    if request.model is None and not request.permutations and set(request.flags) - set(family.flags):
+        family, reason = FAMILIES["wfmm"], f"it takes --{min(set(request.flags) - set(family.flags))}"
+    check_flags(request, [family])
+    return family, formula, data, [f"Chose --model {family.kind}: {reason}."] * bool(reason)
 
 
 def make(request: Request, family: Family, formula: str | Matrices, data: Curves | Points) -> Model[Fit]:

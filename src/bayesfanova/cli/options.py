@@ -33,7 +33,14 @@ def _for(flag: str, text: str) -> str:
     return f"{', '.join(kind for kind, family in FAMILIES.items() if flag in family.flags)}: {text}"
 
 
-_analysis = _together(
+def _counts(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> tuple[int, ...]:
+    """From "8,12", or from a flag that is repeated."""
+    return tuple(
+        _COUNT(part, option, context) for text in given for part in text.replace(",", " ").split()
+    )
+
+
+_question = _together(
     click.argument("file", type=_PATH),
     click.argument("formula"),
     click.option(
@@ -41,10 +48,14 @@ _analysis = _together(
         type=click.IntRange(0),
         help="Makes the run repeatable. Drawn afresh and printed by default.",
     ),
+)
+_sampling = _together(
     click.option("--draws", type=_COUNT, help="Draws kept, for each chain."),
     click.option("--tune", type=click.IntRange(0), help="Warm-up iterations, for each chain."),
     click.option("--chains", type=_COUNT, help="Number of chains."),
     click.option("--thin", type=_COUNT, help="Sweeps for each draw kept."),
+)
+_settings = _together(
     click.option("--wavelet", help=_for("wavelet", "an orthogonal PyWavelets name.")),
     click.option(
         "--boundary",
@@ -63,6 +74,7 @@ _analysis = _together(
     click.option("--truncation", type=click.IntRange(2), help=_for("truncation", "the number of atoms.")),
     click.option("--bins", type=click.IntRange(2), help=_for("bins", "the number of bins of x.")),
 )
+_analysis = _together(_question, _sampling, _settings)
 _reading = _together(
     click.option(
         "--layout",
@@ -81,6 +93,18 @@ _reading = _together(
     click.option("--decimal", help="'.' or ','."),
     click.option("--sheet", help="The sheet of a workbook."),
     click.option("--log2", is_flag=True, help="Analyse the base-2 logarithm of the values."),
+    click.option(
+        "--from", "start", type=float, help="Analyse x from here. Choose it before you see the results."
+    ),
+    click.option("--to", "end", type=float, help="Analyse x up to here."),
+    click.option(
+        "--where",
+        multiple=True,
+        help="Keep the rows that meet a condition, such as 'age >= 60'; may be repeated.",
+    ),
+    click.option(
+        "--drop-missing", is_flag=True, help="Leave out, and count, rows that lack a column of the formula."
+    ),
     click.option("--x-label", help="The name and unit of x, for plots."),
     click.option("--y-label", help="The name and unit of the values, for plots."),
 )
@@ -92,6 +116,24 @@ _model = click.option(
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier results in --out.")
 _scheduler = click.option(
     "--scheduler", help="The address of a Dask scheduler, for permutations, refits and wfmm blocks."
+)
+_level = click.option("--level", type=_SHARE, default=0.95, show_default=True, help="Of the credible bands.")
+_study = _together(
+    _model,
+    click.option("--out", type=_PATH, help="A folder for the table and its figure."),
+    _overwrite,
+    _level,
+    click.option(
+        "--contrast", help="A variable, or 'variable,first,second'. By default the formula's first."
+    ),
+    click.option(
+        "--unit", help="The column of independent units. By default the formula's coarsest grouping."
+    ),
+    click.option("--runs", type=click.IntRange(2), help="Simulated data sets for each row of the table."),
+    _scheduler,
+    _question,
+    _settings,
+    _reading,
 )
 
 
@@ -111,7 +153,7 @@ def main() -> None:
     "--out", type=_PATH, help="A folder for report.html, summary.json, effects.csv, regions.csv and fit.nc."
 )
 @_overwrite
-@click.option("--level", type=_SHARE, default=0.95, show_default=True, help="Of the credible bands.")
+@_level
 @click.option(
     "--delta", type=click.FloatRange(0), help="Report differences larger than this, at the rate --fdr."
 )
@@ -170,6 +212,37 @@ def compare(**options: object) -> None:
         from bayesfanova.cli import commands
 
         commands.compare(Request.of(options))
+
+
+@main.command()
+@_study
+def audit(**options: object) -> None:
+    """Check that a model's bands hold on curves like yours.
+
+    Known effects are planted in your own residual curves. The exit status is 0 only if the model passes.
+    """
+    with running():
+        from bayesfanova.cli import studies
+
+        studies.audit(Request.of(options))
+
+
+@main.command()
+@click.option(
+    "--effect",
+    help="The difference to find: a number, or a file of x and values. By default the pilot's own.",
+)
+@click.option("--n", multiple=True, callback=_counts, help="Units in each group, such as 8,12,20.")
+@click.option(
+    "--trials", multiple=True, callback=_counts, help="Curves of each unit in each condition, such as 3,10."
+)
+@_study
+def power(**options: object) -> None:
+    """From pilot curves, the chance that studies of several sizes find an effect."""
+    with running():
+        from bayesfanova.cli import studies
+
+        studies.power(Request.of(options))
 
 
 @main.command()

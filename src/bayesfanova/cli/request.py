@@ -24,6 +24,10 @@ class Reading:
     decimal: str | None = None
     sheet: str | None = None
     log2: bool = False
+    start: float | None = None
+    end: float | None = None
+    where: tuple[str, ...] = ()
+    drop_missing: bool = False
     x_label: str | None = None
     y_label: str | None = None
 
@@ -59,6 +63,12 @@ class Request:
     between: str | None = None
     leave_out: str | None = None
     folds: int = 10
+    contrast: str | None = None
+    unit: str | None = None
+    runs: int | None = None
+    effect: str | None = None
+    n: tuple[int, ...] = ()
+    trials: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, options: Mapping[str, object]) -> Request:

@@ -10,6 +10,7 @@ from scipy import linalg, special, stats
 
 from bayesfanova._errors import listing, worded
 from bayesfanova.core.problem import Problem
+from bayesfanova.core.residuals import groupings
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.curves import Curves, fill_gaps
 from bayesfanova.data.factors import Factor
@@ -19,12 +20,6 @@ from bayesfanova.design.doubts import UNIT_NAMES
 
 ALARM = 0.002  # the chance of a warning on data that suit the model
 MOST_ROWS = 240  # enough to see what matters, at a cost that does not grow
-
-
-def _units(design: Design) -> dict[str, Factor]:
-    """The groupings of the random terms, and fixed factors that are named like subjects."""
-    units = {term.group.name: term.group for term in design.random if term.group}
-    return units | {name: factor for name, factor in design.factors.items() if UNIT_NAMES.fullmatch(name)}
 
 
 def _spanned(design: Design, rows: np.ndarray) -> np.ndarray:
@@ -160,7 +155,7 @@ def _about_unit(design: Design, values: np.ndarray, unit: Factor) -> Iterator[st
 
 def about_units(problem: Problem) -> list[str]:
     """Units that respond in their own ways, and levels that rest on one unit."""
-    design, units = problem.design, _units(problem.design)
+    design, units = problem.design, groupings(problem.design)
     if not isinstance(problem.data, Curves) or not units:
         return []
     values = fill_gaps(problem.data)
@@ -179,7 +174,7 @@ def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ())
     for name, factor in design.factors.items():
         if name in stratified or UNIT_NAMES.fullmatch(name):
             continue
-        unit = next(iter(_units(design).values()), None)
+        unit = next(iter(groupings(design).values()), None)
         key = np.arange(len(size)) if unit is None else unit.codes * len(factor.levels) + factor.codes
         _, first, cell = np.unique(key, return_index=True, return_inverse=True)
         sizes, codes = np.bincount(cell, size) / np.bincount(cell), factor.codes[first]

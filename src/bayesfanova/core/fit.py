@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from itertools import combinations
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,12 +12,14 @@ import pandas as pd
 import xarray as xr
 
 from bayesfanova._errors import InputError, warn
-from bayesfanova.core import export, results, storage
+from bayesfanova.core import contrasts, export, results, sizes, storage
+from bayesfanova.core.contrasts import MOST_LEVELS, At, Level, Step
 from bayesfanova.core.draws import Draws, Run, draws_dataset
 from bayesfanova.core.model import Model
 from bayesfanova.data.curves import Curves
-from bayesfanova.data.factors import label
 from bayesfanova.posterior import arviz
+from bayesfanova.posterior.effect import TermEffect
+from bayesfanova.posterior.family import ContrastFamily
 from bayesfanova.posterior.function import FunctionPosterior, plot_together
 from bayesfanova.report.summary import Summary
 from bayesfanova.runtime.files import Place, as_path
@@ -29,23 +30,8 @@ if TYPE_CHECKING:
 
     from bayesfanova.plots.style import Drawn
 
-Level = str | float
-At = Mapping[str, Level] | None
+__all__ = ["At", "Fit", "Level", "check_same_data"]
 FEWEST_DRAWS = 100  # fewer cannot place the ends of a 95% band
-
-
-def _named(at: At) -> list[str]:
-    return [f"{name} = {label(value)}" for name, value in (at or {}).items()]
-
-
-def _rise(values: pd.Series) -> tuple[float, float]:
-    """Two values of a covariate, one standard deviation apart as far as its range allows."""
-    if values.nunique() == 2:
-        return float(values.max()), float(values.min())
-    digits = 2 - int(np.floor(np.log10(values.std())))
-    ends = (round(values.mean() + sign * values.std() / 2, digits) for sign in (1, -1))
-    high, low = np.clip(list(ends), values.min(), values.max()).tolist()
-    return high, low
 
 
 class Fit(ABC):
@@ -165,19 +151,15 @@ class Fit(ABC):
         )
 
     def difference(self, variable: str, first: Level, second: Level, at: At) -> np.ndarray:
-        return self.weights({**(at or {}), variable: first}) - self.weights({**(at or {}), variable: second})
+        return contrasts.weights_of(self, [Step(variable, first, second)], at)
 
-    def comparisons(self) -> Iterator[tuple[str, Level, Level]]:
+    def comparisons(self) -> Iterator[Step]:
         """Pairs of levels for each factor, and a rise in each covariate."""
         design = self.posed.design
-        for factor in design.factors.values():
-            pairs = list(combinations(factor.levels, 2))
-            if len(factor.levels) > results.MOST_LEVELS:
-                pairs = pairs[: len(factor.levels) - 1]
-            yield from ((factor.name, first, second) for second, first in pairs)
+        for name, factor in design.factors.items():
+            yield from contrasts.steps_of(design, name, len(factor.levels) <= MOST_LEVELS)
         for name in design.covariates:
-            if design.frame[name].nunique() > 1:
-                yield name, *_rise(design.frame[name].astype(float))
+            yield from contrasts.steps_of(design, name)
 
     def warn_of_doubts(self) -> None:
         try:
@@ -197,7 +179,7 @@ class Fit(ABC):
 
         Other factors are averaged with equal weights, and other covariates stand at their means.
         """
-        return self.combination(self.weights(at), ", ".join(_named(at)) or "mean curve")
+        return self.combination(self.weights(at), ", ".join(contrasts.named(at)) or "mean curve")
 
     def contrast(self, variable: str, first: Level, second: Level, *, at: At = None) -> FunctionPosterior:
         """The mean curve where ``variable`` is ``first`` minus that where it is ``second``.
@@ -211,8 +193,82 @@ class Fit(ABC):
         at : dict, optional
             Settings of other variables, as in `mean_curve`.
         """
-        name = ", ".join([f"{variable}: {label(first)} − {label(second)}", *_named(at)])
-        return self.combination(self.difference(variable, first, second, at), name).as_difference()
+        return contrasts.difference(self, [Step(variable, first, second)], at)
+
+    def contrasts(
+        self,
+        factor: str,
+        *,
+        by: str | Sequence[str] | None = None,
+        against: Level | None = None,
+        at: At = None,
+    ) -> ContrastFamily:
+        """A family of contrasts whose bands and regions hold jointly, over the contrasts and over x.
+
+        Parameters
+        ----------
+        factor : str
+            By default, all pairs of its levels are taken.
+        by : str or sequence of str, optional
+            Repeat them within each level of other factors.
+        against : optional
+            Set each level against this one only, such as a control.
+        at : dict, optional
+            Settings of other variables, as in `mean_curve`.
+        """
+        return contrasts.family(self, factor, by, against, at)
+
+    def effect(self, term: str) -> TermEffect:
+        """Where a whole term of the formula matters, such as "diet" or "diet:hours"."""
+        return contrasts.effect(self, term)
+
+    def slope(self, covariate: str, *, at: At = None) -> FunctionPosterior:
+        """The change in the mean curve for each unit of a covariate.
+
+        Where the formula is not linear in it, this is the mean slope over one sd about the covariate's mean.
+        """
+        design = self.posed.design
+        name = design.variable_name(covariate)
+        steps = [] if name in design.factors else contrasts.steps_of(design, name)
+        if not steps:
+            raise InputError(f"{name!r} is not a covariate that varies, so it has no slope. Use contrast.")
+        weights = self.difference(*steps[0], at) / (float(steps[0].first) - float(steps[0].second))
+        f = self.combination(weights, ", ".join([f"slope of {name}", *contrasts.named(at)])).as_difference()
+        f.labels = f.labels[0], f"{f.labels[1]} for each unit of {name}"
+        return f
+
+    def effect_size(
+        self, variable: str, first: Level, second: Level, *, scale: str = "sd", at: At = None
+    ) -> FunctionPosterior:
+        """A `contrast` with its units taken out.
+
+        Parameters
+        ----------
+        variable, first, second, at
+            As for `contrast`.
+        scale : {"sd", "percent"}
+            "sd" divides by the sd at each x of single curves about their fixed effects, random effects included.
+            Its posterior is the Bayesian bootstrap of whole units. "percent" gives 100 (first - second) / |second|.
+        """
+        return sizes.effect_size(self, variable, first, second, scale, at)
+
+    def peaks(
+        self,
+        factor: str,
+        start: float | None = None,
+        end: float | None = None,
+        *,
+        lowest: bool = False,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """The height and position of each level's mean curve at its peak, and their differences between levels.
+
+        Returns
+        -------
+        DataFrame
+            The ``median`` and the interval from ``lower`` to ``upper``. `FunctionPosterior.peak` has the draws.
+        """
+        return sizes.peaks(self, factor, start, end, lowest, level)
 
     @cached_property
     def log_likelihood(self) -> xr.DataArray:

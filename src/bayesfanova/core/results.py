@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -12,33 +12,71 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from bayesfanova._errors import InputError, warn
+from bayesfanova.core import contrasts
+from bayesfanova.core.contrasts import MOST_CROSSED, MOST_LEVELS
 from bayesfanova.data.factors import label
-from bayesfanova.report.summary import FILES, Contrast, Rule, Summary
+from bayesfanova.design.design import INTERCEPT
+from bayesfanova.posterior.effect import TermEffect
+from bayesfanova.report.summary import FILES, Contrast, Rule, Summary, stretches
 from bayesfanova.runtime.files import check_folder, together
 from bayesfanova.runtime.progress import working
 
 if TYPE_CHECKING:
     from bayesfanova.core.fit import Fit
     from bayesfanova.plots.style import Drawn
+    from bayesfanova.report.files import Report
 
-__all__ = ["MOST_LEVELS", "Rule", "keeping", "summarise", "write"]
-MOST_LEVELS = 12  # beyond this, each level is set against the first and not against every other
+__all__ = ["Rule", "keeping", "summarise", "write"]
 
 
-def summarise(fit: Fit, rule: Rule, also: Callable[[Contrast], None] | None = None) -> Summary:
-    """Go through the contrasts one at a time, since their draws are large; ``also`` sees every one."""
-    findings, regions, pairs = [], [], list(fit.comparisons())
-    with working(f"{fit.model.family.title}: summarising", len(pairs) + 1) as advance:
-        for variable, first, second in pairs:
-            contrast = Contrast(
-                variable, label(first), label(second), fit.contrast(variable, first, second), rule
-            )
+def _contrasts(fit: Fit, rule: Rule) -> Iterator[Contrast]:
+    """Those of each variable, then each interaction's differences of differences."""
+    design = fit.posed.design
+    for variable, first, second in fit.comparisons():
+        step = None if variable in design.factors else float(first) - float(second)
+        yield Contrast(
+            variable, label(first), label(second), fit.contrast(variable, first, second), rule, step
+        )
+    for names in dict.fromkeys(map(design.term_variables, range(len(design.terms)))):
+        crossed = contrasts.crossed_steps(design, names, MOST_CROSSED) if len(names) > 1 else []
+        for steps in crossed if fit.has_overall_mean and len(crossed) <= 3 * MOST_CROSSED else []:
+            yield Contrast(":".join(names), *contrasts.sides(steps), contrasts.difference(fit, steps), rule)
+
+
+def _effects(fit: Fit) -> list[TermEffect]:
+    """Of every term, unless each is one contrast already."""
+    design = fit.posed.design
+    terms = [term for term in design.terms if term != INTERCEPT]
+    if len(design.columns) == len(design.terms) and len(terms) <= len(design.factors) + len(
+        design.covariates
+    ):
+        return []
+    enough = fit.has_overall_mean and len(fit.draws) >= 10 * len(design.columns)
+    return [fit.effect(term) for term in terms] if enough else []
+
+
+def _whole_terms(effects: Sequence[TermEffect], level: float) -> dict[str, pd.DataFrame]:
+    rows = {
+        effect.name: (effect.df, stretches(effect.regions(level=level), effect.grid) or "nowhere clearly")
+        for effect in effects
+    }
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["df", "where"])
+    return {"Where each whole term matters": table} if rows else {}
+
+
+def summarise(fit: Fit, rule: Rule, report: Report | None = None) -> Summary:
+    """Go through the contrasts one at a time, since their draws are large."""
+    findings, regions = [], []
+    with working(f"{fit.model.family.title}: summarising"):
+        for contrast in _contrasts(fit, rule):
             findings.append(contrast.finding())
             regions.append(contrast.regions)
-            if also is not None:
-                also(contrast)
-            advance()
-        tables, doubts = fit.tables(), fit.model.doubts() + fit.doubts()
+            if report is not None:
+                report.add_contrast(contrast)
+        effects = _effects(fit)
+        tables, doubts = fit.tables() | _whole_terms(effects, rule.level), fit.model.doubts() + fit.doubts()
+        if report is not None:
+            report.add_figures("terms", ((effect.name, effect.plot(rule.level)) for effect in effects))
     if len(fit.diagnostics):
         worst = {
             "largest R-hat": fit.diagnostics["r_hat"].max(),
@@ -96,10 +134,11 @@ def write(
     family = fit.model.family
     report = Report(family.kind, family.title, str(fit.model.formula), family.sampled)
     with keeping(fit, folder), working(f"{family.title}: writing the report"):
-        summary = summarise(fit, rule, report.add_contrast)
+        summary = summarise(fit, rule, report)
         summary.tables |= extra or {}
         summary.description += notes
-        report.add_figures(_overview(fit), fit.figures())
+        report.add_figures("overview", _overview(fit))
+        report.add_figures("own", fit.figures())
         settings = fit.run.settings() | {"level": rule.level, "delta": rule.delta, "fdr": rule.fdr}
         with together(folder, report.files(summary, fit.diagnostics, settings, fit.headline()), overwrite):
             fit.save(folder / "fit.nc", overwrite=overwrite)

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_count, listing, worded
+from bayesfanova.data import selection
 from bayesfanova.data.factors import Factor, plain_numbers
 from bayesfanova.data.times import elapsed
 
@@ -146,7 +147,36 @@ class Curves:
     def with_values(self, values: ArrayLike, design: DesignTable | None = None) -> Curves:
         """Curves on the same grid with other values, such as ``np.log2(curves.values)``, or another design."""
         design = self.design if design is None else design
-        return Curves(values, self.grid, design, x_label=self.x_label, y_label=self.y_label)
+        return Curves(values, self.grid, design, x_label=self.x_label, y_label=self.y_label, notes=self.notes)
+
+    def changed(self, note: str, values: ArrayLike, grid: ArrayLike | None = None) -> Curves:
+        """With other values, and a ``note`` that records the step."""
+        labels, grid = {"x_label": self.x_label, "y_label": self.y_label}, self.grid if grid is None else grid
+        return Curves(values, grid, self.design, **labels, notes=[*self.notes, note])
+
+    def _kept(self, rows: np.ndarray, note: str) -> Curves:
+        chosen = self[rows]
+        return chosen.changed(note, chosen.values) if note else self
+
+    def between(self, start: float | None = None, end: float | None = None) -> Curves:
+        """The part of each curve from ``start`` to ``end``. Choose it before you look at the results.
+
+        Curves with no value there are left out, and counted in the notes.
+        """
+        inside, note = selection.within(self.grid, start, end)
+        seen = np.isfinite(self.values[:, inside]).any(axis=1)
+        if not seen.any():
+            raise InputError("No curve has a value in that stretch.")
+        note += f", and left out {(~seen).sum()} curves with no value there" * (not seen.all())
+        return self[seen].changed(note, self.values[seen][:, inside], self.grid[inside])
+
+    def where(self, *conditions: str) -> Curves:
+        """The curves that meet all the conditions, such as "group = a", "site = x, y", "sex != f" or "age >= 60"."""
+        return self._kept(*selection.meeting(self.design, conditions))
+
+    def dropna(self, *columns: str) -> Curves:
+        """Without the curves that lack a value in these design columns, or in any. The notes count them."""
+        return self._kept(*selection.complete(self.design, columns))
 
     def __repr__(self) -> str:
         return (
@@ -200,6 +230,22 @@ class Points:
 
     def __len__(self) -> int:
         return len(self.x)
+
+    def _kept(self, rows: np.ndarray, note: str) -> Points:
+        labels, notes = {"x_label": self.x_label, "y_label": self.y_label}, [*self.notes, note]
+        return Points(self.x[rows], self.y[rows], self.design[rows], **labels, notes=notes) if note else self
+
+    def between(self, start: float | None = None, end: float | None = None) -> Points:
+        """As `Curves.between`."""
+        return self._kept(*selection.within(self.x, start, end))
+
+    def where(self, *conditions: str) -> Points:
+        """As `Curves.where`."""
+        return self._kept(*selection.meeting(self.design, conditions))
+
+    def dropna(self, *columns: str) -> Points:
+        """As `Curves.dropna`."""
+        return self._kept(*selection.complete(self.design, columns))
 
     def __repr__(self) -> str:
         return (

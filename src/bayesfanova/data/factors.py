@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
 
-from bayesfanova._errors import InputError, unknown
+from bayesfanova._errors import InputError, unknown, worded
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -22,9 +22,10 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
     values = frame[name]
     missing = np.flatnonzero(values.isna().to_numpy())
     if len(missing):
+        remedy = worded(f"curves.dropna({name!r})", "--drop-missing")
         raise InputError(
             f"Column {name!r} is missing in {len(missing)} of {len(frame)} rows (first in data row "
-            f"{missing[0] + 1}). Fill it in, remove those rows, or leave it out of the formula."
+            f"{missing[0] + 1}). Fill it in, remove those rows with {remedy}, or leave it out of the formula."
         )
     return values
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.linalg import null_space
 
 from bayesfanova._errors import InputError, check_choice, listing, unknown
-from bayesfanova.data.factors import Factor, column
+from bayesfanova.data.factors import Factor, column, label
 from bayesfanova.design import doubts
 from bayesfanova.design.covariates import Covariate
 from bayesfanova.design.formula import Formula, parse
@@ -176,7 +176,12 @@ class Design:
             f"{f.name}: factor with {len(f.levels)} levels ({listing(f.levels)})"
             for f in self.factors.values()
         ]
-        lines += [f"{name}: covariate with mean {self.frame[name].mean():.4g}" for name in self.covariates]
+        for name in self.covariates:
+            values = np.unique(self.frame[name])
+            two = f"; its two values, {listing(map(label, values))}, are set against each other" * (
+                len(values) == 2
+            )
+            lines.append(f"{name}: covariate with mean {self.frame[name].mean():.4g}{two}")
         return lines + [f"({term.name}): {len(term.levels)} random effects" for term in self.random]
 
     def doubts(self) -> list[str]:

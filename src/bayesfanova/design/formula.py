@@ -16,6 +16,7 @@ from bayesfanova.design.syntax import (
     misread,
     quoted,
     read_random_term,
+    read_term,
     unwrapped,
     write_term,
 )
@@ -49,6 +50,15 @@ class Formula:
 
     def __str__(self) -> str:
         return self.text
+
+    @property
+    def columns(self) -> list[str]:
+        """The names that it mentions."""
+        random = [read_random_term(term) for term in self.random]
+        variables = [node for term in self.fixed for node in read_term(term)]
+        variables += [node for slope, _ in random for node in slope]
+        names = [part.text for node in variables for part in node.walk() if part.kind == "name"]
+        return list(dict.fromkeys(names + [name for _, group in random for name in group]))
 
     def to_json(self) -> dict[str, object]:
         """The formula as plain lists, strings and numbers."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bayesfanova.plots.style import BLUE, GREY, RED, axes, colours, legend, outline_of, panels, shade
+from bayesfanova.plots.style import BLUE, GREY, RED, axes, colours, legend, outline_of, panels, shade, text
 
 MOST_IN_LEGEND = 12
 
@@ -103,6 +103,51 @@ def plot_function(
         low, high = min(low, -marks.delta), max(high, marks.delta)
     if high > low:
         ax.set_ylim(low - 0.08 * (high - low), high + 0.04 * (high - low))
+    legend(ax, list(handles.values()), list(handles))
+    return ax
+
+
+def plot_family(names: Sequence[str], draw: Callable[[str, Axes], object]) -> Figure:
+    columns = min(len(names), 3)
+    figure, grid = panels(-(-len(names) // columns), columns, 3.9, 2.9, sharey=True)
+    ranges, keys = list[float](), dict[str, Artist]()
+    for i, (name, ax) in enumerate(zip(names, grid)):
+        draw(name, ax)
+        ranges += ax.get_ylim()
+        ax.set_title(text(name, 40), loc="left", fontsize="medium")
+        ax.yaxis.label.set_visible(i % columns == 0)
+        if (own := ax.get_legend()) is not None:
+            keys |= {
+                label.get_text(): handle
+                for label, handle in zip(own.get_texts(), own.legend_handles)
+                if handle
+            }
+            own.remove()
+    grid[0].set_ylim(min(ranges), max(ranges))
+    figure.legend(
+        list(keys.values()), list(keys), loc="outside lower center", ncols=4, frameon=False, fontsize="small"
+    )
+    for spare in grid[len(names) :]:
+        spare.remove()
+    return figure
+
+
+def plot_statistic(
+    statistic: xr.DataArray, threshold: float, level: float, labels: tuple[str, str], ax: Axes | None
+) -> Axes:
+    ax, x, values = (
+        axes(ax, labels[0], "F-like statistic", labels[1]),
+        statistic["x"].values,
+        statistic.values,
+    )
+    handles = {
+        "statistic": ax.plot(x, values, color=BLUE, linewidth=1.3)[0],
+        f"{100 * level:g}% threshold": ax.axhline(threshold, color=RED, linestyle="--", linewidth=0.9),
+    }
+    ax.fill_between(
+        x, threshold, values, values > threshold, interpolate=True, color=BLUE, alpha=0.2, linewidth=0
+    )
+    ax.set_ylim(0, None)
     legend(ax, list(handles.values()), list(handles))
     return ax
 

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfanova._errors import check_probability
+from bayesfanova._errors import InputError, check_probability
 
 
-def flag(probability: np.ndarray, fdr: float) -> np.ndarray:
-    """The largest set of the form {p >= threshold} whose mean 1 - p is at most ``fdr``."""
+def flag(probability: np.ndarray, fdr: float, floor: float = 0.0) -> np.ndarray:
+    """The largest set of the form {p >= threshold} whose mean 1 - p is at most ``fdr``, with no p below ``floor``."""
     check_probability("fdr", fdr)
+    if not 0 <= floor <= 1:
+        raise InputError(f"floor is a probability, from 0 to 1, not {floor}.")
     ordered = np.sort(probability)[::-1]
     rate = np.cumsum(1 - ordered) / np.arange(1, len(ordered) + 1)
     # Equal probabilities are flagged together or not at all, so that order cannot matter.
-    allowed = (rate <= fdr) & np.append(ordered[1:] < ordered[:-1], True)
+    allowed = (rate <= fdr) & (ordered >= floor) & np.append(ordered[1:] < ordered[:-1], True)
     return probability >= ordered[allowed][-1] if allowed.any() else np.zeros(len(ordered), bool)
 
 
@@ -54,6 +56,20 @@ def runs(labels: np.ndarray) -> list[slice]:
     """Maximal stretches of one non-zero label."""
     edges = np.concatenate([[0], np.flatnonzero(labels[1:] != labels[:-1]) + 1, [len(labels)]])
     return [slice(a, b) for a, b in zip(edges[:-1], edges[1:]) if labels[a]]
+
+
+def summit(grid: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The height and position of each row's maximum, by a parabola through the highest point and its neighbours."""
+    top = values.argmax(axis=1)
+    around = np.clip(top[:, None] + [-1, 0, 1], 0, len(grid) - 1)
+    x, y = grid[around], np.take_along_axis(values, around, axis=1)
+    height, position, inside = y[:, 1].copy(), x[:, 1].copy(), (top > 0) & (top < len(grid) - 1)
+    (left, right), (rise, fall) = np.diff(x[inside]).T, np.diff(y[inside]).T
+    bend = (fall / right - rise / left) / (left + right)
+    slope = rise / left + bend * left
+    position[inside] -= slope / (2 * bend)
+    height[inside] -= slope**2 / (4 * bend)
+    return height, position
 
 
 def integration_weights(grid: np.ndarray, start: float, end: float) -> np.ndarray:

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_choice, check_probability
 from bayesfanova.data.curves import as_numbers
+from bayesfanova.data.selection import within
 from bayesfanova.posterior import arviz, discoveries
 
 if TYPE_CHECKING:
@@ -78,25 +79,34 @@ class FunctionPosterior:
         name: str = "f",
         labels: tuple[str, str] = ("x", "y"),
         is_difference: bool = False,
+        joint: Callable[[], np.ndarray] | None = None,
     ) -> None:
         # Draws are made on first use: an exact mean needs none.
         self._make, self.exact_mean, self.labels = draws, mean, labels
         self.grid, self.name = grid, name
         self.is_difference = is_difference  # whether zero is a value of interest
+        self._joint = joint
 
-    def as_difference(self) -> FunctionPosterior:
+    def among(self, joint: Callable[[], np.ndarray] | None) -> FunctionPosterior:
+        """A copy with no draws yet, whose simultaneous bands follow ``joint``, a family's `largest_deviation`."""
         return FunctionPosterior(
             self._make,
             self.grid,
             mean=self.exact_mean,
             name=self.name,
             labels=self.labels,
-            is_difference=True,
+            is_difference=self.is_difference,
+            joint=joint,
         )
+
+    def as_difference(self) -> FunctionPosterior:
+        copy = self.among(None)
+        copy.is_difference = True
+        return copy
 
     def outline(self, level: float) -> np.ndarray:
         """The mean and the pointwise band (3, T). The draws are not kept, as those of long curves are large."""
-        brief = FunctionPosterior(self._make, self.grid, mean=self.exact_mean)
+        brief = self.among(None)
         return np.array([brief.mean, *brief.band(level)])
 
     @classmethod
@@ -160,14 +170,16 @@ class FunctionPosterior:
         return self._on_grid(self._pointwise(lambda f: f.std(axis=0)))
 
     @cached_property
-    def _largest_deviation(self) -> np.ndarray:
-        """max_x |f(x) - mean(x)| / sd(x) for each draw, sorted."""
+    def largest_deviation(self) -> np.ndarray:
+        """max_x |f(x) - mean(x)| / sd(x) for each draw."""
+        if self._joint is not None:
+            return self._joint()
         largest, start = np.zeros(self.draws.shape[0] * self.draws.shape[1]), 0
         for block in self._blocks():
             mean, sd = (part.values[start : start + block.shape[1]] for part in (self.mean, self.sd))
             largest = np.maximum(largest, (np.abs(block - mean) / np.where(sd > 0, sd, np.inf)).max(axis=1))
             start += block.shape[1]
-        return np.sort(largest)
+        return largest
 
     def band(self, level: float = 0.95, *, simultaneous: bool = False) -> tuple[xr.DataArray, xr.DataArray]:
         """Lower and upper limits, each a DataArray (x), of a credible band.
@@ -183,7 +195,7 @@ class FunctionPosterior:
         check_probability("level", level)
         lower, upper = self._pointwise(lambda f: np.quantile(f, [(1 - level) / 2, (1 + level) / 2], axis=0))
         if simultaneous:
-            reach = np.quantile(self._largest_deviation, level, method="higher") * self.sd.values
+            reach = np.quantile(self.largest_deviation, level, method="higher") * self.sd.values
             lower, upper = (
                 np.minimum(lower, self.mean.values - reach),
                 np.maximum(upper, self.mean.values + reach),
@@ -195,7 +207,7 @@ class FunctionPosterior:
 
         The resolution is one over the number of draws.
         """
-        mean, sd, largest = np.abs(self.mean.values), self.sd.values, self._largest_deviation
+        mean, sd, largest = np.abs(self.mean.values), self.sd.values, np.sort(self.largest_deviation)
         z = np.divide(mean, sd, out=np.where(mean > 0, np.inf, 0.0), where=sd > 0)
         tails = self._pointwise(lambda f: 2 * np.minimum((f <= 0).mean(axis=0), (f >= 0).mean(axis=0)))
         return self._on_grid(
@@ -239,7 +251,12 @@ class FunctionPosterior:
             {name: int if name in ("sign", "points") else float for name in names}
         )
 
-    def regions(self, delta: float | None = None, fdr: float = 0.1, *, level: float = 0.95) -> pd.DataFrame:
+    def flagged_regions(self, flagged: np.ndarray, probability: np.ndarray) -> pd.DataFrame:
+        return self._intervals(flagged * np.where(self.mean.values < 0, -1, 1), probability)
+
+    def regions(
+        self, delta: float | None = None, fdr: float = 0.1, *, level: float = 0.95, floor: float = 0.5
+    ) -> pd.DataFrame:
         """Intervals on which f differs from zero, one a row.
 
         Parameters
@@ -251,6 +268,9 @@ class FunctionPosterior:
             Bayesian false discovery rate, used with ``delta``.
         level : float
             Level of the band, used without ``delta``.
+        floor : float
+            With ``delta``, no point of lower probability is flagged, however much of the rate is left. The papers'
+            rule is 0.
 
         Returns
         -------
@@ -263,10 +283,10 @@ class FunctionPosterior:
             lower, upper = self.band(level, simultaneous=True)
             flagged = (lower.values > 0) | (upper.values < 0)
         else:
-            flagged = discoveries.flag(probability, fdr)
-        return self._intervals(flagged * np.where(self.mean.values < 0, -1, 1), probability)
+            flagged = discoveries.flag(probability, fdr, floor)
+        return self.flagged_regions(flagged, probability)
 
-    def error_rates(self, delta: float, fdr: float = 0.1) -> pd.Series:
+    def error_rates(self, delta: float, fdr: float = 0.1, *, floor: float = 0.5) -> pd.Series:
         """The model's own estimates for ``regions(delta, fdr)``.
 
         Returns
@@ -276,7 +296,7 @@ class FunctionPosterior:
             up to 10% false positives. A rate whose denominator is empty is NaN.
         """
         p = self.probability(delta).values
-        flagged = discoveries.flag(p, fdr)
+        flagged = discoveries.flag(p, fdr, floor)
         areas = {"auc": discoveries.auc(p, p), "auc10": discoveries.auc(p, p, 0.1)}
         return pd.Series(
             {
@@ -328,6 +348,21 @@ class FunctionPosterior:
         arguments and the shape are those of `integral`.
         """
         return self._integrate(_MEASURES[measure_number(kind)](self.draws), start, end, window).rename(kind)
+
+    def peak(
+        self, start: float | None = None, end: float | None = None, *, lowest: bool = False
+    ) -> xr.Dataset:
+        """Draws (chain, draw) of the ``height`` and ``position`` of the maximum over [start, end], or the minimum.
+
+        Subtract two from one fit for their difference.
+        """
+        inside, sign = within(self.grid, start, end)[0], -1 if lowest else 1
+        first = self.draws.isel(x=0, drop=True)
+        values = sign * self.draws.values[..., inside].reshape(first.size, -1)
+        height, position = (
+            part.reshape(first.shape) for part in discoveries.summit(self.grid[inside], values)
+        )
+        return xr.Dataset({"height": first.copy(data=sign * height), "position": first.copy(data=position)})
 
     def diagnostics(self) -> pd.DataFrame:
         """ArviZ's R-hat and bulk and tail effective sample sizes at each x."""

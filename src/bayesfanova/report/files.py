@@ -80,10 +80,9 @@ class Report:
                 (f.name, _inline(f.plot(rule.level, delta=rule.delta, fdr=rule.fdr)))
             )
 
-    def add_figures(self, overview: Iterable[tuple[str, Drawn]], own: Iterable[tuple[str, Drawn]]) -> None:
+    def add_figures(self, section: str, figures: Iterable[tuple[str, Drawn]]) -> None:
         with plt.ioff():
-            for section, figures in {"overview": overview, "own": own}.items():
-                self._pictures[section] = [(title, _inline(drawn)) for title, drawn in figures]
+            self._pictures[section] = [(title, _inline(drawn)) for title, drawn in figures]
 
     def _versions(self) -> dict[str, str]:
         libraries = ["numpy", "scipy", "numba", "pywavelets", *(["pymc", "arviz"] if self._sampled else [])]

@@ -31,6 +31,18 @@ class Rule:
         return f"by more than {self.delta:g}, at a {100 * self.fdr:g}% false discovery rate"
 
 
+def _position(x: float, grid: np.ndarray) -> str:
+    return f"{x:.{max(4, int(np.log10(np.abs(grid).max() / np.ptp(grid))) + 4)}g}"
+
+
+def stretches(regions: pd.DataFrame, grid: np.ndarray) -> str:
+    """The three longest, and a count of the rest."""
+    longest = regions.nlargest(3, "points").sort_values("start")[["start", "end"]].to_numpy()
+    spans = [" to ".join(_position(x, grid) for x in dict.fromkeys(ends)) for ends in longest]
+    more = f" and {len(regions) - 3} shorter stretch{'es' * (len(regions) > 4)}"
+    return ", ".join(spans) + more * (len(regions) > 3)
+
+
 @dataclass(frozen=True)
 class Contrast:
     variable: str
@@ -38,35 +50,44 @@ class Contrast:
     second: str
     f: FunctionPosterior
     rule: Rule
+    step: float | None = None  # first - second, for a covariate
 
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         names = pd.DataFrame(
             {"variable": self.variable, "first": self.first, "second": self.second}, table.index
         )
-        return pd.concat([names, table], axis=1)
+        table = pd.concat([names, table], axis=1)
+        return table if self.step is None else table.assign(slope=table["mean"] / self.step)
 
     @cached_property
     def regions(self) -> pd.DataFrame:
         return self.labelled(self.f.regions(self.rule.delta, self.rule.fdr, level=self.rule.level))
 
-    def finding(self) -> str:
-        regions, grid = self.regions, self.f.grid
-        if regions.empty:
-            return f"{self.variable}: no clear difference between {self.first} and {self.second}."
-        digits = max(4, int(np.log10(np.abs(grid).max() / np.ptp(grid))) + 4)
-        parts = []
-        for sign, word in ((1, "above"), (-1, "below")):
-            side = regions[regions["sign"] == sign]
-            longest = side.nlargest(3, "points").sort_values("start")[["start", "end"]].to_numpy()
-            spans = [f"{a:.{digits}g}" if a == b else f"{a:.{digits}g} to {b:.{digits}g}" for a, b in longest]
-            more = f" and {len(side) - 3} shorter stretch{'es' * (len(side) > 4)}" if len(side) > 3 else ""
-            if spans:
-                parts.append(f"{word} {self.second} at {self.f.labels[0]} = {', '.join(spans)}{more}")
-        peak = regions.loc[regions["peak"].abs().idxmax()]
+    def _size(self) -> str:
+        """The largest difference, with its place and its interval."""
+        f, level = self.f, self.rule.level
+        at = self.regions.loc[self.regions["peak"].abs().idxmax(), "peak_at"]
+        peak, lower, upper = (float(part.sel(x=at)) for part in (f.mean, *f.band(level, simultaneous=True)))
+        slope = "" if self.step is None else f", or {peak / self.step:+.3g} for each unit of {self.variable}"
         return (
-            f"{self.variable}: {self.first} is {'; '.join(parts)}. The largest difference is {peak['peak']:+.3g}, at "
-            f"{peak['peak_at']:.{digits}g}."
+            f"The largest difference is {peak:+.3g}, at {_position(at, f.grid)}{slope} "
+            f"({100 * level:g}% band {lower:+.3g} to {upper:+.3g})."
         )
+
+    def finding(self) -> str:
+        regions, f = self.regions, self.f
+        if regions.empty:
+            text = f"{self.variable}: no clear difference between {self.first} and {self.second}."
+            if self.step is None:
+                return text
+            lower, upper = (part.values / self.step for part in f.band(self.rule.level, simultaneous=True))
+            return f"{text} The slope lies between {lower.min():+.3g} and {upper.max():+.3g} for each unit."
+        parts = [
+            f"{word} {self.second} at {f.labels[0]} = {stretches(regions[regions['sign'] == sign], f.grid)}"
+            for sign, word in ((1, "above"), (-1, "below"))
+            if (regions["sign"] == sign).any()
+        ]
+        return f"{self.variable}: {self.first} is {'; '.join(parts)}. {self._size()}"
 
 
 @dataclass(repr=False)

@@ -1,0 +1,228 @@
+"""The user's curves as a pilot study, from which new data sets with a known effect are made."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova._errors import InputError, without_doubts
+from bayesfanova.checks.planting import Estimate, Score, score
+from bayesfanova.core import contrasts
+from bayesfanova.core.contrasts import Step
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.model import Model
+from bayesfanova.core.residuals import Residuals, groupings, residuals_of
+from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.factors import Factor
+from bayesfanova.data.matrices import Matrices
+from bayesfanova.design.design import Design
+
+Chosen = str | tuple[str, str | float, str | float] | None  # a variable, perhaps with two of its levels
+
+
+def _step(design: Design, chosen: Chosen) -> Step:
+    if isinstance(chosen, tuple | list):
+        if len(chosen) != 3 or chosen[1] == chosen[2]:
+            raise InputError(
+                "contrast is a variable, or a variable and two levels, such as ('group', 'b', 'a')."
+            )
+        return Step(design.variable_name(chosen[0]), *chosen[1:])
+    names = [name for name in (*design.factors, *design.covariates) if name not in groupings(design)]
+    names = names if chosen is None else [design.variable_name(chosen)]
+    steps = [step for name in names for step in contrasts.steps_of(design, name)]
+    if not steps:
+        raise InputError("The formula has no factor or covariate in which to plant an effect.")
+    return steps[0]
+
+
+def _weights(design: Design, step: Step) -> np.ndarray:
+    """Those on the curves that give the contrast's least-squares estimate."""
+    first, second = (design.rows(design.setting({step.variable: level}))[0] for level in step[1:])
+    return (first - second) @ np.linalg.pinv(design.X)
+
+
+def _exposure(design: Design, step: Step) -> np.ndarray:
+    """How much of a unit contrast each curve gets: a pattern that the formula can fit."""
+    factor = design.factors.get(step.variable)
+    own = (
+        design.frame[step.variable].to_numpy(float)
+        if factor is None
+        else factor.codes == factor.index(step.first)
+    )
+    fitted = design.X @ np.linalg.lstsq(design.X, own - own.mean())[0]
+    return fitted / (_weights(design, step) @ fitted)
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """``step`` is the contrast in which effects are planted."""
+
+    model: Model[Fit]
+    curves: Curves
+    residuals: Residuals
+    step: Step
+
+    @classmethod
+    def of(cls, model: Model[Fit] | Fit, contrast: Chosen, unit: str | None, user: str) -> Pilot:
+        model = model.model if isinstance(model, Fit) else model
+        if not isinstance(model, Model):
+            raise InputError(
+                f"{user} takes a model, such as bf.exact.MatrixNormal(formula, curves), or a fit of one."
+            )
+        model.refuse_edits(user)
+        if not isinstance(model.data, Curves) or isinstance(model.formula, Matrices):
+            raise InputError(
+                f"{user} resamples whole curves by their design, so it needs curves and a formula."
+            )
+        design = model.problem.design
+        pilot = cls(
+            model.of(model.problem),
+            model.data,
+            residuals_of(model.data, design, unit),
+            _step(design, contrast),
+        )
+        if len(pilot.residuals.units) < 4:
+            raise InputError(
+                f"{user} needs at least 4 independent units, and there are {len(pilot.residuals.units)}."
+            )
+        if not pilot.standard_error > 0:
+            raise InputError("The curves do not vary about their means, so there is nothing to resample.")
+        return pilot
+
+    @property
+    def design(self) -> Design:
+        return self.model.problem.design
+
+    @property
+    def units(self) -> str:
+        unit = self.residuals.unit
+        return f"{len(self.residuals.units)} {'curves' if unit is None else f'levels of {unit.name}'}"
+
+    @cached_property
+    def estimate(self) -> np.ndarray:
+        """Of the contrast, by least squares."""
+        return _weights(self.design, self.step) @ fill_gaps(self.curves)
+
+    @cached_property
+    def standard_error(self) -> float:
+        """That estimate's, as a root mean square over x."""
+        parts = _weights(self.design, self.step)[:, None] * np.nan_to_num(self.residuals.values)
+        return float(np.sqrt(sum((parts[rows].sum(axis=0) ** 2).mean() for rows in self.residuals.units)))
+
+    @cached_property
+    def baseline(self) -> np.ndarray:
+        """(n, T): the fitted means of the terms without the step's variable."""
+        design, values = self.design, fill_gaps(self.curves)
+        others = [i for i in range(len(design.terms)) if self.step.variable not in design.term_variables(i)]
+        X = np.column_stack([np.ones(len(values)), design.X[:, np.isin(design.term_of_column, others)]])
+        return X @ np.linalg.lstsq(X, values)[0]
+
+    def flipped(self, rng: np.random.Generator) -> Curves:
+        """The same design with no effect: each unit's residuals get a random sign."""
+        values = self.baseline.copy()
+        for rows in self.residuals.units:
+            values[rows] += rng.choice([-1, 1]) * self.residuals.values[rows]
+        return self.curves.with_values(values)
+
+    def run(self, null: Curves, effect: np.ndarray, level: float, seed: int) -> Score:
+        """Plant the effect in curves that have none, refit, and score the contrast."""
+        design = Design(self.design.formula, null.design)
+        curves = null.with_values(null.values + np.outer(_exposure(design, self.step), effect))
+        with without_doubts():
+            f = self.model.varied(curves).sketch(seed).contrast(*self.step)
+        raw = _weights(design, self.step) @ fill_gaps(curves)
+        truth, raw = (np.interp(f.grid, curves.grid, values) for values in (effect, raw))
+        return score(Estimate.of(f, level), truth, raw)
+
+    # Studies of other sizes.
+
+    def _cells(self, rows: np.ndarray) -> list[np.ndarray]:
+        """A unit's rows, in sets of trials that share their design."""
+        cells: dict[bytes, list[int]] = {}
+        for row in rows:
+            cells.setdefault(self._cell_keys[row].tobytes(), []).append(row)
+        return [np.array(cell) for cell in cells.values()]
+
+    @cached_property
+    def _cell_keys(self) -> np.ndarray:
+        return np.column_stack([self.design.X, *(factor.codes for factor in groupings(self.design).values())])
+
+    @cached_property
+    def strata(self) -> list[list[np.ndarray]]:
+        """The units, in groups by the levels of the step's variable if each unit has just one."""
+        units, values = self.residuals.units, self.design.frame[self.step.variable]
+        codes = Factor.read(self.design.frame, self.step.variable).codes
+        grouped = self.step.variable in self.design.factors or values.nunique() == 2
+        if not grouped or any(np.ptp(codes[rows]) for rows in units):
+            return [units]
+        return [[rows for rows in units if codes[rows[0]] == code] for code in np.unique(codes)]
+
+    @cached_property
+    def _trials(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's cell mean (n, T), less the variance that its few trials add; and all trials' departures."""
+        values = np.nan_to_num(self.residuals.values)
+        outer, inner, departures, unit_noise, cell_noise = (
+            np.zeros(values.shape),
+            np.zeros(values.shape),
+            [],
+            [],
+            [],
+        )
+        for rows in self.residuals.units:
+            cells = self._cells(rows)
+            means = np.array([values[cell].mean(axis=0) for cell in cells])
+            share = np.mean([1 / len(cell) for cell in cells])
+            unit_noise += [share / len(cells)] * len(rows)
+            cell_noise += [share * (1 - 1 / len(cells))] * len(rows)
+            for cell, mean in zip(cells, means):
+                outer[cell], inner[cell] = means.mean(axis=0), mean - means.mean(axis=0)
+                if len(cell) > 1:
+                    departures.append((values[cell] - mean) * np.sqrt(len(cell) / (len(cell) - 1)))
+        if not departures:
+            raise InputError(
+                "trials needs a pilot with repeated trials of a unit under one design, and a formula that names the "
+                "unit, such as 'group + (1|subject)'."
+            )
+        pooled = np.vstack(departures)
+
+        def cleaned(part: np.ndarray, noise: list[float]) -> np.ndarray:
+            excess = np.mean(noise) * (pooled**2).mean(axis=0) / np.maximum((part**2).mean(axis=0), 1e-300)
+            return part * np.sqrt(np.maximum(1 - excess, 0))
+
+        return cleaned(outer, unit_noise) + cleaned(inner, cell_noise), pooled
+
+    def resampled(self, n: int, trials: int | None, rng: np.random.Generator) -> Curves:
+        """With no effect: ``n`` units from each stratum, none repeated before all are used, with random signs."""
+        picked = [
+            units[i]
+            for units in self.strata
+            for i in np.concatenate([rng.permutation(len(units)) for _ in range(-(-n // len(units)))])[:n]
+        ]
+        if trials is not None:
+            picked = [np.repeat([cell[0] for cell in self._cells(rows)], trials) for rows in picked]
+        rows, unit = np.concatenate(picked), np.repeat(np.arange(len(picked)), [len(own) for own in picked])
+        noise = self.residuals.values[rows]
+        if trials is not None:
+            means, departures = self._trials
+            chosen = rng.choice(len(departures), len(rows), replace=len(rows) > len(departures))
+            noise = means[rows] + rng.choice([-1, 1], (len(rows), 1)) * departures[chosen]
+        values = self.baseline[rows] + rng.choice([-1, 1], len(picked))[unit, None] * noise
+        return self.curves.with_values(values, self._relabelled(rows, unit))
+
+    def _relabelled(self, rows: np.ndarray, unit: np.ndarray) -> pd.DataFrame:
+        """The design of these rows, in which a unit that was drawn twice counts as two, with all that it holds."""
+        frame, top = self.design.frame.iloc[rows].reset_index(drop=True), self.residuals.unit
+        names = {name for term in self.design.random for name in term.group_columns} | set(
+            groupings(self.design)
+        )
+        if top is None:
+            return frame
+        for name in names & set(frame):
+            codes = Factor.read(self.design.frame, name).codes
+            nested = len(set(zip(codes, top.codes))) == len(set(codes))
+            if nested and name != self.step.variable:
+                frame[name] = [f"{own}.{code}" for own, code in zip(unit, codes[rows])]
+        return frame

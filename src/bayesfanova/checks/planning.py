@@ -1,0 +1,202 @@
+"""The chance that a study of some size finds an effect."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfanova._errors import InputError, check_count, check_probability
+from bayesfanova.checks.pilot import Chosen, Pilot
+from bayesfanova.checks.planting import Score, tally
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.model import Model
+from bayesfanova.data.curves import as_numbers
+from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.runtime.seeds import Seed, resolve_seed
+from bayesfanova.runtime.tasks import Executor, run_tasks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Effect = ArrayLike | Callable[[np.ndarray], ArrayLike] | FunctionPosterior | None
+SIZES = (6, 12, 24, 48)
+ATTEMPTS = 20  # at drawing units whose covariates still allow the formula
+
+
+@dataclass(repr=False)
+class Power:
+    """What `power` returns. It prints as a table.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each ``n`` and, if they were given, ``trials``. ``power`` is the share of ``runs`` in which the
+        simultaneous band excluded zero on the effect's side, and ``power_se`` its Monte Carlo error. ``coverage``
+        is the share in which the band held the effect, and ``width`` its mean width in the data's units.
+    effect : ndarray, shape (T,)
+    n_label : str
+        What ``n`` counts.
+    notes : list of str
+    random_seed : int
+    """
+
+    table: pd.DataFrame
+    effect: np.ndarray
+    n_label: str
+    notes: list[str]
+    random_seed: int
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """Draw power against n, with two Monte Carlo errors; returns the Axes."""
+        from bayesfanova.plots.studies import plot_power
+
+        return plot_power(self.table, self.n_label, ax)
+
+    @property
+    def conclusion(self) -> str:
+        """The smallest study that was tried and has 80% power."""
+        enough = self.table[self.table["power"] >= 0.8]
+        if enough.empty:
+            return "None of these studies reaches 80% power."
+        best = enough.iloc[0]
+        trials = f", with {best['trials']:.0f} trials" if "trials" in best else ""
+        return f"Of these studies, the smallest with 80% power has {best['n']:.0f} {self.n_label}{trials}."
+
+    def text(self, width: int = 100) -> str:
+        table = self.table.to_string(index=False, float_format="{:.3g}".format, line_width=width)
+        *notes, last = (
+            textwrap.fill(line, width, break_on_hyphens=False) for line in (*self.notes, self.conclusion)
+        )
+        return "\n".join([*notes, "", table, "", last])
+
+    def __repr__(self) -> str:
+        return self.text()
+
+
+class _Run(NamedTuple):
+    pilot: Pilot
+    effect: np.ndarray
+    n: int
+    trials: int | None
+    level: float
+    seed: int
+
+
+def _run(task: _Run) -> Score:
+    rng, failure = np.random.default_rng([task.seed, 1]), None
+    for _ in range(ATTEMPTS):
+        null = task.pilot.resampled(task.n, task.trials, rng)
+        try:
+            return task.pilot.run(null, task.effect, task.level, task.seed)
+        except InputError as error:
+            failure = error
+    trials = "" if task.trials is None else f" and trials = {task.trials}"
+    raise InputError(f"A study with n = {task.n}{trials} cannot be fitted. {failure}")
+
+
+def _effect(given: Effect, pilot: Pilot) -> np.ndarray:
+    grid = pilot.curves.grid
+    if given is None or (isinstance(given, str) and given == "pilot"):
+        return pilot.estimate
+    given = given.mean.values if isinstance(given, FunctionPosterior) else given
+    values = as_numbers(given(grid) if callable(given) else given, "effect")
+    if values.size != 1 and values.shape != grid.shape or np.isnan(values).any():
+        raise InputError(
+            f"effect must be one number, or one for each of the {len(grid)} points; it has shape {values.shape}, "
+            f"with {np.isnan(values).sum()} missing."
+        )
+    if not values.any():
+        raise InputError(
+            "The effect is zero everywhere, so there is nothing to find. audit counts false regions."
+        )
+    return values * np.ones(len(grid))
+
+
+def _counts(name: str, given: int | Sequence[int], least: int) -> list[int]:
+    counts = list(np.ravel(given))
+    for count in counts or [given]:
+        check_count(name, count, least)
+    return sorted({int(count) for count in counts})
+
+
+def _notes(pilot: Pilot, effect: np.ndarray, largest: int) -> list[str]:
+    model, peak, fewest = pilot.model, np.abs(effect).argmax(), min(map(len, pilot.strata))
+    notes = [
+        f"{model.family.title}: {model.formula}. The effect in {pilot.step.variable}: {pilot.step} peaks at "
+        f"{effect[peak]:+.3g}, at {pilot.curves.grid[peak]:g}. The noise is drawn from the pilot's {pilot.units}.",
+        f"The errors are those of the simulation alone. The pilot's own sd is uncertain by about "
+        f"{(2 * max(len(pilot.residuals.units) - len(pilot.strata), 1)) ** -0.5:.0%}, and the n that is needed by "
+        "twice that.",
+    ]
+    own = "A pilot's own effect is overstated by its noise, so plan for the smallest effect that matters if you can."
+    reused = f"Beyond n = {fewest} the pilot's units are used again, which overstates power where curves are rough."
+    return notes + [own] * (effect is pilot.estimate) + [reused] * (largest > fewest)
+
+
+def power(
+    model: Model[Fit] | Fit,
+    effect: Effect = None,
+    n: int | Sequence[int] = SIZES,
+    *,
+    trials: int | Sequence[int] | None = None,
+    contrast: Chosen = None,
+    unit: str | None = None,
+    runs: int | None = None,
+    level: float = 0.95,
+    random_seed: Seed = None,
+    executor: Executor = None,
+) -> Power:
+    """From pilot curves, the chance that studies of several sizes find an effect.
+
+    Each study draws whole units from the pilot, gives their residual curves a random sign, adds the effect and is
+    fitted with the model. It finds the effect if the simultaneous band excludes zero on the right side at some x.
+
+    Parameters
+    ----------
+    model
+        Any model of the pilot curves with a formula, or a fit of one.
+    effect : array_like of shape (T,), number, function of x, or None
+        The contrast to find, in the data's units. None or "pilot" takes the pilot's least-squares estimate.
+    n : int or sequence of int
+        Units in each group; or in all, where each unit meets several levels or the variable is a covariate.
+    trials : int or sequence of int, optional
+        Curves of each unit in each condition. By default as in the pilot.
+    runs : int, optional
+        For each size. By default 50 for a sampled model and 200 for an exact one.
+    contrast, unit, level, random_seed, executor
+        As for `audit`.
+
+    Examples
+    --------
+    >>> import bayesfanova as bf
+    >>> model = bf.exact.MatrixNormal("period", bf.load_example("elnino"))
+    >>> table = bf.power(model, 1.0, n=[5, 40], runs=30, random_seed=1).table
+    >>> (table["power"] > 0.8).tolist()
+    [False, True]
+    """
+    pilot, seed = Pilot.of(model, contrast, unit, "power"), resolve_seed(random_seed)
+    runs = (50 if pilot.model.family.sampled else 200) if runs is None else runs
+    check_count("runs", runs, 2)
+    check_probability("level", level)
+    values, repeats = _effect(effect, pilot), [None] if trials is None else _counts("trials", trials, 1)
+    sizes = list(product(_counts("n", n, 2), repeats))
+    # A size's runs do not depend on which other sizes are asked for.
+    tasks = [
+        _Run(pilot, values, count, repeat, level, int(s))
+        for count, repeat in sizes
+        for s in np.random.default_rng([seed, count, repeat or 0]).integers(2**31, size=runs)
+    ]
+    scores = run_tasks(_run, tasks, executor, f"{pilot.model.family.title}: simulating studies")
+    figures = pd.DataFrame([tally(scores[first : first + runs]) for first in range(0, len(scores), runs)])
+    table = pd.DataFrame(sizes, columns=["n", "trials"]).dropna(axis=1)
+    table = table.join(figures[["power", "power_se", "coverage", "width", "runs"]].astype({"runs": int}))
+    counted = "curves" if pilot.residuals.unit is None else f"levels of {pilot.residuals.unit.name}"
+    n_label = f"{counted} in each group" if len(pilot.strata) > 1 else counted
+    return Power(table, values, n_label, _notes(pilot, values, sizes[-1][0]), seed)

@@ -1,0 +1,110 @@
+"""The commands that refit simulated data: audit and power."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+
+import bayesfanova as bf
+from bayesfanova._errors import InputError
+from bayesfanova.checks.auditing import Audit
+from bayesfanova.checks.pilot import Chosen
+from bayesfanova.checks.planning import SIZES, Effect, Power
+from bayesfanova.cli import loading
+from bayesfanova.cli.request import Request
+from bayesfanova.cli.terminal import say, width
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.model import Model
+from bayesfanova.data.factors import is_number
+from bayesfanova.runtime.files import check_folder, write_all
+
+
+def _model(request: Request, name: str) -> Model[Fit]:
+    if request.out:
+        check_folder(request.out, (f"{name}.png", f"{name}.csv"), request.overwrite)
+    family, formula, data, chosen = loading.choose(request)
+    for line in (f"Read {request.reading.file}: {data}", *chosen):
+        say(line, err=True)
+    return loading.make(request, family, formula, data)
+
+
+def _contrast(text: str | None) -> Chosen:
+    if text is None or "," not in text:
+        return text
+    name, *levels = (part.strip() for part in text.split(","))
+    if len(levels) != 2:
+        raise InputError("--contrast is a variable, or a variable and two levels, such as group,b,a.")
+    first, second = (
+        float(level) if is_number(level) and str(float(level)).removesuffix(".0") == level else level
+        for level in levels
+    )
+    return name, first, second
+
+
+def _effect(text: str | None) -> Effect:
+    if text is None or text == "pilot":
+        return None
+    if is_number(text):
+        return float(text)
+    if not (path := Path(text).expanduser()).is_file():
+        raise InputError(f"--effect is a number, 'pilot' or a file, and there is no file {text}.")
+    try:
+        table = pd.read_csv(path, header=None, sep=r"[,;\t]", engine="python", dtype=str)
+        x, values = table.iloc[int(not is_number(table.iloc[0, 0])) :].to_numpy(float).T
+    except ValueError:
+        raise InputError(f"{text} must have two columns of numbers: x, and the effect there.") from None
+
+    def effect(grid: np.ndarray) -> np.ndarray:
+        if (
+            not (np.diff(x) > 0).all()
+            or x[0] > grid[0] + 1e-6 * np.ptp(grid)
+            or x[-1] < grid[-1] - 1e-6 * np.ptp(grid)
+        ):
+            raise InputError(f"The x of {text} must increase, and reach from {grid[0]:g} to {grid[-1]:g}.")
+        return np.interp(grid, x, values)
+
+    return effect
+
+
+def _show(request: Request, name: str, result: Audit | Power) -> None:
+    say(f"{result.text(width() or 100)}\nSeed: {result.random_seed}")
+    if request.out:
+        from bayesfanova.plots.style import png
+
+        table = result.table.to_csv(index=isinstance(result, Audit)).encode()
+        write_all(request.out, {f"{name}.png": png(result.plot()), f"{name}.csv": table}, request.overwrite)
+        say(f"Wrote {name}.csv and {name}.png to {request.out}.")
+
+
+def audit(request: Request) -> None:
+    result = bf.audit(
+        _model(request, "audit"),
+        contrast=_contrast(request.contrast),
+        unit=request.unit,
+        runs=request.runs,
+        level=request.level,
+        random_seed=request.seed,
+        executor=request.scheduler,
+    )
+    _show(request, "audit", result)
+    if not result.passed:
+        raise click.exceptions.Exit(1)
+
+
+def power(request: Request) -> None:
+    result = bf.power(
+        _model(request, "power"),
+        _effect(request.effect),
+        request.n or SIZES,
+        trials=request.trials or None,
+        contrast=_contrast(request.contrast),
+        unit=request.unit,
+        runs=request.runs,
+        level=request.level,
+        random_seed=request.seed,
+        executor=request.scheduler,
+    )
+    _show(request, "power", result)

@@ -1,0 +1,48 @@
+"""The curves less their least-squares fixed effects, in the independent units of the design."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from bayesfanova._errors import InputError
+from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.factors import Factor
+from bayesfanova.data.parts import canonical_order
+from bayesfanova.design.design import Design
+from bayesfanova.design.doubts import UNIT_NAMES
+
+
+class Residuals(NamedTuple):
+    values: np.ndarray  # (n, T), with NaN at missing points
+    units: list[np.ndarray]  # the rows of each, in an order that does not depend on that of the rows
+    unit: Factor | None  # None where each curve is its own
+
+
+def groupings(design: Design) -> dict[str, Factor]:
+    """Those of the random terms, and fixed factors that are named like subjects."""
+    units = {term.group.name: term.group for term in design.random if term.group}
+    return units | {name: factor for name, factor in design.factors.items() if UNIT_NAMES.fullmatch(name)}
+
+
+def residuals_of(curves: Curves, design: Design, unit: str | None = None) -> Residuals:
+    """The units are those of the column ``unit``, or else the coarsest of the design.
+
+    Each unit's residuals are scaled up by what its own leverage took from them (Bell and McCaffrey).
+    """
+    values, basis = fill_gaps(curves), linalg.orth(design.X)
+    if len(values) <= basis.shape[1]:
+        raise InputError("The formula leaves no residuals, as it has as many effects as there are curves.")
+    factor = min(groupings(design).values(), key=lambda factor: len(factor.levels), default=None)
+    factor = factor if unit is None else Factor.read(curves.design, unit)
+    order, left = canonical_order(values), values - basis @ (basis.T @ values)
+    codes = order if factor is None else factor.codes[order]
+    units = [order[codes == code] for code in dict.fromkeys(codes)]
+    for rows in units:
+        directions, sizes, _ = np.linalg.svd(basis[rows], full_matrices=False)
+        free = 1 - sizes**2
+        gain = np.where(free > 1e-8, free, 1) ** -0.5 - 1
+        left[rows] += directions * gain @ (directions.T @ left[rows])
+    return Residuals(left + 0 * curves.values, units, factor)

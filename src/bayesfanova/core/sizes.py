@@ -1,0 +1,84 @@
+"""How large a difference is: against the curves' spread, against their level, and at their peaks."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova._errors import InputError, check_choice, check_probability, warn
+from bayesfanova.core.contrasts import At, Level, levels_of, steps_of
+from bayesfanova.core.residuals import residuals_of
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.factors import label
+from bayesfanova.posterior.function import FunctionPosterior
+
+if TYPE_CHECKING:
+    from bayesfanova.core.fit import Fit
+
+
+def spread(fit: Fit) -> FunctionPosterior:
+    """The sd of curves about their fixed effects, by the Bayesian bootstrap of whole units."""
+    data = fit.posed.data
+    if not isinstance(data, Curves) or not np.array_equal(data.grid, fit.posed.grid):
+        raise InputError("A between-curve sd needs whole curves, on the grid of the fit.")
+    residuals = residuals_of(data, fit.posed.design)
+    squares = np.array([np.nansum(residuals.values[rows] ** 2, axis=0) for rows in residuals.units])
+    counts = np.array([np.isfinite(residuals.values[rows]).sum(axis=0) for rows in residuals.units])
+
+    def draws() -> np.ndarray:
+        weights = fit.draws.rng(9).standard_exponential((len(fit.draws), len(squares)))
+        return np.sqrt(weights @ squares / (weights @ counts))
+
+    return fit.function(draws, "sd between curves")
+
+
+def effect_size(
+    fit: Fit, variable: str, first: Level, second: Level, scale: str, at: At
+) -> FunctionPosterior:
+    check_choice("scale", scale, ("sd", "percent"))
+    contrast = fit.contrast(variable, first, second, at=at)
+    if scale == "sd":
+        divisor, unit = spread(fit), "between-curve sd"
+    else:
+        divisor, unit = fit.mean_curve({**(at or {}), variable: second}) / 100, f"% of {label(second)}"
+        lower, upper = divisor.band(0.999)
+        if count := int((lower.values * upper.values <= 0).sum()):
+            warn(
+                f"The mean curve of {label(second)} may be zero at {count} points, where percentages mean nothing."
+            )
+    bottom = np.abs(divisor.draws.values)
+    # Where all curves agree there is no difference either, but for rounding.
+    ratio = np.divide(
+        contrast.draws.values, bottom, out=np.zeros(bottom.shape), where=bottom > 1e-12 * bottom.max()
+    )
+    return FunctionPosterior(
+        lambda: ratio,
+        contrast.grid,
+        name=contrast.name,
+        labels=(contrast.labels[0], unit),
+        is_difference=True,
+    )
+
+
+def peaks(
+    fit: Fit, factor: str, start: float | None, end: float | None, lowest: bool, level: float
+) -> pd.DataFrame:
+    check_probability("level", level)
+    design = fit.posed.design
+    name = design.variable_name(factor)
+    found = {
+        label(value): fit.mean_curve({name: value}).peak(start, end, lowest=lowest)
+        for value in levels_of(design, name)
+    }
+    found |= {
+        str(step): found[label(step.first)] - found[label(step.second)] for step in steps_of(design, name)
+    }
+    rows = {
+        (quantity, key): np.quantile(draws[quantity], [0.5, (1 - level) / 2, (1 + level) / 2])
+        for quantity in ("height", "position")
+        for key, draws in found.items()
+    }
+    index = pd.MultiIndex.from_tuples(rows, names=["quantity", name])
+    return pd.DataFrame(list(rows.values()), index, ["median", "lower", "upper"])

@@ -1,0 +1,48 @@
+"""Plots of audits and of power."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesfanova.plots.style import BLUE, GREY, RED, axes, colours, legend, panels
+
+
+def plot_audit(table: pd.DataFrame, level: float, limits: tuple[float, float], verdict: str) -> Figure:
+    figure, grid = panels(1, 4, 2.7, 3.0, sharey=True)
+    titles = {
+        "coverage": ("Band holds the truth", level, limits[0]),
+        "false_regions": ("False regions", 1 - level, limits[1]),
+        "power": ("Effect found", None, None),
+        "error": ("Squared error", 1.0, None),
+    }
+    places = np.arange(len(table))[::-1]
+    for ax, (name, (title, aim, limit)) in zip(grid, titles.items()):
+        axes(ax, "over that of least squares" if name == "error" else "share of runs", "", title)
+        ax.errorbar(table[name], places, xerr=2 * table[f"{name}_se"], fmt="o", color=BLUE, markersize=4)
+        for value, colour, style in ((aim, GREY, "-"), (limit, RED, "--")):
+            if value is not None:
+                ax.axvline(value, color=colour, linestyle=style, linewidth=0.9)
+        ax.set_xlim((-0.03, max(ax.get_xlim()[1], 1.1) if name == "error" else 1.03))
+    grid[0].set_yticks(places, list(table.index))
+    grid[0].set_ylabel("planted effect")
+    figure.suptitle(
+        f"Audit {verdict}. Bars are two Monte Carlo errors; dashed lines are the limits.", size="medium"
+    )
+    return figure
+
+
+def plot_power(table: pd.DataFrame, n_label: str, ax: Axes | None) -> Axes:
+    ax = axes(ax, n_label, "chance of finding the effect", "Power, with two Monte Carlo errors")
+    groups = dict(list(table.groupby("trials"))) if "trials" in table else {None: table}
+    lines = [
+        ax.errorbar(rows["n"], rows["power"], 2 * rows["power_se"], fmt="o-", color=colour, markersize=4)[0]
+        for rows, colour in zip(groups.values(), colours(len(groups)))
+    ]
+    ax.axhline(0.8, color=GREY, linewidth=0.8, linestyle="--")
+    ax.set(ylim=(0, 1.03), xticks=table["n"].unique())
+    if "trials" in table:
+        legend(ax, lines, list(groups), "trials")
+    return ax

@@ -1,0 +1,58 @@
+"""Models say when the data do not suit them, and only then."""
+
+import numpy as np
+import pytest
+
+import bayesfanova as bf
+from support import DIAGONAL, build
+
+INDEPENDENT = [("exact", {}), ("grove", {}), ("wfmm", DIAGONAL), ("robust", DIAGONAL)]
+
+
+def doubts(kind, values, formula, options=None, **design):
+    return " ".join(build(kind, bf.Curves(values, design=design), formula, **(options or {})).doubts())
+
+
+@pytest.mark.parametrize(("kind", "options"), INDEPENDENT)
+def test_dependent_coefficients_are_named_with_the_model_to_use(kind, options):
+    rng, g = np.random.default_rng(0), list("ab") * 12
+    smooth = rng.normal(size=(24, 2)) @ rng.normal(size=(2, 64)).cumsum(axis=1) + rng.normal(0, 0.1, (24, 64))
+    found = doubts(kind, smooth, "g", options, g=g)
+    assert "correlated" in found and ("MatrixNormal" in found or "covariance='auto'" in found)
+    assert not any(doubts(kind, rng.normal(size=(24, 64)), "g", options, g=g) for _ in range(10))
+    assert not doubts("wfmm", smooth, "g", g=g)
+
+
+def test_units_that_respond_differently_get_the_formula_to_use():
+    rng = np.random.default_rng(0)
+    subject, condition = np.indices((8, 2, 5))[:2].reshape(2, -1)
+    design = {"subject": subject, "condition": np.array(["a", "b"])[condition]}
+    alike = rng.normal(size=(8, 16))[subject] + rng.normal(size=(80, 16))
+    apart = alike + rng.normal(size=(8, 2, 1))[subject, condition]
+    assert "formula condition + (1|subject/condition)" in doubts(
+        "wfmm", apart, "condition + (1|subject)", **design
+    )
+    assert not doubts("wfmm", alike, "condition + (1|subject)", **design)
+    assert not doubts("wfmm", apart, "condition + (1|subject/condition)", **design)
+
+
+def test_levels_that_rest_on_one_unit():
+    values, subject = np.random.default_rng(0).normal(size=(12, 8)), np.arange(12) // 4
+    assert "'b' of 'g' rests on one subject" in doubts(
+        "wfmm", values, "g + (1|subject)", subject=subject, g=["a"] * 8 + ["b"] * 4
+    )
+
+
+@pytest.mark.parametrize("kind", ["matrix-normal", "wfmm"])
+def test_unequal_variances_name_strata(kind):
+    values, g = np.random.default_rng(0).normal(size=(24, 16)) * np.tile([[1], [3]], (12, 1)), list("ab") * 12
+    assert "strata='g'" in doubts(kind, values, "g", g=g)
+    assert not doubts("wfmm", values, "g", {"strata": "g"}, g=g)
+
+
+def test_laplace_tails_warn_of_a_wild_curve():
+    values, g = np.random.default_rng(0).normal(size=(20, 32)), list("ab") * 10
+    options = DIAGONAL | {"tails": "laplace"}
+    assert not doubts("robust", values, "g", options, g=g)
+    values[0] *= 100
+    assert "Laplace" in doubts("robust", values, "g", options, g=g)
