@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from common import in_parallel, main, read, show
+from papers import WFMM, RobustWFMM
 
 import bayesfanova as bf
 from bayesfanova.core.registry import FAMILIES
@@ -42,7 +42,7 @@ def _simulate(family: str, seed: int) -> bf.Curves:
         data = bf.simulate.spectra(tails=tails, subjects=40, repeats=1, length=32, random_seed=seed).data
         transform, design = get_transform(32, DEFAULT_WAVELET, "interval"), data.design[["group"]]
         if family == "wfmm":  # from the model itself, under the priors that those spectra set
-            model = bf.models.WFMM("group", data.with_values(data.values, design)).pymc_model
+            model = WFMM("group", data.with_values(data.values, design)).pymc_model
             d = pm.draw(model["d"], random_seed=seed, mode="FAST_COMPILE")
         else:  # each coefficient has a scale of its own
             d = transform.forward(data.values) * np.exp(np.random.default_rng([seed, 1]).normal(0, 0.7, 32))
@@ -58,9 +58,8 @@ def _rank(task: tuple[str, int]) -> dict[str, Any]:
         _simulate(family, seed),
         {"tune": 100, "chains": 1, "thin": 1, "cores": 1, "progressbar": False},
     )
-    fits = {
-        kind: FAMILIES[kind].model("group", data).fit(200, random_seed=seed, **run) for kind in CANDIDATES
-    }
+    makers = {kind: FAMILIES[kind].model for kind in CANDIDATES} | {"wfmm": WFMM, "robust": RobustWFMM}
+    fits = {kind: makers[kind]("group", data).fit(200, random_seed=seed, **run) for kind in CANDIDATES}
     table = bf.compare(fits, folds=4, random_seed=seed)
     true = table.loc[family]
     return {
@@ -78,20 +77,16 @@ def recovery(truths: tuple[str, ...] = CANDIDATES) -> None:
 def orthosis() -> None:
     """The curve models on orthosis.csv, with 5 folds."""
     curves = read("orthosis")
-    formulas = dict.fromkeys(["wfmm", "robust"], "condition + (1|subject)") | dict.fromkeys(
-        ["exact", "gp", "sdp", "hdp"], "condition + C(subject)"
-    )
-    models = {kind: FAMILIES[kind].model(formula, curves) for kind, formula in formulas.items()}
-    models["wfmm, nested"] = bf.models.WFMM("condition + (1|subject/condition)", curves)
-    run = {"draws": 150, "tune": 150, "chains": 1, "thin": 1}
-    fits = {
-        name: model.fit(random_seed=1, **({} if name == "exact" else run)) for name, model in models.items()
+    random, fixed = "condition + (1|subject)", "condition + C(subject)"
+    models = {
+        "wfmm": bf.models.WFMM(random, curves),
+        "wfmm, nested": bf.models.WFMM("condition + (1|subject/condition)", curves),
+        "wfmm, diagonal": WFMM(random, curves),
+        "gp": bf.models.GPANOVA(fixed, curves),
     }
-    with ProcessPoolExecutor() as pool:
-        show(bf.compare(fits, method="kfold", folds=5, random_seed=1, executor=pool).round(1).astype(str))
-        mixed = {name: fit for name, fit in fits.items() if "|" in fit.model.formula}
-        print("Leaving out subjects:")
-        show(bf.compare(mixed, leave_out="subject", random_seed=1, executor=pool).round(1).astype(str))
+    run = {"draws": 150, "tune": 150, "chains": 1, "thin": 1}
+    fits = {name: model.fit(random_seed=1, **run) for name, model in models.items()}
+    show(bf.compare(fits, method="kfold", folds=5, random_seed=1).round(1).astype(str))
 
 
 if __name__ == "__main__":

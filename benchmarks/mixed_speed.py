@@ -1,13 +1,13 @@
-"""The speed of the Gaussian and the robust WFMM."""
+"""The speed of the Gaussian and the robust WFMM, as the papers have them."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 from common import against_stock, isolated, main, seconds, show, sweep_ms
+from papers import WFMM, RobustWFMM
 
 import bayesfanova as bf
-from bayesfanova.models import WFMM, RobustWFMM
 
 PAPER, PAIR = "diet * C(hours) + a + b + c + d + (1|rat)", ("diet", "fish", "corn")  # 14 fixed effects
 

@@ -1,4 +1,4 @@
-"""Simulation studies of the Gaussian and the robust WFMM."""
+"""Simulation studies of the Gaussian and the robust WFMM, as the papers have them."""
 
 from __future__ import annotations
 
@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import SHORT, in_parallel, main, show
+from papers import WFMM, RobustWFMM
 
 import bayesfanova as bf
-from bayesfanova.models import WFMM, RobustWFMM
 from bayesfanova.posterior import discoveries
 
 FORMULA, PAIR, DELTA = "group + (1|subject)", ("group", "treated", "control"), 0.5

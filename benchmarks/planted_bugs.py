@@ -73,6 +73,35 @@ BUGS = [
         "DF_SHAPE * step",
         "(DF_SHAPE - 1) * step",
     ),
+    ("factor", "determinant dropped", "factor/indicators.py", " - math.log(growth)", ""),
+    (
+        "factor",
+        "a variance's degrees of freedom 10% high",
+        "factor/scales.py",
+        "- counts[i] * jump -",
+        "- 1.1 * counts[i] * jump -",
+    ),
+    (
+        "factor",
+        "a shear's prior dropped",
+        "factor/scores.py",
+        "score -= weight[k, i] * given[i] * taken[i]",
+        "pass",
+    ),
+    (
+        "robust factor",
+        "local precision's shape off by a half",
+        "mixed/tails.py",
+        "rng.standard_gamma((df + 1) / 2)",
+        "rng.standard_gamma(df / 2)",
+    ),
+    (
+        "robust factor",
+        "Jacobian of log df missing",
+        "mixed/tails.py",
+        "DF_SHAPE * step",
+        "(DF_SHAPE - 1) * step",
+    ),
     ("gp", "determinant dropped", "process/spectrum.py", "total + sum_of_logs(shrink), 0.0", "total, 0.0"),
     (
         "gp",
@@ -117,7 +146,10 @@ RUN = {"draws": 600, "tune": 100, "thin": 3, "chains": 2, "cores": 1, "progressb
 
 def _model(kind: str) -> Any:
     data = bf.simulate.spectra(subjects=8, length=32, random_seed=0).data
-    return FAMILIES[kind].model("group + (1|subject)" if kind in ("wfmm", "robust") else "group", data)
+    family = FAMILIES[{"factor": "wfmm", "robust factor": "robust"}.get(kind, kind)]
+    if not family.random:
+        return family.model("group", data)
+    return family.model("group + (1|subject)", data, covariance="factor" if "factor" in kind else "diagonal")
 
 
 def report(kind: str) -> None:
@@ -166,6 +198,16 @@ def bugs() -> None:
     )
 
 
+def factor_bugs() -> None:
+    """Those in the factor model alone."""
+    chosen = [bug for bug in BUGS if "factor" in bug[0]]
+    show(
+        pd.DataFrame(
+            map(_planted, chosen), [bug[1] for bug in chosen], ["validate", "largest z", "calibrate"]
+        )
+    )
+
+
 def _verdict(task: tuple[str, int]) -> tuple[str, str]:
     return task[0], bf.validate(_model(task[0]), random_seed=10 * task[1], **RUN).verdict
 
@@ -177,4 +219,4 @@ def correct() -> None:
 
 
 if __name__ == "__main__":
-    main(bugs, correct)
+    main(bugs, factor_bugs, correct)

@@ -141,7 +141,8 @@ def bayes_factors(
 ) -> pd.DataFrame:
     """Bayes factors and posterior probabilities among exact fits of the same curves.
 
-    Each evidence is taken at its own estimated hyperparameters, which favours larger models a little.
+    Each evidence is taken at its own estimated hyperparameters, which favours larger models a little. A grove
+    without terms is refitted with the flat baseline that the others have.
 
     Parameters
     ----------

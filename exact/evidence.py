@@ -113,24 +113,34 @@ class EvidenceFit(WaveletFit):
         )
 
     def contrast(
-        self, variable: str, first: Level, second: Level, *, at: At = None, shape_only: bool = False
+        self,
+        variable: str,
+        first: Level,
+        second: Level,
+        *,
+        at: At = None,
+        shape_only: bool = False,
+        channel: str | None = None,
     ) -> FunctionPosterior:
         """As `Fit.contrast`; ``shape_only`` leaves out the scaling coefficient, so that each draw has mean zero."""
         f = super().contrast(variable, first, second, at=at)
         if not shape_only:
-            return f
-        mean = f.mean.values - f.mean.values.mean()
-        return self.function(
-            lambda: (f.draws - f.draws.mean("x")).values[0], f"{f.name} (shape)", mean
-        ).as_difference()
+            return f.channel(channel)
+
+        def centred(values: np.ndarray) -> np.ndarray:
+            each = values.reshape(*values.shape[:-1], -1, len(self.posed.data.axis))
+            return (each - each.mean(axis=-1, keepdims=True)).reshape(values.shape)
+
+        shape = self.function(lambda: centred(f.draws.values[0]), f"{f.name} (shape)", centred(f.mean.values))
+        return shape.as_difference().channel(channel)
 
     @property
     def draw_bytes(self) -> float:
         return 8.0 * self.run.draws * len(self.posed.grid) * (len(self.posed.term) + 3)
 
-    def groups_to_save(self) -> dict[str, xr.Dataset]:
-        # Past 1 GB the seed stands in for the draws.
-        return {"posterior": self.draws.dataset} if self.draw_bytes < 1e9 else self.groups
+    def groups_to_save(self, draws: bool) -> dict[str, xr.Dataset]:
+        # Past a few megabytes the seed stands in for the draws.
+        return {"posterior": self.draws.dataset} if draws or self.draw_bytes < 8e6 else self.groups
 
     def loo(self) -> pd.Series:
         """Exact log p(curve i | the other curves) in the data's units, at the fitted hyperparameters."""

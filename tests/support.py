@@ -50,6 +50,11 @@ def build(kind, curves, formula=None, **options):
         )
 
 
+def papers(kind, curves, formula=None, **options):
+    """A mixed model with the papers' independent coefficients."""
+    return build(kind, curves, formula, **DIAGONAL, **options)
+
+
 def quick(model, draws=100, seed=1, **options):
     """A short fit, without the warning that it is short."""
     sampler = {"tune": 100, "chains": 2, "cores": 1, "thin": 1} if model.family.sampled else {}

@@ -53,7 +53,14 @@ def test_plots_load_only_when_asked_for():
     subprocess.run([sys.executable, "-c", code], check=True)
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+@pytest.mark.parametrize(
+    "example",
+    [
+        pytest.param(test, marks=[pytest.mark.slow] * bool(re.search("models|checks", test.name)))
+        for test in EXAMPLES
+    ],
+    ids=lambda example: example.name,
+)
 def test_docstring_examples(example):
     assert doctest.DocTestRunner().run(example).failed == 0
 

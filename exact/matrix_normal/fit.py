@@ -93,10 +93,14 @@ class MatrixNormalFit(EvidenceFit):
         """In units that are taken without the tested columns, so that the design cannot choose the directions."""
         values, others = self.posed.data.values, self.posed.X[:, ~tested]
         if shape_only:
-            values = values - values.mean(axis=1, keepdims=True)
+            parts = [values[:, part] for part in self.posed.data.stretches]
+            values = np.hstack([own - own.mean(axis=1, keepdims=True) for own in parts])
         residual = values - others @ np.linalg.lstsq(others, values)[0]
         size = np.sqrt((residual**2).mean(axis=0))
-        scaled = residual / np.maximum(size, 1e-4 * size.mean() + 1e-300)
+        typical = np.repeat(
+            [size[part].mean() for part in self.posed.data.stretches], len(self.posed.data.axis)
+        )
+        scaled = residual / np.maximum(size, 1e-4 * typical + 1e-300)
         return Projections(self.posed.transform.forward(scaled), others)
 
     def _test(self, term: int, shape_only: bool) -> tuple[float, float, float]:

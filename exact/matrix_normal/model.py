@@ -45,7 +45,7 @@ class MatrixNormal(ExactModel[MatrixNormalFit]):
     >>> import bayesfanova as bf
     >>> fit = bf.exact.MatrixNormal("period", bf.load_example("elnino")).fit(random_seed=1)
     >>> round(float(fit.contrast("period", "1990-2010", "1950-1969").mean.mean()), 2)
-    0.57
+    0.58
     """
 
     family, fit_type = FAMILIES["matrix-normal"], MatrixNormalFit

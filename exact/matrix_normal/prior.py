@@ -50,7 +50,7 @@ def pose(
             "effects. Drop terms, "
             f"or use {FAMILIES['exact'].name}."
         )
-    units = units or local_units(values, X, values - X @ np.linalg.lstsq(X, values)[0])
+    units = units or local_units(curves, X, values - X @ np.linalg.lstsq(X, values)[0])
     return MatrixProblem(
         formula,
         curves,

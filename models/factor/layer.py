@@ -144,7 +144,7 @@ class Layer:
             rows = structure.strata
         else:
             products, rows = columns[:, :, None] * columns[:, None], n
-        gram[:q, :q] = (products.reshape(rows, q * q).T @ self.weight[:rows]).reshape(q, q, -1)
+        gram[:q, :q] = (products.reshape(rows, q * q).T @ self.weight[:rows]).reshape(q, q, y.shape[1])
         gram[:q, q] = columns.T @ (self.error_weight * y)
         table = sides = np.zeros(0)
         if structure.m:

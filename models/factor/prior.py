@@ -46,8 +46,8 @@ class FactorPrior(Prior):
     psi: Lognormal  # (components, 1): the variances of a factor's scores
     kappa: Lognormal  # the loadings' variance, over v
     tau: Lognormal = Lognormal(4.0, 1.5)  # the slab's variance
-    c: Lognormal = Lognormal(2.0, 1.0)  # the spike's
-    g: Lognormal = Lognormal(10.0, 1.0)  # that of an effect's scores
+    c: Lognormal = Lognormal(4.0, 1.0)  # the spike's
+    g: Lognormal = Lognormal(20.0, 1.0)  # that of an effect's scores
     variance_sd: float = 1.5  # of log s and log q about their level's share
     slope_sd: float = 1.0  # of a random slope's regression on its intercept
 

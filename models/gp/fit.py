@@ -11,7 +11,7 @@ from scipy import stats
 from bayesfanova._errors import InputError
 from bayesfanova.core.fit import At, Level
 from bayesfanova.models.process.curve_fit import CurveFit
-from bayesfanova.posterior.function import measure_number, window_weights
+from bayesfanova.posterior.measures import measure_number, window_weights
 
 
 def _expected(number: str, m: np.ndarray, s: np.ndarray) -> np.ndarray:

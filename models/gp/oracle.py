@@ -39,4 +39,6 @@ def _closed_form(model: GPANOVA) -> Setting:
 
 
 def settings(model: GPANOVA) -> Plan:
+    if model.problem.options.own_times:
+        return Plan([few_curves(model)], [FIXED, "the interpolation between knots"])
     return Plan([_closed_form(model), few_curves(model)], [FIXED])

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 from bayesfanova.models.process.clusters import HierarchicalFit
 from bayesfanova.models.process.curve_fit import CurveFit
-from bayesfanova.posterior.function import window_weights
+from bayesfanova.posterior.measures import window_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -80,10 +81,9 @@ class GaussianFit(MixedFit):
         squares, chunks = wavelets**2, self.draws.chunks(len(data.grid))
         drawn = (self.parts(chunk, c) for chunk in chunks)
         parts = [own @ squares + (modes**2).sum(axis=1) for own, modes in drawn]
-        name, labels = self.posed.components.parts[c].name, (data.x_label, f"variance of {data.y_label}")
-        return FunctionPosterior.from_draws(
-            self.draws.by_chain(np.concatenate(parts)), data.grid, name=f"variance of {name}", labels=labels
-        )
+        f = self.function(lambda: np.concatenate(parts), f"variance of {self.posed.components.parts[c].name}")
+        f.labels = data.x_label, "variance" if data.channels else f"variance of {data.y_label}"
+        return f
 
     def variance_shares(self) -> dict[str, FunctionPosterior]:
         """By name, the share of a curve's variance at each x that the residual and each random term hold.
@@ -97,8 +97,12 @@ class GaussianFit(MixedFit):
             totals[name] = totals.get(name, 0) + variance * (part.Z**2).sum() * part.diagonal
         whole, labels = sum(totals.values()), (problem.data.x_label, "share of variance")
         return {
-            name: FunctionPosterior.from_draws(
-                total / whole, problem.grid, name=f"share of {name}", labels=labels
+            name: FunctionPosterior(
+                partial(np.divide, total, whole),
+                problem.grid,
+                name=f"share of {name}",
+                labels=labels,
+                channels=self.channels,
             )
             for name, total in totals.items()
         }
@@ -107,6 +111,8 @@ class GaussianFit(MixedFit):
         """Draw the variance function beside the correlation surface; returns the Figure."""
         from bayesfanova.plots.wavelet import plot_covariance
 
+        if self.channels:
+            raise InputError("With several channels, use variance_function(...).plot() and covariance(...).")
         f = self.variance_function(component, stratum=stratum)
         return plot_covariance(
             f.outline(0.95), self.covariance(component, stratum=stratum, correlation=True), f.labels, f.name
@@ -114,21 +120,19 @@ class GaussianFit(MixedFit):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         problem, some = self.posed, self.draws.some(100)
-        rng, totals = self.draws.rng(8), np.zeros(len(problem.components.parts))
+        rng, totals = self.draws.rng(8), np.zeros((len(problem.components.parts), len(problem.grid)))
         for c in range(len(totals)):
             own, modes = self.parts(some, c)
             sd = np.sqrt(own)
             # Random signs take the trace, exactly if the scale is constant, and without a T x T matrix.
             curves = problem.to_curves(sd * rng.choice([-1, 1], sd.shape), 0.0)
-            totals[c] = ((curves**2).sum() + (modes**2).sum()) / len(some)
+            totals[c] = ((curves**2).sum(axis=0) + (modes**2).sum(axis=(0, 1))) / len(some)
         names = [part.name for part in problem.components.parts]
-        return {
-            "Variance components, averaged over x": pd.DataFrame(
-                {"sd": np.sqrt(totals / len(problem.grid))}, names
-            )
-        }
+        sd = np.sqrt(totals.reshape(len(names), -1, len(problem.data.axis)).mean(axis=2))
+        columns = [f"sd in {name}" for name in self.channels] or ["sd"]
+        return {"Variance components, averaged over x": pd.DataFrame(sd, names, columns)}
 
     def figures(self) -> Iterator[tuple[str, Drawn]]:
-        if len(self.posed.grid) <= 2048 and not self.posed.components.factors:
+        if len(self.posed.grid) <= 2048 and not self.posed.components.factors and not self.channels:
             for part in self.posed.components.parts:
                 yield f"Covariance of {part.name}", self.plot_covariance(part.name)

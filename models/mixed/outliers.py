@@ -162,7 +162,7 @@ class HeavyFit(MixedFit):
             for name, row, flags in zip(names, relative, outlying):
                 regions += [
                     (kind, name, grid[run.start], grid[run.stop - 1], row[run].max())
-                    for run in discoveries.runs(flags)
+                    for run in discoveries.runs(flags, len(data.channels))
                 ]
         design = data.design.rename(columns={"score": "score_design", "flagged": "flagged_design"})
         curves = design.join(tables[0][["score", "flagged"]]).rename_axis("curve")

@@ -174,7 +174,11 @@ def _units(curves: Curves, X: np.ndarray, wild: np.ndarray, options: MixedOption
         residual = (
             tamed_residuals(values, X, wild) if options.robust else values - X @ np.linalg.lstsq(X, values)[0]
         )
-        return local_units(values, X, residual + 0 * curves.values, options.robust)
+        return local_units(curves, X, residual + 0 * curves.values, options.robust)
+    if curves.channels:
+        raise InputError(
+            f"Several channels need the factor covariance. Pick one, as in '{curves.channels[0]} ~ ...'."
+        )
     units = units_of(values, options.robust)
     if not constant_of(X).any():
         units = Units(0.0, units.scale)

@@ -18,7 +18,8 @@ from bayesfanova.core.draws import Coords, draws_dataset
 from bayesfanova.core.fit import At, Level
 from bayesfanova.models.process.fit import ProcessFit
 from bayesfanova.models.sampling.fit import intervals
-from bayesfanova.posterior.function import FunctionPosterior, plot_together, window_weights
+from bayesfanova.posterior.function import FunctionPosterior, plot_together
+from bayesfanova.posterior.measures import window_weights
 from bayesfanova.runtime.limits import require_memory
 
 if TYPE_CHECKING:

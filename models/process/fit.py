@@ -147,15 +147,24 @@ class ProcessFit(SampledFit):
             raise InputError(f"x must be increasing positions, at most {2 * LONGEST} of them.")
         return self.function(lambda: units.restore(self._off_grid(weights, grid), level), name, grid=grid)
 
-    def mean_curve(self, at: At = None, *, x: ArrayLike | None = None) -> FunctionPosterior:
+    def mean_curve(
+        self, at: At = None, *, x: ArrayLike | None = None, channel: str | None = None
+    ) -> FunctionPosterior:
         """As `Fit.mean_curve`, and at the new positions ``x`` if they are given."""
-        return self.combination(self.weights(at), super().mean_curve(at).name, x)
+        return self.combination(self.weights(at), super().mean_curve(at, channel=channel).name, x)
 
     def contrast(
-        self, variable: str, first: Level, second: Level, *, at: At = None, x: ArrayLike | None = None
+        self,
+        variable: str,
+        first: Level,
+        second: Level,
+        *,
+        at: At = None,
+        x: ArrayLike | None = None,
+        channel: str | None = None,
     ) -> FunctionPosterior:
         """As `Fit.contrast`, and at the new positions ``x`` if they are given."""
-        name = super().contrast(variable, first, second, at=at).name
+        name = super().contrast(variable, first, second, at=at, channel=channel).name
         return self.combination(self.difference(variable, first, second, at), name, x).as_difference()
 
     def tables(self) -> dict[str, pd.DataFrame]:

@@ -27,7 +27,7 @@ from bayesfanova.models.process.problem import (
 from bayesfanova.models.process.sweep import CurveSweeper
 from bayesfanova.models.sampling.model import SampledModel, SampledT
 from bayesfanova.models.sampling.quantities import process_quantities
-from bayesfanova.models.sampling.sweeper import State
+from bayesfanova.models.sampling.sweeper import State, Sweeper
 
 
 class ProcessModel(SampledModel[SampledT]):
@@ -81,7 +81,7 @@ class CurveModel(ProcessModel[SampledT]):
     def learn(self) -> CurvePrior:
         return learn(self.problem)
 
-    def sweeper(self, observed: np.ndarray | None = None) -> CurveSweeper:
+    def sweeper(self, observed: np.ndarray | None = None) -> Sweeper:
         if observed is None:
             return CurveSweeper(self.problem, self.prior)
         problem = replace(self.problem, y=observed)
@@ -93,7 +93,7 @@ class CurveModel(ProcessModel[SampledT]):
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
         z = state.get("z", np.arange(self.problem.groups))
         fitted = state["atoms"][z if "alpha" in self.concentrations else z[self.problem.group]]
-        return process_quantities(state, fitted, observed, self.prior.laws)
+        return process_quantities(state, fitted.reshape(observed.shape), observed, self.prior.laws)
 
 
 class DirichletModel(CurveModel[SampledT]):

@@ -93,8 +93,8 @@ def few_curves(model: CurveModel[ProcessFit]) -> Setting:
     if len(filled) < 3:
         raise InputError("Validation needs at least 3 curves.")
     rows = canonical_order(filled, problem.group)[spread_out(len(filled), 6)]
-    points = spread_out(len(problem.grid), 3 if model.concentrations else 6)
-    values, x, n = unit_scale(filled[rows][:, points]), problem.scaled(problem.grid[points]), len(rows)
+    points = spread_out(len(problem.data.grid), 3 if model.concentrations else 6)
+    values, x, n = unit_scale(filled[rows][:, points]), problem.scaled(problem.data.grid[points]), len(rows)
     values[0, 1] = np.nan  # so that the sampling of missing points is checked too
     group = np.arange(n).clip(0, 4) if model.concentrations == ("gamma",) else np.arange(n) * 2 // n
     small, by_curve = Curves(values, x, {"group": group.astype(str)}), "alpha" in model.concentrations

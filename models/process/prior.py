@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -48,7 +49,9 @@ class Target:
         return -np.inf
 
 
-def laplace(target: Target, hyper: Hyperparameters, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def laplace(
+    target: Callable[[np.ndarray], float], hyper: Hyperparameters, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The mode and a covariance near ``start``, with all groups' noise moving together."""
     moves = np.eye(len(start))[: TAU2 + 1]
     moves[TAU2, TAU2:] = 1
@@ -86,12 +89,8 @@ def at_mode(problem: CurveProblem, prior: ProcessPrior) -> CurvePrior:
         return CurvePrior(prior.laws, *laplace(target, hyper, hyper.typical))
 
 
-def learn(problem: CurveProblem) -> CurvePrior:
-    y, group, deviation = problem.y, problem.group, problem.options.deviation
-    means = np.array([y[group == u].mean(axis=0) for u in range(problem.groups)])
-    residual = y - (means[group] if len(y) > len(means) else y.mean(axis=0))
-    between, within = max(y.var(axis=0).mean(), 1e-6), max((residual**2).mean(), 1e-6)
-    white = max((np.diff(residual) ** 2).mean() / 4, 1e-8) if deviation else within
+def default_laws(problem: CurveProblem, between: float, within: float, white: float) -> dict[str, Law]:
+    """From the variances between curves, within groups, and of the white noise."""
     defaults = {
         "length": Law("lognormal", 0.2, 1.0),
         "sigma2": Law("lognormal", between / 2, 1.5),
@@ -101,5 +100,16 @@ def learn(problem: CurveProblem) -> CurvePrior:
         "ratio": Law("lognormal", within / white, 2.0),
         "deviation_length": Law("lognormal", 0.1, 1.0),
     }
-    unused = {} if deviation else dict.fromkeys(("ratio", "deviation_length"), Law("fixed", 1.0))
-    return at_mode(problem, ProcessPrior(problem.laws(defaults) | unused))
+    unused = (
+        {} if problem.options.deviation else dict.fromkeys(("ratio", "deviation_length"), Law("fixed", 1.0))
+    )
+    return defaults | unused
+
+
+def learn(problem: CurveProblem) -> CurvePrior:
+    y, group, deviation = problem.y, problem.group, problem.options.deviation
+    means = np.array([y[group == u].mean(axis=0) for u in range(problem.groups)])
+    residual = y - (means[group] if len(y) > len(means) else y.mean(axis=0))
+    between, within = max(y.var(axis=0).mean(), 1e-6), max((residual**2).mean(), 1e-6)
+    white = max((np.diff(residual) ** 2).mean() / 4, 1e-8) if deviation else within
+    return at_mode(problem, ProcessPrior(problem.laws(default_laws(problem, between, within, white))))

@@ -45,6 +45,7 @@ class ProcessOptions(Options):
 @dataclass(frozen=True, eq=False, kw_only=True)
 class CurveOptions(ProcessOptions):
     deviation: bool
+    own_times: bool | None = None  # True for a GP of curves that share few positions
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +118,10 @@ class ProcessProblem(Problem):
     def laws(self, defaults: Mapping[str, Law]) -> dict[str, Law]:
         given = read_priors(self.options.priors, self.names + self.concentrations)
         standard = {name: law.over(self.unit(name)) for name, law in given.items()}
+        if isinstance(self.options, CurveOptions) and not self.options.deviation:
+            standard = {
+                name: law for name, law in standard.items() if name not in ("ratio", "deviation_length")
+            }
         return {name: _CONCENTRATIONS[name] for name in self.concentrations} | dict(defaults) | standard
 
     def hyper(self, prior: ProcessPrior) -> Hyperparameters:

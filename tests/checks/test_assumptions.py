@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
+from support import DIAGONAL, build, quick
 
 import bayesfanova as bf
-from support import DIAGONAL, build
 
 INDEPENDENT = [("exact", {}), ("grove", {}), ("wfmm", DIAGONAL), ("robust", DIAGONAL)]
 
@@ -55,4 +55,5 @@ def test_laplace_tails_warn_of_a_wild_curve():
     options = DIAGONAL | {"tails": "laplace"}
     assert not doubts("robust", values, "g", options, g=g)
     values[0] *= 100
-    assert "Laplace" in doubts("robust", values, "g", options, g=g)
+    model = build("robust", bf.Curves(values, design={"g": g}), "g", **options)
+    assert not model.doubts() and "Laplace" in " ".join(quick(model).doubts())

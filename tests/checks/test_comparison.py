@@ -7,6 +7,7 @@ import bayesfanova as bf
 from bayesfanova.checks.comparison import assign_folds, pareto_limit, stacking_weights
 
 
+@pytest.mark.slow
 def test_psis_agrees_with_exact_leave_one_out():
     curves = repeated(40, 2, 4)
     fits = {kind: quick(build(kind, curves), 2000) for kind in ("exact", "grove")}

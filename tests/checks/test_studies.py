@@ -7,12 +7,12 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from scipy import stats
+from support import KINDS, build, limit, repeated
 
 import bayesfanova as bf
 from bayesfanova.checks.pilot import Pilot
 from bayesfanova.checks.planting import Estimate, score
 from bayesfanova.cli import main
-from support import KINDS, build, limit, repeated
 
 
 def groups(values):

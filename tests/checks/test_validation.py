@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import xarray as xr
-from support import KINDS, build, quick, repeated
+from support import MIXED, SAMPLED, build, papers, quick, repeated
 
 import bayesfanova as bf
 from bayesfanova.models import selection
@@ -14,12 +14,11 @@ from bayesfanova.posterior.arviz import container
 
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param(kind, marks=[pytest.mark.slow] * ("hdp" in kind or kind == "sdp")) for kind in KINDS[1:]],
+    [pytest.param(kind, marks=[pytest.mark.slow] * (kind not in ("wfmm", "grove"))) for kind in SAMPLED],
 )
 def test_every_sampler_agrees_with_its_oracle(kind):
-    result = bf.validate(
-        build(kind, repeated(length=12, gaps=kind != "grove")), random_seed=0, chains=2, tune=200, cores=1
-    )
+    model = (papers if kind in MIXED else build)(kind, repeated(length=12, gaps=kind != "grove"))
+    result = bf.validate(model, random_seed=0, chains=2, tune=200, cores=1)
     assert result.passed, result
     assert "Checked:" in str(result) and "Not checked:" in str(result)
 
@@ -37,7 +36,11 @@ def test_every_sampler_agrees_with_its_oracle(kind):
     ],
 )
 def test_other_options_agree_too(kind, formula, options):
-    result = bf.validate(build(kind, repeated(length=12), formula, **options), random_seed=0, cores=1)
+    result = bf.validate(
+        (papers if kind in MIXED else build)(kind, repeated(length=12), formula, **options),
+        random_seed=0,
+        cores=1,
+    )
     assert result.passed, result
 
 
@@ -64,11 +67,12 @@ def test_equation_11_as_misprinted_fails(monkeypatch):
     monkeypatch.setattr(sweep, "update_indicators", selection.update_indicators.py_func)
     monkeypatch.setattr(sweep, "sweep", sweep.sweep.py_func)
     result = bf.validate(
-        build("wfmm", repeated(length=16)), draws=400, tune=50, thin=1, chains=2, cores=1, random_seed=0
+        papers("wfmm", repeated(length=16)), draws=400, tune=50, thin=1, chains=2, cores=1, random_seed=0
     )
     assert result.verdict == "failed" and "the sampler is wrong" in str(result)
 
 
+@pytest.mark.slow
 def test_too_few_draws_is_not_called_wrong():
     result = bf.validate(build("wfmm", repeated()), draws=15, cores=1, random_seed=0)
     assert result.verdict == "inconclusive" and not result.passed

@@ -132,8 +132,12 @@ def test_columns_with_several_levels():
     columns = pd.MultiIndex.from_tuples([("a", 1), ("a", 2), ("b", 1)], names=["group", "trial"])
     assert_same(curves := bf.read_curves(pd.DataFrame(VALUES.T, GRID, columns), layout="columns"))
     assert curves.design[["group", "trial"]].values.tolist() == [["a", 1], ["a", 2], ["b", 1]]
+    assert bf.read_curves(LONG.assign(knee=0.5).pivot(index="id", columns="time")).channels == (
+        "value",
+        "knee",
+    )
     with pytest.raises(bf.InputError, match="several levels"):
-        bf.read_curves(LONG.assign(knee=0.5).pivot(index="id", columns="time"))
+        bf.read_curves(pd.DataFrame(VALUES.T, columns=columns), layout="wide")
 
 
 def test_an_index_that_is_also_a_column():
@@ -160,7 +164,7 @@ def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
         (b"g,x,y\na,1,2\na,1,3\na,2,2\n", NotCurves, "--model nested-hdp"),
         (b"g,x,y\na,1,2\nb,2,3\nc,3,2\n", NotCurves, "--curve"),
         (b"name,colour\na,red\nb,blue\n", NotCurves, "--layout columns"),
-        (b"g,1,2\n\xe9,1,2\n", bf.InputError, "--encoding"),
+        (b"\xff\xfeg\x00\x00\xd8,\x00", bf.InputError, "--encoding"),
         (b"g,1,2,3\na,1,oops,2\nb,2,1,3\n", bf.InputError, "--decimal"),
         (b"g,1,2,3\n", bf.InputError, "--no-header"),
     ],

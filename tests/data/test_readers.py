@@ -54,10 +54,10 @@ def test_workbooks_and_data_frames(tmp_path, frame):
     assert_same(bf.read_curves(frame))
 
 
-def test_a_code_page_must_be_named(tmp_path):
+def test_a_code_page_that_is_named_is_used(tmp_path):
     WIDE.to_csv(tmp_path / "f.csv", index=False, encoding="cp1252")
     with pytest.raises(bf.InputError, match="encoding=.*cp1252"):
-        bf.read_curves(tmp_path / "f.csv")
+        bf.read_curves(tmp_path / "f.csv", encoding="utf-8")
     assert_same(bf.read_curves(tmp_path / "f.csv", encoding="cp1252"))
 
 

@@ -29,7 +29,8 @@ def test_bayes_factors_prefer_the_true_formula():
     table = bf.exact.bayes_factors(fits, prior={"1": 3, "group": 1})
     assert list(table.index) == ["group", "1"]
     odds = table["probability"]["1"] / table["probability"]["group"]
-    assert np.log(odds / 3) == pytest.approx(fits["1"].log_evidence - fits["group"].log_evidence)
+    flat = bf.exact.MarkovGrove("1", data, hyperparameters={"tau": np.inf}).fit()
+    assert np.log(odds / 3) == pytest.approx(flat.log_evidence - fits["group"].log_evidence)
 
 
 def test_bayes_factors_refuse_other_data_and_sampled_fits():

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from scipy import stats
+from support import assert_mean, build, limit, quick
 
 import bayesfanova as bf
 from bayesfanova.exact.matrix_normal.posterior import MatrixPosterior
-from support import assert_mean, build, limit, quick
 
 
 @pytest.fixture

@@ -38,7 +38,7 @@ def test_arviz_works_on_the_fit(kind):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(kind):
     fit = small_fit(kind)
-    again = quick(build(kind, fit.model.data), **({} if kind == "exact" else {"cores": 2}))
+    again = quick(build(kind, fit.model.data), **({"cores": 2} if kind in SAMPLED else {}))
     np.testing.assert_array_equal(again.contrast(*PAIR).draws, fit.contrast(*PAIR).draws)
     assert not np.array_equal(quick(fit.model, seed=2).contrast(*PAIR).draws, fit.contrast(*PAIR).draws)
 

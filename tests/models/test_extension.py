@@ -135,13 +135,15 @@ def test_process_and_grove_priors_print_as_they_were_given():
 @pytest.mark.parametrize("kind", KINDS)
 def test_to_idata_holds_curves_in_the_datas_units(kind):
     fit = small_fit(kind)
-    idata, data = fit.to_idata(prior=True, predictive=True, draws=20), fit.model.data
+    proper = kind != "matrix-normal"
+    idata, data = fit.to_idata(prior=proper, predictive=True, draws=20), fit.model.data
     contrast = idata.posterior["contrast_group"].sel(group_pair="b - a")
     np.testing.assert_array_equal(contrast, fit.contrast("group", "b", "a").draws[:, ::5])
-    np.testing.assert_array_equal(idata.prior["mean_group"]["x"], data.grid)
     simulated, seen = idata.posterior_predictive["y"].mean(("chain", "draw")), idata.observed_data["y"]
     assert float(np.abs(simulated - seen).mean()) < 0.6
-    assert idata.prior_predictive["y"].shape[2:] == data.values.shape
+    if proper:
+        np.testing.assert_array_equal(idata.prior["mean_group"]["x"], data.grid)
+        assert idata.prior_predictive["y"].shape[2:] == data.values.shape
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from scipy import stats
+from support import DIAGONAL, MIXED, build, log_density, quick, repeated, warmed
 
 import bayesfanova as bf
 from bayesfanova.models.factor import oracle
 from bayesfanova.models.factor.prediction import gap_correction, one_by_one
-from support import DIAGONAL, MIXED, build, log_density, quick, repeated, warmed
 
 
 def smooth_groups(n=24, length=32, seed=0):
@@ -21,9 +21,10 @@ def smooth_groups(n=24, length=32, seed=0):
     )
 
 
+@pytest.mark.slow
 def test_the_sampler_matches_importance_sampling():
     model = build("wfmm", repeated(gaps=True), "group + (dose|subject)", strata="group")
-    result = bf.validate(model, chains=2, cores=1, random_seed=1)
+    result = bf.validate(model, cores=1, random_seed=1)
     assert result.passed and "a correlated slope" in result.checked[0], str(result)
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import integrate, stats
-from support import assert_mean, build, changed, log_density, quick, repeated, warmed
+from support import assert_mean, build, changed, log_density, papers, quick, repeated, warmed
 
 import bayesfanova as bf
 from bayesfanova.models.mixed import tails
@@ -10,7 +10,7 @@ from bayesfanova.models.robust import kernel
 
 @pytest.mark.parametrize("kind", ["t", "laplace"])
 def test_kernel_ratios_are_differences_of_logp(kind):
-    model, node = build("robust", repeated(gaps=True), "rater + (1|subject) + (1|visit)", tails=kind), 2
+    model, node = papers("robust", repeated(gaps=True), "rater + (1|subject) + (1|visit)", tails=kind), 2
     (sweeper, state), logp = warmed(model, 30), log_density(model)
     chain = sweeper.chain
     for c, (name, row, values) in enumerate(
@@ -31,7 +31,7 @@ def test_kernel_ratios_are_differences_of_logp(kind):
 
 def test_effects_are_drawn_from_the_dense_conditional_given_the_local_variances():
     model, rng = (
-        build("robust", repeated(), "rater + dose + (dose|subject) + (1|visit)"),
+        papers("robust", repeated(), "rater + dose + (dose|subject) + (1|visit)"),
         np.random.default_rng(0),
     )
     sweeper = warmed(model)[0]
@@ -72,7 +72,7 @@ def test_local_precisions_follow_their_conditionals(df, law):
 
 
 def test_a_new_subjects_density_is_the_convolution():
-    fit = quick(build("robust", repeated()), 5)
+    fit = quick(papers("robust", repeated()), 5)
     s, q, (df, df_u) = fit.draws["s"][0, 0, 0], fit.draws["q"][0, 0, 0], fit.draws["df"][0]
     residual = np.full((20_000, 8), 3 * np.sqrt(s + q))
     estimates = np.exp(
@@ -87,7 +87,7 @@ def test_a_new_subjects_density_is_the_convolution():
 
 
 def test_several_new_effects_are_convolved_too():
-    fit = quick(build("robust", repeated(), "group + (dose|subject)", df=1e7), 5)
+    fit = quick(papers("robust", repeated(), "group + (dose|subject)", df=1e7), 5)
     variance = fit.draws["s"][0, 0] + [1, 900] @ fit.draws["q"][0]
     ones, residual = np.ones((20_000, 1)), np.tile(np.sqrt(variance), (20_000, 1))
     estimates = np.exp(
@@ -151,7 +151,7 @@ def test_degrees_of_freedom_are_estimated():
 
 
 def test_log_likelihood_is_in_the_datas_units():
-    fit = quick(build("robust", repeated(), "group"), 5)
+    fit = quick(papers("robust", repeated(), "group"), 5)
     scale, errors = fit.model.problem.units.scale, fit.own_errors(1)
     expected = stats.t.logpdf(
         scale * errors, fit.draws["df"][1, 0], 0, scale * np.sqrt(fit.draws["s"][1])
@@ -160,7 +160,7 @@ def test_log_likelihood_is_in_the_datas_units():
 
 
 def test_the_slab_is_a_laplace_for_one_column_and_a_proper_density_for_two():
-    model = build("robust", repeated(), "rater")
+    model = papers("robust", repeated(), "rater")
     state, logp = warmed(model)[1], log_density(model)
     state["gamma"][:, 0], (first, second) = 0, np.sqrt(state["nu2"][:, 0])
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_mean, build, quick, repeated
+from support import assert_mean, build, papers, quick, repeated
 
 import bayesfanova as bf
 from bayesfanova.models import AR1, WFMM, CompoundSymmetry
@@ -15,7 +15,7 @@ def test_variance_components_agree_with_statsmodels(slope):
     curves = repeated(40, 5)
     dose = stats.zscore(curves.design["dose"].to_numpy())
     slopes = np.random.default_rng(1).normal(0, 0.4, (40, 8))[curves.design["subject"].str[1:].astype(int)]
-    model = build(
+    model = papers(
         "wfmm",
         curves.with_values(curves.values + slope * slopes * dose[:, None]),
         f"group + ({'dose' if slope else 1}|subject)",
@@ -119,7 +119,7 @@ def test_compression_reports_its_energy_and_keeps_the_answer(kind):
         + rng.normal(0, 0.02, (20, 128))
     )
     curves = bf.Curves(values, x, {"group": list("ab") * 10})
-    whole, part = (quick(build(kind, curves, "group", compress=share), 300) for share in (None, 0.999))
+    whole, part = (quick(papers(kind, curves, "group", compress=share), 300) for share in (None, 0.999))
     assert (
         part.draws.dataset.sizes["node"] < 40
         and "% of the energy" in str(part.model)

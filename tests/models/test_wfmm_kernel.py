@@ -3,7 +3,17 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import assert_mean, build, changed, log_density, log_integral, quadratic, quick, repeated, warmed
+from support import (
+    assert_mean,
+    changed,
+    log_density,
+    log_integral,
+    papers,
+    quadratic,
+    quick,
+    repeated,
+    warmed,
+)
 
 from bayesfanova.models import AR1, CompoundSymmetry
 from bayesfanova.models import selection as spike
@@ -67,7 +77,7 @@ def structures(rho):
 @pytest.fixture(scope="module", params=structures(0.0))
 def case(request):
     formula, options, _ = structures(0.0)[request.param]
-    return request.param, build("wfmm", repeated(gaps=True), formula, **options)
+    return request.param, papers("wfmm", repeated(gaps=True), formula, **options)
 
 
 def covariances(name, fit, draw):
@@ -121,7 +131,7 @@ def test_kernel_ratios_are_differences_of_logp(case):
 @pytest.mark.parametrize("on", [0, 1])
 def test_indicator_odds_are_those_of_logp_with_the_effects_integrated_out(selection, on):
     model, node = (
-        build("wfmm", repeated(), "dose + rater + (1|subject)", selection=selection, shrinkage={"pi": 0.3}),
+        papers("wfmm", repeated(), "dose + rater + (1|subject)", selection=selection, shrinkage={"pi": 0.3}),
         4,
     )
     (sweeper, state), logp = warmed(model), log_density(model)
@@ -185,7 +195,7 @@ def test_missing_points_follow_their_dense_conditional(case):
 @pytest.mark.parametrize("name", ["intercept", "crossed", "strata", "ar1", "known"])
 def test_random_effects_follow_their_dense_conditional(name):
     formula, options, matrices = structures(0.0)[name]
-    fit = quick(build("wfmm", repeated(), formula, **options), 600, chains=1)
+    fit = quick(papers("wfmm", repeated(), formula, **options), 600, chains=1)
     Z, standard = fit.model.problem.design.random[-1].Z.toarray(), []
     for draw in range(600):
         V, mine = (

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from support import KINDS, build, quick, repeated, small_fit
 
 import bayesfanova as bf
 from bayesfanova.posterior.family import ContrastFamily
-from support import KINDS, build, quick, repeated, small_fit
 
 X = np.linspace(0, 1, 16)
 RIGHT = X > 0.5

@@ -74,12 +74,14 @@ def test_unusual_options_survive(name, tmp_path):
     assert_round_trip(quick(unusual(name), 10), tmp_path / "fit.nc")
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_fits_saved_in_format_1_still_open(kind):
+@pytest.mark.parametrize(
+    ("version", "kind"), [(v, kind) for v in (1, 2) for kind in KINDS if (v, kind) != (1, "matrix-normal")]
+)
+def test_fits_saved_in_each_format_still_open(version, kind):
     """The files are never rewritten. Beside them is what each fit answered when it was saved."""
     fit, expected = (
-        bf.load(SAVED / f"format1-{kind}.nc"),
-        pd.read_csv(SAVED / "format1.csv", index_col=0).loc[kind],
+        bf.load(SAVED / f"format{version}-{kind}.nc"),
+        pd.read_csv(SAVED / f"format{version}.csv", index_col=0).loc[kind],
     )
     np.testing.assert_allclose(
         [*fit.contrast("group", "b", "a").mean, fit.log_likelihood.mean()], expected, rtol=1e-7

@@ -185,8 +185,8 @@ def audit(
     runs = (20 if pilot.model.family.sampled else 60) if runs is None else runs
     check_count("runs", runs, 2)
     check_probability("level", level)
-    size, length = pilot.standard_error / DESIGNED_ERROR, len(pilot.curves.grid)
-    effects = {shape: size * planted_effect(shape, length) for shape in ("none", *SHAPES)}
+    size, length = pilot.standard_error / DESIGNED_ERROR, len(pilot.curves.axis)
+    effects = {shape: np.kron(size, planted_effect(shape, length)) for shape in ("none", *SHAPES)}
     seeds = np.random.default_rng(seed).integers(2**31, size=(len(effects), runs))
     tasks = [_Run(pilot, effect, level, int(s)) for effect, own in zip(effects.values(), seeds) for s in own]
     scores = run_tasks(_run, tasks, executor, f"{pilot.model.family.title}: auditing")

@@ -88,7 +88,7 @@ class Pilot:
             raise InputError(
                 f"{user} needs at least 4 independent units, and there are {len(pilot.residuals.units)}."
             )
-        if not pilot.standard_error > 0:
+        if not pilot.standard_error.all():
             raise InputError("The curves do not vary about their means, so there is nothing to resample.")
         return pilot
 
@@ -107,10 +107,11 @@ class Pilot:
         return _weights(self.design, self.step) @ fill_gaps(self.curves)
 
     @cached_property
-    def standard_error(self) -> float:
-        """That estimate's, as a root mean square over x."""
+    def standard_error(self) -> np.ndarray:
+        """That estimate's, as a root mean square over x in each channel."""
         parts = _weights(self.design, self.step)[:, None] * np.nan_to_num(self.residuals.values)
-        return float(np.sqrt(sum((parts[rows].sum(axis=0) ** 2).mean() for rows in self.residuals.units)))
+        variance = np.sum([parts[rows].sum(axis=0) ** 2 for rows in self.residuals.units], axis=0)
+        return np.sqrt([variance[part].mean() for part in self.curves.stretches])
 
     @cached_property
     def baseline(self) -> np.ndarray:
@@ -134,8 +135,9 @@ class Pilot:
         with without_doubts():
             f = self.model.varied(curves).sketch(seed).contrast(*self.step)
         raw = _weights(design, self.step) @ fill_gaps(curves)
-        truth, raw = (np.interp(f.grid, curves.grid, values) for values in (effect, raw))
-        return score(Estimate.of(f, level), truth, raw)
+        if len(f.grid) != len(effect):  # a model that bins x
+            effect, raw = (np.interp(f.grid, curves.grid, values) for values in (effect, raw))
+        return score(Estimate.of(f, level), effect, raw)
 
     # Studies of other sizes.
 

@@ -55,9 +55,13 @@ class PredictiveCheck:
         """Draw the data beside a simulated set, and each statistic among its replicates; returns the Figure."""
         from bayesfanova.plots.checks import plot_predictive
 
+        data, example = (
+            own.channel(own.channels[0]) if isinstance(own, Curves) and own.channels else own
+            for own in (self._data, self.example)
+        )
         drawers = {
-            "observed": lambda ax: self._data.plot(ax=ax),
-            "simulated from the fit": lambda ax: self.example.plot(ax=ax),
+            "observed": lambda ax: data.plot(ax=ax),
+            "simulated from the fit": lambda ax: example.plot(ax=ax),
         }
         return plot_predictive(drawers, self.observed, self.replicated)
 

@@ -100,7 +100,9 @@ class Validation:
 
         return plot_validation(self.comparisons, self.errors, self.threshold, self.verdict)
 
-    def _conclusion(self) -> str:
+    @property
+    def conclusion(self) -> str:
+        """The verdict in a sentence or two."""
         rows = self.comparisons
         worst = rows.loc[rows["z"].abs().idxmax()]
         largest = (
@@ -128,7 +130,7 @@ class Validation:
         notes = [f"Checked: {line}" for line in self.checked] + [f"Not checked: {'; '.join(self.unchecked)}."]
         lines = [
             textwrap.fill(line, width, subsequent_indent="  ", break_on_hyphens=False)
-            for line in (*notes, self._conclusion())
+            for line in (*notes, self.conclusion)
         ]
         table = self.table.to_string(formatters=formats, na_rep="", line_width=width)
         return "\n".join([*lines[:-1], "", table, "", lines[-1]])

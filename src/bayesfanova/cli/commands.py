@@ -62,7 +62,8 @@ def fit(request: Request) -> None:
     with without_doubts():  # they come once, before the wait or in the summary
         model = loading.make(request, family, formula, data)
         told = [*model.describe(), *chosen]
-        early = [*told, *model.doubts()] if width(err=True) else []
+        seen = data.announced if isinstance(data, Curves) else []
+        early = [*told, *(doubt for doubt in model.doubts() if doubt not in seen)] if width(err=True) else []
         for line in early:
             say(line if line in told else f"Warning: {line}", err=True)
         result = _fit(request, model, request.seed, request.scheduler)
@@ -76,7 +77,8 @@ def fit(request: Request) -> None:
         summary.description += chosen
     if width():  # the person has just seen these
         unsaid = (
-            [line for line in lines if line not in early] for lines in (summary.description, summary.warnings)
+            [line for line in lines if line not in (*early, *seen)]
+            for lines in (summary.description, summary.warnings)
         )
         summary = replace(summary, description=next(unsaid), warnings=next(unsaid))
     say(summary.text(width()))

@@ -6,9 +6,11 @@ from itertools import count
 from pathlib import Path
 
 import click
+import numpy as np
 
 import bayesfanova as bf
-from bayesfanova.cli.terminal import say, width
+from bayesfanova._errors import without_doubts
+from bayesfanova.cli.terminal import say
 from bayesfanova.report.summary import FILES
 from bayesfanova.runtime.files import check_folder, write_all
 from bayesfanova.runtime.progress import working
@@ -23,26 +25,35 @@ def run_demo(out: Path | None, overwrite: bool) -> None:
     curves, pair = bf.load_example("coffee"), ("origin", "Ethiopia", "Brasil")
     say(f"Do coffees of three origins have different infrared spectra?\n{curves}")
     say("The spectra of one origin may be repeat scans, so this compares samples and not countries.")
-    say("The first run compiles the kernels, which later runs reuse.\n\n1. The exact posterior")
+    say(
+        "The first run compiles the kernels, which later runs reuse.\n\n1. The exact posterior, with a full covariance"
+    )
     with working("The exact posterior"):
-        exact = bf.exact.MarkovGrove("origin", curves).fit(random_seed=1)
+        exact = bf.exact.MatrixNormal("origin", curves).fit(random_seed=1)
         probability, log_factor = exact.pjap["origin"], exact.log_bayes_factor["origin"]
     say(f"   P(origin matters) = {probability:.4f}, log Bayes factor = {log_factor:.0f}")
+    for line in exact.report(folder, overwrite=overwrite).findings:
+        say(f"   {line}")
 
     say("\n2. The wavelet mixed model, by MCMC")
-    with working("Loading PyMC"):
+    with working("Loading PyMC"), without_doubts():  # the report has those about the data
         model = bf.models.WFMM("origin", curves)
-    sampled = model.run(model.plan(500, tune=200, seed=1))
-    summary, worst = sampled.report(folder, overwrite=overwrite), sampled.diagnostics
+    sampled = model.run(model.plan(500, tune=200, chains=2, seed=1))
+    with working("Diagnostics"):
+        worst, agreement = (
+            sampled.diagnostics,
+            np.corrcoef([fit.contrast(*pair).mean for fit in (exact, sampled)])[0, 1],
+        )
     say(
         f"   R-hat is at most {worst['r_hat'].max():.3f}, and bulk ESS at least {worst['ess_bulk'].min():.0f}."
     )
-    for line in [*summary.findings, *(f"Warning: {doubt}" for doubt in summary.warnings)]:
-        say(f"   {line}")
+    say(
+        f"   Its estimate of {pair[1]} − {pair[2]} has a correlation of {agreement:.3f} with the exact model's."
+    )
 
     say("\n3. The sampler against exact answers")
-    validation = bf.validate(model, draws=500, tune=200, random_seed=1)
-    say(validation.text(width() or 100))
+    validation = bf.validate(model, tune=200, random_seed=1)
+    say(f"   {validation.conclusion}")
     with working("Drawing the figures"):
         from bayesfanova.plots.style import Drawn, png
 
@@ -53,6 +64,6 @@ def run_demo(out: Path | None, overwrite: bool) -> None:
             validation.plot(),
         )
         write_all(folder, dict(zip(_FIGURES, map(png, drawn))), overwrite)
-    say(f"\nWrote {', '.join(_FIGURES)} and report.html to {folder}.")
+    say(f"\nWrote {', '.join(_FIGURES)} and the report, {folder / 'report.html'}")
     if not validation.passed:
         raise click.exceptions.Exit(1)

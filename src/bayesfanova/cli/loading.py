@@ -11,8 +11,9 @@ from bayesfanova._errors import InputError
 from bayesfanova.cli.request import Reading, Request
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
+from bayesfanova.core.problem import with_response
 from bayesfanova.core.registry import FAMILIES, Family
-from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.curves import Curves, Points, at_own_times
 from bayesfanova.data.matrices import Matrices, read_wfmm
 from bayesfanova.data.readers import NotCurves, read_curves, read_points
 from bayesfanova.design.design import Design
@@ -20,33 +21,49 @@ from bayesfanova.design.formula import parse
 from bayesfanova.runtime.progress import working
 
 
-def _read_file(how: Reading, points_allowed: bool) -> Curves | Points:
-    try:
-        return read_curves(
-            how.file,
-            layout=how.layout,
-            x=how.x,
-            y=how.y,
-            curve=list(how.curve) or None,
-            design=how.design,
-            header=how.header,
-            encoding=how.encoding,
-            delimiter=how.delimiter,
-            decimal=how.decimal,
-            sheet=how.sheet,
-        )
-    except NotCurves:
-        if not points_allowed or how.layout or how.curve or how.design or how.header is not None:
-            raise
-    x, y = how.x or "x", how.y or "y"
-    return read_points(
+def _read_curves(how: Reading) -> Curves:
+    *ends, count = how.grid or [0]
+    grid = np.linspace(ends[0], ends[1], int(count)) if ends else int(count) or None
+    return read_curves(
         how.file,
-        x=x,
-        y=y,
+        layout=how.layout,
+        x=how.x,
+        y=how.y,
+        curve=list(how.curve) or None,
+        design=how.design,
+        header=how.header,
         encoding=how.encoding,
         delimiter=how.delimiter,
         decimal=how.decimal,
-        sheet=how.sheet,
+        sheet=how.sheet or None,
+        pattern=how.pattern,
+        channel=how.channel,
+        missing=how.missing or None,
+        period=how.period,
+        events=how.events,
+        normalise=how.normalise,
+        grid=grid,
+    )
+
+
+def _read_file(how: Reading, points_allowed: bool) -> Curves | Points:
+    only_curves = (
+        how.layout or how.curve or how.design or how.channel or how.missing or how.period or how.pattern
+    )
+    points_allowed &= not only_curves and how.header is None and len(how.y) < 2
+    try:
+        return _read_curves(how)
+    except NotCurves:
+        if not points_allowed:
+            raise
+    return read_points(
+        how.file,
+        x=how.x or "x",
+        y=next(iter(how.y), "y"),
+        encoding=how.encoding,
+        delimiter=how.delimiter,
+        decimal=how.decimal,
+        sheet=next(iter(how.sheet), None),
     )
 
 
@@ -60,13 +77,13 @@ def read(request: Request, points_allowed: bool = False) -> tuple[str | Matrices
     how = request.reading
     with working(f"Reading {how.file.name}"):
         data = _read_file(how, points_allowed)
+    formula, data = with_response(request.formula, data)
+    assert isinstance(formula, str)
     if how.where:
         data = data.where(*how.where)
     if how.start is not None or how.end is not None:
         data = data.between(how.start, how.end)
-    if how.drop_missing and (
-        used := [name for name in parse(request.formula).columns if name in data.design]
-    ):
+    if how.drop_missing and (used := [name for name in parse(formula).columns if name in data.design]):
         data = data.dropna(*used)
     if how.log2:
         data.notes.append("took base-2 logarithms")
@@ -77,7 +94,7 @@ def read(request: Request, points_allowed: bool = False) -> tuple[str | Matrices
             data.y = _log2(data.y)
     data.x_label, data.y_label = how.x_label or data.x_label, how.y_label or data.y_label
     own_matrices = request.formula.strip() == "." and how.file.suffix.lower() == ".mat"
-    return read_wfmm(how.file)[1] if own_matrices else request.formula, data
+    return read_wfmm(how.file)[1] if own_matrices else formula, data
 
 
 def sampling(request: Request, family: Family) -> dict[str, int]:
@@ -107,6 +124,8 @@ def _default_family(formula: str | Matrices, data: Curves | Points) -> tuple[Fam
     """And why."""
     if isinstance(formula, Matrices) or parse(formula).random:
         return FAMILIES["wfmm"], "it takes random effects"
+    if isinstance(data, Curves) and at_own_times(data):
+        return FAMILIES["gp"], "it takes curves at their own positions"
     if isinstance(data, Curves) and np.isnan(data.values).any():
         return FAMILIES["wfmm"], "it takes missing points"
     if len(data) <= Design(formula, data.design).X.shape[1]:

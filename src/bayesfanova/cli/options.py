@@ -35,9 +35,16 @@ def _for(flag: str, text: str) -> str:
 
 def _counts(context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> tuple[int, ...]:
     """From "8,12", or from a flag that is repeated."""
-    return tuple(
-        _COUNT(part, option, context) for text in given for part in text.replace(",", " ").split()
-    )
+    return tuple(_COUNT(part, option, context) for text in given for part in text.replace(",", " ").split())
+
+
+def _grid(context: click.Context, option: click.Parameter, given: str | None) -> tuple[float, ...]:
+    if given is None:
+        return ()
+    *ends, count = given.replace(",", ":").split(":")
+    if len(ends) not in (0, 2):
+        raise click.BadParameter("give a number of points, such as 61, or a range with one, such as 0:6:61.")
+    return (*(click.FLOAT(end, option, context) for end in ends), _COUNT(count, option, context))
 
 
 _question = _together(
@@ -82,7 +89,7 @@ _reading = _together(
         help="A row a curve, a row a point, or a column a curve. Detected by default.",
     ),
     click.option("--x", help="The column of positions."),
-    click.option("--y", help="The column of values, in a long table."),
+    click.option("--y", multiple=True, help="The column of values; repeat it for several channels."),
     click.option(
         "--curve", multiple=True, help="A column that identifies a curve in a long table; may be repeated."
     ),
@@ -91,7 +98,22 @@ _reading = _together(
     click.option("--encoding", help="Such as cp1252."),
     click.option("--delimiter", help="Such as ';'."),
     click.option("--decimal", help="'.' or ','."),
-    click.option("--sheet", help="The sheet of a workbook."),
+    click.option("--sheet", multiple=True, help="The sheet of a workbook; repeat it for several channels."),
+    click.option(
+        "--pattern", help="The design in the names of trial files, such as '{subject}_{speed}.csv'."
+    ),
+    click.option("--channel", help="The column whose levels are channels."),
+    click.option("--missing", type=float, multiple=True, help="A code for a missing value, such as -999."),
+    click.option("--period", type=float, help="For angles that wrap, a full turn, such as 360."),
+    click.option(
+        "--events", type=_PATH, help="A file of the positions at which recordings are cut into cycles."
+    ),
+    click.option(
+        "--normalise", type=click.IntRange(2), help="Put each curve on so many points from 0 to 100%."
+    ),
+    click.option(
+        "--grid", callback=_grid, help="For curves at their own positions: POINTS, or START:END:POINTS."
+    ),
     click.option("--log2", is_flag=True, help="Analyse the base-2 logarithm of the values."),
     click.option(
         "--from", "start", type=float, help="Analyse x from here. Choose it before you see the results."
@@ -142,9 +164,23 @@ _study = _together(
 def main() -> None:
     """Bayesian analysis of curves: do the groups differ, where, by how much, and can the sampler be trusted?
 
-    FILE is a CSV, TSV or xlsx table. FORMULA names its design columns, such as "group + (1|subject)"; wrap a
-    column of numeric labels in C(). For a wfmm .mat file, the formula "." takes the file's own matrices.
+    FILE is a table, an array file or a folder of trials. FORMULA names its design columns, such as
+    "group + (1|subject)"; wrap a column of numeric labels in C(). For a wfmm .mat file, the
+    formula "." takes the file's own matrices.
     """
+
+
+@main.command()
+@click.argument("file", type=_PATH)
+@click.option("--out", type=_PATH, help="Where to draw the data. By default bayesfanova-inspect.png.")
+@_overwrite
+@_reading
+def inspect(**options: object) -> None:
+    """Show how a file is read, with a picture and a formula to start from."""
+    with running():
+        from bayesfanova.cli import inspection
+
+        inspection.inspect(Request.of({"formula": "1", **options}))
 
 
 @main.command()

@@ -15,14 +15,21 @@ class Reading:
     file: Path
     layout: str | None = None
     x: str | None = None
-    y: str | None = None
+    y: tuple[str, ...] = ()
     curve: tuple[str, ...] = ()
     design: Path | None = None
     header: bool | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
-    sheet: str | None = None
+    sheet: tuple[str, ...] = ()
+    pattern: str | None = None
+    channel: str | None = None
+    missing: tuple[float, ...] = ()
+    period: float | None = None
+    events: Path | None = None
+    normalise: int | None = None
+    grid: tuple[float, ...] = ()
     log2: bool = False
     start: float | None = None
     end: float | None = None

@@ -39,7 +39,7 @@ def _some_rows(values: np.ndarray, unit: Factor | None) -> np.ndarray:
 
 def _standardised(residual: np.ndarray) -> np.ndarray:
     size = np.sqrt((residual**2).mean(axis=0))
-    varies = size > 1e-9 * size.max()
+    varies = size > 1e-12 * size.max()
     return residual[:, varies] / size[varies]
 
 
@@ -160,6 +160,22 @@ def about_units(problem: Problem) -> list[str]:
         return []
     values = fill_gaps(problem.data)
     return [doubt for unit in units.values() for doubt in _about_unit(design, values, unit)]
+
+
+def no_variation(problem: Problem) -> list[str]:
+    """Curves that were copied within their groups, or normalised until they agree."""
+    X = problem.design.X
+    if not isinstance(problem.data, Curves) or len(X) <= X.shape[1]:
+        return []
+    values = fill_gaps(problem.data)
+    values -= values.mean(axis=0)
+    residual = values - X @ np.linalg.lstsq(X, values)[0]
+    if np.abs(residual).max() > 1e-4 * np.abs(values).max():
+        return []
+    return [
+        "The curves do not vary within their groups, so any difference at all counts as a region. Were they copied, "
+        "or normalised until no variation was left?"
+    ]
 
 
 def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ()) -> list[str]:

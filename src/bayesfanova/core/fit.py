@@ -99,7 +99,7 @@ class Fit(ABC):
         """Posterior variables that are cheaper to recompute than to store."""
         return {}
 
-    def groups_to_save(self) -> dict[str, xr.Dataset]:
+    def groups_to_save(self, draws: bool) -> dict[str, xr.Dataset]:
         return self.groups
 
     def monitored(self) -> dict[str, np.ndarray]:
@@ -134,6 +134,11 @@ class Fit(ABC):
         """Whether Ctrl-C cut the sampling short, so that this is a partial result."""
         return len(self.draws) < self.run.chains * self.run.draws
 
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """Their names, if the curves have several."""
+        return self.posed.data.channels if isinstance(self.posed.data, Curves) else ()
+
     def function(
         self,
         draws: Callable[[], np.ndarray],
@@ -147,7 +152,12 @@ class Fit(ABC):
             (self.posed.data.x_label, self.posed.data.y_label),
         )
         return FunctionPosterior(
-            lambda: self.draws.by_chain(draws()), grid, mean=mean, name=name, labels=labels
+            lambda: self.draws.by_chain(draws()),
+            grid,
+            mean=mean,
+            name=name,
+            labels=labels,
+            channels=self.channels,
         )
 
     def difference(self, variable: str, first: Level, second: Level, at: At) -> np.ndarray:
@@ -174,14 +184,18 @@ class Fit(ABC):
 
     # What users ask.
 
-    def mean_curve(self, at: At = None) -> FunctionPosterior:
+    def mean_curve(self, at: At = None, *, channel: str | None = None) -> FunctionPosterior:
         """The population's mean curve at the levels and covariate values in ``at``.
 
         Other factors are averaged with equal weights, and other covariates stand at their means.
         """
-        return self.combination(self.weights(at), ", ".join(contrasts.named(at)) or "mean curve")
+        return self.combination(self.weights(at), ", ".join(contrasts.named(at)) or "mean curve").channel(
+            channel
+        )
 
-    def contrast(self, variable: str, first: Level, second: Level, *, at: At = None) -> FunctionPosterior:
+    def contrast(
+        self, variable: str, first: Level, second: Level, *, at: At = None, channel: str | None = None
+    ) -> FunctionPosterior:
         """The mean curve where ``variable`` is ``first`` minus that where it is ``second``.
 
         Parameters
@@ -192,8 +206,10 @@ class Fit(ABC):
             Two of its levels or values.
         at : dict, optional
             Settings of other variables, as in `mean_curve`.
+        channel : str, optional
+            One of several channels. Its simultaneous band holds over all of them at once.
         """
-        return contrasts.difference(self, [Step(variable, first, second)], at)
+        return contrasts.difference(self, [Step(variable, first, second)], at).channel(channel)
 
     def contrasts(
         self,
@@ -259,6 +275,7 @@ class Fit(ABC):
         end: float | None = None,
         *,
         lowest: bool = False,
+        channel: str | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
         """The height and position of each level's mean curve at its peak, and their differences between levels.
@@ -268,7 +285,7 @@ class Fit(ABC):
         DataFrame
             The ``median`` and the interval from ``lower`` to ``upper``. `FunctionPosterior.peak` has the draws.
         """
-        return sizes.peaks(self, factor, start, end, lowest, level)
+        return sizes.peaks(self, factor, start, end, lowest, channel, level)
 
     @cached_property
     def log_likelihood(self) -> xr.DataArray:
@@ -347,9 +364,12 @@ class Fit(ABC):
         """
         return results.write(self, as_path(folder), results.Rule(level, delta, fdr), overwrite)
 
-    def save(self, path: Place, *, overwrite: bool = False) -> None:
-        """Write the fit, atomically, as NetCDF that `bayesfanova.load` and ArviZ open."""
-        storage.save(self.model, self.run, self.groups_to_save(), as_path(path), overwrite)
+    def save(self, path: Place, *, overwrite: bool = False, draws: bool = False) -> None:
+        """Write the fit, atomically, as NetCDF that `bayesfanova.load` and ArviZ open.
+
+        A large exact fit saves the seed that makes its draws again. ``draws=True`` saves them too, for ArviZ.
+        """
+        storage.save(self.model, self.run, self.groups_to_save(draws), as_path(path), overwrite)
 
     def __repr__(self) -> str:
         return f"Fit of {self.model.family.title}: {self.model.formula}, seed {self.random_seed}. See .summary()."

@@ -12,12 +12,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesfanova._errors import InputError, warn
-from bayesfanova.core.assumptions import about_units
+from bayesfanova.core.assumptions import about_units, no_variation
 from bayesfanova.core.draws import Run
-from bayesfanova.core.problem import Options, Prior, Problem, Specification, Units
+from bayesfanova.core.problem import Options, Prior, Problem, Specification, Units, curves_only, with_response
 from bayesfanova.core.registry import Family
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.matrices import Matrices
+from bayesfanova.data.preparation import bridged
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.seeds import Seed
 
@@ -41,11 +42,16 @@ class Model(ABC, Generic[FitT]):
     def __init__(self, formula: Specification, data: Curves | Points, options: Options) -> None:
         if isinstance(data, str) and not isinstance(formula, str | Matrices):
             raise InputError("The formula comes first, then the curves.")
+        formula, data = with_response(formula, data)
+        if isinstance(data, Curves) and ("wavelet" in self.family.flags or not self.family.missing):
+            data = bridged(curves_only(self.family, data))
         with working(f"{self.family.title}: setting up"):
             self.problem = self.pose(formula, data, options)
+            self.problem.design.refuse_unreplicated()
             doubts = self.doubts()
         for doubt in doubts:
-            warn(doubt)
+            if not isinstance(data, Curves) or doubt not in data.announced:
+                warn(doubt)
 
     @classmethod
     def of(cls, problem: Problem, prior: Prior | None = None) -> Self:
@@ -123,7 +129,8 @@ class Model(ABC, Generic[FitT]):
         return "has raw design matrices, which cannot describe a held-out curve" if raw else ""
 
     def find_doubts(self) -> list[str]:
-        return self.problem.design.doubts() + about_units(self.problem)
+        own = self.data.doubts() if isinstance(self.data, Curves) else []
+        return own + self.problem.design.doubts() + no_variation(self.problem) + about_units(self.problem)
 
     def doubts(self) -> list[str]:
         """Signs that the model does not suit the data."""

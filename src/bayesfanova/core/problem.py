@@ -6,12 +6,13 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from bayesfanova._errors import InputError, worded
+from bayesfanova._errors import InputError, listing, worded
 from bayesfanova.core.registry import FAMILIES, Family
-from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.curves import Curves, Points, at_own_times
+from bayesfanova.data.factors import plain_name
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.design.design import Design
-from bayesfanova.design.formula import Formula
+from bayesfanova.design.formula import Formula, split_response
 from bayesfanova.design.matrices import MatrixDesign
 
 Specification = str | Formula | Matrices
@@ -94,13 +95,44 @@ def curves_only(family: Family, data: object) -> Curves:
             f"{family.name} needs curves, not {type(data).__name__}{advice}. "
             f"Only {FAMILIES['nested-hdp'].name} takes points."
         )
+    if not family.own_times and at_own_times(data):
+        raise InputError(
+            f"The curves have their own positions, {len(data.axis)} in all, and {family.name} needs a "
+            "common grid. Name "
+            f"one with {worded('read_curves(..., grid=)', '--grid')}, or use {FAMILIES['gp'].name}, "
+            "which takes them as they are."
+        )
     return data
+
+
+def with_response(formula: Specification, data: Curves | Points) -> tuple[Specification, Curves | Points]:
+    """The right-hand side of a formula such as "knee ~ group", and the channels that its left names."""
+    names, rest = split_response(formula) if isinstance(formula, str) else ([], formula)
+    if not names or not isinstance(data, Curves | Points):
+        return rest, data
+    if (
+        isinstance(data, Curves)
+        and data.channels
+        and (names != ["y"] or "y" in map(plain_name, data.channels))
+    ):
+        return rest, data.channel(*names)
+    unnamed = plain_name(data.y_label) == "y" and len(names) == 1 and names[0] not in data.design
+    if not unnamed and list(map(plain_name, names)) not in (["y"], [plain_name(data.y_label)]):
+        raise InputError(
+            f"The response is the curves, {data.y_label!r}, and not {listing(names)}. Write 'y ~ {rest}'."
+        )
+    return rest, data
 
 
 def read_design(
     family: Family, formula: Specification, data: Curves | Points, coding: str = "symmetric"
 ) -> tuple[Formula | Matrices, Design]:
     """The design, after refusing what the family cannot take."""
+    if isinstance(data, Curves) and data.channels and not family.channels:
+        able = ", ".join(other.name for other in FAMILIES.values() if other.channels)
+        raise InputError(
+            f"{family.name} takes one channel. Pick it, as in '{data.channels[0]} ~ ...', or use {able}."
+        )
     mixed = " or ".join(other.name for other in FAMILIES.values() if other.random)
     if isinstance(formula, Matrices):
         if not family.random:

@@ -25,7 +25,9 @@ class Family:
     oracle: str | None = None  # the function that gives `validate` its settings
     random: bool = False  # whether it takes random effects,
     missing: bool = False  # missing points,
-    points: bool = False  # and points that belong to no curve
+    points: bool = False  # points that belong to no curve,
+    channels: bool = False  # several channels,
+    own_times: bool = False  # and curves that share few positions
 
     @property
     def sampled(self) -> bool:
@@ -45,7 +47,7 @@ _WAVELET, _MIXED = ("wavelet", "boundary"), ("wavelet", "boundary", "compress", 
 _PROCESS = "models.process.oracle:settings"
 _BUILT_IN = (
     Family("exact", "Exact Markov grove", "exact:MarkovGrove", _WAVELET),
-    Family("matrix-normal", "Matrix normal model", "exact:MatrixNormal", _WAVELET),
+    Family("matrix-normal", "Matrix normal model", "exact:MatrixNormal", _WAVELET, channels=True),
     Family(
         "wfmm",
         "Wavelet functional mixed model",
@@ -53,6 +55,7 @@ _BUILT_IN = (
         (*_MIXED, "strata"),
         "models.wfmm.oracle:settings",
         random=True,
+        channels=True,
         missing=True,
     ),
     Family(
@@ -62,9 +65,18 @@ _BUILT_IN = (
         _MIXED,
         "models.robust.oracle:settings",
         random=True,
+        channels=True,
         missing=True,
     ),
-    Family("gp", "Gaussian process ANOVA", "models:GPANOVA", (), "models.gp.oracle:settings", missing=True),
+    Family(
+        "gp",
+        "Gaussian process ANOVA",
+        "models:GPANOVA",
+        (),
+        "models.gp.oracle:settings",
+        missing=True,
+        own_times=True,
+    ),
     Family(
         "sdp", "Spatial Dirichlet process ANOVA", "models:SDPANOVA", ("truncation",), _PROCESS, missing=True
     ),

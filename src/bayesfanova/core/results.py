@@ -5,6 +5,7 @@ from __future__ import annotations
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -43,6 +44,12 @@ def _contrasts(fit: Fit, rule: Rule) -> Iterator[Contrast]:
             yield Contrast(":".join(names), *contrasts.sides(steps), contrasts.difference(fit, steps), rule)
 
 
+def _by_channel(whole: Iterator[Contrast]) -> Iterator[Contrast]:
+    for contrast in whole:
+        for name in contrast.f.channels or [None]:
+            yield replace(contrast, f=contrast.f.channel(name), channel=name)
+
+
 def _effects(fit: Fit) -> list[TermEffect]:
     """Of every term, unless each is one contrast already."""
     design = fit.posed.design
@@ -68,7 +75,7 @@ def summarise(fit: Fit, rule: Rule, report: Report | None = None) -> Summary:
     """Go through the contrasts one at a time, since their draws are large."""
     findings, regions = [], []
     with working(f"{fit.model.family.title}: summarising"):
-        for contrast in _contrasts(fit, rule):
+        for contrast in _by_channel(_contrasts(fit, rule)):
             findings.append(contrast.finding())
             regions.append(contrast.regions)
             if report is not None:

@@ -7,6 +7,7 @@ from scipy import ndimage, special
 
 from bayesfanova.core.problem import Units, units_of
 from bayesfanova.core.wavelet import constant_of
+from bayesfanova.data.curves import Curves, fill_gaps
 
 AGREEMENT = 1e-4  # the scale, relative to a typical one, of a point at which all curves agree
 
@@ -23,11 +24,17 @@ def _smoothed(logs: np.ndarray, noise: np.ndarray) -> np.ndarray:
     return smooth + departure * (1 - (chance / np.maximum(np.abs(departure), chance)) ** 2)
 
 
-def local_units(filled: np.ndarray, X: np.ndarray, residual: np.ndarray, robust: bool = False) -> Units:
+def local_units(curves: Curves, X: np.ndarray, residual: np.ndarray, robust: bool = False) -> Units:
     """The mean curve, and the residuals' sd along x. ``residual`` has NaN at missing points.
 
     The sd is smoothed, so that noise in it does not roughen the effects.
     """
+    filled = fill_gaps(curves)
+    each = [_of_channel(filled[:, part], X, residual[:, part], robust) for part in curves.stretches]
+    return Units(np.hstack([units.centre for units in each]), np.hstack([units.scale for units in each]))
+
+
+def _of_channel(filled: np.ndarray, X: np.ndarray, residual: np.ndarray, robust: bool) -> Units:
     overall = units_of(filled, robust).size
     centre = np.median(filled, axis=0) if robust else filled.mean(axis=0)
     dof = np.isfinite(residual).sum(axis=0) - X.shape[1]

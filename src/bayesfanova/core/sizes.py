@@ -51,7 +51,7 @@ def effect_size(
     bottom = np.abs(divisor.draws.values)
     # Where all curves agree there is no difference either, but for rounding.
     ratio = np.divide(
-        contrast.draws.values, bottom, out=np.zeros(bottom.shape), where=bottom > 1e-12 * bottom.max()
+        contrast.draws.values, bottom, out=np.zeros(bottom.shape), where=bottom > 1e-14 * bottom.max()
     )
     return FunctionPosterior(
         lambda: ratio,
@@ -59,17 +59,24 @@ def effect_size(
         name=contrast.name,
         labels=(contrast.labels[0], unit),
         is_difference=True,
+        channels=contrast.channels,
     )
 
 
 def peaks(
-    fit: Fit, factor: str, start: float | None, end: float | None, lowest: bool, level: float
+    fit: Fit,
+    factor: str,
+    start: float | None,
+    end: float | None,
+    lowest: bool,
+    channel: str | None,
+    level: float,
 ) -> pd.DataFrame:
     check_probability("level", level)
     design = fit.posed.design
     name = design.variable_name(factor)
     found = {
-        label(value): fit.mean_curve({name: value}).peak(start, end, lowest=lowest)
+        label(value): fit.mean_curve({name: value}, channel=channel).peak(start, end, lowest=lowest)
         for value in levels_of(design, name)
     }
     found |= {

@@ -32,7 +32,8 @@ def observed(data: Curves | Points) -> xr.Dataset:
     curve = {"curve": np.arange(len(data))}
     if isinstance(data, Points):
         return xr.Dataset({"y": ("curve", data.y), "x": ("curve", data.x)}, curve)
-    return xr.Dataset({"y": (("curve", "x"), data.values)}, curve | {"x": data.grid})
+    channel = {"channel": ("x", np.repeat(data.channels, len(data.axis)))} if data.channels else {}
+    return xr.Dataset({"y": (("curve", "x"), data.values)}, {**curve, "x": data.grid, **channel})
 
 
 def _encode(value: object, arrays: dict[str, xr.Variable]) -> Json:
@@ -111,8 +112,16 @@ def decode_data(content: Json, seen: xr.Dataset, version: int) -> Curves | Point
     if content["points"]:
         x, y = content["points"]
         return Points(x, y, design, x_label=x_label, y_label=y_label, notes=content["notes"])
+    channels = content.get("channels", [])
+    grid = np.split(seen["x"].values, max(len(channels), 1))[0]
     return Curves(
-        seen["y"].values, seen["x"].values, design, x_label=x_label, y_label=y_label, notes=content["notes"]
+        seen["y"].values,
+        grid,
+        design,
+        x_label=x_label,
+        y_label=y_label,
+        notes=content["notes"],
+        channels=channels,
     )
 
 
@@ -128,6 +137,7 @@ def save(model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset], path: Pa
         "design": {name: _encode_column(values) for name, values in data.design.items()},
         "labels": [data.x_label, data.y_label],
         "notes": list(data.notes),
+        "channels": list(data.channels) if isinstance(data, Curves) else [],
         "points": [data.x, data.y] if isinstance(data, Points) else None,
     }
     text = json.dumps(_encode(content, arrays))

@@ -9,8 +9,9 @@ import numpy as np
 
 from bayesfanova._errors import worded
 from bayesfanova.core.problem import Options, Problem
-from bayesfanova.data.curves import Curves, is_evenly_spaced
-from bayesfanova.wavelets.transform import Transform, get_transform
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.grids import is_evenly_spaced
+from bayesfanova.wavelets.transform import SideBySide, Transform, get_transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,8 @@ class WaveletOptions(Options):
     boundary: str
 
     def transform(self, curves: Curves) -> Transform:
-        return get_transform(len(curves.grid), self.wavelet, self.boundary)
+        one = get_transform(len(curves.axis), self.wavelet, self.boundary)
+        return SideBySide(one, len(curves.channels)) if curves.channels else one
 
 
 def constant_of(X: np.ndarray) -> np.ndarray:
@@ -70,7 +72,7 @@ class WaveletProblem(Problem):
         return self.to_curves(observed)
 
     def grid_doubts(self) -> list[str]:
-        if is_evenly_spaced(self.grid):
+        if is_evenly_spaced(self.data.axis):
             return []
         return [
             "The grid is not evenly spaced. Wavelet models work on the index of a point, not its position; "

@@ -9,42 +9,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfanova._errors import InputError, check_count, listing, worded
+from bayesfanova._errors import InputError, check_count, listing
 from bayesfanova.data import selection
-from bayesfanova.data.factors import Factor, plain_numbers
-from bayesfanova.data.times import elapsed
+from bayesfanova.data.doubts import about_values
+from bayesfanova.data.factors import Factor, channel_index, plain_numbers
+from bayesfanova.data.grids import as_numbers
+from bayesfanova.data.times import as_positions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from bayesfanova.data.registration import Landmarks, Registration
+
+__all__ = ["Curves", "DesignTable", "Points", "as_numbers", "at_own_times", "bin_points", "fill_gaps"]
 DesignTable: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
-
-
-def as_numbers(values: object, name: str) -> np.ndarray:
-    """A float copy with NaN for missing values; text, dates, complex numbers and infinities are refused."""
-    try:
-        raw = np.asarray(values)
-        if raw.dtype.kind in "cmM":
-            raise TypeError("they are complex" if raw.dtype.kind == "c" else "they are times")
-        if raw.dtype == object:
-            raw = np.where(pd.isna(raw), np.nan, raw)
-        array = np.array(raw, dtype=float, order="C")
-    except (TypeError, ValueError) as error:
-        advice = worded(" For a table that also has label columns, use read_curves.", "")
-        raise InputError(f"{name} must be a rectangular array of real numbers ({error}).{advice}") from None
-    if isinstance(values, np.ma.MaskedArray):
-        array[np.ma.getmaskarray(values)] = np.nan
-    if np.isinf(array).any():
-        where = tuple(int(i) for i in np.argwhere(np.isinf(array))[0])
-        raise InputError(f"{name} has an infinite value at position {where}. Use NaN for a missing point.")
-    return np.ascontiguousarray(array)
-
-
-def _as_positions(values: ArrayLike, name: str, label: str) -> tuple[np.ndarray, str, list[str]]:
-    """The positions as numbers, with the axis label and the notes that state the unit of times."""
-    if times := elapsed(values):
-        return times.positions, times.label(label), [times.note]
-    return as_numbers(values, name), label, []
 
 
 def _as_design(design: DesignTable | None, rows: int, unit: str) -> pd.DataFrame:
@@ -77,6 +55,19 @@ def _describe(design: pd.DataFrame, notes: list[str]) -> str:
     return f"{text} Read as: {'; '.join(notes)}." if notes else text
 
 
+def _by_channel(values: np.ndarray, channels: tuple[str, ...]) -> np.ndarray:
+    """(n, channels, T), from (n, T, channels) or from the channels side by side."""
+    count = max(len(channels), 1)
+    if len(set(channels)) < len(channels) or len(channels) == 1:
+        raise InputError(f"channels needs two or more distinct names, not {listing(channels)}.")
+    if channels and values.size and values.ndim == 3 and values.shape[2] == count:
+        return values.transpose(0, 2, 1)
+    if values.ndim != 2 or values.size == 0 or values.shape[1] % count:
+        shape = f"(curves, points, {count})" if channels else "(curves, points)"
+        raise InputError(f"values must have shape {shape}, not {values.shape}.")
+    return values.reshape(len(values), count, -1)
+
+
 class Curves:
     """Curves observed on one grid, with a table that describes each curve.
 
@@ -92,7 +83,10 @@ class Curves:
     x_label, y_label : str
         Names, with units, for the axes of plots.
     notes : iterable of str
-        How the data were read, which printing shows.
+        How the data were read and what was done to them, which printing shows.
+    channels : sequence of str
+        For several channels, their names; ``values`` then has shape (n, T, channels). The attributes ``values``
+        and ``grid`` hold the channels side by side, ``axis`` is the grid of one, and `channel` takes one out.
 
     Examples
     --------
@@ -109,35 +103,67 @@ class Curves:
         x_label: str = "x",
         y_label: str = "y",
         notes: Iterable[str] = (),
+        channels: Sequence[str] = (),
     ) -> None:
-        values = np.atleast_2d(as_numbers(values, "values"))
-        if values.ndim != 2 or values.size == 0:
-            raise InputError(f"values must have shape (curves, points), not {values.shape}.")
-        n, length = values.shape
-        grid, x_label, time_notes = _as_positions(
-            np.arange(length) if grid is None else grid, "grid", x_label
-        )
+        self.channels = tuple(channels)
+        values = _by_channel(np.atleast_2d(as_numbers(values, "values")), self.channels)
+        n, count, length = values.shape
+        grid, x_label, time_notes = as_positions(np.arange(length) if grid is None else grid, "grid", x_label)
         if grid.shape != (length,):
             hint = " Curves go in rows: transpose the values." if grid.shape == (n,) else ""
             raise InputError(f"The grid has shape {grid.shape}, but each curve has {length} points.{hint}")
         if not (np.diff(grid) > 0).all():
             if np.isnan(grid).any() or len(np.unique(grid)) < length:
                 raise InputError("The grid has missing or repeated positions. Each point needs its own.")
-            values = values[:, np.argsort(grid)]
+            values = values[..., np.argsort(grid)]
             grid = np.sort(grid)
+        self.axis: np.ndarray = grid
+        values, grid = np.ascontiguousarray(values.reshape(n, -1)), np.tile(grid, count)
         empty = np.flatnonzero(np.isnan(values).all(axis=1))
         if len(empty):
             raise InputError(f"Curve {listing(empty + 1)} (counting from 1) has no values. Remove it.")
-        values.flags.writeable = grid.flags.writeable = False
+        values.flags.writeable = grid.flags.writeable = self.axis.flags.writeable = False
         self.values: np.ndarray = values
         self.grid: np.ndarray = grid
         self.design: pd.DataFrame = _as_design(design, n, "curve")
         self.x_label = x_label
         self.y_label = y_label
         self.notes = [*notes, *time_notes]
+        self.announced: list[str] = []  # the doubts that a reader has warned of
 
     def __len__(self) -> int:
         return len(self.values)
+
+    @property
+    def stretches(self) -> list[slice]:
+        """Each channel's columns of ``values``."""
+        return [slice(start, start + len(self.axis)) for start in range(0, len(self.grid), len(self.axis))]
+
+    def channel(self, *names: str) -> Curves:
+        """One channel alone, or some of them."""
+        chosen = [channel_index(self.channels, name) for name in names]
+        values, kept = (
+            np.hstack([self.values[:, self.stretches[c]] for c in chosen]),
+            [self.channels[c] for c in chosen],
+        )
+        y_label, channels = (kept[0], []) if len(kept) == 1 else (self.y_label, kept)
+        return Curves(
+            values,
+            self.axis,
+            self.design,
+            x_label=self.x_label,
+            y_label=y_label,
+            notes=self.notes,
+            channels=channels,
+        )
+
+    def doubts(self) -> list[str]:
+        """Signs that the values mislead: codes for missing values, angles that wrap, copies and unequal lengths."""
+        found: dict[str, str] = {}
+        for name, part in zip(self.channels or [""], self.stretches):
+            for doubt in about_values(self.values[:, part], self.axis):
+                found.setdefault(doubt, f"In {name}: {doubt}" if name else doubt)
+        return list(found.values())
 
     def __getitem__(self, rows: int | slice | Sequence[int] | np.ndarray | pd.Series) -> Curves:
         """The curves chosen by a boolean mask, positions or a slice."""
@@ -146,13 +172,24 @@ class Curves:
 
     def with_values(self, values: ArrayLike, design: DesignTable | None = None) -> Curves:
         """Curves on the same grid with other values, such as ``np.log2(curves.values)``, or another design."""
-        design = self.design if design is None else design
-        return Curves(values, self.grid, design, x_label=self.x_label, y_label=self.y_label, notes=self.notes)
+        return self._like(values, self.axis, self.design if design is None else design, self.notes)
 
     def changed(self, note: str, values: ArrayLike, grid: ArrayLike | None = None) -> Curves:
         """With other values, and a ``note`` that records the step."""
-        labels, grid = {"x_label": self.x_label, "y_label": self.y_label}, self.grid if grid is None else grid
-        return Curves(values, grid, self.design, **labels, notes=[*self.notes, note])
+        return self._like(values, self.axis if grid is None else grid, self.design, [*self.notes, note])
+
+    def _like(self, values: ArrayLike, grid: ArrayLike, design: DesignTable, notes: list[str]) -> Curves:
+        curves = Curves(
+            values,
+            grid,
+            design,
+            x_label=self.x_label,
+            y_label=self.y_label,
+            notes=notes,
+            channels=self.channels,
+        )
+        curves.announced = self.announced
+        return curves
 
     def _kept(self, rows: np.ndarray, note: str) -> Curves:
         chosen = self[rows]
@@ -163,12 +200,13 @@ class Curves:
 
         Curves with no value there are left out, and counted in the notes.
         """
-        inside, note = selection.within(self.grid, start, end)
+        kept, note = selection.within(self.axis, start, end)
+        inside = np.resize(kept, len(self.grid))
         seen = np.isfinite(self.values[:, inside]).any(axis=1)
         if not seen.any():
             raise InputError("No curve has a value in that stretch.")
         note += f", and left out {(~seen).sum()} curves with no value there" * (not seen.all())
-        return self[seen].changed(note, self.values[seen][:, inside], self.grid[inside])
+        return self[seen].changed(note, self.values[seen][:, inside], self.axis[kept])
 
     def where(self, *conditions: str) -> Curves:
         """The curves that meet all the conditions, such as "group = a", "site = x, y", "sex != f" or "age >= 60"."""
@@ -178,14 +216,38 @@ class Curves:
         """Without the curves that lack a value in these design columns, or in any. The notes count them."""
         return self._kept(*selection.complete(self.design, columns))
 
+    def register(
+        self, landmarks: Landmarks = None, *, channel: str | None = None, stiffness: float = 0.01
+    ) -> Registration:
+        """Align the curves in x. Returns ``(aligned, warps)``, both Curves, so that size and timing can each be tested.
+
+        Parameters
+        ----------
+        landmarks : str, sequence of str, or array_like of shape (n, k), optional
+            "peak", "trough", design columns of positions, or the positions themselves. Without landmarks the
+            warping is elastic, which needs the ``[register]`` extra.
+        channel : str, optional
+            The channel to align by. The others follow its warps.
+        stiffness : float
+            The penalty on elastic warping. Raise it for noisy curves.
+        """
+        from bayesfanova.data.registration import register
+
+        return register(self, landmarks, channel, stiffness)
+
     def __repr__(self) -> str:
+        channels = f" in the channels {listing(self.channels)}" * bool(self.channels)
         return (
-            f"{len(self)} curves of {len(self.grid)} points, x from {self.grid[0]:g} to {self.grid[-1]:g}; "
+            f"{len(self)} curves of {len(self.axis)} points{channels}, x from {self.grid[0]:g} to {self.grid[-1]:g}; "
             f"{np.isnan(self.values).sum()} missing values. {_describe(self.design, self.notes)}"
         )
 
     def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """Draw the curves, coloured by the design column ``by``; returns the Axes."""
+        """Draw the curves, coloured by the design column ``by``; returns the Axes, or the first channel's."""
+        from bayesfanova.plots.style import for_channels
+
+        if self.channels:
+            return for_channels(self.channels, lambda name, own: self.channel(name).plot(by, ax=own), ax)
         return _plot(self, by, ax)
 
 
@@ -214,7 +276,7 @@ class Points:
         y_label: str = "y",
         notes: Iterable[str] = (),
     ) -> None:
-        self.x, x_label, time_notes = _as_positions(x, "x", x_label)
+        self.x, x_label, time_notes = as_positions(x, "x", x_label)
         self.y: np.ndarray = as_numbers(y, "y")
         if self.x.ndim != 1 or self.x.shape != self.y.shape or not len(self.x):
             raise InputError(
@@ -281,22 +343,26 @@ def bin_points(points: Points, bins: int | ArrayLike | None) -> tuple[np.ndarray
     return (edges[1:] + edges[:-1]) / 2, np.searchsorted(edges[1:-1], points.x, side="right")
 
 
-def is_evenly_spaced(grid: np.ndarray) -> bool:
-    """Whether no position is over half a step from an even grid, which is all that rounding can do."""
-    even = np.linspace(grid[0], grid[-1], len(grid))
-    return bool(np.abs(grid - even).max() <= 0.5 * (even[1] - even[0]))
+def at_own_times(curves: Curves) -> bool:
+    """Whether each curve has few of the positions, and shares them with few others."""
+    seen = np.isfinite(curves.values)
+    return bool(seen.mean() < 0.05 or (seen.mean() < 0.25 and seen.sum(axis=0).mean() < 3))
 
 
 def fill_gaps(curves: Curves) -> np.ndarray:
     """Starting values at missing points: the median curve plus the curve's interpolated deviation."""
     values = curves.values.copy()
-    grid = curves.grid
+    for part in curves.stretches if np.isnan(values).any() else ():
+        _fill(values[:, part], curves.axis, at_own_times(curves))
+    return values
+
+
+def _fill(values: np.ndarray, grid: np.ndarray, alone: bool) -> None:
     missing = np.isnan(values)
-    if not missing.any():
-        return values
     seen = ~missing.all(axis=0)
-    typical = np.interp(grid, grid[seen], np.nanmedian(values[:, seen], axis=0))
+    # The median of one or two curves would be those curves themselves.
+    typical = 0 * grid if alone else np.interp(grid, grid[seen], np.nanmedian(values[:, seen], axis=0))
     for i in np.flatnonzero(missing.any(axis=1)):
         gap = missing[i]
-        values[i, gap] = typical[gap] + np.interp(grid[gap], grid[~gap], (values[i] - typical)[~gap])
-    return values
+        deviation = 0 if gap.all() else np.interp(grid[gap], grid[~gap], (values[i] - typical)[~gap])
+        values[i, gap] = typical[gap] + deviation

@@ -48,6 +48,21 @@ def label(value: object) -> str:
     return str(value)
 
 
+def plain_name(name: str) -> str:
+    """Without its unit, as in "Time (s)" or "time [ms]", and without case."""
+    return re.sub(r"\s*[(\[].*[)\]]$", "", name).casefold()
+
+
+def channel_index(channels: Sequence[str], name: str) -> int:
+    """A channel may be named without its unit."""
+    plain = [plain_name(channel) for channel in channels]
+    if name in channels:
+        return channels.index(name)
+    if plain.count(plain_name(str(name))) != 1:
+        raise unknown("channel", name, channels)
+    return plain.index(plain_name(name))
+
+
 def is_number(text: str) -> bool:
     try:
         return bool(np.isfinite(float(text)))

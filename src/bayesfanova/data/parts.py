@@ -25,6 +25,6 @@ def unit_scale(values: np.ndarray) -> np.ndarray:
 
 
 def at_few_points(curves: Curves, count: int) -> Curves:
-    """With no missing values."""
-    chosen = spread_out(len(curves.grid), count)
+    """With no missing values, and the first channel alone."""
+    chosen = spread_out(len(curves.axis), count)
     return Curves(fill_gaps(curves)[:, chosen], curves.grid[chosen], curves.design)

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError
+from bayesfanova.data.grids import as_numbers
 
 # Only year-first dates are read from text: 01/02/2024 has two meanings.
 _DATE = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:?\d\d)?)?")
@@ -53,6 +55,8 @@ def elapsed(values: object) -> Elapsed | None:
     """A vector of times in the largest unit that is no longer than its steps; None for other values."""
     if not pd.api.types.is_list_like(values) or getattr(values, "ndim", 1) != 1:
         return None
+    if getattr(values, "dtype", np.dtype(object)).kind in "iuf":
+        return None
     series = pd.Series(values if isinstance(values, list | pd.Series | pd.Index) else np.asarray(values))
     present = series.dropna()
     if present.empty or as_time(present.iloc[0]) is None:
@@ -77,3 +81,10 @@ def elapsed(values: object) -> Elapsed | None:
     # A day is an hour short when the clocks go forward.
     unit = next((name for name, length in _SECONDS.items() if step >= 0.95 * length), "seconds")
     return Elapsed(np.where(codes < 0, np.nan, seconds[codes] / _SECONDS.get(unit, 1)), unit + since)
+
+
+def as_positions(values: ArrayLike, name: str, label: str) -> tuple[np.ndarray, str, list[str]]:
+    """The positions as numbers, with the axis label and the notes that state the unit of times."""
+    if times := elapsed(values):
+        return times.positions, times.label(label), [times.note]
+    return as_numbers(values, name), label, []

@@ -26,6 +26,7 @@ from bayesfanova.design.terms import (
 )
 
 __all__ = ["INTERCEPT", "Design", "RandomTerm"]
+MOST_COLUMNS = 1000
 
 
 class Design:
@@ -67,6 +68,12 @@ class Design:
                 raise InputError(
                     f"Factor {factor.name!r} has the one level {factor.levels[0]!r}. Leave it out."
                 )
+        widest = max(self._terms, key=lambda term: len(term.column_names))
+        if (count := sum(len(term.column_names) for term in self._terms)) > MOST_COLUMNS:
+            raise InputError(
+                f"The formula has {count} fixed effects, most of them for {widest.name!r}, and the limit is "
+                f"{MOST_COLUMNS}. A column of identifiers belongs in a random effect, as in (1|{widest.name})."
+            )
         blocks = [term.matrix(None, len(frame)) for term in self._terms]
         self.X: np.ndarray = np.hstack(blocks)
         self.terms = [term.name for term in self._terms]
@@ -117,6 +124,15 @@ class Design:
                 f"(terms {listing(terms)}) are constant or linearly dependent. Drop a term. An interaction needs "
                 "every combination of levels, and subjects nested in groups belong in a random effect, (1|subject)."
             )
+
+    def refuse_unreplicated(self) -> None:
+        """For what a user asks. A refit of some of the rows may be left so, and then rests on its priors."""
+        for term in self.random:
+            if term.group is not None and len(term.group.levels) == len(self.X):
+                raise InputError(
+                    f"Each level of {term.group.name!r} has one curve, so ({term.name}) cannot be told from the "
+                    "residual. The curves are already independent: leave that term out."
+                )
 
     def term_variables(self, index: int) -> tuple[str, ...]:
         """The columns of ``frame`` that the fixed term at ``index`` involves."""

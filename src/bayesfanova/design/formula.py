@@ -245,6 +245,20 @@ def _merged(terms: tuple[_Random, ...]) -> list[_Random]:
     return [replace(term, block=blocks[term.block]) for term in first.values()]
 
 
+def split_response(text: str) -> tuple[list[str], str]:
+    """The names on the left of a ~, as in "hip + knee ~ group" or "cbind(hip, knee) ~ group", and the rest."""
+    parts = re.fullmatch(r"((?:`[^`]*`|[^`~])*?)\s*~\s*(.*)", text.strip(), re.S)
+    if parts is None or not parts[1]:
+        return [], text
+    name, left = r"`[^`]+`|[^\s`+,()*/^-]+", re.sub(r"^cbind\((.*)\)$", r"\1", parts[1])
+    if not re.fullmatch(rf"\s*({name})(\s*[+,]\s*({name}))*\s*", left):
+        raise InputError(
+            f"The left of the formula only names the response, so it cannot be {parts[1]!r}. Transform the values "
+            "first, and put a name with spaces in backticks."
+        )
+    return [found.strip("`") for found in re.findall(name, left)], parts[2]
+
+
 def parse(text: str) -> Formula:
     """Read the right-hand side of a formula in lme4's syntax: all of it, or raise an `InputError`.
 

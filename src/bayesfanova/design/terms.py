@@ -135,11 +135,6 @@ def random_term(term: Term, group: Factor, columns: tuple[str, ...], block: int)
     n = len(group.codes)
     if len(group.levels) < 2:
         raise InputError(f"{group.name!r} has one level, so it cannot be a random effect. Leave it out.")
-    if len(group.levels) == n:
-        raise InputError(
-            f"Each level of {group.name!r} has one curve, so ({name}) cannot be told from the "
-            "residual. The curves are already independent: leave that term out."
-        )
     values = term.matrix(None, n)
     width = values.shape[1]
     row = np.repeat(np.arange(n), width)

@@ -38,7 +38,11 @@ def plot_data(
             np.stack(np.broadcast_arrays(x, y[order]), axis=-1),
             float(np.clip(4 / np.sqrt(len(y)), 0.25, 1)),
         )
-        ax.add_collection(LineCollection(list(lines), colors=shades, linewidths=0.7, alpha=alpha))
+        sparse = np.isnan(y).mean() > 0.5  # then few points have neighbours, so the gaps are bridged
+        drawn = [line[np.isfinite(line[:, 1])] if sparse else line for line in lines]
+        for line, colour in zip(drawn[:500], shades) if sparse else ():
+            ax.plot(*line.T, ".", color=colour, markersize=3)
+        ax.add_collection(LineCollection(drawn, colors=shades, linewidths=0.7, alpha=alpha))
         ax.autoscale_view()
     if by is not None and len(palette) <= MOST_IN_LEGEND:
         legend(ax, [Line2D([], [], color=colour) for colour in palette], levels, by)
@@ -107,15 +111,16 @@ def plot_function(
     return ax
 
 
-def plot_family(names: Sequence[str], draw: Callable[[str, Axes], object]) -> Figure:
-    columns = min(len(names), 3)
-    figure, grid = panels(-(-len(names) // columns), columns, 3.9, 2.9, sharey=True)
+def plot_family(names: Sequence[str], draw: Callable[[str, Axes], object], channels: int) -> Figure:
+    """On one scale, or with a column for each of several channels."""
+    columns = channels if channels > 1 else min(len(names), 3)
+    figure, grid = panels(-(-len(names) // columns), columns, 3.9, 2.9, sharey=channels == 1)
     ranges, keys = list[float](), dict[str, Artist]()
     for i, (name, ax) in enumerate(zip(names, grid)):
         draw(name, ax)
         ranges += ax.get_ylim()
         ax.set_title(text(name, 40), loc="left", fontsize="medium")
-        ax.yaxis.label.set_visible(i % columns == 0)
+        ax.yaxis.label.set_visible(i % columns == 0 or channels > 1)
         if (own := ax.get_legend()) is not None:
             keys |= {
                 label.get_text(): handle
@@ -123,7 +128,8 @@ def plot_family(names: Sequence[str], draw: Callable[[str, Axes], object]) -> Fi
                 if handle
             }
             own.remove()
-    grid[0].set_ylim(min(ranges), max(ranges))
+    if channels == 1:
+        grid[0].set_ylim(min(ranges), max(ranges))
     figure.legend(
         list(keys.values()), list(keys), loc="outside lower center", ncols=4, frameon=False, fontsize="small"
     )

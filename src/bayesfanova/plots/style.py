@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import textwrap
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 
+from bayesfanova._errors import InputError
 from bayesfanova.runtime.tasks import process_settings
 
 Drawn = Axes | Figure
@@ -64,6 +65,16 @@ def wrapped(count: int) -> tuple[Figure, list[Axes]]:
     for spare in grid[count:]:
         spare.remove()
     return figure, grid[:count]
+
+
+def for_channels(names: Sequence[str], draw: Callable[[str, Axes], object], ax: Axes | None) -> Axes:
+    """A panel for each channel, one above the other; returns the first."""
+    if ax is not None:
+        raise InputError("Several channels need a panel each. Leave out ax, or take one channel first.")
+    grid = panels(len(names), 1, 7.5, 2.5)[1]
+    for name, own in zip(names, grid):
+        draw(name, own)
+    return grid[0]
 
 
 def axes(ax: Axes | None, x: object, y: object, title: object = None) -> Axes:

@@ -52,24 +52,11 @@ def auc(score: np.ndarray, truth: np.ndarray, limit: float = 1.0) -> float:
     )
 
 
-def runs(labels: np.ndarray) -> list[slice]:
-    """Maximal stretches of one non-zero label."""
-    edges = np.concatenate([[0], np.flatnonzero(labels[1:] != labels[:-1]) + 1, [len(labels)]])
+def runs(labels: np.ndarray, channels: int = 1) -> list[slice]:
+    """Maximal stretches of one non-zero label, within each of the channels that lie side by side."""
+    ends = np.arange(0, len(labels) + 1, len(labels) // max(channels, 1))
+    edges = np.union1d(ends, np.flatnonzero(labels[1:] != labels[:-1]) + 1)
     return [slice(a, b) for a, b in zip(edges[:-1], edges[1:]) if labels[a]]
-
-
-def summit(grid: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The height and position of each row's maximum, by a parabola through the highest point and its neighbours."""
-    top = values.argmax(axis=1)
-    around = np.clip(top[:, None] + [-1, 0, 1], 0, len(grid) - 1)
-    x, y = grid[around], np.take_along_axis(values, around, axis=1)
-    height, position, inside = y[:, 1].copy(), x[:, 1].copy(), (top > 0) & (top < len(grid) - 1)
-    (left, right), (rise, fall) = np.diff(x[inside]).T, np.diff(y[inside]).T
-    bend = (fall / right - rise / left) / (left + right)
-    slope = rise / left + bend * left
-    position[inside] -= slope / (2 * bend)
-    height[inside] -= slope**2 / (4 * bend)
-    return height, position
 
 
 def integration_weights(grid: np.ndarray, start: float, end: float) -> np.ndarray:

@@ -13,7 +13,7 @@ import xarray as xr
 from bayesfanova._errors import InputError, check_choice, check_probability
 from bayesfanova.posterior import discoveries
 from bayesfanova.posterior.family import ContrastFamily
-from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.posterior.function import FunctionPosterior, along, with_channels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,6 +43,7 @@ class TermEffect:
         simple: Mapping[str, Callable[[], ContrastFamily]],
     ) -> None:
         self.name, self.df, self.grid = name, len(basis), basis[0].grid
+        self.channels = basis[0].channels
         self._basis, self._contrasts, self._simple = basis, contrasts, simple
 
     @cached_property
@@ -84,7 +85,7 @@ class TermEffect:
     @property
     def statistic(self) -> xr.DataArray:
         """DataArray (x)."""
-        return xr.DataArray(self._distances[0], {"x": self.grid}, "x", self.name)
+        return xr.DataArray(self._distances[0], along(self.grid, self.channels), "x", self.name)
 
     def threshold(self, level: float = 0.95) -> float:
         """What the statistic must exceed, allowing for all x."""
@@ -101,22 +102,29 @@ class TermEffect:
             1 - level at which the peak would count.
         """
         (observed, largest), rows = self._distances, []
-        for run in discoveries.runs(observed > self.threshold(level)):
+        runs = discoveries.runs(observed > self.threshold(level), len(self.channels))
+        for run in runs:
             peak = run.start + int(np.argmax(observed[run]))
             score = max((largest >= observed[peak]).mean(), 1 / len(largest))
             ends = self.grid[run.start], self.grid[run.stop - 1]
             rows.append((*ends, run.stop - run.start, observed[peak], self.grid[peak], score))
         names = ["start", "end", "points", "peak", "peak_at", "band_score"]
-        return pd.DataFrame(rows, columns=names, dtype=float).astype({"points": int})
+        table = pd.DataFrame(rows, columns=names, dtype=float).astype({"points": int})
+        return with_channels(table, runs, len(self.grid), self.channels)
 
     def plot(self, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
         """Draw the statistic against its threshold; returns the Axes."""
         from bayesfanova.plots.curves import plot_statistic
+        from bayesfanova.plots.style import for_channels
 
-        title = f"Where {self.name} matters"
-        return plot_statistic(
-            self.statistic, self.threshold(level), level, (self._basis[0].labels[0], title), ax
-        )
+        def one(name: str, own: Axes | None) -> Axes:
+            statistic = self.statistic[self.statistic["channel"].values == name] if name else self.statistic
+            title = f"Where {self.name} matters{f' in {name}' * bool(name)}"
+            return plot_statistic(
+                statistic, self.threshold(level), level, (self._basis[0].labels[0], title), own
+            )
+
+        return for_channels(self.channels, one, ax) if self.channels else one("", ax)
 
     def __repr__(self) -> str:
         regions = self.regions()

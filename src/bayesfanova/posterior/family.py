@@ -15,6 +15,7 @@ from bayesfanova.posterior import discoveries
 from bayesfanova.posterior.function import FunctionPosterior
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -71,7 +72,16 @@ class ContrastFamily(Mapping[str, FunctionPosterior]):
         """Draw each contrast with its joint band and regions; returns the Figure."""
         from bayesfanova.plots.curves import plot_family
 
-        return plot_family(list(self), lambda name, ax: self[name].plot(level, ax=ax))
+        panels = {
+            f"{name}, in {channel}" if channel else name: (name, channel)
+            for name, f in self._members.items()
+            for channel in f.channels or [None]
+        }
+
+        def draw(title: str, ax: Axes) -> Axes:
+            return self[panels[title][0]].channel(panels[title][1]).plot(level, ax=ax)
+
+        return plot_family(list(panels), draw, len(panels) // len(self))
 
     def __repr__(self) -> str:
         return "\n  ".join([f"A family of {len(self)} contrasts, held jointly:", *self])

@@ -15,42 +15,32 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_choice, check_probability
 from bayesfanova.data.curves import as_numbers
+from bayesfanova.data.factors import channel_index
+from bayesfanova.data.grids import summit
 from bayesfanova.data.selection import within
 from bayesfanova.posterior import arviz, discoveries
+from bayesfanova.posterior.measures import MEASURES, measure_number, window_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MEASURES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "1": np.square,
-    "2": lambda f: f >= 0,
-    "3": lambda f: np.maximum(f, 0),
-}
+
+def along(grid: np.ndarray, channels: tuple[str, ...]) -> dict[str, object]:
+    """The coordinates of the dimension x."""
+    return {
+        "x": grid,
+        **({"channel": ("x", np.repeat(channels, len(grid) // len(channels)))} if channels else {}),
+    }
 
 
-def measure_number(kind: str) -> str:
-    check_choice("measure", kind, ("d1", "d2", "d3", "m1", "m2", "m3"))
-    return kind[1]
-
-
-def window_weights(
-    grid: np.ndarray, start: float | None, end: float | None, window: float | None
-) -> xr.DataArray:
-    """Integration weights (x) for one interval, or (start, x) for windows that slide along it."""
-    start, end = grid[0] if start is None else start, grid[-1] if end is None else end
-    if not grid[0] <= start < end <= grid[-1]:
-        raise InputError(
-            f"The interval [{start:g}, {end:g}] must lie within the grid, [{grid[0]:g}, {grid[-1]:g}]."
-        )
-    if window is None:
-        return xr.DataArray(discoveries.integration_weights(grid, start, end), dims="x")
-    if not 0 < window <= end - start:
-        raise InputError(f"The window must be positive and at most {end - start:g} wide, not {window:g}.")
-    starts = np.unique(np.append(start, grid[(grid >= start) & (grid + window <= end + 1e-9 * window)]))
-    starts = starts[:: -(-len(starts) // 512)]
-    weights = [discoveries.integration_weights(grid, a, a + window) for a in starts]
-    return xr.DataArray(weights, dims=("start", "x"), coords={"start": starts})
+def with_channels(
+    table: pd.DataFrame, runs: list[slice], length: int, channels: tuple[str, ...]
+) -> pd.DataFrame:
+    """A table with a row for each of ``runs``, and their channels in front if there are several."""
+    if channels:
+        table.insert(0, "channel", [channels[run.start * len(channels) // length] for run in runs])
+    return table
 
 
 def _bracketed(name: str) -> str:
@@ -66,6 +56,8 @@ class FunctionPosterior:
     ----------
     grid : ndarray, shape (T,)
     name : str
+    channels : tuple of str
+        If there are several, they lie side by side, bands hold over all of them, and `channel` takes one out.
     """
 
     __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the methods below
@@ -80,12 +72,13 @@ class FunctionPosterior:
         labels: tuple[str, str] = ("x", "y"),
         is_difference: bool = False,
         joint: Callable[[], np.ndarray] | None = None,
+        channels: tuple[str, ...] = (),
     ) -> None:
         # Draws are made on first use: an exact mean needs none.
         self._make, self.exact_mean, self.labels = draws, mean, labels
         self.grid, self.name = grid, name
         self.is_difference = is_difference  # whether zero is a value of interest
-        self._joint = joint
+        self._joint, self.channels = joint, channels
 
     def among(self, joint: Callable[[], np.ndarray] | None) -> FunctionPosterior:
         """A copy with no draws yet, whose simultaneous bands follow ``joint``, a family's `largest_deviation`."""
@@ -97,7 +90,33 @@ class FunctionPosterior:
             labels=self.labels,
             is_difference=self.is_difference,
             joint=joint,
+            channels=self.channels,
         )
+
+    def channel(self, name: str | None) -> FunctionPosterior:
+        """One channel, whose simultaneous band still holds over all of them. None leaves f as it is."""
+        if name is None:
+            return self
+        index = channel_index(self.channels, name)
+        part = np.arange(len(self.grid)).reshape(len(self.channels), -1)[index]
+        return FunctionPosterior(
+            lambda: self.draws.values[..., part],
+            self.grid[part],
+            mean=self.mean.values[part],
+            name=f"{self.name}, in {self.channels[index]}",
+            labels=(
+                self.labels[0],
+                self.channels[index]
+                if self.labels[1] == "y"
+                else f"{self.channels[index]}: {self.labels[1]}",
+            ),
+            is_difference=self.is_difference,
+            joint=lambda: self.largest_deviation,
+        )
+
+    def _require_one_channel(self) -> None:
+        if self.channels:
+            raise InputError(f"This needs one channel, such as .channel({self.channels[0]!r}).")
 
     def as_difference(self) -> FunctionPosterior:
         copy = self.among(None)
@@ -140,13 +159,17 @@ class FunctionPosterior:
         return cls(lambda: values, x, name=name, labels=labels)
 
     def _on_grid(self, values: np.ndarray) -> xr.DataArray:
-        return xr.DataArray(values, dims="x", coords={"x": self.grid}, name=self.name)
+        return xr.DataArray(values, dims="x", coords=along(self.grid, self.channels), name=self.name)
 
     @cached_property
     def draws(self) -> xr.DataArray:
         """DataArray (chain, draw, x)."""
         values = self._make()
-        coords = {"chain": np.arange(values.shape[0]), "draw": np.arange(values.shape[1]), "x": self.grid}
+        coords = {
+            "chain": np.arange(values.shape[0]),
+            "draw": np.arange(values.shape[1]),
+            **along(self.grid, self.channels),
+        }
         return xr.DataArray(values, dims=("chain", "draw", "x"), coords=coords, name=self.name)
 
     def _blocks(self) -> Iterator[np.ndarray]:
@@ -231,8 +254,8 @@ class FunctionPosterior:
         return self._on_grid({"above": above, "below": below, "either": either}[direction])
 
     def _intervals(self, signs: np.ndarray, probability: np.ndarray) -> pd.DataFrame:
-        mean, rows = self.mean.values, []
-        for run in discoveries.runs(signs):
+        mean, rows, runs = self.mean.values, [], discoveries.runs(signs, len(self.channels))
+        for run in runs:
             peak = run.start + int(np.argmax(np.abs(mean[run])))
             ends = self.grid[run.start], self.grid[run.stop - 1]
             rows.append(
@@ -247,9 +270,8 @@ class FunctionPosterior:
                 )
             )
         names = ["start", "end", "sign", "points", "mean", "peak", "peak_at", "probability"]
-        return pd.DataFrame(rows, columns=names).astype(
-            {name: int if name in ("sign", "points") else float for name in names}
-        )
+        table = pd.DataFrame(rows, columns=names, dtype=float).astype({"sign": int, "points": int})
+        return with_channels(table, runs, len(self.grid), self.channels)
 
     def flagged_regions(self, flagged: np.ndarray, probability: np.ndarray) -> pd.DataFrame:
         return self._intervals(flagged * np.where(self.mean.values < 0, -1, 1), probability)
@@ -323,6 +345,7 @@ class FunctionPosterior:
     def _integrate(
         self, values: xr.DataArray, start: float | None, end: float | None, window: float | None
     ) -> xr.DataArray:
+        self._require_one_channel()
         weights = window_weights(self.grid, start, end, window)
         first = self.draws.isel(x=0, drop=True)
         coords = {**first.coords, **weights.coords}
@@ -347,7 +370,7 @@ class FunctionPosterior:
         Of a contrast these are the distances d1, d2, d3, and ``kind`` takes either name. The other
         arguments and the shape are those of `integral`.
         """
-        return self._integrate(_MEASURES[measure_number(kind)](self.draws), start, end, window).rename(kind)
+        return self._integrate(MEASURES[measure_number(kind)](self.draws), start, end, window).rename(kind)
 
     def peak(
         self, start: float | None = None, end: float | None = None, *, lowest: bool = False
@@ -356,12 +379,11 @@ class FunctionPosterior:
 
         Subtract two from one fit for their difference.
         """
+        self._require_one_channel()
         inside, sign = within(self.grid, start, end)[0], -1 if lowest else 1
         first = self.draws.isel(x=0, drop=True)
         values = sign * self.draws.values[..., inside].reshape(first.size, -1)
-        height, position = (
-            part.reshape(first.shape) for part in discoveries.summit(self.grid[inside], values)
-        )
+        height, position = (part.reshape(first.shape) for part in summit(self.grid[inside], values))
         return xr.Dataset({"height": first.copy(data=sign * height), "position": first.copy(data=position)})
 
     def diagnostics(self) -> pd.DataFrame:
@@ -379,7 +401,14 @@ class FunctionPosterior:
     ) -> Axes:
         """Draw the mean and both bands; for a difference, also mark its `regions`. Returns the Axes."""
         from bayesfanova.plots.curves import Marks, plot_function
+        from bayesfanova.plots.style import for_channels
 
+        if self.channels:
+            return for_channels(
+                self.channels,
+                lambda name, own: self.channel(name).plot(level, delta=delta, fdr=fdr, ax=own),
+                ax,
+            )
         marks = None
         if self.is_difference or delta is not None:
             name = "band excludes 0" if delta is None else f"beyond ±{delta:g} at {100 * fdr:g}% FDR"
@@ -436,7 +465,13 @@ class FunctionPosterior:
             self.is_difference or " - " in template,
         )
         return FunctionPosterior(
-            draws, self.grid, mean=mean, name=name, labels=self.labels, is_difference=is_difference
+            draws,
+            self.grid,
+            mean=mean,
+            name=name,
+            labels=self.labels,
+            is_difference=is_difference,
+            channels=self.channels,
         )
 
     def __add__(self, other: FunctionPosterior | ArrayLike) -> FunctionPosterior:
@@ -474,7 +509,16 @@ def plot_together(
 ) -> Axes:
     """Draw means with their pointwise bands."""
     from bayesfanova.plots.curves import plot_several
+    from bayesfanova.plots.style import for_channels
 
     first = next(iter(functions.values()))
+
+    def one(name: str, own: Axes) -> Axes:
+        return plot_together(
+            {key: f.among(None).channel(name) for key, f in functions.items()}, heading, level, own
+        )
+
+    if first.channels:
+        return for_channels(first.channels, one, ax)
     outlines = {name: f.outline(level) for name, f in functions.items()}
     return plot_several(first.grid, outlines, first.labels, heading, level, ax)

@@ -49,7 +49,7 @@ def _as_text(cell: object) -> object:
 
 
 def _csv(table: pd.DataFrame) -> bytes:
-    labels = {name: table[name].map(_as_text) for name in _LABELS}
+    labels = {name: table[name].map(_as_text) for name in (*_LABELS, "channel") if name in table}
     return table.assign(**labels).to_csv(index=False, float_format="%.10g").encode()
 
 

@@ -37,6 +37,9 @@ def _position(x: float, grid: np.ndarray) -> str:
 
 def stretches(regions: pd.DataFrame, grid: np.ndarray) -> str:
     """The three longest, and a count of the rest."""
+    if "channel" in regions:
+        each = regions.groupby("channel", sort=False)
+        return "; ".join(f"{name} at {stretches(own.drop(columns='channel'), grid)}" for name, own in each)
     longest = regions.nlargest(3, "points").sort_values("start")[["start", "end"]].to_numpy()
     spans = [" to ".join(_position(x, grid) for x in dict.fromkeys(ends)) for ends in longest]
     more = f" and {len(regions) - 3} shorter stretch{'es' * (len(regions) > 4)}"
@@ -51,12 +54,14 @@ class Contrast:
     f: FunctionPosterior
     rule: Rule
     step: float | None = None  # first - second, for a covariate
+    channel: str | None = None
 
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         names = pd.DataFrame(
             {"variable": self.variable, "first": self.first, "second": self.second}, table.index
         )
         table = pd.concat([names, table], axis=1)
+        table = table if self.channel is None else table.assign(channel=self.channel)
         return table if self.step is None else table.assign(slope=table["mean"] / self.step)
 
     @cached_property
@@ -76,18 +81,20 @@ class Contrast:
 
     def finding(self) -> str:
         regions, f = self.regions, self.f
+        subject = self.variable if self.channel is None else f"{self.variable}, in {self.channel}"
         if regions.empty:
-            text = f"{self.variable}: no clear difference between {self.first} and {self.second}."
+            text = f"{subject}: no clear difference between {self.first} and {self.second}."
             if self.step is None:
                 return text
             lower, upper = (part.values / self.step for part in f.band(self.rule.level, simultaneous=True))
             return f"{text} The slope lies between {lower.min():+.3g} and {upper.max():+.3g} for each unit."
         parts = [
-            f"{word} {self.second} at {f.labels[0]} = {stretches(regions[regions['sign'] == sign], f.grid)}"
+            f"{word} {self.second} at {f.labels[0]} = "
+            f"{stretches(regions.loc[regions['sign'] == sign, ['start', 'end', 'points']], f.grid)}"
             for sign, word in ((1, "above"), (-1, "below"))
             if (regions["sign"] == sign).any()
         ]
-        return f"{self.variable}: {self.first} is {'; '.join(parts)}. {self._size()}"
+        return f"{subject}: {self.first} is {'; '.join(parts)}. {self._size()}"
 
 
 @dataclass(repr=False)

@@ -162,3 +162,15 @@ class Transform:
 @lru_cache(maxsize=40)
 def get_transform(length: int, wavelet: str, boundary: str, shift: int = 0) -> Transform:
     return Transform(length, wavelet, boundary, shift)
+
+
+class SideBySide(Transform):
+    """The same transform for each of ``count`` channels that lie side by side. Their trees are not joined."""
+
+    def __init__(self, one: Transform, count: int) -> None:
+        self._one, self.length, self.starts = one, count * one.length, one.starts
+        self.tier, self.location = np.tile(one.tier, count), np.tile(one.location, count)
+
+    def _apply(self, values: np.ndarray, forward: bool) -> np.ndarray:
+        each = np.reshape(values, (-1, self._one.length))
+        return (self._one.forward(each) if forward else self._one.inverse(each)).reshape(np.shape(values))

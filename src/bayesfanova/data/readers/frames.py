@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+import io
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from os import PathLike
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, listing, warn, worded
 from bayesfanova.data.factors import plain_numbers
-from bayesfanova.data.readers import cells
-from bayesfanova.data.readers.tables import FileOptions, Table, read_table
+from bayesfanova.data.readers import bulk, cells
+from bayesfanova.data.readers.headers import split_header
+from bayesfanova.data.readers.tables import TOTAL, FileOptions, Table, content, table_of
 from bayesfanova.data.times import as_time
+
+_IDENTIFIER = re.compile(r"^(0\d+|\d{16,})$", re.M)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +36,16 @@ class Frame:
     notes: tuple[str, ...] = ()
     headed: bool = True
     decimal: str = "."
-    lines: tuple[int, ...] = ()
+    lines: Sequence[int] = ()
     errors: Mapping[str, Mapping[int, str]] = field(default_factory=dict)
     row_labels: str | None = None
     row_numbers: np.ndarray | None = None
     levels: pd.DataFrame | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    def label(self, name: str) -> str:
+        """With its unit."""
+        return f"{name} ({self.units[name]})" if self.units.get(name) else name
 
     @property
     def names(self) -> list[str]:
@@ -90,18 +100,24 @@ class Frame:
         return values
 
     def holds_times(self, name: str) -> bool:
+        if self.data[name].dtype.kind in "iuf":
+            return False
         present = self.data[name].dropna().drop_duplicates()
         return len(present) > 0 and all(as_time(value) is not None for value in present)
 
-    def design(self, without: Sequence[str] = ()) -> pd.DataFrame:
+    def design(self, without: Sequence[str] = (), rows: np.ndarray | slice = slice(None)) -> pd.DataFrame:
         """The other columns, with whole numbers as integers. Warns of spreadsheet errors in them."""
-        design = self.data.drop(columns=list(without))
+        design = self.data.drop(columns=list(without)).iloc[rows].reset_index(drop=True)
         for name, values in design.items():
             if name in self.errors:
                 warn(
                     f"{self.first_error(name)}. Such cells ({len(self.errors[name])} here) are read as missing."
                 )
-            if values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
+            if self.lines and isinstance(
+                values.dtype, pd.CategoricalDtype
+            ):  # a file gives its labels no order
+                design[name] = values.to_numpy()
+            elif values.dtype.kind == "f" and ((values % 1 == 0) & (values.abs() < 2**53)).all():
                 design[name] = values.astype("int64")
         return design
 
@@ -120,7 +136,9 @@ def _trailing_numbers(row: list[str], decimal: str) -> np.ndarray:
 def _has_header(table: Table) -> bool:
     """Text above numbers is a header; so is a monotone row of numbers above rows that are not."""
     first, body = table.rows[0], table.rows[1:6]
-    for cell, below in zip(first, zip(*body)):
+    if len(split_header(table.rows, table.decimal)[0]) > 1:
+        return True
+    for cell, below in zip(first, zip(*(body[1:] or body))):  # the second row may hold units
         if cells.number(cell, table.decimal) is None and cells.numbers(below, table.decimal) is not None:
             return True
     top = _trailing_numbers(first, table.decimal)
@@ -142,15 +160,15 @@ def _errors(values: Sequence[object] | pd.Series) -> dict[int, str]:
     return {i: str(cell) for i, cell in enumerate(values) if cells.is_error(cell)}
 
 
-def _text_column(texts: Sequence[str], decimal: str) -> tuple[np.ndarray, dict[int, str]]:
+def text_column(texts: Sequence[str], decimal: str) -> tuple[np.ndarray, dict[int, str]]:
     """The column as numbers or labels, and its spreadsheet errors."""
     numbers = cells.numbers(texts, decimal)
     if numbers is None and (errors := _errors(texts)):
-        return _text_column(["" if i in errors else text for i, text in enumerate(texts)], decimal)[0], errors
+        return text_column(["" if i in errors else text for i, text in enumerate(texts)], decimal)[0], errors
     if numbers is None and decimal == "," and not any("," in text for text in texts):
         numbers = cells.numbers(texts, ".")  # one column may have kept its decimal points
     # 01 and 1 may be different labels, and long identifiers do not fit a float.
-    if numbers is not None and not any(re.fullmatch(r"0\d+|\d{16,}", text) for text in texts[:2000]):
+    if numbers is not None and not _IDENTIFIER.search("\n".join(texts[:2000])):
         return numbers, {}
     labels = [None if text.casefold() in cells.MISSING_LABELS else text for text in texts]
     return np.array(labels, dtype=object), {}
@@ -159,11 +177,17 @@ def _text_column(texts: Sequence[str], decimal: str) -> tuple[np.ndarray, dict[i
 def _from_table(table: Table, header: bool | None) -> Frame:
     headed = _has_header(table) if header is None else header
     notes = list(table.notes)
+    levels, units = None, list[str]()
     if headed:
-        names = table.rows[0]
-        kept = [i for i, row in enumerate(table.rows) if row != names]
-        if len(kept) + 1 < len(table.rows):
-            notes.append("repeated header lines skipped")
+        titles, units = split_header(table.rows, table.decimal)
+        top, names = table.rows[: len(titles) + bool(units)], titles[0]
+        kept = [i for i, row in enumerate(table.rows) if row not in top]
+        notes += ["repeated header lines skipped"] * (len(kept) + len(top) < len(table.rows))
+        notes += [f"line {table.lines[len(titles)]} holds units"] if units else []
+        if len(titles) > 1:
+            names = [":".join(filter(None, key)) for key in zip(*titles)]
+            levels = pd.DataFrame(np.transpose(titles), names, ["level_0", "level_1"])
+            notes.append("a header of two rows")
     else:
         names = [f"column{j + 1}" for j in range(len(table.rows[0]))]
         kept = list(range(len(table.rows)))
@@ -175,9 +199,50 @@ def _from_table(table: Table, header: bool | None) -> Frame:
         raise InputError(
             f"Line {table.lines[0]}, column {j + 1} holds {cells.describe_error(cell)}. Correct it."
         )
-    columns = [_text_column(texts, table.decimal) for texts in zip(*(table.rows[i] for i in kept))]
+    columns = [text_column(texts, table.decimal) for texts in zip(*(table.rows[i] for i in kept))]
     frame = Frame(pd.DataFrame(), tuple(notes), headed, table.decimal, tuple(table.lines[i] for i in kept))
-    return _with_columns(frame, names, columns)
+    return _with_columns(replace(frame, levels=levels, units=dict(zip(names, units))), names, columns)
+
+
+def _from_bulk(raw: bytes, header: bool | None, options: FileOptions) -> Frame | None:
+    """None for a file that is small or irregular."""
+    try:
+        sample = bulk.sample_of(raw, options)
+        start = None if sample is None else _from_table(sample, header)
+    except InputError:
+        return None
+    if sample is None or start is None or start.errors or len(start.names) != len(sample.rows[0]):
+        return None
+    numeric = [values.dtype.kind == "f" and values.notna().any() for _, values in start.data.items()]
+    if (columns := bulk.columns_of(raw, sample, numeric, start.lines[0] - 1)) is None:
+        return None
+    data = {}
+    for name, values in zip(start.names, columns):
+        data[name] = values
+        if isinstance(values, pd.Categorical):
+            written = [cells.normalise(str(text)).strip() for text in values.categories]
+            read, errors = text_column(written, sample.decimal)
+            if errors or name in written or TOTAL.fullmatch(written[values.codes[-1]].casefold()):
+                return None
+            codes, distinct = pd.factorize(read)
+            data[name] = (
+                pd.Categorical.from_codes(codes[values.codes], distinct)
+                if read.dtype == object
+                else read[values.codes]
+            )
+    lines = range(start.lines[0], start.lines[0] + len(columns[0]))
+    return replace(start, data=pd.DataFrame(data, copy=False), lines=lines)
+
+
+def _from_parquet(raw: bytes) -> Frame:
+    try:
+        return _from_pandas(pd.read_parquet(io.BytesIO(raw)))
+    except ImportError:
+        raise InputError(
+            "A Parquet file needs pyarrow: install bayesfanova with its [parquet] extra."
+        ) from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"Cannot read this Parquet file ({error}).") from None
 
 
 def _pandas_column(values: pd.Series) -> tuple[object, dict[int, str]]:
@@ -189,7 +254,7 @@ def _pandas_column(values: pd.Series) -> tuple[object, dict[int, str]]:
         values = values.astype(object).mask(values.index.isin(errors))
         texts = values.fillna("").tolist()
         if all(isinstance(text, str) for text in texts):  # the errors kept pandas from seeing numbers
-            return _text_column(texts, ".")[0], errors
+            return text_column(texts, ".")[0], errors
     if values.dtype == object:
         absent = [isinstance(cell, str) and cell.strip().casefold() in cells.MISSING for cell in values]
         numbers = plain_numbers(values.mask(np.array(absent)))
@@ -271,10 +336,20 @@ def _with_columns(frame: Frame, names: list[str], columns: Sequence[tuple[object
     return replace(frame, data=data, errors=errors, notes=(*frame.notes, *notes))
 
 
+@runtime_checkable
+class PolarsFrame(Protocol):
+    def get_columns(self) -> Sequence[pd.Series]: ...  # its series have the two members that are used
+
+
 def read_frame(source: object, header: bool | None, options: FileOptions) -> Frame:
     """Read a path, a DataFrame or a dict of columns."""
     if isinstance(source, str | PathLike):
-        return _from_table(read_table(source, options), header)
+        raw = content(source)
+        if raw.startswith(b"PAR1"):
+            return _from_parquet(raw)
+        return _from_bulk(raw, header, options) or _from_table(table_of(raw, options), header)
+    if isinstance(source, PolarsFrame):
+        source = pd.DataFrame({series.name: series.to_numpy() for series in source.get_columns()})
     if not isinstance(source, pd.DataFrame | dict):
         raise InputError(
             f"A table must be a path, a DataFrame or a dict of columns, not {type(source).__name__}."

@@ -7,7 +7,6 @@ from collections import Counter
 import pandas as pd
 
 from bayesfanova._errors import InputError, listing
-from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import label
 from bayesfanova.data.readers.frames import Frame
 
@@ -25,27 +24,28 @@ def _matching_rows(own: pd.DataFrame, extra: pd.DataFrame, keys: list[str]) -> l
     return [position[key] for key in ours]
 
 
-def join(curves: Curves, frame: Frame) -> Curves:
-    """Match by shared columns or by curve names if there are any, or else row by row."""
-    own = curves.design
+def join(own: pd.DataFrame, frame: Frame) -> tuple[pd.DataFrame, list[str]]:
+    """The whole design, and notes. Match by shared columns or by curve names if there are any, or else row by row."""
     extra = frame.design()
-    if "curve" in own and own.columns.intersection(extra.columns).empty:
-        naming = [name for name in extra if set(map(label, own["curve"])) & set(map(label, extra[name]))]
-        extra = extra.rename(columns=dict.fromkeys(naming[:1], "curve"))
+    if "file" in own:  # a design may name files without their endings
+        endings = {name.rpartition(".")[0]: name for name in own["file"]}
+        for name in extra:
+            if name not in own.columns.drop("file") and set(map(label, extra[name])) & set(endings):
+                extra[name] = [endings.get(text, text) for text in map(label, extra[name])]
+    for key in ("curve", "file"):
+        if key in own and own.columns.intersection(extra.columns).empty:
+            naming = [name for name in extra if set(map(label, own[key])) & set(map(label, extra[name]))]
+            extra = extra.rename(columns=dict.fromkeys(naming[:1], key))
     if keys := [name for name in extra if name in own]:
         rows = _matching_rows(own, extra, keys)
         note = f"design matched by {listing(keys)}"
         if unused := len(extra) - len(set(rows)):
             note += f", {unused} of its rows having no curve"
         extra = extra.drop(columns=keys).iloc[rows].reset_index(drop=True)
-    elif len(extra) == len(curves):
+    elif len(extra) == len(own):
         note = "design matched row by row"
     else:
         raise InputError(
-            f"The design has {len(extra)} rows for {len(curves)} curves, and no column to match them by."
+            f"The design has {len(extra)} rows for {len(own)} curves, and no column to match them by."
         )
-    notes = [*curves.notes, note, *(f"in the design, {text}" for text in frame.notes)]
-    design = pd.concat([own, extra], axis=1)
-    return Curves(
-        curves.values, curves.grid, design, x_label=curves.x_label, y_label=curves.y_label, notes=notes
-    )
+    return pd.concat([own, extra], axis=1), [note, *(f"in the design, {text}" for text in frame.notes)]

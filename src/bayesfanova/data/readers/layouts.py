@@ -10,9 +10,11 @@ import pandas as pd
 
 from bayesfanova._errors import InputError, check_choice, listing, warn, worded
 from bayesfanova.data.curves import Curves
+from bayesfanova.data.factors import plain_name
 from bayesfanova.data.readers.cells import MISSING, number
 from bayesfanova.data.readers.frames import Frame, is_monotone
-from bayesfanova.data.times import as_time, elapsed
+from bayesfanova.data.samples import Samples
+from bayesfanova.data.times import as_positions, as_time
 
 X_NAMES = (
     *("x", "t", "time", "grid", "position", "index", "argvals", "day", "month", "depth"),
@@ -47,8 +49,8 @@ def _holds_a_number(frame: Frame, name: str) -> bool:
     return any(number(str(cell), frame.decimal) is not None for cell in values.dropna())
 
 
-def _largest_family(frame: Frame) -> dict[str, float | str]:
-    """Of the headers that are numbers, those that are times, and those of each pattern such as t1, t2, ..."""
+def _families(frame: Frame) -> dict[tuple[str, ...], dict[str, float]]:
+    """The headers that are numbers, and those of each pattern such as t1, t2, ..., by the text around the number."""
     families: dict[tuple[str, ...], dict[str, float]] = {}
     for name in frame.names:
         position, key = number(name, frame.decimal), ("", "")
@@ -57,6 +59,12 @@ def _largest_family(frame: Frame) -> dict[str, float | str]:
             key = (match[1].casefold(), match[3])
         if position is not None and not np.isnan(position):
             families.setdefault(key, {})[name] = position
+    return families
+
+
+def _largest_family(frame: Frame) -> dict[str, float | str]:
+    """Of those, and of the headers that are times."""
+    families = _families(frame)
     family = max(families.values(), key=len, default={})
     if ("x.", "") in families and family is families.get(("x", "")):
         family |= {name: -position for name, position in families["x.", ""].items()}  # R writes -8 as X.8
@@ -76,17 +84,31 @@ def _grid_columns(frame: Frame) -> dict[str, float | str]:
     return family if len(family) > 1 else {}
 
 
+def column_named(frame: Frame, name: str) -> str:
+    """A column may be named without its unit."""
+    alike = [own for own in frame.names if plain_name(own) == plain_name(str(name))]
+    if name not in frame.names and len(alike) == 1:
+        return alike[0]
+    check_choice("column", name, frame.names)
+    return name
+
+
 def _named(frame: Frame, given: str | None, usual: Sequence[str]) -> str | None:
     if given is not None:
-        check_choice("column", given, frame.names)
-        return given
-    folded = {name.casefold(): name for name in frame.names}
+        return column_named(frame, given)
+    folded = {plain_name(name): name for name in frame.names}
     return next((folded[name] for name in usual if name in folded), None)
 
 
-def _long_position(frame: Frame, x: str | None) -> str | None:
+def counts_rows(frame: Frame, name: str) -> bool:
+    """Such as the frame and the sub-frame beside a column of times."""
+    return re.fullmatch(r"(sub ?)?frames?#?|samples?|index|item", plain_name(name)) is not None
+
+
+def position_column(frame: Frame, x: str | None) -> str | None:
     """The column of positions: the one given, one with a usual name, or the only one of times."""
-    if named := _named(frame, x, X_NAMES):
+    beside_y = {"x", "y", "z"} <= set(map(plain_name, frame.names))  # then x is a channel
+    if named := _named(frame, x, X_NAMES[beside_y:]) or _named(frame, x, X_NAMES):
         return named
     times = [name for name in frame.names if frame.holds_times(name)]
     return times[0] if len(times) == 1 else None
@@ -110,7 +132,30 @@ def _check_neighbours(frame: Frame, grid: list[str]) -> None:
             )
 
 
+def _channel_columns(frame: Frame) -> dict[str, dict[str, float]]:
+    """By channel, where headers such as hip_0, ..., knee_0, ... repeat one grid."""
+    families = {key: own for key, own in _families(frame).items() if key[0].strip(" _:.=") and len(own) > 3}
+    longest = max(families.values(), key=len, default={})
+    alike = [own for own in families.values() if list(own.values()) == list(longest.values())]
+    if len(alike) < 2 or len(longest) < len(_grid_columns(frame)):
+        return {}
+    return {re.split(r"-?\d", next(iter(own)))[0].strip(" _:.="): own for own in alike}
+
+
+def _wide_channels(frame: Frame, channels: dict[str, dict[str, float]]) -> Curves:
+    names, grid = (
+        [name for own in channels.values() for name in own],
+        list(next(iter(channels.values())).values()),
+    )
+    notes = ["a row for each curve", *frame.notes]
+    return Curves(
+        frame.numbers(names), grid, frame.design(without=names), notes=notes, channels=list(channels)
+    )
+
+
 def wide(frame: Frame) -> Curves:
+    if frame.headed and (channels := _channel_columns(frame)):
+        return _wide_channels(frame, channels)
     grid = _grid_columns(frame)
     if frame.levels is not None and any(":" in name and as_time(name) is None for name in frame.levels.index):
         raise InputError(
@@ -126,7 +171,13 @@ def wide(frame: Frame) -> Curves:
     names = list(grid)
     _check_neighbours(frame, names)
     notes = ["a row for each curve", *frame.notes]
-    return Curves(frame.numbers(names), list(grid.values()), frame.design(without=names), notes=notes)
+    unit, pattern = frame.units.get(names[-1]), _PREFIXED.fullmatch(names[-1])
+    x_unit = pattern[3].strip(" _()[]") if pattern and number(names[-1], frame.decimal) is None else ""
+    labels = f"x ({x_unit})" if x_unit else "x", f"y ({unit})" if unit else "y"
+    design = frame.design(without=names)
+    return Curves(
+        frame.numbers(names), list(grid.values()), design, x_label=labels[0], y_label=labels[1], notes=notes
+    )
 
 
 def _is_even(values: np.ndarray) -> bool:
@@ -166,7 +217,7 @@ def in_columns(frame: Frame, x: str | None) -> Curves:
     elif x == "index" and x not in frame.names:
         x = None
     else:
-        check_choice("column", x, frame.names)
+        x = column_named(frame, x)
     names = [name for name in frame.names if name not in (x, frame.row_labels)]
     notes = ["a column for each curve", *frame.notes]
     if frame.row_labels not in (None, x):
@@ -177,82 +228,131 @@ def in_columns(frame: Frame, x: str | None) -> Curves:
     design = pd.DataFrame({"curve": names})
     if frame.levels is not None:
         design = design.assign(**frame.levels.reindex(names).reset_index(drop=True))
-    return Curves(frame.numbers(names).T, grid, design, x_label=x or "x", notes=notes)
+    units = {frame.units.get(name, "") for name in names}
+    y_label = f"y ({min(units)})" if len(units) == 1 and all(units) else "y"
+    return Curves(
+        frame.numbers(names).T, grid, design, x_label=frame.label(x or "x"), y_label=y_label, notes=notes
+    )
 
 
 def _check_grouping(frame: Frame, x: str, keys: list[str], row: np.ndarray, col: np.ndarray) -> None:
     """Point i lies at position col[i] of curve row[i]. Do they make curves on a common grid?"""
     points, curves, positions = len(row), row.max() + 1, col.max() + 1
-    repeated = np.flatnonzero(pd.Series(row * positions + col).duplicated())
-    if len(repeated):
+    cell = np.sort(row * positions + col)
+    if (cell[1:] == cell[:-1]).any():
+        repeated = np.flatnonzero(pd.Series(row * positions + col).duplicated())
         position = frame.data[x].iloc[repeated[0]]
         shown = f"{position:g}" if isinstance(position, float) else position
         raise NotCurves(
             f"{frame.place(repeated[0])} repeats {x} = {shown} within one curve, as identified by {keys}. "
             f"Add a column that tells the curves apart. {_points_advice()}"
         )
-    too_short = points / curves < max(2, 0.05 * positions)
-    unshared = curves > 1 and points < 1.1 * positions
-    if too_short or unshared:
+    if points < 1.5 * curves or (1 < curves < 4 and points < 1.1 * positions):
         raise NotCurves(
             f"Grouped by {keys}, the {points} rows make {curves} curves with almost no positions in common. "
-            f"Name the columns that identify a curve with {worded('curve=', '--curve')}, or put the curves on a "
-            f"common grid. {_points_advice()}"
+            f"Name the columns that identify a curve with {worded('curve=', '--curve')}. "
+            f"{_points_advice()}"
         )
     sizes = np.bincount(row)
     lone = np.flatnonzero(sizes[row] == 1)
-    if len(lone) and np.median(sizes) > 3:
+    if len(lone) and np.median(sizes) > max(3, positions / 2):
         warn(
             f"{frame.place(lone[0])} is the only point of its curve, as identified by {keys}. "
             "Is a label mistyped there?"
         )
 
 
-def long(frame: Frame, x: str | None, y: str | None, curve: str | list[str] | None) -> Curves:
-    x = _long_position(frame, x)
-    y = _named(frame, y, _Y_NAMES)
-    if x is None or y is None or x == y:
+def measured(frame: Frame, x: str) -> list[str]:
+    """In a long table with no column named like values: those of fractions that vary within the curves."""
+    fractions = [
+        name
+        for name, own in frame.data.items()
+        if name != x and own.dtype.kind == "f" and (own.dropna() % 1).any()
+    ]
+    keys = [name for name in frame.names if name not in (x, *fractions) and not counts_rows(frame, name)]
+    if (
+        not keys
+        or frame.data[x].is_unique
+        and frame.data[keys].drop_duplicates().shape[0] > len(frame.data) / 2
+    ):
+        return []
+    groups = frame.data.groupby(keys, sort=False, dropna=False, observed=True)
+    return [name for name in fractions if groups[name].nunique().max() > 1]
+
+
+def _value_columns(frame: Frame, x: str, y: Sequence[str]) -> list[str]:
+    usual = _named(frame, None, _Y_NAMES)
+    if y or (usual and not {"x", "y", "z"} <= set(map(plain_name, frame.names)) - {plain_name(x)}):
+        return [column_named(frame, name) for name in y or [str(usual)]]
+    return measured(frame, x)
+
+
+def long(frame: Frame, x: str | None, y: Sequence[str], curve: str | list[str] | None) -> Samples:
+    x = position_column(frame, x)
+    names = [] if x is None else _value_columns(frame, x, y)
+    if x is None or not names or x in names:
         advice = worded("x= and y=", "--x and --y")
         raise InputError(f"Name the position and value columns with {advice}, from {listing(frame.names)}.")
-    positions = frame.positions(x)
-    values = frame.numbers([y])[:, 0]
-    keys = [name for name in frame.names if name not in (x, y)]
+    positions, x_label, time_notes = as_positions(frame.positions(x), x, frame.label(x))
+    keys = others = [name for name in frame.names if name not in (x, *names)]
     if curve is not None:
-        named = [curve] if isinstance(curve, str) else list(curve)
-        for key in named:
-            check_choice("column", key, keys)
-        keys = named
+        keys = [curve] if isinstance(curve, str) else list(curve)
+        for key in keys:
+            check_choice("column", key, others)
+    elif any(frame.data[name].dtype.kind == "f" for name in others):  # other channels identify no curve
+        unnamed = measured(frame, x) if y else []
+        keys = [
+            name
+            for name in others
+            if name not in unnamed and not (counts_rows(frame, name) and plain_name(name).endswith("frame"))
+        ]
     frame.refuse_errors(keys)
-    others = frame.design(without=[x, y])
-    row = np.zeros(len(values), int)
+    row = np.zeros(len(positions), int)
     if keys:
-        row = others.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
-    times = elapsed(positions)
-    _, first, col = np.unique(times.positions if times else positions, return_index=True, return_inverse=True)
-    _check_grouping(frame, x, keys, row, col)
-
-    table = np.full((row.max() + 1, len(first)), np.nan)
-    table[row, col] = values
-    rest = others.drop(columns=keys)
-    varying = [name for name in rest if rest[name].groupby(row).nunique(dropna=False).max() > 1]
-    design = others.drop(columns=varying).iloc[np.unique(row, return_index=True)[1]]
+        row = frame.data.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+    _check_grouping(frame, x, keys, row, pd.factorize(positions)[0])
+    varying = [
+        name
+        for name in others
+        if name not in keys and frame.data[name].groupby(row).nunique(dropna=False).max() > 1
+    ]
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(row), prepend=-1))
     notes = ["a row for each point", *frame.notes]
     notes += [f"column {name!r} left out, since it varies within curves" for name in varying]
-    return Curves(table, positions.iloc[first], design, x_label=x, y_label=y, notes=notes)
+    design, labels = frame.design([x, *names, *varying], first), tuple(map(frame.label, names))
+    return Samples(row, positions, frame.numbers(names), design, x_label, labels, (*notes, *time_notes))
 
 
-def guess_layout(frame: Frame, x: str | None) -> str:
+def guess_layout(frame: Frame, x: str | None, y: Sequence[str]) -> str:
+    if y:
+        return "wide" if frame.headed and _channel_columns(frame) else "long"
     if x == "index" and x not in frame.names:
         return "columns"
     position = _named(frame, x, X_NAMES)
     grid = _grid_columns(frame)
-    if len(grid) < 4 and _named(frame, None, _Y_NAMES) and _long_position(frame, x):
+    if len(grid) < 4 and _named(frame, None, _Y_NAMES) and position_column(frame, x):
+        return "long"
+    if (
+        len(grid) < 4
+        and position is not None
+        and not frame.data[position].is_unique
+        and measured(frame, position)
+    ):
         return "long"
     text = [name for name, dtype in frame.data.dtypes.items() if dtype.kind not in "iuf"]
     # Beside grid columns, a column of times more likely dates each curve.
     only_times = text == [position or frame.names[0]] and frame.holds_times(text[0]) and (x or not grid)
     if not text or only_times:
         could_be_grid = position is not None and frame.data[position].is_unique and len(frame.data) >= 4
+        # Names such as s1_slow, s1_fast, s2_slow look like several short grids, and name curves.
+        if (
+            could_be_grid
+            and len(_families(frame)) > 1
+            and min(map(len, _families(frame).values())) > 1
+            and not _channel_columns(frame)
+            and ("", "") not in _families(frame)
+        ):
+            return "columns"
         if could_be_grid and len(grid) in (0, len(frame.names) - 1):
             if x is None and grid and number(next(iter(grid)), frame.decimal) is not None:
                 advice = worded("layout='columns' or 'wide'", "--layout columns or --layout wide")

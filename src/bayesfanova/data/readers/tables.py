@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import io
 import os
 import re
 import zlib
@@ -15,8 +16,10 @@ from bayesfanova._errors import InputError, check_choice, worded
 from bayesfanova.data.readers.cells import decimal_mark
 from bayesfanova.data.readers.text import read_text
 from bayesfanova.data.readers.workbook import read_sheet
+from bayesfanova.runtime.limits import require_memory
 
-_TOTAL = re.compile(r"(grand )?(total|sum|mean|average)s?:?")
+LARGEST = 10**9  # bytes
+TOTAL = re.compile(r"(grand )?(total|sum|mean|average)s?:?")
 
 
 @dataclass(frozen=True)
@@ -37,12 +40,33 @@ class Table:
     lines: list[int]
     decimal: str
     notes: list[str]
+    delimiter: str
 
 
-def _content(path: str | os.PathLike[str]) -> bytes:
+def _expanded(raw: bytes, name: str) -> bytes:
+    """In steps, since a small file can expand to more than fits."""
+    parts: list[bytes] = []
+    with gzip.open(io.BytesIO(raw)) as file:
+        while part := file.read(2**25):
+            parts.append(part)
+            _check_size(sum(map(len, parts)), f"{name}, once expanded,")
+    return b"".join(parts)
+
+
+def _check_size(size: int, name: str) -> None:
+    if size > LARGEST:
+        raise InputError(
+            f"{name} is over {LARGEST / 1e9:g} GB, the limit for a table. Split it, or save it as .npy."
+        )
+    require_memory(6.0 * size, name, "Split it, or keep fewer points.")
+
+
+def content(path: str | os.PathLike[str]) -> bytes:
+    file = Path(os.path.expanduser(path))
     try:
-        raw = Path(os.path.expanduser(path)).read_bytes()
-        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
+        _check_size(file.stat().st_size, file.name)
+        raw = file.read_bytes()
+        raw = _expanded(raw, file.name) if raw.startswith(b"\x1f\x8b") else raw
     except (OSError, EOFError, zlib.error) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}.") from None
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
@@ -68,10 +92,16 @@ def _body(rows: list[list[str]]) -> range:
     first, last = 0, len(rows) - 1
     while first < last and is_remark(first, 2 if typical > 4 else 1):
         first += 1
+    names = [cell for cell in rows[first] if cell]
+    if (
+        first and not rows[first - 1][0] and len(set(names)) < len(names)
+    ):  # the upper row of a header, not a title
+        first -= 1
+        rows[first] += [""] * (len(rows[first + 1]) - len(rows[first]))
     while last > first and is_footnote(last):
         last -= 1
     *labels, final = (row[0].casefold() for row in rows[first : last + 1])
-    if labels and _TOTAL.fullmatch(final) and final not in labels:
+    if labels and TOTAL.fullmatch(final) and final not in labels:
         last -= 1
     return range(first, last + 1)
 
@@ -93,18 +123,17 @@ def _rectangular(rows: list[list[str]], lines: list[int]) -> list[list[str]]:
     return [row[:used] if len(kept) == used else [row[j] for j in kept] for row in rows]
 
 
-def read_table(path: str | os.PathLike[str], options: FileOptions) -> Table:
+def table_of(raw: bytes, options: FileOptions) -> Table:
     """Read a delimited text file or a workbook, whichever its content shows it to be."""
     if options.decimal is not None:
         check_choice("decimal mark", options.decimal, ".,")
-    raw = _content(path)
+    require_memory(45.0 * len(raw), f"An irregular table of {len(raw) / 1e6:.0f} MB", "Save it as plain CSV.")
     if raw.startswith(b"PK\x03\x04"):
         cells, notes = read_sheet(raw, options.sheet, options.decimal or ".")
         numbered = list(enumerate(cells, 1))
         delimiter = ""
     else:
-        numbered, delimiter = read_text(raw, options.encoding, options.delimiter)
-        notes = []
+        numbered, delimiter, notes = read_text(raw, options.encoding, options.delimiter)
     trimmed = {line: [cell.strip() for cell in row] for line, row in numbered}
     filled = {line: row for line, row in trimmed.items() if any(row)}
     if not filled:
@@ -117,4 +146,4 @@ def read_table(path: str | os.PathLike[str], options: FileOptions) -> Table:
         else:
             notes.append(f"line {line} skipped as a title, note or total ({' '.join(row).strip()[:40]!r})")
     rows = _rectangular([filled[line] for line in lines], lines)
-    return Table(rows, lines, options.decimal or decimal_mark(rows, delimiter), notes)
+    return Table(rows, lines, options.decimal or decimal_mark(rows, delimiter), notes, delimiter)

@@ -19,15 +19,35 @@ _BOMS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
+_SCRIPTS = ["cp1251", "koi8_r", "cp932", "euc_jp", "gb18030", "cp949", "big5"]
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
-def _decode(raw: bytes, encoding: str | None) -> str:
+def _code_page(raw: bytes) -> str:
+    """Accents stand among plain letters. Other scripts come in runs, and are left to the detector."""
+    lines = b"\n".join(
+        list(dict.fromkeys(re.findall(rb"[^\d,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", raw[: 2**24])))[:500]
+    )
+    if not re.search(rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])|(?:[\x81-\x9f].){3}", lines):
+        return "cp1250" if re.search(rb"[\x81\x8d\x8f\x90\x9d]|[a-z][\xb3\xb9][a-z]", lines) else "cp1252"
+    import charset_normalizer
+
+    best = charset_normalizer.from_bytes(lines, cp_isolation=_SCRIPTS).best()
+    return "cp1252" if best is None else best.encoding
+
+
+def _decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
+    """The text, and a note if its encoding had to be assumed."""
     marked = next((name for bom, name in _BOMS if raw.startswith(bom)), None)
     if marked is None and raw[:400].count(0) > len(raw[:400]) / 4:
         marked = "utf-16-le" if raw[1] == 0 else "utf-16-be"
+    advice, notes = worded("encoding=", "--encoding"), []
+    encoding = encoding or marked
+    if encoding is None and not raw.isascii() and raw.decode(errors="ignore").encode() != raw:
+        encoding = _code_page(raw)
+        notes.append(f"encoding assumed to be {encoding}; if labels look wrong, set {advice}")
     try:
-        text = raw.decode(encoding or marked or "utf-8")
+        text = raw.decode(encoding or "utf-8")
     except LookupError:
         raise InputError(
             f"Unknown encoding {encoding!r}. Common ones are utf-8, cp1252 and utf-16."
@@ -35,13 +55,12 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(
-            f"Line {line} is not {encoding or marked or 'UTF-8'} text, and a code page cannot be told from the file. "
-            f"Name it with {worded('encoding=', '--encoding')}: cp1252 for Western European Windows, cp1250, "
-            "cp1251, mac-roman."
+            f"Line {line} is not {encoding} text. Name the encoding with {advice}: cp1252 for Western European "
+            "Windows, cp1250, cp1251, mac-roman."
         ) from None
     if "\0" in text.rstrip("\0"):
         raise InputError("This is not a text table. Save it as CSV, TSV or xlsx.")
-    return text.rstrip("\0\x1a").lstrip("\ufeff")
+    return text.rstrip("\0\x1a").lstrip("\ufeff"), notes
 
 
 def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
@@ -75,9 +94,9 @@ def _delimiter(text: str) -> str:
 
 def read_text(
     raw: bytes, encoding: str | None, delimiter: str | None
-) -> tuple[list[tuple[int, list[str]]], str]:
-    """The rows with their line numbers, and the delimiter."""
-    text = _decode(raw, encoding)
+) -> tuple[list[tuple[int, list[str]]], str, list[str]]:
+    """The rows with their line numbers, the delimiter, and notes."""
+    text, notes = _decode(raw, encoding)
     if not text.strip():
         raise InputError("The file is empty.")
     if declared := re.match(r"sep=(.)(\r\n|\r|\n)", text):
@@ -86,4 +105,4 @@ def read_text(
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter) if delimiter else _delimiter(text)
     if len(delimiter) != 1:
         raise InputError(f"The delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
-    return list(_split(normalise(text), delimiter)), delimiter
+    return list(_split(normalise(text), delimiter)), delimiter, notes

@@ -1,0 +1,106 @@
+"""What the default models promise, beside the coverage that bands.py measures."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from bands import FILES, noise
+from common import main, read, seconds, show
+
+import bayesfanova as bf
+from bayesfanova.checks.planting import planted_effect
+from bayesfanova.models import WFMM, RobustWFMM
+
+COVARIANCES = ("auto", "diagonal")
+
+
+def _groups(values: np.ndarray, levels: str = "ab") -> bf.Curves:
+    return bf.Curves(values, design={"g": np.resize(list(levels), len(values))})
+
+
+def spiky() -> None:
+    """Squared error over that of least squares, for three narrow peaks in 24 x 256 white noise, in 20 runs."""
+    x = np.linspace(0, 1, 256)
+    truth = sum(
+        size * np.exp(-(((x - at) / 0.01) ** 2) / 2) for at, size in ((0.2, 2), (0.55, -1.5), (0.8, 3))
+    )
+    errors = []
+    for seed in range(20):
+        curves = _groups(
+            np.random.default_rng(seed).normal(size=(24, 256)) + np.outer(np.arange(24) % 2, truth)
+        )
+        fits = {name: WFMM("g", curves, covariance=name).sketch(seed) for name in COVARIANCES}
+        errors.append(
+            {
+                name: 6 * float(((fit.contrast("g", "b", "a").mean - truth) ** 2).mean())
+                for name, fit in fits.items()
+            }
+        )
+    show(pd.DataFrame(errors).agg(["mean", "sem"]))
+
+
+def wild() -> None:
+    """The robust band's width with one curve in 20 multiplied by 1,000, over its width without, for 20 seeds."""
+    ratios = []
+    for seed in range(20):
+        clean = bf.simulate.spectra(subjects=20, repeats=1, length=96, random_seed=seed).data
+        spoilt = clean.with_values(clean.values * np.where(np.arange(20) == seed, 1000, 1)[:, None])
+        fits = (RobustWFMM("group", curves).sketch(seed) for curves in (clean, spoilt))
+        widths = [np.diff(fit.contrast("group", "treated", "control").band(), axis=0).mean() for fit in fits]
+        ratios.append(widths[1] / widths[0])
+    show(pd.Series(ratios, name="ratio").agg(["min", "mean", "max"]))
+
+
+def screening() -> None:
+    """screen(fdr=0.1) on 300 data sets of 24 curves from each pool, of which 60 have an effect."""
+    rows, rng = {}, np.random.default_rng(0)
+    for pool in ["white", *FILES]:
+        source = rng.normal(size=(2000, 128)) if pool == "white" else noise(pool, "groups").values
+        effect = 1.5 * np.sqrt(source.var(axis=0).mean()) * planted_effect("wavy", source.shape[1])
+        sets = {
+            str(i): _groups(rng.permutation(source)[:24] + (i < 60) * np.outer(np.arange(24) % 2, effect))
+            for i in range(300)
+        }
+        table = bf.exact.screen("g", sets, fdr=0.1)
+        called, true = table["called"].to_numpy(bool), table["dataset"].astype(int).to_numpy() < 60
+        rows[pool] = {
+            "called": called.sum(),
+            "false": (called & ~true).sum(),
+            "null PJAP": table["pjap"][~true].median(),
+        }
+    show(pd.DataFrame(rows).T)
+
+
+def families() -> None:
+    """Five equal groups of 7 real curves, 200 times: the share with a region, and the width over Bonferroni's."""
+    rows, rng = {}, np.random.default_rng(0)
+    for pool in FILES:
+        runs = []
+        for seed in range(200):
+            curves = _groups(rng.permutation(noise(pool, "groups").values)[:35], "abcde")
+            fit = bf.exact.MatrixNormal("g", curves).fit(500, random_seed=seed)
+            runs.append(not fit.contrasts("g").regions().empty)
+        fit = fit.model.fit(4000, random_seed=0)
+        joint = np.diff(fit.contrasts("g")["b - a"].band(simultaneous=True), axis=0).mean()
+        alone = np.diff(fit.contrast("g", "b", "a").band(1 - 0.05 / 10, simultaneous=True), axis=0).mean()
+        rows[pool] = {"some region": np.mean(runs), "width": joint / alone}
+    show(pd.DataFrame(rows).T)
+
+
+def times() -> None:
+    """Seconds for a whole fit at the defaults, with the kernels compiled."""
+    cases = {
+        "DTI": ("group + sex + (1|subject)", read("dti_cca")),
+        "24 walking curves": ("g", _groups(noise("walking", "groups").values[::20][:24])),
+    }
+    for name in COVARIANCES:
+        WFMM(*cases["DTI"], covariance=name).sketch(0)
+
+    def whole(case: str, covariance: str) -> float:
+        return seconds(lambda: WFMM(*cases[case], covariance=covariance).fit(random_seed=1))
+
+    show({name: {case: whole(case, name) for case in cases} for name in COVARIANCES})
+
+
+if __name__ == "__main__":
+    main(spiky, wild, screening, families, times)

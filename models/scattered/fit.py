@@ -1,0 +1,64 @@
+"""A GP fitted to curves at their own positions."""
+
+from __future__ import annotations
+
+from typing import NoReturn
+
+import numpy as np
+from scipy.special import logsumexp
+
+from bayesfanova._errors import InputError
+from bayesfanova.data.curves import Curves
+from bayesfanova.models.gp.fit import GPFit
+from bayesfanova.models.process.spectrum import TAU2
+from bayesfanova.models.scattered.problem import Batch, ScatteredProblem
+
+
+class ScatteredFit(GPFit):
+    posed: ScatteredProblem
+
+    def conditional(self, draw: int) -> NoReturn:
+        raise InputError(
+            "With curves at their own positions, take distances from contrast(...).measure(...)."
+        )
+
+    def _law(self, batch: Batch, draw: int) -> tuple[np.ndarray, np.ndarray]:
+        """The curves' means, and the Cholesky factors of their covariances."""
+        logs = self.logs(draw)
+        return batch.A @ self.draws["atoms"][draw][batch.group], self.posed.roots(batch, logs) * np.exp(
+            logs[TAU2 + batch.group] / 2
+        )
+
+    def _densities(self, curves: Curves, group: np.ndarray) -> np.ndarray:
+        problem = self.posed
+        batches, y = (
+            problem.batches_of(curves, group),
+            problem.units.standardise(curves.values[np.isfinite(curves.values)]),
+        )
+
+        def at(draw: int) -> np.ndarray:
+            result = np.empty(len(curves))
+            for batch in batches:
+                mean, root = self._law(batch, draw)
+                white = np.linalg.solve(root, (y[batch.points] - mean)[..., None])[..., 0]
+                result[batch.rows] = (
+                    -(white**2 + np.log(2 * np.pi * root.diagonal(0, 1, 2) ** 2)).sum(axis=1) / 2
+                )
+            return result
+
+        return np.array(self.draws.map(at, "Computing log-likelihoods")) + problem.units.log_jacobian(
+            curves.values
+        )
+
+    def log_densities(self) -> np.ndarray:
+        return self._densities(self.posed.data, self.posed.group)
+
+    def held_out(self, curves: Curves) -> np.ndarray:
+        return logsumexp(self._densities(curves, self.groups_of(curves)), axis=0) - np.log(len(self.draws))
+
+    def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
+        y = np.empty(len(self.posed.y))
+        for batch in self.posed.batches:
+            mean, root = self._law(batch, draw)
+            y[batch.points] = mean + (root @ rng.standard_normal((*mean.shape, 1)))[..., 0]
+        return self.posed.to_data(y)

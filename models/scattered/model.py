@@ -1,0 +1,36 @@
+"""The GP at each curve's own positions, as a PyMC model."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayesfanova.models.process.density import atom_variables, covariances
+from bayesfanova.models.process.laws import correlation
+from bayesfanova.models.process.problem import ProcessPrior
+from bayesfanova.models.sampling.library import pm, pt
+from bayesfanova.models.scattered.problem import ScatteredProblem
+
+
+def scattered_gp(problem: ScatteredProblem, prior: ProcessPrior) -> pm.Model:
+    """y_i ~ N(A_i theta_u, tau2_u B_i), where A_i interpolates the knots and B_i is B at curve i's positions."""
+    curve, column = np.nonzero(np.isfinite(problem.data.values))
+    x, u = problem.data.grid[column], problem.group[curve]
+    right = np.searchsorted(problem.grid, x).clip(1, len(problem.grid) - 1)
+    share = (x - problem.grid[right - 1]) / np.diff(problem.grid)[right - 1]
+    with pm.Model(
+        coords={
+            "x": problem.grid,
+            "group": problem.cells.levels,
+            "atom": range(problem.groups),
+            "point": range(len(x)),
+        }
+    ) as model:
+        h = problem.variables(prior)
+        theta = atom_variables(problem, h, *covariances(problem, h))
+        mean = (1 - share) * theta[u, right - 1] + share * theta[u, right]
+        s, c, B = pt.as_tensor(problem.scaled(x)), pt.as_tensor(curve), pt.eye(len(x))
+        if problem.options.deviation:
+            K = correlation(problem.options.kernel, pt.abs(s[:, None] - s), h["deviation_length"], pt.exp)
+            B += h["ratio"] * K * pt.eq(c[:, None], c)
+        pm.MvNormal("y", mean, h["tau2"][u][:, None] * B, observed=problem.y, dims="point")
+    return model

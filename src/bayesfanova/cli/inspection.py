@@ -1,0 +1,91 @@
+"""The command that shows what was read, before anything is fitted."""
+
+from __future__ import annotations
+
+import shlex
+from pathlib import Path
+
+import pandas as pd
+
+from bayesfanova._errors import InputError, listing
+from bayesfanova.cli import loading
+from bayesfanova.cli.request import Request
+from bayesfanova.cli.terminal import say
+from bayesfanova.data.curves import Curves, at_own_times
+from bayesfanova.data.factors import Factor
+from bayesfanova.design import doubts
+from bayesfanova.design.design import Design
+from bayesfanova.design.syntax import quoted
+from bayesfanova.runtime.files import check_folder, write_all
+
+MOST_GROUPS = 12
+BOOKKEEPING = ("file", "curve", "trial", "cycle", "duration", "rep", "replicate", "repetition")
+
+
+def _role(name: str, values: pd.Series) -> tuple[str, str]:
+    """What a formula would make of the column, in a word and in a phrase."""
+    count = values.nunique()
+    if count < 2:
+        return "other", "the same in all rows"
+    if doubts.UNIT_NAMES.fullmatch(name) and count < values.count():
+        return "unit", f"{count} units with repeated curves, for (1|{quoted(name)})"
+    if values.dtype.kind in "iuf":
+        text = f"a covariate, from {values.min():.4g} to {values.max():.4g}"
+        if any(doubts.about_covariate(name, values.dropna())):
+            return "coded", f"{text}; for {count} labels, write C({quoted(name)})"
+        return "factor" if count == 2 else "covariate", text
+    if count == values.count():
+        return "other", "a different label in each row"
+    return (
+        "factor",
+        f"a factor with {count} levels: {listing(Factor.read(values.dropna().to_frame(), name).levels, 6)}",
+    )
+
+
+def _formula(frame: pd.DataFrame, roles: dict[str, str]) -> tuple[str, str | None]:
+    """A formula to start from, and its first variable."""
+    usable = [name for name in roles if not frame[name].hasnans and name.casefold() not in BOOKKEEPING]
+    units = [name for name in usable if roles[name] == "unit"][:1]
+    names = [
+        name for name in usable if roles[name] in ("factor", "coded") and frame[name].nunique() <= MOST_GROUPS
+    ]
+    terms: dict[str, str] = {}
+    for name in [name for name in names if roles[name] == "factor"][:3] or names[:1]:
+        term = f"C({quoted(name)})" if roles[name] == "coded" else quoted(name)
+        try:
+            Design(" + ".join([*terms.values(), term]), frame)
+        except InputError:  # it says nothing that the others have not
+            continue
+        terms[name] = term
+    random = []
+    for unit in units:
+        crossed = [
+            name for name in terms if frame[unit].nunique() < frame.groupby([unit, name]).ngroups < len(frame)
+        ]
+        random.append(f"(1|{'/'.join(map(quoted, [unit, *crossed[:1]]))})")
+    return " + ".join([*(terms.values() or ["1"]), *random]), next(iter(terms), None)
+
+
+def inspect(request: Request) -> None:
+    from bayesfanova.plots.style import png
+
+    path = request.out or Path("bayesfanova-inspect.png")
+    replace = request.overwrite or request.out is None
+    check_folder(path.parent, [path.name], replace)
+    data = loading.read(request, True)[1]
+    say(str(data))
+    roles, found = {}, list[str]()
+    for name, values in data.design.items():
+        roles[name], text = _role(name, values)
+        lacking = f"; missing in {values.isna().sum()} rows, which --drop-missing leaves out" * values.hasnans
+        say(f"  {name}: {text}{lacking}")
+        if roles[name] == "factor" and values.dtype.kind not in "iuf":
+            found += doubts.about_factor(Factor.read(values.dropna().to_frame(), name))
+    if isinstance(data, Curves) and at_own_times(data):
+        found.append("The curves have their own positions. Use --model gp, or name a --grid.")
+    for doubt in found:
+        say(f"\nWarning: {doubt}")
+    formula, by = _formula(data.design, roles)
+    write_all(path.parent, {path.name: png(data.plot(by))}, replace)
+    say(f"\nDrew the data in {path}. A formula to start from, with the same reading options:")
+    say(f"  bayesfanova fit {shlex.quote(str(request.reading.file))} {shlex.quote(formula)}")

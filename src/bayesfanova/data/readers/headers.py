@@ -1,0 +1,45 @@
+"""Headers of several rows: a row of units, and names above names."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova.data.readers import cells
+
+
+def _names_above(top: Sequence[str], below: Sequence[str]) -> bool:
+    """Whether ``top`` has gaps or repeats that ``below`` fills out, as "Hip,,,Knee,," does with "X,Y,Z,X,Y,Z"."""
+    pairs = list(zip(_spread(top), below))
+    return len(set(top)) < len(top) and len(set(pairs)) == len(pairs)
+
+
+def _spread(row: Sequence[str]) -> list[str]:
+    """A name stands for the empty cells to its right."""
+    return pd.Series([cell or None for cell in row], dtype=object).ffill().fillna("").tolist()
+
+
+def split_header(rows: list[list[str]], decimal: str) -> tuple[list[list[str]], list[str]]:
+    """The rows of names, and the row of units if there is one."""
+    body = rows[3:9] or rows[-1:]
+    numeric = [cells.numbers(own, decimal) is not None and any(own) for own in zip(*body)]
+
+    def is_text(row: Sequence[str]) -> bool:
+        own = [cell for cell, number in zip(row, numeric) if number and cell.casefold() not in cells.MISSING]
+        words = [cell for cell in own if cells.number(cell, decimal) is None and not cells.is_error(cell)]
+        return len(words) == len(own) and len(words) >= max(1, sum(numeric) / 3)
+
+    def repeats_a_grid(row: Sequence[str]) -> bool:
+        own = [
+            cell for cell, number in zip(row, numeric) if number and cells.number(cell, decimal) is not None
+        ]
+        counts = np.unique(own, return_counts=True)[1]
+        return len(counts) > 3 and counts.min() == counts.max() > 1
+
+    names = rows[:1]
+    if len(rows) > 2 and (is_text(rows[1]) or repeats_a_grid(rows[1])) and _names_above(*rows[:2]):
+        names = [_spread(rows[0]), rows[1]]
+    has_units = len(rows) > len(names) + 1 and rows[len(names)] != rows[0] and is_text(rows[len(names)])
+    return names, [cell.strip("()[] ") for cell in rows[len(names)]] if has_units else []

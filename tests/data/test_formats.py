@@ -1,0 +1,159 @@
+"""Files as other programs save them."""
+
+import gzip
+import types
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import io
+from support import build
+
+import bayesfanova as bf
+from bayesfanova.data.readers import bulk, tables
+
+VALUES, X = np.random.default_rng(0).normal(size=(6, 5)).round(3), np.arange(5) / 2
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name", "levels"),
+    [
+        ("cp1252", "Größe", ["groß", "klein"]),
+        ("cp1252", "groupe", ["témoin", "traité"]),
+        ("cp1251", "группа", ["контроль", "лечение"]),
+        ("cp932", "グループ", ["対照群", "治療群"]),
+        ("gb18030", "实验分组", ["对照组", "治疗组"]),
+        ("cp949", "그룹", ["대조군", "치료군"]),
+    ],
+)
+def test_code_pages_are_detected_and_named(tmp_path, encoding, name, levels):
+    table = pd.DataFrame(VALUES, columns=X)
+    table.insert(0, name, levels * 3)
+    table.to_csv(path := tmp_path / "y.csv", index=False, sep=";", decimal=",", encoding=encoding)
+    curves = bf.read_curves(path)
+    assert list(curves.design[name]) == levels * 3 and f"assumed to be {encoding}" in str(curves)
+    np.testing.assert_array_equal(curves.values, VALUES)
+
+
+def test_a_row_of_units_names_the_axes(tmp_path):
+    rows = [f"s{i},{x},{y}" for i, row in enumerate(VALUES) for x, y in zip(X, row)]
+    (path := tmp_path / "y.csv").write_text("\n".join(["subject,time,force", ",s,[N]", *rows]))
+    curves = bf.read_curves(path)
+    assert (curves.x_label, curves.y_label) == ("time (s)", "force (N)")
+    np.testing.assert_array_equal(curves.values, VALUES)
+
+
+def test_a_motion_capture_header(tmp_path):
+    head = ["Trajectories", "100", ",,Hip,,,Knee,,", "Frame,Sub Frame,X,Y,Z,X,Y,Z", ",,mm,mm,mm,mm,mm,mm"]
+    for name in "ab":
+        rows = [",".join(map(str, [i + 1, 0, *row])) for i, row in enumerate(VALUES.T + (name == "b"))]
+        (tmp_path / f"{name}.csv").write_text("\n".join(head + rows))
+    curves = bf.read_curves(tmp_path)
+    assert curves.channels[3] == "Knee:X (mm)" and len(curves.channels) == 6
+    np.testing.assert_allclose(curves.channel("Knee:X").values, [VALUES[3], VALUES[3] + 1])
+
+
+def test_two_header_rows_describe_curves_in_columns(tmp_path):
+    rows = [",".join(map(str, [x, *row])) for x, row in zip(X, VALUES.T)]
+    (path := tmp_path / "y.csv").write_text("\n".join([",s1,,s2,,s3,", "time,a,b,a,b,a,b", *rows]))
+    curves = bf.read_curves(path)
+    assert list(curves.design["level_0"]) == ["s1", "s1", "s2", "s2", "s3", "s3"]
+    np.testing.assert_array_equal(curves.values, VALUES)
+
+
+def matlab_73(path, content):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        for name, values in content.items():
+            if values.dtype.kind == "U":
+                file[name] = np.array([list(map(ord, text)) for text in values], np.uint16).T
+                file[name].attrs["MATLAB_class"] = np.bytes_("char")
+            else:
+                file[name] = np.atleast_2d(values).T
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file")
+
+
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [("y.mat", io.savemat), ("y.mat", matlab_73), ("y.npz", lambda path, content: np.savez(path, **content))],
+)
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+def test_files_of_arrays(tmp_path, name, save, turn):
+    save(tmp_path / name, {"force": turn(VALUES), "time": X, "group": np.array(list("ababab"))})
+    curves = bf.read_curves(tmp_path / name)
+    np.testing.assert_array_equal(curves.values, VALUES)
+    assert list(curves.grid) == list(X) and list(curves.design["group"]) == list("ababab")
+
+
+def test_npy_files_are_never_unpickled(tmp_path):
+    np.save(path := tmp_path / "y.npy", VALUES)
+    np.testing.assert_array_equal(bf.read_curves(path).values, VALUES)
+    np.save(path, np.array([{}], object))
+    with pytest.raises(bf.InputError, match="NumPy file"):
+        bf.read_curves(path)
+
+
+def test_parquet(tmp_path):
+    pytest.importorskip("pyarrow")
+    pd.DataFrame(VALUES, columns=map(str, X)).to_parquet(path := tmp_path / "y.parquet")
+    np.testing.assert_array_equal(bf.read_curves(path).values, VALUES)
+
+
+def test_objects_of_scikit_fda_and_polars_are_read_by_their_public_members():
+    grid = types.SimpleNamespace(
+        data_matrix=VALUES[..., None], grid_points=(X,), argument_names=("age",), coordinate_names=(None,)
+    )
+    frame = types.SimpleNamespace(
+        get_columns=lambda: [pd.Series(own, name=str(x)) for x, own in zip(X, VALUES.T)]
+    )
+    for source in (grid, frame):
+        curves = bf.read_curves(source)
+        assert (curves.values == VALUES).all() and (curves.grid == X).all()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: text,
+        lambda text: text.replace(",", ";").replace(".", ",").replace("\n", "\r\n"),
+        lambda text: text + "s999,b,0,n/a\ns999,b,1,2\n",
+        lambda text: text + "subject,group,time,value\n",
+        lambda text: text + "Total,,,12\n",
+        lambda text: text + "\nSource: a note\n",
+        lambda text: text.replace("s70,a", " s70 ,NA"),
+        lambda text: text.replace("\ns", "\n0"),
+        lambda text: text + "s999,b,0\n",
+        lambda text: text + "s999,b,0,x\n",
+    ],
+)
+def test_the_fast_reader_agrees_with_the_careful_one(tmp_path, monkeypatch, change):
+    subject, time = np.indices((80, 8)).reshape(2, -1)
+    table = pd.DataFrame(
+        {"subject": [f"s{i}" for i in subject], "group": np.array(["a", "b"])[subject % 2], "time": time}
+    )
+    (path := tmp_path / "y.csv").write_bytes(
+        change(table.assign(value=np.sin(np.arange(640)).round(4)).to_csv(index=False)).encode()
+    )
+
+    def read():
+        try:
+            curves = bf.read_curves(path)
+        except bf.InputError as error:
+            return str(error)
+        return str(curves), curves.values.tobytes(), curves.design.to_csv(), list(curves.design.dtypes)
+
+    careful = read()
+    monkeypatch.setattr(bulk, "LARGE", 0)
+    monkeypatch.setattr(bulk, "SAMPLE", 1000)
+    assert read() == careful
+
+
+def test_limits_are_stated(tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "LARGEST", 10**6)
+    (path := tmp_path / "y.csv.gz").write_bytes(gzip.compress(b"0,1,2\n" * 10**6))
+    with pytest.raises(bf.InputError, match="once expanded, is over"):
+        bf.read_curves(path)
+    curves = bf.Curves(np.ones((4000, 4)), design={"id": np.arange(4000) // 2})
+    with pytest.raises(bf.InputError, match=r"2000 fixed effects.*\(1\|id\)"):
+        build("matrix-normal", curves, "C(id)")
