@@ -15,6 +15,7 @@ dependencies:
   - numpy>=2.0
   - openpyxl>=3.1
   - pandas>=2.2
+  - pillow>=10
   - psutil>=5.9
   - pymc>=5.28
   - pytensor>=2.38

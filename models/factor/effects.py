@@ -110,9 +110,9 @@ class Effects:
         self.spike = part * self.theta + np.sqrt(small * (1 - part)) * rng.standard_normal(part.shape)
         large, on = self.theta - self.spike, self.gamma @ self._by_level
         chosen = ~layout.baseline
-        self.pi = rng.beta(1 + on * chosen, layout.sizes + (layout.sizes - on) * chosen).clip(
-            1e-300, 1 - 1e-16
-        )
+        self.pi = rng.beta(
+            1 + on * chosen, prior.sparsity * layout.sizes + (layout.sizes - on) * chosen
+        ).clip(1e-300, 1 - 1e-16)
         squares = (self._by_term @ large**2 / layout.slab_unit) @ self._by_level
         update_variances(self.tau, chosen * on * self._width, chosen * squares, tau_centre, prior.tau.sd, rng)
         squares = (self._by_term @ self.spike**2 / layout.spike_unit) @ self._by_level

@@ -30,7 +30,7 @@ def factor_wfmm(problem: MixedProblem, prior: FactorPrior, pi: Tensor | None = N
 
         # The effects: a few large coefficients, many small ones, and a part that looks like the modes.
         if pi is None:
-            pi = pm.Beta("pi", 1, layout.sizes, dims=("term", "level"))[:, level]
+            pi = pm.Beta("pi", 1, prior.sparsity * layout.sizes, dims=("term", "level"))[:, level]
         gamma = pm.Bernoulli("gamma", pt.where(layout.baseline, 1, pi), dims=("term", "node"))
         tau, c = _lognormal("tau", prior.tau, "term", "level"), _lognormal("c", prior.c, "term", "level")
         slab_variance = pt.where(layout.baseline, 1, tau[:, level]) * layout.slab_unit

@@ -73,7 +73,7 @@ def _narrowed(prior: FactorPrior) -> FactorPrior:
 
     variances = replace(prior, share=narrow(prior.share), psi=narrow(prior.psi), kappa=narrow(prior.kappa))
     effects = replace(variances, tau=narrow(prior.tau), c=narrow(prior.c), g=narrow(prior.g))
-    return replace(effects, variance_sd=0.7, slope_sd=0.7)
+    return replace(effects, sparsity=1.0, variance_sd=0.7, slope_sd=0.7)
 
 
 def settings(model: MixedModel[MixedFit]) -> Plan:

@@ -48,6 +48,7 @@ class FactorPrior(Prior):
     tau: Lognormal = Lognormal(4.0, 1.5)  # the slab's variance
     c: Lognormal = Lognormal(4.0, 1.0)  # the spike's
     g: Lognormal = Lognormal(20.0, 1.0)  # that of an effect's scores
+    sparsity: float = 1.0  # pi ~ Beta(1, sparsity * the level's size)
     variance_sd: float = 1.5  # of log s and log q about their level's share
     slope_sd: float = 1.0  # of a random slope's regression on its intercept
 
@@ -69,7 +70,7 @@ class Layout:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        """Of the levels; pi ~ Beta(1, size), so that about one coefficient in each is expected to be on."""
+        """Of the levels."""
         return np.bincount(self.level)
 
     @cached_property
@@ -94,7 +95,10 @@ class Layout:
 
     def typical_variances(self) -> Variances:
         prior, total = self.prior, self.prior.variance.sum()
-        slab = np.where(self.baseline, 1, prior.tau.median / (1 + self.sizes[self.level])) * self.slab_unit
+        slab = (
+            np.where(self.baseline, 1, prior.tau.median / (1 + prior.sparsity * self.sizes[self.level]))
+            * self.slab_unit
+        )
         effect = slab.sum(axis=1) + prior.error * total * (prior.c.median + prior.g.median)
         return Variances(effect, total * np.ravel(np.add(prior.share.median, prior.psi.median)))
 
@@ -106,6 +110,17 @@ def _squared_errors(structure: Structure, shares: np.ndarray) -> np.ndarray:
         structure, shares, np.zeros((len(structure.pairs), 1)), np.zeros((structure.m, 1)), np.zeros((n, 1))
     )
     return lanes.invert(layer.eliminate(structure.X, layer.e).gram, np.zeros((p, 1)))[..., 0].diagonal()
+
+
+def _for_noise(prior: FactorPrior) -> FactorPrior:
+    """In white noise an effect has no modes to resemble, so the slab takes over from the spike and the scores.
+
+    The variances' geometric mean over their mean is 1 for white noise, and under 0.4 for the real curves tried.
+    """
+    flatness = np.exp(np.log(prior.variance).mean()) / prior.variance.mean()
+    white = float(np.interp(flatness, [0.6, 0.9], [0, 1]))
+    c, g = (replace(law, median=law.median * 0.05**white) for law in (prior.c, prior.g))
+    return replace(prior, c=c, g=g, sparsity=0.1**white)
 
 
 def learn(problem: MixedProblem) -> FactorPrior:
@@ -133,6 +148,7 @@ def learn(problem: MixedProblem) -> FactorPrior:
         Lognormal(even, 1.0),
         Lognormal(1 / factors, 2.0),
     )
+    prior = _for_noise(prior)
     wanted = rescaling(problem, Layout(problem, prior).typical_variances())
     even *= wanted.components[:, None]
     return replace(

@@ -55,8 +55,11 @@ class NestedHDPFit(HierarchicalFit):
             [weights @ (softmax(local, axis=-1) * atoms.T).sum(axis=-1) for local, atoms in pairs]
         )
 
+    def noise_variance(self, draw: int) -> np.ndarray:
+        return super().noise_variance(draw) * self.prior.spread**2
+
     def _noise_variance(self, draw: int, group: np.ndarray, place: np.ndarray) -> np.ndarray:
-        return np.exp(self.logs(draw)[self.hyper.slices["tau2"]])[group] * self.prior.spread[place] ** 2
+        return self.noise_variance(draw)[group, place]
 
     def mean_at(
         self, draw: int, x: np.ndarray, geometry: Geometry, rng: np.random.Generator
@@ -85,7 +88,9 @@ class NestedHDPFit(HierarchicalFit):
         group = self.groups_of(curves)
         place = np.abs(curves.grid[:, None] - self.posed.grid).argmin(axis=1)
         place[np.searchsorted(curves.grid, problem.points.x)] = problem.place
-        y = problem.units.standardise(curves.values).ravel()
+        offset = np.zeros(length)
+        offset[np.searchsorted(curves.grid, problem.points.x)] = problem.offset
+        y = (problem.units.standardise(curves.values) - offset).ravel()
         # Points are averaged one at a time: each x has its own weights, and a product over x would be too noisy.
         draws, total = self.draws.some(1000), np.full(len(y), -np.inf)
         for draw in draws:

@@ -14,7 +14,14 @@ from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points, bin_points
 from bayesfanova.data.parts import spread_out
 from bayesfanova.models.nested.fit import NestedHDPFit
-from bayesfanova.models.nested.prior import NAMES, NestedOptions, NestedPrior, NestedProblem, learn
+from bayesfanova.models.nested.prior import (
+    NAMES,
+    NestedOptions,
+    NestedPrior,
+    NestedProblem,
+    common_trend,
+    learn,
+)
 from bayesfanova.models.nested.sweep import NestedSweeper
 from bayesfanova.models.process.laws import Given, Law
 from bayesfanova.models.process.model import ProcessModel
@@ -51,7 +58,7 @@ class NestedHDPANOVA(ProcessModel[NestedHDPFit]):
         y_ui(x) ~ N(atoms[z_ui](x), tau2_u w(x)²),  z_ui(x) ~ omega_ux,  omega_ux ~ DP(alpha_local_u, pi_u)
         pi_u ~ DP(alpha, beta),  beta ~ GEM(gamma),  atoms_k ~ N(mu, sigma2 w K w)
 
-    mu is fixed at the mean of all points at each x. A group's mean curve is the expected value of a
+    mu is fixed at the trend that all groups share. A group's mean curve is the expected value of a
     point, sum_k omega_uxk atoms_k(x). At new x, and in ``mean_functional``, pi_u takes the place of omega_ux.
 
     Parameters
@@ -89,7 +96,9 @@ class NestedHDPANOVA(ProcessModel[NestedHDPFit]):
         priors: Given | None = None,
         truncation: int = TRUNCATION,
     ) -> None:
-        options = NestedOptions(bins=bins, spread=spread, kernel=kernel, priors=priors, truncation=truncation)
+        options = NestedOptions(
+            bins=bins, spread=spread, kernel=kernel, priors=priors, truncation=truncation, trend=True
+        )
         super().__init__(formula, data, options)
 
     @classmethod
@@ -111,21 +120,26 @@ class NestedHDPANOVA(ProcessModel[NestedHDPFit]):
         if bins is None and len(np.unique(points.x)) > MOST_UNBINNED:
             bins = DEFAULT_BINS
         (grid, place), units = bin_points(points, bins), units or units_of(points.y)
+        y, cells, offset = units.standardise(points.y), cells_of(cls.family, design), np.zeros(len(points))
+        if options.trend and bins is not None and np.ptp(points.x):
+            trend = common_trend(points.x, y, cells.codes[row])
+            offset = trend(points.x) - trend(grid.clip(points.x.min(), points.x.max()))[place]
         return NestedProblem(
             formula,
             data,
             design,
             options,
             units,
-            y=units.standardise(points.y),
+            y=y - offset,
             positions=grid,
-            cells=cells_of(cls.family, design),
+            cells=cells,
             names=NAMES,
             concentrations=cls.concentrations,
             points=points,
             row=row,
             place=place,
             binned=bins is not None,
+            offset=offset,
         )
 
     def learn(self) -> NestedPrior:

@@ -23,7 +23,7 @@ def settings(model: NestedHDPANOVA) -> Plan:
     mean = (np.bincount(place, y) / np.bincount(place))[place]
     data = Observations(y - mean, np.arange(6), place, np.arange(6), np.ones(6), x)
     options, points = (
-        replace(problem.options, bins=None, spread="common"),
+        replace(problem.options, bins=None, spread="common", trend=False),
         Points(x[place], y, {"group": group.astype(str)}),
     )
     fixed, part = (

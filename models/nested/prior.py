@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
 
 from bayesfanova._errors import check_choice
 from bayesfanova.data.curves import Curves, Points
@@ -20,6 +21,7 @@ MOST_UNEVEN = 8.0  # the ratio of spreads along x that one scale is left to cove
 class NestedOptions(ProcessOptions):
     bins: ArrayLike | None
     spread: str
+    trend: bool = False  # whether groups may be sampled at different x; format-1 fits assumed not
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -33,13 +35,16 @@ class NestedProblem(ProcessProblem):
     row: np.ndarray  # (points,): each one's row in the data
     place: np.ndarray  # (points,): and on the grid
     binned: bool
+    offset: (
+        np.ndarray
+    )  # (points,): what the common trend adds between a bin's centre and the point, taken from y
 
     @property
     def group(self) -> np.ndarray:
         return self.cells.codes[self.row]
 
     def to_data(self, observed: np.ndarray) -> np.ndarray:
-        y = self.units.restore(observed)
+        y = self.units.restore(observed + self.offset)
         if not isinstance(self.data, Curves):
             return y
         values = np.tile(self.data.values, (*y.shape[:-1], 1, 1))
@@ -68,9 +73,40 @@ def _local_spread(problem: NestedProblem, residual: np.ndarray) -> np.ndarray:
     return w if rule == "local" or high > MOST_UNEVEN * low else np.ones(m)
 
 
-def learn(problem: NestedProblem) -> NestedPrior:
+def common_trend(x: np.ndarray, y: np.ndarray, group: np.ndarray) -> BSpline:
+    """The f of y = f(x) + a level for each group, as a penalised spline chosen by generalised cross-validation."""
+    knots = np.unique(np.quantile(np.unique(x), np.linspace(0, 1, min(len(np.unique(x)), 30))))
+    knots = np.pad(knots, 3, "edge")
+    basis, member = BSpline.design_matrix(x, knots, 3).toarray(), np.eye(group.max() + 1)[group]
+    design, size = np.hstack([basis, member - member.mean(axis=0)]), basis.shape[1]
+    # The penalty is on changes of slope, so that it leaves a straight line alone.
+    slopes = np.diff(np.eye(size), axis=0) / (knots[4:-1] - knots[1:-4])[:, None]
+    bends = np.pad(np.diff(slopes, axis=0), ((0, 0), (0, member.shape[1])))
+    gram, fits = design.T @ design, []
+    for weight in np.logspace(-6, 3, 19):
+        inverse = np.linalg.pinv(
+            gram + weight * gram.trace() / (bends**2).sum() * bends.T @ bends, 1e-13, True
+        )
+        b = inverse @ (design.T @ y)
+        fits.append(
+            (((y - design @ b) ** 2).sum() / max(len(y) - (inverse * gram).sum(), 1e-3) ** 2, b[:size])
+        )
+    return BSpline(knots, min(fits, key=lambda fit: fit[0])[1], 3)
+
+
+def _prior_mean(problem: NestedProblem) -> np.ndarray:
     y, place, grid, seen = problem.y, problem.place, problem.grid, np.unique(problem.place)
-    mean = np.interp(grid, grid[seen], np.bincount(place, y)[seen] / np.bincount(place)[seen])
+    counts = np.bincount(problem.group * len(grid) + place, minlength=problem.groups * len(grid))
+    shares = counts.reshape(problem.groups, -1)[:, seen] / np.bincount(place)[seen]
+    if (
+        problem.options.trend and np.ptp(shares, axis=1).max() > 1e-9
+    ):  # then a mean at x would hold group effects
+        return common_trend(grid[place], y, problem.group)(grid.clip(*grid[seen[[0, -1]]]))
+    return np.interp(grid, grid[seen], np.bincount(place, y)[seen] / np.bincount(place)[seen])
+
+
+def learn(problem: NestedProblem) -> NestedPrior:
+    y, place, mean = problem.y, problem.place, _prior_mean(problem)
     w = _local_spread(problem, y - mean[place])
     spread = max((((y - mean[place]) / w[place]) ** 2).mean(), 1e-6)
     defaults = {

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.optimize import linear_sum_assignment
-from scipy.special import log_softmax, logsumexp
+from scipy.special import log_softmax, logsumexp, ndtr, ndtri
 
 from bayesfanova._errors import InputError, check_choice, check_probability, worded
 from bayesfanova.core.draws import Coords, draws_dataset
@@ -129,7 +129,8 @@ class DirichletFit(ProcessFit):
     def variance_decomposition(self) -> pd.DataFrame:
         """Appendix 3: the share of the base measure's variance that each level of the hierarchy takes.
 
-        Rows are "G0", then "group" and "local" where the model has them, then "individual", the remainder.
+        Rows are "G0", then "group" and "local" where the model has them, then "individual", the remainder. In
+        the SDP a whole group draws one atom, so there the remainder is the "group" row, and "individual" is zero.
         """
         left, shares = np.ones(len(self.pi)), {}
         for level, name in (("G0", "gamma"), ("group", "alpha"), ("local", "alpha_local")):
@@ -138,6 +139,8 @@ class DirichletFit(ProcessFit):
                     axis=1
                 )
                 left = left - shares[level]
+        if "group" not in shares:
+            shares["group"], left = left, 0 * left
         return (
             pd.DataFrame(shares | {"individual": left})
             .describe(percentiles=[0.025, 0.975])
@@ -219,6 +222,8 @@ class HierarchicalFit(DirichletFit):
     ) -> xr.DataArray:
         """Draws (chain, draw) of a distance between two levels' distributions G, averaged over the other factor.
 
+        G is over the atoms, so groups that differ only in their curves' own variation are at distance zero.
+
         Parameters
         ----------
         kind : {"variational", "kl", "lr"}
@@ -251,14 +256,27 @@ class HierarchicalFit(DirichletFit):
             lambda: self.posed.units.restore(values), f"mean of G, {self.mean_curve(at).name}"
         )
 
-    def quantile_curve(self, q: float, at: At = None) -> FunctionPosterior:
-        """At each x, the q-quantile of the atoms under G, for the groups in ``at`` as in `mean_curve`."""
+    def quantile_curve(self, q: float, at: At = None, *, noise: bool = True) -> FunctionPosterior:
+        """At each x, the q-quantile of a new value of the groups in ``at``, as in `mean_curve`.
+
+        ``noise=False`` leaves out a curve's own deviation and noise, which gives the quantile of the atoms under G.
+        """
         check_probability("q", q)
-        values, columns = [], np.arange(len(self.posed.grid))
-        for mix, atoms in zip(self.weights(at) @ self.pi, self.draws["atoms"]):
-            order = np.argsort(atoms, axis=0)
-            rank = (mix[order].cumsum(axis=0) < q).sum(axis=0).clip(0, len(mix) - 1)
-            values.append(atoms[order[rank, columns], columns])
+        weights = self.weights(at)
+
+        def at_draw(draw: int) -> np.ndarray:
+            mix = weights[:, None] * self.pi[draw]
+            group, atom = np.nonzero(mix > 1e-6)
+            share, centre = mix[group, atom] / mix[group, atom].sum(), self.draws["atoms"][draw][atom]
+            sd = np.sqrt(self.noise_variance(draw))[group] * (1 if noise else 1e-9)
+            ends = centre + sd * ndtri(q)  # a mixture's quantile lies among those of its parts
+            low, high = ends.min(axis=0), ends.max(axis=0)
+            for _ in range(20):
+                below = share @ ndtr(((middle := (low + high) / 2) - centre) / sd) < q
+                low, high = np.where(below, middle, low), np.where(below, high, middle)
+            return (low + high) / 2
+
+        values = np.array(self.draws.map(at_draw, "Finding quantiles"))
         return self.function(
-            lambda: self.posed.units.restore(np.array(values)), f"{q:g}-quantile, {self.mean_curve(at).name}"
+            lambda: self.posed.units.restore(values), f"{q:g}-quantile, {self.mean_curve(at).name}"
         )

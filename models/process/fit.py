@@ -68,6 +68,16 @@ class ProcessFit(SampledFit):
         """Pooled draws in standardised units, whether it is sampled or fixed."""
         return self.draws[name] if name in self.draws else np.full(len(self.pi), self.prior.laws[name].a)
 
+    def noise_variance(self, draw: int) -> np.ndarray:
+        """Of one value about its atom, shape (groups, T)."""
+        logs, geometry = self.logs(draw), self.posed.geometry
+        own = (
+            1 + np.exp(logs[self.hyper.slices["ratio"]]) * geometry.deviation
+            if "ratio" in self.hyper.slices
+            else 1
+        )
+        return np.outer(np.exp(logs[self.hyper.slices["tau2"]]) * own, np.ones(len(self.posed.grid)))
+
     def weights(self, at: At) -> np.ndarray:
         design, cells = self.posed.design, self.posed.cells
         chosen, wanted = np.ones(len(cells.codes), bool), 1

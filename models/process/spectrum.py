@@ -32,7 +32,7 @@ class Geometry:
     """The grid scaled to [0, 1], a kernel, and whether curves have their own smooth deviations."""
 
     def __init__(self, x: np.ndarray, kernel_name: str, deviation: bool) -> None:
-        self.x, self._kernel, self._deviation = x, kernel_name, deviation
+        self.x, self._kernel, self.deviation = x, kernel_name, deviation
         # An even grid has only m distinct distances.
         self._distances, index = np.unique(np.abs(x[:, None] - x).round(13), return_inverse=True)
         self._index = index.reshape(len(x), -1)
@@ -44,7 +44,7 @@ class Geometry:
         return (self._correlation(logs[0]) + JITTER * (self._distances == 0))[self._index]
 
     def B(self, logs: np.ndarray) -> np.ndarray:
-        return (self._deviation * math.exp(logs[1]) * self._correlation(logs[2]) + (self._distances == 0))[
+        return (self.deviation * math.exp(logs[1]) * self._correlation(logs[2]) + (self._distances == 0))[
             self._index
         ]
 

@@ -35,7 +35,7 @@ def test_distances_and_functionals(two_atoms):
     for q, extreme in ((0.2, np.min), (0.8, np.max)):
         assert (
             np.abs(
-                fit.quantile_curve(q, {"group": "g2"}).draws.median(("chain", "draw"))
+                fit.quantile_curve(q, {"group": "g2"}, noise=False).draws.median(("chain", "draw"))
                 - extreme(truth["atoms"], axis=0)
             ).max()
             < 0.12
@@ -146,3 +146,40 @@ def test_refusals():
         build("gp", bf.Points([0, 1], [1, 2], {"group": ["a", "b"]}))
     with pytest.raises(bf.InputError, match="prior of tau2"):
         build("gp", repeated(), priors={"tau2": -1})
+
+
+@pytest.mark.parametrize("shift", [0, 5])
+def test_the_nested_model_tells_a_groups_level_from_where_it_was_sampled(shift):
+    rng = np.random.default_rng(0)
+    if shift:  # a at even x and b at odd x
+        x = np.tile(np.arange(20.0), 8)
+        group, trend = x.astype(int) % 2, np.sin(x / 4)
+    else:  # depth profiles, whose points lie at different places within each bin
+        group = np.arange(480) % 2
+        x = 80.0 * (np.arange(480) // 2 % 30) + 50 * group
+        trend = 4 + 20 * np.exp(-x / 300)
+    points = bf.Points(
+        x, trend + shift * group + rng.normal(0, 0.2, len(x)), {"g": np.array(["a", "b"])[group]}
+    )
+    f = quick(build("nested-hdp", points, "g"), 200).contrast("g", "b", "a")
+    assert f.mean.mean() == pytest.approx(shift, abs=0.6 if shift else 0.1) and f.regions(
+        delta=0.5
+    ).empty == (not shift)
+
+
+def test_quantile_curves_hold_each_curves_own_deviation():
+    rng, group = np.random.default_rng(0), np.arange(200) % 2
+    curves = bf.Curves(
+        (1 + 2 * group[:, None]) * rng.normal(size=(200, 6)), design={"g": np.array(["a", "b"])[group]}
+    )
+    fit = quick(build("hdp", curves, "g"), 50)
+    for level, sd in (("a", 1), ("b", 3)):
+        # A normal quantile from 600 values has a standard error of 0.055 sd.
+        assert fit.quantile_curve(0.9, {"g": level}).mean.mean() == pytest.approx(
+            1.2816 * sd, abs=4 * 0.055 * sd
+        )
+
+
+def test_the_sdp_has_no_variation_between_individuals():
+    shares = quick(build("sdp", repeated()), 20).variance_decomposition()["mean"]
+    assert shares["individual"] == 0 and shares["G0"] + shares["group"] == pytest.approx(1)

@@ -1,4 +1,8 @@
+import base64
+import html
+import io
 import json
+import re
 from html.parser import HTMLParser
 
 import numpy as np
@@ -52,7 +56,38 @@ def test_every_model_writes_the_five_files(kind, tmp_path):
         and summary["findings"][0] in page.text
         and f"numpy {np.__version__}" in page.text
     )
-    assert len(page.sources) >= 3 and all(source.startswith("data:image/png") for source in page.sources)
+    assert len(page.sources) >= 3 and all(source.startswith("data:") for source in page.sources)
+
+
+def test_the_page_leads_with_the_answer_and_can_be_taken_apart(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    curves = repeated()
+    curves.y_label = "force (N)"
+    fit = quick(build("matrix-normal", curves, weight=3.0))
+    fit.report(".", checks=[bf.audit(fit, runs=2, random_seed=1)])
+    page, text = Page(tmp_path / "report.html"), (tmp_path / "report.html").read_text("utf-8")
+    order = [" N, at ", "<h2>Can it be trusted?", "INCONCLUSIVE", "We analysed 17 curves", "<h2>Settings"]
+    assert sorted(order, key=text.index) == order
+    files = {
+        source[5:].partition(";")[0]: base64.b64decode(source.partition(",")[2])
+        for source in page.sources[::-1]
+    }
+    assert files["application/pdf"].startswith(b"%PDF") and b"force (N)" in files["image/svg+xml"]
+    assert list(pd.read_csv(io.BytesIO(files["text/csv"]))["variable"].unique()) == ["group"]
+    assert f"at 1\ndifference: {fit.contrast('group', 'b', 'a').mean[-1]:.3g}" in text
+    exec(html.unescape(re.search("<pre>(.*?)</pre>", text, re.S)[1]), again := {})
+    np.testing.assert_array_equal(
+        again["fit"].contrast("group", "b", "a").draws, fit.contrast("group", "b", "a").draws
+    )
+
+
+def test_objects_display_as_tables_in_which_labels_stay_text():
+    curves = repeated()
+    curves = curves.with_values(curves.values, {"g": np.resize(["<b>x</b>", "y"], 17)})
+    fit = quick(build("matrix-normal", curves, "g"))
+    for shown in (curves, fit.model, fit, fit.summary(), bf.audit(fit, runs=2)):
+        text = shown._repr_html_()  # noqa: SLF001 (IPython's protocol)
+        assert "<table" in text and "<b>x</b>" not in text
 
 
 def test_labels_stay_text(tmp_path, monkeypatch):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -15,6 +14,7 @@ from bayesfanova.checks.pilot import Chosen, Pilot
 from bayesfanova.checks.planting import DESIGNED_ERROR, SHAPES, Score, planted_effect, tally
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
+from bayesfanova.report.checked import Checked
 from bayesfanova.runtime.seeds import Seed, resolve_seed
 from bayesfanova.runtime.tasks import Executor, run_tasks
 
@@ -26,7 +26,7 @@ FEW_UNITS, FEWEST_RUNS = 20, 10
 
 
 @dataclass(repr=False)
-class Audit:
+class Audit(Checked):
     """What `audit` returns. It prints as a table.
 
     Attributes
@@ -47,6 +47,7 @@ class Audit:
     level: float
     notes: list[str]
     random_seed: int
+    title = "Audit of the bands"
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -102,7 +103,7 @@ class Audit:
             f"{whole['coverage_se']:.0%} of runs, and no figure is clearly beyond its limit. {limits}"
         )
 
-    def text(self, width: int = 100) -> str:
+    def shown(self) -> tuple[list[str], pd.DataFrame]:
         shown = {
             name.replace("_regions", ""): [
                 "" if np.isnan(value) else f"{value:.2f} ± {error:.2f}"
@@ -110,14 +111,7 @@ class Audit:
             ]
             for name in ("coverage", "pointwise", "false_regions", "power", "error")
         }
-        table = pd.DataFrame(shown, self.table.index.rename(None)).to_string(line_width=width)
-        *notes, last = (
-            textwrap.fill(line, width, break_on_hyphens=False) for line in (*self.notes, self.conclusion)
-        )
-        return "\n".join([*notes, "", table, "", last])
-
-    def __repr__(self) -> str:
-        return self.text()
+        return self.notes, pd.DataFrame(shown, self.table.index.rename(None))
 
 
 class _Run(NamedTuple):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -19,6 +18,7 @@ from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.data.curves import as_numbers
 from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.report.checked import Checked
 from bayesfanova.runtime.seeds import Seed, resolve_seed
 from bayesfanova.runtime.tasks import Executor, run_tasks
 
@@ -31,7 +31,7 @@ ATTEMPTS = 20  # at drawing units whose covariates still allow the formula
 
 
 @dataclass(repr=False)
-class Power:
+class Power(Checked):
     """What `power` returns. It prints as a table.
 
     Attributes
@@ -52,6 +52,7 @@ class Power:
     n_label: str
     notes: list[str]
     random_seed: int
+    title = "Power"
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
         """Draw power against n, with two Monte Carlo errors; returns the Axes."""
@@ -69,15 +70,8 @@ class Power:
         trials = f", with {best['trials']:.0f} trials" if "trials" in best else ""
         return f"Of these studies, the smallest with 80% power has {best['n']:.0f} {self.n_label}{trials}."
 
-    def text(self, width: int = 100) -> str:
-        table = self.table.to_string(index=False, float_format="{:.3g}".format, line_width=width)
-        *notes, last = (
-            textwrap.fill(line, width, break_on_hyphens=False) for line in (*self.notes, self.conclusion)
-        )
-        return "\n".join([*notes, "", table, "", last])
-
-    def __repr__(self) -> str:
-        return self.text()
+    def shown(self) -> tuple[list[str], pd.DataFrame]:
+        return self.notes, self.table.set_index([name for name in ("n", "trials") if name in self.table])
 
 
 class _Run(NamedTuple):

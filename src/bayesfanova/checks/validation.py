@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import textwrap
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from pkgutil import resolve_name
@@ -27,6 +26,7 @@ from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.run import Controls
 from bayesfanova.models.sampling.setting import Plan, Setting
 from bayesfanova.posterior.arviz import Container, posterior_of
+from bayesfanova.report.checked import Checked
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.seeds import Seed, resolve_seed
 from bayesfanova.runtime.tasks import Executor
@@ -39,7 +39,7 @@ ENOUGH, FEWEST, RHAT = 400, 100, 1.05  # effective draws to pass and to be judge
 
 
 @dataclass(repr=False)
-class Validation:
+class Validation(Checked):
     """What `validate` returns. It prints as a table.
 
     Attributes
@@ -60,6 +60,7 @@ class Validation:
     checked: list[str]
     unchecked: list[str]
     random_seed: int | None
+    title = "Validation of the sampler"
 
     @property
     def threshold(self) -> float:
@@ -125,18 +126,12 @@ class Validation:
         )
         return f"INCONCLUSIVE: too few draws to tell. {largest}.{reasons} Raise {advice}."
 
-    def text(self, width: int = 100) -> str:
-        formats = {"largest_z": "{:.2f}".format, "r_hat": "{:.3f}".format, "ess": "{:.0f}".format}
+    def shown(self) -> tuple[list[str], pd.DataFrame]:
         notes = [f"Checked: {line}" for line in self.checked] + [f"Not checked: {'; '.join(self.unchecked)}."]
-        lines = [
-            textwrap.fill(line, width, subsequent_indent="  ", break_on_hyphens=False)
-            for line in (*notes, self.conclusion)
-        ]
-        table = self.table.to_string(formatters=formats, na_rep="", line_width=width)
-        return "\n".join([*lines[:-1], "", table, "", lines[-1]])
-
-    def __repr__(self) -> str:
-        return self.text()
+        table, formats = self.table, {"largest_z": "{:.2f}", "r_hat": "{:.3f}", "ess": "{:.0f}"}
+        return notes, table.assign(
+            **{name: table[name].map(form.format, "ignore") for name, form in formats.items()}
+        )
 
 
 def _own_draws(result: Container, exact: GroveFit, nodes: np.ndarray) -> dict[str, np.ndarray]:

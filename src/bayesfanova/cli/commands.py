@@ -11,9 +11,10 @@ import pandas as pd
 
 import bayesfanova as bf
 from bayesfanova._errors import InputError, without_doubts
+from bayesfanova.checks.ranking import Ranking
 from bayesfanova.cli import loading
 from bayesfanova.cli.request import Request
-from bayesfanova.cli.terminal import INTERRUPTED, say, width
+from bayesfanova.cli.terminal import INTERRUPTED, say, typed_command, width
 from bayesfanova.core import results
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
@@ -69,18 +70,20 @@ def fit(request: Request) -> None:
         result = _fit(request, model, request.seed, request.scheduler)
     rule, tests = Rule(request.level, request.delta, request.fdr), _permutation_tests(result, request)
     if request.out:
-        summary = results.write(result, request.out, rule, request.overwrite, tests, chosen)
+        from bayesfanova.core.reporting import Extras, write
+
+        extras = Extras((), tests, chosen, typed_command(result.random_seed))
+        summary = write(result, request.out, rule, request.overwrite, extras)
     else:
         with results.keeping(result, Path()):
             summary = results.summarise(result, rule)
         summary.tables |= tests
         summary.description += chosen
-    if width():  # the person has just seen these
-        unsaid = (
-            [line for line in lines if line not in (*early, *seen)]
-            for lines in (summary.description, summary.warnings)
-        )
-        summary = replace(summary, description=next(unsaid), warnings=next(unsaid))
+    said = [*seen, *(early if width() else [])]
+    unsaid = (
+        [line for line in lines if line not in said] for lines in (summary.description, summary.warnings)
+    )
+    summary = replace(summary, description=next(unsaid), warnings=next(unsaid))
     say(summary.text(width()))
     if request.out:
         say(f"\nWrote {', '.join(FILES)} to {request.out}.")
@@ -92,7 +95,7 @@ def validate(request: Request) -> None:
     from bayesfanova.plots.style import png
 
     if request.out:
-        check_folder(request.out, ("validation.png", "validation.csv"), request.overwrite)
+        check_folder(request.out, ("validation.png", "validation.csv", "validation.html"), request.overwrite)
     family = FAMILIES[(request.model or "wfmm").replace("exact", "grove")]
     formula, data = loading.read(request, family.points)
     say(f"Read {request.reading.file}: {data}", err=True)
@@ -111,6 +114,7 @@ def validate(request: Request) -> None:
         files = {
             "validation.png": png(result.plot()),
             "validation.csv": result.comparisons.to_csv(index=False).encode(),
+            "validation.html": result.html(typed_command(result.random_seed or 0)),
         }
         write_all(request.out, files, request.overwrite)
     if not result.passed:
@@ -136,6 +140,8 @@ def compare(request: Request) -> None:
     families, seed = [FAMILIES[kind] for kind in dict.fromkeys(request.models)], resolve_seed(request.seed)
     if len(families) < 2:
         raise InputError("Name at least two different models, such as --model wfmm --model robust.")
+    if request.out:
+        check_folder(request.out, ("comparison.html", "comparison.csv"), request.overwrite)
     formula, data = loading.read(request)
     say(f"Read {request.reading.file}: {data}", err=True)
     loading.check_flags(request, families)
@@ -154,3 +160,9 @@ def compare(request: Request) -> None:
     filled = table.astype({"high_k": object}).fillna({"high_k": ""})
     shown = filled.to_string(float_format="{:.2f}".format, line_width=width())
     say(f"{table.attrs['question']} A higher elpd is better.\n\n{shown}\n\nSeed: {seed}")
+    if request.out:
+        files = {
+            "comparison.html": Ranking(table).html(typed_command(seed)),
+            "comparison.csv": table.to_csv().encode(),
+        }
+        write_all(request.out, files, request.overwrite)

@@ -142,7 +142,7 @@ _scheduler = click.option(
 _level = click.option("--level", type=_SHARE, default=0.95, show_default=True, help="Of the credible bands.")
 _study = _together(
     _model,
-    click.option("--out", type=_PATH, help="A folder for the table and its figure."),
+    click.option("--out", type=_PATH, help="A folder for a page, the table and its figure."),
     _overwrite,
     _level,
     click.option(
@@ -218,7 +218,7 @@ def fit(**options: object) -> None:
 
 @main.command()
 @click.option("--model", type=_MODELS, help="By default wfmm. For exact, the same model is sampled by MCMC.")
-@click.option("--out", type=_PATH, help="A folder for validation.png and validation.csv.")
+@click.option("--out", type=_PATH, help="A folder for validation.html, .png and .csv.")
 @_overwrite
 @_analysis
 @_reading
@@ -235,6 +235,8 @@ def validate(**options: object) -> None:
 
 @main.command()
 @click.option("--model", "models", type=_MODELS, multiple=True, required=True, help="Give two or more.")
+@click.option("--out", type=_PATH, help="A folder for comparison.html and comparison.csv.")
+@_overwrite
 @click.option("--leave-out", help="Predict new units of this column, such as subject, and not single curves.")
 @click.option(
     "--folds", type=click.IntRange(2), default=10, show_default=True, help="Used when refits are needed."

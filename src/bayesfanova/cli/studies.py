@@ -15,7 +15,7 @@ from bayesfanova.checks.pilot import Chosen
 from bayesfanova.checks.planning import SIZES, Effect, Power
 from bayesfanova.cli import loading
 from bayesfanova.cli.request import Request
-from bayesfanova.cli.terminal import say, width
+from bayesfanova.cli.terminal import say, typed_command, width
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.data.factors import is_number
@@ -24,7 +24,7 @@ from bayesfanova.runtime.files import check_folder, write_all
 
 def _model(request: Request, name: str) -> Model[Fit]:
     if request.out:
-        check_folder(request.out, (f"{name}.png", f"{name}.csv"), request.overwrite)
+        check_folder(request.out, (f"{name}.png", f"{name}.csv", f"{name}.html"), request.overwrite)
     family, formula, data, chosen = loading.choose(request)
     for line in (f"Read {request.reading.file}: {data}", *chosen):
         say(line, err=True)
@@ -75,8 +75,15 @@ def _show(request: Request, name: str, result: Audit | Power) -> None:
         from bayesfanova.plots.style import png
 
         table = result.table.to_csv(index=isinstance(result, Audit)).encode()
-        write_all(request.out, {f"{name}.png": png(result.plot()), f"{name}.csv": table}, request.overwrite)
-        say(f"Wrote {name}.csv and {name}.png to {request.out}.")
+        files = {
+            "csv": table,
+            "png": png(result.plot()),
+            "html": result.html(typed_command(result.random_seed)),
+        }
+        write_all(
+            request.out, {f"{name}.{kind}": content for kind, content in files.items()}, request.overwrite
+        )
+        say(f"Wrote {name}.html, {name}.csv and {name}.png to {request.out}.")
 
 
 def audit(request: Request) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import shlex
 import shutil
 import sys
 import textwrap
@@ -11,6 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import click
+from click.core import ParameterSource
 
 from bayesfanova._errors import AnalysisWarning, InputError, on_command_line
 
@@ -20,6 +22,28 @@ INTERRUPTED = 130  # the exit status that shells give to Ctrl-C
 def width(err: bool = False) -> int | None:
     """Of the terminal, if that is where the text goes."""
     return shutil.get_terminal_size().columns - 1 if (sys.stderr if err else sys.stdout).isatty() else None
+
+
+def typed_command(seed: int) -> str:
+    """The command that is running, with its seed, so that it gives the same result again."""
+    context = click.get_current_context()
+    words, given = ["bayesfanova", str(context.command.name)], context.params | {"seed": seed}
+    for option in context.command.params:
+        value = given.get(str(option.name))
+        if (
+            option.name != "seed"
+            and context.get_parameter_source(str(option.name)) != ParameterSource.COMMANDLINE
+        ):
+            continue
+        if isinstance(option, click.Argument):
+            words.append(str(value))
+        elif isinstance(value, bool):
+            words.append((option.opts if value else option.secondary_opts)[0])
+        else:
+            values = value if isinstance(value, tuple) else (value,)
+            parts = [":".join(map(str, values))] if option.name == "grid" else map(str, values)
+            words += [word for part in parts for word in (option.opts[0], part)]
+    return shlex.join(words)
 
 
 def _fold(line: str, columns: int) -> str:

@@ -21,7 +21,9 @@ from bayesfanova.posterior import arviz
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.posterior.family import ContrastFamily
 from bayesfanova.posterior.function import FunctionPosterior, plot_together
+from bayesfanova.report.checked import Checked
 from bayesfanova.report.summary import Summary
+from bayesfanova.runtime.display import as_html
 from bayesfanova.runtime.files import Place, as_path
 from bayesfanova.runtime.progress import working
 
@@ -357,12 +359,16 @@ class Fit(ABC):
         delta: float | None = None,
         fdr: float = 0.1,
         overwrite: bool = False,
+        checks: Sequence[Checked] = (),
     ) -> Summary:
         """Write report.html, summary.json, effects.csv, regions.csv and fit.nc; returns the `summary`.
 
-        If the report fails, the fit is saved all the same, and a warning says where.
+        ``checks`` adds what `validate`, `audit` or `power` returned to the page. If the report fails,
+        the fit is saved all the same, and a warning says where.
         """
-        return results.write(self, as_path(folder), results.Rule(level, delta, fdr), overwrite)
+        from bayesfanova.core.reporting import Extras, write
+
+        return write(self, as_path(folder), results.Rule(level, delta, fdr), overwrite, Extras(checks))
 
     def save(self, path: Place, *, overwrite: bool = False, draws: bool = False) -> None:
         """Write the fit, atomically, as NetCDF that `bayesfanova.load` and ArviZ open.
@@ -370,6 +376,11 @@ class Fit(ABC):
         A large exact fit saves the seed that makes its draws again. ``draws=True`` saves them too, for ArviZ.
         """
         storage.save(self.model, self.run, self.groups_to_save(draws), as_path(path), overwrite)
+
+    def _repr_html_(self) -> str:
+        return as_html(
+            [repr(self)], {"Convergence": self.diagnostics} if len(self.diagnostics) else self.tables()
+        )
 
     def __repr__(self) -> str:
         return f"Fit of {self.model.family.title}: {self.model.formula}, seed {self.random_seed}. See .summary()."

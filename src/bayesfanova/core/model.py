@@ -19,6 +19,7 @@ from bayesfanova.core.registry import Family
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.preparation import bridged
+from bayesfanova.runtime.display import as_html
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.seeds import Seed
 
@@ -148,6 +149,9 @@ class Model(ABC, Generic[FitT]):
             *variables,
             f"Settings: {self.problem.options}",
         ]
+
+    def _repr_html_(self) -> str:
+        return as_html(self.describe(), {"Priors": self.priors})
 
     def __repr__(self) -> str:
         return "\n".join(self.describe())

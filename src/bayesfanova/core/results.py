@@ -1,9 +1,9 @@
-"""From a fit to its summary and its report."""
+"""From a fit to its summary."""
 
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import count
@@ -18,16 +18,14 @@ from bayesfanova.core.contrasts import MOST_CROSSED, MOST_LEVELS
 from bayesfanova.data.factors import label
 from bayesfanova.design.design import INTERCEPT
 from bayesfanova.posterior.effect import TermEffect
-from bayesfanova.report.summary import FILES, Contrast, Rule, Summary, stretches
-from bayesfanova.runtime.files import check_folder, together
+from bayesfanova.report.summary import Contrast, Rule, Summary, stretches
 from bayesfanova.runtime.progress import working
 
 if TYPE_CHECKING:
     from bayesfanova.core.fit import Fit
-    from bayesfanova.plots.style import Drawn
     from bayesfanova.report.files import Report
 
-__all__ = ["Rule", "keeping", "summarise", "write"]
+__all__ = ["Rule", "keeping", "summarise"]
 
 
 def _contrasts(fit: Fit, rule: Rule) -> Iterator[Contrast]:
@@ -83,7 +81,7 @@ def summarise(fit: Fit, rule: Rule, report: Report | None = None) -> Summary:
         effects = _effects(fit)
         tables, doubts = fit.tables() | _whole_terms(effects, rule.level), fit.model.doubts() + fit.doubts()
         if report is not None:
-            report.add_figures("terms", ((effect.name, effect.plot(rule.level)) for effect in effects))
+            report.add_effects(effects, rule.level)
     if len(fit.diagnostics):
         worst = {
             "largest R-hat": fit.diagnostics["r_hat"].max(),
@@ -117,36 +115,3 @@ def keeping(fit: Fit, folder: Path) -> Iterator[None]:
                 warn(f"The results are incomplete, but the draws are safe in {path}.")
                 break
         raise
-
-
-def _overview(fit: Fit) -> Iterator[tuple[str, Drawn]]:
-    by = next(iter(fit.posed.design.factors), None)
-    yield "The data", fit.posed.data.plot(by)
-    if by is None or any(variable == by for variable, _, _ in fit.comparisons()):
-        yield "Mean curves", fit.plot(by)
-
-
-def write(
-    fit: Fit,
-    folder: Path,
-    rule: Rule,
-    overwrite: bool,
-    extra: Mapping[str, pd.DataFrame] | None = None,
-    notes: Sequence[str] = (),
-) -> Summary:
-    """The files take their places together, so a failure leaves earlier results as they were."""
-    from bayesfanova.report.files import Report
-
-    check_folder(folder, FILES, overwrite)
-    family = fit.model.family
-    report = Report(family.kind, family.title, str(fit.model.formula), family.sampled)
-    with keeping(fit, folder), working(f"{family.title}: writing the report"):
-        summary = summarise(fit, rule, report)
-        summary.tables |= extra or {}
-        summary.description += notes
-        report.add_figures("overview", _overview(fit))
-        report.add_figures("own", fit.figures())
-        settings = fit.run.settings() | {"level": rule.level, "delta": rule.delta, "fdr": rule.fdr}
-        with together(folder, report.files(summary, fit.diagnostics, settings, fit.headline()), overwrite):
-            fit.save(folder / "fit.nc", overwrite=overwrite)
-    return summary

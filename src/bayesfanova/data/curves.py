@@ -15,6 +15,7 @@ from bayesfanova.data.doubts import about_values
 from bayesfanova.data.factors import Factor, channel_index, plain_numbers
 from bayesfanova.data.grids import as_numbers
 from bayesfanova.data.times import as_positions
+from bayesfanova.runtime.display import as_html
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -234,6 +235,11 @@ class Curves:
         from bayesfanova.data.registration import register
 
         return register(self, landmarks, channel, stiffness)
+
+    def _repr_html_(self) -> str:
+        ends = np.unique([0, 1 % len(self.grid), len(self.grid) - 1])
+        values = pd.DataFrame(self.values[:5, ends], columns=[f"at {x:g}" for x in self.grid[ends]])
+        return as_html([repr(self)], {"": pd.concat([self.design.head(), values], axis=1)})
 
     def __repr__(self) -> str:
         channels = f" in the channels {listing(self.channels)}" * bool(self.channels)

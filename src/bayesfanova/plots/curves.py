@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
@@ -66,6 +67,27 @@ def plot_several(
     return ax
 
 
+def plot_means_over_data(
+    grid: np.ndarray,
+    outlines: Mapping[str, np.ndarray],
+    data: Sequence[tuple[np.ndarray, np.ndarray]],
+    labels: tuple[str, str, str],
+    ax: Axes,
+) -> None:
+    """Each level's points, or at most 40 of its curves, under its mean curve."""
+    axes(ax, *labels[:2], f"Means by {labels[2]}, over the data")
+    lines = []
+    for outline, (x, y), colour in zip(outlines.values(), data, colours(len(outlines))):
+        if y.ndim == 1:
+            ax.scatter(x, y, s=4, color=colour, alpha=0.25, linewidths=0)
+        else:
+            some = [np.column_stack([x, row])[np.isfinite(row)] for row in y[:: -(-len(y) // 40) or 1]]
+            ax.add_collection(LineCollection(some, colors=colour, linewidths=0.5, alpha=0.2))
+        lines.append(shade(ax, grid, outline, colour))
+    plt.setp(lines, linewidth=2, zorder=3)
+    legend(ax, lines, list(outlines))
+
+
 class Marks(NamedTuple):
     """Where a difference counts, and by which rule."""
 
@@ -101,6 +123,7 @@ def plot_function(
         step = np.diff(grid).min(initial=np.ptp(grid))
         if spans := [(start - step / 2, end - start + step) for start, end in marks.spans]:
             along = ax.get_xaxis_transform()
+            ax.broken_barh(spans, (0, 1), color=RED, alpha=0.08, linewidth=0, transform=along, zorder=0)
             handles[marks.name] = ax.broken_barh(
                 spans, (0.005, 0.025), color=RED, linewidth=0.4, transform=along
             )

@@ -1,4 +1,4 @@
-"""Plots of audits and of power."""
+"""Plots of audits, power and rankings."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayesfanova.plots.style import BLUE, GREY, RED, axes, colours, legend, panels
+from bayesfanova.plots.style import BLUE, GREY, RED, axes, colours, legend, panels, text
 
 
 def plot_audit(table: pd.DataFrame, level: float, limits: tuple[float, float], verdict: str) -> Figure:
@@ -45,4 +45,16 @@ def plot_power(table: pd.DataFrame, n_label: str, ax: Axes | None) -> Axes:
     ax.set(ylim=(0, 1.03), xticks=table["n"].unique())
     if "trials" in table:
         legend(ax, lines, list(groups), "trials")
+    return ax
+
+
+def plot_ranking(table: pd.DataFrame) -> Axes:
+    ax, places = (
+        axes(None, "elpd less the best model's, with two standard errors", ""),
+        np.arange(len(table))[::-1],
+    )
+    ax.errorbar(table["difference"], places, xerr=2 * table["difference_se"], fmt="o", color=BLUE)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.set_yticks(places, [text(name) for name in table.index])
+    ax.set_ylim(-0.5, len(table) - 0.5)
     return ax

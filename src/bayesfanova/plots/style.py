@@ -115,6 +115,24 @@ def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[object], title:
     )
 
 
+def legend_below(ax: Axes) -> None:
+    """Move the legend under a panel that has no room beside it."""
+    if (old := ax.get_legend()) is not None:
+        handles, labels = (
+            [handle for handle in old.legend_handles if handle],
+            [own.get_text() for own in old.get_texts()],
+        )
+        ax.legend(
+            handles,
+            labels,
+            frameon=False,
+            fontsize="small",
+            loc="upper center",
+            bbox_to_anchor=(0.5, -0.2),
+            ncols=2,
+        )
+
+
 def png(drawn: Drawn) -> bytes:
     """A Figure, or the figure of an Axes, which is then closed."""
     figure, buffer = drawn.figure, io.BytesIO()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ import pandas as pd
 
 from bayesfanova._errors import check_probability
 from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.runtime.display import as_html
 
 FILES = ("report.html", "summary.json", "effects.csv", "regions.csv", "fit.nc")
 
@@ -74,8 +76,9 @@ class Contrast:
         at = self.regions.loc[self.regions["peak"].abs().idxmax(), "peak_at"]
         peak, lower, upper = (float(part.sel(x=at)) for part in (f.mean, *f.band(level, simultaneous=True)))
         slope = "" if self.step is None else f", or {peak / self.step:+.3g} for each unit of {self.variable}"
+        unit = re.search(r"\s[(\[]([^()]+)[)\]]$", f.labels[1])
         return (
-            f"The largest difference is {peak:+.3g}, at {_position(at, f.grid)}{slope} "
+            f"The largest difference is {peak:+.3g}{f' {unit[1]}' if unit else ''}, at {_position(at, f.grid)}{slope} "
             f"({100 * level:g}% band {lower:+.3g} to {upper:+.3g})."
         )
 
@@ -131,6 +134,12 @@ class Summary:
         if self.findings:
             sections.append("\n  ".join([f"Where the curves differ ({self.rule})", *self.findings]))
         return "\n\n".join(sections + [f"Warning: {text}" for text in self.warnings])
+
+    def _repr_html_(self) -> str:
+        findings = [f"Where the curves differ ({self.rule})", *self.findings] * bool(self.findings)
+        return as_html(
+            self.description, self.tables, findings + [f"Warning: {text}" for text in self.warnings]
+        )
 
     def __repr__(self) -> str:
         return self.text()

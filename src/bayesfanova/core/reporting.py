@@ -1,0 +1,213 @@
+"""From a fit to its report: the answer first, then whether to trust it, and the settings last."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayesfanova import __version__
+from bayesfanova._errors import InputError
+from bayesfanova.core.results import keeping, summarise
+from bayesfanova.data.curves import Curves
+from bayesfanova.plots.curves import plot_means_over_data
+from bayesfanova.plots.export import Readout
+from bayesfanova.report import methods
+from bayesfanova.report.checked import Checked
+from bayesfanova.report.files import DATA, FINDINGS, METHODS, MORE, SETTINGS, TRUST, Report, versions
+from bayesfanova.report.page import Page
+from bayesfanova.report.summary import FILES, Contrast, Rule, Summary
+from bayesfanova.runtime.files import check_folder, together
+from bayesfanova.runtime.progress import working
+
+if TYPE_CHECKING:
+    from bayesfanova.core.fit import Fit
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What a report has beside its fit."""
+
+    checks: Sequence[Checked] = ()
+    tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    notes: Sequence[str] = ()
+    command: str = ""
+
+
+def _means(fit: Fit, contrast: Contrast) -> Callable[[Axes], Readout] | None:
+    """What draws the contrast's two mean curves over their data; None for an interaction."""
+    design, data, name = fit.posed.design, fit.posed.data, contrast.variable
+    if name not in (*design.factors, *design.covariates):
+        return None
+    levels, factor = (contrast.second, contrast.first), design.factors.get(name)
+    if isinstance(data, Curves):
+        own = data if contrast.channel is None else data.channel(contrast.channel)
+        x, y = own.grid, own.values
+    else:
+        x, y = data.x, data.y
+
+    def draw(ax: Axes) -> Readout:
+        means = [
+            fit.mean_curve({name: level if factor else float(level)}, channel=contrast.channel)
+            for level in levels
+        ]
+        outlines = {level: f.outline(contrast.rule.level) for level, f in zip(levels, means)}
+        if factor is None:  # each curve goes with the nearer value
+            nearer = np.abs(design.frame[[name]].to_numpy(float) - np.array(levels, float)).argmin(axis=1)
+            members = [nearer == 0, nearer == 1]
+        else:
+            members = [factor.codes == factor.index(level) for level in levels]
+        parts = [(x if y.ndim > 1 else x[rows], y[rows]) for rows in members]
+        plot_means_over_data(means[0].grid, outlines, parts, (*means[0].labels, name), ax)
+        return Readout(ax, means[0].grid, {level: outline[0] for level, outline in outlines.items()})
+
+    return draw
+
+
+def _trust(page: Page, fit: Fit, summary: Summary, checks: Sequence[Checked]) -> None:
+    page.add(TRUST, "warning", *summary.warnings)
+    if not fit.model.doubts():
+        page.add(
+            TRUST,
+            "text",
+            "The checks of the data, of the formula and of the model's assumptions on the residuals found no fault.",
+        )
+    if not fit.run.sampler:
+        page.add(TRUST, "text", "This posterior is exact, so there is no sampler to diagnose.")
+    elif len(fit.diagnostics):
+        page.add_table(
+            TRUST,
+            "Convergence of each contrast: aim for an R-hat near 1 and an ESS of 400 or more",
+            fit.diagnostics,
+        )
+    for check in checks:
+        page.add(TRUST, "heading", check.title)
+        check.add_to(page, TRUST)
+    if not checks:
+        page.add(
+            TRUST,
+            "note",
+            "Not run: audit, which tests the bands on curves like these, and validate, which tests a sampler.",
+        )
+
+
+def _paragraph(fit: Fit, rule: Rule) -> str:
+    data, run = fit.posed.data, fit.run
+    counted = f"{len(data)} {'curves' if isinstance(data, Curves) else 'points'}"
+    sentences = [
+        f"We analysed {counted} with {methods.MODELS[fit.model.family.kind][0]}, using the formula "
+        f"{fit.model.formula}, in bayesfanova {__version__}."
+    ]
+    sentences += [methods.FACTORS] * ("loadings" in fit.groups.get("posterior", ()))
+    if run.sampler and len(fit.diagnostics):
+        sentences.append(
+            "We ran {} chains of {} draws, after {} of warm-up. ".format(*fit.draws.shape, run.tune)
+            + f"On the contrast curves, R-hat was at most {fit.diagnostics['r_hat'].max():.3f} and the bulk effective "
+            f"sample size at least {fit.diagnostics['ess_bulk'].min():.0f}."
+        )
+    elif not run.sampler:
+        sentences.append(
+            f"The posterior was computed in closed form, and bands from {run.draws} independent draws."
+        )
+    return " ".join([*sentences, f"Curves are said to differ {rule}, with each contrast judged on its own."])
+
+
+def _python(fit: Fit) -> str:
+    """Code that fits the saved curves again, with the arguments that were not at their defaults."""
+    model, options = fit.model, fit.posed.options
+    family, arguments, unwritten = model.family, [repr(model.formula), "curves"], []
+    if not isinstance(model.formula, str):
+        arguments[0] = "saved.model.formula"
+    for name, parameter in list(inspect.signature(type(model)).parameters.items())[2:]:
+        value = getattr(options, name, parameter.default)
+        if "array" in repr(value) or callable(value) or name == "build":
+            unwritten.append(name)
+        elif repr(value) != repr(parameter.default):
+            arguments.append(f"{name}={value!r}")
+    settings = ", ".join(f"{name}={value!r}" for name, value in fit.run.settings().items())
+    lines = [
+        "import bayesfanova as bf",
+        *["from bayesfanova.models import AR1, CompoundSymmetry"] * ("correlation=" in " ".join(arguments)),
+        'saved = bf.load("fit.nc")  # answers further questions with no refit',
+        "curves = saved.model.data",
+        f"model = bf.{family.path.replace(':', '.')}({', '.join(arguments)})",
+        f"fit = model.fit({settings})",
+    ]
+    lines[-2] += f"  # and your own {', '.join(unwritten)}" * bool(unwritten)
+    return "\n".join(lines).replace(": inf", ': float("inf")')
+
+
+def _fill(page: Page, fit: Fit, summary: Summary, rule: Rule, extras: Extras) -> None:
+    """All but the contrasts."""
+    if len(summary.regions):
+        page.add_table(FINDINGS, "All regions", summary.regions.head(200), index=False)
+    _trust(page, fit, summary, extras.checks)
+    for title, table in summary.tables.items():
+        if title != "Convergence":
+            page.add_table(MORE, title, table)
+    for title, drawn in fit.figures():
+        page.add_figure(TRUST if title.startswith("Outl") else MORE, title, drawn)
+    page.add(
+        DATA,
+        "note",
+        *(line for line in summary.description[1:] if not line.startswith(("Settings:", "Seed:"))),
+    )
+    by = next(iter(fit.posed.design.factors), None)
+    page.add_figure(DATA, "The data", fit.posed.data.plot(by))
+    if by is None or any(variable == by for variable, _, _ in fit.comparisons()):
+        page.add_figure(DATA, "Mean curves", fit.plot(by))
+    page.add(METHODS, "text", _paragraph(fit, rule))
+    page.add(METHODS, "note", *methods.MODELS[fit.model.family.kind][1])
+    page.add(METHODS, "heading", "To repeat this analysis")
+    page.add(METHODS, "code", *filter(None, [extras.command, _python(fit)]))
+
+
+def write(fit: Fit, folder: Path, rule: Rule, overwrite: bool, extras: Extras) -> Summary:
+    """The files take their places together, so a failure leaves earlier results as they were."""
+    check_folder(folder, FILES, overwrite)
+    if not all(isinstance(check, Checked) for check in extras.checks):
+        raise InputError("checks is a list of what validate, audit or power returned.")
+    family, formula = fit.model.family, str(fit.model.formula)
+    with keeping(fit, folder), working(f"{family.title}: writing the report"), plt.ioff():
+        report = Report(family.title, formula, partial(_means, fit))
+        page, count = report.page, len(fit.model.doubts() + fit.doubts())
+        page.add(
+            FINDINGS,
+            "warning",
+            *[f"Read the {count} warning{'s' * (count > 1)} under “{TRUST}” first."] * bool(count),
+        )
+        key = (
+            f"Curves are said to differ {rule}; those stretches are shaded. Each contrast is judged "
+            "on its own. The dark "
+            "band holds the difference at any one point, and the light band holds the whole curve. "
+            "Point at a figure to read it."
+        )
+        page.add(FINDINGS, "note", key if any(fit.comparisons()) else "The formula has nothing to contrast.")
+        summary = summarise(fit, rule, report)
+        summary.tables |= extras.tables
+        summary.description += extras.notes
+        _fill(page, fit, summary, rule, extras)
+        settings = fit.run.settings() | {"level": rule.level, "delta": rule.delta, "fdr": rule.fdr}
+        used = "; ".join(f"{name} = {value}" for name, value in settings.items() if value is not None)
+        libraries = ", ".join(map(" ".join, versions(family.sampled).items()))
+        page.add(SETTINGS, "note", *filter(None, [str(fit.posed.options), used, libraries]))
+        about = {
+            "model": family.kind,
+            "formula": formula,
+            "settings": settings,
+            "versions": versions(family.sampled),
+        }
+        tables = summary.tables | (
+            {"Convergence of each contrast": fit.diagnostics} if len(fit.diagnostics) else {}
+        )
+        with together(folder, report.files(summary, tables, about | fit.headline()), overwrite):
+            fit.save(folder / "fit.nc", overwrite=overwrite)
+    return summary

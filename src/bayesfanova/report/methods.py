@@ -1,0 +1,39 @@
+"""A methods paragraph for each family, for a paper to start from."""
+
+from __future__ import annotations
+
+_GROVE = "Ma and Soriano, Efficient functional ANOVA through wavelet-domain Markov groves."
+_WFMM = "Morris and Carroll, Wavelet-based functional mixed models."
+_ROBUST = "Zhu, Brown and Morris, Adaptive, robust functional regression in functional mixed model framework."
+_PROCESS = "Nguyen and Gelfand, Bayesian nonparametric modeling for functional analysis of variance."
+
+# What was fitted, and its sources.
+MODELS: dict[str, tuple[str, tuple[str, ...]]] = {
+    "exact": (
+        "the wavelet-domain Markov grove of Ma and Soriano, with hyperparameters at their estimates",
+        (_GROVE,),
+    ),
+    "grove": (
+        "the wavelet-domain Markov grove of Ma and Soriano, with hyperparameters at their estimates",
+        (_GROVE,),
+    ),
+    "matrix-normal": (
+        "a multivariate normal linear model with a flat prior on the effects and an inverse Wishart prior on the "
+        "covariance between points",
+        (),
+    ),
+    "wfmm": ("the wavelet-based functional mixed model of Morris and Carroll", (_WFMM,)),
+    "robust": (
+        "the wavelet-based functional mixed model with the heavy tails of Zhu, Brown and Morris",
+        (_WFMM, _ROBUST),
+    ),
+    "gp": ("the Gaussian process functional ANOVA of Nguyen and Gelfand", (_PROCESS,)),
+    "sdp": ("the spatial Dirichlet process functional ANOVA of Nguyen and Gelfand", (_PROCESS,)),
+    "hdp": ("the hierarchical Dirichlet process functional ANOVA of Nguyen and Gelfand", (_PROCESS,)),
+    "nested-hdp": ("the nested hierarchical Dirichlet process ANOVA of Nguyen and Gelfand", (_PROCESS,)),
+    "custom": ("a model of our own, written in PyMC", ()),
+}
+FACTORS = (
+    "Beyond the published model, the covariance had a few latent factors beside independent wavelet coefficients, and "
+    "no coefficient of an effect was set exactly to zero."
+)
