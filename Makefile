@@ -26,7 +26,7 @@ docs: lint
 	$(BIN)/mkdocs build --strict
 
 notebooks: $(VENV)/installed-dev
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" python notebooks/refresh.py
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

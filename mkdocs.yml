@@ -7,14 +7,18 @@ nav:
   - choosing.md
   - formulas.md
   - input.md
+  - preparing.md
   - results.md
+  - studies.md
   - Methods:
+      - methods/factors.md
       - methods/grove.md
       - methods/wfmm.md
       - methods/robust.md
       - methods/processes.md
   - validation.md
   - comparison.md
+  - pymc.md
   - scale.md
   - saved-fits.md
   - benchmarks.md

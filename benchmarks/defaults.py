@@ -80,7 +80,7 @@ def families() -> None:
             curves = _groups(rng.permutation(noise(pool, "groups").values)[:35], "abcde")
             fit = bf.exact.MatrixNormal("g", curves).fit(500, random_seed=seed)
             runs.append(not fit.contrasts("g").regions().empty)
-        fit = fit.model.fit(4000, random_seed=0)
+        fit = fit.model.fit(20_000, random_seed=0)
         joint = np.diff(fit.contrasts("g")["b - a"].band(simultaneous=True), axis=0).mean()
         alone = np.diff(fit.contrast("g", "b", "a").band(1 - 0.05 / 10, simultaneous=True), axis=0).mean()
         rows[pool] = {"some region": np.mean(runs), "width": joint / alone}

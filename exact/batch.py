@@ -9,8 +9,8 @@ from typing import TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
+import scipy  # loads its slow stats module only on use
 from scipy.special import softmax
-from scipy.stats import false_discovery_control
 
 from bayesfanova._errors import InputError, check_probability, warn, without_doubts
 from bayesfanova.core.fit import check_same_data
@@ -116,7 +116,7 @@ def screen(
     for _, rows in table[~failed].groupby("term"):
         likely = discoveries.flag(rows["pjap"].to_numpy(), fdr)
         p_values = np.where(likely, rows["p_value"].fillna(1 - rows["pjap"]), 1.0)
-        table.loc[rows.index, "called"] = false_discovery_control(p_values) <= fdr
+        table.loc[rows.index, "called"] = scipy.stats.false_discovery_control(p_values) <= fdr
     return table
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 
 def _log_t(df: float, length: int, log_det: np.ndarray | float, leverage: np.ndarray) -> np.ndarray:
@@ -39,8 +39,11 @@ class MatrixPosterior:
         """Shape (count, rows, T): each set of rows is N(0, Sigma), at a draw of Sigma of its own."""
         normal = rng.standard_normal((count, rows, len(self._root)))
         normal += normal @ self._modes.T * (np.sqrt(1 + self._sizes**2) - 1) @ self._modes
-        wishart = stats.wishart.rvs(self.df + rows - 1, np.eye(rows), count, rng).reshape(count, rows, rows)
-        return np.linalg.inv(np.linalg.cholesky(wishart)).swapaxes(1, 2) @ normal * self._root
+        root = np.tril(rng.standard_normal((count, rows, rows)), -1)  # Bartlett's factor of a Wishart matrix
+        root[:, range(rows), range(rows)] = np.sqrt(
+            rng.chisquare(self.df + np.arange(rows)[::-1], (count, rows))
+        )
+        return np.linalg.inv(root).swapaxes(1, 2) @ normal * self._root
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """B (count, p, T), which is matrix t."""

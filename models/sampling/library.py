@@ -2,18 +2,31 @@
 
 import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-_blas = logging.getLogger("pytensor.tensor.blas")
-_level = _blas.level
-_blas.setLevel(logging.ERROR)
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+
+@contextmanager
+def without_notices() -> Iterator[None]:
+    """A PyTensor from pip has no BLAS to link to, and says so again and again. docs/pymc.md explains it."""
+    logger = logging.getLogger("pytensor.tensor.blas")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+            warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+with without_notices():
     import pymc as pm
     import pytensor
     import pytensor.tensor as pt
     from pymc.step_methods.compound import BlockedStep
     from pytensor.graph import ancestors
     from pytensor.tensor import TensorVariable as Tensor
-_blas.setLevel(_level)
 
-__all__ = ["BlockedStep", "Tensor", "ancestors", "pm", "pt", "pytensor"]
+__all__ = ["BlockedStep", "Tensor", "ancestors", "pm", "pt", "pytensor", "without_notices"]

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.draws import Run
-from bayesfanova.models.sampling.library import Tensor, pm, pytensor
+from bayesfanova.models.sampling.library import Tensor, pm, pytensor, without_notices
 from bayesfanova.models.sampling.recorder import Recorder
 from bayesfanova.models.sampling.step import CompiledStep, Coordinates
 from bayesfanova.models.sampling.sweeper import State, Sweeper
@@ -107,7 +107,7 @@ def sample(
     if sweeper is not None and (controls.initvals is not None or not compiled):
         options["initvals"] = _starts(sweeper, run, controls.initvals)
 
-    with process_settings, ExitStack() as settings, ExitStack() as stage:
+    with process_settings, without_notices(), ExitStack() as settings, ExitStack() as stage:
         if sweeper is not None and compiled:
             settings.enter_context(one_blas_thread())
             with working(

@@ -24,6 +24,8 @@ VALUES, X = np.random.default_rng(0).normal(size=(6, 5)).round(3), np.arange(5) 
         ("cp1251", "группа", ["контроль", "лечение"]),
         ("cp932", "グループ", ["対照群", "治療群"]),
         ("gb18030", "实验分组", ["对照组", "治疗组"]),
+        ("gb18030", "性别", ["男", "女"]),
+        ("big5", "組別", ["對照", "治療"]),
         ("cp949", "그룹", ["대조군", "치료군"]),
     ],
 )
@@ -60,6 +62,29 @@ def test_two_header_rows_describe_curves_in_columns(tmp_path):
     curves = bf.read_curves(path)
     assert list(curves.design["level_0"]) == ["s1", "s1", "s2", "s2", "s3", "s3"]
     np.testing.assert_array_equal(curves.values, VALUES)
+
+
+def test_a_second_row_of_words_is_not_always_units(tmp_path):
+    rows = [",".join(map(str, [x, *row])) for x, row in zip(X, VALUES.T)]
+    (path := tmp_path / "y.csv").write_text(
+        "\n".join(["time,s1,s2,s3,s4,s5,s6", ",ctl,ctl,ctl,pat,pat,pat", *rows])
+    )
+    assert list(bf.read_curves(path).design["level_1"]) == ["ctl"] * 3 + ["pat"] * 3
+    path.write_text("\n".join(["time,a_0,a_1,a_2,a_3,b_0,b_1,b_2,b_3", *(row + ",1.5,2.5" for row in rows)]))
+    assert bf.read_curves(path).values.shape == (8, 5)
+    path.write_text("g,0,1,2\na,missing,missing,missing\na,1,3,2\nb,2,1,4\nb,5,1,4\n")
+    with pytest.raises(bf.InputError, match="'missing' is not a number"):
+        bf.read_curves(path)
+
+
+def test_matlab_labels_and_cells(tmp_path):
+    trials = np.fromiter([np.arange(5.0), np.arange(9.0)], object)
+    io.savemat(tmp_path / "y.mat", {"knee": trials, "group": np.array(["ctl", "patient"])})
+    curves = bf.read_curves(tmp_path / "y.mat", normalise=3)
+    assert curves.values.tolist() == [[0, 2, 4], [0, 4, 8]] and list(curves.design["group"]) == [
+        "ctl",
+        "patient",
+    ]
 
 
 def matlab_73(path, content):

@@ -142,7 +142,7 @@ def test_a_grid_interpolates_bins_and_leaves_long_gaps():
     curves, nan = bf.read_curves(table, grid=np.arange(11)), np.nan
     expected = [
         [0, 2, 4, 6, *[nan] * 5, 18, 20],
-        [*[nan] * 4, 8.2, *[nan] * 6],
+        [*[nan] * 4, 8, *[nan] * 6],
         [*[nan] * 6, 12.4, *[nan] * 4],
         [*range(0, 20, 2), 19.5],
     ]
@@ -169,11 +169,52 @@ def test_angles_that_wrap():
         np.testing.assert_allclose(bf.read_curves(stored, period=360).values, true - 360 * turns)
 
 
+@pytest.mark.parametrize("step", [{"normalise": 30}, {"grid": 8}])
+def test_codes_and_wraps_are_seen_before_they_are_interpolated(step):
+    values = (355 + 30 * np.sin(6 * GRID) + np.random.default_rng(0).normal(0, 3, (6, 1))) % 360
+    with pytest.warns(bf.AnalysisWarning, match="period=360"):
+        assert "period=360" in str(bf.read_curves(values, **step))
+    values[1, 2] = -9999
+    with pytest.warns(bf.AnalysisWarning, match="curve 2 at x = 2.*missing=-9999"):
+        bf.read_curves(values, **step)
+
+
+def test_a_period_leaves_other_channels_alone_and_bins_keep_a_line():
+    angle, force = (350 + 30 * GRID) % 360, 1500 * np.abs(np.sin(9 * GRID))
+    curves = bf.read_curves(np.dstack([angle, force]), y=["angle", "force"], period=360)
+    np.testing.assert_allclose(np.diff(curves.channel("angle").values), 1.5)
+    np.testing.assert_array_equal(curves.channel("force").values[0], force)
+    np.testing.assert_allclose(
+        bf.read_curves(np.arange(101.0), grid=11).values[0], np.arange(11) * 10, atol=1e-9
+    )
+
+
+def test_trials_without_times_or_headers(tmp_path):
+    trials = [np.sin(np.linspace(0, 3, count)[:, None] * [2, 3, 4] + count) for count in (20, 25)]
+    savers = {
+        "xyz.csv": lambda path, values: (
+            pd.DataFrame(values, columns=list("xyz")).assign(who="a").to_csv(path, index=False)
+        ),
+        "bare.csv": lambda path, values: np.savetxt(path, values[:, 0]),
+        "array.npy": np.save,
+    }
+    expected = bf.read_curves(trials, normalise=11).values
+    for name, save in savers.items():
+        for i, values in enumerate(trials):
+            save(tmp_path / f"0{i}_{name}", values)
+        curves = bf.read_curves(
+            tmp_path / f"*{name}", pattern="{s}_" + name, design={"s": [1, 0], "age": [7, 6]}, normalise=11
+        )
+        np.testing.assert_allclose(curves.values, expected[:, : 11 if "bare" in name else 33])
+        assert list(curves.design["age"]) == [6, 7]
+
+
 def test_codes_for_missing_values():
     table = pd.DataFrame(np.random.default_rng(0).normal(size=(6, 8))).assign(age=[1, 2, -999, 4, 5, 6])
     table.iloc[1, 2] = -999
-    with pytest.warns(bf.AnalysisWarning, match="curve 2 at x = 2.*missing=-999"):
+    with pytest.warns(bf.AnalysisWarning) as caught:
         told = bf.read_curves(table)
+    assert "'age' holds -999" in str(caught[0].message) and "curve 2 at x = 2" in str(caught[1].message)
     assert "-999" in quick(bf.exact.MatrixNormal("1", told)).summary().warnings[0]  # and no second warning
     curves = bf.read_curves(table, missing=-999)
     assert (

@@ -132,6 +132,17 @@ def test_effect_sizes():
         exact("g", curves.with_values(curves.values - 20)).effect_size("g", 1, 0, scale="percent")
 
 
+def test_an_effect_size_keeps_the_spread_of_fixed_subjects_and_a_dose_has_its_own_values():
+    rng, subject = np.random.default_rng(0), np.arange(300) // 3
+    design = {"subject": subject, "dose": np.tile([0, 5, 20], 100)}
+    values = 3 * rng.normal(size=(100, 1))[subject] + rng.normal(size=(300, 16)) + design["dose"][:, None]
+    fixed, plain = (exact(formula, bf.Curves(values, X, design)) for formula in ("dose + C(subject)", "dose"))
+    np.testing.assert_allclose(
+        fixed.effect_size("dose", 5, 0).mean, plain.effect_size("dose", 5, 0).mean, rtol=0.02
+    )
+    assert list(plain.contrasts("dose", against=0)) == ["5 − 0", "20 − 0"]
+
+
 def test_peaks_are_found_between_the_grid_points():
     x, group = np.linspace(0, 100, 26), np.arange(40) % 2
     values = (5 + group[:, None]) * np.exp(-(((x - 41 - 6 * group[:, None]) / 20) ** 2))

@@ -95,12 +95,20 @@ def _run(task: _Run) -> Score:
     raise InputError(f"A study with n = {task.n}{trials} cannot be fitted. {failure}")
 
 
+def _evaluated(function: Callable[[np.ndarray], ArrayLike], grid: np.ndarray) -> ArrayLike:
+    try:
+        return function(grid)
+    except (TypeError, ValueError):  # a function of one number
+        return np.array([function(x) for x in grid])
+
+
 def _effect(given: Effect, pilot: Pilot) -> np.ndarray:
     grid = pilot.curves.grid
     if given is None or (isinstance(given, str) and given == "pilot"):
         return pilot.estimate
     given = given.mean.values if isinstance(given, FunctionPosterior) else given
-    values = as_numbers(given(grid) if callable(given) else given, "effect")
+    given = _evaluated(given, grid) if callable(given) else given
+    values = as_numbers(given, "effect")
     if values.size != 1 and values.shape != grid.shape or np.isnan(values).any():
         raise InputError(
             f"effect must be one number, or one for each of the {len(grid)} points; it has shape {values.shape}, "

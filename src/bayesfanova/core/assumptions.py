@@ -6,7 +6,8 @@ import re
 from collections.abc import Collection, Iterator
 
 import numpy as np
-from scipy import linalg, special, stats
+import pandas as pd
+from scipy import linalg, special
 
 from bayesfanova._errors import listing, worded
 from bayesfanova.core.problem import Problem
@@ -126,7 +127,7 @@ def _with_term(design: Design, unit: str, name: str) -> str:
 def _about_unit(design: Design, values: np.ndarray, unit: Factor) -> Iterator[str]:
     variables = {name: np.eye(len(factor.levels))[factor.codes] for name, factor in design.factors.items()}
     variables |= {
-        name: stats.zscore(design.frame[[name]].to_numpy(float))
+        name: _standardised(design.frame[[name]].to_numpy(float) - design.frame[name].mean())
         for name in design.covariates
         if design.frame[name].nunique() > 1
     }
@@ -198,7 +199,9 @@ def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ())
             np.bincount(codes),
             np.array([np.median(sizes[codes == code]) for code in np.unique(codes)]),
         )
-        ranks = (stats.rankdata(sizes) - (len(sizes) + 1) / 2) / np.sqrt(len(sizes) * (len(sizes) + 1) / 12)
+        ranks = (pd.Series(sizes).rank().to_numpy() - (len(sizes) + 1) / 2) / np.sqrt(
+            len(sizes) * (len(sizes) + 1) / 12
+        )
         p_value = special.chdtrc(
             len(counts) - 1, (np.bincount(codes, ranks) ** 2 / counts).sum()
         )  # Kruskal and Wallis

@@ -95,6 +95,12 @@ def difference(fit: Fit, steps: Sequence[Step], at: At = None) -> FunctionPoster
     return fit.combination(weights_of(fit, steps, at), name).as_difference()
 
 
+def _listed(design: Design, name: str) -> list[Level]:
+    """As `levels_of`, but a covariate with few values, such as a dose, has them all."""
+    few = name not in design.factors and design.frame[name].nunique() <= MOST_LEVELS
+    return np.unique(design.frame[name].astype(float)).tolist() if few else levels_of(design, name)
+
+
 def _family(functions: Sequence[FunctionPosterior], prefix: str) -> ContrastFamily:
     return ContrastFamily({f.name.removeprefix(f"{prefix}: "): f for f in functions})
 
@@ -108,14 +114,15 @@ def family(
     given = [name, *within, *map(design.variable_name, at or {})]
     if len(set(given)) < len(given):
         raise InputError("A variable can be contrasted, named in by, or set in at, but only one of these.")
-    steps = steps_of(design, name)
+    levels = _listed(design, name)
+    steps = [Step(name, first, second) for second, first in combinations(levels, 2)]
     if against is not None:
         if name in design.factors:
             against = design.factors[name].levels[design.factors[name].index(against)]
-        steps = [Step(name, level, against) for level in levels_of(design, name) if level != against]
+        steps = [Step(name, level, against) for level in levels if level != against]
     if not steps:
         raise InputError(f"{name!r} has one value, so there is nothing to contrast.")
-    settings = [dict(zip(within, cell)) for cell in product(*(levels_of(design, key) for key in within))]
+    settings = [dict(zip(within, cell)) for cell in product(*(_listed(design, key) for key in within))]
     return _family(
         [difference(fit, [step], {**(at or {}), **own}) for own in settings for step in steps], name
     )

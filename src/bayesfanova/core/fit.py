@@ -256,19 +256,26 @@ class Fit(ABC):
         return f
 
     def effect_size(
-        self, variable: str, first: Level, second: Level, *, scale: str = "sd", at: At = None
+        self,
+        variable: str,
+        first: Level,
+        second: Level,
+        *,
+        scale: str = "sd",
+        at: At = None,
+        channel: str | None = None,
     ) -> FunctionPosterior:
         """A `contrast` with its units taken out.
 
         Parameters
         ----------
-        variable, first, second, at
+        variable, first, second, at, channel
             As for `contrast`.
         scale : {"sd", "percent"}
-            "sd" divides by the sd at each x of single curves about their fixed effects, random effects included.
+            "sd" divides by the sd at each x of single curves about their fixed effects, subjects' effects included.
             Its posterior is the Bayesian bootstrap of whole units. "percent" gives 100 (first - second) / |second|.
         """
-        return sizes.effect_size(self, variable, first, second, scale, at)
+        return sizes.effect_size(self, variable, first, second, scale, at).channel(channel)
 
     def peaks(
         self,

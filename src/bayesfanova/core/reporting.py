@@ -148,7 +148,7 @@ def _python(fit: Fit) -> str:
 def _fill(page: Page, fit: Fit, summary: Summary, rule: Rule, extras: Extras) -> None:
     """All but the contrasts."""
     if len(summary.regions):
-        page.add_table(FINDINGS, "All regions", summary.regions.head(200), index=False)
+        page.add_table(FINDINGS, "All regions", summary.regions.head(2000), index=False)
     _trust(page, fit, summary, extras.checks)
     for title, table in summary.tables.items():
         if title != "Convergence":

@@ -27,12 +27,20 @@ def groupings(design: Design) -> dict[str, Factor]:
     return units | {name: factor for name, factor in design.factors.items() if UNIT_NAMES.fullmatch(name)}
 
 
-def residuals_of(curves: Curves, design: Design, unit: str | None = None) -> Residuals:
+def residuals_of(
+    curves: Curves, design: Design, unit: str | None = None, with_units: bool = False
+) -> Residuals:
     """The units are those of the column ``unit``, or else the coarsest of the design.
 
     Each unit's residuals are scaled up by what its own leverage took from them (Bell and McCaffrey).
+    ``with_units`` leaves the effects of subjects in them, even where those are fixed.
     """
-    values, basis = fill_gaps(curves), linalg.orth(design.X)
+    subjects = {name for name in design.factors if UNIT_NAMES.fullmatch(name)}
+    own = [i for i in range(len(design.terms)) if subjects & set(design.term_variables(i))]
+    values, basis = (
+        fill_gaps(curves),
+        linalg.orth(design.X[:, ~np.isin(design.term_of_column, own * with_units)]),
+    )
     if len(values) <= basis.shape[1]:
         raise InputError("The formula leaves no residuals, as it has as many effects as there are curves.")
     factor = min(groupings(design).values(), key=lambda factor: len(factor.levels), default=None)

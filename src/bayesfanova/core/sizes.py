@@ -23,7 +23,7 @@ def spread(fit: Fit) -> FunctionPosterior:
     data = fit.posed.data
     if not isinstance(data, Curves) or not np.array_equal(data.grid, fit.posed.grid):
         raise InputError("A between-curve sd needs whole curves, on the grid of the fit.")
-    residuals = residuals_of(data, fit.posed.design)
+    residuals = residuals_of(data, fit.posed.design, with_units=True)
     squares = np.array([np.nansum(residuals.values[rows] ** 2, axis=0) for rows in residuals.units])
     counts = np.array([np.isfinite(residuals.values[rows]).sum(axis=0) for rows in residuals.units])
 

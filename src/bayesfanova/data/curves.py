@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_count, listing
 from bayesfanova.data import selection
-from bayesfanova.data.doubts import about_values
+from bayesfanova.data.doubts import about_design, about_values
 from bayesfanova.data.factors import Factor, channel_index, plain_numbers
 from bayesfanova.data.grids import as_numbers
 from bayesfanova.data.times import as_positions
@@ -160,9 +160,10 @@ class Curves:
 
     def doubts(self) -> list[str]:
         """Signs that the values mislead: codes for missing values, angles that wrap, copies and unequal lengths."""
-        found: dict[str, str] = {}
+        found = {doubt: doubt for doubt in about_design(self.design)}
+        own_grid = not any(note.startswith("put on a grid") for note in self.notes)
         for name, part in zip(self.channels or [""], self.stretches):
-            for doubt in about_values(self.values[:, part], self.axis):
+            for doubt in about_values(self.values[:, part], self.axis, own_grid):
                 found.setdefault(doubt, f"In {name}: {doubt}" if name else doubt)
         return list(found.values())
 

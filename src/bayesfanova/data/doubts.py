@@ -5,28 +5,37 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from bayesfanova._errors import worded
 
 CODES = (-99999, -9999, -999.99, -999.9, -999, -99, 999, 999.9, 9999, 99999)
 
 
-def _codes(values: np.ndarray, grid: np.ndarray) -> Iterator[str]:
-    ends = np.nanmin(values), np.nanmax(values)
+def _option(code: float) -> str:
+    return worded(f"missing={code:g}", f"--missing {code:g}")
+
+
+def _far_codes(values: np.ndarray) -> list[float]:
+    ends = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
     if not (found := [code for code in CODES if np.isclose(code, ends, rtol=1e-7).any()]):
-        return
-    coded = np.isclose(values[..., None], found, rtol=1e-7).any(axis=-1)
-    rest = values[~coded & np.isfinite(values)]
-    for code in found if len(rest) else ():
-        if max(rest.min() - code, code - rest.max()) > np.ptp(rest) / 2:
-            cells = np.argwhere(np.isclose(values, code, rtol=1e-7))
-            places = ", ".join(f"curve {i + 1} at x = {grid[j]:g}" for i, j in cells[:6]) + ", ..." * (
-                len(cells) > 6
-            )
-            yield (
-                f"{code:g} stands in {len(cells)} cells, far from all other values: {places} (counting from 1). If it "
-                f"marks a missing value, say {worded(f'missing={code:g}', f'--missing {code:g}')}."
-            )
+        return []
+    rest = values[~np.isclose(values[..., None], found, rtol=1e-7).any(axis=-1) & np.isfinite(values)]
+    return [
+        code for code in found if len(rest) and max(rest.min() - code, code - rest.max()) > np.ptp(rest) / 2
+    ]
+
+
+def _codes(values: np.ndarray, positions: np.ndarray) -> Iterator[str]:
+    for code in _far_codes(values):
+        cells, x = np.argwhere(np.isclose(values, code, rtol=1e-7)), np.broadcast_to(positions, values.shape)
+        places = ", ".join(f"curve {i + 1} at x = {x[i, j]:g}" for i, j in cells[:6]) + ", ..." * (
+            len(cells) > 6
+        )
+        yield (
+            f"{code:g} stands in {len(cells)} cells, far from all other values: {places} (counting from 1). If it "
+            f"marks a missing value, say {_option(code)}."
+        )
 
 
 def _wraps(values: np.ndarray) -> Iterator[str]:
@@ -72,8 +81,24 @@ def _tails(values: np.ndarray, grid: np.ndarray) -> Iterator[str]:
         )
 
 
-def about_values(values: np.ndarray, grid: np.ndarray) -> list[str]:
-    """For one channel's values (n, T)."""
+def about_raw(values: np.ndarray, positions: np.ndarray) -> list[str]:
+    """What interpolation would smear, in one channel's values (n, T) at positions of that shape or (T,)."""
+    return [] if np.isnan(values).all() else [*_codes(values, positions), *_wraps(values)]
+
+
+def about_values(values: np.ndarray, grid: np.ndarray, own_grid: bool) -> list[str]:
+    """For one channel's values (n, T). On a grid that the user chose, missing tails are no surprise."""
     if len(grid) < 2 or np.isnan(values).all():
         return []
-    return [*_codes(values, grid), *_wraps(values), *_copies(values), *_tails(values, grid)]
+    return [*about_raw(values, grid), *_copies(values), *(_tails(values, grid) if own_grid else ())]
+
+
+def about_design(design: pd.DataFrame) -> list[str]:
+    numbers = {name: own.to_numpy(float)[:, None] for name, own in design.items() if own.dtype.kind in "iuf"}
+    return [
+        f"Column {name!r} holds {code:g}, far from its other values. If that marks a missing value, "
+        f"say {_option(code)}."
+        for name, values in numbers.items()
+        for code in _far_codes(values)
+        if code < 0 or code > 9000
+    ]

@@ -48,6 +48,11 @@ def label(value: object) -> str:
     return str(value)
 
 
+def key(value: object) -> str:
+    """A label for matching two tables, in which 01 is 1."""
+    return re.sub(r"^0+(?=\d+$)", "", label(value))
+
+
 def plain_name(name: str) -> str:
     """Without its unit, as in "Time (s)" or "time [ms]", and without case."""
     return re.sub(r"\s*[(\[].*[)\]]$", "", name).casefold()

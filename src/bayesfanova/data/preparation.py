@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, listing, warn, worded
 from bayesfanova.data.curves import Curves, as_numbers
-from bayesfanova.data.factors import label
+from bayesfanova.data.factors import key, label
 from bayesfanova.data.samples import Samples
 
 
@@ -28,8 +29,10 @@ class Steps:
     def __post_init__(self) -> None:
         if self.normalise is not None and self.grid is not None:
             raise InputError(f"Give {worded('normalise= or grid=', '--normalise or --grid')}, not both.")
-        if self.period is not None and not 0 < self.period < np.inf:
-            raise InputError(f"period is a full turn, such as 360, not {self.period}.")
+        if self.period is not None and not (
+            isinstance(self.period, Real) and 0 < float(self.period) < np.inf
+        ):
+            raise InputError(f"period is a full turn, such as 360, not {self.period!r}.")
 
 
 def _events_of(events: ArrayLike | pd.DataFrame, design: pd.DataFrame) -> list[np.ndarray]:
@@ -41,22 +44,23 @@ def _events_of(events: ArrayLike | pd.DataFrame, design: pd.DataFrame) -> list[n
             "The events need one column of times beside those that name a recording, and have "
             f"{listing(others) or 'none'}."
         )
-    times, theirs = as_numbers(events[others[0]], "events"), events[keys].map(label).to_numpy()
-    return [times[(theirs == own).all(axis=1)] for own in design[keys].map(label).to_numpy()]
+    times, theirs = as_numbers(events[others[0]], "events"), events[keys].map(key).to_numpy()
+    return [times[(theirs == own).all(axis=1)] for own in design[keys].map(key).to_numpy()]
 
 
-def _on_one_turn(curves: Curves, period: float, lowest: float) -> Curves:
+def _on_one_turn(curves: Curves, period: float, lowest: float, angles: Sequence[int]) -> Curves:
     """Move each unwrapped curve by whole periods, to lie nearest the circular mean curve."""
     values = curves.values.copy()
-    for part in curves.stretches:
-        own = values[:, part]
+    for channel in angles:
+        own = values[:, curves.stretches[channel]]
         seen = np.isfinite(own).any(axis=0)
-        angles = np.angle(np.nansum(np.exp(2j * np.pi * own[:, seen] / period), axis=0))
-        mean = np.unwrap(angles) * period / (2 * np.pi)
+        turns = np.angle(np.nansum(np.exp(2j * np.pi * own[:, seen] / period), axis=0))
+        mean = np.unwrap(turns) * period / (2 * np.pi)
         mean -= period * np.floor((np.median(mean) - lowest) / period)
         offsets = pd.DataFrame(own[:, seen] - mean).median(axis=1).fillna(0).to_numpy()
         own -= period * np.round(offsets / period)[:, None]
-    return curves.changed(f"unwrapped as angles with a period of {period:g}", values)
+    which = f" {listing(curves.channels[c] for c in angles)}" if curves.channels else ""
+    return curves.changed(f"unwrapped{which} as angles with a period of {period:g}", values)
 
 
 def prepared(read: Curves | Samples, steps: Steps) -> Curves:
@@ -65,9 +69,21 @@ def prepared(read: Curves | Samples, steps: Steps) -> Curves:
     samples = Samples.of(read) if isinstance(read, Curves) else read
     if steps.missing is not None:
         samples = samples.without_codes(steps.missing)
-    signed = bool((samples.y < 0).any())
+    signed = False
+    # Of several channels, one that spans more than a turn cannot have wrapped, and may be no angle at all.
+    spans = np.fmax.reduce(samples.y) - np.fmin.reduce(samples.y)
+    angles = [
+        c for c, span in enumerate(spans) if len(spans) == 1 or 0.5 < span / (steps.period or np.inf) <= 1.001
+    ]
     if steps.period is not None:
-        samples = samples.unwrapped(steps.period)
+        samples, signed = samples.unwrapped(steps.period, angles), bool((samples.y[:, angles] < 0).any())
+    if any(step is not None for step in (steps.events, steps.grid, steps.normalise)):
+        doubts = [doubt for doubt in samples.doubts() if steps.period is None or "period" not in doubt]
+        samples = replace(
+            samples, notes=(*samples.notes, *(f"doubt: {doubt.rstrip('.')}" for doubt in doubts))
+        )
+        for doubt in doubts:
+            warn(doubt)
     if steps.events is not None:
         samples = samples.cut(_events_of(steps.events, samples.design))
     if steps.grid is not None:
@@ -76,7 +92,11 @@ def prepared(read: Curves | Samples, steps: Steps) -> Curves:
         curves = samples.normalised(101 if steps.normalise is None else steps.normalise)
     else:
         curves = samples.as_they_are()
-    return curves if steps.period is None else _on_one_turn(curves, steps.period, -steps.period / 2 * signed)
+    return (
+        curves
+        if steps.period is None
+        else _on_one_turn(curves, steps.period, -steps.period / 2 * signed, angles)
+    )
 
 
 def bridged(curves: Curves) -> Curves:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_count, listing, worded
 from bayesfanova.data.curves import Curves, as_numbers
+from bayesfanova.data.doubts import about_raw
 from bayesfanova.data.factors import label
 from bayesfanova.runtime.limits import require_memory
 
@@ -27,6 +28,21 @@ def _interpolated(grid: np.ndarray, x: np.ndarray, y: np.ndarray, longest: float
     inside = (before >= 0) & (after < len(x))
     inside[inside] = x[after[inside]] - x[before[inside]] <= longest + slack
     return np.where(inside, np.interp(grid, x, y), result)
+
+
+def _binned(
+    grid: np.ndarray, edges: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each bin's count, and its least-squares line at the grid, or its mean where that would extrapolate far."""
+    inside = (x >= edges[0]) & (x <= edges[-1])
+    place, y = np.searchsorted(edges[1:-1], x[inside], "right"), y[inside]
+    counts, offset = np.bincount(place, minlength=len(grid)), x[inside] - grid[place]
+    dx, mean, dxx, dxy = (
+        np.bincount(place, own, len(grid)) / counts.clip(1) for own in (offset, y, offset**2, offset * y)
+    )
+    spread = dxx - dx**2
+    near = (counts >= 3) & (dx**2 < 3 * spread)
+    return counts, mean - dx * np.divide(dxy - dx * mean, spread, out=np.zeros(len(grid)), where=near)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +71,21 @@ class Samples:
             curves.channels or (curves.y_label,),
             tuple(curves.notes),
         )
+
+    @classmethod
+    def of_trials(cls, trials: Sequence[ArrayLike], names: Sequence[str] = ()) -> Samples:
+        """From arrays (T_i,) or (T_i, channels) of unequal lengths, at the positions 0, 1, ..."""
+        each = [as_numbers(trial, "A trial") for trial in trials]
+        each = [trial.reshape(len(trial), -1) for trial in each]
+        if len({trial.shape[1] for trial in each}) > 1:
+            raise InputError("The trials differ in their number of channels.")
+        count, sizes = each[0].shape[1], list(map(len, each))
+        names = names if len(names) == count else ["y" + str(c + 1) * (count > 1) for c in range(count)]
+        row, x = (
+            np.repeat(np.arange(len(each)), sizes),
+            np.concatenate([np.arange(float(size)) for size in sizes]),
+        )
+        return cls(row, x, np.vstack(each), pd.DataFrame(index=range(len(each))), "x", tuple(names))
 
     def _each(self) -> Iterator[np.ndarray]:
         """Each curve's points that have a value, in the order of x."""
@@ -98,11 +129,22 @@ class Samples:
             self, y=np.where(coded, np.nan, self.y), design=design.mask(about), notes=(*self.notes, note)
         )
 
-    def unwrapped(self, period: float) -> Samples:
+    def doubts(self) -> list[str]:
+        """About codes and wraps, which cannot be seen once values are interpolated."""
+        each = list(self._each())
+        x, y = (
+            np.zeros((len(each), max(map(len, each)))),
+            np.full((len(each), max(map(len, each)), len(self.names)), np.nan),
+        )
+        for row, points in enumerate(each):
+            x[row, : len(points)], y[row, : len(points)] = self.x[points], self.y[points]
+        return list(dict.fromkeys(doubt for c in range(len(self.names)) for doubt in about_raw(y[..., c], x)))
+
+    def unwrapped(self, period: float, channels: Sequence[int]) -> Samples:
         """With no jumps of a whole period within a curve."""
         y = self.y.copy()
         for points in self._each():
-            for channel in range(y.shape[1]):
+            for channel in channels:
                 seen = points[np.isfinite(y[points, channel])]
                 y[seen, channel] = np.unwrap(y[seen, channel], period=period)
         return replace(self, y=y)
@@ -131,9 +173,9 @@ class Samples:
     def on_grid(self, positions: ArrayLike) -> Curves:
         """Interpolated, but averaged where three or more values are nearest to one point of the grid."""
         grid = as_numbers(positions, "grid")
-        if grid.ndim == 0:
+        if np.ndim(positions) == 0:
             check_count("grid", positions, 2)
-            grid = np.linspace(self.x.min(), self.x.max(), int(grid))
+            grid = np.linspace(self.x.min(), self.x.max(), int(grid.item()))
         if grid.ndim != 1 or len(grid) < 2 or not (np.diff(grid) > 0).all():
             raise InputError("grid is a number of points, or two or more increasing positions.")
         require_memory(
@@ -150,9 +192,9 @@ class Samples:
             for channel, y in enumerate(self.y[points].T):
                 x, y = self.x[points][np.isfinite(y)], y[np.isfinite(y)]
                 line = _interpolated(grid, x, y, longest)
-                counts, sums = np.histogram(x, edges)[0], np.histogram(x, edges, weights=y)[0]
+                counts, binned_value = _binned(grid, edges, x, y)
                 averaged = (counts >= 3) | ((counts > 0) & np.isnan(line))
-                values[row, :, channel] = np.where(averaged, sums / np.maximum(counts, 1), line)
+                values[row, :, channel] = np.where(averaged, binned_value, line)
                 binned += averaged.sum()
         kept, known = np.isfinite(values).any(axis=(1, 2)), np.isfinite(values).sum()
         if not kept.any():

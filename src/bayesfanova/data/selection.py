@@ -5,6 +5,7 @@ from __future__ import annotations
 import operator
 import re
 from collections.abc import Sequence
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -68,6 +69,8 @@ def complete(design: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, 
 
 def within(x: np.ndarray, start: float | None, end: float | None) -> tuple[np.ndarray, str]:
     """The positions from ``start`` to ``end``, both included, and a note that counts them."""
+    if not all(limit is None or isinstance(limit, Real) for limit in (start, end)):
+        raise InputError(f"The ends are two numbers, in the units of x, not {start!r} and {end!r}.")
     low, high = x.min() if start is None else start, x.max() if end is None else end
     slack = 1e-9 * np.ptp(x)
     kept = (x >= low - slack) & (x <= high + slack)

@@ -74,15 +74,16 @@ def plot_means_over_data(
     labels: tuple[str, str, str],
     ax: Axes,
 ) -> None:
-    """Each level's points, or at most 40 of its curves, under its mean curve."""
+    """Each level's points, or at most 15 of its curves, under its mean curve."""
     axes(ax, *labels[:2], f"Means by {labels[2]}, over the data")
     lines = []
     for outline, (x, y), colour in zip(outlines.values(), data, colours(len(outlines))):
         if y.ndim == 1:
             ax.scatter(x, y, s=4, color=colour, alpha=0.25, linewidths=0)
         else:
-            some = [np.column_stack([x, row])[np.isfinite(row)] for row in y[:: -(-len(y) // 40) or 1]]
-            ax.add_collection(LineCollection(some, colors=colour, linewidths=0.5, alpha=0.2))
+            some = [np.column_stack([x, row])[np.isfinite(row)] for row in y[:: -(-len(y) // 15) or 1]]
+            some = [line[:: -(-len(line) // 130) or 1] for line in some]
+            ax.add_collection(LineCollection(some, colors=colour, linewidths=0.6, alpha=0.3))
         lines.append(shade(ax, grid, outline, colour))
     plt.setp(lines, linewidth=2, zorder=3)
     legend(ax, lines, list(outlines))

@@ -82,7 +82,7 @@ def exported(
         figure.set_layout_engine("none")
         _lighten(figure)
         for name, date in (("SVG", "Date"), ("PDF", "CreationDate")) if vector else ():
-            figure.savefig(buffer := io.BytesIO(), format=name.lower(), dpi=130, metadata={date: None})
+            figure.savefig(buffer := io.BytesIO(), format=name.lower(), dpi=100, metadata={date: None})
             files[name] = buffer.getvalue()
     spots = [spot for readout in readouts for spot in _spots(readout)]
     plt.close(figure)

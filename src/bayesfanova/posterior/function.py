@@ -78,7 +78,7 @@ class FunctionPosterior:
         self._make, self.exact_mean, self.labels = draws, mean, labels
         self.grid, self.name = grid, name
         self.is_difference = is_difference  # whether zero is a value of interest
-        self._joint, self.channels = joint, channels
+        self._joint, self.channels, self._bands = joint, channels, dict[float, np.ndarray]()
 
     def among(self, joint: Callable[[], np.ndarray] | None) -> FunctionPosterior:
         """A copy with no draws yet, whose simultaneous bands follow ``joint``, a family's `largest_deviation`."""
@@ -216,7 +216,11 @@ class FunctionPosterior:
             share of whole draws lies inside, widened to the pointwise band wherever that is wider.
         """
         check_probability("level", level)
-        lower, upper = self._pointwise(lambda f: np.quantile(f, [(1 - level) / 2, (1 + level) / 2], axis=0))
+        if level not in self._bands:
+            self._bands[level] = self._pointwise(
+                lambda f: np.quantile(f, [(1 - level) / 2, (1 + level) / 2], axis=0)
+            )
+        lower, upper = self._bands[level].copy()
         if simultaneous:
             reach = np.quantile(self.largest_deviation, level, method="higher") * self.sd.values
             lower, upper = (

@@ -16,7 +16,8 @@ import pandas as pd
 from bayesfanova.plots.export import Readout, exported
 from bayesfanova.plots.style import Drawn
 
-VECTOR_BYTES = 1.5e6  # of SVG and PDF files in a page; later figures have only their picture
+MOST_ROWS = 30  # that a table shows; its file has all
+VECTOR_BYTES = 2.5e6  # of SVG and PDF files in a page; later figures have only their picture
 
 
 def _as_text(cell: object) -> object:
@@ -72,7 +73,8 @@ class Page:
 
     def add_table(self, section: str, title: str, table: pd.DataFrame, index: bool = True) -> None:
         rows = [[""] * index + list(map(_cell, table.columns))]
-        rows += [list(map(_cell, row)) for row in table.itertuples(index=index, name=None)]
+        rows += [list(map(_cell, row)) for row in table.head(MOST_ROWS).itertuples(index=index, name=None)]
+        title += f" (the first {MOST_ROWS} of {len(table)} rows)" * (len(table) > MOST_ROWS)
         links = [("CSV", _uri("text/csv", b"\xef\xbb\xbf" + as_csv(table, index)))]
         self.sections.setdefault(section, []).append(Block("table", title, rows, links=links))
 

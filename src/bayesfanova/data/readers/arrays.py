@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
@@ -13,6 +14,7 @@ from scipy import io
 from bayesfanova._errors import InputError, check_choice, listing, worded
 from bayesfanova.data.curves import Curves, as_numbers
 from bayesfanova.data.readers.layouts import X_NAMES
+from bayesfanova.data.samples import Samples
 from bayesfanova.runtime.limits import require_memory
 
 if TYPE_CHECKING:
@@ -121,7 +123,8 @@ def _hdf5_variables(path: Path) -> dict[str, np.ndarray]:
         if item.attrs.get("MATLAB_class") in (b"char", "char"):
             return np.array(["".join(map(chr, row)).strip() for row in np.atleast_2d(data)])
         if data.dtype == object:
-            return np.array([value(item.file[reference]).ravel()[0] for reference in data.ravel()])
+            parts = [np.squeeze(value(item.file[reference])) for reference in data.ravel()]
+            return np.fromiter(parts, object) if any(part.ndim for part in parts) else np.array(parts)
         return data
 
     found: dict[str, np.ndarray] = {}
@@ -172,11 +175,42 @@ def variables_of(path: Path) -> dict[str, np.ndarray]:
         ) from None
 
 
+def is_ragged(source: object) -> bool:
+    """Whether it holds trials of unequal length, as a list or a MATLAB cell array can."""
+    cells = isinstance(source, np.ndarray) and source.dtype == object and source.ndim == 1
+    if not isinstance(source, list | tuple | np.ndarray) or (isinstance(source, np.ndarray) and not cells):
+        return False
+    lengths = {
+        len(item) if isinstance(item, list | tuple | np.ndarray) and np.ndim(item) else 0 for item in source
+    }
+    return 0 not in lengths and len(lengths) > 1 - cells
+
+
+def _as_labels(item: np.ndarray) -> np.ndarray:
+    """Text, without the padding of MATLAB's character matrices."""
+    if item.dtype.kind == "S":
+        item = np.char.decode(item, "utf-8", "replace")
+    return np.char.strip(item) if item.dtype.kind == "U" else item
+
+
 def from_variables(
     found: Mapping[str, np.ndarray], layout: str | None, x: str | None, y: Sequence[str]
-) -> Curves:
+) -> Curves | Samples:
     """The one matrix, or those named by ``y``; vectors with a value for each point or curve are the grid or design."""
-    found = {name: np.squeeze(item) for name, item in found.items()}
+    found = {name: _as_labels(np.squeeze(item)) for name, item in found.items()}
+    cubes = [name for name, item in found.items() if item.ndim == 3 and item.shape[2] == len(y)]
+    if len(cubes) == 1 and not set(y) & set(found):  # y names its channels
+        cube = found.pop(cubes[0])
+        found |= dict(zip(y, np.moveaxis(cube, 2, 0)))
+    trials = [name for name, item in found.items() if name in (y or found) and is_ragged(item)]
+    if len(trials) == 1:
+        about = {
+            name: item
+            for name, item in found.items()
+            if item.shape == found[trials[0]].shape and name not in trials
+        }
+        samples = Samples.of_trials(list(found[trials[0]]), trials)
+        return replace(samples, design=samples.design.assign(**about))
     names = list(y) or [name for name, item in found.items() if item.ndim > 1 and item.dtype.kind in "iuf"]
     if len(names) != 1 and not y:
         raise InputError(
@@ -194,6 +228,18 @@ def from_variables(
         and x is not None
         and values.ndim > 1
         and values.shape[1] != found[x].size == len(values)
+    ):
+        layout = "columns"
+    labels = {
+        len(item)
+        for item in vectors.values()
+        if item.dtype.kind not in "iuf" or len(np.unique(item)) < len(item)
+    }
+    if (
+        layout is None
+        and x is None
+        and values.ndim > 1
+        and labels & set(values.shape[:2]) == {values.shape[1]} != {len(values)}
     ):
         layout = "columns"
     curves = from_array(values, layout, names if len(names) > 1 or values.ndim < 3 else ())

@@ -25,6 +25,13 @@ def from_rows(read: Curves | Samples, name: str) -> Samples:
     rest = samples.design.drop(
         columns=[name, *({"file", "curve"} & set(samples.design) if len(samples.design.columns) > 2 else ())]
     )
+    rest = rest.drop(
+        columns=[
+            key
+            for key, own in rest.items()
+            if own.nunique() > 1 and own.groupby(channel).nunique().max() <= 1
+        ]
+    )
     same = rest.assign(**{name: 0}).groupby([*rest, name], sort=False, dropna=False, observed=True).ngroup()
     repeat = same.groupby([same, channel]).cumcount()
     curve = same.groupby([same, repeat], sort=False).ngroup().to_numpy()

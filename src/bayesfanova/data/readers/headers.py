@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayesfanova.data.readers import cells
+
+_SYMBOL = r"([GMkcmµμunp]?(m|s|g|N|Nm|Pa|Hz|V|A|W|J|l|L|mol|M|rad|K|S|T)"
+_SYMBOL += r"|min|h|hr|d|sec|seconds?|deg|degrees?|days?|years?|BW|dB|ppm|dbar|counts?|a\.?u\.?|frames?)"
+_UNIT = re.compile(rf"[(\[].*[)\]]|.*[%°].*|(1|{_SYMBOL})(\^?-?[\d²³])?([*./·\s]{_SYMBOL}(\^?-?[\d²³])?)*")
 
 
 def _names_above(top: Sequence[str], below: Sequence[str]) -> bool:
@@ -38,8 +43,25 @@ def split_header(rows: list[list[str]], decimal: str) -> tuple[list[list[str]], 
         counts = np.unique(own, return_counts=True)[1]
         return len(counts) > 3 and counts.min() == counts.max() > 1
 
+    def is_header(row: Sequence[str]) -> bool:
+        """A row of data with words for its values has labels that come again."""
+        labels = [
+            (cell, own) for cell, own, number in zip(row, zip(*rows[2:50]), numeric) if cell and not number
+        ]
+        return row != rows[0] and is_text(row) and not any(cell in own for cell, own in labels)
+
+    def holds_units(row: Sequence[str]) -> bool:
+        return is_header(row) and any(_UNIT.fullmatch(cell) for cell, number in zip(row, numeric) if number)
+
     names = rows[:1]
-    if len(rows) > 2 and (is_text(rows[1]) or repeats_a_grid(rows[1])) and _names_above(*rows[:2]):
+    if len(rows) > 2 and (is_header(rows[1]) or repeats_a_grid(rows[1])) and _names_above(*rows[:2]):
         names = [_spread(rows[0]), rows[1]]
-    has_units = len(rows) > len(names) + 1 and rows[len(names)] != rows[0] and is_text(rows[len(names)])
+    elif (
+        len(rows) > 2
+        and is_header(rows[1])
+        and not holds_units(rows[1])
+        and 2 < len(set(rows[1])) < len(rows[1])
+    ):
+        names = rows[:2]  # such as each column's group
+    has_units = len(rows) > len(names) + 1 and holds_units(rows[len(names)])
     return names, [cell.strip("()[] ") for cell in rows[len(names)]] if has_units else []

@@ -7,13 +7,17 @@ from collections import Counter
 import pandas as pd
 
 from bayesfanova._errors import InputError, listing
+from bayesfanova.data import factors
 from bayesfanova.data.factors import label
 from bayesfanova.data.readers.frames import Frame
 
 
 def _matching_rows(own: pd.DataFrame, extra: pd.DataFrame, keys: list[str]) -> list[int]:
-    ours = [tuple(map(label, row)) for row in own[keys].itertuples(index=False)]
-    theirs = [tuple(map(label, row)) for row in extra[keys].itertuples(index=False)]
+    numeric = any(table[name].dtype.kind in "iuf" for table in (own, extra) for name in keys)
+    spell = factors.key if numeric else label
+    ours, theirs = (
+        [tuple(map(spell, row)) for row in table[keys].itertuples(index=False)] for table in (own, extra)
+    )
     if theirs == ours:
         return list(range(len(ours)))
     if repeated := [key for key, count in Counter(theirs).items() if count > 1]:

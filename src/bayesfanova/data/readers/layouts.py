@@ -349,7 +349,6 @@ def guess_layout(frame: Frame, x: str | None, y: Sequence[str]) -> str:
             could_be_grid
             and len(_families(frame)) > 1
             and min(map(len, _families(frame).values())) > 1
-            and not _channel_columns(frame)
             and ("", "") not in _families(frame)
         ):
             return "columns"
@@ -358,6 +357,6 @@ def guess_layout(frame: Frame, x: str | None, y: Sequence[str]) -> str:
                 advice = worded("layout='columns' or 'wide'", "--layout columns or --layout wide")
                 raise InputError(f"{position!r} could be the grid or a covariate. Say {advice}.")
             return "columns"
-        if not grid and _starts_with_grid(frame):
+        if (not grid or (frame.row_labels and _channel_columns(frame))) and _starts_with_grid(frame):
             return "columns"
     return "wide" if x is None else "long"

@@ -48,7 +48,7 @@ def _from_frame(frame: Frame, how: _Layout) -> Curves | Samples:
     return curves.channel(*how.y) if curves.channels and how.y else curves
 
 
-def _from_file(path: Path, how: _Layout) -> Curves:
+def _from_file(path: Path, how: _Layout) -> Curves | Samples:
     variables = arrays.variables_of(path)
     if "model.X" in variables and "Y" in variables and not how.y:
         return read_wfmm(path)[0]
@@ -66,6 +66,8 @@ def _read(source: object, how: _Layout, options: FileOptions) -> Curves | Sample
         return arrays.from_xarray(source, how.x, how.y, how.channel)
     if isinstance(source, arrays.FunctionalGrid):
         return arrays.from_functional(source)
+    if isinstance(source, list | tuple) and arrays.is_ragged(source):
+        return Samples.of_trials(source, how.y)
     return arrays.from_array(source, how.kind, how.y)
 
 

@@ -19,7 +19,7 @@ _BOMS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_SCRIPTS = ["cp1251", "koi8_r", "cp932", "euc_jp", "gb18030", "cp949", "big5"]
+_SCRIPTS = ["cp1251", "koi8-r", "cp932", "euc-jp", "gb18030", "cp949", "big5"]
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
@@ -30,10 +30,10 @@ def _code_page(raw: bytes) -> str:
     )
     if not re.search(rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])|(?:[\x81-\x9f].){3}", lines):
         return "cp1250" if re.search(rb"[\x81\x8d\x8f\x90\x9d]|[a-z][\xb3\xb9][a-z]", lines) else "cp1252"
-    import charset_normalizer
+    import chardet
 
-    best = charset_normalizer.from_bytes(lines, cp_isolation=_SCRIPTS).best()
-    return "cp1252" if best is None else best.encoding
+    found = chardet.detect(lines, include_encodings=_SCRIPTS)["encoding"]
+    return codecs.lookup(found or "cp1252").name
 
 
 def _decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:

@@ -12,7 +12,9 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, listing, warn, worded
-from bayesfanova.data.readers import layouts
+from bayesfanova.data.factors import plain_name
+from bayesfanova.data.readers import cells, layouts
+from bayesfanova.data.readers.arrays import variables_of
 from bayesfanova.data.readers.frames import Frame, is_monotone, read_frame, text_column
 from bayesfanova.data.readers.tables import FileOptions
 from bayesfanova.data.samples import Samples
@@ -20,7 +22,7 @@ from bayesfanova.data.times import as_positions
 from bayesfanova.runtime.files import as_path
 from bayesfanova.runtime.progress import collect
 
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".gz", ".parquet")
+_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".gz", ".parquet", ".npy")
 
 
 def files_of(source: object, pattern: str | None) -> list[Path] | None:
@@ -70,6 +72,11 @@ def _named(files: Sequence[Path], pattern: str | None) -> tuple[list[Path], pd.D
     else:
         matches = list(map(_expression(pattern).fullmatch, names))
         kept = [i for i, match in enumerate(matches) if match]
+        greedy = re.compile(_expression(pattern).pattern.replace("+?", "+"), re.I)
+        for match in filter(None, matches):
+            if (other := greedy.fullmatch(match[0])) and other.groups()[:-1] != match.groups()[:-1]:
+                warn(f"{match[0]!r} fits the pattern in two ways, and is read as {listing(match.groups())}.")
+                break
         parts = zip(*(match.groups() for match in matches if match))
         columns = {
             name: text_column(texts, ".")[0] for name, texts in zip(re.findall(r"\{(.*?)\}", pattern), parts)
@@ -82,16 +89,54 @@ def _named(files: Sequence[Path], pattern: str | None) -> tuple[list[Path], pd.D
     return [files[i] for i in kept], design
 
 
+def _labels(frame: Frame) -> dict[str, object]:
+    """Columns of text that are the same all through a trial."""
+    return {
+        name: own.iloc[0]
+        for name, own in frame.data.items()
+        if own.dtype.kind not in "iuf" and own.nunique() == 1
+    }
+
+
+def _frame(file: Path, header: bool | None, options: FileOptions) -> Frame:
+    if file.suffix.lower() == ".npy":
+        values = np.atleast_2d(variables_of(file)["y"].T)
+        return Frame(
+            pd.DataFrame({"y" + str(c + 1) * (len(values) > 1): own for c, own in enumerate(values)})
+        )
+    frame = read_frame(file, header, options)
+    if header is None and all(cells.number(name, frame.decimal) is not None for name in frame.names):
+        return read_frame(file, False, options)  # a trial has no grid across its top
+    return frame
+
+
 def _trial(
     frame: Frame, x: str | None, y: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray, str, tuple[str, ...]]:
     """Positions, values and the labels of both."""
-    x = layouts.position_column(frame, x)
+    given, x = x, layouts.position_column(frame, x)
+    if (
+        given is None
+        and x is not None
+        and {"x", "y"} <= set(map(plain_name, frame.names))
+        and plain_name(x) == "x"
+    ):
+        x = (
+            x if is_monotone(frame.numbers([x])[:, 0]) and len(frame.names) == 2 else None
+        )  # else it is a coordinate
     if x is None and len(frame.names) > 1:
         first = frame.data.iloc[:, 0].to_numpy()
-        x = frame.names[0] if first.dtype.kind in "iuf" and is_monotone(first) else None
+        x = (
+            frame.names[0]
+            if first.dtype.kind in "iuf" and is_monotone(first) and plain_name(frame.names[0]) != "x"
+            else None
+        )
     names = [layouts.column_named(frame, name) for name in y]
-    names = names or [name for name in frame.names if name != x and not layouts.counts_rows(frame, name)]
+    names = names or [
+        name
+        for name in frame.names
+        if name not in (x, *_labels(frame)) and not layouts.counts_rows(frame, name)
+    ]
     if not names:
         raise InputError("It has no column of values.")
     positions, x_label, _ = as_positions(
@@ -119,9 +164,12 @@ def read_trials(
         ] = None
         warn(f"Only {len(kept)} of the {len(files)} files are read: {list(notes)[-1]}.")
 
+    labels: list[dict[str, object]] = []
+
     def read(file: Path) -> tuple[np.ndarray, np.ndarray, str, tuple[str, ...]]:
         try:
-            frame = read_frame(file, header, options)
+            frame = _frame(file, header, options)
+            labels.append(_labels(frame))
             notes.update(dict.fromkeys(f"in {file.name}, {note}" for note in frame.notes if len(notes) < 6))
             return _trial(frame, x, y)
         except InputError as error:
@@ -136,5 +184,6 @@ def read_trials(
                 f"{worded('x= and y=', '--x and --y')}."
             )
     values = np.vstack([part[:, [own.index(name) for name in names[0]]] for part, own in zip(ys, names)])
+    design = design.join(pd.DataFrame(labels).drop(columns=design.columns, errors="ignore"))
     row = np.repeat(np.arange(len(kept)), [len(part) for part in xs])
     return Samples(row, np.concatenate(xs), values, design, x_labels[0], names[0], tuple(notes))
