@@ -18,6 +18,7 @@ from bayesfanova.core.draws import Draws, Run, draws_dataset
 from bayesfanova.core.model import Model
 from bayesfanova.data.curves import Curves
 from bayesfanova.posterior import arviz
+from bayesfanova.posterior.convergence import rhat_and_ess
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.posterior.family import ContrastFamily
 from bayesfanova.posterior.function import FunctionPosterior, plot_together
@@ -337,7 +338,7 @@ class Fit(ABC):
         for name, draws in self.monitored().items():
             draws = draws[:, :, np.ptp(draws, axis=(0, 1)) > 0]
             if draws.size:
-                rhat, ess = arviz.diagnostic("rhat", draws), arviz.diagnostic("ess", draws, "bulk")
+                rhat, ess = rhat_and_ess(draws)
                 rows[name] = (pd.Series(rhat).max(), pd.Series(ess).min())
         return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"])
 
