@@ -61,6 +61,7 @@ def test_fit_says_what_it_read_and_found_and_keeps_earlier_results(tmp_path):
     run(*arguments, "--overwrite")
 
 
+@pytest.mark.slow
 def test_random_effects_choose_the_mixed_model_and_log2_is_applied():
     assert "Wavelet functional mixed model" in run(
         "fit", "in.csv", "group + (1|subject)", "--log2", "--out", "out", *SHORT
@@ -88,6 +89,7 @@ def test_points_and_matrices():
     assert "X2: " in run("fit", "in.mat", ".", *SHORT)
 
 
+@pytest.mark.slow
 def test_validate_reports_through_its_exit_status(tmp_path):
     assert "PASSED" in run("validate", "in.csv", "group", "--seed", "1", "--chains", "1", "--out", "out")
     assert {"z", "mcse"} <= set(pd.read_csv("out/validation.csv")) and (
@@ -128,6 +130,7 @@ def test_bad_input_gets_one_message(arguments, message):
 
 
 @pytest.mark.parametrize("model", ["wfmm", pytest.param("gp", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_a_normal_run_prints_no_stray_warnings(model):
     command = [
         sys.executable,

@@ -24,6 +24,7 @@ def global_state():
     return list(warnings.filters), pytensor.config.cxx, pytensor.config.mode, threads, sys.modules["__main__"]
 
 
+@pytest.mark.slow
 def test_threads_leave_the_global_state_as_it_was():
     fits = {"exact": small_fit("exact"), "wfmm": quick(build("wfmm", repeated()), 20)}
     sets = [bf.simulate.one_way(length=8, random_seed=i).data for i in range(220)]

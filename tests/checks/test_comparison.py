@@ -22,6 +22,7 @@ def test_psis_agrees_with_exact_leave_one_out():
     assert abs(table["difference"].min()) < limit(1) * error
 
 
+@pytest.mark.slow
 def test_long_curves_defeat_psis_and_refits_take_over():
     curves = repeated(12, 2, 128)
     fits = {kind: quick(build(kind, curves), 200) for kind in ("exact", "grove")}
@@ -44,6 +45,7 @@ def test_held_out_densities_are_on_the_datas_own_scale(kind):
     assert -0.5 < gap.mean() < limit(1) * gap.std() / np.sqrt(60)
 
 
+@pytest.mark.slow
 def test_leaving_out_subjects_is_the_harder_question():
     curves = repeated(12, 4)
     fits = {"mixed": quick(build("wfmm", curves)), "plain": quick(build("wfmm", curves, "group"))}
@@ -83,6 +85,7 @@ def test_stacking_weights_maximise_the_score():
     np.testing.assert_allclose(stacking_weights(densities), [best, 1 - best, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_incomplete_curves_are_not_scored_and_other_data_are_refused():
     table = bf.compare(
         {kind: small_fit(kind) for kind in ("robust", "gp")}, method="kfold", folds=2, random_seed=0
@@ -92,6 +95,7 @@ def test_incomplete_curves_are_not_scored_and_other_data_are_refused():
         bf.compare({"a": small_fit("exact"), "b": small_fit("wfmm")})
 
 
+@pytest.mark.slow
 def test_predictive_checks_pass_the_right_model_and_catch_heavy_tails():
     normal, heavy = (
         bf.simulate.spectra(tails=tails, subjects=32, repeats=1, length=32, random_seed=0).data
@@ -115,6 +119,7 @@ def test_no_fold_takes_a_whole_cell():
         )
 
 
+@pytest.mark.slow
 def test_correlated_errors_are_refitted_by_whole_series_only():
     fits = {
         name: quick(build("wfmm", repeated(), "group", correlation=given), 50)
@@ -130,6 +135,7 @@ def test_the_pareto_limit_falls_with_the_number_of_draws():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_variance_with_almost_no_degrees_of_freedom_does_not_collapse(seed):
     values = np.random.default_rng(seed).normal(size=(12, 16))
     curves = bf.Curves(values, design={"g": list("aaaaaabbbbbb"), "s": list("ppqqrrssttuv")})

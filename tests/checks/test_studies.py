@@ -30,6 +30,7 @@ def test_a_score_counts_what_it_says():
     assert not score(Estimate(-truth, np.array([-truth] * 2), np.array([-truth] * 2)), truth, truth).power
 
 
+@pytest.mark.slow
 def test_audit_fails_independent_coefficients_on_smooth_curves_and_passes_a_full_covariance():
     curves = groups(smooth(24, np.random.default_rng(0)))
     good, bad = (
@@ -68,6 +69,7 @@ def test_every_model_can_be_audited(kind):
     assert table.loc["all", "runs"] == 10 and table.loc["all", "pointwise"] > 0.3
 
 
+@pytest.mark.slow
 def test_power_at_one_point_is_that_of_the_t_test():
     # Every curve is flat, but for far less noise than matters, so that the band is that of one point.
     rng = np.random.default_rng(0)

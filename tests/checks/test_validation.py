@@ -100,6 +100,7 @@ def test_a_users_own_sampler(exact):
         assert bf.validate(wrong, exact).verdict == "failed"
 
 
+@pytest.mark.slow
 def test_a_sticky_but_correct_sampler_is_inconclusive(exact):
     assert (
         bf.validate(own_draws(exact).isel(draw=np.repeat(np.arange(20), 200)), exact).verdict

@@ -68,6 +68,7 @@ def test_channels_are_read_from_columns_rows_sheets_and_arrays(tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["matrix-normal", "wfmm", "robust"])
+@pytest.mark.slow
 def test_only_the_knee_differs_whatever_the_units(kind, tmp_path):
     fit = quick(build(kind, curves(), "group"), 300)
     whole, knee = fit.contrast("group", "b", "a"), fit.contrast("group", "b", "a", channel="knee")

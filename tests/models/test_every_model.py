@@ -44,6 +44,7 @@ def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(kind):
 
 
 @pytest.mark.parametrize("kind", SAMPLED)
+@pytest.mark.slow
 def test_units_and_row_order_do_not_matter(kind):
     curves = repeated()
     other = bf.Curves(
@@ -100,6 +101,7 @@ def test_stock_steps_run_on_the_process_models(kind):
 
 
 @pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.slow
 def test_ctrl_c_keeps_the_draws_so_far(cores):
     model = build("wfmm", repeated())
 

@@ -97,6 +97,7 @@ def test_bands_follow_the_curves_own_variance(kind):
 
 
 @pytest.mark.parametrize("kind", [*MIXED, "matrix-normal", "exact", "grove"])
+@pytest.mark.slow
 def test_contrasts_ignore_a_curve_common_to_all(kind):
     curves = repeated(length=16)
     shifted = curves.with_values(
@@ -108,6 +109,7 @@ def test_contrasts_ignore_a_curve_common_to_all(kind):
     assert (np.abs(first.mean - second.mean) < tolerance * first.sd).all()
 
 
+@pytest.mark.slow
 def test_a_bar_correlates_intercept_and_slope_and_a_double_bar_does_not():
     rng, unit = np.random.default_rng(0), np.arange(240) // 6
     x, own = np.tile(np.linspace(-1, 1, 6), 40), rng.normal(size=(40, 8))

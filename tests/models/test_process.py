@@ -46,6 +46,7 @@ def test_distances_and_functionals(two_atoms):
     )
 
 
+@pytest.mark.slow
 def test_chains_from_one_cluster_and_from_singletons_agree(two_atoms):
     model = two_atoms[1].model
     fits = [
@@ -114,6 +115,7 @@ def test_each_group_has_its_own_noise():
     )
 
 
+@pytest.mark.slow
 def test_the_nested_model_finds_atoms_among_points():
     data, truth = bf.simulate.mixture(
         [[1, 0], [0.5, 0.5]], n=15, length=12, sigma=2, omega=0.005, points=True, random_seed=0

@@ -120,6 +120,7 @@ def test_the_stick_marginal_matches_monte_carlo():
     assert_mean((beta**tables).prod(axis=1)[None], np.exp(sticks.log_stick_marginal(tables, 1.5)))
 
 
+@pytest.mark.slow
 def test_two_groups_tie_with_prior_probability_one_over_one_plus_gamma():
     model = build("sdp", CURVES, priors={"gamma": 3.0})
     z = pm.draw(model.pymc_model["z"], 3000, random_seed=0, mode="FAST_COMPILE")

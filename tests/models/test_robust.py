@@ -137,6 +137,7 @@ def test_a_spike_is_flagged_where_it_lies(clean):
     assert not fit.outliers().curves["flagged"].any()
 
 
+@pytest.mark.slow
 def test_an_outlying_subject_is_told_from_its_curves():
     curves = bf.simulate.spectra(subjects=12, repeats=4, length=32, random_seed=0).data
     shift = np.outer(curves.design["subject"] == "s5", np.random.default_rng(0).normal(0, 4, 32))

@@ -36,6 +36,7 @@ def test_variance_components_agree_with_statsmodels(slope):
         assert ((low < expected) & (expected < high)).all()
 
 
+@pytest.mark.slow
 def test_raw_matrices_give_the_formulas_draws():
     by_formula = build("wfmm", repeated())
     design = by_formula.problem.design
@@ -82,6 +83,7 @@ def test_the_covariance_surface_follows_a_nonstationary_truth():
     assert neighbours[:24].min() > neighbours[40:].max()
 
 
+@pytest.mark.slow
 def test_predictions_for_seen_and_new_subjects():
     fit = quick(build("wfmm", repeated(10, 6)), 1000)
     mean, effect = fit.mean_curve({"group": "b"}), fit.random_effect("subject", "s1")
@@ -94,6 +96,7 @@ def test_predictions_for_seen_and_new_subjects():
     assert_mean(fresh.draws**2 - variance.draws, 0)
 
 
+@pytest.mark.slow
 def test_imputed_curves_keep_what_was_seen():
     fit, truth = quick(build("wfmm", repeated(12, 4, gaps=True)), 500), repeated(12, 4).values[2]
     f = fit.imputed(2)
@@ -110,6 +113,7 @@ def test_user_set_shrinkage_is_used():
 
 
 @pytest.mark.parametrize("kind", ["wfmm", "robust"])
+@pytest.mark.slow
 def test_compression_reports_its_energy_and_keeps_the_answer(kind):
     rng, x = np.random.default_rng(0), np.linspace(0, 1, 128)
     values = (
@@ -146,6 +150,7 @@ def test_clear_messages():
         WFMM("group + (1|subject)", curves).fit(20, tune=5, cores=1)
 
 
+@pytest.mark.slow
 def test_predictions_of_different_units_are_independent_and_nested_units_are_found():
     fit = quick(build("wfmm", repeated(8, 3), "dose + (1|group/subject)"), 500)
     first, second = (

@@ -193,6 +193,7 @@ def test_missing_points_follow_their_dense_conditional(case):
 
 
 @pytest.mark.parametrize("name", ["intercept", "crossed", "strata", "ar1", "known"])
+@pytest.mark.slow
 def test_random_effects_follow_their_dense_conditional(name):
     formula, options, matrices = structures(0.0)[name]
     fit = quick(papers("wfmm", repeated(), formula, **options), 600, chains=1)

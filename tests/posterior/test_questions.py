@@ -84,6 +84,7 @@ def test_the_statistic_is_the_f_curve():
 
 
 @pytest.mark.parametrize("kind", ["exact", "matrix-normal", "wfmm", "gp"])
+@pytest.mark.slow
 def test_an_interaction_is_found_and_reported(kind, tmp_path):
     fit = quick(build(kind, two_way(), "diet * C(hours)"), 300)
     effect = fit.effect("hours:diet")
@@ -155,6 +156,7 @@ def test_peaks_are_found_between_the_grid_points():
     assert (fit.mean_curve().peak(0, 20, lowest=True)["position"] == 0).all()
 
 
+@pytest.mark.slow
 def test_variance_shares():
     rng, unit = np.random.default_rng(0), np.arange(600) // 4
     values = (rng.normal(size=(150, 16)) * np.where(RIGHT, 3, 1))[unit] + rng.normal(size=(600, 16))

@@ -38,6 +38,7 @@ class Page(HTMLParser):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_every_model_writes_the_five_files(kind, tmp_path):
     fit = small_fit(kind)
     fit.report(tmp_path, 0.9)
@@ -90,6 +91,7 @@ def test_objects_display_as_tables_in_which_labels_stay_text():
         assert "<table" in text and "<b>x</b>" not in text
 
 
+@pytest.mark.slow
 def test_labels_stay_text(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     curves = repeated(6, 3)
