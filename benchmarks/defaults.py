@@ -102,5 +102,18 @@ def times() -> None:
     show({name: {case: whole(case, name) for case in cases} for name in COVARIANCES})
 
 
+def convergence() -> None:
+    """The default WFMM's worst R-hat and bulk ESS on real data."""
+    cases = {
+        "dti_cca": "group + sex + (1|subject)",
+        "orthosis": "condition + (1|subject)",
+        "mgmt": "diet * C(hours) + (1|rat)",
+        "progesterone": "group",
+        "grf_walking_speed": "condition + (1|subject)",
+    }
+    fits = {name: WFMM(formula, read(name)).fit(random_seed=1).diagnostics for name, formula in cases.items()}
+    show({name: {"R-hat": rows["r_hat"].max(), "ESS": rows["ess_bulk"].min()} for name, rows in fits.items()})
+
+
 if __name__ == "__main__":
-    main(spiky, wild, screening, families, times)
+    main(spiky, wild, screening, families, times, convergence)

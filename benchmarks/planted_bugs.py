@@ -159,7 +159,7 @@ def report(kind: str) -> None:
         ""
         if result.verdict == "failed"
         else "passed"
-        if bf.calibrate(_model(kind), random_seed=0).passed
+        if bf.calibrate(_model(kind), 50 if "factor" in kind else 200, random_seed=0).passed
         else "failed"
     )
     print(f"{result.verdict},{result.comparisons['z'].abs().max():.1f},{calibration}")

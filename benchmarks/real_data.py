@@ -37,7 +37,8 @@ def _findings(name: str, fit: Any) -> None:
 def _fit(name: str, formula: str, kind: str) -> dict[str, Any]:
     data: Any = bf.read_points(data_file(f"{name}.csv")) if kind == "nested-hdp" else read(name)
     data = data.with_values(np.log2(data.values)) if name.startswith("maldi") else data
-    fit = FAMILIES[kind].model(formula, data).fit(random_seed=1, progressbar=False)
+    papers = {"covariance": "diagonal"} if FAMILIES[kind].random else {}
+    fit = FAMILIES[kind].model(formula, data, **papers).fit(random_seed=1, progressbar=False)
     result = {"R-hat": fit.diagnostics["r_hat"].max(), "ESS": fit.diagnostics["ess_bulk"].min()}
     if "Hyperparameters" in (tables := fit.summary().tables):
         result["hyperparameters' R-hat"] = tables["Hyperparameters"]["r_hat"].max()

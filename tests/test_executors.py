@@ -1,11 +1,12 @@
 """One executor argument for everything: a Dask cluster on this machine's loopback address."""
 
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
 import pytest
-from support import assert_same_mean, build, quick, repeated
+from support import assert_same_mean, build, papers, quick, repeated
 
 import bayesfanova as bf
 
@@ -36,7 +37,7 @@ def test_screening_by_client_or_address_equals_screening_here(client, sets):
 
 
 def test_permutations_folds_and_calibration_do_not_depend_on_the_executor(client):
-    fits = {kind: quick(build(kind, repeated())) for kind in ("exact", "wfmm")}
+    fits = {kind: quick(make(kind, repeated())) for kind, make in (("exact", build), ("wfmm", papers))}
     there, here = (
         fits["exact"].permutation_test("group", 59, random_seed=0, executor=e).null for e in (client, None)
     )
@@ -50,7 +51,7 @@ def test_permutations_folds_and_calibration_do_not_depend_on_the_executor(client
 
 
 def test_blocks_of_coefficients_do_not_depend_on_the_workers(client):
-    model = build("wfmm", repeated(length=2100))
+    model = papers("wfmm", repeated(length=2100))
     with distributed.LocalCluster(
         n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as single:
@@ -59,7 +60,7 @@ def test_blocks_of_coefficients_do_not_depend_on_the_workers(client):
     assert one.draws.dataset.equals(two.draws.dataset)
     assert_same_mean(*(fit.contrast("group", "b", "a").draws[..., ::100] for fit in (two, whole)))
     with pytest.raises(bf.InputError, match="Leave out executor"):
-        quick(build("wfmm", repeated(gaps=True)), executor=client)
+        quick(papers("wfmm", repeated(gaps=True)), executor=client)
 
 
 def test_results_survive_the_loss_of_a_worker(client, sets, tmp_path):
@@ -78,3 +79,12 @@ def test_results_survive_the_loss_of_a_worker(client, sets, tmp_path):
     table = bf.exact.screen("group", [*sets[:250], fatal, *sets[251:]], executor=client)
     assert marker.exists()
     pd.testing.assert_frame_equal(table, bf.exact.screen("group", sets))
+
+
+def test_the_factor_model_spreads_its_chains(client):
+    model = build("wfmm", repeated(gaps=True))
+    with ThreadPoolExecutor(1) as pool:
+        first, second = (
+            quick(model, 20, executor=executor).mean_curve().draws for executor in (client, pool)
+        )
+    assert first.equals(second) and not first[0].drop_vars("chain").equals(first[1].drop_vars("chain"))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import build
+from support import build, papers
 
 import bayesfanova as bf
 
@@ -20,7 +20,7 @@ def test_the_main_job(shared, name):
     curves = bf.read_curves(shared / f"{name}.csv")
     exact = bf.exact.MarkovGrove("condition + C(subject)", curves).fit(random_seed=1)
     assert exact.pjap["condition"] > 0.999 and exact.pjap["subject"] > 0.999
-    model = bf.models.WFMM("condition + (1|subject)", curves)
+    model = papers("wfmm", curves, "condition + (1|subject)")
     converged(model)
     assert bf.validate(model, random_seed=1).passed
 
@@ -38,7 +38,7 @@ def test_ma_and_sorianos_three_contrasts(shared):
 
 
 def test_fish_oil_exceeds_corn_oil_at_the_top_of_the_crypt(shared):
-    fit = converged(bf.models.WFMM("diet * C(hours) + (1|rat)", bf.read_curves(shared / "mgmt.csv")))
+    fit = converged(papers("wfmm", bf.read_curves(shared / "mgmt.csv"), "diet * C(hours) + (1|rat)"))
     assert (
         fit.contrast("diet", "fish", "corn", at={"hours": 12}).probability(direction="above")[-10:].max()
         > 0.99

@@ -1,12 +1,12 @@
 import pytest
-from support import KINDS, build, repeated
+from support import MIXED, SAMPLED, build, papers, repeated
 
 import bayesfanova as bf
 from bayesfanova.models.wfmm.sweep import WFMMSweeper
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS[1:])
+@pytest.mark.parametrize("kind", SAMPLED)
 def test_every_sampler_is_calibrated_under_its_full_priors(kind):
     options = (
         {"truncation": 8}
@@ -16,14 +16,16 @@ def test_every_sampler_is_calibrated_under_its_full_priors(kind):
         else {}
     )
     result = bf.calibrate(
-        build(kind, repeated(4, 3, 4), **options), 20 if kind.endswith("p") else 50, random_seed=0
+        (papers if kind in MIXED else build)(kind, repeated(4, 3, 4), **options),
+        20 if kind.endswith("p") else 50,
+        random_seed=0,
     )
     assert result.passed, result
 
 
 @pytest.mark.slow
 def test_calibration_passes_a_correct_sampler_and_catches_a_wrong_prior(monkeypatch):
-    model = build("wfmm", repeated(4, 2, 8))
+    model = papers("wfmm", repeated(4, 2, 8))
     assert bf.calibrate(model, 50, random_seed=0).passed
     begin = WFMMSweeper.begin
 
@@ -34,3 +36,9 @@ def test_calibration_passes_a_correct_sampler_and_catches_a_wrong_prior(monkeypa
     monkeypatch.setattr(WFMMSweeper, "begin", with_wrong_prior)
     result = bf.calibrate(model, 50, random_seed=0)
     assert not result.passed and result.p_values["s"] < 0.01 and "FAILED" in str(result)
+
+
+@pytest.mark.slow
+def test_the_factor_sampler_is_calibrated():
+    result = bf.calibrate(build("wfmm", repeated(4, 3, 4), "group"), 20, random_seed=0)
+    assert result.passed, result

@@ -13,6 +13,7 @@ import bayesfanova as bf
 from bayesfanova.checks.pilot import Pilot
 from bayesfanova.checks.planting import Estimate, score
 from bayesfanova.cli import main
+from bayesfanova.models.sampling.model import SampledModel
 
 
 def groups(values):
@@ -64,7 +65,8 @@ def test_a_study_ignores_units_row_order_and_executor():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
-def test_every_model_can_be_audited(kind):
+def test_every_model_can_be_audited(kind, monkeypatch):
+    monkeypatch.setattr(SampledModel, "brief_draws", 40)
     table = bf.audit(build(kind, repeated(subjects=12)), runs=2, random_seed=1).table
     assert table.loc["all", "runs"] == 10 and table.loc["all", "pointwise"] > 0.3
 
@@ -135,7 +137,7 @@ def test_audit_tells_the_models_apart_on_real_curves(pool, shared):
     values = rng.normal(size=(24, 101))
     if pool != "white":
         curves = bf.read_curves(shared / f"{pool}.csv")
-        values = curves.where("group = MS" if pool == "dti_cca" else "condition = Normal").values
+        values = curves.where("group = MS" if pool == "dti_cca" else "condition = normal").values
         values = rng.permutation(values[np.isfinite(values).all(axis=1)])[:24]
     for kind, passes in {"exact": pool == "white", "matrix-normal": True, "wfmm": True}.items():
         result = bf.audit(
