@@ -99,7 +99,7 @@ def test_the_main_job_on_real_data(shared):
         .read()
         .ends(0)
     )
-    assert "is below" in text and "converged" not in text
+    assert "control is above MS" in text and "converged" not in text
 
 
 @slow

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import KINDS, SAMPLED, assert_same_mean, build, quick, repeated, small_fit
+from support import KINDS, MIXED, SAMPLED, assert_same_mean, build, papers, quick, repeated, small_fit
 
 import bayesfanova as bf
 from bayesfanova.models.sampling.library import pm, pytensor
@@ -79,7 +79,7 @@ def test_the_pymc_model_is_complete(kind):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("kind", ["wfmm", "robust", "grove"])
 def test_stock_steps_agree_with_the_compiled_step(kind):
-    model = build(kind, repeated(6, 3, 4, gaps=kind != "grove"))
+    model = (papers if kind in MIXED else build)(kind, repeated(6, 3, 4, gaps=kind != "grove"))
     stock, compiled = quick(model, 1000, tune=500, cores=2, sampler="pymc"), quick(model, 2000)
     draws = [fit.contrast(*PAIR).draws.values for fit in (stock, compiled)]
     assert_same_mean(*draws)
