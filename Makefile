@@ -8,10 +8,10 @@ demo: $(VENV)/installed
 	$(BIN)/bayesfanova demo
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 2 -m "not slow" $(TESTS)
 
 slow: $(VENV)/installed-dev
-	$(BIN)/pytest -n 2 -m slow
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 # mypy and import-linter cannot follow the editable install's three folders, so they read a plain copy.
 lint: $(VENV)/installed-dev

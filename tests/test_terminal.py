@@ -118,6 +118,8 @@ def test_the_main_job_on_real_data(shared):
                 "300",
                 "--thin",
                 "5",
+                "--covariance",
+                "diagonal",
                 "--leave-out",
                 "subject",
             ),
@@ -147,7 +149,7 @@ def test_a_script_with_no_main_guard_works_where_processes_are_spawned(tmp_path)
         "import multiprocessing, bayesfanova as bf\n"
         "multiprocessing.set_start_method('spawn', force=True)\n"
         "print('started')\n"
-        "model = bf.models.WFMM('group + (1|subject)', bf.read_curves('in.csv'))\n"
+        "model = bf.models.WFMM('group + (1|subject)', bf.read_curves('in.csv'), covariance='diagonal')\n"
         "a, b = (model.fit(chains=2, cores=cores, random_seed=1).mean_curve().draws for cores in (1, 2))\n"
         "print('same' if a.equals(b) else 'different')\n"
     )

@@ -139,7 +139,9 @@ def test_audit_tells_the_models_apart_on_real_curves(pool, shared):
         curves = bf.read_curves(shared / f"{pool}.csv")
         values = curves.where("group = MS" if pool == "dti_cca" else "condition = normal").values
         values = rng.permutation(values[np.isfinite(values).all(axis=1)])[:24]
-    verdicts = {"exact": pool == "white", "matrix-normal": True} | ({"wfmm": True} if pool == "dti_cca" else {})
+    verdicts = {"exact": pool == "white", "matrix-normal": True} | (
+        {"wfmm": True} if pool == "dti_cca" else {}
+    )
     for kind, passes in verdicts.items():
         result = bf.audit(
             build(kind, groups(values), "g"), runs=10 if kind == "wfmm" else None, random_seed=1

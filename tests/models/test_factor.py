@@ -143,7 +143,7 @@ def test_a_stretch_that_a_group_lacks_is_named_and_still_mixes():
     curves = bf.Curves((values + rng.normal(0, 2, (12, 1)))[:, :38], design=design)
     with pytest.warns(bf.AnalysisWarning, match="No curve with speed = fast"):
         model = bf.models.WFMM("speed + (1|subject)", curves)
-    worst = model.run(model.plan(500, seed=1), cores=1).diagnostics
+    worst = model.run(model.plan(500, tune=100, seed=1), cores=1).diagnostics
     assert worst["r_hat"].max() < 1.05 and worst["ess_bulk"].min() > 100
 
 

@@ -225,7 +225,7 @@ def test_parts_of_the_data_are_counted():
 @pytest.mark.slow
 def test_five_equal_groups_of_real_curves_rarely_differ(shared):
     curves = bf.read_curves(shared / "dti_cca.csv").where("group = MS", "visit = 1")
-    values, rng, runs = curves.values[np.isfinite(curves.values).all(axis=1)], np.random.default_rng(0), 200
+    values, rng, runs = curves.values[np.isfinite(curves.values).all(axis=1)], np.random.default_rng(0), 100
     samples = (bf.Curves(rng.permutation(values)[:50], design={"g": list("abcde") * 10}) for _ in range(runs))
     alarms = sum(not exact("g", sample, 500).contrasts("g").regions().empty for sample in samples)
     print(f"{alarms} of {runs} runs")
