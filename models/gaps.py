@@ -22,10 +22,15 @@ class Gaps(NamedTuple):
 
     def coefficients(self, n: int, values: np.ndarray) -> np.ndarray:
         """What adding ``values`` at the missing points adds to the coefficients (n, T)."""
-        change = np.zeros((n, self.basis.shape[1]))
-        if len(self.curves):
-            change[self.curves] = np.add.reduceat(values[:, None] * self.basis, self.bounds[:-1])
-        return change
+        return self.added(np.zeros((n, self.basis.shape[1])), values)
+
+    def added(self, d: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """``d`` plus those `coefficients`."""
+        if not len(self.curves):
+            return d
+        d = d.copy()
+        d[self.curves] += np.add.reduceat(values[:, None] * self.basis, self.bounds[:-1])
+        return d
 
     @property
     def coords(self) -> dict[str, range]:

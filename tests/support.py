@@ -13,7 +13,7 @@ from bayesfanova.posterior.arviz import diagnostic
 
 KINDS = list(FAMILIES)
 SAMPLED = [kind for kind in KINDS if FAMILIES[kind].sampled]
-MIXED = [kind for kind in KINDS if FAMILIES[kind].random]
+MIXED = [kind for kind in KINDS if "covariance" in FAMILIES[kind].flags]
 DIAGONAL = {"covariance": "diagonal"}
 
 
@@ -51,8 +51,9 @@ def build(kind, curves, formula=None, **options):
 
 
 def papers(kind, curves, formula=None, **options):
-    """A mixed model with the papers' independent coefficients."""
-    return build(kind, curves, formula, **DIAGONAL, **options)
+    """The model as its paper has it, where that is not the default."""
+    own = {"variant": "paper"} if "variant" in FAMILIES[kind].flags else DIAGONAL if kind in MIXED else {}
+    return build(kind, curves, formula, **own, **options)
 
 
 def quick(model, draws=100, seed=1, **options):
@@ -129,3 +130,13 @@ def log_integral(function, size):
     """Of exp(function), for a quadratic function, up to a constant that depends on the size."""
     c, h, G = quadratic(function, size)
     return c + h @ np.linalg.solve(G, h) / 2 - np.linalg.slogdet(G)[1] / 2
+
+
+def adjusted_rand(first, second):
+    def pairs(counts):
+        return (counts * (counts - 1) / 2).sum()
+
+    table = pd.crosstab(np.asarray(first), np.asarray(second)).to_numpy()
+    rows, columns = pairs(table.sum(axis=1)), pairs(table.sum(axis=0))
+    chance = rows * columns / pairs(table.sum())
+    return (pairs(table) - chance) / ((rows + columns) / 2 - chance)

@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from bayesfanova.exact.oracles.marginals import Marginals, indicators, mixture
 
@@ -31,6 +31,9 @@ class Small(NamedTuple):
     slab_unit: np.ndarray
     medians: Mapping[str, np.ndarray]
     sd: float  # of every logarithm, and of the regressions
+    kernel: (
+        tuple[np.ndarray, float, float, float] | None
+    )  # a GP's frequencies, nu, and median length and variance
     factors: int
     tails: (
         tuple[float | None, float] | None
@@ -73,6 +76,16 @@ def _from_prior(small: Small, rng: np.random.Generator) -> dict[str, np.ndarray]
         )
         h["score rows"] *= _local(np.array(score_df), h["score rows"].shape, rng)
     slab = np.where(np.arange(p)[:, None] > 0, h["tau"], 1) * small.slab_unit  # the baseline's is fixed
+    if small.kernel is not None:
+        frequency, nu, *medians = small.kernel
+        h["length"], h["sigma2"] = (median * rng.lognormal(0, small.sd, (BATCH, p, 1)) for median in medians)
+        # Matérn's spectral density is that of Student's t.
+        density = stats.t.pdf(frequency * h["length"], 2 * nu)
+        slab[:, 1:] = (h["sigma2"] * small.error[:, None] * T * density / density.sum(axis=2, keepdims=True))[
+            :, 1:
+        ]
+        h["gamma"][:] = True
+        del h["tau"], h["pi"]
     h["D"] = h["gamma"] * slab + h["c"] * small.error[:, None] * small.variance
     h["A"] = h["g"] * small.error[:, None] * np.ones(K)
     return h
@@ -139,10 +152,24 @@ def factor_marginals(small: Small) -> dict[str, Marginals]:
     mean, variance = _effects(small, h)
     found = {
         "B": mixture(share, mean, variance, 0.0, 3 * variance**2),
-        "gamma": indicators((share[..., None] * h["gamma"][:, 1:]).sum(axis=0)),
     }
+    if small.kernel is None:
+        found["gamma"] = indicators((share[..., None] * h["gamma"][:, 1:]).sum(axis=0))
     h["factor variances"] = h["psi"] @ h["loadings"] ** 2
-    for name in ("variances", "factor variances", "tau", "c", "g", "pi", "share", "kappa", "psi", "df"):
+    for name in (
+        "variances",
+        "factor variances",
+        "tau",
+        "c",
+        "g",
+        "pi",
+        "sigma2",
+        "length",
+        "share",
+        "kappa",
+        "psi",
+        "df",
+    ):
         if name in h:
             found[f"log {name}"] = mixture(share, np.log(h[name]).reshape(len(share), -1))
     for name in ("u_beta", "unit_scores_beta") if len(small.links) else ():

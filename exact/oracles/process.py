@@ -17,6 +17,9 @@ NUGGET = 1e-6  # part of the models' definition of an atom's correlation
 
 def correlation(kernel: str, x: np.ndarray, length: float) -> np.ndarray:
     """The Matérn family through its Bessel function, or its limit."""
+    if kernel == "periodic":  # points on a circle in the plane
+        period = np.ptp(x) * len(x) / (len(x) - 1)
+        kernel, x = "matern32", period / (2 * np.pi) * np.exp(2j * np.pi * x / period)
     r = np.abs(x[:, None] - x) / length
     if kernel == "squared_exponential":
         return np.exp(-(r**2) / 2)
@@ -93,6 +96,46 @@ def gp_marginals(
     return _posterior(data, kernel, fixed, free, [range(data.item.max() + 1)], np.ones(1))[1]
 
 
+class PartitionPrior:
+    """Every partition of some items, and its probability with the concentrations on a lattice.
+
+    ``concentrations`` has the gamma prior (shape, rate) of ``gamma``, and of ``alpha`` if the items' groups have
+    their own weights. ``local`` is a further level below those, whose restaurants ``restaurant`` then names.
+    """
+
+    def __init__(
+        self,
+        concentrations: Mapping[str, tuple[float, float]],
+        restaurant: np.ndarray,
+        local: Level | None = None,
+    ) -> None:
+        self._logs = dict(zip(concentrations, np.meshgrid(*[np.arange(-8, 3.5, 0.25)] * len(concentrations))))
+        value = {name: np.exp(log) for name, log in self._logs.items()}
+        densities = [
+            stats.gamma.pdf(value[name], a, scale=1 / b) * value[name]
+            for name, (a, b) in concentrations.items()
+        ]
+        groups = (restaurant if local is None else local[1]).max() + 1
+        levels: list[Level] = [] if local is None else [local]
+        levels += [(value["alpha"], np.zeros(groups, int))] if "alpha" in value else []
+        self.partitions = list(set_partitions(len(restaurant)))
+        each = [
+            partition_probability(labels, restaurant, levels, value["gamma"]) for labels in self.partitions
+        ]
+        self._joint = (np.array(each) * np.prod(densities, axis=0)).reshape(len(each), -1)
+        self.probability = self._joint.sum(axis=1)
+
+    def marginals(self, weight: np.ndarray) -> dict[str, Marginals]:
+        """Given the partitions' posterior."""
+        z = np.array(self.partitions)
+        ties = [weight @ (z[:, i] == z[:, j]) for i, j in combinations(range(z.shape[1]), 2)]
+        lattice = (weight / self.probability @ self._joint)[:, None]
+        return {
+            "ties": indicators(np.array(ties)),
+            "clusters": mixture(weight[:, None], z.max(axis=1, keepdims=True) + 1.0),
+        } | {f"log {name}": mixture(lattice, log.reshape(-1, 1)) for name, log in self._logs.items()}
+
+
 def dirichlet_marginals(
     data: Observations,
     kernel: str,
@@ -101,38 +144,11 @@ def dirichlet_marginals(
     concentrations: Mapping[str, tuple[float, float]],
     group: np.ndarray,
 ) -> dict[str, Marginals]:
-    """Items share atoms.
-
-    ``concentrations`` has the gamma prior (shape, rate) of ``gamma``, and of ``alpha`` if the items' groups have
-    their own weights. An ``alpha_local`` among ``fixed`` gives each group its own weights at each place as well.
-    """
-    logs = dict(zip(concentrations, np.meshgrid(*[np.arange(-8, 3.5, 0.25)] * len(concentrations))))
-    value = {name: np.exp(log) for name, log in logs.items()}
-    density = np.prod(
-        [
-            stats.gamma.pdf(value[name], a, scale=1 / b) * value[name]
-            for name, (a, b) in concentrations.items()
-        ],
-        axis=0,
-    )
-    groups, restaurant = group.max() + 1, group
-    levels: list[Level] = [(value["alpha"], np.zeros(groups, int))] if "alpha" in value else []
+    """Items share atoms. An ``alpha_local`` among ``fixed`` gives each group its own weights at each place."""
     if "alpha_local" in fixed:  # each item is then one value
-        restaurant = group * len(data.x) + data.place
-        levels.insert(0, (fixed["alpha_local"], np.repeat(np.arange(groups), len(data.x))))
-    partitions = list(set_partitions(len(group)))
-    joint = np.array(
-        [
-            (partition_probability(labels, restaurant, levels, value["gamma"]) * density).ravel()
-            for labels in partitions
-        ]
-    )
-    weight, marginals = _posterior(data, kernel, fixed, free, partitions, joint.sum(axis=1))
-    z = np.array(partitions)
-    marginals["ties"] = indicators(
-        np.array([weight @ (z[:, i] == z[:, j]) for i, j in combinations(range(len(group)), 2)])
-    )
-    marginals["clusters"] = mixture(weight[:, None], z.max(axis=1, keepdims=True) + 1.0)
-    for name, log in logs.items():
-        marginals[f"log {name}"] = mixture((weight / joint.sum(axis=1) @ joint)[:, None], log.reshape(-1, 1))
-    return marginals
+        local = fixed["alpha_local"], np.repeat(np.arange(group.max() + 1), len(data.x))
+        prior = PartitionPrior(concentrations, group * len(data.x) + data.place, local)
+    else:
+        prior = PartitionPrior(concentrations, group)
+    weight, marginals = _posterior(data, kernel, fixed, free, prior.partitions, prior.probability)
+    return marginals | prior.marginals(weight)

@@ -17,10 +17,17 @@ from bayesfanova.data.parts import at_few_points
 from bayesfanova.models.custom.fit import CustomFit
 from bayesfanova.models.custom.problem import Builder, CustomOptions, CustomProblem
 from bayesfanova.models.custom.sweep import StockSweeper
+from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import misfit_and_scales
+from bayesfanova.models.sampling.run import Controls
 from bayesfanova.models.sampling.sweeper import State
+from bayesfanova.runtime.tasks import Executor
+
+
+def _built(problem: CustomProblem, prior: Prior) -> pm.Model:
+    return problem.built(problem.design.X, problem.data.values)
 
 
 class CustomModel(SampledModel[CustomFit]):
@@ -40,7 +47,7 @@ class CustomModel(SampledModel[CustomFit]):
         rows are independent given the others. Checks call it again with other rows and shorter grids.
     """
 
-    family, fit_type, samplers = CUSTOM, CustomFit, ("pymc",)
+    family, samplers = CUSTOM, ("pymc",)
     saved_types = (CustomOptions, Prior)
     problem: CustomProblem
 
@@ -60,11 +67,9 @@ class CustomModel(SampledModel[CustomFit]):
         formula, design = read_design(cls.family, formula, curves)
         return CustomProblem(formula, curves, design, options, Units(0.0, 1.0))
 
-    def learn(self) -> Prior:
-        return Prior()
-
-    def build(self) -> pm.Model:
-        return self.problem.built(self.problem.design.X, self.problem.data.values)
+    @property
+    def form(self) -> Form:
+        return Form(lambda _: Prior(), _built, lambda *_: self._stock_sweeper(), CustomFit)
 
     def detached(self) -> pm.Model:
         return self.build()
@@ -75,13 +80,11 @@ class CustomModel(SampledModel[CustomFit]):
     def starter(self, run: Run) -> None:
         return None
 
-    def sweeper(self, observed: np.ndarray | None = None) -> StockSweeper:
-        model = self.pymc_model
-        if (
-            observed is not None
-        ):  # the priors stay those of the real data, from which the builder may have scaled them
-            model = pm.observe(model, {model.observed_RVs[0]: observed})
-        return StockSweeper(model, self.kept(model), self.family.title)
+    def _stock_sweeper(self) -> StockSweeper:
+        return StockSweeper(self.pymc_model, self.kept(self.pymc_model), self.family.title)
+
+    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> State:
+        raise InputError("A CustomModel is not sent to an executor. Chains run in parallel with cores=.")
 
     def add_variables(self) -> None:
         raise InputError("A CustomModel has no compiled step. Call your builder instead.")

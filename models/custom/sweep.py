@@ -18,6 +18,11 @@ class StockSweeper(Sweeper):
     def __init__(self, model: pm.Model, kept: list[Tensor], title: str) -> None:
         self._model, self._kept, self._title = model, kept, title
 
+    def observe(self, observed: np.ndarray) -> None:
+        # The priors stay those of the real data, from which the builder may have scaled them.
+        self._model = pm.observe(self._model, {self._model.observed_RVs[0]: observed})
+        self._kept = [self._model[rv.name] for rv in self._kept]
+
     def start(self, rng: np.random.Generator) -> State:
         return {}
 

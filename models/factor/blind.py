@@ -93,11 +93,11 @@ def flip_indicators(
     spot: Blind,
     X: np.ndarray,
     effects: Effects,
-    log_odds: np.ndarray,
     gap: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
     """Metropolis flips of gamma, with what the spot hides of theta integrated out; then a draw of that."""
+    slab, log_odds = effects.slab, effects.slab.log_odds().clip(-700, 700)
     moves = np.kron(spot.hidden, spot.basis.T)  # of theta, flattened
     follow, theta = _following(spot, X @ spot.hidden), effects.theta.ravel()
     gap_gram, gap_score = follow.T @ follow / GAP_SD**2, -gap[spot.gaps] @ follow / GAP_SD**2
@@ -109,17 +109,17 @@ def flip_indicators(
             root, gap_score - theta * precision @ moves, lower=True, check_finite=False
         )
         misfit = np.log(precision).sum() - theta**2 @ precision + score @ score
-        return misfit / 2 - np.log(root.diagonal()).sum() + (effects.gamma * log_odds).sum(), root, score
+        return misfit / 2 - np.log(root.diagonal()).sum() + (slab.gamma * log_odds).sum(), root, score
 
     reach, current = (spot.basis**2).sum(axis=0), marginal()
-    terms = rng.choice(effects.selected, FLIPS if len(effects.selected) else 0)
+    terms = rng.choice(slab.selected, FLIPS if len(slab.selected) else 0)
     for term, node in zip(terms, rng.choice(len(reach), FLIPS, p=reach / reach.sum())):
-        effects.gamma[term, node] ^= 1
+        slab.gamma[term, node] ^= 1
         proposed = marginal()
         if proposed[0] - current[0] > -rng.standard_exponential():
             current = proposed
         else:
-            effects.gamma[term, node] ^= 1
+            slab.gamma[term, node] ^= 1
     _, root, score = current
     step = linalg.solve_triangular(root.T, score + rng.standard_normal(len(score)))
     effects.theta = (theta + moves @ step).reshape(effects.theta.shape)

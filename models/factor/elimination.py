@@ -96,6 +96,68 @@ def project(
 
 
 @kernel
+def project_by_stratum(
+    count: int,
+    bounds: np.ndarray,
+    units: np.ndarray,
+    values: np.ndarray,
+    weight: np.ndarray,
+    source: np.ndarray,
+    columns: np.ndarray,
+    y: np.ndarray,
+) -> np.ndarray:
+    """`project` where few rows of ``weight`` serve all curves, so that the columns are summed before the lanes."""
+    last = columns.shape[1]
+    sums, result = np.zeros((count, len(weight), last)), np.zeros((count, last + 1, y.shape[1]))
+    for i in range(len(y)):
+        w = weight[source[i]]
+        for a in range(bounds[i], bounds[i + 1]):
+            target, value = result[units[a], last], values[a]
+            for c in range(last):
+                sums[units[a], source[i], c] += value * columns[i, c]
+            for lane in range(len(w)):
+                target[lane] += value * w[lane] * y[i, lane]
+    for j in range(count):
+        for stratum in range(len(weight)):
+            for c in range(last):
+                target, value, w = result[j, c], sums[j, stratum, c], weight[stratum]
+                for lane in range(len(w)):
+                    target[lane] += value * w[lane]
+    return result
+
+
+@inner
+def subtract_effects(
+    bounds: np.ndarray, units: np.ndarray, values: np.ndarray, u: np.ndarray, y: np.ndarray
+) -> None:
+    """y -= Z u."""
+    for i in range(len(y)):
+        for a in range(bounds[i], bounds[i + 1]):
+            target, effect, value = y[i], u[units[a]], values[a]
+            for lane in range(len(target)):
+                target[lane] -= value * effect[lane]
+
+
+@inner
+def _downdate(gram: np.ndarray, sides: np.ndarray, inverse: np.ndarray, scaled: np.ndarray) -> None:
+    """Take up to four pivots' ``sides`` out of the upper triangle. Four at once spare most loads and stores."""
+    top = len(sides) - 1
+    rows = (0, min(1, top), min(2, top), top)
+    for c in range(len(gram)):
+        for k in range(4):
+            for lane in range(gram.shape[2]):
+                scaled[k, lane] = sides[rows[k], c, lane] * inverse[k, lane] * (k <= top)
+        f0, f1, f2, f3 = scaled[0], scaled[1], scaled[2], scaled[3]
+        for e in range(c, len(gram)):
+            s0, s1, s2, s3 = sides[0, e], sides[rows[1], e], sides[rows[2], e], sides[top, e]
+            target = gram[c, e]
+            for lane in range(len(target)):
+                target[lane] -= (
+                    f0[lane] * s0[lane] + f1[lane] * s1[lane] + f2[lane] * s2[lane] + f3[lane] * s3[lane]
+                )
+
+
+@kernel
 def add_prior(
     starts: np.ndarray,
     rows: np.ndarray,
@@ -132,10 +194,10 @@ def eliminate(
 ) -> np.ndarray:
     """Factor ``table`` in place and take the effects out of ``gram``; returns each lane's log determinant."""
     width, lanes = sides.shape[1:]
-    inverse, factor = np.empty(lanes), np.empty(lanes)
+    inverses, scaled, factor = np.zeros((4, lanes)), np.empty((4, lanes)), np.empty(lanes)
     log_det, product = np.zeros(lanes), np.ones(lanes)
     for j in range(len(sides)):
-        pivot = table[starts[j]]
+        pivot, inverse = table[starts[j]], inverses[j % 4]
         for lane in range(lanes):
             inverse[lane] = 1 / pivot[lane]
             product[lane] *= pivot[lane]
@@ -152,10 +214,8 @@ def eliminate(
                 subtract_product(table[at], factor, table[b])
             for c in range(width):
                 subtract_product(sides[rows[a], c], factor, sides[j, c])
-        for c in range(width):
-            multiply(factor, sides[j, c], inverse)
-            for e in range(c, width):
-                subtract_product(gram[c, e], factor, sides[j, e])
+        if j % 4 == 3 or j == len(sides) - 1:
+            _downdate(gram, sides[j - j % 4 : j + 1], inverses, scaled)
     for c in range(width):
         for e in range(c):
             for lane in range(lanes):

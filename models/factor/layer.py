@@ -6,11 +6,12 @@ the factors.
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesfanova.models.factor import elimination
+from bayesfanova.models.factor import elimination, rows
 from bayesfanova.models.factor.scales import accept, log_prior_change, update_variances
 from bayesfanova.models.factor.structure import Structure
 from bayesfanova.models.mixed import tails
@@ -43,15 +44,15 @@ class Layer:
         wild: np.ndarray | None = None,
     ) -> None:
         self.structure, self.v, self.beta, self.u, self.e, self.df = structure, v, beta, u, e, df
-        rows = len(structure.component)
-        self._wild = np.ones((rows, 1)) if wild is None else np.append(wild, np.ones(structure.m))[:, None]
-        self._local = None if df is None else np.ones((rows, v.shape[1])) / self._wild
+        count = len(structure.component)
+        self._wild = np.ones(count) if wild is None else np.append(wild, np.ones(structure.m))
+        self._local = None if df is None else np.ones((count, v.shape[1])) / self._wild[:, None]
         self._counts = np.repeat(structure.member.sum(axis=1)[:, None], v.shape[1], axis=1)
-        self.source = structure.component if df is None else np.arange(rows)
+        self.source = structure.component if df is None else np.arange(count)
         self.weight = self._weight(v)
 
     def _weight(self, v: np.ndarray) -> np.ndarray:
-        return 1 / v if self._local is None else self._local / v[self.structure.component]
+        return 1 / v if self._local is None else rows.times(self._local, 1 / v, self.structure.component)
 
     def rescale(self, factor: np.ndarray) -> None:
         self.v *= factor
@@ -60,7 +61,9 @@ class Layer:
     @property
     def error_weight(self) -> np.ndarray:
         """Broadcasts to (n, lanes)."""
-        if self.df is None and self.structure.strata == 1:
+        if self.df is not None:
+            return self.weight[: self.structure.n]
+        if self.structure.strata == 1:
             return self.weight[:1]
         return self.weight[self.source[: self.structure.n]]
 
@@ -68,32 +71,35 @@ class Layer:
     def effect_weight(self) -> np.ndarray:
         return self.weight[self.source[self.structure.n :]]
 
-    def _rows(self) -> np.ndarray:
-        if not self.structure.m:
-            return self.e
-        return np.vstack([self.e, self.structure.innovations(self.u, self.beta)])
+    def _parts(self) -> list[tuple[np.ndarray, slice]]:
+        """The errors and the effects' innovations, each with its rows."""
+        n, innovations = self.structure.n, self.structure.innovations(self.u, self.beta)
+        return [(self.e, slice(n)), (innovations, slice(n, None))]
 
-    def standardised(self) -> list[np.ndarray]:
-        """For each component, its errors or effects over their scales."""
-        z = self._rows() / np.sqrt(self.v[self.structure.component] * self._wild)
-        return [z[self.structure.component == c].ravel() for c in range(len(self.v))]
+    def log_density(self, c: int, factor: float, df: float) -> float:
+        """Of a component's values, with their local precisions integrated out and its v times ``factor``."""
+        component, per_v = self.structure.component, 1 / (factor * self.v[c])
+        total = sum(
+            rows.log_density(values, component[own] == c, self._wild[own], per_v, df)
+            for values, own in self._parts()
+        )
+        return total + self._counts[c].sum() * (tails.log_constant(df) - math.log(factor) / 2)
 
     def update_local(self, rng: np.random.Generator) -> None:
         """Heavy tails are normals with a precision for each value."""
         if self.df is None or self._local is None:
             return
-        for c, z in enumerate(self.standardised()):
-            drawn, rows = np.empty(len(z)), self.structure.component == c
-            tails.draw_precisions(z, 1.0, self.df[c], rng, drawn)
-            self._local[rows] = drawn.reshape(rows.sum(), -1) / self._wild[rows]
+        component, per_sd = self.structure.component, self.v**-0.5
+        for values, own in self._parts():
+            rows.draw_local(values, component[own], self._wild[own], per_sd, self.df, rng, self._local[own])
         self.weight = self._weight(self.v)
 
     def update_variances(self, centre: np.ndarray, sd: float, rng: np.random.Generator) -> None:
         """Given the errors and effects, for log v ~ N(centre, sd²)."""
-        squares = self._rows() ** 2
-        if self._local is not None:
-            squares *= self._local
-        update_variances(self.v, self._counts, self.structure.member @ squares, centre, sd, rng)
+        squares, component = np.zeros(self.v.shape), self.structure.component
+        for values, own in self._parts():
+            rows.add_squares(values, component[own], self.weight, self.source[own], squares)
+        update_variances(self.v, self._counts, squares * self.v, centre, sd, rng)
         self.weight = self._weight(self.v)
 
     def update_slopes(self, sd: float, rng: np.random.Generator) -> None:
@@ -118,15 +124,21 @@ class Layer:
         return weight, pull
 
     def _tied(self) -> np.ndarray:
+        if self.df is None:
+            return self.structure.tied_by_stratum @ self.weight[: self.structure.strata]
         pattern = self.structure.pattern
         return elimination.tie(
             pattern.starts, pattern.rows, *self.structure.by_rows, self.weight, self.source
         )
 
     def _projected(self, columns: np.ndarray, y: np.ndarray) -> np.ndarray:
-        return elimination.project(
-            self.structure.m, *self.structure.by_rows, self.weight, self.source, columns, y
-        )
+        structure = self.structure
+        if self.df is None:
+            weight = self.weight[: structure.strata]
+            return elimination.project_by_stratum(
+                structure.m, *structure.by_rows, weight, self.source, columns, y
+            )
+        return elimination.project(structure.m, *structure.by_rows, self.weight, self.source, columns, y)
 
     def _factor(
         self, table: np.ndarray, weight: np.ndarray, sides: np.ndarray, gram: np.ndarray
@@ -139,13 +151,15 @@ class Layer:
         """Integrate u out of the regression of y (n, lanes) on ``columns`` (n, q)."""
         structure, (n, q) = self.structure, columns.shape
         gram = np.zeros((q + 1, q + 1, y.shape[1]))
+        weight = self.error_weight
         if self.df is None:
             products = (columns.T * structure.member[: structure.strata, None, :n]) @ columns
-            rows = structure.strata
+            summed = products.reshape(structure.strata, q * q).T @ self.weight[: structure.strata]
+            gram[:q, :q] = summed.reshape(q, q, y.shape[1])
         else:
-            products, rows = columns[:, :, None] * columns[:, None], n
-        gram[:q, :q] = (products.reshape(rows, q * q).T @ self.weight[:rows]).reshape(q, q, y.shape[1])
-        gram[:q, q] = columns.T @ (self.error_weight * y)
+            a, b = np.triu_indices(q)
+            gram[a, b] = gram[b, a] = (columns[:, a] * columns[:, b]).T @ weight
+        gram[:q, q] = (columns.T @ y) * weight if len(weight) == 1 else columns.T @ (weight * y)
         table = sides = np.zeros(0)
         if structure.m:
             table, sides = self._tied(), self._projected(columns, y)
@@ -158,10 +172,10 @@ class Layer:
         """Draw u given the coefficients ``b``, which leave ``left`` of y."""
         self.e = left
         if self.structure.m:
-            starts, rows, rank = self.structure.pattern
+            starts, below, rank = self.structure.pattern
             normal = rng.standard_normal(self.u.shape)
-            self.u = elimination.draw_effects(starts, rows, system.table, system.sides, b, normal)[rank]
-            self.e -= self.structure.Z @ self.u
+            self.u = elimination.draw_effects(starts, below, system.table, system.sides, b, normal)[rank]
+            self.structure.subtract_effects(self.e, self.u)
 
     def update_collapsed(
         self,
@@ -176,7 +190,8 @@ class Layer:
         """
         structure, lanes = self.structure, self.v.shape[1]
         tied = self._tied()
-        sides = self._projected(np.zeros((structure.n, 0)), self.e + structure.Z @ self.u)
+        structure.subtract_effects(left := self.e.copy(), -self.u)
+        sides = self._projected(np.zeros((structure.n, 0)), left)
         weight, counts = self.effect_weight, self._counts[:, 0]
 
         def log_likelihood(weight: np.ndarray) -> np.ndarray:

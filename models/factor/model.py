@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfanova.models.factor.prior import FactorPrior, Layout, Lognormal
+from bayesfanova.models.factor.prior import FactorPrior, Layout
+from bayesfanova.models.factor.slabs import slab_of
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.tails import df_variable, heavy
 from bayesfanova.models.sampling.library import Tensor, pm, pt
@@ -16,30 +17,27 @@ def factor_wfmm(problem: MixedProblem, prior: FactorPrior, pi: Tensor | None = N
     level, v, strata = layout.level, prior.variance, problem.components.strata
     with pm.Model(coords=_coords(layout)) as model:
         # How the curves vary: along K smooth modes, and independently at each coefficient.
-        kappa = _lognormal("kappa", prior.kappa, "factor", "level")
+        kappa = prior.kappa.variable("kappa", "factor", "level")
         loadings = pm.Normal(
             "loadings", 0, pt.sqrt(kappa[:, level] * v)[:, prior.loaded], dims=("factor", "loaded")
         )
         Lambda = pt.set_subtensor(pt.zeros((prior.factors, len(v)))[:, prior.loaded], loadings)
-        psi = _lognormal("psi", prior.psi, "component", "factor")
-        centre = pt.log(_lognormal("share", prior.share, "component", "level")[:, level] * v)
+        psi = prior.psi.variable("psi", "component", "factor")
+        centre = pt.log(prior.share.variable("share", "component", "level")[:, level] * v)
         variances = pm.LogNormal("s", centre[:strata], prior.variance_sd, dims=("stratum", "node"))
         if problem.design.random:
             q = pm.LogNormal("q", centre[strata:], prior.variance_sd, dims=("random", "node"))
             variances = pt.concatenate([variances, q])
 
-        # The effects: a few large coefficients, many small ones, and a part that looks like the modes.
-        if pi is None:
-            pi = pm.Beta("pi", 1, prior.sparsity * layout.sizes, dims=("term", "level"))[:, level]
-        gamma = pm.Bernoulli("gamma", pt.where(layout.baseline, 1, pi), dims=("term", "node"))
-        tau, c = _lognormal("tau", prior.tau, "term", "level"), _lognormal("c", prior.c, "term", "level")
-        slab_variance = pt.where(layout.baseline, 1, tau[:, level]) * layout.slab_unit
+        # The effects: a sparse or smooth slab, many small coefficients, and a part that looks like the modes.
+        gamma, slab_variance = slab_of(layout).variables(pi)
+        c = prior.c.variable("c", "term", "level")
         slab = pm.Normal("slab", 0, pt.sqrt(slab_variance)[term], dims=("column", "node"))
         spike = pm.Normal("spike", 0, pt.sqrt(c[:, level] * layout.spike_unit)[term], dims=("column", "node"))
         a = pm.Normal(
             "a",
             0,
-            pt.sqrt(_lognormal("g", prior.g, "term") * prior.error)[term][:, None],
+            pt.sqrt(prior.g.variable("g", "term") * prior.error)[term][:, None],
             dims=("column", "factor"),
         )
         B = pm.Deterministic("B", gamma[term] * slab + spike + a @ Lambda, dims=("column", "node"))
@@ -67,10 +65,6 @@ def _coords(layout: Layout) -> dict[str, object]:
     return {**layout.problem.coords, **own} | (
         {"pair": layout.structure.pairs} if layout.structure.pairs else {}
     )
-
-
-def _lognormal(name: str, law: Lognormal, *dims: str) -> Tensor:
-    return pm.LogNormal(name, np.log(law.median), law.sd, dims=dims)
 
 
 def _tailed(

@@ -11,7 +11,7 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.data.parts import unit_scale
 from bayesfanova.exact.oracles import factor
 from bayesfanova.models.factor.fit import FactorFit
-from bayesfanova.models.factor.prior import FactorPrior, Layout, Lognormal, learn
+from bayesfanova.models.factor.prior import FactorPrior, Kernel, Layout, Lognormal
 from bayesfanova.models.gaps import GAP_SD
 from bayesfanova.models.mixed.fit import MixedFit
 from bayesfanova.models.mixed.model import MixedModel
@@ -26,15 +26,15 @@ def _draws(fit: Fit) -> dict[str, np.ndarray]:
     draws = fit.draws
     found = {
         "B": fit.effects(slice(None)),
-        "gamma": draws["gamma"][:, 1:],
         "log variances": np.log(fit.variances(slice(None))),
         "log factor variances": np.log(draws["psi"] @ draws["loadings"] ** 2),
     }
     found |= {
         f"log {name}": np.log(draws[name])
-        for name in ("tau", "c", "g", "pi", "share", "kappa", "psi", "df")
+        for name in ("tau", "c", "g", "pi", "sigma2", "length", "share", "kappa", "psi", "df")
         if name in draws
     }
+    found |= {"gamma": draws["gamma"][:, 1:]} if "gamma" in draws else {}
     found |= {name: draws[name] for name in ("u_beta", "unit_scores_beta") if name in draws}
     return {name: draws.by_chain(values) for name, values in found.items()}
 
@@ -73,14 +73,23 @@ def _narrowed(prior: FactorPrior) -> FactorPrior:
 
     variances = replace(prior, share=narrow(prior.share), psi=narrow(prior.psi), kappa=narrow(prior.kappa))
     effects = replace(variances, tau=narrow(prior.tau), c=narrow(prior.c), g=narrow(prior.g))
-    return replace(effects, sparsity=1.0, variance_sd=0.7, slope_sd=0.7)
+    kernel = prior.kernel and replace(
+        prior.kernel, length=narrow(prior.kernel.length), sigma2=narrow(prior.kernel.sigma2)
+    )
+    return replace(effects, kernel=kernel, sparsity=1.0, variance_sd=0.7, slope_sd=0.7)
+
+
+def _plain(kernel: Kernel) -> tuple[np.ndarray, float, float, float]:
+    return kernel.frequency, kernel.smoothness, float(kernel.length.median), float(kernel.sigma2.median)
 
 
 def settings(model: MixedModel[MixedFit]) -> Plan:
     problem = _small(model)
-    prior = _narrowed(learn(problem))
+    learnt = model.form.learn(problem)
+    assert isinstance(learnt, FactorPrior)
+    prior = _narrowed(learnt)
     layout, options = Layout(problem, prior), problem.options
-    structure = layout.structure
+    structure, kernel = layout.structure, prior.kernel
     small = factor.Small(
         d=problem.d,
         X=problem.X,
@@ -100,6 +109,7 @@ def settings(model: MixedModel[MixedFit]) -> Plan:
             for name in ("share", "psi", "kappa", "tau", "c", "g")
         },
         sd=0.7,
+        kernel=None if kernel is None else _plain(kernel),
         factors=prior.factors,
         tails=(options.fixed_df, layout.score_df) if options.robust else None,
     )
@@ -116,4 +126,4 @@ def settings(model: MixedModel[MixedFit]) -> Plan:
         f"your curves, as {', with '.join([str(problem.formula), *(name for name in used if used[name])])}."
     )
     setting = Setting("importance", description, model.of(problem, prior), exact, _draws)
-    return Plan([setting], ["the rest of your data and formula"])
+    return Plan([setting], ["the rest of your data"])

@@ -14,6 +14,7 @@ from bayesfanova.models.factor.structure import Structure, structure_of
 from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances, rescaling
 from bayesfanova.models.mixed.taming import tamed_residuals
+from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.wavelets.pooling import pooled_level, steadied
 
 MOST_FACTORS = 8
@@ -31,6 +32,30 @@ class Lognormal:
 
     def centre(self, shape: tuple[int, ...]) -> np.ndarray:
         return np.broadcast_to(np.log(self.median), shape).copy()
+
+    def scattered(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """Starting values."""
+        return np.exp(self.centre(shape) + rng.normal(size=shape) / 2)
+
+    def variable(self, name: str, *dims: str) -> Tensor:
+        return pm.LogNormal(name, np.log(self.median), self.sd, dims=dims)
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A Matérn kernel in a basis of waves, where it is diagonal. Lengths are shares of the range of x."""
+
+    frequency: np.ndarray  # (nodes,), angular
+    smoothness: float  # Matérn's nu
+    length: Lognormal
+    sigma2: Lognormal  # the variance at each x, over a squared standard error
+
+    def spectrum(self, length: np.ndarray | Tensor) -> np.ndarray | Tensor:
+        """The coefficients' variances (terms, nodes), with a mean of 1."""
+        density = (1 + (self.frequency * length[:, None]) ** 2 / (2 * self.smoothness)) ** -(
+            self.smoothness + 0.5
+        )
+        return (density + 1e-14) / density.mean(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +76,7 @@ class FactorPrior(Prior):
     sparsity: float = 1.0  # pi ~ Beta(1, sparsity * the level's size)
     variance_sd: float = 1.5  # of log s and log q about their level's share
     slope_sd: float = 1.0  # of a random slope's regression on its intercept
+    kernel: Kernel | None = None  # for a GP, whose slab is smooth and not sparse
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +100,21 @@ class Layout:
         return np.bincount(self.level)
 
     @cached_property
+    def by_level(self) -> np.ndarray:
+        """(nodes, levels): sums over each level."""
+        return 1.0 * (self.level[:, None] == np.arange(len(self.sizes)))
+
+    @cached_property
+    def width(self) -> np.ndarray:
+        """(indicators, 1): how many columns each has."""
+        return np.diff(self.problem.bounds)[:, None]
+
+    @cached_property
+    def by_term(self) -> np.ndarray:
+        """(indicators, p): sums over each one's columns."""
+        return 1.0 * (self.problem.term == np.arange(len(self.width))[:, None])
+
+    @cached_property
     def baseline(self) -> np.ndarray:
         """(indicators, 1): whether it is the intercept, which is always on and all but flat."""
         first = (self.problem.X[:, self.problem.term == 0] == 1).all()
@@ -95,10 +136,11 @@ class Layout:
 
     def typical_variances(self) -> Variances:
         prior, total = self.prior, self.prior.variance.sum()
-        slab = (
-            np.where(self.baseline, 1, prior.tau.median / (1 + prior.sparsity * self.sizes[self.level]))
-            * self.slab_unit
-        )
+        if prior.kernel is None:
+            slab = prior.tau.median / (1 + prior.sparsity * self.sizes[self.level]) * self.slab_unit
+        else:
+            slab = prior.kernel.sigma2.median * prior.error[:, None]
+        slab = np.where(self.baseline, self.slab_unit, slab)
         effect = slab.sum(axis=1) + prior.error * total * (prior.c.median + prior.g.median)
         return Variances(effect, total * np.ravel(np.add(prior.share.median, prior.psi.median)))
 
@@ -123,7 +165,7 @@ def _for_noise(prior: FactorPrior) -> FactorPrior:
     return replace(prior, c=c, g=g, sparsity=0.1**white)
 
 
-def learn(problem: MixedProblem) -> FactorPrior:
+def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     (n, p), structure, wild = problem.X.shape, structure_of(problem), problem.wild
     if problem.options.robust:
         residual = tamed_residuals(problem.d, problem.X, wild)
@@ -147,6 +189,7 @@ def learn(problem: MixedProblem) -> FactorPrior:
         Lognormal(0.3 * even, 2.0),
         Lognormal(even, 1.0),
         Lognormal(1 / factors, 2.0),
+        kernel=kernel,
     )
     prior = _for_noise(prior)
     wanted = rescaling(problem, Layout(problem, prior).typical_variances())

@@ -44,7 +44,9 @@ def update_variances(
     _walk(values.ravel(), counts.ravel(), squares.ravel(), centre.ravel(), sd, rng.random((values.size, 6)))
 
 
-def log_prior_change(values: np.ndarray, centre: np.ndarray, sd: float, jump: np.ndarray) -> np.ndarray:
+def log_prior_change(
+    values: np.ndarray, centre: np.ndarray | float, sd: float, jump: np.ndarray
+) -> np.ndarray:
     """In the density of log v, when v is multiplied by exp(jump)."""
     return -jump * (jump / 2 + np.log(values) - centre) / sd**2
 

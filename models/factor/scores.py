@@ -18,15 +18,15 @@ from bayesfanova.models.factor.layer import Layer
 def _draw(
     loadings: np.ndarray,
     precision: np.ndarray,
-    pull: np.ndarray,
+    score: np.ndarray,
     prior: tuple[np.ndarray, np.ndarray],
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Changes (rows, K) in scores. Rows have a precision and a gradient in loadings' space, and a normal prior."""
-    K, rows = len(loadings), len(pull)
+    """Changes (rows, K) in scores. Rows have a precision over the nodes, a ``score`` (K, rows) and a prior."""
+    K, rows = len(loadings), score.shape[1]
     gram = np.broadcast_to(lanes.outer(loadings) @ precision.T, (K * K, rows)).reshape(K, K, rows)
     ridge = np.broadcast_to(prior[0], (rows, K)).T
-    score = loadings @ pull.T - prior[1].T
+    score = score - prior[1].T
     normal = rng.standard_normal((K, rows))
     return lanes.draw_normal(np.array(gram, order="C"), ridge.copy(), np.ascontiguousarray(score), normal).T
 
@@ -34,7 +34,10 @@ def _draw(
 def update_curves(coefficients: Layer, scores: Layer, loadings: np.ndarray, rng: np.random.Generator) -> None:
     """Each curve's own scores, given all random effects."""
     weight, prior = coefficients.error_weight, scores.error_weight
-    change = _draw(loadings, weight, weight * coefficients.e, (prior, prior * scores.e), rng)
+    score = (
+        (loadings * weight) @ coefficients.e.T if len(weight) == 1 else loadings @ (weight * coefficients.e).T
+    )
+    change = _draw(loadings, weight, score, (prior, prior * scores.e), rng)
     scores.e += change
     coefficients.e -= change @ loadings
 
@@ -43,21 +46,29 @@ def update_units(coefficients: Layer, scores: Layer, loadings: np.ndarray, rng: 
     """Each unit's scores together with its coefficients' random effects, which can stand in for them."""
     structure = coefficients.structure
     weight = coefficients.error_weight
-    for slot, (Z, Zt, squared) in zip(structure.slots, structure.by_slot):
-        seen = squared.sum(axis=1)[:, None] * weight if len(weight) == 1 else squared @ weight
-        pull = Zt @ (weight * coefficients.e)
+    for slot, (Zt, squared, sizes) in zip(structure.slots, structure.by_slot):
+        if len(weight) == 1:
+            seen, pull = sizes * weight, (Zt @ coefficients.e) * weight
+        else:
+            seen, pull = squared @ weight, Zt @ (weight * coefficients.e)
         prior, prior_pull = (part[slot] for part in coefficients.effect_prior())
         variance = 1 / (seen + prior)
         own = (pull - prior_pull) * variance
         ridge, score_pull = scores.effect_prior()
         change = _draw(
-            loadings, seen * prior * variance, pull - seen * own, (ridge[slot], score_pull[slot]), rng
+            loadings,
+            seen * prior * variance,
+            loadings @ (pull - seen * own).T,
+            (ridge[slot], score_pull[slot]),
+            rng,
         )
         shift = change @ loadings
         own += np.sqrt(variance) * rng.standard_normal(own.shape) - seen * variance * shift
         scores.u[slot] += change
         coefficients.u[slot] += own
-        coefficients.e -= Z @ (shift + own)
+        moved = np.zeros(coefficients.u.shape)
+        moved[slot] = shift + own
+        structure.subtract_effects(coefficients.e, moved)
 
 
 @kernel

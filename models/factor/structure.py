@@ -5,12 +5,19 @@ from __future__ import annotations
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from bayesfanova.models.factor import elimination
 from bayesfanova.models.mixed.problem import MixedProblem
+
+
+class Slot(NamedTuple):
+    Zt: sparse.csr_array  # its part of Z, transposed
+    squared: sparse.csr_array
+    sizes: np.ndarray  # (units, 1): the sums of those squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +65,23 @@ class Structure:
         return self.Z.indptr.astype(np.int64), self.pattern.rank[self.Z.indices], self.Z.data
 
     @cached_property
-    def by_slot(self) -> list[tuple[sparse.csr_array, sparse.csr_array, sparse.csr_array]]:
-        """For each slot: its part of Z, the transpose, and that squared."""
-        parts = (self.Z[:, slot] for slot in self.slots)
-        return [(Z, Z.T.tocsr(), (Z.T**2).tocsr()) for Z in parts]
+    def tied_by_stratum(self) -> np.ndarray:
+        """The entries of Z'Z over each stratum's curves, shape (entries, strata)."""
+        starts, rows, _ = self.pattern
+        return elimination.tie(starts, rows, *self.by_rows, np.eye(self.strata), self.component)
+
+    @cached_property
+    def _as_given(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.by_rows[0], self.Z.indices.astype(np.int64), self.Z.data
+
+    def subtract_effects(self, values: np.ndarray, u: np.ndarray) -> None:
+        """Take Z u from ``values``, in place."""
+        elimination.subtract_effects(*self._as_given, u, values)
+
+    @cached_property
+    def by_slot(self) -> list[Slot]:
+        parts = (self.Z[:, slot].T.tocsr() for slot in self.slots)
+        return [Slot(Zt, Zt**2, (Zt**2).sum(axis=1)[:, None]) for Zt in parts]
 
     def innovations(self, u: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """The effects (m, lanes) less their regression on the earlier ones of their unit."""

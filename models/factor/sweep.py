@@ -12,6 +12,7 @@ from bayesfanova.models.factor.effects import Effects
 from bayesfanova.models.factor.layer import Layer, Levels
 from bayesfanova.models.factor.prior import FactorPrior, Layout
 from bayesfanova.models.factor.scales import accept, log_prior_change, update_variances
+from bayesfanova.models.factor.slabs import Sparse, slab_of
 from bayesfanova.models.mixed import tails
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.numerics import adapt
@@ -27,7 +28,7 @@ class FactorSweeper(Sweeper):
             layout.structure,
             layout.level,
         )
-        self._by_level = 1.0 * (layout.level[:, None] == np.arange(len(layout.sizes)))
+        self._by_level, self._slab, self._d = layout.by_level, slab_of(layout), problem.d
         self._loaded = np.isin(np.arange(len(prior.variance)), prior.loaded)
         self._loading_unit = prior.variance * np.where(self._loaded, 1, 1e-30)
         self._loading_counts = np.tile(self._loaded @ self._by_level, (prior.factors, 1))
@@ -37,17 +38,21 @@ class FactorSweeper(Sweeper):
         self._kappa_centre = prior.kappa.centre(self._loading_counts.shape)
         self._blind = blind.blind_spots(problem.X, np.isnan(problem.data.values), problem.gaps)
         self._samples_df = problem.options.robust and problem.options.fixed_df is None
-        self._given_pi: np.ndarray | None = None
 
     def set_inclusion(self, pi: np.ndarray) -> None:
-        self._given_pi = pi
+        assert isinstance(self._slab, Sparse)
+        self._slab.given_pi = pi
+
+    def observe(self, observed: np.ndarray) -> None:
+        self._d = observed
+        vars(self).pop("_guess", None)
 
     @cached_property
     def _guess(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Least-squares effects, and principal components' scores and loadings."""
         X, d, K, root = (
             self._problem.X,
-            self._problem.d,
+            self._d,
             self._prior.factors,
             np.sqrt(self._prior.wild)[:, None],
         )
@@ -57,30 +62,25 @@ class FactorSweeper(Sweeper):
 
     def _named(self, state: State) -> State:
         absent = {"df"} if not self._samples_df else set()
-        absent |= {"pi"} if self._given_pi is not None else set()
         return {name: value for name, value in state.items() if value.size and name not in absent}
 
     def start(self, rng: np.random.Generator) -> State:
         structure, prior, (theta, f, loadings) = self._structure, self._prior, self._guess
         terms, K, length = (len(prior.error), len(self._layout.sizes)), prior.factors, len(prior.variance)
 
-        def scattered(centre: np.ndarray) -> np.ndarray:
-            return np.exp(centre + rng.normal(size=centre.shape) / 2)
-
-        v = scattered(self._share_centre[:, self._level]) * prior.variance
+        components = len(structure.member)
+        v = prior.share.scattered((components, length), rng) * prior.variance
         return self._named(
-            {
-                "kappa": scattered(self._kappa_centre),
+            self._slab.start(rng)
+            | {
+                "kappa": prior.kappa.scattered((K, terms[1]), rng),
                 "loadings": loadings * rng.uniform(0.5, 1, (K, 1)),
-                "psi": scattered(self._psi_centre),
-                "share": scattered(self._share_centre),
+                "psi": prior.psi.scattered((components, K), rng),
+                "share": prior.share.scattered((components, terms[1]), rng),
                 "s": v[: structure.strata],
                 "q": v[structure.strata :],
-                "pi": rng.beta(1, self._layout.sizes, terms),
-                "gamma": np.ones((terms[0], length), int),
-                "tau": scattered(prior.tau.centre(terms)),
-                "c": scattered(prior.c.centre(terms)),
-                "g": scattered(prior.g.centre(terms[:1])),
+                "c": prior.c.scattered(terms, rng),
+                "g": prior.g.scattered(terms[:1], rng),
                 "slab": theta,
                 "spike": np.zeros(theta.shape),
                 "a": np.zeros((len(theta), K)),
@@ -96,8 +96,8 @@ class FactorSweeper(Sweeper):
 
     def begin(self, state: State) -> None:
         structure, prior, options = self._structure, self._prior, self._problem.options
-        state = {name: np.array(value, order="C") for name, value in ({"pi": state["tau"]} | state).items()}
-        self.effects = Effects(self._layout, state)
+        state = {name: np.array(value, order="C") for name, value in state.items()}
+        self.effects = Effects(self._layout, self._slab, state)
         self.kappa, self.share, self.gap = state["kappa"], state["share"], state.get("gap", np.zeros(0))
         self.loadings = np.zeros((prior.factors, len(prior.variance)))
         self.loadings[:, self._loaded] = state["loadings"]
@@ -120,13 +120,12 @@ class FactorSweeper(Sweeper):
             self._filled() - structure.X @ self.effects.theta - self._total_scores() @ self.loadings,
             df,
         )
-        self.coefficients.e -= structure.Z @ self.coefficients.u
+        structure.subtract_effects(self.coefficients.e, self.coefficients.u)
         self._df_step, self._sweeps = np.full(len(v), 0.1), 0
-        self._idle = state["slab"] / np.sqrt(self.effects.slab_variance)[self._problem.term]
+        self._idle = state["slab"] / np.sqrt(self._slab.variance)[self._problem.term]
 
     def _filled(self) -> np.ndarray:
-        d = self._problem.d
-        return d + self._problem.gaps.coefficients(len(d), self.gap) if len(self.gap) else d
+        return self._problem.gaps.added(self._d, self.gap)
 
     def _total_scores(self) -> np.ndarray:
         own = self._structure.X @ self.effects.a + self.scores.e
@@ -143,11 +142,9 @@ class FactorSweeper(Sweeper):
         layer = self.coefficients
         assert layer.df is not None
         factor = np.ones((len(layer.df), 1))
-        for c, z in enumerate(layer.standardised()):
-            old = layer.df[c]
+        for c, old in enumerate(layer.df):
             df, jump, ratio = tails.propose_df(old, self._df_step[c] * rng.standard_normal())
-            ratio += tails.log_density(z, math.exp(jump), df) - tails.log_density(z, 1.0, old)
-            ratio += len(z) * (tails.log_constant(df) - tails.log_constant(old))
+            ratio += layer.log_density(c, math.exp(jump), df) - layer.log_density(c, 1.0, old)
             ratio += log_prior_change(
                 self.share[c], self._share_centre[c], self._prior.share.sd, np.array(jump)
             ).sum()
@@ -177,9 +174,8 @@ class FactorSweeper(Sweeper):
 
     def _update_blind(self, rng: np.random.Generator) -> None:
         X, effects, p = self._structure.X, self.effects, len(self.effects.theta)
-        log_odds = effects.log_odds(self._given_pi).clip(-700, 700)
         for spot in self._blind:
-            blind.flip_indicators(spot, X, effects, log_odds, self.gap, rng)
+            blind.flip_indicators(spot, X, effects, self.gap, rng)
         moved = p + len(self.loadings) * self._loaded.all()  # a stretch of x involves every node's loading
         columns = np.hstack([X, self._total_scores()])[:, :moved]
         b = np.vstack([effects.theta, self.loadings])
@@ -248,10 +244,11 @@ class FactorSweeper(Sweeper):
             * self._loaded
         )
         score = system.score[:p] - lanes.apply(system.gram[:p, p:].copy(), self.loadings)
-        M = effects.update(system.gram[:p, :p].copy(), score, self.loadings, own, self._given_pi, rng)
+        M = effects.update(system.gram[:p, :p].copy(), score, self.loadings, own, rng)
         # X M has joined the scores, but both systems were set up without it.
         b, a = np.vstack([effects.theta + M @ self.loadings, self.loadings]), effects.a - M
-        self.coefficients.draw_effects(system, b, y - columns @ b, rng)
+        left = columns @ b
+        self.coefficients.draw_effects(system, b, np.subtract(y, left, out=left), rng)
         self.scores.draw_effects(own, a, S - X @ a, rng)
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:

@@ -1,33 +1,24 @@
-"""A fitted GP."""
+"""A fitted flexible GP."""
 
 from __future__ import annotations
 
-from functools import cached_property
+from itertools import product
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import xarray as xr
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.fit import At, Level
-from bayesfanova.models.process.curve_fit import CurveFit
-from bayesfanova.posterior.measures import measure_number, window_weights
+from bayesfanova.models.factor.fit import GaussianFactorFit
+from bayesfanova.models.process.between import AnywhereFit
+from bayesfanova.models.sampling.fit import intervals_with_rhat
+from bayesfanova.posterior import arviz
+from bayesfanova.posterior.measures import measure_number
 
 
-def _expected(number: str, m: np.ndarray, s: np.ndarray) -> np.ndarray:
-    """The mean of a measure's integrand, for f ~ N(m, s²)."""
-    if number == "1":
-        return m**2 + s**2
-    return stats.norm.cdf(m / s) if number == "2" else m * stats.norm.cdf(m / s) + s * stats.norm.pdf(m / s)
-
-
-class GPFit(CurveFit):
-    """A fitted `GPANOVA`. It also has everything that `ProcessFit` and `Fit` have."""
-
-    @cached_property
-    def pi(self) -> np.ndarray:
-        count = self.posed.count
-        return np.broadcast_to(np.eye(count), (len(self.draws), count, count))
+class FlexibleFit(AnywhereFit, GaussianFactorFit):
+    """A fitted `GPANOVA`. It also has everything that a `WFMM`'s fit has."""
 
     def expected_distance(
         self,
@@ -41,38 +32,42 @@ class GPFit(CurveFit):
         end: float | None = None,
         window: float | None = None,
     ) -> pd.DataFrame:
-        """The posterior mean of d1, d2 or d3, Rao-Blackwellised over up to 200 draws of the hyperparameters.
+        """The posterior ``mean`` of d1, d2 or d3 for each window's ``start``, and for d1 its ``sd``.
 
-        Given those, the contrast is N(m, C) with pointwise sd s, and with z = m / s the means are the
-        integrals of m² + s², of Phi(z), and of m Phi(z) + s phi(z) (section 3.1, corrected).
-
-        Parameters
-        ----------
-        kind, start, end, window
-            As in `FunctionPosterior.measure`.
-        variable, first, second, at
-            As in `contrast`.
-
-        Returns
-        -------
-        DataFrame
-            A row for each window's ``start``, with the ``mean``, and for d1 also the posterior ``sd``.
+        The arguments are those of `contrast` and of `FunctionPosterior.measure`.
         """
-        number, c = measure_number(kind), self.difference(variable, first, second, at)
-        if not c.any():
+        if not self.difference(variable, first, second, at).any():
             raise InputError("Name two different levels.")
-        labelled = window_weights(self.posed.grid, start, end, window)
-        weights, means, variances = np.atleast_2d(labelled.values), [], []
-        for draw in self.draws.some(200):
-            _, found, given = self.conditional(draw)
-            back = self.posed.units.size * found.B @ found.V
-            m = back @ (c @ (given.offset + given.follow * given.centre))
-            C = back * (c**2 @ given.variance + (c @ given.follow) ** 2 * given.spread) @ back.T
-            means.append(weights @ _expected(number, m, np.sqrt(C.diagonal())))
-            variances.append((weights @ (2 * C**2 + 4 * np.outer(m, m) * C) * weights).sum(axis=1))
-        first_start = self.posed.grid[0] if start is None else start
-        index = pd.Index([first_start] if window is None else labelled["start"].values, name="start")
-        table = pd.DataFrame({"mean": np.mean(means, axis=0)}, index)
-        if number == "1":
-            table["sd"] = np.sqrt(np.mean(variances, axis=0) + np.var(means, axis=0))
-        return table
+        drawn = self.contrast(variable, first, second, at=at).measure(kind, start, end, window=window)
+        starts = [self.posed.grid[0] if start is None else start] if window is None else drawn["start"].values
+        pooled = drawn.values.reshape(len(self.draws), -1)
+        table = pd.DataFrame({"mean": pooled.mean(axis=0)}, pd.Index(starts, name="start"))
+        return table.assign(sd=pooled.std(axis=0)) if measure_number(kind) == "1" else table
+
+    def derived(self) -> dict[str, xr.Variable]:
+        """The paper's names: each group's mean curve and their average, here in the data's units."""
+        factors, shape = self.posed.design.factors, (*self.draws.shape, len(self.posed.grid))
+        cells = [dict(zip(factors, levels)) for levels in product(*(f.levels for f in factors.values()))]
+
+        def atoms() -> np.ndarray:
+            return np.stack([self.mean_curve(cell).draws.values for cell in cells], axis=2)
+
+        return super().derived() | {
+            "mu": arviz.lazy(("chain", "draw", "x"), shape, lambda: self.mean_curve().draws.values),
+            "atoms": arviz.lazy(("chain", "draw", "atom", "x"), (*shape[:2], len(cells), shape[2]), atoms),
+        }
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        problem, own = self.posed, np.flatnonzero(~self.layout.baseline)
+        if not len(own):
+            return super().tables()
+        reach = np.bincount(problem.term, (problem.X**2).mean(axis=0))
+        units = {"length": np.ptp(problem.grid), "sigma2": reach * self.prior.error * problem.units.size**2}
+        parts = [
+            intervals_with_rhat(
+                (self.draws.dataset[name].values * unit)[..., own],
+                [f"{name}[{problem.indicators[t]}]" for t in own],
+            )
+            for name, unit in units.items()
+        ]
+        return {"Hyperparameters": pd.concat(parts)} | super().tables()

@@ -1,67 +1,75 @@
-"""Nguyen and Gelfand's equation (3)."""
+"""The GP's public class, which chooses between the models in `forms` and stands for the one it chose."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
+from typing import Self, cast
 
 import numpy as np
-import xarray as xr
+import pandas as pd
 
-from bayesfanova.core.draws import Run
-from bayesfanova.core.problem import Options, Specification, Units, curves_only, read_design, units_of
+from bayesfanova._errors import InputError
+from bayesfanova.core.problem import Options, Specification, Units, curves_only, read_design
 from bayesfanova.core.registry import FAMILIES
-from bayesfanova.data.curves import Curves, Points, at_own_times, fill_gaps
-from bayesfanova.models.gaps import find_gaps
-from bayesfanova.models.gp.fit import GPFit
-from bayesfanova.models.process.density import atom_variables, covariances, curves_about
+from bayesfanova.data.curves import Curves, Points, at_own_times
+from bayesfanova.data.matrices import Matrices
+from bayesfanova.models.factor.prior import FactorPrior, Kernel, Lognormal
+from bayesfanova.models.gp.forms import FlexibleGP, StationaryGP
+from bayesfanova.models.gp.prior import FlexibleOptions
+from bayesfanova.models.mixed.components import Strata
+from bayesfanova.models.mixed.problem import MixedProblem, Sizes
+from bayesfanova.models.process.between import AnywhereFit
 from bayesfanova.models.process.laws import Given
-from bayesfanova.models.process.model import CurveModel
-from bayesfanova.models.process.prior import CurvePrior
-from bayesfanova.models.process.problem import CurveOptions, CurveProblem, ProcessPrior, cells_of
-from bayesfanova.models.process.spectrum import NAMES
-from bayesfanova.models.sampling.library import pm
-from bayesfanova.models.sampling.sweeper import Sweeper
-from bayesfanova.models.scattered import sweep as scattered
-from bayesfanova.models.scattered.fit import ScatteredFit
-from bayesfanova.models.scattered.model import scattered_gp
-from bayesfanova.models.scattered.problem import ScatteredProblem, knots_of
+from bayesfanova.models.process.problem import CurveOptions, CurveProblem, chosen_variant, papers_settings
+from bayesfanova.models.sampling.form import Form
+from bayesfanova.models.sampling.library import Tensor, pm
+from bayesfanova.models.sampling.model import SampledModel
+from bayesfanova.models.sampling.sweeper import State
 
 
-def gp_anova(problem: CurveProblem, prior: ProcessPrior) -> pm.Model:
-    """y_ui ~ N(theta_u, tau2_u B), with a Gaussian process theta_u for each group."""
-    u = problem.group
-    with pm.Model(coords=problem.coords) as model:
-        h = problem.variables(prior)
-        K, B = covariances(problem, h)
-        theta = atom_variables(problem, h, K, B)
-        curves_about(problem, theta[u], h["tau2"][u], B)
-    return model
+def _too_small(formula: Specification, curves: Curves) -> bool:
+    """Whether the data cannot show their own covariance at every point."""
+    columns = read_design(FAMILIES["gp"], formula, curves)[1].columns
+    return (
+        len(curves.axis) < 4
+        or len(curves) <= len(columns) + 1
+        or bool(np.isnan(curves.values).all(axis=0).any())
+    )
 
 
-class GPANOVA(CurveModel[GPFit]):
-    """Functional ANOVA with a Gaussian process for each group's mean curve (Nguyen and Gelfand, eq. 3).
+class GPANOVA(SampledModel[AnywhereFit]):
+    """Functional ANOVA with Gaussian processes, after Nguyen and Gelfand's equation (3).
 
-    With K the kernel at ``length``, and B = I + ratio K' for the kernel K' at ``deviation_length``::
+    By default the curves are scaled by their own spread at each x, and vary along a few learnt modes as in the
+    `WFMM`. Each term's effect has a kernel of its own and a rough part, which lets local effects through::
 
-        y_ui ~ N(theta_u, tau2_u B)
-        theta_u ~ N(mu, sigma2 K),  mu ~ N(0, mean_sigma2 K + mean_noise B)
+        y_i = x_i' B + z_i' U + e_i,   B_t ~ GP(0, sigma2_t K(length_t)) + rough
+
+    The paper's model has one stationary kernel K, and B = I + ratio K' for K' at ``deviation_length``::
+
+        y_ui ~ N(theta_u, tau2_u B),   theta_u ~ N(mu, sigma2 K),   mu ~ N(0, mean_sigma2 K + mean_noise B)
 
     Parameters
     ----------
-    formula : str
-        One or two factors. Each combination of their levels is a group u.
+    formula : str or Matrices
+        As for `WFMM`. The paper's model takes one or two factors, whose combinations are its groups u.
     curves : Curves
-        Up to 1,000 grid points, evenly spaced or not. Missing points are sampled. Curves at their own positions
-        are taken as they are, however many, and results are given at 61 knots.
-    kernel : {"matern32", "matern52", "matern12", "squared_exponential"}
+        On a grid of any length, evenly spaced or not. Missing points are sampled. Curves at their own positions
+        are taken as they are by the paper's model, which gives results at 61 knots.
+    variant : {"auto", "flexible", "paper"}
+        "auto" is "flexible", unless the data or another argument need the paper's model.
+    kernel : {"matern32", "matern52", "matern12", "squared_exponential", "periodic"}
+        "periodic" is Matérn 3/2 on a cycle of the grid's range plus one step.
+    selection : {"term", "column"}
+        A variance and a length for each term, or for each column. ``"0 + group"`` with "column" gives each group
+        its own, about the mean of all curves.
+    strata : str or dict, optional
+        As for `WFMM`.
     deviation : bool
-        Give each curve a smooth deviation of its own. False is the paper's white noise, B = I, whose
-        bands are far too narrow for most real curves.
+        False is the paper's white noise, B = I, whose bands are far too narrow for most real curves.
     priors : dict, optional
-        For any hyperparameter named above, in the data's units: a number to fix it, ``("lognormal", median,
-        sd)``, ``("gamma", shape, rate)`` or ``("invgamma", shape, scale)``. The paper's ``omega`` fixes the
-        length at 1 / sqrt(2 omega). The defaults are lognormal and scaled from the data.
+        In the data's units: the sizes that `WFMM` takes, and a typical ``effect_length``. Or, for any of the paper's
+        hyperparameters: a number to fix it, ``("lognormal", median, sd)``, ``("gamma", shape, rate)`` or
+        ``("invgamma", shape, scale)``. Its ``omega`` fixes the length at 1 / sqrt(2 omega).
 
     Examples
     --------
@@ -71,61 +79,83 @@ class GPANOVA(CurveModel[GPFit]):
     (4, 1000, 2)
     """
 
-    family, fit_type = FAMILIES["gp"], GPFit
+    family = FAMILIES["gp"]
+    saved_types = (*StationaryGP.saved_types, FlexibleOptions, FactorPrior, Kernel, Lognormal)
 
     def __init__(
         self,
-        formula: str,
+        formula: str | Matrices,
         curves: Curves,
         *,
+        variant: str = "auto",
         kernel: str = "matern32",
+        selection: str = "term",
+        strata: Strata = None,
         deviation: bool = True,
-        priors: Given | None = None,
+        priors: Given | Sizes | None = None,
     ) -> None:
         own_times = (isinstance(curves, Curves) and at_own_times(curves)) or None
-        options = CurveOptions(kernel=kernel, deviation=deviation, priors=priors, own_times=own_times)
+        needs = papers_settings(deviation, priors) + ["curves at their own positions"] * bool(own_times)
+        options: Options
+        if chosen_variant(variant, needs) == "flexible":
+            sizes = cast(Sizes | None, priors)
+            options = FlexibleOptions(
+                variant=variant, kernel=kernel, selection=selection, strata=strata, priors=sizes
+            )
+        elif strata is not None or selection != "term":
+            raise InputError(
+                f"strata and selection are not in the paper's model, which {(needs or ['variant'])[0]} asks for."
+            )
+        else:
+            options = CurveOptions(
+                kernel=kernel, deviation=deviation, priors=cast(Given | None, priors), own_times=own_times
+            )
         super().__init__(formula, curves, options)
 
     @classmethod
     def pose(
         cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
-    ) -> CurveProblem:
-        assert isinstance(options, CurveOptions)
-        if not options.own_times:
-            return super().pose(formula, data, options, units)
-        curves = curves_only(cls.family, data)
-        formula, design = read_design(cls.family, formula, curves)
-        units = units or units_of(fill_gaps(curves))
-        y, cells = units.standardise(curves.values[np.isfinite(curves.values)]), cells_of(cls.family, design)
-        none = find_gaps(np.zeros((1, 1)))
-        return ScatteredProblem(
-            formula, curves, design, options, units, y, knots_of(curves), cells, NAMES, (), none
-        )
+    ) -> MixedProblem | CurveProblem:
+        if isinstance(options, FlexibleOptions):
+            plain = options.variant == "auto" and not (
+                options.priors or options.strata or options.selection != "term"
+            )
+            if not (plain and _too_small(formula, curves_only(cls.family, data))):
+                return FlexibleGP.pose(formula, data, options, units)
+            options = CurveOptions(kernel=options.kernel, deviation=True, priors=None)
+        return StationaryGP.pose(formula, data, options, units)
 
-    def learn(self) -> CurvePrior:
-        return (
-            scattered.learn(self.problem) if isinstance(self.problem, ScatteredProblem) else super().learn()
-        )
+    def chosen(self, with_prior: bool = False) -> FlexibleGP | StationaryGP:
+        kind = FlexibleGP if isinstance(self.problem, MixedProblem) else StationaryGP
+        return kind.of(self.problem, self.prior if with_prior else None)
 
-    def sweeper(self, observed: np.ndarray | None = None) -> Sweeper:
-        if not isinstance(self.problem, ScatteredProblem):
-            return super().sweeper(observed)
-        if observed is None:
-            return scattered.ScatteredSweeper(self.problem, self.prior)
-        problem = replace(self.problem, y=observed)
-        return scattered.ScatteredSweeper(problem, scattered.at_mode(problem, self.prior))
+    @property
+    def form(self) -> Form:
+        return self.chosen().form
 
-    def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> GPFit:
-        return (ScatteredFit if self.problem.options.own_times else GPFit)(self, run, groups)
+    @property
+    def priors(self) -> pd.DataFrame:
+        """The priors in the data's units, by the names that ``priors=`` takes."""
+        return self.chosen(with_prior=True).priors
+
+    @property
+    def default_thin(self) -> int:
+        return self.chosen().default_thin
+
+    def kept(self, model: pm.Model) -> list[Tensor]:
+        return [rv for rv in super().kept(model) if rv.name != "u"]
+
+    def shortened(self) -> Self:
+        return self.of(self.chosen().shortened().problem)
+
+    def miniature(self) -> Self:
+        return self.of(self.chosen().miniature().problem)
+
+    def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
+        return self.chosen(with_prior=True).quantities(state, observed)
+
+    def find_doubts(self) -> list[str]:
+        return self.chosen().find_doubts()
 
     def describe(self) -> list[str]:
-        knots = (
-            "Each curve is taken at its own positions. Mean curves are linear between "
-            f"{len(self.problem.grid)} knots."
-        )
-        return super().describe() + [knots] * bool(self.problem.options.own_times)
-
-    def build(self) -> pm.Model:
-        if isinstance(self.problem, ScatteredProblem):
-            return scattered_gp(self.problem, self.prior)
-        return gp_anova(self.problem, self.prior)
+        return self.chosen().describe()

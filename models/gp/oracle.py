@@ -9,12 +9,14 @@ import numpy as np
 
 from bayesfanova.data.parts import at_few_points
 from bayesfanova.exact.oracles.process import gp_marginals
+from bayesfanova.models.factor import oracle as factor
+from bayesfanova.models.gp.forms import FlexibleGP, StationaryGP
 from bayesfanova.models.gp.model import GPANOVA
-from bayesfanova.models.process.oracle import DEVIATION, FIXED, few_curves, observations, process_draws
+from bayesfanova.models.process.oracle import DEVIATION, few_curves, observations, process_draws
 from bayesfanova.models.sampling.setting import Plan, Setting
 
 
-def _closed_form(model: GPANOVA) -> Setting:
+def _closed_form(model: StationaryGP) -> Setting:
     """Given the hyperparameters, the groups' means are sufficient."""
     problem, guess = model.problem, np.exp(model.prior.guess)
     group, sizes = problem.group, np.bincount(problem.group)
@@ -38,7 +40,10 @@ def _closed_form(model: GPANOVA) -> Setting:
     return Setting("closed form", description, varied, exact, partial(process_draws, data, centre))
 
 
-def settings(model: GPANOVA) -> Plan:
+def settings(public: GPANOVA) -> Plan:
+    model = public.chosen(with_prior=True)
+    if isinstance(model, FlexibleGP):
+        return factor.settings(model)
     if model.problem.options.own_times:
-        return Plan([few_curves(model)], [FIXED, "the interpolation between knots"])
-    return Plan([_closed_form(model), few_curves(model)], [FIXED])
+        return Plan([few_curves(model)], ["the interpolation between knots"])
+    return Plan([_closed_form(model), few_curves(model)], [])

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -12,9 +11,10 @@ from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.parts import at_few_points
 from bayesfanova.exact.grove.fit import GroveDraws
 from bayesfanova.exact.grove.model import GroveModel
-from bayesfanova.exact.grove.prior import GrovePrior, GroveProblem
+from bayesfanova.exact.grove.prior import GrovePrior, GroveProblem, learn
 from bayesfanova.models.grove.sweep import GroveSweeper
 from bayesfanova.models.sampling.fit import SampledFit
+from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import wavelet_quantities
@@ -59,15 +59,11 @@ class MarkovGrove(GroveModel[SampledGroveFit], SampledModel[SampledGroveFit]):
     exact model for analysis, and this one to watch a sampler reach a known answer.
     """
 
-    family, fit_type = FAMILIES["grove"], SampledGroveFit
+    family = FAMILIES["grove"]
 
-    def build(self) -> pm.Model:
-        return markov_grove(self.problem, self.prior)
-
-    def sweeper(self, observed: np.ndarray | None = None) -> GroveSweeper:
-        return GroveSweeper(
-            self.problem if observed is None else replace(self.problem, d=observed), self.prior
-        )
+    @property
+    def form(self) -> Form:
+        return Form(learn, markov_grove, GroveSweeper, SampledGroveFit)
 
     def _gamma(self, values: State) -> np.ndarray:
         return np.concatenate([values[f"gamma_{t}"] for t in range(len(self.prior.on))], axis=-1)

@@ -91,16 +91,16 @@ def sweep(
 
 class GroveSweeper(Sweeper):
     def __init__(self, problem: GroveProblem, prior: GrovePrior) -> None:
-        d, X, tier = problem.d, problem.X, problem.transform.tier
-        ols = np.linalg.lstsq(X, d)[0]
+        self._X, tier = problem.X, problem.transform.tier
+        X, (ols, rss) = problem.X, self._least_squares(problem.d)
         with np.errstate(divide="ignore"):
             log_move = np.log(np.stack([1 - prior.on, prior.on], axis=-1))[tier]
-        slab, rss = np.ascontiguousarray(prior.slab[tier][:, problem.term]), ((d - X @ ols) ** 2).sum(axis=0)
+        slab = np.ascontiguousarray(prior.slab[tier][:, problem.term])
         self.problem = Problem(
             X.T @ X,
-            ols.T.copy(),
+            ols,
             rss,
-            len(d) - problem.search.flat,
+            len(X) - problem.search.flat,
             problem.bounds,
             slab,
             log_move,
@@ -108,6 +108,14 @@ class GroveSweeper(Sweeper):
         )
         self._noise, self._spread = prior.noise[tier], prior.spread
         self._term, self._starts, self.work = problem.term, problem.transform.starts, regression(X.shape[1])
+
+    def _least_squares(self, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        ols = np.linalg.lstsq(self._X, d)[0]
+        return ols.T.copy(), ((d - self._X @ ols) ** 2).sum(axis=0)
+
+    def observe(self, observed: np.ndarray) -> None:
+        ols, rss = self._least_squares(observed)
+        self.problem = self.problem._replace(ols=ols, rss=rss)
 
     def _named(self, gamma: np.ndarray, slab: np.ndarray, s: np.ndarray) -> State:
         tiers = {f"gamma_{t}": part for t, part in enumerate(np.split(gamma.T, self._starts[1:-1], axis=1))}

@@ -32,11 +32,14 @@ class HDPFit(HierarchicalFit, CurveFit):
     ) -> Axes:
         """Draw the mean of d1 on [start, end] between the atoms of each pair of curves; returns the Axes."""
         root, draws = (
-            np.sqrt(window_weights(self.posed.grid, start, end, None).values) * self.posed.units.size,
+            np.sqrt(window_weights(self.posed.grid, start, end, None).values),
             self.draws.some(200),
         )
         total = np.zeros((len(self.posed.data),) * 2)
         for draw in draws:
-            atoms, z = self.draws["atoms"][draw] * root, self.atom_of_curve(draw)
+            atoms, z = (
+                self.posed.units.restore(self.atom_values(draw, slice(None)), 0.0) * root,
+                self.atom_of_curve(draw),
+            )
             total += cdist(atoms, atoms, "sqeuclidean")[np.ix_(z, z)]
         return self.plot_pairs(total / len(draws), "d1 between the curves' atoms", None, ax)

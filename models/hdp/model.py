@@ -1,14 +1,39 @@
-"""Nguyen and Gelfand's equation (8)."""
+"""Nguyen and Gelfand's equation (8), as they have it and in a form that suits real curves."""
 
 from __future__ import annotations
 
+import numpy as np
+
+from bayesfanova.core.problem import Units
 from bayesfanova.core.registry import FAMILIES
+from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.design.design import Design
+from bayesfanova.design.formula import Formula
+from bayesfanova.models.gaps import find_gaps
+from bayesfanova.models.hdp import prior as flexible
+from bayesfanova.models.hdp.density import precision_variable, rotated_curves
 from bayesfanova.models.hdp.fit import HDPFit
+from bayesfanova.models.hdp.mixture_fit import MixtureFit
+from bayesfanova.models.hdp.prior import SPREAD_SD, MixturePrior, Modes, modes_of
+from bayesfanova.models.hdp.sweep import MixtureSweeper
+from bayesfanova.models.mixed.tails import DF_RATE, DF_SHAPE
 from bayesfanova.models.process.density import atom_variables, covariances, curves_about
+from bayesfanova.models.process.laws import Given
 from bayesfanova.models.process.model import DirichletModel
-from bayesfanova.models.process.problem import CurveProblem, ProcessPrior
+from bayesfanova.models.process.prior import learn
+from bayesfanova.models.process.problem import (
+    CurveOptions,
+    CurveProblem,
+    ProcessPrior,
+    cells_of,
+    papers_settings,
+)
 from bayesfanova.models.process.sticks import beta_variable, dirichlet_weights
-from bayesfanova.models.sampling.library import pm
+from bayesfanova.models.process.sweep import CurveSweeper
+from bayesfanova.models.sampling.form import Form
+from bayesfanova.models.sampling.library import pm, pt
+from bayesfanova.models.sampling.quantities import process_quantities
+from bayesfanova.models.sampling.sweeper import State
 
 
 def hdp_anova(problem: CurveProblem, prior: ProcessPrior) -> pm.Model:
@@ -24,6 +49,32 @@ def hdp_anova(problem: CurveProblem, prior: ProcessPrior) -> pm.Model:
     return model
 
 
+def flexible_hdp(problem: CurveProblem, prior: MixturePrior) -> pm.Model:
+    """The leading scores s_ui ~ t(scores[z_ui], spread_u Omega), with z_ui ~ pi_u ~ DP(alpha, beta)."""
+    u, D = problem.group, len(prior.size)
+    lengths = {"mode": D, "pair": D * (D - 1) // 2, "rest": len(prior.rest), "coordinate": len(problem.grid)}
+    with pm.Model(
+        coords=problem.coords | {dim: range(size) for dim, size in lengths.items() if size}
+    ) as model:
+        h = problem.variables(prior)
+        root = precision_variable(prior)
+        scores = pm.MvNormal("scores", np.zeros(D), tau=prior.kappa * root @ root.T, dims=("atom", "mode"))
+        pi = dirichlet_weights("log_weight", h["alpha"] * beta_variable(h["gamma"]), ("group", "atom"))
+        z = pm.Categorical("z", pi[u], dims="curve")
+
+        df = pm.Gamma("df", DF_SHAPE, DF_RATE)
+        weight = pm.Gamma("weight", df / 2, df / 2, dims="curve")
+        spread = pt.log(pm.LogNormal("spread", 0, SPREAD_SD, dims="group"))
+        own = pt.exp(spread - spread.mean())[u] / weight
+
+        # Outside the modes, each group has a mean of its own and independent noise.
+        mu = pm.Normal("mu", 0, np.sqrt(prior.mean_variance), dims=("group", "rest"))
+        mean = pt.concatenate([scores[z] * prior.size, mu[u]], axis=1)
+        variance = pt.concatenate([own[:, None] * np.ones(D), h["tau2"][u][:, None] * prior.rest], axis=1)
+        rotated_curves(problem, mean, pt.specify_shape(root / prior.size[:, None], (D, D)), pt.sqrt(variance))
+    return model
+
+
 class HDPANOVA(DirichletModel[HDPFit]):
     """Each curve follows an atom, and groups differ in how often they use each (eq. 8).
 
@@ -31,24 +82,91 @@ class HDPANOVA(DirichletModel[HDPFit]):
 
         y_ui ~ N(atoms[z_ui], tau2_u B),  z_ui ~ pi_u,  pi_u ~ DP(alpha, beta),  beta ~ GEM(gamma)
 
-    A group's mean curve is the mean functional, sum_k pi_uk atoms_k.
+    A group's mean curve is the mean functional, sum_k pi_uk atoms_k. On real curves that model's atoms also take up
+    whatever one stationary B misses, so there are many. By default, atoms therefore differ along the curves' leading
+    principal components, in which clusters share a full covariance and have heavy tails.
 
     Parameters
     ----------
-    formula, curves, kernel, deviation, priors
-        As for `GPANOVA`. ``priors`` also takes ``gamma`` and ``alpha``, by default Gamma(2, 2) and Gamma(2, 1).
+    formula : str
+        One or two factors. With ``(1|subject)``, each subject's curves in a group are averaged and count as one.
+    curves : Curves
+    variant : {"auto", "flexible", "paper"}
+        "auto" is "flexible", unless ``kernel``, ``deviation`` or ``priors`` need the paper's model.
+    kernel, deviation, priors
+        As for the paper's `GPANOVA`. ``priors`` also takes ``gamma`` and ``alpha``, by default Gamma(2, 2) and
+        Gamma(2, 1).
     truncation : int
         The number of atoms. The fit warns if that is too few.
     """
 
-    family, fit_type = FAMILIES["hdp"], HDPFit
+    family = FAMILIES["hdp"]
+    saved_types = (*DirichletModel.saved_types, MixturePrior, Modes)
     concentrations = ("gamma", "alpha")
+
+    @staticmethod
+    def needs_paper(kernel: str, deviation: bool, priors: Given | None) -> list[str]:
+        return papers_settings(deviation, priors) + ["a kernel"] * (kernel != "matern32")
+
+    @classmethod
+    def grouped(
+        cls, formula: Formula, curves: Curves, options: CurveOptions, units: Units | None
+    ) -> CurveProblem:
+        if not options.flexible or len(curves.grid) < 2:
+            return super().grouped(formula, curves, options, units)
+        design, filled, gaps = Design(formula, curves.design), fill_gaps(curves), find_gaps(curves.values)
+        units = units or modes_of(filled)
+        assert isinstance(units, Modes)
+        y, cells, gaps = (
+            units.standardise(filled),
+            cells_of(cls.family, design),
+            gaps._replace(basis=units.rotated(gaps.basis)),
+        )
+        return CurveProblem(
+            formula,
+            curves,
+            design,
+            options,
+            units,
+            y,
+            curves.grid,
+            cells,
+            ("tau2",),
+            cls.concentrations,
+            gaps,
+        )
+
+    @property
+    def form(self) -> Form:
+        if self.problem.options.flexible:
+            return Form(flexible.learn, flexible_hdp, MixtureSweeper, MixtureFit)
+        return Form(learn, hdp_anova, CurveSweeper, HDPFit)
 
     @property
     def default_thin(self) -> int:
         # Partitions of short curves are uncertain and their sweeps cheap; those of long ones are neither.
         length = len(self.problem.grid)
-        return next(thin for most, thin in ((64, 6), (128, 2), (length, 1)) if length <= most)
+        return (
+            2
+            if self.problem.options.flexible
+            else next(thin for most, thin in ((64, 6), (128, 2), (length, 1)) if length <= most)
+        )
 
-    def build(self) -> pm.Model:
-        return hdp_anova(self.problem, self.prior)
+    def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
+        if not isinstance(self.prior, MixturePrior):
+            return super().quantities(state, observed)
+        fitted = np.hstack([state["scores"][state["z"]] * self.prior.size, state["mu"][self.problem.group]])
+        return process_quantities(
+            state, fitted, observed, (*self.prior.laws, "psi", "df", "weight", "spread")
+        )
+
+    def describe(self) -> list[str]:
+        units = self.problem.units
+        if not isinstance(units, Modes):
+            return super().describe()
+        count, squares = len(units.mirrors), self.problem.y**2
+        share = squares[:, :count].sum() / squares.sum()
+        return [
+            *super().describe(),
+            f"Atoms differ along {count} principal components, with {share:.0%} of the variance.",
+        ]

@@ -14,10 +14,12 @@ from scipy.special import logsumexp
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.core.draws import Chosen
 from bayesfanova.core.fit import At, Level
+from bayesfanova.core.forecasts import DRAWS, Forecast, moments, pooled_variance
 from bayesfanova.core.wavelet_fit import WaveletFit
 from bayesfanova.data.curves import Curves, fill_gaps
 from bayesfanova.data.factors import label
 from bayesfanova.design.design import RandomTerm
+from bayesfanova.design.matrices import z_names
 from bayesfanova.models.mixed.components import find_random
 from bayesfanova.models.mixed.problem import DROPPED_DF, Compression, MixedProblem
 from bayesfanova.models.sampling.fit import SampledFit
@@ -26,7 +28,14 @@ from bayesfanova.posterior.function import FunctionPosterior
 
 def _loadings(term: RandomTerm, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """For new curves: the values (rows, width) that multiply their unit's effects, and their columns of Z or -1."""
-    assert term.term is not None and term.group is not None
+    if (
+        term.term is None or term.group is None
+    ):  # raw matrices, whose units without curves count as one new unit
+        Z, seen = frame[z_names(term.name, len(term.levels))].to_numpy(float), abs(term.Z).sum(axis=0) > 0
+        if not Z[:, ~seen].any():
+            return Z, np.tile(np.arange(len(seen)), (len(Z), 1))
+        values = np.column_stack([np.linalg.norm(Z[:, ~seen], axis=1), Z[:, seen]])
+        return values, np.tile(np.append(-1, np.flatnonzero(seen)), (len(Z), 1))
     values = term.term.matrix(frame, len(frame))
     level = np.full(len(frame), -1)
     if all(name in frame for name in term.group_columns):
@@ -147,7 +156,7 @@ class MixedFit(SampledFit, WaveletFit):
     def _predictor(self, frame: pd.DataFrame) -> tuple[Callable[[int], np.ndarray], list[Unseen]]:
         """A function from a draw to new curves' coefficients given the seen units, and the unseen units."""
         design = self.posed.design
-        if any(term.group is None for term in design.random):
+        if any(term.group is None and z_names(term.name, 1)[0] not in frame for term in design.random):
             raise InputError(
                 "With raw Z matrices, a new curve's units are unknown. Use a formula to predict."
             )
@@ -161,7 +170,7 @@ class MixedFit(SampledFit, WaveletFit):
             return result
 
         unseen = [
-            Unseen(t, values * (columns < 0))
+            Unseen(t, (values * (columns < 0))[:, (columns < 0).any(axis=0)])
             for t, (values, columns) in enumerate(loadings)
             if (columns < 0).any()
         ]
@@ -264,6 +273,21 @@ class MixedFit(SampledFit, WaveletFit):
             ]
             sums = [logsumexp(sums + densities, axis=0)]
         return (sums[0] - np.log(len(draws))).sum(axis=1) + self.outside(curves.values, fitted=False)
+
+    def forecast(self, curves: Curves) -> Forecast:
+        problem, (mean, unseen), rng = self.posed, self._predictor(curves.design), self.draws.rng(3)
+        level, draws = (self.rows_of(curves) @ problem.constant)[:, None], self.draws.some(DRAWS)
+        centre = problem.to_curves(np.zeros(len(problem.nodes)))
+        means = moments(problem.to_curves(mean(draw), 0.0) + level * centre for draw in draws)
+        errors = (problem.to_curves(self.new_errors(draw, curves.design, rng), 0.0) for draw in draws)
+        sizes = moments(np.abs(error + self._dropped_noise(len(error), rng)) for error in errors)[0]
+        stratum = problem.components.of(None, curves.design)
+        noise = pooled_variance(sizes, stratum[:, None] == stratum)
+        for term, values in unseen:  # a new unit varies as those that were seen do
+            seen = abs(problem.design.random[term].Z).sum(axis=0) > 0
+            effects = (problem.to_curves(self.random_effects(draw)[term][seen], 0.0) for draw in draws[::10])
+            noise += np.outer((values**2).sum(axis=1), moments(u**2 for u in effects)[0].mean(axis=0))
+        return Forecast(*means, noise)
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
         d = self.posed.X @ self.effects(draw) + self.new_errors(draw, None, rng)

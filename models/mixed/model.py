@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -10,10 +11,11 @@ import pandas as pd
 
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.data.parts import at_few_points
+from bayesfanova.data.parts import at_few_points, in_miniature
 from bayesfanova.models.mixed import sizes
 from bayesfanova.models.mixed.doubts import mixed_doubts
 from bayesfanova.models.mixed.problem import Compression, MixedOptions, MixedProblem, pose
+from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.sampling.model import SampledModel, SampledT
 from bayesfanova.models.sampling.quantities import wavelet_quantities
 from bayesfanova.models.sampling.sweeper import State
@@ -45,6 +47,16 @@ class MixedModel(SampledModel[SampledT]):
             return 2
         return 5 if len(self.problem.blind) else 1
 
+    def kept(self, model: pm.Model) -> list[Tensor]:
+        """A Gaussian u is large, and is drawn again on demand."""
+        return [rv for rv in super().kept(model) if rv.name != "u" or self.problem.options.robust]
+
+    def miniature(self) -> Self:
+        options = self.problem.options
+        return self.varied(
+            in_miniature(self.problem.data, 8), replace(options.for_any_grid(), compress=options.compress)
+        )
+
     def shortened(self) -> Self:
         whole = len(self.problem.grid) <= 16
         return self.varied(
@@ -52,12 +64,13 @@ class MixedModel(SampledModel[SampledT]):
         )
 
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
-        B = state["gamma"][self.problem.term] * state["slab"]
+        gamma = state.get("gamma", np.ones((len(self.problem.indicators), 1)))
+        B = gamma[self.problem.term] * state["slab"]
         own = {}
         if self.problem.options.factored:  # on so short a grid, every coefficient has loadings
             B = B + state["spike"] + state["a"] @ state["loadings"]
             own["factor variance"] = float(np.log(state["psi"] @ state["loadings"] ** 2).mean())
-        return wavelet_quantities(state, state["gamma"], B, observed - self.problem.X @ B) | own
+        return wavelet_quantities(state, gamma, B, observed - self.problem.X @ B) | own
 
     def find_doubts(self) -> list[str]:
         return super().find_doubts() + mixed_doubts(self.problem)

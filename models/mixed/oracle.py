@@ -70,7 +70,3 @@ def quadrature(
     )
     exact = lattice.lattice_marginals(d, x, unit, tails, slab)
     return Setting("quadrature", description, model.of(problem, prior), exact, wavelet_draws)
-
-
-def missing_points(problem: MixedProblem) -> list[str]:
-    return ["the sampling of missing points"] * bool(len(problem.gaps.basis))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import sparse, stats
@@ -36,6 +36,7 @@ class MixedOptions(WaveletOptions):
     strata: Strata = None
     correlation: Correlations = None
     priors: Sizes | None = None
+    other_priors: ClassVar[tuple[str, ...]] = ()  # names that a family adds to the sizes
 
     def __post_init__(self) -> None:
         check_choice("selection", self.selection, ("term", "column"))

@@ -53,7 +53,11 @@ def wanted(problem: MixedProblem) -> dict[tuple[str, str], float]:
         "random_sd": [part.name for part in parts if part.term is not None],
     }
     for name, given in (problem.options.priors or {}).items():
-        check_choice("prior", name, [name for name in choices if choices[name]])
+        check_choice(
+            "prior", name, [*(name for name in choices if choices[name]), *problem.options.other_priors]
+        )
+        if name not in choices:
+            continue
         everywhere = [term for term in choices[name] if term != "Intercept"]
         for term, size in (
             given.items() if isinstance(given, Mapping) else ((term, given) for term in everywhere)

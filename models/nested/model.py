@@ -25,8 +25,10 @@ from bayesfanova.models.nested.prior import (
 from bayesfanova.models.nested.sweep import NestedSweeper
 from bayesfanova.models.process.laws import Given, Law
 from bayesfanova.models.process.model import ProcessModel
+from bayesfanova.models.process.preparation import LONGEST
 from bayesfanova.models.process.problem import TRUNCATION, cells_of
 from bayesfanova.models.process.sticks import beta_variable, dirichlet_weights
+from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import pm, pt
 from bayesfanova.models.sampling.quantities import process_quantities
 from bayesfanova.models.sampling.sweeper import State
@@ -79,7 +81,7 @@ class NestedHDPANOVA(ProcessModel[NestedHDPFit]):
         As for `GPANOVA`, for ``length``, ``sigma2``, ``tau2``, ``gamma``, ``alpha`` and ``alpha_local``.
     """
 
-    family, fit_type = FAMILIES["nested-hdp"], NestedHDPFit
+    family = FAMILIES["nested-hdp"]
     saved_types = (NestedOptions, NestedPrior, Law)
     concentrations = ("gamma", "alpha")
     problem: NestedProblem
@@ -120,6 +122,10 @@ class NestedHDPANOVA(ProcessModel[NestedHDPFit]):
         if bins is None and len(np.unique(points.x)) > MOST_UNBINNED:
             bins = DEFAULT_BINS
         (grid, place), units = bin_points(points, bins), units or units_of(points.y)
+        if len(grid) > LONGEST:
+            raise InputError(
+                f"{len(grid)} bins are too many, as an atom costs their cube. The limit is {LONGEST}."
+            )
         y, cells, offset = units.standardise(points.y), cells_of(cls.family, design), np.zeros(len(points))
         if options.trend and bins is not None and np.ptp(points.x):
             trend = common_trend(points.x, y, cells.codes[row])
@@ -142,16 +148,9 @@ class NestedHDPANOVA(ProcessModel[NestedHDPFit]):
             offset=offset,
         )
 
-    def learn(self) -> NestedPrior:
-        return learn(self.problem)
-
-    def build(self) -> pm.Model:
-        return nested_hdp_anova(self.problem, self.prior)
-
-    def sweeper(self, observed: np.ndarray | None = None) -> NestedSweeper:
-        return NestedSweeper(
-            self.problem if observed is None else replace(self.problem, y=observed), self.prior
-        )
+    @property
+    def form(self) -> Form:
+        return Form(learn, nested_hdp_anova, NestedSweeper, NestedHDPFit)
 
     @property
     def default_thin(self) -> int:

@@ -32,10 +32,15 @@ class NestedSweeper(Sweeper):
         self._order = np.lexsort([y, place, group])  # so that row order cannot change a single draw
         self._group, self._place = group[self._order], place[self._order]
         self._cell = self._group * self._m + self._place
-        self.cells = kernel.Cells(
-            ((y - mean[place]) / spread[place])[self._order],
-            np.searchsorted(self._cell, np.arange(self._groups * self._m + 1)),
-        )
+        self._bounds, self._gibbs = np.searchsorted(self._cell, np.arange(self._groups * self._m + 1)), True
+        self.observe(y)
+
+    def observe(self, observed: np.ndarray) -> None:
+        y = (observed[self._order] - self._mean[self._place]) / self._spread[self._place]
+        self.cells = kernel.Cells(y, self._bounds)
+
+    def isolate(self, on: bool) -> None:
+        self._gibbs = not on
 
     def start(self, rng: np.random.Generator) -> State:
         hyper, shape = self._hyper, (self._count, self._m)
@@ -95,7 +100,8 @@ class NestedSweeper(Sweeper):
         kernel.swap_stretches(atoms, seating, 50, rng)
         partition.load(atoms, seating.z)
         partition.split_merge(atoms, seating, 1, rng)
-        partition.gibbs(atoms, seating, rng)
+        if self._gibbs:
+            partition.gibbs(atoms, seating, rng)
         labels, counts = self.sticks.update(seating, rng)
         self.z, self._log_weight = labels[table], draw_dirichlet(self.sticks.base, counts, rng)
 

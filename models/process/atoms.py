@@ -2,7 +2,8 @@
 
 Items are whole curves (or groups of them), in coordinates where every covariance is diagonal; there
 the common mean is integrated out too. Or they are *local*: sets of points at one x, for which each
-atom keeps its posterior mean and covariance by rank-one updates.
+atom keeps its posterior mean and covariance by rank-one updates. Or they are a few scores with a covariance of their
+own, for which `pooled` has the algebra.
 """
 
 from __future__ import annotations
@@ -14,10 +15,13 @@ import numpy as np
 
 from bayesfanova._compiled import inner
 from bayesfanova.models.numerics import sum_of_logs
+from bayesfanova.models.process import pooled
+
+WHOLE, LOCAL, POOLED = range(3)
 
 
 class Atoms(NamedTuple):
-    local: bool
+    kind: int
     precision: np.ndarray  # (items,): observations over their variance
     total: np.ndarray  # (items, m), or (items, 1) if local: the sum of values over their variance
     place: np.ndarray  # (items,): the x of a local item
@@ -30,12 +34,13 @@ class Atoms(NamedTuple):
         np.ndarray
     )  # (K, m, m) if local: posterior covariances. Else (1, 2, m): precision and score for the mean
     column: np.ndarray  # (m,): scratch
+    tally: np.ndarray  # if pooled
 
 
 def whole_atoms(precision: np.ndarray, total: np.ndarray, variances: np.ndarray, count: int) -> Atoms:
     m = total.shape[1]
     return Atoms(
-        False,
+        WHOLE,
         precision,
         total,
         np.zeros(0, np.int64),
@@ -44,6 +49,7 @@ def whole_atoms(precision: np.ndarray, total: np.ndarray, variances: np.ndarray,
         np.zeros((count, m)),
         np.zeros((1, 2, m)),
         np.zeros(m),
+        np.zeros(0),
     )
 
 
@@ -52,7 +58,7 @@ def local_atoms(
 ) -> Atoms:
     m = len(covariance)
     return Atoms(
-        True,
+        LOCAL,
         precision,
         total[:, None].copy(),
         place,
@@ -61,13 +67,37 @@ def local_atoms(
         np.zeros((count, m)),
         np.tile(covariance, (count, 1, 1)),
         np.zeros(m),
+        np.zeros(0),
+    )
+
+
+def pooled_atoms(
+    precision: np.ndarray, scores: np.ndarray, psi: np.ndarray, dof: int, kappa: float, count: int
+) -> Atoms:
+    m = len(psi)
+    return Atoms(
+        POOLED,
+        precision,
+        precision[:, None] * scores,
+        np.zeros(0, np.int64),
+        np.full((1, 1), kappa),
+        np.full(count, kappa),
+        np.zeros((count, m)),
+        np.concatenate([np.zeros((count, m, m)), [np.diag(psi), np.diag(1 / psi)]]),
+        np.zeros(m),
+        np.append(np.zeros(count), [dof, np.log(psi).sum()]),
     )
 
 
 @inner
 def gain(atoms: Atoms, item: int, k: int) -> float:
     """The log marginal likelihood gained by giving ``item`` to atom k, up to what does not depend on k."""
-    if atoms.local:
+    if atoms.kind == POOLED:
+        w, total = atoms.precision[item], atoms.total[item]
+        return pooled.gain(
+            w, total, atoms.weight[k], atoms.first[k], atoms.second[-1], atoms.tally, atoms.column
+        )
+    if atoms.kind == LOCAL:
         x = atoms.place[item]
         variance = atoms.second[k, x, x] + 1 / atoms.precision[item]
         return -0.5 * (
@@ -112,7 +142,11 @@ def _count_towards_mean(atoms: Atoms, k: int, sign: float) -> None:
 @inner
 def add(atoms: Atoms, item: int, k: int, sign: float) -> None:
     """Give ``item`` to atom k (sign 1), or take it away (sign -1)."""
-    if not atoms.local:
+    if atoms.kind == POOLED:
+        w, total = atoms.precision[item], atoms.total[item]
+        pooled.add(w, total, k, sign, atoms.weight, atoms.first, atoms.second, atoms.tally, atoms.column)
+        return
+    if atoms.kind == WHOLE:
         _count_towards_mean(atoms, k, -1.0)
         atoms.weight[k] += sign * atoms.precision[item]
         for j in range(len(atoms.column)):
@@ -134,12 +168,14 @@ def add(atoms: Atoms, item: int, k: int, sign: float) -> None:
 @inner
 def clear(atoms: Atoms, k: int) -> None:
     """Take every item from atom k."""
-    if atoms.local:
+    if atoms.kind == POOLED:
+        pooled.clear(k, atoms.weight, atoms.first, atoms.second, atoms.tally)
+    elif atoms.kind == LOCAL:
         for a in range(len(atoms.column)):
             for b in range(len(atoms.column)):
                 atoms.second[k, a, b] = atoms.prior[a, b]
     else:
         _count_towards_mean(atoms, k, -1.0)
-    atoms.weight[k] = 0.0
+    atoms.weight[k] = atoms.prior[0, 0] * (atoms.kind == POOLED)
     for j in range(len(atoms.column)):
         atoms.first[k, j] = 0.0

@@ -18,8 +18,9 @@ from bayesfanova.core.draws import Coords, draws_dataset
 from bayesfanova.core.fit import At, Level
 from bayesfanova.models.process.fit import ProcessFit
 from bayesfanova.models.sampling.fit import intervals
-from bayesfanova.posterior.function import FunctionPosterior, plot_together
+from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.posterior.measures import window_weights
+from bayesfanova.posterior.overlay import plot_together
 from bayesfanova.runtime.limits import require_memory
 
 if TYPE_CHECKING:
@@ -92,13 +93,9 @@ class DirichletFit(ProcessFit):
         count = self.posed.count
         return np.bincount(first.astype(int) * count + second, minlength=count**2).reshape(count, count)
 
-    def atoms(self) -> Atoms:
-        """The atoms and their weights, matched across draws.
-
-        The reference is the drawn partition closest to the others in Binder's loss. In each draw, its
-        clusters are matched to the atoms that share most members with them. Where two of them are merged
-        in a draw, both take that atom's curve and its weight is divided by their shares.
-        """
+    @cached_property
+    def _matching(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The reference partition, and for each draw and each of its clusters the atom and the weights."""
         z = self.draws["z"]
         some = z[self.draws.some(100)]
         pairs = np.array([[(self._overlap(a, b) ** 2).sum() for b in some] for a in some])
@@ -113,15 +110,41 @@ class DirichletFit(ProcessFit):
             chosen[draw] = matched = np.where(overlap[rows, matched] > 0, matched, overlap.argmax(axis=1))
             shared = overlap[rows, matched]
             weights[draw] = self.pi[draw][:, matched] * shared / np.bincount(matched, shared)[matched]
+        return members, chosen, weights
+
+    def partition(self) -> pd.DataFrame:
+        """A point estimate of the partition: the drawn one that is closest to the others in Binder's loss.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group (SDP), curve (HDP) or point (nested HDP): its ``group``, its ``cluster``, largest
+            first, and the ``probability`` that it belongs there. Where a draw merges two clusters, the members of
+            each count by their share of the whole.
+        """
+        (members, chosen, _), z = self._matching, self.draws["z"]
+        sizes = np.bincount(members)
+        share = sizes / ((chosen[:, :, None] == chosen[:, None]) @ sizes)
+        probability = ((z == chosen[:, members]) * share[:, members]).mean(axis=0)
+        group = np.array(self.posed.cells.levels)[self.item_group]
+        return pd.DataFrame({"group": group, "cluster": members, "probability": probability})
+
+    def atoms(self) -> Atoms:
+        """The atoms and their weights, matched across draws.
+
+        In each draw, the clusters of `partition` are matched to the atoms that share most members with them. Where
+        two of them are merged in a draw, both take that atom's curve and its weight is divided by their shares.
+        """
+        members, chosen, weights = self._matching
 
         def curve(k: int) -> FunctionPosterior:
-            return self.function(
-                lambda: self.posed.units.restore(self.draws["atoms"][np.arange(len(z)), chosen[:, k]]),
-                f"atom {k}",
-            )
+            def values() -> np.ndarray:
+                return np.vstack([self.atom_values(draw, own[k : k + 1]) for draw, own in enumerate(chosen)])
+
+            return self.function(lambda: self.posed.units.restore(values()), f"atom {k}")
 
         return Atoms(
-            [curve(k) for k in range(count)],
+            [curve(k) for k in range(members.max() + 1)],
             self.labelled(weights, ("group", "atom")).rename("weight"),
             members,
         )
@@ -196,19 +219,22 @@ class DirichletFit(ProcessFit):
     def tables(self) -> dict[str, pd.DataFrame]:
         counts = self.cluster_counts()
         table = intervals(counts.values, counts["group"].values.tolist())
-        return super().tables() | {"Number of clusters": table}
+        found = self.partition()
+        members = pd.crosstab(found["cluster"], found["group"]).rename_axis(index=None, columns=None)
+        members["mean probability"] = found.groupby("cluster")["probability"].mean()
+        return super().tables() | {"Number of clusters": table, "Members of each cluster": members}
 
 
 class HierarchicalFit(DirichletFit):
     """A `DirichletFit` in which each group has a distribution G_u over the atoms."""
 
     @cached_property
-    def _log_pi(self) -> np.ndarray:
+    def log_pi(self) -> np.ndarray:
         return log_softmax(self.draws["log_weight"], axis=-1)
 
     @cached_property
     def pi(self) -> np.ndarray:
-        return np.exp(self._log_pi)
+        return np.exp(self.log_pi)
 
     def distance(
         self,
@@ -243,15 +269,18 @@ class HierarchicalFit(DirichletFit):
             )
             return ((abs(f.draws) ** r).dot(window_weights(f.grid, None, None, None)) ** (1 / r)).rename(kind)
         a, b = (
-            logsumexp(self._log_pi, axis=1, b=self.weights({**(at or {}), variable: level})[:, None])
+            logsumexp(self.log_pi, axis=1, b=self.weights({**(at or {}), variable: level})[:, None])
             for level in (first, second)
         )
         terms = np.abs(np.exp(a) - np.exp(b)) / 2 if kind == "variational" else np.exp(a) * (a - b)
         return self.labelled(terms.sum(axis=1)).rename(kind)
 
+    def mean_of_G(self, weights: np.ndarray) -> np.ndarray:
+        return ProcessFit.on_grid(self, weights)
+
     def mean_functional(self, at: At = None) -> FunctionPosterior:
         """The mean of G, sum_k pi_k atoms_k, for the groups in ``at``. For the HDP this is `mean_curve`."""
-        values = ProcessFit.on_grid(self, self.weights(at))
+        values = self.mean_of_G(self.weights(at))
         return self.function(
             lambda: self.posed.units.restore(values), f"mean of G, {self.mean_curve(at).name}"
         )
@@ -262,13 +291,16 @@ class HierarchicalFit(DirichletFit):
         ``noise=False`` leaves out a curve's own deviation and noise, which gives the quantile of the atoms under G.
         """
         check_probability("q", q)
-        weights = self.weights(at)
+        weights, units = self.weights(at), self.posed.units
 
         def at_draw(draw: int) -> np.ndarray:
             mix = weights[:, None] * self.pi[draw]
             group, atom = np.nonzero(mix > 1e-6)
-            share, centre = mix[group, atom] / mix[group, atom].sum(), self.draws["atoms"][draw][atom]
-            sd = np.sqrt(self.noise_variance(draw))[group] * (1 if noise else 1e-9)
+            share, centre = (
+                mix[group, atom] / mix[group, atom].sum(),
+                units.restore(self.atom_values(draw, atom, group)),
+            )
+            sd = (self.noise_sd(draw)[group] + 1e-12 * units.size) * (1 if noise else 1e-9)
             ends = centre + sd * ndtri(q)  # a mixture's quantile lies among those of its parts
             low, high = ends.min(axis=0), ends.max(axis=0)
             for _ in range(20):
@@ -277,6 +309,4 @@ class HierarchicalFit(DirichletFit):
             return (low + high) / 2
 
         values = np.array(self.draws.map(at_draw, "Finding quantiles"))
-        return self.function(
-            lambda: self.posed.units.restore(values), f"{q:g}-quantile, {self.mean_curve(at).name}"
-        )
+        return self.function(lambda: values, f"{q:g}-quantile, {self.mean_curve(at).name}")

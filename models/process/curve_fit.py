@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from itertools import islice
+
 import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from bayesfanova.data.curves import Curves
+from bayesfanova.core.registry import FAMILIES
+from bayesfanova.data.curves import Curves, fill_gaps
 from bayesfanova.models.process import spectrum
-from bayesfanova.models.process.fit import ProcessFit, extend
+from bayesfanova.models.process.between import extend
+from bayesfanova.models.process.fit import ProcessFit
 from bayesfanova.models.process.problem import CurveProblem
 from bayesfanova.models.process.spectrum import MEAN_NOISE, MEAN_SIGMA2, TAU2, Geometry
 
@@ -31,6 +35,29 @@ class CurveFit(ProcessFit):
 
     def atom_of_curve(self, draw: int) -> np.ndarray:
         return self.pi[draw].argmax(axis=1)[self.posed.cells.codes]
+
+    def _misses_differences(self) -> bool:
+        """Whether a band is far narrower than a difference of means can be known, or lies far from it."""
+        values, group, sizes = fill_gaps(self.posed.data), self.posed.group, np.bincount(self.posed.group)
+        means = np.array([values[group == u].mean(axis=0) for u in range(len(sizes))])
+        variance = ((values - means[group]) ** 2).sum(axis=0) / max(len(group) - len(sizes), 1)
+        varies = variance > 1e-8 * variance.mean()
+        for step in islice(self.comparisons(), 10 * bool(varies.any())):
+            f, weights = self.contrast(*step), self.difference(*step, None)
+            se = np.sqrt(variance * (weights**2 / sizes).sum())[varies]
+            sd, distance = f.sd.values[varies] / se, np.abs(f.mean.values - weights @ means)[varies] / se
+            if np.median(sd) < 0.6 or (distance > 2 + 2 * sd).any():
+                return True
+        return False
+
+    def doubts(self) -> list[str]:
+        if not self.posed.concentrations or not self._misses_differences():
+            return super().doubts()
+        note = (
+            f"{self.model.family.title}: groups differ here only where their atoms do, so the bands of contrasts "
+            f"leave out smaller differences and may not hold. For where and by how much, use {FAMILIES['gp'].name}."
+        )
+        return [*super().doubts(), note]
 
     def mean_at(
         self, draw: int, x: np.ndarray, geometry: Geometry, rng: np.random.Generator

@@ -5,39 +5,25 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import ClassVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
-from scipy import linalg
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.contrasts import Step
-from bayesfanova.core.fit import At, Level
-from bayesfanova.data.curves import Curves, as_numbers
+from bayesfanova.core.fit import At
+from bayesfanova.data.curves import Curves
+from bayesfanova.models.process.between import AnywhereFit, extend
 from bayesfanova.models.process.laws import BY_GROUP, Hyperparameters
-from bayesfanova.models.process.problem import LONGEST, ProcessPrior, ProcessProblem
+from bayesfanova.models.process.problem import ProcessPrior, ProcessProblem
 from bayesfanova.models.process.spectrum import Geometry
-from bayesfanova.models.sampling.fit import SampledFit, intervals_with_rhat
+from bayesfanova.models.sampling.fit import intervals_with_rhat
 from bayesfanova.posterior.function import FunctionPosterior
 
 
-def extend(covariance: np.ndarray, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw zero-mean processes at the later points of ``covariance``, given their ``known`` values at the first."""
-    m = known.shape[-1]
-    gain = linalg.cho_solve(linalg.cho_factor(covariance[:m, :m]), covariance[:m, m:])
-    values, vectors = np.linalg.eigh(covariance[m:, m:] - covariance[m:, :m] @ gain)
-    return (
-        known @ gain
-        + rng.standard_normal((*known.shape[:-1], len(values))) * np.sqrt(values.clip(0)) @ vectors.T
-    )
-
-
-class ProcessFit(SampledFit):
+class ProcessFit(AnywhereFit):
     """A fitted GP or Dirichlet-process model. It also has everything that `Fit` has."""
 
-    rhat_limit: ClassVar[float] = 1.02
     posed: ProcessProblem
     prior: ProcessPrior
 
@@ -67,6 +53,16 @@ class ProcessFit(SampledFit):
     def hyperparameter(self, name: str) -> np.ndarray:
         """Pooled draws in standardised units, whether it is sampled or fixed."""
         return self.draws[name] if name in self.draws else np.full(len(self.pi), self.prior.laws[name].a)
+
+    def atom_values(
+        self, draw: int, chosen: np.ndarray | slice, group: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Some atoms in standard units, as the curves of ``group`` have them."""
+        return self.draws["atoms"][draw][chosen]
+
+    def noise_sd(self, draw: int) -> np.ndarray:
+        """In the data's units, shape (groups, T)."""
+        return np.sqrt(self.noise_variance(draw)) * self.posed.units.size
 
     def noise_variance(self, draw: int) -> np.ndarray:
         """Of one value about its atom, shape (groups, T)."""
@@ -129,7 +125,9 @@ class ProcessFit(SampledFit):
         """Pooled draws of a combination of the groups' mean curves, in standardised units."""
         return np.array([mix @ atoms for mix, atoms in zip(weights @ self.pi, self.draws["atoms"])])
 
-    def _off_grid(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+    def off_grid(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
+        if np.ndim(self.posed.units.centre):  # the common curve is known only on the grid
+            return super().off_grid(weights, x)
         mix, atoms, both = weights @ self.pi, self.draws["atoms"], np.append(self.posed.grid, x)
         geometry, spread = self.posed.geometry_at(both), np.interp(both, self.posed.grid, self.spread)
 
@@ -141,41 +139,16 @@ class ProcessFit(SampledFit):
             )
             return mix[draw] @ (new + extend(covariance, atoms[draw] - old, rng))
 
-        return np.array(self.draws.map(at, "Predicting"))
+        return self.posed.units.restore(
+            np.array(self.draws.map(at, "Predicting")), float(np.round(weights.sum(), 12))
+        )
 
-    def combination(self, weights: np.ndarray, name: str, x: ArrayLike | None = None) -> FunctionPosterior:
-        units, level = self.posed.units, float(np.round(weights.sum(), 12))
-        if x is None:
-            return self.function(lambda: units.restore(self.on_grid(weights), level), name)
-        grid = np.atleast_1d(as_numbers(x, "x"))
-        if (
-            grid.ndim != 1
-            or not 0 < len(grid) <= 2 * LONGEST
-            or np.isnan(grid).any()
-            or (np.diff(grid) <= 0).any()
-        ):
-            raise InputError(f"x must be increasing positions, at most {2 * LONGEST} of them.")
-        return self.function(lambda: units.restore(self._off_grid(weights, grid), level), name, grid=grid)
+    def combination(self, weights: np.ndarray, name: str) -> FunctionPosterior:
+        level = float(np.round(weights.sum(), 12))
+        return self.function(lambda: self.posed.units.restore(self.on_grid(weights), level), name)
 
-    def mean_curve(
-        self, at: At = None, *, x: ArrayLike | None = None, channel: str | None = None
-    ) -> FunctionPosterior:
-        """As `Fit.mean_curve`, and at the new positions ``x`` if they are given."""
-        return self.combination(self.weights(at), super().mean_curve(at, channel=channel).name, x)
-
-    def contrast(
-        self,
-        variable: str,
-        first: Level,
-        second: Level,
-        *,
-        at: At = None,
-        x: ArrayLike | None = None,
-        channel: str | None = None,
-    ) -> FunctionPosterior:
-        """As `Fit.contrast`, and at the new positions ``x`` if they are given."""
-        name = super().contrast(variable, first, second, at=at, channel=channel).name
-        return self.combination(self.difference(variable, first, second, at), name, x).as_difference()
+    def rows_of(self, curves: Curves) -> np.ndarray:
+        return np.eye(self.posed.groups)[self.groups_of(curves)]
 
     def tables(self) -> dict[str, pd.DataFrame]:
         problem, parts = self.posed, []

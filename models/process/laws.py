@@ -13,7 +13,7 @@ from bayesfanova._compiled import inner
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.models.sampling.library import Tensor, pm
 
-KERNELS = ("matern32", "matern52", "matern12", "squared_exponential")
+KERNELS = ("matern32", "matern52", "matern12", "squared_exponential", "periodic")
 JITTER = 1e-6  # on the atoms' correlation, which is otherwise singular on a fine grid
 Given = Mapping[str, float | Sequence[str | float]]
 BY_GROUP = ("tau2", "alpha_local")
@@ -22,14 +22,19 @@ BY_GROUP = ("tau2", "alpha_local")
 def correlation(
     kernel: str, distance: np.ndarray, length: float | Tensor, exp: Callable[[Tensor], Tensor] = np.exp
 ) -> Tensor:
-    """The kernel at ``distance``; ``exp`` may be PyTensor's."""
+    """The kernel at ``distance``; ``exp`` may be PyTensor's. For "periodic", that is the `chord`."""
     r = distance / length
     if kernel == "squared_exponential":
         return exp(-(r**2) / 2)
     if kernel == "matern12":
         return exp(-r)
-    r = r * math.sqrt(3 if kernel == "matern32" else 5)
-    return (1 + r if kernel == "matern32" else 1 + r + r**2 / 3) * exp(-r)
+    r = r * math.sqrt(5 if kernel == "matern52" else 3)
+    return (1 + r + r**2 / 3 if kernel == "matern52" else 1 + r) * exp(-r)
+
+
+def chord(distance: np.ndarray, period: float) -> np.ndarray:
+    """The straight distance between two points on a circle, so far apart along it."""
+    return np.abs(np.sin(np.pi * distance / period)) * period / np.pi
 
 
 @dataclass(frozen=True)

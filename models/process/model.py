@@ -8,14 +8,19 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from bayesfanova._errors import InputError
 from bayesfanova.core.model import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only, read_design, units_of
 from bayesfanova.data.curves import Curves, Points, fill_gaps
-from bayesfanova.data.parts import at_few_points
+from bayesfanova.data.matrices import Matrices
+from bayesfanova.data.parts import at_few_points, in_miniature
+from bayesfanova.design.design import Design
+from bayesfanova.design.formula import Formula
 from bayesfanova.models.gaps import find_gaps
 from bayesfanova.models.process import spectrum
 from bayesfanova.models.process.laws import Given, Law
-from bayesfanova.models.process.prior import CurvePrior, at_mode, learn
+from bayesfanova.models.process.preparation import binned, by_unit
+from bayesfanova.models.process.prior import CurvePrior
 from bayesfanova.models.process.problem import (
     TRUNCATION,
     CurveOptions,
@@ -23,11 +28,12 @@ from bayesfanova.models.process.problem import (
     ProcessPrior,
     ProcessProblem,
     cells_of,
+    chosen_variant,
+    papers_settings,
 )
-from bayesfanova.models.process.sweep import CurveSweeper
 from bayesfanova.models.sampling.model import SampledModel, SampledT
 from bayesfanova.models.sampling.quantities import process_quantities
-from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.models.sampling.sweeper import State
 
 
 class ProcessModel(SampledModel[SampledT]):
@@ -54,23 +60,36 @@ class CurveModel(ProcessModel[SampledT]):
 
     problem: CurveProblem
     prior: CurvePrior
-    saved_types = (CurveOptions, CurvePrior, Law)
+    saved_types: ClassVar[tuple[type, ...]] = (CurveOptions, CurvePrior, Law)
 
     @classmethod
     def pose(
         cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
     ) -> CurveProblem:
         assert isinstance(options, CurveOptions)
-        curves = curves_only(cls.family, data)
-        formula, design = read_design(cls.family, formula, curves)
-        units = units or units_of(fill_gaps(curves))
+        if isinstance(formula, Matrices):
+            raise InputError(f"Raw matrices have no groups. Give this form of {cls.family.name} a formula.")
+        formula, curves = by_unit(cls.family, formula, curves_only(cls.family, data))
+        read_design(cls.family, formula, curves)
+        return cls.grouped(formula, curves, options, units)
+
+    @classmethod
+    def grouped(
+        cls, formula: Formula, curves: Curves, options: CurveOptions, units: Units | None
+    ) -> CurveProblem:
+        """For independent curves."""
+        curves, design = binned(curves), Design(formula, curves.design)
+        filled = fill_gaps(curves)
+        if units is None and options.flexible:
+            units = Units(filled.mean(axis=0), units_of(filled - filled.mean(axis=0)).size)
+        units = units or units_of(filled)
         return CurveProblem(
             formula,
             curves,
             design,
             options,
             units,
-            y=units.standardise(fill_gaps(curves)),
+            y=units.standardise(filled),
             positions=curves.grid,
             cells=cells_of(cls.family, design),
             names=spectrum.NAMES,
@@ -78,14 +97,14 @@ class CurveModel(ProcessModel[SampledT]):
             gaps=find_gaps(curves.values),
         )
 
-    def learn(self) -> CurvePrior:
-        return learn(self.problem)
+    def describe(self) -> list[str]:
+        paper = "Priors: the paper's, with one stationary kernel. Its bands can miss local effects."
+        return super().describe() + [paper] * (not self.problem.options.flexible)
 
-    def sweeper(self, observed: np.ndarray | None = None) -> Sweeper:
-        if observed is None:
-            return CurveSweeper(self.problem, self.prior)
-        problem = replace(self.problem, y=observed)
-        return CurveSweeper(problem, at_mode(problem, self.prior))
+    def miniature(self) -> Self:
+        options = self.problem.options
+        few = None if options.truncation is None else min(options.truncation, 12)
+        return self.varied(in_miniature(self.problem.data, 6), replace(options, truncation=few))
 
     def shortened(self) -> Self:
         return self.varied(at_few_points(self.problem.data, 6))
@@ -102,13 +121,18 @@ class DirichletModel(CurveModel[SampledT]):
         formula: str,
         curves: Curves,
         *,
+        variant: str = "auto",
         kernel: str = "matern32",
         deviation: bool = True,
         priors: Given | None = None,
         truncation: int = TRUNCATION,
     ) -> None:
-        super().__init__(
-            formula,
-            curves,
-            CurveOptions(kernel=kernel, deviation=deviation, priors=priors, truncation=truncation),
+        variant = chosen_variant(variant, self.needs_paper(kernel, deviation, priors))
+        options = CurveOptions(
+            kernel=kernel, deviation=deviation, priors=priors, truncation=truncation, variant=variant
         )
+        super().__init__(formula, curves, options)
+
+    @staticmethod
+    def needs_paper(kernel: str, deviation: bool, priors: Given | None) -> list[str]:
+        return papers_settings(deviation, priors)

@@ -23,8 +23,7 @@ from bayesfanova.models.sampling.setting import Plan, Setting
 SHAPE = {"length": 0.4, "tau2": 0.3}
 DEVIATION = {"ratio": 0.7, "deviation_length": 0.3}
 _CURVE = {"mean_sigma2": 0.5, "mean_noise": 0.1}
-_CONCENTRATIONS = {"gamma": (2.0, 2.0), "alpha": (2.0, 1.0)}
-FIXED = "the updates of the other hyperparameters, which were fixed"
+CONCENTRATIONS = {"gamma": (2.0, 2.0), "alpha": (2.0, 1.0)}
 MIXING = "mixing among the partitions of all your data, which only R-hat can judge"
 
 
@@ -43,12 +42,12 @@ def process_draws(data: Observations, offset: float | np.ndarray, fit: Fit) -> d
     }
     for name in posterior.keys() & {"length", "sigma2", "gamma", "alpha"}:
         result[f"log {name}"] = np.log(posterior[name].values * fit.posed.unit(name))
-    if "z" in posterior:
-        result["ties"] = np.stack(
-            [z[..., i] == z[..., j] for i, j in combinations(range(z.shape[2]), 2)], axis=-1
-        )
-        result["clusters"] = 1 + (np.diff(np.sort(z)) > 0).sum(axis=-1)
-    return result
+    return result | (partition_draws(z) if "z" in posterior else {})
+
+
+def partition_draws(z: np.ndarray) -> dict[str, np.ndarray]:
+    ties = np.stack([z[..., i] == z[..., j] for i, j in combinations(range(z.shape[2]), 2)], axis=-1)
+    return {"ties": ties, "clusters": 1 + (np.diff(np.sort(z)) > 0).sum(axis=-1)}
 
 
 def observations(
@@ -73,7 +72,7 @@ def small_setting(
     if len(model.data) < 3:
         raise InputError("Validation needs at least 3 curves or points.")
     fixed, free = dict(fixed), {"sigma2": (1.0, 0.7)}
-    concentrations = {name: _CONCENTRATIONS[name] for name in model.concentrations}
+    concentrations = {name: CONCENTRATIONS[name] for name in model.concentrations}
     if concentrations:
         exact = dirichlet_marginals(data, options.kernel, fixed, free, concentrations, group)
         name, how = "enumeration", f"Every partition enumerated, with {', '.join(concentrations)} and sigma2"
@@ -106,9 +105,11 @@ def few_curves(model: CurveModel[ProcessFit]) -> Setting:
         f"{group.max() + 1} groups"
     )
     restaurant = group if by_curve else np.zeros(group.max() + 1, int)
-    return small_setting(model, problem.options, small, data, centre, restaurant, fixed, part)
+    return small_setting(
+        model, replace(problem.options, variant="paper"), small, data, centre, restaurant, fixed, part
+    )
 
 
 def settings(model: CurveModel[ProcessFit]) -> Plan:
     """For the SDP and the HDP."""
-    return Plan([few_curves(model)], [FIXED, MIXING])
+    return Plan([few_curves(model)], [MIXING])

@@ -24,10 +24,9 @@ from bayesfanova.models.process.laws import (
     correlation,
     read_priors,
 )
-from bayesfanova.models.process.spectrum import Geometry
+from bayesfanova.models.process.spectrum import NAMES, Geometry
 from bayesfanova.models.sampling.library import Tensor, pt
 
-LONGEST = 1000  # grid points; a sweep's cost is cubic in them
 TRUNCATION = 60  # atoms; enough for a concentration of about 6
 _CONCENTRATIONS = {"gamma": Law("gamma", 2.0, 2.0), "alpha": Law("gamma", 2.0, 1.0)}
 
@@ -46,6 +45,25 @@ class ProcessOptions(Options):
 class CurveOptions(ProcessOptions):
     deviation: bool
     own_times: bool | None = None  # True for a GP of curves that share few positions
+    variant: str = "paper"  # or "flexible"
+
+    @property
+    def flexible(self) -> bool:
+        return self.variant == "flexible"
+
+
+def papers_settings(deviation: bool, priors: Mapping[str, object] | None) -> list[str]:
+    """The arguments in use that only the paper's stationary model has."""
+    own = [f"a prior for {name}" for name in priors or {} if name in (*NAMES, "omega")]
+    return ["deviation=False"] * (not deviation) + own
+
+
+def chosen_variant(variant: str, needs: list[str]) -> str:
+    """``needs`` says what would need the paper's model."""
+    check_choice("variant", variant, ("auto", "flexible", "paper"))
+    if needs and variant == "flexible":
+        raise InputError(f"Only the paper's model takes {needs[0]}. Leave variant at 'auto'.")
+    return "paper" if needs or variant == "paper" else "flexible"
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +86,6 @@ class ProcessProblem(Problem):
         read_priors(self.options.priors, self.names + self.concentrations)
         if self.concentrations:
             check_count("truncation", self.options.truncation, 2)
-        if len(self.grid) > LONGEST:
-            raise InputError(
-                f"The grid has {len(self.grid)} points. A Gaussian process costs their cube, so the limit is "
-                f"{LONGEST}. Use fewer, or {FAMILIES['wfmm'].name}, whose cost is linear."
-            )
         if len(self.grid) < 2:
             raise InputError("A Gaussian process needs at least 2 distinct positions.")
 
@@ -103,7 +116,7 @@ class ProcessProblem(Problem):
 
     def geometry_at(self, x: np.ndarray) -> Geometry:
         deviation = isinstance(self.options, CurveOptions) and bool(self.options.deviation)
-        return Geometry(self.scaled(x), self.options.kernel, deviation)
+        return Geometry(self.scaled(x), self.options.kernel, deviation, 1 + 1 / (len(self.grid) - 1))
 
     @cached_property
     def geometry(self) -> Geometry:
@@ -138,10 +151,8 @@ class ProcessProblem(Problem):
 
     def correlation(self, length: Tensor, jitter: float = JITTER) -> Tensor:
         """Inside a PyMC model: the kernel on the grid."""
-        x = self.geometry.x
-        return correlation(self.options.kernel, np.abs(x[:, None] - x), length, pt.exp) + jitter * np.eye(
-            len(x)
-        )
+        apart = self.geometry.apart
+        return correlation(self.options.kernel, apart, length, pt.exp) + jitter * np.eye(len(apart))
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,16 +171,17 @@ class CurveProblem(ProcessProblem):
 
 
 def cells_of(family: Family, design: Design) -> Factor:
-    other = FAMILIES["wfmm"].name
+    other = f"the flexible {FAMILIES['gp'].name}"
     if design.covariates:
         name = design.covariates[0]
         raise InputError(
-            f"{family.name} compares groups, and {name!r} is numeric. Write C({name}) if it holds labels, or use "
+            f"This form of {family.name} compares groups, and {name!r} is numeric. Write C({name}) if "
+            "it holds labels, or use "
             f"{other} for a covariate."
         )
     if len(design.factors) > 2:
         raise InputError(
-            f"{family.name} takes one or two factors, not {len(design.factors)}. Use {other} for more."
+            f"This form of {family.name} takes one or two factors, not {len(design.factors)}. Use {other} for more."
         )
     if not design.factors:
         return Factor("", ("all",), np.zeros(len(design.X), int))

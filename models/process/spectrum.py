@@ -14,7 +14,7 @@ from scipy import linalg
 
 from bayesfanova._compiled import kernel
 from bayesfanova.models.numerics import adapt, sum_of_logs
-from bayesfanova.models.process.laws import JITTER, correlation, log_prior
+from bayesfanova.models.process.laws import JITTER, chord, correlation, log_prior
 
 SHAPES = ("length", "ratio", "deviation_length")  # changing one of these changes V
 NAMES = (*SHAPES, "sigma2", "mean_sigma2", "mean_noise", "tau2")
@@ -31,10 +31,13 @@ class Spectrum(NamedTuple):
 class Geometry:
     """The grid scaled to [0, 1], a kernel, and whether curves have their own smooth deviations."""
 
-    def __init__(self, x: np.ndarray, kernel_name: str, deviation: bool) -> None:
+    def __init__(self, x: np.ndarray, kernel_name: str, deviation: bool, period: float) -> None:
         self.x, self._kernel, self.deviation = x, kernel_name, deviation
+        self.apart = np.abs(x[:, None] - x)
+        if kernel_name == "periodic":
+            self.apart = chord(self.apart, period)
         # An even grid has only m distinct distances.
-        self._distances, index = np.unique(np.abs(x[:, None] - x).round(13), return_inverse=True)
+        self._distances, index = np.unique(self.apart.round(13), return_inverse=True)
         self._index = index.reshape(len(x), -1)
 
     def _correlation(self, log_length: float) -> np.ndarray:

@@ -29,11 +29,23 @@ class CurveSweeper(Sweeper):
             problem.count,
             problem.groups,
         )
-        self._guess, self._covariance = prior.guess, prior.covariance
+        self._guess, self._covariance, self._stale, self._gibbs = prior.guess, prior.covariance, False, True
         self._item = np.arange(len(y)) if self._grouped else group
         self._points = gaps.basis.argmax(axis=1)
 
+    def observe(self, observed: np.ndarray) -> None:
+        self._y, self._stale = observed, True
+
+    def isolate(self, on: bool) -> None:
+        self._gibbs = not on
+
     def start(self, rng: np.random.Generator) -> State:
+        if self._stale:
+            target = Target(self._geometry, self._hyper, self._y, self._group, self._group)
+            (self._guess, self._covariance), self._stale = (
+                laplace(target, self._hyper, self._hyper.typical),
+                False,
+            )
         logs = self._guess + 2 * rng.multivariate_normal(
             0 * self._guess, self._covariance, check_valid="ignore"
         ).clip(-1, 1)
@@ -57,7 +69,7 @@ class CurveSweeper(Sweeper):
         self.target = Target(
             self._geometry,
             self._hyper,
-            self._y + self._gaps.coefficients(len(self._y), self._gap),
+            self._gaps.added(self._y, self._gap),
             self._group,
             self.z[self._item],
         )
@@ -94,7 +106,8 @@ class CurveSweeper(Sweeper):
         if self.sticks is not None:
             atoms, seating = self.seated()
             partition.split_merge(atoms, seating, 12, rng)
-            partition.gibbs(atoms, seating, rng)
+            if self._gibbs:
+                partition.gibbs(atoms, seating, rng)
             self.z, counts = self.sticks.update(seating, rng)
             target.atom = self.z[self._item]
             if self._grouped:
@@ -140,7 +153,7 @@ class CurveSweeper(Sweeper):
                 self._gap,
                 rng.standard_normal(len(self._gap)),
             )
-            target.y = self._y + self._gaps.coefficients(len(self._y), self._gap)
+            target.y = self._gaps.added(self._y, self._gap)
 
     def state(self) -> State:
         state = self._hyper.unpack(self.logs) | self._drawn | ({"gap": self._gap} if len(self._gap) else {})

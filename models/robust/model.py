@@ -2,22 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import replace
-
 import numpy as np
-import xarray as xr
 
-from bayesfanova.core.draws import Run
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.models.factor import prior as factor
-from bayesfanova.models.factor.fit import HeavyFactorFit
-from bayesfanova.models.factor.model import factor_wfmm
-from bayesfanova.models.factor.prior import FactorPrior, Layout, Lognormal
-from bayesfanova.models.factor.sweep import FactorSweeper
-from bayesfanova.models.mixed.model import MixedModel
+from bayesfanova.models.factor.form import FactorOrDiagonal
+from bayesfanova.models.factor.prior import FactorPrior, Lognormal
 from bayesfanova.models.mixed.outliers import HeavyFit
 from bayesfanova.models.mixed.problem import Compression, MixedProblem, Sizes
 from bayesfanova.models.mixed.sizes import Variances
@@ -26,8 +17,8 @@ from bayesfanova.models.robust.density import group_laplace
 from bayesfanova.models.robust.fit import RobustFit
 from bayesfanova.models.robust.prior import NU_SHAPE, RobustOptions, RobustPrior, learn
 from bayesfanova.models.robust.sweep import RobustSweeper
+from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import pm, pt
-from bayesfanova.models.sampling.sweeper import Sweeper
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
 
@@ -59,7 +50,7 @@ def robust_wfmm(problem: MixedProblem, prior: RobustPrior) -> pm.Model:
     return model
 
 
-class RobustWFMM(MixedModel[HeavyFit]):
+class RobustWFMM(FactorOrDiagonal[HeavyFit]):
     """The robust WFMM of Zhu, Brown and Morris: heavy-tailed errors and random effects.
 
     At each wavelet coefficient (j, k), with random terms h::
@@ -91,7 +82,7 @@ class RobustWFMM(MixedModel[HeavyFit]):
 
     family = FAMILIES["robust"]
     saved_types = (RobustOptions, RobustPrior, FactorPrior, Lognormal, Compression)
-    prior: RobustPrior | FactorPrior
+    diagonal = Form(learn, robust_wfmm, RobustSweeper, RobustFit)
 
     def __init__(
         self,
@@ -119,29 +110,9 @@ class RobustWFMM(MixedModel[HeavyFit]):
         )
         super().__init__(formula, curves, options)
 
-    def learn(self) -> RobustPrior | FactorPrior:
-        return factor.learn(self.problem) if self.problem.options.factored else learn(self.problem)
-
-    def build(self) -> pm.Model:
-        if isinstance(self.prior, FactorPrior):
-            return factor_wfmm(self.problem, self.prior)
-        return robust_wfmm(self.problem, self.prior)
-
-    def sweeper(self, observed: np.ndarray | None = None) -> Sweeper:
-        problem = self.problem if observed is None else replace(self.problem, d=observed)
-        return (
-            FactorSweeper(problem, self.prior)
-            if isinstance(self.prior, FactorPrior)
-            else RobustSweeper(problem, self.prior)
-        )
-
-    def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> HeavyFit:
-        return (HeavyFactorFit if self.problem.options.factored else RobustFit)(self, run, groups)
-
-    def typical_variances(self) -> Variances:
+    def diagonal_variances(self) -> Variances:
         problem, prior = self.problem, self.prior
-        if isinstance(prior, FactorPrior):
-            return Layout(problem, prior).typical_variances()
+        assert isinstance(prior, RobustPrior)
         pi = (prior.pi_on - 1) / (prior.pi_on + prior.pi_off - 2)
         slab = prior.nu2_rate * (np.diff(problem.bounds)[:, None] + 1) / NU_SHAPE
         sizes = np.unique(problem.tier, return_counts=True)[1]

@@ -7,7 +7,7 @@ import numpy as np
 from bayesfanova.exact.oracles import lattice
 from bayesfanova.models.factor import oracle as factor
 from bayesfanova.models.mixed.estimates import VariancePrior
-from bayesfanova.models.mixed.oracle import missing_points, quadrature
+from bayesfanova.models.mixed.oracle import quadrature
 from bayesfanova.models.robust.model import RobustWFMM
 from bayesfanova.models.robust.prior import RobustOptions, RobustPrior
 from bayesfanova.models.sampling.setting import Plan
@@ -29,8 +29,4 @@ def settings(model: RobustWFMM) -> Plan:
         options, tails = RobustOptions("haar", "interval", tails="laplace"), lattice.laplace
     else:
         options, tails = RobustOptions("haar", "interval", df=df or 4.0), lattice.student(df or 4.0)
-    unchecked = ["the updates of df, pi and nu, which were fixed", "the rest of your data and formula"]
-    return Plan(
-        [quadrature(model, options, _unit_prior, tails, lattice.laplace)],
-        missing_points(model.problem) + unchecked,
-    )
+    return Plan([quadrature(model, options, _unit_prior, tails, lattice.laplace)], ["the rest of your data"])

@@ -29,13 +29,16 @@ class RobustSweeper(Sweeper):
             "df": None if df is None else np.full(len(layout.terms), float(df)),
         }
         self._fixed = {name: value for name, value in fixed.items() if value is not None}
-        self._observed = np.ascontiguousarray(d[layout.curves].T)
+        self.observe(d)
         _, self._starts, self._tier = np.unique(tier, return_index=True, return_inverse=True)
         self._incomplete = np.argsort(layout.curves)[gaps.curves]
         self.priors = prior.for_kernels
         m, p, widest = len(layout.units), layout.X.shape[1], layout.widest
         shapes = (len(d), m, (m, widest), (m, p + 1), m, (widest, widest), (p + 1, widest), max(p, m))
         self.scratch, self.work = kernel.Scratch(*map(np.zeros, shapes)), regression(p)
+
+    def observe(self, observed: np.ndarray) -> None:
+        self._observed = np.ascontiguousarray(observed[self.layout.curves].T)
 
     def start(self, rng: np.random.Generator) -> State:
         prior, (length, components) = self._prior, self.priors.shape[:2]

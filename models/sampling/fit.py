@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from bayesfanova._errors import worded
+from bayesfanova._errors import check_count, worded
 from bayesfanova.core.fit import Fit
 from bayesfanova.posterior import arviz
 
-ENOUGH = 400  # effective draws
+if TYPE_CHECKING:
+    from bayesfanova.models.sampling.model import SampledModel
+
+ENOUGH, RHAT = 400, 1.01  # effective draws, and the limit of R-hat, for every model
 
 
 def intervals(draws: np.ndarray, names: list[str]) -> pd.DataFrame:
@@ -28,7 +31,8 @@ def intervals_with_rhat(draws: np.ndarray, names: list[str]) -> pd.DataFrame:
 class SampledFit(Fit):
     """A fit by MCMC."""
 
-    rhat_limit: ClassVar[float] = 1.01
+    model: SampledModel[SampledFit]
+    rhat_limit: ClassVar[float] = RHAT
 
     def monitored(self) -> dict[str, np.ndarray]:
         """Contrast curves, at up to 768 points in all."""
@@ -37,6 +41,22 @@ class SampledFit(Fit):
         step = -(-len(self.posed.grid) * max(len(comparisons), 1) // 768)
         functions = (self.contrast(*pair) for pair in comparisons) if comparisons else [self.mean_curve()]
         return {f.name: f.draws.values[:, :, i % step :: step].copy() for i, f in enumerate(functions)}
+
+    def extend(self, draws: int, *, cores: int | None = None, progressbar: bool | None = None) -> Self:
+        """A longer fit, whose chains go on from this one's last draws. A loaded fit can be extended too.
+
+        Parameters
+        ----------
+        draws : int
+            How many to add to each chain, after a short warm-up that is not kept.
+        cores, progressbar
+            As for the model's ``fit``.
+        """
+        check_count("draws", draws)
+        longer = self.model.extended(self, draws, cores, progressbar)
+        assert isinstance(longer, type(self))
+        longer.warn_of_doubts()
+        return longer
 
     def _convergence(self) -> list[str]:
         rhat, ess = self.diagnostics["r_hat"], self.diagnostics["ess_bulk"]

@@ -28,8 +28,18 @@ with without_notices():
     import pymc as pm
     import pytensor
     import pytensor.tensor as pt
+    from pymc.logprob.basic import conditional_logp
     from pymc.step_methods.compound import BlockedStep
     from pytensor.graph import ancestors
     from pytensor.tensor import TensorVariable as Tensor
 
-__all__ = ["BlockedStep", "Tensor", "ancestors", "pm", "pt", "pytensor", "without_notices"]
+__all__ = [
+    "BlockedStep",
+    "Tensor",
+    "ancestors",
+    "conditional_logp",
+    "pm",
+    "pt",
+    "pytensor",
+    "without_notices",
+]

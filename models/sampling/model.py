@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, Self, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 
-from bayesfanova._errors import InputError, check_choice, check_count, listing, worded
+from bayesfanova._errors import InputError, check_choice, check_count, listing, warn, worded
 from bayesfanova.core.draws import Run, draws_dataset
 from bayesfanova.core.model import Model
-from bayesfanova.models.sampling import edits
+from bayesfanova.core.problem import Prior
+from bayesfanova.models.sampling import edits, rounds
 from bayesfanova.models.sampling.fit import SampledFit
+from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.sampling.recorder import Recorder, stored_bytes, stored_types
 from bayesfanova.models.sampling.run import Controls, sample, uncompiled
 from bayesfanova.models.sampling.step import CompiledStep
 from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.runtime import spill
+from bayesfanova.runtime.files import Place, as_path
 from bayesfanova.runtime.limits import require_memory
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.seeds import Seed, resolve_seed
@@ -39,13 +43,10 @@ class SampledModel(Model[SampledT]):
 
     # What each family supplies.
 
+    @property
     @abstractmethod
-    def build(self) -> pm.Model:
-        """The family's builder, applied to this problem and prior."""
-
-    @abstractmethod
-    def sweeper(self, observed: np.ndarray | None = None) -> Sweeper:
-        """The chain for this model's data, or for other values of its observed variable under the same prior."""
+    def form(self) -> Form:
+        """The prior, builder, chain and fit that go with this problem's options."""
 
     @abstractmethod
     def shortened(self) -> Self:
@@ -56,6 +57,10 @@ class SampledModel(Model[SampledT]):
         """What `calibrate` ranks. Quantities that involve the data catch errors that parameters alone hide."""
 
     # What a family may change.
+
+    def miniature(self) -> Self:
+        """Like `shortened`, but with missing points, channels and every option that a short grid can have."""
+        return self.shortened()
 
     @property
     def default_thin(self) -> int:
@@ -77,7 +82,19 @@ class SampledModel(Model[SampledT]):
         return draws_dataset({name: (dims(name), part) for name, part in values.items()}, coords)
 
     def sample_on(self, executor: Executor, run: Run, controls: Controls) -> State:
-        raise InputError("Only WFMM splits one fit over an executor. Chains run in parallel with cores=.")
+        return self.chains_on(executor, run, controls)
+
+    def learn(self) -> Prior:
+        return self.form.learn(self.problem)
+
+    def build(self) -> pm.Model:
+        return self.form.build(self.problem, self.prior)
+
+    def sweeper(self) -> Sweeper:
+        return self.form.sweeper(self.problem, self.prior)
+
+    def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> SampledT:
+        return cast(SampledT, self.form.fit(self, run, groups))
 
     # The PyMC model.
 
@@ -204,7 +221,8 @@ class SampledModel(Model[SampledT]):
         thin, compress = worded("thin", "--thin"), worded("compress=0.999", "--compress 0.999")
         advice = f"Keep fewer draws and raise {thin} instead, or for wavelet models try {compress}."
         size = stored_bytes(kept, total) + 8.0 * total * len(self.problem.grid)
-        require_memory(size, f"{run.chains} chains of {run.draws} draws", advice)
+        require = spill.require_room if stored_bytes(kept, total) > spill.MOST_IN_MEMORY else require_memory
+        require(size, f"{run.chains} chains of {run.draws} draws", advice)
         return kept
 
     def chains_on(self, executor: Executor, run: Run, controls: Controls) -> State:
@@ -268,6 +286,11 @@ class SampledModel(Model[SampledT]):
     def run(self, run: Run, cores: int | None = None) -> SampledT:
         return self.sample(run, Controls(cores))
 
+    def extended(self, fit: SampledFit, draws: int, cores: int | None, progressbar: bool | None) -> SampledT:
+        if fit.run.edited and not self.edited:
+            raise InputError("This fit is of a changed pymc_model, and a saved fit does not hold the change.")
+        return rounds.extended(self, fit, draws, Controls(cores, progressbar, partial=True))
+
     def fit(
         self,
         draws: int = 1000,
@@ -277,6 +300,8 @@ class SampledModel(Model[SampledT]):
         thin: int | None = None,
         sampler: str | None = None,
         random_seed: Seed = None,
+        until_ess: int | None = None,
+        checkpoint: Place | None = None,
         executor: Executor = None,
         cores: int | None = None,
         progressbar: bool | str | None = None,
@@ -298,16 +323,30 @@ class SampledModel(Model[SampledT]):
             The model's compiled step, which is the default, or PyMC's stock steps on the same model.
         random_seed : int, optional
             Drawn afresh and recorded in the fit when not given.
+        until_ess : int, optional
+            In place of ``draws``: sample in rounds until every contrast has this bulk ESS at each x and an R-hat
+            of at most 1.01. It gives up, with a warning, at 25 times as many draws in all.
+        checkpoint : str or path, optional
+            Save the fit so far here, about ten times. The same call then goes on from that file, and ends with
+            the draws that an unbroken run would have had.
         executor : optional
-            WFMM only: a Dask client, scheduler address or Executor on which to sample.
+            A Dask client, scheduler address or Executor on which to sample.
         cores, progressbar, initvals, callback, **options
             As for ``pm.sample``.
         """
         run = self.plan(draws, tune, chains, thin, sampler, random_seed)
-        fit = self.sample(
-            run, Controls(cores, progressbar, initvals, callback, options, partial=True), executor
-        )
+        controls = Controls(cores, progressbar, initvals, callback, options, partial=True)
+        if until_ess is None and checkpoint is None:
+            fit = self.sample(run, controls, executor)
+        else:
+            check_count("until_ess", 1 if until_ess is None else until_ess)
+            if executor is not None:
+                raise InputError("until_ess and checkpoint sample here, so leave out executor.")
+            path = None if checkpoint is None else as_path(checkpoint)
+            fit = rounds.in_rounds(self, run, random_seed is not None, controls, until_ess, path)
         fit.warn_of_doubts()
+        if until_ess and (reached := fit.diagnostics["ess_bulk"].min()) < until_ess:
+            warn(f"{self.family.title}: sampling stopped at an ESS of {reached:.0f}, short of {until_ess}.")
         return fit
 
 

@@ -24,7 +24,9 @@ def wavelet_quantities(
     return (
         own
         | misfit_and_scales(
-            state, residual, ("pi", "nu2", "df", "s", "q", "u", "tau", "c", "g", "share", "u_beta")
+            state,
+            residual,
+            ("pi", "nu2", "df", "s", "q", "u", "tau", "c", "g", "share", "u_beta", "sigma2", "length"),
         )
         | correlations
     )

@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bayesfanova.models.sampling.sweeper import State
+from bayesfanova.runtime import spill
 
 _STATISTICS = ("diverging", "energy", "step_size", "tree_size")
 
@@ -41,14 +42,28 @@ class Recorder:
         self._values: State = {}
         self._statistics: State = {}
 
-    def _store(self, group: State, state: State, where: tuple[int, int]) -> None:
+    def _allocate(self, group: State, state: State) -> None:
         if not group:
-            types = stored_types(state, self._size[0] * self._size[1])
+            total = self._size[0] * self._size[1]
+            types, on_disk = stored_types(state, total), stored_bytes(state, total) > spill.MOST_IN_MEMORY
             group |= {
-                name: np.empty((*self._size, *value.shape), types[name]) for name, value in state.items()
+                name: spill.empty((*self._size, *value.shape), types[name], on_disk)
+                for name, value in state.items()
             }
+
+    def _store(self, group: State, state: State, where: tuple[int, int]) -> None:
+        self._allocate(group, state)
         for name, value in state.items():
             group[name][where] = value
+
+    def record_batch(self, chain: int, batch: State) -> None:
+        """Consecutive states, stacked. All of them are kept."""
+        self._allocate(self._values, {name: values[0] for name, values in batch.items()})
+        first = self._seen[chain]
+        for name, values in batch.items():
+            self._values[name][chain, first : first + len(values)] = values
+        self._seen[chain] += len(values)
+        spill.release()
 
     def record(self, chain: int, state: State, statistics: Sequence[Mapping[str, float]]) -> None:
         index, skipped = divmod(self._seen[chain], self._every)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import multiprocessing
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -13,9 +14,9 @@ import numpy as np
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.draws import Run
-from bayesfanova.models.sampling.library import Tensor, pm, pytensor, without_notices
-from bayesfanova.models.sampling.recorder import Recorder
-from bayesfanova.models.sampling.step import CompiledStep, Coordinates
+from bayesfanova.models.sampling.library import Tensor, pm, pt, pytensor, without_notices
+from bayesfanova.models.sampling.recorder import Recorder, stored_types
+from bayesfanova.models.sampling.step import Batches, BatchStep, CompiledStep, Coordinates
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.runtime.limits import usable_cores
 from bayesfanova.runtime.progress import working
@@ -91,13 +92,37 @@ def _reader(model: pm.Model, kept: Sequence[Tensor]) -> Callable[[State], State]
     return lambda point: {rv.name: np.asarray(value) for rv, value in zip(kept, function(point))}
 
 
+@contextmanager
+def _without_log_density(model: pm.Model) -> Iterator[None]:
+    """pm.sample builds it to choose steps for the variables that have none, and here all have one."""
+    model.logp = lambda *_, **__: pt.constant(0.0)
+    try:
+        yield
+    finally:
+        del model.logp
+
+
+def _batches(sweeper: Sweeper, names: Sequence[str], run: Run) -> Batches:
+    """Compiles the kernels, once here and not in every chain's process. No draw depends on the batches' size."""
+    rng = np.random.default_rng(run.random_seed)
+    sweeper.begin(sweeper.start(rng))
+    sweeper.sweep(rng, True)
+    start = time.perf_counter()
+    sweeper.sweep(rng, False)
+    seconds, state = (time.perf_counter() - start) * run.thin, sweeper.state()
+    kept = {name: np.asarray(state[name]) for name in names if name in state}
+    size = min(0.3 / (seconds + 1e-9), 2e6 / sum(value.size for value in kept.values()), 100)
+    return Batches(run.tune, run.draws, max(int(size), 1), stored_types(kept, run.chains * run.draws))
+
+
 def sample(
     model: pm.Model, kept: Sequence[Tensor], sweeper: Sweeper | None, run: Run, controls: Controls, title: str
 ) -> tuple[State, State]:
     """Draws of the ``kept`` variables, and the samplers' statistics."""
     compiled = run.sampler == "compiled"
-    every = 1 if compiled else run.thin
-    recorder, total = Recorder(run.chains, run.draws, every), run.chains * (run.tune + run.draws * every)
+    plain = compiled and set(kept) <= set(model.free_RVs)
+    batched, every = plain and controls.callback is None, 1 if compiled else run.thin
+    recorder, tune, draws = Recorder(run.chains, run.draws, every), run.tune, run.draws * every
     options = {
         "cores": controls.cores or usable_cores(),
         "initvals": controls.initvals,
@@ -110,39 +135,40 @@ def sample(
     with process_settings, without_notices(), ExitStack() as settings, ExitStack() as stage:
         if sweeper is not None and compiled:
             settings.enter_context(one_blas_thread())
-            with working(
-                f"{title}: compiling", shown=controls.shown
-            ):  # once here, and not in every chain's process
-                rng = np.random.default_rng(run.random_seed)
-                sweeper.begin(sweeper.start(rng))
-                sweeper.sweep(rng, True)
-            own_start = controls.initvals is None
-            options["step"] = CompiledStep(
-                model.free_RVs, sweeper=sweeper, model=model, thin=run.thin, own_start=own_start
+            with working(f"{title}: compiling", shown=controls.shown):
+                batches = _batches(sweeper, [rv.name for rv in kept], run)
+            options["step"] = step = (BatchStep if batched else CompiledStep)(
+                model.free_RVs,
+                sweeper=sweeper,
+                model=model,
+                thin=run.thin,
+                own_start=controls.initvals is None,
             )
+            if batched:
+                step.batches, tune, draws = batches, batches.steps(tune), batches.steps(draws)
             options.setdefault("blas_cores", None)
             settings.enter_context(uncompiled())
-        read = (
-            Coordinates(model, kept).to_state
-            if compiled and set(kept) <= set(model.free_RVs)
-            else _reader(model, kept)
-        )
+            stage.enter_context(_without_log_density(model))
+        read = Coordinates(model, kept).to_state if plain else _reader(model, kept)
         if not _forks(controls):
             stage.enter_context(_without_main_module())
 
         def receive(trace: object, draw: pm.sampling.parallel.Draw) -> None:
             stage.close()  # the chains' processes have all started
-            if not draw.tuning:
+            if batched and (batch := draw.stats[0]["parcel"].opened()):
+                recorder.record_batch(draw.chain, batch)
+            elif not batched and not draw.tuning:
                 recorder.record(draw.chain, read(draw.point), draw.stats)
             if controls.callback is not None:
                 controls.callback(trace=trace, draw=draw)
             advance()
 
+        total = run.chains * (tune + draws)
         try:
             with working(f"{title}: sampling", total, shown=controls.shown, patient=compiled) as advance:
                 pm.sample(
-                    run.draws * every,
-                    tune=run.tune,
+                    draws,
+                    tune=tune,
                     chains=run.chains,
                     random_seed=run.random_seed,
                     model=model,

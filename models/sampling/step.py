@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -81,13 +81,66 @@ class CompiledStep(BlockedStep):  # type: ignore[misc]
         self._coordinates = Coordinates(model, vars)
         self._chain: np.random.Generator | None = None
 
-    def step(self, point: State) -> tuple[State, list[dict[str, float]]]:
-        sweeper = self._sweeper
-        if self._inclusion is not None:
-            sweeper.set_inclusion(self._inclusion(point))
-        if self._chain is not self.rng:  # PyMC hands each chain a new generator
-            self._chain = self.rng
-            sweeper.begin(sweeper.start(self.rng) if self._own_start else self._coordinates.to_state(point))
+    def _at_new_chain(self, point: State) -> bool:
+        """PyMC hands each chain a new generator."""
+        if self._chain is self.rng:
+            return False
+        self._chain, sweeper = self.rng, self._sweeper
+        sweeper.begin(sweeper.start(self.rng) if self._own_start else self._coordinates.to_state(point))
+        return True
+
+    def _iterate(self, tune: bool) -> State:
         for _ in range(self._thin):
-            sweeper.sweep(self.rng, self.tune)
-        return {**point, **self._coordinates.to_point(sweeper.state())}, [{}]
+            self._sweeper.sweep(self.rng, tune)
+        return self._sweeper.state()
+
+    def step(self, point: State) -> tuple[State, Sequence[Mapping[str, object]]]:
+        if self._inclusion is not None:
+            self._sweeper.set_inclusion(self._inclusion(point))
+        self._at_new_chain(point)
+        return {**point, **self._coordinates.to_point(self._iterate(self.tune))}, [{}]
+
+
+class Parcel:
+    """Draws on their way from a chain. PyMC's trace keeps the parcel, so its receiver empties it."""
+
+    def __init__(self, draws: State) -> None:
+        self._draws = draws
+
+    def opened(self) -> State:
+        draws, self._draws = self._draws, {}
+        return draws
+
+
+class Batches(NamedTuple):
+    """A chain's iterations, cut into steps of at most ``size``."""
+
+    tune: int
+    draws: int
+    size: int
+    types: Mapping[str, np.dtype]  # of the variables that are kept
+
+    def steps(self, iterations: int) -> int:
+        return -(-iterations // self.size)
+
+
+class BatchStep(CompiledStep):
+    """Makes many draws in a step, as a chain would otherwise spend much of its time waiting to hand over each."""
+
+    stats_dtypes_shapes: ClassVar[dict[str, tuple[type, list[int]]]] = {"parcel": (object, [])}
+    batches: Batches
+
+    def step(self, point: State) -> tuple[State, Sequence[Mapping[str, object]]]:
+        tune, draws, size, types = self.batches
+        if self._at_new_chain(point):
+            self._done = -tune
+        tuning, batch = self._done < 0, State()
+        count = min(size, -self._done if tuning else draws - self._done)
+        for index in range(count):
+            state = self._iterate(tuning)
+            for name in () if tuning else types:
+                if not index:
+                    batch[name] = np.empty((count, *np.shape(state[name])), types[name])
+                batch[name][index] = state[name]
+        self._done += count
+        return point, [{"parcel": Parcel(batch)}]

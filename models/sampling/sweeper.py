@@ -27,6 +27,14 @@ class Sweeper(ABC):
     def state(self) -> State:
         """The current values. The arrays may be overwritten by the next sweep."""
 
+    @abstractmethod
+    def observe(self, observed: np.ndarray) -> None:
+        """Take other values of the PyMC model's observed variable, under the same prior. `begin` comes next."""
+
+    def isolate(self, on: bool) -> None:
+        """For tests of the sampler: leave out any move that would hide an error in the others."""
+        return None
+
     def set_inclusion(self, pi: np.ndarray) -> None:
         """Take the indicators' prior probabilities (terms, nodes) from outside."""
         raise NotImplementedError

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 from bayesfanova._errors import InputError
 from bayesfanova.data.curves import Curves
-from bayesfanova.models.gp.fit import GPFit
+from bayesfanova.models.gp.stationary_fit import GPFit
 from bayesfanova.models.process.spectrum import TAU2
 from bayesfanova.models.scattered.problem import Batch, ScatteredProblem
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,14 +34,14 @@ class Marginal:
     """The hyperparameters' log posterior."""
 
     def __init__(self, problem: ScatteredProblem, hyper: Hyperparameters) -> None:
-        self._problem, self._hyper = problem, hyper
+        self._problem, self._hyper, self.y = problem, hyper, problem.y
 
     def solve(self, logs: np.ndarray) -> Solved:
         problem, m = self._problem, len(self._problem.grid)
         grams, total = np.zeros((problem.groups, m + 1, m + 1)), 0.0  # of [A | y]
         for batch in problem.batches:
             root = problem.roots(batch, logs) * np.exp(logs[TAU2 + batch.group] / 2)
-            white = (np.linalg.inv(root) @ np.dstack([batch.A, problem.y[batch.points]])).reshape(-1, m + 1)
+            white = (np.linalg.inv(root) @ np.dstack([batch.A, self.y[batch.points]])).reshape(-1, m + 1)
             grams[batch.group] += white.T @ white
             total -= np.log(root.diagonal(0, 1, 2)).sum()
         K, B = problem.geometry.K(logs), problem.geometry.B(logs)
@@ -92,9 +93,15 @@ class ScatteredSweeper(Sweeper):
             prior,
             (problem.groups, len(problem.grid)),
         )
-        self._target = Marginal(problem, self._hyper)
+        self._problem, self._target = problem, Marginal(problem, self._hyper)
+
+    def observe(self, observed: np.ndarray) -> None:
+        self._target.y = observed
 
     def start(self, rng: np.random.Generator) -> State:
+        if self._target.y is not self._problem.y:
+            self._problem = replace(self._problem, y=self._target.y)
+            self._prior = at_mode(self._problem, self._prior)
         step = rng.multivariate_normal(0 * self._prior.guess, self._prior.covariance, check_valid="ignore")
         logs = self._prior.guess + 2 * step.clip(-1, 1)
         return self._hyper.unpack(logs) | {"mu": np.zeros(self._shape[1]), "atoms": np.zeros(self._shape)}

@@ -5,8 +5,11 @@ from __future__ import annotations
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.models.process.density import atom_variables, covariances, curves_about
 from bayesfanova.models.process.model import DirichletModel
+from bayesfanova.models.process.prior import learn
 from bayesfanova.models.process.problem import CurveProblem, ProcessPrior
 from bayesfanova.models.process.sticks import beta_variable
+from bayesfanova.models.process.sweep import CurveSweeper
+from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import pm
 from bayesfanova.models.sdp.fit import SDPFit
 
@@ -24,7 +27,7 @@ def sdp_anova(problem: CurveProblem, prior: ProcessPrior) -> pm.Model:
 
 
 class SDPANOVA(DirichletModel[SDPFit]):
-    """`GPANOVA` with a spatial Dirichlet process, under which groups can tie exactly (eq. 6).
+    """The paper's `GPANOVA` with a spatial Dirichlet process, under which groups can tie exactly (eq. 6).
 
     ::
 
@@ -34,14 +37,22 @@ class SDPANOVA(DirichletModel[SDPFit]):
 
     Parameters
     ----------
-    formula, curves, kernel, deviation, priors
-        As for `GPANOVA`. ``priors`` also takes ``gamma``, by default Gamma(2, 2).
+    formula : str
+        One or two factors. With ``(1|subject)``, each subject's curves in a group are averaged and count as one.
+    curves : Curves
+        Over 1,000 points, they are averaged into 256.
+    variant : {"auto", "flexible", "paper"}
+        "flexible" gives mu a flat prior, so that a curve common to all changes no contrast. "auto" is that, unless
+        ``deviation`` or ``priors`` need the paper's model.
+    kernel, deviation, priors
+        As for the paper's `GPANOVA`. ``priors`` also takes ``gamma``, by default Gamma(2, 2).
     truncation : int
         The number of atoms. The fit warns if that is too few.
     """
 
-    family, fit_type = FAMILIES["sdp"], SDPFit
+    family = FAMILIES["sdp"]
     concentrations = ("gamma",)
 
-    def build(self) -> pm.Model:
-        return sdp_anova(self.problem, self.prior)
+    @property
+    def form(self) -> Form:
+        return Form(learn, sdp_anova, CurveSweeper, SDPFit)

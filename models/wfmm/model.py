@@ -7,7 +7,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError
@@ -16,21 +15,18 @@ from bayesfanova.core.problem import Options, Specification, Units
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.models.factor import prior as factor
-from bayesfanova.models.factor.fit import GaussianFactorFit
-from bayesfanova.models.factor.model import factor_wfmm
-from bayesfanova.models.factor.prior import FactorPrior, Layout, Lognormal
-from bayesfanova.models.factor.sweep import FactorSweeper
+from bayesfanova.models.factor.form import FactorOrDiagonal
+from bayesfanova.models.factor.prior import FactorPrior, Lognormal
 from bayesfanova.models.mixed.components import AR1, CompoundSymmetry, Correlations, Strata
 from bayesfanova.models.mixed.covariances import GaussianFit
-from bayesfanova.models.mixed.model import MixedModel
 from bayesfanova.models.mixed.problem import Compression, MixedProblem, Sizes
 from bayesfanova.models.mixed.sizes import Variances
+from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import draw_part
 from bayesfanova.models.sampling.recorder import stored_types
 from bayesfanova.models.sampling.run import Controls
-from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.models.wfmm.density import mixed_normal
 from bayesfanova.models.wfmm.fit import WFMMFit
 from bayesfanova.models.wfmm.prior import (
@@ -74,7 +70,7 @@ def wfmm(problem: MixedProblem, prior: WFMMPrior, pi: Tensor | None = None) -> p
     return model
 
 
-class WFMM(MixedModel[GaussianFit]):
+class WFMM(FactorOrDiagonal[GaussianFit]):
     """The wavelet functional mixed model of Morris and Carroll, Y = X B + Z U + E.
 
     At each wavelet coefficient (j, k), with random terms h::
@@ -128,7 +124,7 @@ class WFMM(MixedModel[GaussianFit]):
 
     family = FAMILIES["wfmm"]
     saved_types = (WFMMOptions, WFMMPrior, FactorPrior, Lognormal, Compression, AR1, CompoundSymmetry)
-    prior: WFMMPrior | FactorPrior
+    diagonal = Form(learn, wfmm, WFMMSweeper, WFMMFit)
 
     def __init__(
         self,
@@ -170,30 +166,6 @@ class WFMM(MixedModel[GaussianFit]):
         check(problem)
         return problem
 
-    def learn(self) -> WFMMPrior | FactorPrior:
-        return factor.learn(self.problem) if self.problem.options.factored else learn(self.problem)
-
-    def build(self, pi: Tensor | None = None) -> pm.Model:
-        if isinstance(self.prior, FactorPrior):
-            return factor_wfmm(self.problem, self.prior, pi)
-        return wfmm(self.problem, self.prior, pi)
-
-    def sweeper(self, observed: np.ndarray | None = None) -> Sweeper:
-        problem = self.problem if observed is None else replace(self.problem, d=observed)
-        return (
-            FactorSweeper(problem, self.prior)
-            if isinstance(self.prior, FactorPrior)
-            else WFMMSweeper(problem, self.prior)
-        )
-
-    def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> GaussianFit:
-        return (GaussianFactorFit if self.problem.options.factored else WFMMFit)(self, run, groups)
-
-    def kept(self, model: pm.Model) -> list[Tensor]:
-        return [
-            rv for rv in super().kept(model) if rv.name != "u"
-        ]  # it is large, and is drawn again on demand
-
     def add_variables(self, pi: Tensor | ArrayLike | None = None) -> None:
         """Inside your own ``with pm.Model()`` block: add this model's variables to it, for `step` to sample.
 
@@ -205,12 +177,11 @@ class WFMM(MixedModel[GaussianFit]):
         """
         shape = len(self.problem.indicators), len(self.problem.nodes)
         inclusion = None if pi is None else pt.broadcast_to(pt.as_tensor(pi), shape)
-        self.place(partial(self.build, inclusion), inclusion)
+        self.place(partial(self.form.build, self.problem, self.prior, inclusion), inclusion)
 
-    def typical_variances(self) -> Variances:
+    def diagonal_variances(self) -> Variances:
         prior = self.prior
-        if isinstance(prior, FactorPrior):
-            return Layout(self.problem, prior).typical_variances()
+        assert isinstance(prior, WFMMPrior)
         if prior.ratio is None:
             return Variances((prior.pi * prior.tau).sum(axis=1), prior.totals(cells_of(self.problem)))
         return Variances(

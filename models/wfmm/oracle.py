@@ -11,7 +11,7 @@ from bayesfanova.exact.oracles import lattice
 from bayesfanova.exact.oracles.grove import chosen_nodes, conjugate_marginals
 from bayesfanova.models.factor import oracle as factor
 from bayesfanova.models.mixed.estimates import VariancePrior
-from bayesfanova.models.mixed.oracle import missing_points, quadrature
+from bayesfanova.models.mixed.oracle import quadrature
 from bayesfanova.models.sampling.setting import Plan, Setting, part_of, wavelet_draws
 from bayesfanova.models.wfmm.model import WFMM
 from bayesfanova.models.wfmm.prior import CONJUGATE_SHAPE, WFMMOptions, WFMMPrior, learn, options_of
@@ -52,16 +52,9 @@ def settings(model: WFMM) -> Plan:
     if model.problem.options.factored:
         return factor.settings(model)
     problem = model.problem
-    used = {
-        "strata": bool(problem.components.factors),
-        "selection='column'": problem.options.selection == "column",
-        "sampled correlations": bool(problem.blocks.correlated),
-        "variance='level'": options_of(problem).variance == "level",
-    }
     found = [_conjugate(model)]
     if len(problem.d) > 2:
         found.append(
             quadrature(model, WFMMOptions("haar", "interval"), _unit_prior, lattice.normal, lattice.normal)
         )
-    unchecked = [*missing_points(problem), *(name for name in used if used[name])]
-    return Plan(found, [*unchecked, "the model's own priors on all of your data"])
+    return Plan(found, ["the model's own priors on all of your data"])

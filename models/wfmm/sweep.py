@@ -136,6 +136,10 @@ class WFMMSweeper(Sweeper):
         if len(problem.gaps.basis):
             self._d, self._X, self._rotation = problem.d, problem.X, conditionals.rotation(problem.blocks)
 
+    def observe(self, observed: np.ndarray) -> None:
+        self._d, (y, rss) = observed, self._statistics.of(observed)
+        self.data = self.data._replace(y=y, rss=rss)
+
     def set_inclusion(self, pi: np.ndarray) -> None:
         self.priors.log_odds[:] = logit(pi).T
 
@@ -184,7 +188,7 @@ class WFMMSweeper(Sweeper):
             self._refill()
 
     def _refill(self) -> None:
-        self._filled = self._d + self._gaps.coefficients(len(self._d), self._gap)
+        self._filled = self._gaps.added(self._d, self._gap)
         y, rss = self._statistics.of(self._filled)
         self.data = self.data._replace(y=y, rss=rss)
 

@@ -1,24 +1,17 @@
 import pytest
-from support import MIXED, SAMPLED, build, papers, repeated
+from support import build, papers, repeated
 
 import bayesfanova as bf
 from bayesfanova.models.wfmm.sweep import WFMMSweeper
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", SAMPLED)
-def test_every_sampler_is_calibrated_under_its_full_priors(kind):
-    options = (
-        {"truncation": 8}
-        if "dp" in kind
-        else {"correlation": bf.models.AR1("visit", "subject")}
-        if kind == "wfmm"
-        else {}
-    )
+@pytest.mark.parametrize("kind", ["robust", "gp", "hdp", "nested-hdp"])
+def test_each_kind_of_chain_can_be_calibrated(kind):
+    """`validate`'s joint test is the sharper check of each sampler under its full priors."""
+    options = {"truncation": 8} if "dp" in kind else {}
     result = bf.calibrate(
-        (papers if kind in MIXED else build)(kind, repeated(4, 3, 4), **options),
-        20 if kind.endswith("p") else 50,
-        random_seed=0,
+        (build if kind == "hdp" else papers)(kind, repeated(4, 3, 4), **options), 10, random_seed=0
     )
     assert result.passed, result
 

@@ -143,3 +143,30 @@ def test_a_variance_with_almost_no_degrees_of_freedom_does_not_collapse(seed):
     table = bf.compare(fits, method="kfold", folds=3, random_seed=0)
     # Predicting from 8 curves by a t distribution with 2 degrees of freedom would cost 0.2 a value.
     assert (table["elpd"] > stats.norm.logpdf(values).sum() - 0.5 * values.size).all(), table
+
+
+@pytest.mark.parametrize("method", ["loo", "kfold"])
+def test_the_ranking_says_where_one_model_predicts_better(method):
+    rng, group, x = np.random.default_rng(0), np.arange(400) % 2, np.arange(16)
+    values = rng.normal(size=(400, 16)) + 2 * np.outer(group, x >= 12)
+    curves = bf.Curves(values, design={"group": np.array(["a", "b"])[group]})
+    fits = {formula: build("matrix-normal", curves, formula).fit(random_seed=0) for formula in ("group", "1")}
+    table = bf.compare(fits, method=method, folds=4, random_seed=0)
+    along = table.attrs["along_x"]["models"]["1"]
+    # Without the groups the variance there is 2, which costs log(2) / 2.
+    error = np.array(along["difference"]) + np.log(2) / 2 * (x >= 12)
+    assert (np.abs(error) < limit(16) * np.array(along["se"]) + 0.02).all()
+    assert table.attrs["where"] == ["group predicts single points better than 1 at x = 12 to 15."]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("leave_out", [None, "subject"])
+@pytest.mark.parametrize("options", [{}, DIAGONAL])
+def test_raw_matrices_are_refitted_as_their_formula_is(leave_out, options):
+    curves = repeated(12, 3)
+    model = build("wfmm", curves, **options)
+    matrices = bf.Matrices(model.problem.design.X, model.problem.design.random[0].Z)
+    fits = {"formula": quick(model, 300), "matrices": quick(build("wfmm", curves, matrices, **options), 300)}
+    table = bf.compare(fits, leave_out=leave_out, method="kfold", folds=2, random_seed=0)
+    # They differ by Monte Carlo error, and by their priors' scaling, which is far less than curves do.
+    assert abs(table["difference"].min()) < table["se"].min() / 2

@@ -7,17 +7,16 @@ from support import MIXED, SAMPLED, build, papers, quick, repeated
 
 import bayesfanova as bf
 from bayesfanova.models import selection
-from bayesfanova.models.process import partition
 from bayesfanova.models.wfmm import sweep
 from bayesfanova.posterior.arviz import container
 
 
 @pytest.mark.parametrize(
     "kind",
-    [pytest.param(kind, marks=[pytest.mark.slow] * (kind not in ("wfmm", "grove"))) for kind in SAMPLED],
+    [pytest.param(kind, marks=[pytest.mark.slow] * (kind != "grove")) for kind in SAMPLED],
 )
 def test_every_sampler_agrees_with_its_oracle(kind):
-    model = (papers if kind in MIXED else build)(kind, repeated(length=12, gaps=kind != "grove"))
+    model = papers(kind, repeated(length=12, gaps=kind != "grove"))
     result = bf.validate(model, random_seed=0, chains=2, tune=200, cores=1)
     assert result.passed, result
     assert "Checked:" in str(result) and "Not checked:" in str(result)
@@ -32,6 +31,8 @@ def test_every_sampler_agrees_with_its_oracle(kind):
         ("wfmm", "rater * dose + (dose|subject) + (1|visit)", {"strata": "group"}),
         ("wfmm", "group + (1|subject)", {"correlation": {"subject": 0.5 + np.eye(6) / 2}, "compress": 0.9}),
         ("gp", "group * C(visit)", {"kernel": "squared_exponential", "deviation": False}),
+        ("gp", "group + dose + (1|subject)", {"kernel": "periodic"}),
+        ("hdp", "group", {}),
         ("exact", "group", {"hyperparameters": {"nu": np.inf}}),
     ],
 )
@@ -40,21 +41,13 @@ def test_other_options_agree_too(kind, formula, options):
         (papers if kind in MIXED else build)(kind, repeated(length=12), formula, **options),
         random_seed=0,
         cores=1,
+        chains=2,
+        tune=200,
     )
     assert result.passed, result
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["hdp", "nested-hdp"])
-def test_split_and_merge_moves_are_right_on_their_own(kind, monkeypatch):
-    # On six items a Gibbs pass mixes so well that it would hide an error in them.
-    monkeypatch.setattr(partition, "gibbs", lambda *_: None)
-    result = bf.validate(
-        build(kind, repeated(length=12)), draws=2000, thin=2, chains=2, cores=1, random_seed=0
-    )
-    assert result.passed, result
-
-
 def test_equation_11_as_misprinted_fails(monkeypatch):
     def misprinted(work, first, end, on):
         table, p = work.table, len(work.sd)

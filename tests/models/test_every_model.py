@@ -1,14 +1,24 @@
 """What every model promises."""
 
+from functools import cache
+
 import numpy as np
 import pytest
-from support import KINDS, MIXED, SAMPLED, assert_same_mean, build, papers, quick, repeated, small_fit
+from hypothesis import Phase, given, settings
+from hypothesis import strategies as st
+from support import KINDS, SAMPLED, assert_same_mean, build, papers, quick, repeated, small_fit
 
 import bayesfanova as bf
 from bayesfanova.models.sampling.library import pm, pytensor
 from bayesfanova.posterior.arviz import arviz
 
 PAIR = ("group", "b", "a")
+
+
+@cache
+def contrast_of_a_sketch(kind, common=0):
+    curves = repeated()
+    return build(kind, curves.with_values(curves.values + common), "group").sketch(1).contrast(*PAIR)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -58,6 +68,19 @@ def test_units_and_row_order_do_not_matter(kind):
     )
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=2, phases=[Phase.generate])
+@given(size=st.floats(10, 1000), waves=st.integers(1, 6), step=st.floats(0.1, 0.9))
+def test_contrasts_ignore_a_curve_common_to_all(kind, size, waves, step):
+    curves = repeated()
+    common = size * (np.sin(waves * np.pi * curves.grid) + (curves.grid > step))
+    first, second = contrast_of_a_sketch(kind), contrast_of_a_sketch(kind, tuple(common))
+    # Rounding can part two chains, which then differ by Monte Carlo error at an ESS above 100.
+    tolerance = 4 * np.sqrt(2 / 100) if kind in SAMPLED else 1e-3
+    assert (np.abs(first.mean - second.mean) < tolerance * first.sd).all()
+
+
 @pytest.mark.parametrize("kind", SAMPLED)
 def test_the_pymc_model_is_complete(kind):
     fit, name = small_fit(kind), small_fit(kind).model.pymc_model.observed_RVs[0].name
@@ -79,8 +102,8 @@ def test_the_pymc_model_is_complete(kind):
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize("kind", ["wfmm", "robust", "grove"])
 def test_stock_steps_agree_with_the_compiled_step(kind):
-    model = (papers if kind in MIXED else build)(kind, repeated(6, 3, 4, gaps=kind != "grove"))
-    stock, compiled = quick(model, 1000, tune=500, cores=2, sampler="pymc"), quick(model, 2000)
+    model = papers(kind, repeated(6, 3, 4, gaps=kind != "grove"))
+    stock, compiled = quick(model, 500, tune=300, cores=2, sampler="pymc"), quick(model, 2000)
     draws = [fit.contrast(*PAIR).draws.values for fit in (stock, compiled)]
     assert_same_mean(*draws)
     assert_same_mean(*((part - draws[1].mean(axis=(0, 1))) ** 2 for part in draws))

@@ -22,7 +22,7 @@ def smooth_groups(n=24, length=32, seed=0):
 
 def agrees(model):
     """Half of validate's default run, which is enough to judge each comparison but not to be called passed."""
-    result = bf.validate(model, draws=1000, tune=200, chains=2, cores=1, random_seed=1)
+    result = bf.validate(model, draws=400, tune=200, thin=8, chains=2, cores=1, random_seed=1)
     rows = result.comparisons
     assert rows["z"].abs().max() < result.threshold and rows["ess"].min() > 100, str(result)
     return result.checked[0]
@@ -60,7 +60,7 @@ def test_the_pymc_model_has_the_likelihood_that_the_sampler_sees(kind):
 
     def own(slab):  # moving the baseline changes its own prior and the errors, and nothing else
         errors = layer.e - model.problem.X @ (slab - state["slab"])
-        prior = stats.norm.logpdf(slab[0], 0, np.sqrt(sweeper.effects.slab_variance[0])).sum()
+        prior = stats.norm.logpdf(slab[0], 0, np.sqrt(sweeper.effects.slab.variance[0])).sum()
         return law.logpdf(errors / np.sqrt(state["s"] * model.prior.wild[:, None])).sum() + prior
 
     moved = state["slab"] + np.outer([1, 0], np.random.default_rng(0).normal(0, 0.3, 8))
@@ -85,7 +85,7 @@ def test_densities_equal_those_of_the_dense_covariance():
     )
 
 
-@pytest.mark.parametrize("kind", [*MIXED, "matrix-normal"])
+@pytest.mark.parametrize("kind", [*MIXED, "gp", "matrix-normal"])
 def test_bands_follow_the_curves_own_variance(kind):
     curves = smooth_groups()
     fit = quick(build(kind, curves, "group"), 400)
@@ -97,19 +97,6 @@ def test_bands_follow_the_curves_own_variance(kind):
         and 0.6 < np.median(fit.mean_curve().sd[1:] / se[1:] * 2) < 1.3
     )
     assert (np.abs(f.mean - 3 * np.sin(np.pi * curves.grid))[1:] < 4 * f.sd[1:]).all()
-
-
-@pytest.mark.parametrize("kind", [*MIXED, "matrix-normal", "exact", "grove"])
-@pytest.mark.slow
-def test_contrasts_ignore_a_curve_common_to_all(kind):
-    curves = repeated(length=16)
-    shifted = curves.with_values(
-        curves.values + 30 * np.sin(2 * np.pi * curves.grid) + 50 * (curves.grid > 0.3)
-    )
-    first, second = (quick(build(kind, data), 400).contrast("group", "b", "a") for data in (curves, shifted))
-    # Rounding can part two chains, which then differ by Monte Carlo error at an ESS above 100.
-    tolerance = 4 * np.sqrt(2 / 100) if kind in (*MIXED, "grove") else 1e-3
-    assert (np.abs(first.mean - second.mean) < tolerance * first.sd).all()
 
 
 @pytest.mark.slow

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from scipy import special
-from support import assert_mean, assert_same_mean, build, limit, mcse, quick, repeated
+from support import assert_mean, assert_same_mean, build, limit, mcse, papers, quick, repeated
 
 import bayesfanova as bf
 
@@ -89,11 +89,11 @@ def test_closed_form_distances_match_monte_carlo(kind):
 
 def test_main_effects_average_the_cells_of_a_two_way_layout():
     curves = repeated(8, 3)
-    fit = quick(build("gp", curves, "group * C(visit)"))
+    fit = quick(papers("gp", curves, "group * C(visit)"))
     cells = [fit.contrast("group", "b", "a", at={"visit": visit}) for visit in range(3)]
     np.testing.assert_allclose(fit.contrast("group", "b", "a").draws, (sum(cells) / 3).draws, atol=1e-10)
     lacking = quick(
-        build(
+        papers(
             "gp", curves[(curves.design["group"] == "a") | (curves.design["visit"] > 0)], "group + C(visit)"
         )
     )
@@ -140,8 +140,12 @@ def test_points_are_binned_and_scaled_by_their_local_spread():
 
 
 def test_refusals():
-    with pytest.raises(bf.InputError, match="limit is 1000.*WFMM"):
-        build("gp", bf.Curves(np.eye(4, 1001), design={"group": list("aabb")}))
+    with pytest.raises(bf.InputError, match="no random slopes"):
+        build("sdp", repeated(), "group + (dose|subject)")
+    with pytest.raises(bf.InputError, match="no crossed ones"):
+        build("hdp", repeated(), "group + (1|subject) + (1|rater)")
+    with pytest.raises(bf.InputError, match="Only the paper's model takes deviation=False"):
+        build("gp", repeated(), variant="flexible", deviation=False)
     with pytest.raises(bf.InputError, match="'dose' is numeric"):
         build("hdp", repeated(), "dose")
     with pytest.raises(bf.InputError, match="Only NestedHDPANOVA"):
@@ -185,3 +189,33 @@ def test_quantile_curves_hold_each_curves_own_deviation():
 def test_the_sdp_has_no_variation_between_individuals():
     shares = quick(build("sdp", repeated()), 20).variance_decomposition()["mean"]
     assert shares["individual"] == 0 and shares["G0"] + shares["group"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("kind", ["sdp", "hdp"])
+def test_a_subjects_repeated_curves_count_as_one(kind):
+    curves = repeated(gaps=True)
+    model = build(kind, curves, "group + (1|subject)")
+    own = curves.values[curves.design["subject"] == "s1"]
+    np.testing.assert_allclose(
+        model.data.values[model.data.design["subject"] == "s1"][0], np.nanmean(own, axis=0)
+    )
+    assert len(model.data) == 6 and "averaged the 17 curves within each subject" in str(model)
+
+
+def test_a_dense_kernel_takes_long_curves_in_bins_and_says_what_that_keeps():
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 5120)
+    values = rng.normal(size=(40, 1)) + rng.normal(size=(40, 5120))
+    model = build("sdp", bf.Curves(values, x, {"group": list("ab") * 20}))
+    np.testing.assert_allclose(model.data.values, values.reshape(40, 256, 20).mean(axis=2))
+    share = values.reshape(40, 256, 20).mean(axis=2).var(axis=0).mean() / values.var(axis=0).mean()
+    assert f"into 256, which keeps {share:.1%}" in str(model)
+
+
+@pytest.mark.parametrize("kind", ["sdp", "hdp"])
+def test_bands_that_leave_out_small_differences_are_warned_of(kind):
+    rng, group = np.random.default_rng(0), np.arange(200) % 2
+    values = rng.normal(size=(200, 1)) + rng.normal(0, 0.05, (200, 8)) + 0.25 * group[:, None]
+    curves = bf.Curves(values, design={"group": np.array(["a", "b"])[group]})
+    options = {"priors": {"gamma": 1e-4}}  # all but certain of one atom
+    assert any("may not hold" in doubt for doubt in quick(build(kind, curves, **options)).doubts())
+    assert not any("may not hold" in doubt for doubt in quick(build(kind, repeated(20, 2))).doubts())

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import assert_mean, build, changed, log_density, log_integral, quick, repeated, warmed
+from support import assert_mean, build, changed, log_density, log_integral, papers, quick, repeated, warmed
 
 import bayesfanova as bf
 from bayesfanova.models.nested import kernel as nested_kernel
@@ -39,7 +39,7 @@ def collapsed(logp, state):
 @pytest.mark.parametrize(("kernel", "deviation"), [*((name, True) for name in KERNELS), ("matern32", False)])
 def test_hyperparameter_ratios_are_differences_of_logp(kernel, deviation):
     priors = {"tau2": ("invgamma", 3, 0.2), "sigma2": ("gamma", 2, 1)}
-    model = build("gp", CURVES, kernel=kernel, deviation=deviation, priors=priors)
+    model = papers("gp", CURVES, kernel=kernel, deviation=deviation, priors=priors)
     (sweeper, state), logp = warmed(model), log_density(model)
     logs = sweeper.logs + model.problem.hyper(model.prior).free * np.random.default_rng(0).normal(
         0, 0.3, len(sweeper.logs)
@@ -49,7 +49,7 @@ def test_hyperparameter_ratios_are_differences_of_logp(kernel, deviation):
 
 
 def test_the_atoms_conditional_is_proportional_to_logp():
-    model = build("gp", CURVES)
+    model = papers("gp", CURVES)
     (sweeper, state), logp = warmed(model), log_density(model)
     found = sweeper.target.spectrum(sweeper.logs)
     given = spectrum.conditional(sweeper.logs, found.values, sweeper.target.sums(sweeper.logs), 2)
@@ -69,7 +69,7 @@ def test_the_atoms_conditional_is_proportional_to_logp():
 
 @pytest.mark.parametrize("kind", ["sdp", "hdp"])
 def test_assignment_odds_are_differences_of_logp(kind):
-    model = build(kind, CURVES, "subject", truncation=3)
+    model = papers(kind, CURVES, "subject", truncation=3)
     (sweeper, state), logp = warmed(model), log_density(model)
     table = sweeper.seated()[0]
     atoms.add(table, 0, sweeper.z[0], -1.0)
@@ -135,7 +135,7 @@ def test_log_likelihood_and_held_out_density_match_dense_normals():
     curves = repeated(4, 3, 5, gaps=True)
     r = np.abs(curves.grid[:, None] - curves.grid)
     K, B = np.exp(-r / 0.5) + 1e-6 * np.eye(5), np.eye(5) + 2 * np.exp(-r / 0.3)
-    fit = quick(build("gp", curves, kernel="matern12", priors=FIXED), 5)
+    fit = quick(papers("gp", curves, kernel="matern12", priors=FIXED), 5)
     seen, mean = np.isfinite(curves.values[2]), fit.mean_curve({"group": "b"}).draws.values[0, 1]
     assert fit.log_likelihood.values[0, 1, 2] == pytest.approx(
         stats.multivariate_normal(mean[seen], 0.2 * B[np.ix_(seen, seen)]).logpdf(curves.values[2, seen])
@@ -152,7 +152,7 @@ def test_log_likelihood_and_held_out_density_match_dense_normals():
     expected = stats.multivariate_normal(cov=joint).logpdf(y) - stats.multivariate_normal(
         cov=joint[5:, 5:]
     ).logpdf(y[5:])
-    assert quick(build("gp", whole[1:], kernel="matern12", priors=FIXED), 5).held_out(whole[0])[
+    assert quick(papers("gp", whole[1:], kernel="matern12", priors=FIXED), 5).held_out(whole[0])[
         0
     ] == pytest.approx(expected)
 
@@ -162,7 +162,7 @@ def test_prediction_at_new_x_matches_the_dense_posterior():
 
     curves = bf.Curves(CURVES.values[:4], [0, 0.1, 1], {"group": list("aabb")})
     f = (
-        quick(build("gp", curves, priors=FIXED), 1500).mean_curve({"group": "a"}, x=[0.5, 1.4])
+        quick(papers("gp", curves, priors=FIXED), 1500).mean_curve({"group": "a"}, x=[0.5, 1.4])
         - curves.values.mean()
     )
     curve, place = np.indices((4, 5)).reshape(2, -1)

@@ -92,7 +92,8 @@ class _Case(NamedTuple):
 
 def _rank(model: SampledModel[SampledFit], case: _Case) -> tuple[dict[str, int], bool]:
     observed, rng = np.ascontiguousarray(case.observed), case.rng
-    true, sweeper = model.quantities(case.truth, observed), model.sweeper(observed)
+    true, sweeper = model.quantities(case.truth, observed), model.sweeper()
+    sweeper.observe(observed)
     sweeper.begin(sweeper.start(rng))
     for _ in range(_TUNE):
         sweeper.sweep(rng, True)

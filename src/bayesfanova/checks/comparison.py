@@ -11,12 +11,15 @@ import pandas as pd
 from scipy import optimize, special
 
 from bayesfanova._errors import InputError, check_choice, check_count, listing, warn, worded
+from bayesfanova.checks.ranking import along_x
 from bayesfanova.core.draws import Run
 from bayesfanova.core.fit import Fit, check_same_data
 from bayesfanova.core.model import Model
 from bayesfanova.data.curves import Curves, fill_gaps
 from bayesfanova.data.factors import Factor
+from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.parts import canonical_order
+from bayesfanova.design.matrices import some_rows, with_matrices
 from bayesfanova.posterior.arviz import psis_loo
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.seeds import Seed, resolve_seed
@@ -88,19 +91,41 @@ class _Refit(NamedTuple):
     test: np.ndarray
 
 
-def _refit(task: _Refit) -> tuple[np.ndarray, float]:
-    """Densities of the ``test`` rows given the ``train`` rows, and the refit's worst R-hat."""
-    data = task.model.data
+def _described(model: Model[Fit]) -> Curves:
+    """The model's curves, with all that describes them in their design table."""
+    data, formula = model.data, model.formula
+    assert isinstance(data, Curves)
+    return (
+        data.with_values(data.values, with_matrices(data.design, formula))
+        if isinstance(formula, Matrices)
+        else data
+    )
+
+
+def _refit(task: _Refit) -> tuple[np.ndarray, np.ndarray, float]:
+    """The ``test`` rows' densities given the ``train`` rows, those of their points, and the refit's worst R-hat."""
+    data, formula, test = task.model.data, task.model.formula, _described(task.model)[task.test]
     assert isinstance(data, Curves)
     try:
-        fit = task.model.varied(data[task.train]).run(task.run, task.cores)
-        return fit.held_out(data[task.test]), fit.diagnostics["r_hat"].max()
+        fewer = some_rows(formula, task.train) if isinstance(formula, Matrices) else None
+        fit = task.model.varied(data[task.train], formula=fewer).run(task.run, task.cores)
+        return (
+            fit.held_out(test),
+            fit.forecast(test).log_densities(test.values),
+            fit.diagnostics["r_hat"].max(),
+        )
     except InputError as error:
         raise InputError(
             f"{task.name!r} cannot predict a held-out fold from the other curves. {error} Every level "
             "of a fixed factor "
             "needs curves outside each fold; to leave out subjects, model them as (1|subject)."
         ) from None
+
+
+def _points_left_out(fit: Fit, rows: np.ndarray) -> np.ndarray:
+    curves = _described(fit.model)[rows]
+    with working(f"{fit.model.family.title}: predicting each point"):
+        return fit.forecast(curves).without(curves.values).log_densities(curves.values)
 
 
 def _k_fold(
@@ -110,7 +135,8 @@ def _k_fold(
     whole_units: bool,
     rng: np.random.Generator,
     executor: Executor,
-) -> dict[str, np.ndarray]:
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """By model, the densities of the ``rows`` and of their points."""
     tasks, scored = [], np.isin(np.arange(len(fold)), rows)
     for name, fit in fits.items():
         run, model = fit.run, fit.model.of(fit.posed)
@@ -121,15 +147,18 @@ def _k_fold(
             seeded = replace(run, random_seed=int(rng.integers(2**31)))
             tasks.append(_Refit(name, model, seeded, None if executor is None else 1, train, test))
     densities, doubtful = {name: np.empty(len(fold)) for name in fits}, []
-    for task, (values, rhat) in zip(tasks, run_tasks(_refit, tasks, executor, "Comparing: refitting folds")):
-        densities[task.name][task.test] = values
+    points = {name: np.empty(_curves(fits).values.shape) for name in fits}
+    for task, (values, each, rhat) in zip(
+        tasks, run_tasks(_refit, tasks, executor, "Comparing: refitting folds")
+    ):
+        densities[task.name][task.test], points[task.name][task.test] = values, each
         doubtful += [task.name] * bool(rhat > 1.1)
     if doubtful:
         warn(
             f"R-hat passed 1.1 in {len(doubtful)} refits, of {listing(dict.fromkeys(doubtful))}. Fit with "
             f"a larger {worded('thin', '--thin')}, which the refits inherit."
         )
-    return {name: values[rows] for name, values in densities.items()}
+    return {name: densities[name][rows] for name in fits}, {name: points[name][rows] for name in fits}
 
 
 def stacking_weights(densities: np.ndarray) -> np.ndarray:
@@ -184,7 +213,8 @@ def compare(
         By name, best first: ``elpd`` and its ``se``; the ``difference`` from the best and its ``difference_se``;
         the stacking ``weight``; the ``method``; and ``high_k``, the number of curves at which PSIS failed.
         ``attrs`` has the ``question`` answered, the ``random_seed``, the ``rows`` scored and their
-        ``pointwise`` densities.
+        ``pointwise`` densities. Its ``along_x`` has each model's ``difference`` from the best at each x, with an
+        ``se``, and ``where`` says that in words. Those score each point alone, so they do not add up to the elpd.
     """
     check_same_data(fits)
     check_choice("method", method, ("auto", "loo", "kfold"))
@@ -211,15 +241,17 @@ def compare(
             break
     if not densities:
         rng, folds = np.random.default_rng(seed), min(folds, unit.max() + 1)
-        densities = _k_fold(
+        densities, points = _k_fold(
             fits, assign_folds(fits, unit, folds, rng), rows, leave_out is not None, rng, executor
         )
         methods = dict.fromkeys(fits, f"{folds}-fold")
-    elif failed := [name for name in fits if high[name]]:
-        warn(
-            f"Pareto k is beyond its limit for {listing(failed)} (see high_k), so the elpd is too "
-            "high. Only refits can be trusted."
-        )
+    else:
+        points = {name: _points_left_out(fit, rows) for name, fit in fits.items()}
+        if failed := [name for name in fits if high[name]]:
+            warn(
+                f"Pareto k is beyond its limit for {listing(failed)} (see high_k), so the elpd is too "
+                "high. Only refits can be trusted."
+            )
 
     pointwise = pd.DataFrame(densities, index=rows)
     by_unit = pointwise.groupby(unit[rows]).sum()  # a unit's curves are not independent of each other
@@ -244,5 +276,6 @@ def compare(
         "random_seed": seed,
         "rows": rows.tolist(),
         "pointwise": {name: values.tolist() for name, values in densities.items()},
+        **along_x(data, points, unit[rows], by_unit.sum().idxmax()),
     }
     return table.sort_values("elpd", ascending=False, kind="stable")

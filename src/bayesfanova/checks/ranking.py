@@ -1,16 +1,54 @@
-"""The result of `compare`, as a page."""
+"""The result of `compare`: where along x the models differ, and its page."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
+from bayesfanova.data.curves import Curves
+from bayesfanova.posterior.discoveries import runs
 from bayesfanova.report.checked import Checked
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+LEAST = 0.02  # a smaller gain in a point's log density is within the error of the forecasts
+
+
+def _stretches(data: Curves, flagged: np.ndarray) -> str:
+    found = runs(1 * flagged, len(data.channels))
+    longest = sorted(sorted(found, key=lambda run: run.start - run.stop)[:4], key=lambda run: run.start)
+    texts = [
+        f"{data.grid[run.start]:.4g}"
+        + f" to {data.grid[run.stop - 1]:.4g}" * bool(run.stop - run.start > 1)
+        + (f" in {data.channels[run.start // len(data.axis)]}" if data.channels else "")
+        for run in longest
+    ]
+    return ", ".join(texts) + f" and {len(found) - 4} shorter stretches" * (len(found) > 4)
+
+
+def along_x(data: Curves, points: Mapping[str, np.ndarray], unit: np.ndarray, best: str) -> dict[str, object]:
+    """From each model's log densities (curves, T), the entries ``along_x`` and ``where`` of a ranking."""
+    curves, sentences = {}, []
+    for name in (name for name in points if name != best):
+        by_unit = pd.DataFrame(points[name] - points[best]).groupby(unit).sum().to_numpy() / len(unit)
+        mean, se = by_unit.sum(axis=0), np.sqrt(len(by_unit)) * by_unit.std(axis=0, ddof=1)
+        curves[name] = {"difference": mean.tolist(), "se": se.tolist()}
+        limit = np.maximum(stdtrit(len(by_unit) - 1, 0.995) * se, LEAST)
+        sides = {(best, name): mean < -limit, (name, best): mean > limit}
+        sentences += [
+            f"{better} predicts single points better than {worse} at {data.x_label} = {_stretches(data, flagged)}."
+            for (better, worse), flagged in sides.items()
+            if flagged.any()
+        ] or [
+            f"At no {data.x_label} do {best} and {name} clearly differ in how well they predict a single point."
+        ]
+    return {"along_x": {"x": data.grid.tolist(), "label": data.x_label, "models": curves}, "where": sentences}
 
 
 @dataclass(repr=False)
@@ -26,9 +64,12 @@ class Ranking(Checked):
         return f"{best} predicts best, {ahead} two standard errors."
 
     def shown(self) -> tuple[list[str], pd.DataFrame]:
-        return [f"{self.table.attrs['question']} A higher elpd is better."], self.table
+        return [
+            f"{self.table.attrs['question']} A higher elpd is better.",
+            *self.table.attrs["where"],
+        ], self.table
 
-    def plot(self) -> Axes:
+    def plot(self) -> Figure:
         from bayesfanova.plots.studies import plot_ranking
 
         return plot_ranking(self.table)

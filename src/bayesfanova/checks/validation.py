@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from bayesfanova._errors import InputError, check_count, worded
 from bayesfanova.checks.agreement import agreement, running_error
+from bayesfanova.checks.joint import CASES, JointTest
 from bayesfanova.core.draws import Run
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
@@ -22,6 +23,7 @@ from bayesfanova.exact.matrix_normal.fit import MatrixNormalFit
 from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals
 from bayesfanova.exact.oracles.marginals import Marginals
 from bayesfanova.models.grove.model import MarkovGrove as SampledGrove
+from bayesfanova.models.sampling.fit import SampledFit
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.run import Controls
 from bayesfanova.models.sampling.setting import Plan, Setting
@@ -90,6 +92,7 @@ class Validation(Checked):
         rows = rows.assign(
             z=rows["z"].abs(), statistic=rows["statistic"].str.replace(r".*quantile", "quantiles", regex=True)
         )
+        rows.loc[rows["setting"] == "joint", "statistic"] = "all"
         groups = rows.groupby(["setting", "quantity", "statistic"], sort=False)
         return groups.agg(
             comparisons=("z", "size"), largest_z=("z", "max"), r_hat=("r_hat", "max"), ess=("ess", "min")
@@ -113,7 +116,10 @@ class Validation(Checked):
         if self.verdict == "passed":
             return f"PASSED. {largest}."
         if self.verdict == "failed":
-            where = f"the {worst['statistic']} of {worst['quantity']} ({worst['setting']})"
+            what, of = worst[
+                ["quantity", "statistic"] if worst["setting"] == "joint" else ["statistic", "quantity"]
+            ]
+            where = f"the {what} of {of} ({worst['setting']})"
             return f"FAILED: the sampler is wrong. {largest}, in {where}."
         signs = {
             f" ESS falls to {np.floor(rows['ess'].min()):.0f} (aim for {ENOUGH}).": rows["ess"].min()
@@ -175,8 +181,8 @@ def _validation(
     results: Mapping[str, _Compared], checked: list[str], unchecked: list[str], seed: int | None
 ) -> Validation:
     comparisons = pd.concat([table for table, _ in results.values()], ignore_index=True)
-    comparisons = comparisons[["setting", "quantity", *comparisons.columns[:-2]]]
-    errors = {name: error for name, (_, error) in results.items()}
+    comparisons = comparisons[["setting", "quantity", *comparisons.columns.drop(["setting", "quantity"])]]
+    errors = {name: error for name, (_, error) in results.items() if len(error)}
     return Validation(comparisons, errors, checked, [*unchecked, "whether the model suits your data"], seed)
 
 
@@ -196,7 +202,7 @@ def _own_sampler(result: Container, exact: object) -> Validation:
     return _validation({"pyramid": _compare("pyramid", marginals, draws)}, [description], [], None)
 
 
-def _plan(model: object) -> Plan:
+def _sampled(model: object) -> SampledModel[SampledFit]:
     if isinstance(model, MatrixNormalFit):  # it has no sampler, so the grove that comes with it is checked
         model = model.grove
     if isinstance(model, Fit):
@@ -215,6 +221,10 @@ def _plan(model: object) -> Plan:
         )
         raise InputError(f"{model.family.name} has no oracle. {way}")
     model.refuse_edits("validate")
+    return model
+
+
+def plan_of(model: SampledModel[SampledFit]) -> Plan:
     with working(f"{model.family.title}: exact answers"):
         return resolve_name(f"bayesfanova.{model.family.oracle}")(model)
 
@@ -250,7 +260,8 @@ def validate(
 ) -> Validation:
     """Run a model's sampler where its posterior is known exactly, and compare the two.
 
-    Means, variances, quantiles and probabilities are compared as z = (MCMC - exact) / MCSE.
+    Means, variances, quantiles and probabilities are compared as z = (MCMC - exact) / MCSE. A joint-distribution
+    test then covers what no oracle can: your own formula and options, with every parameter sampled.
 
     Parameters
     ----------
@@ -274,11 +285,20 @@ def validate(
     check_count("draws", 10 if draws is None else draws, 10)
     if exact is not None:
         return _own_sampler(model, exact)
-    seed, plan = resolve_seed(random_seed), _plan(model)
+    seed, sampled = resolve_seed(random_seed), _sampled(model)
+    plan = plan_of(sampled)
     if thin is None:
         thin = 1 if sampler == "pymc" else 4
     controls, results = Controls(cores, progressbar, callback=callback, others=options), {}
     for number, setting in enumerate(plan.settings):
         run = setting.model.plan(draws or 1000, tune, chains, thin, sampler, seed + number)
         results[setting.name] = _run(setting, run, controls, executor, draws is None)
-    return _validation(results, [setting.description for setting in plan.settings], plan.unchecked, seed)
+    checked = [setting.description for setting in plan.settings]
+    if sampler == "pymc":
+        return _validation(
+            results, checked, [*plan.unchecked, "what the oracles hold fixed or leave out"], seed
+        )
+    # Few draws leave the verdict inconclusive in any case.
+    joint = JointTest(sampled, min(CASES, draws or CASES), seed + len(plan.settings))
+    results["joint"] = joint.comparisons().assign(setting="joint"), pd.Series()
+    return _validation(results, [*checked, joint.description], plan.unchecked + joint.left_out, seed)

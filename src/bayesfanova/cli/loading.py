@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from pathlib import Path
 
 import numpy as np
 
@@ -97,7 +98,7 @@ def read(request: Request, points_allowed: bool = False) -> tuple[str | Matrices
     return read_wfmm(how.file)[1] if own_matrices else formula, data
 
 
-def sampling(request: Request, family: Family) -> dict[str, int]:
+def sampling(request: Request, family: Family) -> dict[str, int | Path]:
     """The arguments of the family's ``fit`` that the user gave."""
     given = {name: value for name, value in asdict(request.sampling).items() if value is not None}
     return {name: value for name, value in given.items() if family.sampled or name == "draws"}
@@ -116,7 +117,8 @@ def check_flags(request: Request, families: Sequence[Family]) -> None:
     if unused := [name for name, value in given.items() if value is not None and name not in usable]:
         kinds = " or ".join(family.kind for family in families)
         raise InputError(
-            f"--{unused[0]} does not apply to {kinds} with these options. Leave it out, or choose another --model."
+            f"--{unused[0].replace('_', '-')} does not apply to {kinds} with these options. Leave it "
+            "out, or choose another --model."
         )
 
 

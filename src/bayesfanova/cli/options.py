@@ -74,6 +74,14 @@ _settings = _together(
         type=click.Choice(["auto", "diagonal", "factor"]),
         help=_for("covariance", "diagonal is the papers' model."),
     ),
+    click.option(
+        "--variant",
+        type=click.Choice(["auto", "flexible", "paper"]),
+        help=_for("variant", "paper has one stationary prior."),
+    ),
+    click.option(
+        "--kernel", help=_for("kernel", "matern32, matern52, matern12, squared_exponential or periodic.")
+    ),
     click.option("--strata", help=_for("strata", "a column whose levels have their own variances.")),
     click.option(
         "--compress", type=_SHARE, help=_for("compress", "the share of energy to keep, such as 0.999.")
@@ -204,6 +212,10 @@ def inspect(**options: object) -> None:
 @click.option(
     "--between",
     help="With --permutations: exchange whole units of this column, for terms constant within them.",
+)
+@click.option("--until-ess", type=_COUNT, help="Sample until every contrast has so many effective draws.")
+@click.option(
+    "--checkpoint", type=_PATH, help="A file in which a long run is saved, and from which it goes on."
 )
 @_scheduler
 @_analysis

@@ -45,6 +45,8 @@ class Sampling:
     tune: int | None = None
     chains: int | None = None
     thin: int | None = None
+    until_ess: int | None = None
+    checkpoint: Path | None = None
 
 
 def _take(kind: type[T], given: dict[str, Any]) -> T:

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 import xarray as xr
 
+from bayesfanova.runtime import spill
 from bayesfanova.runtime.progress import collect
 
 T = TypeVar("T")
@@ -28,6 +29,7 @@ class Run:
     thin: int = 1
     sampler: str | None = None
     edited: bool = False  # whether the user had changed the PyMC model
+    rounds: tuple[int, ...] = ()  # the draws of each, if the run was extended
 
     def settings(self) -> dict[str, object]:
         names = (
@@ -86,7 +88,9 @@ class Draws:
     def chunks(self, size: int) -> Iterator[slice]:
         """Batches of about a million numbers, given ``size`` numbers a draw."""
         step = max(1, 2**20 // size)
-        return (slice(start, min(start + step, len(self))) for start in range(0, len(self), step))
+        for start in range(0, len(self), step):
+            yield slice(start, min(start + step, len(self)))
+            spill.release()
 
     def map(self, function: Callable[[int], T], label: str) -> list[T]:
         return collect(map(function, range(len(self))), len(self), label)

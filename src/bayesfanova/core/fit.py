@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfanova._errors import InputError, warn
-from bayesfanova.core import contrasts, export, results, sizes, storage
+from bayesfanova.core import contrasts, export, forecasts, results, sizes, storage
 from bayesfanova.core.contrasts import MOST_LEVELS, At, Level, Step
 from bayesfanova.core.draws import Draws, Run, draws_dataset
 from bayesfanova.core.model import Model
@@ -21,7 +21,8 @@ from bayesfanova.posterior import arviz
 from bayesfanova.posterior.convergence import rhat_and_ess
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.posterior.family import ContrastFamily
-from bayesfanova.posterior.function import FunctionPosterior, plot_together
+from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.posterior.overlay import plot_together
 from bayesfanova.report.checked import Checked
 from bayesfanova.report.summary import Summary
 from bayesfanova.runtime.display import as_html
@@ -83,6 +84,14 @@ class Fit(ABC):
     def weights(self, at: At) -> np.ndarray:
         """The `combination` that is the mean curve at ``at``."""
         return self.posed.design.rows(self.posed.design.setting(at))[0]
+
+    def rows_of(self, curves: Curves) -> np.ndarray:
+        """The `weights` of each curve's mean."""
+        return self.posed.design.rows(curves.design)
+
+    def forecast(self, curves: Curves) -> forecasts.Forecast:
+        """The predictive moments of new curves at each x."""
+        return forecasts.from_replicates(self, curves)
 
     @property
     def scored(self) -> np.ndarray:

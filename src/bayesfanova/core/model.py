@@ -126,8 +126,7 @@ class Model(ABC, Generic[FitT]):
 
     def obstacle(self, unit: np.ndarray) -> str:
         """Why refits cannot score curves that are held out by these units, if they cannot."""
-        raw = isinstance(self.formula, Matrices)
-        return "has raw design matrices, which cannot describe a held-out curve" if raw else ""
+        return ""
 
     def find_doubts(self) -> list[str]:
         own = self.data.doubts() if isinstance(self.data, Curves) else []

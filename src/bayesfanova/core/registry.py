@@ -44,7 +44,7 @@ class Family:
 
 
 _WAVELET, _MIXED = ("wavelet", "boundary"), ("wavelet", "boundary", "compress", "covariance")
-_PROCESS = "models.process.oracle:settings"
+_KERNEL = ("variant", "kernel")
 _BUILT_IN = (
     Family("exact", "Exact Markov grove", "exact:MarkovGrove", _WAVELET),
     Family("matrix-normal", "Matrix normal model", "exact:MatrixNormal", _WAVELET, channels=True),
@@ -72,20 +72,26 @@ _BUILT_IN = (
         "gp",
         "Gaussian process ANOVA",
         "models:GPANOVA",
-        (),
+        (*_KERNEL, "strata"),
         "models.gp.oracle:settings",
+        random=True,
         missing=True,
         own_times=True,
     ),
     Family(
-        "sdp", "Spatial Dirichlet process ANOVA", "models:SDPANOVA", ("truncation",), _PROCESS, missing=True
+        "sdp",
+        "Spatial Dirichlet process ANOVA",
+        "models:SDPANOVA",
+        (*_KERNEL, "truncation"),
+        "models.process.oracle:settings",
+        missing=True,
     ),
     Family(
         "hdp",
         "Hierarchical Dirichlet process ANOVA",
         "models:HDPANOVA",
-        ("truncation",),
-        _PROCESS,
+        (*_KERNEL, "truncation"),
+        "models.hdp.oracle:settings",
         missing=True,
     ),
     Family(

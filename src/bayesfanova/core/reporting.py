@@ -106,7 +106,7 @@ def _paragraph(fit: Fit, rule: Rule) -> str:
         f"We analysed {counted} with {methods.MODELS[fit.model.family.kind][0]}, using the formula "
         f"{fit.model.formula}, in bayesfanova {__version__}."
     ]
-    sentences += [methods.FACTORS] * ("loadings" in fit.groups.get("posterior", ()))
+    sentences += methods.departures(fit.groups.get("posterior", ()))
     if run.sampler and len(fit.diagnostics):
         sentences.append(
             "We ran {} chains of {} draws, after {} of warm-up. ".format(*fit.draws.shape, run.tune)
@@ -132,14 +132,17 @@ def _python(fit: Fit) -> str:
             unwritten.append(name)
         elif repr(value) != repr(parameter.default):
             arguments.append(f"{name}={value!r}")
-    settings = ", ".join(f"{name}={value!r}" for name, value in fit.run.settings().items())
+    first, *later = fit.run.rounds or (fit.run.draws,)
+    settings = ", ".join(
+        f"{name}={value!r}" for name, value in (fit.run.settings() | {"draws": first}).items()
+    )
     lines = [
         "import bayesfanova as bf",
         *["from bayesfanova.models import AR1, CompoundSymmetry"] * ("correlation=" in " ".join(arguments)),
         'saved = bf.load("fit.nc")  # answers further questions with no refit',
         "curves = saved.model.data",
         f"model = bf.{family.path.replace(':', '.')}({', '.join(arguments)})",
-        f"fit = model.fit({settings})",
+        f"fit = model.fit({settings})" + "".join(f".extend({draws})" for draws in later),
     ]
     lines[-2] += f"  # and your own {', '.join(unwritten)}" * bool(unwritten)
     return "\n".join(lines).replace(": inf", ': float("inf")')

@@ -114,7 +114,7 @@ def decode_data(content: Json, seen: xr.Dataset, version: int) -> Curves | Point
         return Points(x, y, design, x_label=x_label, y_label=y_label, notes=content["notes"])
     channels = content.get("channels", [])
     grid = np.split(seen["x"].values, max(len(channels), 1))[0]
-    return Curves(
+    curves = Curves(
         seen["y"].values,
         grid,
         design,
@@ -123,6 +123,8 @@ def decode_data(content: Json, seen: xr.Dataset, version: int) -> Curves | Point
         notes=content["notes"],
         channels=channels,
     )
+    curves.regridded = content.get("regridded", False)
+    return curves
 
 
 def save(model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset], path: Path, overwrite: bool) -> None:
@@ -138,6 +140,7 @@ def save(model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset], path: Pa
         "labels": [data.x_label, data.y_label],
         "notes": list(data.notes),
         "channels": list(data.channels) if isinstance(data, Curves) else [],
+        "regridded": isinstance(data, Curves) and data.regridded,
         "points": [data.x, data.y] if isinstance(data, Points) else None,
     }
     text = json.dumps(_encode(content, arrays))
@@ -145,7 +148,11 @@ def save(model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset], path: Pa
     groups = {**groups, "observed_data": observed(data), "constant_data": xr.Dataset(arrays)}
     # Checksums make a damaged file an error and not a wrong answer.
     encoding = {
-        f"/{group}": {name: {"fletcher32": True} for name, item in dataset.items() if item.size and item.ndim}
+        f"/{group}": {
+            name: {"fletcher32": True, "zlib": item.dtype.kind == "i" and item.size > 10_000}
+            for name, item in dataset.items()
+            if item.size and item.ndim
+        }
         for group, dataset in groups.items()
     }
     root = xr.Dataset(attrs={"bayesfanova_format": FORMAT, "bayesfanova_version": __version__})

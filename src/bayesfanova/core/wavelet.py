@@ -23,6 +23,12 @@ class WaveletOptions(Options):
         one = get_transform(len(curves.axis), self.wavelet, self.boundary)
         return SideBySide(one, len(curves.channels)) if curves.channels else one
 
+    def about_uneven(self, curves: Curves) -> list[str]:
+        return [
+            "The grid is not evenly spaced. Wavelet models work on the index of a point, not its position; "
+            f"{worded('GPANOVA', '--model gp')} uses positions."
+        ]
+
 
 def constant_of(X: np.ndarray) -> np.ndarray:
     """The b with X b = 1, or zeros if there is none, in which case the data cannot be centred."""
@@ -72,9 +78,4 @@ class WaveletProblem(Problem):
         return self.to_curves(observed)
 
     def grid_doubts(self) -> list[str]:
-        if is_evenly_spaced(self.data.axis):
-            return []
-        return [
-            "The grid is not evenly spaced. Wavelet models work on the index of a point, not its position; "
-            f"{worded('GPANOVA', '--model gp')} uses positions."
-        ]
+        return [] if is_evenly_spaced(self.data.axis) else self.options.about_uneven(self.data)

@@ -10,6 +10,7 @@ from bayesfanova.core.fit import Fit
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.posterior import arviz
 from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.runtime import spill
 
 
 class WaveletFit(Fit):
@@ -19,7 +20,8 @@ class WaveletFit(Fit):
 
     def effects(self, chosen: Chosen) -> np.ndarray:
         """B for the chosen pooled draws, shape (..., p, nodes), in standard units."""
-        return self.draws["gamma"][chosen][..., self.posed.term, :] * self.draws["slab"][chosen].astype(float)
+        slab = self.draws["slab"][chosen].astype(float)
+        return slab * self.draws["gamma"][chosen][..., self.posed.term, :] if "gamma" in self.draws else slab
 
     def mean_effects(self) -> np.ndarray | None:
         """E[B], where it is known exactly."""
@@ -38,7 +40,8 @@ class WaveletFit(Fit):
         level = float(np.round(weights @ problem.constant, 12))
 
         def draws() -> np.ndarray:
-            result = np.empty((len(self.draws), len(problem.grid)))
+            shape = len(self.draws), len(problem.grid)
+            result = spill.empty(shape, float, 16 * shape[0] * shape[1] > spill.MOST_IN_MEMORY)
             for chunk in self.draws.chunks(len(weights) * len(problem.grid)):
                 result[chunk] = problem.to_curves(weights @ self.effects(chunk), level)
             return result

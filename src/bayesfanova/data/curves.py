@@ -131,6 +131,7 @@ class Curves:
         self.y_label = y_label
         self.notes = [*notes, *time_notes]
         self.announced: list[str] = []  # the doubts that a reader has warned of
+        self.regridded = False  # whether the user chose the grid
 
     def __len__(self) -> int:
         return len(self.values)
@@ -148,7 +149,7 @@ class Curves:
             [self.channels[c] for c in chosen],
         )
         y_label, channels = (kept[0], []) if len(kept) == 1 else (self.y_label, kept)
-        return Curves(
+        curves = Curves(
             values,
             self.axis,
             self.design,
@@ -157,13 +158,14 @@ class Curves:
             notes=self.notes,
             channels=channels,
         )
+        curves.regridded = self.regridded
+        return curves
 
     def doubts(self) -> list[str]:
         """Signs that the values mislead: codes for missing values, angles that wrap, copies and unequal lengths."""
         found = {doubt: doubt for doubt in about_design(self.design)}
-        own_grid = not any(note.startswith("put on a grid") for note in self.notes)
         for name, part in zip(self.channels or [""], self.stretches):
-            for doubt in about_values(self.values[:, part], self.axis, own_grid):
+            for doubt in about_values(self.values[:, part], self.axis, not self.regridded):
                 found.setdefault(doubt, f"In {name}: {doubt}" if name else doubt)
         return list(found.values())
 
@@ -190,7 +192,7 @@ class Curves:
             notes=notes,
             channels=self.channels,
         )
-        curves.announced = self.announced
+        curves.announced, curves.regridded = self.announced, self.regridded
         return curves
 
     def _kept(self, rows: np.ndarray, note: str) -> Curves:

@@ -28,3 +28,15 @@ def at_few_points(curves: Curves, count: int) -> Curves:
     """With no missing values, and the first channel alone."""
     chosen = spread_out(len(curves.axis), count)
     return Curves(fill_gaps(curves)[:, chosen], curves.grid[chosen], curves.design)
+
+
+def in_miniature(curves: Curves, count: int) -> Curves:
+    """At a few points of up to two channels. The point that most curves lack is still lacking in them."""
+    chosen = spread_out(len(curves.axis), count)
+    values = np.hstack([fill_gaps(curves)[:, part][:, chosen] for part in curves.stretches[:2]])
+    missing = np.isnan(curves.values)
+    lacking = missing.sum(axis=0) % len(curves)
+    if lacking.any() and len(chosen) > 2:
+        rows = np.flatnonzero(missing[:, lacking.argmax()])
+        values[rows, -1] = values[rows[0], 1] = np.nan
+    return Curves(values, curves.axis[chosen], curves.design, channels=curves.channels[:2])

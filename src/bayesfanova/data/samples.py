@@ -209,7 +209,9 @@ class Samples:
             notes.append(
                 f"{outside} points lie beyond the grid, and {(~kept).sum()} curves with none on it are left out"
             )
-        return replace(self, design=self.design[kept]).curves(values[kept], grid, *notes)
+        curves = replace(self, design=self.design[kept]).curves(values[kept], grid, *notes)
+        curves.regridded = True
+        return curves
 
     def cut(self, events: Sequence[np.ndarray]) -> Samples:
         """Cycles from each of a curve's ``events`` to the next, each starting at 0."""

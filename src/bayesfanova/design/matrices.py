@@ -14,6 +14,21 @@ from bayesfanova.design.formula import Formula
 from bayesfanova.design.terms import RandomTerm
 
 
+def z_names(term: str, count: int) -> list[str]:
+    return [f"{term}[{unit + 1}]" for unit in range(count)]
+
+
+def some_rows(matrices: Matrices, rows: np.ndarray) -> Matrices:
+    return Matrices(matrices.X[rows], [Z[rows] for Z in matrices.Z])
+
+
+def with_matrices(frame: pd.DataFrame, matrices: Matrices) -> pd.DataFrame:
+    """A design table that also holds the matrices' rows, so that a fit can predict those curves."""
+    parts = [pd.DataFrame(matrices.X, columns=[f"X{i + 1}" for i in range(matrices.X.shape[1])])]
+    parts += [pd.DataFrame(Z, columns=z_names(f"Z{i + 1}", Z.shape[1])) for i, Z in enumerate(matrices.Z)]
+    return pd.concat([frame.drop(columns=parts[0].columns, errors="ignore"), *parts], axis=1)
+
+
 class MatrixDesign(Design):
     """A design of ``n`` curves in which each column of X is a term, and each Z a block of its own.
 

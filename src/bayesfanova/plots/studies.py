@@ -48,13 +48,23 @@ def plot_power(table: pd.DataFrame, n_label: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def plot_ranking(table: pd.DataFrame) -> Axes:
-    ax, places = (
-        axes(None, "elpd less the best model's, with two standard errors", ""),
-        np.arange(len(table))[::-1],
-    )
-    ax.errorbar(table["difference"], places, xerr=2 * table["difference_se"], fmt="o", color=BLUE)
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.set_yticks(places, [text(name) for name in table.index])
-    ax.set_ylim(-0.5, len(table) - 0.5)
-    return ax
+def plot_ranking(table: pd.DataFrame) -> Figure:
+    (figure, (left, right)), places = panels(1, 2, 4.6, 3.2), np.arange(len(table))[::-1]
+    axes(left, "elpd less the best model's", "", "Whole curves, with two standard errors")
+    left.errorbar(table["difference"], places, xerr=2 * table["difference_se"], fmt="o", color=BLUE)
+    left.axvline(0, color=GREY, linewidth=0.8)
+    left.set_yticks(places, [text(name) for name in table.index])
+    left.set_ylim(-0.5, len(table) - 0.5)
+
+    along, lines = table.attrs["along_x"], []
+    x, label = np.array(along["x"]), along["label"]
+    if (np.diff(x) < 0).any():
+        x, label = np.arange(len(x)), "point, with the channels side by side"
+    axes(right, label, "log density less the best model's", "Single points")
+    for part, colour in zip(along["models"].values(), colours(len(along["models"]))):
+        mean, se = np.array(part["difference"]), np.array(part["se"])
+        right.fill_between(x, mean - 2 * se, mean + 2 * se, color=colour, alpha=0.2, linewidth=0)
+        lines += right.plot(x, mean, color=colour)
+    right.axhline(0, color=GREY, linewidth=0.8)
+    legend(right, lines, list(along["models"]), None)
+    return figure

@@ -12,8 +12,9 @@ import xarray as xr
 
 from bayesfanova._errors import InputError, check_choice, check_probability
 from bayesfanova.posterior import discoveries
+from bayesfanova.posterior.channels import along, with_channels
 from bayesfanova.posterior.family import ContrastFamily
-from bayesfanova.posterior.function import FunctionPosterior, along, with_channels
+from bayesfanova.posterior.function import FunctionPosterior
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

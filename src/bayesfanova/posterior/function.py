@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING
@@ -19,28 +19,13 @@ from bayesfanova.data.factors import channel_index
 from bayesfanova.data.grids import summit
 from bayesfanova.data.selection import within
 from bayesfanova.posterior import arviz, discoveries
+from bayesfanova.posterior.channels import along, with_channels
 from bayesfanova.posterior.measures import MEASURES, measure_number, window_weights
+from bayesfanova.runtime import spill
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-def along(grid: np.ndarray, channels: tuple[str, ...]) -> dict[str, object]:
-    """The coordinates of the dimension x."""
-    return {
-        "x": grid,
-        **({"channel": ("x", np.repeat(channels, len(grid) // len(channels)))} if channels else {}),
-    }
-
-
-def with_channels(
-    table: pd.DataFrame, runs: list[slice], length: int, channels: tuple[str, ...]
-) -> pd.DataFrame:
-    """A table with a row for each of ``runs``, and their channels in front if there are several."""
-    if channels:
-        table.insert(0, "channel", [channels[run.start * len(channels) // length] for run in runs])
-    return table
 
 
 def _bracketed(name: str) -> str:
@@ -175,7 +160,9 @@ class FunctionPosterior:
     def _blocks(self) -> Iterator[np.ndarray]:
         """Pooled draws, a few columns at a time, so that long curves need no second copy."""
         flat = self.draws.values.reshape(-1, len(self.grid))
-        return (flat[:, start : start + 512] for start in range(0, len(self.grid), 512))
+        for start in range(0, len(self.grid), 512):
+            yield flat[:, start : start + 512]
+            spill.release()
 
     def _pointwise(self, statistic: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
         return np.concatenate([statistic(block) for block in self._blocks()], axis=-1)
@@ -506,23 +493,3 @@ class FunctionPosterior:
             f"Posterior of {self.name} at {len(self.grid)} points; its mean runs from "
             f"{self.mean.values.min():.4g} to {self.mean.values.max():.4g}."
         )
-
-
-def plot_together(
-    functions: Mapping[str, FunctionPosterior], heading: str | None, level: float, ax: Axes | None
-) -> Axes:
-    """Draw means with their pointwise bands."""
-    from bayesfanova.plots.curves import plot_several
-    from bayesfanova.plots.style import for_channels
-
-    first = next(iter(functions.values()))
-
-    def one(name: str, own: Axes) -> Axes:
-        return plot_together(
-            {key: f.among(None).channel(name) for key, f in functions.items()}, heading, level, own
-        )
-
-    if first.channels:
-        return for_channels(first.channels, one, ax)
-    outlines = {name: f.outline(level) for name, f in functions.items()}
-    return plot_several(first.grid, outlines, first.labels, heading, level, ax)

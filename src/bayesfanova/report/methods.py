@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
+
 _GROVE = "Ma and Soriano, Efficient functional ANOVA through wavelet-domain Markov groves."
 _WFMM = "Morris and Carroll, Wavelet-based functional mixed models."
 _ROBUST = "Zhu, Brown and Morris, Adaptive, robust functional regression in functional mixed model framework."
@@ -33,7 +35,23 @@ MODELS: dict[str, tuple[str, tuple[str, ...]]] = {
     "nested-hdp": ("the nested hierarchical Dirichlet process ANOVA of Nguyen and Gelfand", (_PROCESS,)),
     "custom": ("a model of our own, written in PyMC", ()),
 }
-FACTORS = (
-    "Beyond the published model, the covariance had a few latent factors beside independent wavelet coefficients, and "
-    "no coefficient of an effect was set exactly to zero."
-)
+# By the variables that mark each form.
+_DEPARTURES = {
+    ("loadings", "gamma"): (
+        "Beyond the published model, the covariance had a few latent factors beside independent wavelet "
+        "coefficients, and no coefficient of an effect was set exactly to zero."
+    ),
+    ("loadings", "length"): (
+        "Beyond the published model, each term had its own kernel and a rough part, and the covariance had a few "
+        "latent factors and a scale at each point."
+    ),
+    ("scores", "stick"): (
+        "Beyond the published model, the atoms differed along the curves' leading principal components, with a full "
+        "covariance and heavy tails within clusters."
+    ),
+}
+
+
+def departures(variables: Container[str]) -> list[str]:
+    """From the published model, for a posterior with these variables."""
+    return [text for marks, text in _DEPARTURES.items() if all(name in variables for name in marks)]

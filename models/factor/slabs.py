@@ -1,0 +1,159 @@
+"""The large part of an effect: a few wavelet coefficients that are switched on, or a smooth Gaussian process."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.special import logit
+
+from bayesfanova.models.factor.prior import Layout
+from bayesfanova.models.factor.scales import accept, log_prior_change, update_variances
+from bayesfanova.models.sampling.library import Tensor, pm, pt
+from bayesfanova.models.sampling.sweeper import State
+
+
+class Slab(ABC):
+    """A chain's ``gamma`` and the slab's ``variance``, both (terms, nodes), and their hyperparameters."""
+
+    gamma: np.ndarray
+    variance: np.ndarray
+    selected: np.ndarray  # the terms whose indicators can be off
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+
+    @abstractmethod
+    def variables(self, pi: Tensor | None) -> tuple[Tensor, Tensor]:
+        """Inside a PyMC model: gamma and the variance."""
+
+    @abstractmethod
+    def start(self, rng: np.random.Generator) -> State: ...
+
+    @abstractmethod
+    def begin(self, state: State) -> None: ...
+
+    @abstractmethod
+    def state(self) -> State: ...
+
+    def log_odds(self) -> np.ndarray:
+        return np.zeros(self.gamma.shape)
+
+    def update_given_sum(self, theta: np.ndarray, spike: np.ndarray, rng: np.random.Generator) -> None:
+        """Before theta is split into slab and spike; ``spike`` (terms, nodes) is the latter's variance."""
+        return None
+
+    def update_given_slab(self, large: np.ndarray, rng: np.random.Generator) -> None:
+        """After the split; ``large`` is gamma * slab."""
+        return None
+
+
+class Sparse(Slab):
+    """gamma ~ Bernoulli(pi), with a pi and a variance tau for each level."""
+
+    given_pi: np.ndarray | None = None  # where a user's own model sets it
+
+    def variables(self, pi: Tensor | None) -> tuple[Tensor, Tensor]:
+        layout, prior = self.layout, self.layout.prior
+        if pi is None:
+            pi = pm.Beta("pi", 1, prior.sparsity * layout.sizes, dims=("term", "level"))[:, layout.level]
+        gamma = pm.Bernoulli("gamma", pt.where(layout.baseline, 1, pi), dims=("term", "node"))
+        tau = prior.tau.variable("tau", "term", "level")
+        return gamma, pt.where(layout.baseline, 1, tau[:, layout.level]) * layout.slab_unit
+
+    def start(self, rng: np.random.Generator) -> State:
+        layout = self.layout
+        shape = len(layout.baseline), len(layout.sizes)
+        pi = {"pi": rng.beta(1, layout.sizes, shape)} if self.given_pi is None else {}
+        return pi | {
+            "gamma": np.ones(layout.slab_unit.shape, int),
+            "tau": layout.prior.tau.scattered(shape, rng),
+        }
+
+    def begin(self, state: State) -> None:
+        self._tau = np.array(state["tau"], float, order="C")
+        self._pi, self._centre = state.get("pi", self._tau), self.layout.prior.tau.centre(self._tau.shape)
+        self.gamma = np.array(state["gamma"], np.int64, order="C")
+        self.selected = np.flatnonzero(~self.layout.baseline)
+        self._refresh()
+
+    def _refresh(self) -> None:
+        layout = self.layout
+        self.variance = np.where(layout.baseline, 1, self._tau)[:, layout.level] * layout.slab_unit
+
+    def log_odds(self) -> np.ndarray:
+        return logit(self._pi)[:, self.layout.level] if self.given_pi is None else logit(self.given_pi)
+
+    def update_given_slab(self, large: np.ndarray, rng: np.random.Generator) -> None:
+        layout, prior, chosen = self.layout, self.layout.prior, ~self.layout.baseline
+        on = self.gamma @ layout.by_level
+        drawn = rng.beta(1 + on * chosen, prior.sparsity * layout.sizes + (layout.sizes - on) * chosen)
+        self._pi = drawn.clip(1e-300, 1 - 1e-16)
+        squares = (layout.by_term @ large**2 / layout.slab_unit) @ layout.by_level
+        update_variances(
+            self._tau, chosen * on * layout.width, chosen * squares, self._centre, prior.tau.sd, rng
+        )
+        self._refresh()
+
+    def state(self) -> State:
+        return {"gamma": self.gamma, "tau": self._tau} | ({"pi": self._pi} if self.given_pi is None else {})
+
+
+class Smooth(Slab):
+    """Always on, with the variances sigma2 S(frequency; length) of a stationary kernel, for each term."""
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        assert layout.prior.kernel is not None
+        self._kernel = layout.prior.kernel
+
+    def _variance(self, sigma2: np.ndarray | Tensor, length: np.ndarray | Tensor) -> np.ndarray | Tensor:
+        layout = self.layout
+        own = (sigma2 * layout.prior.error)[:, None] * self._kernel.spectrum(length)
+        return own * ~layout.baseline + layout.slab_unit * layout.baseline
+
+    def variables(self, pi: Tensor | None) -> tuple[Tensor, Tensor]:
+        sigma2, length = (
+            self._kernel.sigma2.variable("sigma2", "term"),
+            self._kernel.length.variable("length", "term"),
+        )
+        return pt.ones((len(self.layout.baseline), 1)), self._variance(sigma2, length)
+
+    def start(self, rng: np.random.Generator) -> State:
+        shape = (len(self.layout.baseline),)
+        return {name: getattr(self._kernel, name).scattered(shape, rng) for name in ("sigma2", "length")}
+
+    def begin(self, state: State) -> None:
+        self._values = np.array([state["sigma2"], state["length"]], float)
+        self.variance = self._variance(*self._values)
+        self.gamma, self.selected = np.ones(self.variance.shape, np.int64), np.zeros(0, int)
+
+    def update_given_sum(self, theta: np.ndarray, spike: np.ndarray, rng: np.random.Generator) -> None:
+        layout, laws = self.layout, (self._kernel.sigma2, self._kernel.length)
+        squares = layout.by_term @ theta**2
+
+        def log_likelihood(variance: np.ndarray) -> np.ndarray:
+            return -(layout.width * np.log(variance + spike) + squares / (variance + spike)).sum(axis=1) / 2
+
+        current = log_likelihood(self.variance)
+        for _ in range(2):  # the best step is anywhere between that of a clear effect and that of the prior
+            jump = (
+                rng.standard_normal(self._values.shape)
+                * [[law.sd] for law in laws]
+                * 2 ** (1 - 4 * rng.random())
+            )
+            variance = self._variance(*self._values * np.exp(jump))
+            proposed = log_likelihood(variance)
+            ratio = proposed - current
+            for law, values, step in zip(laws, self._values, jump):
+                ratio += log_prior_change(values, np.log(law.median), law.sd, step)
+            moved = accept(ratio, rng)
+            self._values *= np.exp(jump * moved)
+            self.variance[moved], current[moved] = variance[moved], proposed[moved]
+
+    def state(self) -> State:
+        return {"sigma2": self._values[0], "length": self._values[1]}
+
+
+def slab_of(layout: Layout) -> Slab:
+    return Sparse(layout) if layout.prior.kernel is None else Smooth(layout)

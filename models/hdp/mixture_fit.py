@@ -1,0 +1,116 @@
+"""A fitted flexible HDP."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+from scipy.special import gammaln, logsumexp
+
+from bayesfanova.data.curves import Curves
+from bayesfanova.models.hdp.fit import HDPFit
+from bayesfanova.models.hdp.prior import MixturePrior
+from bayesfanova.models.hdp.sweep import precision_root, relative_spread
+from bayesfanova.posterior import arviz
+
+
+class MixtureFit(HDPFit):
+    """Its atoms differ along the modes. Outside them each group has a mean of its own."""
+
+    prior: MixturePrior
+
+    def _root(self, draw: int) -> np.ndarray:
+        """Of the scores' precision, in standard units."""
+        lower = self.draws["bartlett_lower"][draw] if "bartlett_lower" in self.draws else np.zeros(0)
+        root = precision_root(self.draws["psi"][draw], self.draws["bartlett_diagonal"][draw], lower)
+        return root / self.prior.size[:, None]
+
+    def atom_values(
+        self, draw: int, chosen: np.ndarray | slice, group: np.ndarray | None = None
+    ) -> np.ndarray:
+        scores, mu = self.draws["scores"][draw][chosen] * self.prior.size, self.draws["mu"][draw]
+        if group is None:
+            return np.hstack(
+                [scores, np.tile(np.average(mu, 0, np.bincount(self.posed.group)), (len(scores), 1))]
+            )
+        return np.hstack([scores, mu[group]])
+
+    def on_grid(self, weights: np.ndarray) -> np.ndarray:
+        scores = np.einsum("dk,dkj->dj", weights @ self.pi, self.draws["scores"]) * self.prior.size
+        return np.hstack([scores, weights @ self.draws["mu"]])
+
+    def mean_of_G(self, weights: np.ndarray) -> np.ndarray:
+        return self.on_grid(weights)
+
+    def derived(self) -> dict[str, xr.Variable]:
+        def atoms() -> np.ndarray:
+            units = self.posed.units
+            drawn = self.draws.map(
+                lambda draw: units.restore(self.atom_values(draw, slice(None))), "Making atoms"
+            )
+            return self.draws.by_chain(np.array(drawn))
+
+        shape = (*self.draws.shape, self.posed.count, len(self.posed.grid))
+        return {"atoms": arviz.lazy(("chain", "draw", "atom", "x"), shape, atoms)}
+
+    @cached_property
+    def _shapes(self) -> tuple[np.ndarray, np.ndarray]:
+        """In the data's units: the modes (D, T), and the variance at each x that tau2 = 1 gives."""
+        units, D, length = self.posed.units, len(self.prior.size), len(self.posed.grid)
+        signs = self.draws.rng(9).choice([-1, 1], (256, length - D))  # random signs take the diagonal
+        rest = units.restore(np.pad(signs * np.sqrt(self.prior.rest), ((0, 0), (D, 0))), 0.0)
+        return units.restore(np.eye(D, length), 0.0), (rest**2).mean(axis=0)
+
+    def noise_sd(self, draw: int) -> np.ndarray:
+        (modes, rest), group = self._shapes, self.posed.group
+        inflation = np.bincount(group, 1 / self.draws["weight"][draw]) / np.bincount(group)
+        own = (np.linalg.solve(self._root(draw).T, np.eye(len(modes))).T @ modes) ** 2
+        along = np.outer(inflation * relative_spread(self.draws["spread"][draw]), own.sum(axis=0))
+        return np.sqrt(along + np.outer(self.draws["tau2"][draw], rest))
+
+    def _terms(self, draw: int, y: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """Log densities (curves, 1 + T - D): of the scores under the mixture, then of each other coordinate."""
+        root, df, D = self._root(draw), self.draws["df"][draw], len(self.prior.size)
+        spread, atoms = (
+            relative_spread(self.draws["spread"][draw])[group],
+            self.draws["scores"][draw] * self.prior.size,
+        )
+        squares = (((y[:, :D] @ root)[:, None] - atoms @ root) ** 2).sum(axis=2) / spread[:, None]
+        scores = logsumexp(self.log_pi[draw, group] - (df + D) / 2 * np.log1p(squares / df), axis=1)
+        scores += gammaln((df + D) / 2) - gammaln(df / 2) + np.log(root.diagonal()).sum()
+        variance = self.draws["tau2"][draw][group, None] * self.prior.rest
+        rest = (y[:, D:] - self.draws["mu"][draw][group]) ** 2 / variance + np.log(2 * np.pi * variance)
+        return np.column_stack([scores - D / 2 * np.log(np.pi * df * spread), -rest / 2])
+
+    @property
+    def scored(self) -> np.ndarray:
+        return np.flatnonzero(np.isfinite(self.posed.data.values).all(axis=1))
+
+    def log_densities(self) -> np.ndarray:
+        problem, rows = self.posed, self.scored
+        y, group = problem.y[rows], problem.group[rows]
+        drawn = self.draws.map(
+            lambda draw: self._terms(draw, y, group).sum(axis=1), "Computing log-likelihoods"
+        )
+        return np.array(drawn) + problem.units.log_jacobian(problem.data.values[rows])
+
+    def held_out(self, curves: Curves) -> np.ndarray:
+        # Each coordinate is averaged over the draws on its own, which has far less Monte Carlo error.
+        y, group, draws = (
+            self.posed.units.standardise(curves.values),
+            self.groups_of(curves),
+            self.draws.some(1000),
+        )
+        total = np.asarray(-np.inf)
+        for draw in draws:
+            total = np.logaddexp(total, self._terms(draw, y, group))
+        return (total - np.log(len(draws))).sum(axis=1) + self.posed.units.log_jacobian(curves.values)
+
+    def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
+        group, df, D = self.posed.group, self.draws["df"][draw], len(self.prior.size)
+        size = relative_spread(self.draws["spread"][draw])[group] * df / rng.chisquare(df, len(group))
+        scores = np.linalg.solve(self._root(draw).T, rng.normal(0, np.sqrt(size), (D, len(group)))).T
+        rest = rng.normal(0, np.sqrt(self.draws["tau2"][draw][group, None] * self.prior.rest))
+        mean = self.atom_values(draw, self.atom_of_curve(draw), group)
+        return self.posed.units.restore(mean + np.hstack([scores, rest]))

@@ -1,0 +1,52 @@
+"""The settings in which the HDP's sampler has an oracle."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesfanova._errors import InputError
+from bayesfanova.core.fit import Fit
+from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.parts import canonical_order, spread_out, unit_scale
+from bayesfanova.exact.oracles.mixture import Mixture, mixture_marginals
+from bayesfanova.models.hdp.model import HDPANOVA
+from bayesfanova.models.hdp.prior import SPREAD_SD, learn, modes_of
+from bayesfanova.models.process import oracle
+from bayesfanova.models.sampling.setting import Plan, Setting
+
+
+def _draws(fit: Fit) -> dict[str, np.ndarray]:
+    draws = fit.draws
+    scores = np.take_along_axis(draws["scores"], draws["z"][..., None].astype(int), axis=1)
+    logs = {
+        f"log {name}": np.log(draws.dataset[name].values)
+        for name in ("gamma", "alpha", "psi", "df", "spread")
+    }
+    return {"atom scores": draws.by_chain(scores)} | logs | oracle.partition_draws(draws.dataset["z"].values)
+
+
+def settings(model: HDPANOVA) -> Plan:
+    problem, filled = model.problem, fill_gaps(model.problem.data)
+    if not problem.options.flexible:
+        return oracle.settings(model)
+    if len(filled) < 3:
+        raise InputError("Validation needs at least 3 curves.")
+    rows = canonical_order(filled, problem.group)[spread_out(len(filled), 6)]
+    values = unit_scale(filled[rows][:, np.resize(spread_out(filled.shape[1], 4), 4)])
+    group, laws = np.arange(len(rows)) * 2 // len(rows), oracle.CONCENTRATIONS
+    options = replace(problem.options, truncation=60, priors={name: ("gamma", *laws[name]) for name in laws})
+    small = model.pose(
+        "group", Curves(values, design={"group": group.astype(str)}), options, modes_of(values, 2)
+    )
+    prior = learn(small)
+    known = Mixture(small.y[:, :2] / prior.size, group, prior.kappa, prior.dof, prior.psi_rate, SPREAD_SD)
+    description = (
+        "Every partition enumerated, with the concentrations by quadrature and the scales by importance sampling: "
+        f"two components of {len(rows)} of your curves, in 2 groups."
+    )
+    setting = Setting(
+        "enumeration", description, model.of(small, prior), mixture_marginals(known, laws), _draws
+    )
+    return Plan([setting], [oracle.MIXING])

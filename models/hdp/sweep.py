@@ -1,0 +1,191 @@
+"""The flexible HDP's Markov chain. The partition moves with the atoms and their covariance integrated out."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy import linalg
+
+from bayesfanova.models.factor.scales import update_variances
+from bayesfanova.models.gaps import draw_gaps
+from bayesfanova.models.hdp.prior import SPREAD_SD, MixturePrior
+from bayesfanova.models.mixed.tails import DF_RATE, DF_SHAPE
+from bayesfanova.models.process import partition
+from bayesfanova.models.process.atoms import Atoms, pooled_atoms
+from bayesfanova.models.process.problem import CurveProblem
+from bayesfanova.models.process.sticks import Sticks, draw_dirichlet, scattered_start
+from bayesfanova.models.sampling.sweeper import State, Sweeper
+
+
+def relative_spread(spread: np.ndarray) -> np.ndarray:
+    """Each group's factor on the covariance. Their geometric mean is 1, as the covariance has a size of its own."""
+    return spread / np.exp(np.log(spread).mean())
+
+
+def precision_root(psi: np.ndarray, diagonal: np.ndarray, lower: np.ndarray) -> np.ndarray:
+    """L with L L' = Omega^-1, from Bartlett's factor of a standard Wishart matrix."""
+    root = np.diag(np.sqrt(diagonal))
+    root[np.tril_indices(len(psi), -1)] = lower
+    return root / np.sqrt(psi)[:, None]
+
+
+class MixtureSweeper(Sweeper):
+    def __init__(self, problem: CurveProblem, prior: MixturePrior) -> None:
+        self._observed, self._group, self._gaps, self._prior = problem.y, problem.group, problem.gaps, prior
+        self._top, self._count, self._modes = problem.top(prior), problem.count, len(prior.size)
+        self._member = 1.0 * (self._group == np.arange(problem.groups)[:, None])
+        self._sizes, self._gibbs = self._member.sum(axis=1), True
+
+    def observe(self, observed: np.ndarray) -> None:
+        self._observed = observed
+
+    def isolate(self, on: bool) -> None:
+        self._gibbs = not on
+
+    def start(self, rng: np.random.Generator) -> State:
+        prior, D, (groups, n) = self._prior, self._modes, self._member.shape
+        scores = self._observed[:, :D]
+        seeds = scores[rng.permutation(n)[: min(rng.integers(6, 16), self._count)]]
+        own = {
+            "z": ((scores[:, None] - seeds) ** 2)
+            .sum(axis=2)
+            .argmin(axis=1),  # clusters merge faster than they form
+            "psi": rng.exponential(1 / prior.psi_rate, D),
+            "bartlett_diagonal": np.ones(D),
+            "bartlett_lower": np.zeros(D * (D - 1) // 2),
+            "scores": np.zeros((self._count, D)),
+            "df": np.exp(rng.uniform(1, 3, ())),
+            "weight": np.ones(n),
+            "spread": np.ones(groups),
+            "tau2": np.full(groups, prior.laws["tau2"].typical),
+            "mu": np.zeros((groups, len(prior.rest))),
+            "gap": np.zeros(len(self._gaps.basis)),
+        }
+        state = scattered_start(self._top, n, groups, self._count, True, rng) | own
+        return {name: value for name, value in state.items() if np.size(value)}
+
+    def begin(self, state: State) -> None:
+        self._sticks, self._z = Sticks(self._top, state, True), np.array(state["z"], np.int64)
+        self._psi, self._weight, self._spread, self._tau2, self._mu, self._atoms = (
+            np.array(state[name], float) for name in ("psi", "weight", "spread", "tau2", "mu", "scores")
+        )
+        self._root = precision_root(
+            self._psi, state["bartlett_diagonal"], state.get("bartlett_lower", np.zeros(0))
+        )
+        self._df, self._log_weight = float(state["df"]), state["log_weight"]
+        self._gap = np.array(state.get("gap", []), float)
+        self._y = self._gaps.added(self._observed, self._gap)
+
+    @property
+    def _precision(self) -> np.ndarray:
+        """Of each curve's scores, over Omega's."""
+        return self._weight / relative_spread(self._spread)[self._group]
+
+    def _loaded(self, scores: np.ndarray) -> Atoms:
+        atoms = pooled_atoms(
+            self._precision, scores, self._psi, self._prior.dof, self._prior.kappa, self._count
+        )
+        partition.load(atoms, self._z)
+        return atoms
+
+    def _update_partition(self, scores: np.ndarray, rng: np.random.Generator) -> None:
+        atoms, sticks = self._loaded(scores), self._sticks
+        seating = partition.seat(self._z, self._group, len(self._sizes), sticks.base, 1.0)
+        partition.split_merge(atoms, seating, 4, rng)
+        if self._gibbs:
+            partition.gibbs(atoms, seating, rng)
+        self._z, counts = sticks.update(seating, rng)
+        self._log_weight = draw_dirichlet(sticks.base, counts, rng)
+
+    def _update_atoms(self, scores: np.ndarray, rng: np.random.Generator) -> None:
+        """Omega with the atoms integrated out, the atoms, and Omega's prior scales."""
+        atoms, D, prior = self._loaded(scores), self._modes, self._prior
+        chi2 = rng.chisquare(prior.dof + len(scores) - np.arange(D))
+        bartlett = precision_root(np.ones(D), chi2, rng.standard_normal(D * (D - 1) // 2))
+        self._root = np.linalg.cholesky(atoms.second[-1]) @ bartlett
+        weight = atoms.weight[:, None]
+        normal = rng.standard_normal((D, self._count))
+        own = linalg.solve_triangular(self._root, normal, lower=True, trans="T", check_finite=False).T
+        self._atoms = atoms.first / weight + own / np.sqrt(weight)
+        self._psi = rng.standard_gamma(1 + prior.dof / 2, D) / (
+            prior.psi_rate + (self._root**2).sum(axis=1) / 2
+        )
+
+    def _update_scales(self, scores: np.ndarray, rng: np.random.Generator) -> None:
+        """The groups' spreads and df, with the curves' weights integrated out; then those."""
+        D, squares = self._modes, (((scores - self._atoms[self._z]) @ self._root) ** 2).sum(axis=1)
+
+        def log_density(df: float, spread: np.ndarray) -> float:
+            own = relative_spread(spread)[self._group]
+            constant = math.lgamma((df + D) / 2) - math.lgamma(df / 2) - D / 2 * math.log(df)
+            fit = (
+                len(own) * constant - (D * np.log(own) + (df + D) * np.log1p(squares / (own * df))).sum() / 2
+            )
+            return float(
+                fit + DF_SHAPE * math.log(df) - DF_RATE * df - (np.log(spread) ** 2).sum() / 2 / SPREAD_SD**2
+            )
+
+        groups = len(self._sizes)
+        self._spread = relative_spread(self._spread) * math.exp(rng.normal(0, SPREAD_SD / math.sqrt(groups)))
+        current, reach = (
+            log_density(self._df, self._spread),
+            2.4 / np.sqrt(groups * (D * self._sizes / 4 + 2)),
+        )
+        for step, jump in ((rng.normal(0, 0.7), 0.0), (0.0, rng.normal(0, reach))):
+            df, spread = self._df * math.exp(step), self._spread * np.exp(jump)
+            if (proposed := log_density(df, spread)) - current > -rng.standard_exponential():
+                self._df, self._spread, current = df, spread, proposed
+        rate = (self._df + squares / relative_spread(self._spread)[self._group]) / 2
+        self._weight = rng.standard_gamma((self._df + D) / 2, len(rate)) / rate
+
+    def _update_rest(self, others: np.ndarray, rng: np.random.Generator) -> None:
+        prior, law = self._prior, self._prior.laws["tau2"]
+        noise = self._tau2[:, None] * prior.rest
+        precision = self._sizes[:, None] / noise + 1 / prior.mean_variance
+        pull = self._member @ others / noise + np.sqrt(precision) * rng.standard_normal(precision.shape)
+        self._mu = pull / precision
+        squares = self._member @ ((others - self._mu[self._group]) ** 2 @ (1 / prior.rest))
+        centre = np.full(len(squares), math.log(law.a))
+        update_variances(self._tau2, self._sizes * len(prior.rest), squares, centre, law.b, rng)
+
+    def _update_gaps(self, rng: np.random.Generator) -> None:
+        gaps, D, prior = self._gaps, self._modes, self._prior
+        rows, group = gaps.curves, self._group[gaps.curves]
+        basis = np.hstack([gaps.basis[:, :D] / prior.size @ self._root, gaps.basis[:, D:]])
+        own = (self._y[rows, :D] / prior.size - self._atoms[self._z[rows]]) @ self._root
+        residual = np.hstack([own, self._y[rows, D:] - self._mu[group]])
+        precision = np.hstack(
+            [np.tile(self._precision[rows, None], D), 1 / (self._tau2[group, None] * prior.rest)]
+        )
+        draw_gaps(
+            gaps._replace(basis=basis), residual, precision, self._gap, rng.standard_normal(len(self._gap))
+        )
+        self._y = gaps.added(self._observed, self._gap)
+
+    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
+        scores = self._y[:, : self._modes] / self._prior.size
+        self._update_partition(scores, rng)
+        self._update_atoms(scores, rng)
+        self._update_scales(scores, rng)
+        self._update_rest(self._y[:, self._modes :], rng)
+        if len(self._gap):
+            self._update_gaps(rng)
+
+    def state(self) -> State:
+        bartlett = self._root * np.sqrt(self._psi)[:, None]
+        state = {
+            "z": self._z,
+            "log_weight": self._log_weight,
+            "psi": self._psi,
+            "bartlett_diagonal": bartlett.diagonal() ** 2,
+            "bartlett_lower": bartlett[np.tril_indices(self._modes, -1)],
+            "scores": self._atoms,
+            "df": np.asarray(self._df),
+            "weight": self._weight,
+            "spread": self._spread,
+            "tau2": self._tau2,
+            "mu": self._mu,
+            "gap": self._gap,
+        }
+        return self._sticks.state() | {name: value for name, value in state.items() if value.size}

@@ -1,0 +1,98 @@
+"""A run in several rounds: to go on from a fit, to stop at a precision, and to survive a killed process."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from bayesfanova._errors import InputError
+from bayesfanova.core import storage
+from bayesfanova.core.draws import Run
+from bayesfanova.core.loading import load
+from bayesfanova.models.sampling.fit import RHAT, SampledFit
+from bayesfanova.models.sampling.run import Controls
+
+if TYPE_CHECKING:
+    from bayesfanova.models.sampling.model import SampledModel
+
+FitT = TypeVar("FitT", bound=SampledFit)
+RETUNE = 100  # iterations, in which a compiled sweep learns its steps again
+LONGEST = 25  # times the draws that would do if they were independent
+
+
+def extended(model: SampledModel[FitT], fit: SampledFit, draws: int, controls: Controls) -> FitT:
+    """The fit's chains, taken on from their last draws. The seed follows from the fit's and its length."""
+    (chains, done), posterior = fit.draws.shape, fit.draws.dataset
+    free = [rv for rv in model.pymc_model.free_RVs if rv.name in posterior]
+    last = [
+        {rv.name: posterior[rv.name].values[chain, -1].astype(rv.dtype) for rv in free}
+        for chain in range(chains)
+    ]
+    seed = int(np.random.default_rng([fit.random_seed, done]).integers(2**31))
+    tune = min(fit.run.tune, RETUNE) if fit.run.sampler == "compiled" else fit.run.tune
+    run = replace(fit.run, random_seed=seed, draws=draws, tune=tune, chains=chains, rounds=())
+    whole = replace(fit.run, draws=done + draws, chains=chains, rounds=(*(fit.run.rounds or (done,)), draws))
+    try:
+        more = model.sample(run, replace(controls, initvals=last, partial=False))
+    except KeyboardInterrupt:
+        if not controls.partial:
+            raise
+        return model.fitted(whole, fit.groups)
+    groups = {
+        name: xr.concat([fit.groups[name], part], "draw").assign_coords(draw=np.arange(whole.draws))
+        for name, part in more.groups.items()
+    }
+    return model.fitted(whole, groups)
+
+
+def _resumed(model: SampledModel[FitT], run: Run, seeded: bool, path: Path) -> FitT:
+    saved = load(path)
+    mine, theirs = model.problem, saved.posed
+    same = {
+        "model": saved.model.family is model.family and str(theirs.options) == str(mine.options),
+        "formula": str(theirs.formula) == str(mine.formula),
+        "data": storage.observed(theirs.data).equals(storage.observed(mine.data))
+        and np.array_equal(theirs.design.X, mine.design.X),
+        "seed": saved.random_seed == run.random_seed or not seeded,
+    }
+    same |= {
+        name: getattr(saved.run, name) == getattr(run, name) for name in ("tune", "chains", "thin", "sampler")
+    }
+    if other := [name for name in same if not same[name]]:
+        raise InputError(
+            f"{path} is the checkpoint of a run with another {other[0]}. Name a new file, or delete it."
+        )
+    return model.fitted(saved.run, saved.groups)
+
+
+def _shortfall(fit: SampledFit, ess: int) -> int:
+    """How many more draws of each chain should bring the contrasts to ``ess`` and to agreement."""
+    done, worst = fit.draws.shape[1], fit.diagnostics
+    factor = max(ess / worst["ess_bulk"].min(), 1.25 * (worst["r_hat"].max() > RHAT)) if len(worst) else 1
+    left = max(LONGEST * ess // fit.run.chains, 1000) - done
+    return 0 if not factor > 1 else min(max(math.ceil(done * (min(1.1 * factor, 5) - 1)), 50), left)
+
+
+def in_rounds(
+    model: SampledModel[FitT], run: Run, seeded: bool, controls: Controls, ess: int | None, path: Path | None
+) -> FitT:
+    """Up to ``ess`` effective draws, or else ``run.draws``. The fit so far is saved to ``path`` after each round."""
+    longest = max(250, -(-run.draws // 10)) if path else math.inf
+    first = run.draws if ess is None else max(100, math.ceil(1.5 * ess / run.chains))
+    if path and path.exists():
+        fit = _resumed(model, run, seeded, path)
+    else:
+        fit = model.sample(replace(run, draws=int(min(first, longest))), controls)
+    while not fit.interrupted:
+        if path:
+            fit.save(path, overwrite=True)
+        wanted = run.draws - fit.draws.shape[1] if ess is None else _shortfall(fit, ess)
+        if wanted <= 0:
+            break
+        fit = extended(model, fit, int(min(wanted, longest)), controls)
+    return fit

@@ -1,0 +1,65 @@
+"""What a fit predicts at each x alone, as moments, so that models can be compared along x."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from bayesfanova.data.curves import Curves
+
+if TYPE_CHECKING:
+    from bayesfanova.core.fit import Fit
+
+DRAWS = 200
+
+
+class Forecast(NamedTuple):
+    """Each has shape (curves, T), in the data's units."""
+
+    mean: np.ndarray
+    uncertainty: np.ndarray  # the variance of that mean
+    noise: np.ndarray  # and of a curve about it
+
+    def without(self, values: np.ndarray) -> Forecast:
+        """For curves that the fit has seen: with each value taken out of its own mean, as for normal laws."""
+        leverage = np.minimum(self.uncertainty / np.maximum(self.noise, 1e-300), 0.9)
+        mean = (self.mean - leverage * values) / (1 - leverage)
+        return Forecast(mean, self.uncertainty / (1 - leverage), self.noise)
+
+    def log_densities(self, values: np.ndarray) -> np.ndarray:
+        variance = self.uncertainty + self.noise
+        variance = np.maximum(variance, 1e-8 * variance.mean())
+        return -((values - self.mean) ** 2 / variance + np.log(2 * np.pi * variance)) / 2
+
+
+def moments(arrays: Iterable[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    """Their mean and variance, one array at a time."""
+    mean, squares, count = np.zeros(1), np.zeros(1), 0
+    for count, values in enumerate(arrays, 1):
+        step = values - mean
+        mean = mean + step / count
+        squares = squares + step * (values - mean)
+    return mean, squares / max(count - 1, 1)
+
+
+def pooled_variance(sizes: np.ndarray, alike: np.ndarray) -> np.ndarray:
+    """From mean absolute errors (n, T), which heavy tails leave finite, over the rows that are ``alike`` (rows, n)."""
+    return np.pi / 2 * (alike @ sizes / alike.sum(axis=1, keepdims=True)) ** 2
+
+
+def from_replicates(fit: Fit, curves: Curves) -> Forecast:
+    """For a model with no random effects. A curve varies as the replicates of those with its design do, or of all."""
+    assert isinstance(data := fit.posed.data, Curves)
+    new, old, draws, rng = fit.rows_of(curves), fit.rows_of(data), fit.draws.some(DRAWS), fit.draws.rng(3)
+    each = (fit.combination(weights, "").draws.values for weights in np.eye(new.shape[1]))
+    basics = np.stack([values.reshape(len(fit.draws), -1)[draws] for values in each], axis=1)
+    if len(fit.posed.grid) != len(data.grid):
+        basics = np.apply_along_axis(lambda values: np.interp(data.grid, fit.posed.grid, values), 2, basics)
+    errors = (fit.replicate(draw, rng) - old @ B for draw, B in zip(draws, basics))
+    sizes = moments(np.nan_to_num(np.abs(error)) for error in errors)[0]
+    key = np.unique(np.vstack([new, old]).round(10), axis=0, return_inverse=True)[1].ravel()
+    alike = key[: len(new), None] == key[len(new) :]
+    alike[alike.sum(axis=1) < 3] = True
+    return Forecast(*moments(new @ B for B in basics), pooled_variance(sizes, alike))

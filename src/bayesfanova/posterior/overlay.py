@@ -1,0 +1,31 @@
+"""Several function posteriors on one plot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from bayesfanova.posterior.function import FunctionPosterior
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def plot_together(
+    functions: Mapping[str, FunctionPosterior], heading: str | None, level: float, ax: Axes | None
+) -> Axes:
+    """Draw means with their pointwise bands."""
+    from bayesfanova.plots.curves import plot_several
+    from bayesfanova.plots.style import for_channels
+
+    first = next(iter(functions.values()))
+
+    def one(name: str, own: Axes) -> Axes:
+        return plot_together(
+            {key: f.among(None).channel(name) for key, f in functions.items()}, heading, level, own
+        )
+
+    if first.channels:
+        return for_channels(first.channels, one, ax)
+    outlines = {name: f.outline(level) for name, f in functions.items()}
+    return plot_several(first.grid, outlines, first.labels, heading, level, ax)

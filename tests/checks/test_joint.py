@@ -1,0 +1,68 @@
+"""The joint-distribution test: it passes each configuration, and catches what no oracle does."""
+
+import numpy as np
+import pytest
+from support import build, limit, papers, repeated
+
+import bayesfanova as bf
+from bayesfanova.checks.joint import JointTest
+from bayesfanova.models.nested.sweep import NestedSweeper
+from bayesfanova.models.process import spectrum
+
+pytestmark = pytest.mark.slow
+
+
+def excess(test):
+    """The largest |z| over what chance allows."""
+    z = test.comparisons()["z"].abs()
+    return z.max() / limit(len(z))
+
+
+def two_channels():
+    curves = repeated()
+    return bf.Curves(
+        np.dstack([curves.values, curves.values[::-1] ** 2]), design=curves.design, channels="pq"
+    )
+
+
+CASES = {
+    "correlated": lambda: papers(
+        "wfmm", repeated(gaps=True), correlation=bf.models.AR1("visit", "subject"), strata="group"
+    ),
+    "by level": lambda: papers(
+        "wfmm", repeated(), "group + (1|subject) + (1|rater)", variance="level", selection="column"
+    ),
+    "compressed": lambda: papers("robust", repeated(), "group + (1|subject) + (1|rater)", compress=0.9),
+    "channels": lambda: build("wfmm", two_channels(), "group + (1|group:rater/subject)"),
+    "flat mean": lambda: build("sdp", repeated(gaps=True), "rater", kernel="periodic"),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_the_users_own_configuration_is_tested(name):
+    model = CASES[name]()
+    test = JointTest(model, 200, 0)
+    assert set(test.model.pymc_model.named_vars) == set(model.pymc_model.named_vars)
+    assert test.model.data.channels == model.data.channels and excess(test) < 1
+
+
+def test_atoms_with_a_tenth_too_much_variance_are_caught(monkeypatch):
+    right = spectrum.conditional
+
+    def wrong(*arguments):
+        given = right(*arguments)
+        return given._replace(variance=1.1 * given.variance)
+
+    monkeypatch.setattr(spectrum, "conditional", wrong)
+    assert excess(JointTest(papers("hdp", repeated()), 600, 0)) > 1
+
+
+def test_noise_with_a_tenth_too_much_variance_is_caught(monkeypatch):
+    right = NestedSweeper.sweep
+
+    def wrong(self, rng, tune):
+        right(self, rng, tune)
+        self.logs[2:4] += np.log(1.1)
+
+    monkeypatch.setattr(NestedSweeper, "sweep", wrong)
+    assert excess(JointTest(build("nested-hdp", repeated()), 400, 0)) > 1
