@@ -1,27 +1,21 @@
-"""Do the checks catch wrong samplers, and spare correct ones?
-
-Each bug is an edit to a temporary copy of the package, so the samplers need no hooks for it.
-"""
+"""Do the checks catch the mistakes that a person would make, and spare correct samplers?"""
 
 from __future__ import annotations
 
-import os
-import shutil
-import subprocess
-import sys
-import tempfile
-from itertools import product
+import time
+from importlib import import_module
+from itertools import groupby, product
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 from common import in_parallel, main, show
+from wrong_samplers import SAMPLERS, Bench, model_of
 
 import bayesfanova as bf
-from bayesfanova.core.registry import FAMILIES
 
 _SELECTION = "return 0.5 * (fit - sign * log_det)"
-# The model, the bug, and the file under models/ with its text before and after.
+_SPLIT = "process/partition.py", "ratio = math.log(0.5 * room / seating.base[other])", "ratio = 0.0"
+# The sampler, the bug, and the file under models/ with its text before and after.
 BUGS = [
     ("grove", "determinant dropped", "selection.py", _SELECTION, "return 0.5 * fit"),
     (
@@ -102,9 +96,15 @@ BUGS = [
         "DF_SHAPE * step",
         "(DF_SHAPE - 1) * step",
     ),
-    ("gp", "determinant dropped", "process/spectrum.py", "total + sum_of_logs(shrink), 0.0", "total, 0.0"),
     (
-        "gp",
+        "paper gp",
+        "determinant dropped",
+        "process/spectrum.py",
+        "total + sum_of_logs(shrink), 0.0",
+        "total, 0.0",
+    ),
+    (
+        "paper gp",
         "atoms' variance 10% high",
         "process/spectrum.py",
         "follow, v * follow)",
@@ -124,13 +124,51 @@ BUGS = [
         "[a, b, 0, 0, 0, 1]",
         "[a - 1, b, 0, 0, 0, 1]",
     ),
-    ("hdp", "every curve opens a table", "process/sticks.py", "opens = not grouped or", "opens = True or"),
     (
-        "hdp",
+        "paper hdp",
+        "every curve opens a table",
+        "process/sticks.py",
+        "opens = not grouped or",
+        "opens = True or",
+    ),
+    (
+        "paper hdp",
         "determinant dropped",
         "process/atoms.py",
         "return (fit + sum_of_logs(ratios)) / 2",
         "return fit / 2",
+    ),
+    (
+        "paper hdp",
+        "atoms' variance 10% high",
+        "process/spectrum.py",
+        "follow, v * follow)",
+        "follow, 1.1 * v * follow)",
+    ),
+    ("paper hdp", "a split's proposal ratio dropped", *_SPLIT),
+    ("hdp", "a split's proposal ratio dropped", *_SPLIT),
+    ("hdp", "determinant dropped", "process/pooled.py", "len(total) * math.log(share)", "0.0"),
+    (
+        "hdp",
+        "atoms' variance 10% high",
+        "hdp/sweep.py",
+        "own / np.sqrt(weight)",
+        "1.05 * own / np.sqrt(weight)",
+    ),
+    ("gp", "determinant dropped", "factor/slabs.py", "layout.width * np.log(variance + spike) + ", ""),
+    (
+        "gp",
+        "a kernel's prior dropped",
+        "factor/slabs.py",
+        "ratio += log_prior_change",
+        "ratio += 0 * log_prior_change",
+    ),
+    (
+        "nested-hdp",
+        "noise variance 10% high",
+        "nested/sweep.py",
+        "squares = np.bincount(",
+        "squares = 1.1 * np.bincount(",
     ),
     (
         "nested-hdp",
@@ -141,82 +179,39 @@ BUGS = [
     ),
     ("nested-hdp", "determinant dropped", "process/atoms.py", "math.log(variance)", "0.0"),
 ]
-RUN = {"draws": 600, "tune": 100, "thin": 3, "chains": 2, "cores": 1, "progressbar": False}
-
-
-def _model(kind: str) -> Any:
-    data = bf.simulate.spectra(subjects=8, length=32, random_seed=0).data
-    family = FAMILIES[{"factor": "wfmm", "robust factor": "robust"}.get(kind, kind)]
-    if not family.random:
-        return family.model("group", data)
-    return family.model("group + (1|subject)", data, covariance="factor" if "factor" in kind else "diagonal")
-
-
-def report(kind: str) -> None:
-    """Run inside the edited copy. Calibration is slower, so it runs only where validation passes."""
-    result = bf.validate(_model(kind), random_seed=0, **RUN)
-    calibration = (
-        ""
-        if result.verdict == "failed"
-        else "passed"
-        if bf.calibrate(_model(kind), 50 if "factor" in kind else 200, random_seed=0).passed
-        else "failed"
-    )
-    print(f"{result.verdict},{result.comparisons['z'].abs().max():.1f},{calibration}")
-
-
-def _planted(bug: tuple[str, str, str, str, str]) -> list[str]:
-    kind, _, name, before, after = bug
-    with tempfile.TemporaryDirectory() as folder:
-        package = Path(folder, "bayesfanova")
-        shutil.copytree(bf.__path__[0], package)
-        shutil.copytree(bf.exact.__path__[0], package / "exact", dirs_exist_ok=True)
-        shutil.rmtree(package / "models", ignore_errors=True)
-        shutil.copytree(
-            bf.models.__path__[0], package / "models", ignore=shutil.ignore_patterns("__pycache__")
-        )
-        source = (package / "models" / name).read_text()
-        assert source.count(before) == 1, f"{name} no longer has exactly one {before!r}"
-        (package / "models" / name).write_text(source.replace(before, after))
-        path = {"PYTHONPATH": os.pathsep.join([folder, str(Path(__file__).resolve().parent)])}
-        command = [sys.executable, "-c", f"import planted_bugs; planted_bugs.report({kind!r})"]
-        return (
-            subprocess.run(command, env=os.environ | path, check=True, stdout=subprocess.PIPE, text=True)
-            .stdout.strip()
-            .split(",")
-        )
+SEEDS = 3
 
 
 def bugs() -> None:
-    """The verdicts on wrong samplers."""
-    show(
-        pd.DataFrame(
-            in_parallel(_planted, BUGS),
-            pd.MultiIndex.from_tuples([bug[:2] for bug in BUGS]),
-            ["validate", "largest z", "calibrate"],
-        )
-    )
+    """The verdicts of validate on wrong samplers."""
+    for name, own in groupby(BUGS, key=lambda bug: bug[0]):
+        bench = Bench(name)
+        for _, bug, file, before, after in own:
+            module = import_module("bayesfanova.models." + file.removesuffix(".py").replace("/", "."))
+            source = Path(module.__file__).read_text()
+            assert source.count(before) == 1, f"{file} no longer has exactly one {before!r}"
+            line = source[: source.index(before)].count("\n") + 1
+            verdict, z = bench.verdict(module, source.replace(before, after), line)
+            print(f"{name:14} {bug:42} {verdict:12} {z:.1f}", flush=True)
 
 
-def factor_bugs() -> None:
-    """Those in the factor model alone."""
-    chosen = [bug for bug in BUGS if "factor" in bug[0]]
-    show(
-        pd.DataFrame(
-            map(_planted, chosen), [bug[1] for bug in chosen], ["validate", "largest z", "calibrate"]
-        )
-    )
-
-
-def _verdict(task: tuple[str, int]) -> tuple[str, str]:
-    return task[0], bf.validate(_model(task[0]), random_seed=10 * task[1], **RUN).verdict
+def _verdict(task: tuple[int, str]) -> tuple[str, str]:
+    return task[1], bf.validate(model_of(task[1]), random_seed=10 * task[0], cores=1).verdict
 
 
 def correct() -> None:
-    """The verdicts on correct samplers, for 40 seeds."""
-    kinds, verdicts = zip(*in_parallel(_verdict, product(dict.fromkeys(bug[0] for bug in BUGS), range(40))))
-    show(pd.crosstab(list(kinds), list(verdicts), rownames=["model"], colnames=["verdict"]))
+    """The verdicts on correct samplers, at the defaults."""
+    names, verdicts = zip(*in_parallel(_verdict, product(range(SEEDS), SAMPLERS)))
+    show(pd.crosstab(list(names), list(verdicts), rownames=["sampler"], colnames=["verdict"]))
+
+
+def times() -> None:
+    """A default validate, in seconds."""
+    for name in SAMPLERS:
+        start = time.perf_counter()
+        verdict = bf.validate(model_of(name), random_seed=1).verdict
+        print(f"{name:14} {verdict:12} {time.perf_counter() - start:.0f}", flush=True)
 
 
 if __name__ == "__main__":
-    main(bugs, factor_bugs, correct)
+    main(bugs, correct, times)

@@ -80,4 +80,6 @@ def test_a_curve_between_two_kinds_is_uncertain_and_the_others_are_not():
     fit = quick(build("hdp", bf.Curves(values), "1"), 300)
     found = fit.partition()
     assert adjusted_rand(level[:60], found["cluster"][:60]) == 1
-    assert found["probability"].idxmin() == 60 and found["probability"][60] < 0.8 < found["probability"].median()
+    assert (
+        found["probability"].idxmin() == 60 and found["probability"][60] < 0.8 < found["probability"].median()
+    )
