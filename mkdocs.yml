@@ -10,6 +10,7 @@ nav:
   - preparing.md
   - results.md
   - studies.md
+  - Course: []  # filled from notebooks/ by the hook
   - Methods:
       - methods/factors.md
       - methods/grove.md
@@ -26,6 +27,7 @@ nav:
   - peers.md
   - api.md
   - architecture.md
+hooks: [notebooks/to_site.py]
 validation:
   anchors: warn
 plugins:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from bands import FILES, noise
-from common import main, read, seconds, show
+from common import main, read, show
 
 import bayesfanova as bf
 from bayesfanova.checks.planting import planted_effect
@@ -87,21 +87,6 @@ def families() -> None:
     show(pd.DataFrame(rows).T)
 
 
-def times() -> None:
-    """Seconds for a whole fit at the defaults, with the kernels compiled."""
-    cases = {
-        "DTI": ("group + sex + (1|subject)", read("dti_cca")),
-        "24 walking curves": ("g", _groups(noise("walking", "groups").values[::20][:24])),
-    }
-    for name in COVARIANCES:
-        WFMM(*cases["DTI"], covariance=name).sketch(0)
-
-    def whole(case: str, covariance: str) -> float:
-        return seconds(lambda: WFMM(*cases[case], covariance=covariance).fit(random_seed=1))
-
-    show({name: {case: whole(case, name) for case in cases} for name in COVARIANCES})
-
-
 def convergence() -> None:
     """The default WFMM's worst R-hat and bulk ESS on real data."""
     cases = {
@@ -116,4 +101,4 @@ def convergence() -> None:
 
 
 if __name__ == "__main__":
-    main(spiky, wild, screening, families, times, convergence)
+    main(spiky, wild, screening, families, convergence)

@@ -6,6 +6,7 @@ from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
+from bands import noise
 from common import SHORT, against_stock, in_parallel, main, read, seconds, show, sweep_ms
 
 import bayesfanova as bf
@@ -56,9 +57,9 @@ def examples() -> None:
 def _split(task: tuple[bf.Curves, bool, int]) -> bool:
     curves, deviation, seed = task
     half = np.random.default_rng(seed).permutation(np.resize(["a", "b"], len(curves)))
-    fit = GPANOVA("half", curves.with_values(curves.values, {"half": half}), deviation=deviation).fit(
-        random_seed=seed, **(SHORT | {"chains": 1, "tune": 100})
-    )
+    fit = GPANOVA(
+        "half", curves.with_values(curves.values, {"half": half}), variant="paper", deviation=deviation
+    ).fit(random_seed=seed, **(SHORT | {"chains": 1, "tune": 100}))
     return not fit.contrast("half", "a", "b").regions().empty
 
 
@@ -73,6 +74,63 @@ def halves() -> None:
                 for option in (True, False)
             }
         }
+    )
+
+
+def _adjusted_rand(first: np.ndarray, second: np.ndarray) -> float:
+    table = pd.crosstab(first, second).to_numpy()
+    both, rows, columns, every = (
+        (n * (n - 1) / 2).sum() for n in (table, table.sum(1), table.sum(0), table.sum())
+    )
+    return (both - rows * columns / every) / ((rows + columns) / 2 - rows * columns / every)
+
+
+def _clustered(task: tuple[str, str, str, int]) -> tuple[int, float]:
+    pool, units, shape, seed = task
+    source, rng = noise(pool, "groups"), np.random.default_rng([99, seed])
+    values = pd.DataFrame(source.values).sample(frac=1, random_state=rng)
+    if units == "one curve each" and pool != "temperature":
+        values = values[~source.design["subject"][values.index].duplicated()]
+    elif units == "less their means":
+        keys = [source.design[name] for name in ("subject", "condition") if name in source.design]
+        values = values - values.groupby(keys).transform("mean")
+    values = values.to_numpy()[:60] / values.to_numpy().std(axis=0).mean()
+    x, kind = np.linspace(0, 1, values.shape[1]), rng.permutation(len(values)) % 3
+    shapes = {
+        "none": np.zeros((3, len(x))),
+        "bumps": 3 * np.exp(-(((x - np.array([[0.25], [0.5], [0.75]])) / 0.08) ** 2) / 2),
+        "waves": 2 * np.array([0 * x, np.sin(2 * np.pi * x), np.cos(4 * np.pi * x)]),
+        "levels": 5 * np.outer([-1, 0, 1], np.ones(len(x))),
+    }
+    curves = bf.Curves(values + shapes[shape][kind], design={"g": np.resize(["a", "b"], len(kind))})
+    model = HDPANOVA("g", curves)
+    model.brief_draws = 200
+    found = model.sketch(seed).partition()["cluster"].to_numpy()
+    return found.max() + 1, _adjusted_rand(kind, found) if shape != "none" else np.nan
+
+
+def clusters() -> None:
+    """Up to 60 real residual curves with one kind or three, in 3 runs of one chain of 200 draws."""
+    sources = [(pool, "one curve each") for pool in ("dti", "temperature", "colon")]
+    sources += [
+        (pool, units)
+        for units in ("less their means", "as they come")
+        for pool in ("walking", "orthosis", "colon")
+    ]
+    tasks = [
+        (*source, shape, seed)
+        for source in sources
+        for shape in ("none", "bumps", "waves", "levels")
+        for seed in range(3)
+    ]
+    table = pd.DataFrame(tasks, columns=["pool", "units", "shape", "seed"])
+    table[["clusters", "ARI"]] = in_parallel(_clustered, tasks)
+    table["right"] = np.where(table["shape"] == "none", table["clusters"] == 1, table["ARI"] > 0.9)
+    groups = table.groupby(["units", "pool", table["shape"] != "none"], sort=False)
+    show(
+        groups.agg(
+            runs=("right", "size"), right=("right", "sum"), most=("clusters", "max"), ARI=("ARI", "mean")
+        )
     )
 
 
@@ -93,18 +151,21 @@ def stock() -> None:
     """12 curves of 10 points and 6 atoms, against PyMC's stock steps on the same model."""
     data = bf.simulate.mixture(n=6, length=10, random_seed=0).data
     for model in (
-        GPANOVA("group", data),
-        *(kind("group", data, truncation=6) for kind in (SDPANOVA, HDPANOVA, NestedHDPANOVA)),
+        GPANOVA("group", data, variant="paper"),
+        *(kind("group", data, variant="paper", truncation=6) for kind in (SDPANOVA, HDPANOVA)),
+        NestedHDPANOVA("group", data, truncation=6),
     ):
         print(type(model).__name__)
         show(against_stock(model, PAIR, 60, 40))
 
 
 def grid_size() -> None:
-    """A GP sweep in ms, for 40 curves."""
+    """A sweep of the paper's GP in ms, for 40 curves."""
     models = {
         length: GPANOVA(
-            "group", bf.simulate.mixture(n=20, length=length, omega=25 / length**2, random_seed=0).data
+            "group",
+            bf.simulate.mixture(n=20, length=length, omega=25 / length**2, random_seed=0).data,
+            variant="paper",
         )
         for length in (50, 100, 200, 400, 1000)
     }
@@ -112,4 +173,4 @@ def grid_size() -> None:
 
 
 if __name__ == "__main__":
-    main(examples, halves, nested_speed, stock, grid_size)
+    main(examples, halves, clusters, nested_speed, stock, grid_size)

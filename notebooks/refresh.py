@@ -23,6 +23,6 @@ def is_a_bar(output):
 if __name__ == "__main__":
     for path in sys.argv[1:] or sorted(Path(__file__).parent.glob("*.ipynb")):
         notebook = nbformat.read(path, 4)
-        NotebookClient(notebook, timeout=900).execute()
+        NotebookClient(notebook, timeout=900, resources={"metadata": {"path": Path(path).parent}}).execute()
         tidy(notebook)
         nbformat.write(notebook, path)

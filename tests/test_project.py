@@ -4,6 +4,7 @@ import doctest
 import importlib
 import pkgutil
 import re
+import shutil
 import subprocess
 import sys
 import tomllib
@@ -86,6 +87,7 @@ def test_the_manuals_examples_run(page):
 def test_notebooks_run_cleanly_and_are_committed_with_figures(path, tmp_path, monkeypatch):
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     monkeypatch.delenv("MPLBACKEND")
+    shutil.copy(path.with_name("drawing.py"), tmp_path)
     notebook = nbformat.read(path, 4)
 
     def figures():

@@ -86,6 +86,14 @@ def test_validate_and_compare():
 
 
 @slow
+def test_inspect_audit_and_power():
+    assert "subject" in Terminal("inspect", "in.csv").read().ends(0)
+    study = ("in.csv", "group", "--unit", "subject", "--seed", "1", "--runs", "4")
+    assert "coverage" in Terminal("audit", *study).read().ends(1)
+    assert "power" in Terminal("power", *study, "--n", "4,8").read().ends(0)
+
+
+@slow
 def test_the_demo_names_what_it_is_doing(tmp_path):
     terminal = Terminal("demo").read()
     assert "PASSED" in terminal.ends(0) and (tmp_path / "bayesfanova-demo/report.html").exists()

@@ -1,0 +1,161 @@
+"""What a user waits for, with the default models: whole processes and whole fits. Run it on an idle machine."""
+
+from __future__ import annotations
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from common import data_file, isolated, main, read, seconds, show, sweep_ms
+from mixed_speed import PAPER, rats
+
+import bayesfanova as bf
+from bayesfanova.models import GPANOVA, HDPANOVA, WFMM, RobustWFMM
+
+DTI = "group + sex + (1|subject)"
+
+
+def _command(*arguments: object, cold: bool = False) -> tuple[float, float]:
+    """Seconds, and the saved fit's MB."""
+    with tempfile.TemporaryDirectory() as folder:
+        cache = {"NUMBA_CACHE_DIR": str(Path(folder, "cache"))} if cold else {}
+        command = [sys.executable, "-m", "bayesfanova", *map(str, arguments), "--out", "out"]
+        wait = seconds(
+            lambda: subprocess.run(
+                command, cwd=folder, env=os.environ | cache, check=True, capture_output=True
+            )
+        )
+        return wait, Path(folder, "out/fit.nc").stat().st_size / 1e6
+
+
+def commands() -> None:
+    """From the start of the process to the written report."""
+    dti = ("fit", data_file("dti_cca.csv"), DTI, "--seed", 1)
+    rows = {
+        "DTI": _command(*dti),
+        "DTI, --until-ess 1000": _command(*dti, "--until-ess", 1000),
+        "DTI, diagonal": _command(*dti, "--covariance", "diagonal"),
+        "the demo": _command("demo"),
+        "the demo, compiling": _command("demo", cold=True),
+    }
+    show(pd.DataFrame(rows, ["seconds", "fit.nc, MB"]).T)
+    print(
+        f"Importing PyMC alone: {seconds(lambda: subprocess.run([sys.executable, '-c', 'import pymc'])):.1f} s"
+    )
+
+
+def _cpu() -> float:
+    return sum(os.times()[:4])
+
+
+def fits() -> None:
+    """Within Python, once it is warm."""
+    dti, rows = read("dti_cca"), {}
+    WFMM(DTI, dti).fit(10, tune=10)
+    cases = {
+        "DTI": lambda **options: WFMM(DTI, dti, **options).fit(random_seed=1),
+        "DTI, to an ESS of 1,000": lambda **options: WFMM(DTI, dti, **options).fit(
+            until_ess=1000, tune=100, random_seed=1
+        ),
+        "24 x 101": lambda **options: WFMM("diet", rats(24, 101, 24), **options).fit(random_seed=1),
+        "100 x 1,024": lambda **options: WFMM("diet + (1|rat)", rats(100, 1024, 20), **options).fit(
+            random_seed=1
+        ),
+    }
+    for name, fit in cases.items():
+        for covariance in ("diagonal", "factor"):
+            start, cpu = time.perf_counter(), _cpu()
+            result = fit(covariance=covariance)
+            result.summary()
+            rows[name, covariance] = (
+                time.perf_counter() - start,
+                _cpu() - cpu,
+                result.diagnostics["ess_bulk"].min(),
+            )
+    show(pd.DataFrame(rows, ["seconds", "CPU seconds", "ESS"]).T)
+
+
+def sweeps() -> None:
+    """One sweep in ms."""
+    cases = {
+        "738 x 256": (WFMM, PAPER, rats()),
+        "nested": (WFMM, PAPER.replace("|rat", "|rat/slide"), rats()),
+        "crossed": (WFMM, PAPER + " + (1|day)", rats()),
+        "robust": (RobustWFMM, PAPER, rats()),
+        "robust, 2,560 points": (RobustWFMM, PAPER, rats(length=2560)),
+        "robust, 7,380 curves": (RobustWFMM, PAPER, rats(7380)),
+        "20,000 units crossed with 10, 16 points": (
+            WFMM,
+            "diet + (1|rat) + (1|day)",
+            rats(40_000, 16, 20_000),
+        ),
+    }
+    for length in (100, 1000, 10_000, 100_000):
+        cases[f"GP, 40 x {length}"] = GPANOVA, "diet", rats(40, length, 40)
+    cases["HDP, 40 x 10000"] = HDPANOVA, "diet", rats(40, 10_000, 40)
+    for name, (kind, formula, curves) in cases.items():
+        print(f"{name:42} {sweep_ms(kind(formula, curves), 8):.1f}", flush=True)
+
+
+def _longest() -> dict[str, float]:
+    fit = WFMM("diet + (1|rat)", rats(100, 65_536, 20), covariance="diagonal").fit(
+        tune=50, thin=1, random_seed=1
+    )
+    fit.summary()
+    return {"R-hat": fit.diagnostics["r_hat"].max()}
+
+
+def memory() -> None:
+    """100 x 65,536 with the diagonal model, 4 chains of 1,000 draws of one sweep each, and the summary."""
+    print(isolated(_longest))
+
+
+def dask() -> None:
+    """Seconds on one worker and on two."""
+    from distributed import LocalCluster
+
+    model, rows = WFMM("period", bf.load_example("elnino")), {}
+    jobs = {
+        "audit": lambda client, runs: bf.audit(model, runs=runs, random_seed=1, executor=client),
+        "power": lambda client, runs: bf.power(
+            model, 1.0, n=[8, 12, 20], runs=runs, random_seed=1, executor=client
+        ),
+    }
+    for workers in (1, 2):
+        with (
+            LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1") as cluster,
+            cluster.get_client() as client,
+        ):
+            jobs["audit"](client, 2)  # the workers import PyMC
+            for name, job in jobs.items():
+                rows.setdefault(name, []).append(seconds(lambda job=job: job(client, 8)))
+    show(pd.DataFrame(rows, ["one", "two"]).T.assign(ratio=lambda table: table["one"] / table["two"]))
+
+
+def peers() -> None:
+    """Two groups of DTI curves, one from each subject: spm1d's test with 10,000 permutations, and our answers."""
+    import spm1d
+
+    dti = read("dti_cca")
+    first = dti[np.isfinite(dti.values).all(axis=1) & ~dti.design["subject"].duplicated().to_numpy()]
+    a, b = (first.values[first.design["group"] == level] for level in ("control", "MS"))
+    jobs = {
+        "spm1d": lambda: spm1d.stats.nonparam.ttest2(a, b).inference(
+            0.05, two_tailed=True, iterations=10_000
+        ),
+        "matrix normal, regions": lambda: bf.exact.MatrixNormal("group", first).fit().summary(),
+        "matrix normal, 10,000 permutations": lambda: (
+            bf.exact.MatrixNormal("group", first).fit().permutation_test("group", 9999)
+        ),
+        "WFMM, regions": lambda: WFMM("group", first).fit().summary(),
+    }
+    show(pd.Series({name: seconds(job, 2) for name, job in jobs.items()}, name="seconds"))
+
+
+if __name__ == "__main__":
+    main(commands, fits, sweeps, memory, dask, peers)
