@@ -100,5 +100,16 @@ def convergence() -> None:
     show({name: {"R-hat": rows["r_hat"].max(), "ESS": rows["ess_bulk"].min()} for name, rows in fits.items()})
 
 
+def lacking() -> None:
+    """Trials of unequal lengths, so that one speed lacks the last quarter of x; with noise and without."""
+    for sd in (0.3, 0):
+        rng, x = np.random.default_rng(0), np.arange(38.0)
+        ends = (np.array([38, 26]) + rng.uniform(-2, 2, (6, 2))).reshape(-1, 1)
+        values = np.where(x <= ends, 60 * np.sin(np.pi * x / ends) ** 2, np.nan) + rng.normal(0, 2, (12, 1))
+        design = {"speed": ["slow", "fast"] * 6, "subject": np.arange(12) // 2}
+        curves = bf.Curves(values + rng.normal(0, sd, values.shape), design=design)
+        show(bf.models.WFMM("speed + (1|subject)", curves).fit(random_seed=1).diagnostics.assign(noise=sd))
+
+
 if __name__ == "__main__":
-    main(spiky, wild, screening, families, convergence)
+    main(spiky, wild, screening, families, convergence, lacking)

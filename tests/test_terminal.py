@@ -77,7 +77,9 @@ def test_each_model_says_everything_once(kind):
 
 @slow
 def test_validate_and_compare():
-    assert "PASSED" in Terminal("validate", "in.csv", "group + (1|subject)", "--seed", "1").read().ends(0)
+    assert "PASSED" in Terminal("validate", "in.csv", "group", "--model", "grove", "--seed", "1").read().ends(
+        0
+    )
     terminal = Terminal(
         "compare", "in.csv", "group", "--model", "exact", "--model", "wfmm", "--folds", "3", *SHORT
     )

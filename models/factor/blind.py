@@ -27,8 +27,11 @@ class Blind(NamedTuple):
     curve: np.ndarray  # and its curve
 
 
-def blind_spots(X: np.ndarray, missing: np.ndarray, gaps: Gaps) -> list[Blind]:
-    """For ``missing`` (n, T). Points at which the same combinations are hidden move together."""
+def blind_spots(X: np.ndarray, missing: np.ndarray, gaps: Gaps, fringed: bool = False) -> list[Blind]:
+    """For ``missing`` (n, T). Points at which the same combinations are hidden move together.
+
+    ``fringed`` adds the points that a quarter of the same curves lack, whose imputed values would pin the spot.
+    """
     rows, points = np.nonzero(missing)
     hidden: dict[bytes, tuple[np.ndarray, list[int]]] = {}
     for point in np.unique(points):
@@ -39,6 +42,9 @@ def blind_spots(X: np.ndarray, missing: np.ndarray, gaps: Gaps) -> list[Blind]:
             hidden.setdefault(key, (directions, []))[1].append(point)
     spots = []
     for directions, where in hidden.values():
+        if fringed:
+            lacking = missing[missing[:, where].all(axis=1)]
+            where = np.union1d(where, np.flatnonzero(4 * lacking.sum(axis=0) > len(lacking))).tolist()
         chosen = np.flatnonzero(np.isin(points, where))
         _, first, place = np.unique(points[chosen], return_index=True, return_inverse=True)
         patterns, pattern = np.unique(~missing[:, where], axis=0, return_inverse=True)
@@ -82,7 +88,7 @@ def draw_blind(
             products = np.einsum("ia,ib,it->abt", own, own, weight[rows])
             gram += (products[:, :, None] * shown @ shown.T).transpose(0, 2, 1, 3).reshape(gram.shape)
             score += (own.T @ (weight[rows] * layer.e[rows]) @ shown.T).ravel()
-    root = np.linalg.cholesky(gram)
+    root = np.linalg.cholesky(gram + np.diag(1e-13 * gram.diagonal()))  # noise-free curves leave it singular
     step = linalg.cho_solve((root, True), score + root @ rng.standard_normal(len(score))).reshape(len(b), -1)
     b += step @ basis
     gap[spot.gaps] += follow @ step.ravel()

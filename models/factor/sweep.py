@@ -36,7 +36,10 @@ class FactorSweeper(Sweeper):
         self._psi_centre = prior.psi.centre((components, prior.factors))
         self._share_centre = prior.share.centre((components, len(layout.sizes)))
         self._kappa_centre = prior.kappa.centre(self._loading_counts.shape)
-        self._blind = blind.blind_spots(problem.X, np.isnan(problem.data.values), problem.gaps)
+        self._blind, self._fringed = (
+            blind.blind_spots(problem.X, np.isnan(problem.data.values), problem.gaps, fringed)
+            for fringed in (False, True)
+        )
         self._samples_df = problem.options.robust and problem.options.fixed_df is None
 
     def set_inclusion(self, pi: np.ndarray) -> None:
@@ -180,7 +183,7 @@ class FactorSweeper(Sweeper):
         columns = np.hstack([X, self._total_scores()])[:, :moved]
         b = np.vstack([effects.theta, self.loadings])
         precision = np.vstack([1 / effects.variance, self._loading_weight()])[:moved]
-        for spot in self._blind:
+        for spot in self._fringed:
             blind.draw_blind(spot, columns, b[:moved], precision, self.coefficients, self.gap, rng)
         effects.theta, self.loadings = b[:p], b[p:]
 

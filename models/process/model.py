@@ -112,7 +112,9 @@ class CurveModel(ProcessModel[SampledT]):
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
         z = state.get("z", np.arange(self.problem.groups))
         fitted = state["atoms"][z if "alpha" in self.concentrations else z[self.problem.group]]
-        return process_quantities(state, fitted.reshape(observed.shape), observed, self.prior.laws)
+        if self.problem.options.own_times:  # on so short a grid, every position is a knot
+            fitted = fitted[np.isfinite(self.problem.data.values)]
+        return process_quantities(state, fitted, observed, self.prior.laws)
 
 
 class DirichletModel(CurveModel[SampledT]):

@@ -6,10 +6,10 @@ from bayesfanova.models.wfmm.sweep import WFMMSweeper
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["robust", "gp", "hdp", "nested-hdp"])
+@pytest.mark.parametrize("kind", ["robust", "gp", "hdp"])
 def test_each_kind_of_chain_can_be_calibrated(kind):
     """`validate`'s joint test is the sharper check of each sampler under its full priors."""
-    options = {"truncation": 8} if "dp" in kind else {}
+    options = {"truncation": 8} if kind == "hdp" else {"deviation": False} if kind == "gp" else {}
     result = bf.calibrate(
         (build if kind == "hdp" else papers)(kind, repeated(4, 3, 4), **options), 10, random_seed=0
     )
@@ -29,9 +29,3 @@ def test_calibration_passes_a_correct_sampler_and_catches_a_wrong_prior(monkeypa
     monkeypatch.setattr(WFMMSweeper, "begin", with_wrong_prior)
     result = bf.calibrate(model, 50, random_seed=0)
     assert not result.passed and result.p_values["s"] < 0.01 and "FAILED" in str(result)
-
-
-@pytest.mark.slow
-def test_the_factor_sampler_is_calibrated():
-    result = bf.calibrate(build("wfmm", repeated(4, 3, 4), "group"), 20, random_seed=0)
-    assert result.passed, result

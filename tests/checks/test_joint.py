@@ -34,6 +34,7 @@ CASES = {
     ),
     "compressed": lambda: papers("robust", repeated(), "group + (1|subject) + (1|rater)", compress=0.9),
     "channels": lambda: build("wfmm", two_channels(), "group + (1|group:rater/subject)"),
+    "laplace": lambda: build("robust", repeated(gaps=True), tails="laplace"),
     "flat mean": lambda: build("sdp", repeated(gaps=True), "rater", kernel="periodic"),
 }
 
