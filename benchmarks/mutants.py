@@ -33,7 +33,7 @@ def _changes(node: ast.AST, counting: bool) -> Iterator[tuple[str, ast.AST, ast.
         yield from (("index", part, ast.Constant(0)) for part in parts if isinstance(part, ast.Name))
     if not counting:
         if isinstance(node, ast.Constant) and type(node.value) in (int, float) and node.value:
-            yield "constant", node, ast.Constant(round(1.2 * node.value, 12))
+            yield "constant", node, ast.Constant(1.2 * node.value)
         if isinstance(node, ast.BinOp) and type(node.op) in _FLIPPED:
             yield "sign", node, ast.BinOp(node.left, _FLIPPED[type(node.op)](), node.right)
         if isinstance(node, ast.AugAssign) and type(node.op) in _FLIPPED:

@@ -24,15 +24,15 @@ from bayesfanova.core.registry import FAMILIES
 TESTS = Path(__file__).parents[1] / "tests" / "models"
 RUN = {"tune": 200, "chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
 PATIENCE = 240  # seconds
-_MIXED, _DIAGONAL, _PAPER = "group + (1|subject)", {"covariance": "diagonal"}, {"variant": "paper"}
+_MIXED, _DIAGONAL, _PAPER = "group + dose + (1|subject)", {"covariance": "diagonal"}, {"variant": "paper"}
 # By name: the family, its formula and options, and the files of tests that are about its sampler.
 SAMPLERS = {
-    "grove": ("grove", "group", {}, ["grove"]),
+    "grove": ("grove", "group + dose", {"hyperparameters": {"nu": 5}}, ["grove"]),
     "wfmm": ("wfmm", _MIXED + " + (1|rater)", _DIAGONAL, ["wfmm_kernel"]),
     "robust": ("robust", _MIXED, _DIAGONAL, ["robust"]),
-    "factor": ("wfmm", "group + (dose|subject)", {}, ["factor"]),
+    "factor": ("wfmm", "group + dose + (dose|subject)", {}, ["factor"]),
     "robust factor": ("robust", _MIXED, {}, ["factor"]),
-    "gp": ("gp", "group", {}, ["factor", "gp"]),
+    "gp": ("gp", "group + dose", {}, ["factor", "gp"]),
     "paper gp": ("gp", "group", _PAPER, ["process_kernel"]),
     "sdp": ("sdp", "rater", {}, ["process_kernel"]),
     "paper hdp": ("hdp", "group", _PAPER, ["process_kernel"]),
@@ -42,16 +42,20 @@ SAMPLERS = {
 
 
 def model_of(name: str) -> bf.models.WFMM:
+    """Unbalanced, with correlated columns and missing points, so that few terms of the algebra vanish."""
     kind, formula, options, _ = SAMPLERS[name]
     data, rng = (
         bf.simulate.spectra(subjects=6, repeats=3, length=16, random_seed=0).data,
         np.random.default_rng(0),
     )
-    design = data.design.assign(dose=rng.normal(size=18), rater=rng.permutation(np.resize(list("pqr"), 18)))
+    design = data.design.assign(
+        dose=rng.normal(2.0 * (data.design["group"] == "treated")),
+        rater=rng.permutation(np.resize(list("pqr"), 18)),
+    )
     values = data.values.copy()
     if FAMILIES[kind].missing:
         values[2, [0, 3]] = values[5, -1] = np.nan
-    return FAMILIES[kind].model(formula, data.with_values(values, design), **options)
+    return FAMILIES[kind].model(formula, data.with_values(values, design)[1:], **options)
 
 
 def modules() -> list[ModuleType]:

@@ -1,6 +1,7 @@
 """A picture of a PyMC model that needs no Graphviz."""
 
 import matplotlib.pyplot as plt
+import numpy as np
 from pytensor.graph import ancestors
 
 
@@ -17,7 +18,8 @@ def graph(model):
     ax.set(xlim=(0, 1), ylim=(-0.5, len(rows) - 0.5))
     ax.axis("off")
     boxes = {}
-    for y, row in enumerate(rows):
+    for y, row in list(enumerate(rows))[::-1]:
+        row.sort(key=lambda rv: np.mean([boxes[parent].get_position()[0] for parent in parents[rv]] or [0.5]))
         for i, rv in enumerate(row):
             shape = "square" if rv in model.deterministics else "round"
             box = {

@@ -80,4 +80,4 @@ class MarkovGrove(GroveModel[SampledGroveFit], SampledModel[SampledGroveFit]):
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
         gamma = self._gamma(state)
         B = gamma[self.problem.term] * state["slab"]
-        return wavelet_quantities(state, gamma, B, observed - self.problem.X @ B)
+        return wavelet_quantities(state, gamma, B, self.problem.X, observed)

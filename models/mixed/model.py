@@ -70,7 +70,7 @@ class MixedModel(SampledModel[SampledT]):
         if self.problem.options.factored:  # on so short a grid, every coefficient has loadings
             B = B + state["spike"] + state["a"] @ state["loadings"]
             own["factor variance"] = float(np.log(state["psi"] @ state["loadings"] ** 2).mean())
-        return wavelet_quantities(state, gamma, B, observed - self.problem.X @ B) | own
+        return wavelet_quantities(state, gamma, B, self.problem.X, observed) | own
 
     def find_doubts(self) -> list[str]:
         return super().find_doubts() + mixed_doubts(self.problem)

@@ -17,9 +17,13 @@ def misfit_and_scales(state: State, residual: np.ndarray, positive: Iterable[str
 
 
 def wavelet_quantities(
-    state: State, gamma: np.ndarray, B: np.ndarray, residual: np.ndarray
+    state: State, gamma: np.ndarray, B: np.ndarray, X: np.ndarray, observed: np.ndarray
 ) -> dict[str, float]:
+    residual = observed - X @ B
     own = {"first effect": float(B[-1, 0]), "last effect": float(B[-1, -1]), "effects on": float(gamma.sum())}
+    # An error in how the effects covary shows in the part of the residuals that X could explain.
+    explained = ((np.linalg.qr(X)[0].T @ residual) ** 2).sum(axis=0) / (residual**2).sum(axis=0)
+    own["misfit along X"] = float(explained.mean())
     correlations = {name: float(value) for name, value in state.items() if name.startswith("rho")}
     return (
         own

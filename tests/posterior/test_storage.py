@@ -89,6 +89,15 @@ def test_fits_saved_in_each_format_still_open(version, kind):
     assert "b is above a" in answers(fit)[0]
 
 
+@pytest.mark.parametrize("kind", ["gp", "sdp", "hdp"])
+def test_saved_flexible_fits_still_open(kind):
+    fit = bf.load(SAVED / f"format2-flexible-{kind}.nc")
+    expected = pd.read_csv(SAVED / "format2-flexible.csv", index_col=0).loc[kind]
+    np.testing.assert_allclose(
+        [*fit.contrast("group", "b", "a").mean, fit.log_likelihood.mean()], expected, rtol=1e-7
+    )
+
+
 @pytest.mark.parametrize(
     "name", ["matrices", "correlated", "compressed", "conjugate", "points", "given", "slopes"]
 )
