@@ -73,7 +73,9 @@ def main() -> None:
     if not path.exists():
         path.write_text(",".join(COLUMNS) + "\n")
     done = set(pd.read_csv(path)[COLUMNS[:2]].itertuples(index=False, name=None))
-    for name in (name for name in sys.argv[2:] or SAMPLERS if (name, EACH - 1) not in done):
+    for name in sys.argv[2:] or SAMPLERS:
+        if all((name, number) in done for number in range(EACH)):
+            continue
         bench = Bench(name)
         for number, (kind, where, old, new) in enumerate(mutants(bench)):
             if (name, number) not in done:

@@ -6,6 +6,7 @@ import multiprocessing
 import os
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -23,7 +24,7 @@ from bayesfanova.core.registry import FAMILIES
 
 TESTS = Path(__file__).parents[1] / "tests" / "models"
 RUN = {"tune": 200, "chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
-PATIENCE = 240  # seconds
+PATIENCE = 150  # seconds
 _MIXED, _DIAGONAL, _PAPER = "group + dose + (1|subject)", {"covariance": "diagonal"}, {"variant": "paper"}
 # By name: the family, its formula and options, and the files of tests that are about its sampler.
 SAMPLERS = {
@@ -108,7 +109,7 @@ def edit(module: ModuleType, source: str, line: int) -> None:
     )
 
 
-def forked(work: Callable[[], object]) -> object:
+def forked(work: Callable[[], object], patience: float = PATIENCE) -> object:
     """What ``work`` returns, or "crash" if it raises, dies or hangs."""
     context = multiprocessing.get_context("fork")
     mine, theirs = context.Pipe(duplex=False)
@@ -121,7 +122,7 @@ def forked(work: Callable[[], object]) -> object:
     child.start()
     theirs.close()
     try:
-        return mine.recv() if mine.poll(PATIENCE) else "crash"
+        return mine.recv() if mine.poll(patience) else "crash"
     except EOFError:
         return "crash"
     finally:
@@ -175,13 +176,22 @@ class Bench:
         result = bf.validate(self.model, **RUN)
         return result.verdict, result.comparisons["z"].abs().max()
 
-    def verdict(self, module: ModuleType, source: str, line: int) -> tuple[str, float]:
-        """Of `validate` with two chains, and its largest |z|."""
-        found = forked(lambda: edit(module, source, line) or self._validated())
-        return ("crash", np.nan) if found == "crash" else found
-
-    def fails_tests(self, module: ModuleType, source: str, line: int) -> bool:
+    def _fails_tests(self) -> bool:
         """The quick tests of this sampler, none of which runs `validate`."""
         files = [str(TESTS / f"test_{name}.py") for name in SAMPLERS[self.name][3]]
-        arguments = [*files, "-x", "-m", "not slow", "-p", "no:cacheprovider", "-p", "no:xdist"]
-        return forked(lambda: edit(module, source, line) or int(pytest.main(arguments))) != 0
+        return pytest.main([*files, "-x", "-m", "not slow", "-p", "no:cacheprovider", "-p", "no:xdist"]) != 0
+
+    def judge(self, module: ModuleType, source: str, line: int, tests: bool) -> tuple[str, float, bool]:
+        """The verdict of `validate` with two chains, its largest |z|, and with ``tests`` whether those fail."""
+
+        def both() -> tuple[str, float, bool]:
+            edit(module, source, line)
+            with suppress(Exception):
+                self.joint.comparisons(1)  # compiles once for both
+            found = forked(self._validated)
+            return *(("crash", np.nan) if found == "crash" else found), tests and bool(
+                forked(self._fails_tests)
+            )
+
+        found = forked(both, 3 * PATIENCE)
+        return ("crash", np.nan, False) if found == "crash" else found

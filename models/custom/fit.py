@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from bayesfanova._errors import InputError, listing
+from bayesfanova.core.forecasts import Forecast
 from bayesfanova.data.curves import Curves
 from bayesfanova.models.custom.problem import CustomProblem
 from bayesfanova.models.sampling.fit import SampledFit
@@ -74,6 +75,12 @@ class CustomFit(SampledFit):
     def _simulator(self) -> Callable[[int, int], np.ndarray]:
         model = self.posed.built(self.posed.design.X, self.posed.data.values)
         return self._given_draw(model, model.observed_RVs[0])
+
+    def forecast(self, curves: Curves) -> Forecast:
+        try:
+            return super().forecast(curves)
+        except NotImplementedError:  # a distribution with a density and no way to draw from it
+            return Forecast(*np.full((3, *curves.values.shape), np.nan))
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
         return self._simulator(draw, int(rng.integers(2**31)))

@@ -54,7 +54,10 @@ class Effects:
         precision = (H.reshape(p * p, -1) @ lanes.outer(loadings).T).reshape(p, p, K * K)
         precision[:, :, :: K + 1] += prior
         pull = lanes.apply(H, estimate) @ loadings.T - lanes.apply(prior, lanes.apply(V, scores.score))
-        covariance = np.linalg.inv(precision.reshape(p, p, K, K).transpose(0, 2, 1, 3).reshape(p * K, p * K))
+        square = precision.reshape(p, p, K, K).transpose(0, 2, 1, 3).reshape(p * K, p * K)
+        covariance = np.linalg.inv(
+            square + np.diag(1e-13 * square.diagonal())
+        )  # noise-free curves leave it singular
         return covariance @ pull.ravel(), covariance
 
     def update(

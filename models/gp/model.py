@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError
+from bayesfanova.core.assumptions import residual_share
 from bayesfanova.core.problem import Options, Specification, Units, curves_only, read_design
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points, at_own_times
@@ -16,7 +17,7 @@ from bayesfanova.models.factor.prior import FactorPrior, Kernel, Lognormal
 from bayesfanova.models.gp.forms import FlexibleGP, StationaryGP
 from bayesfanova.models.gp.prior import FlexibleOptions
 from bayesfanova.models.mixed.components import Strata
-from bayesfanova.models.mixed.problem import MixedProblem, Sizes
+from bayesfanova.models.mixed.problem import NOISE_FREE, MixedProblem, Sizes
 from bayesfanova.models.process.between import AnywhereFit
 from bayesfanova.models.process.laws import Given
 from bayesfanova.models.process.problem import CurveOptions, CurveProblem, chosen_variant, papers_settings
@@ -27,11 +28,14 @@ from bayesfanova.models.sampling.sweeper import State
 
 
 def _too_small(formula: Specification, curves: Curves) -> bool:
-    """Whether the data cannot show their own covariance at every point."""
-    columns = read_design(FAMILIES["gp"], formula, curves)[1].columns
+    """Whether the data cannot show their own covariance at every point, and the paper's model takes the formula."""
+    design = read_design(FAMILIES["gp"], formula, curves)[1]
+    if design.covariates or design.random or len(design.factors) > 2:
+        return False
     return (
-        len(curves.axis) < 4
-        or len(curves) <= len(columns) + 1
+        residual_share(curves, design.X) < NOISE_FREE
+        or len(curves.axis) < 4
+        or len(curves) <= len(design.columns) + 1
         or bool(np.isnan(curves.values).all(axis=0).any())
     )
 

@@ -6,13 +6,15 @@ from functools import cached_property
 
 import numpy as np
 import xarray as xr
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaincinv, gammaln, logsumexp
 
 from bayesfanova.data.curves import Curves
 from bayesfanova.models.hdp.fit import HDPFit
 from bayesfanova.models.hdp.prior import MixturePrior
 from bayesfanova.models.hdp.sweep import precision_root, relative_spread
 from bayesfanova.posterior import arviz
+
+PARTS = 12  # normals that stand for Student's t in a quantile
 
 
 class MixtureFit(HDPFit):
@@ -63,11 +65,11 @@ class MixtureFit(HDPFit):
         return units.restore(np.eye(D, length), 0.0), (rest**2).mean(axis=0)
 
     def noise_sd(self, draw: int) -> np.ndarray:
-        (modes, rest), group = self._shapes, self.posed.group
-        inflation = np.bincount(group, 1 / self.draws["weight"][draw]) / np.bincount(group)
-        own = (np.linalg.solve(self._root(draw).T, np.eye(len(modes))).T @ modes) ** 2
-        along = np.outer(inflation * relative_spread(self.draws["spread"][draw]), own.sum(axis=0))
-        return np.sqrt(along + np.outer(self.draws["tau2"][draw], rest))
+        (modes, rest), half = self._shapes, self.draws["df"][draw] / 2
+        own = (np.linalg.solve(self._root(draw), modes) ** 2).sum(axis=0)
+        along = np.outer(relative_spread(self.draws["spread"][draw]), own)
+        weights = gammaincinv(half, (np.arange(PARTS) + 0.5) / PARTS) / half
+        return np.sqrt(along / weights[:, None, None] + np.outer(self.draws["tau2"][draw], rest))
 
     def _terms(self, draw: int, y: np.ndarray, group: np.ndarray) -> np.ndarray:
         """Log densities (curves, 1 + T - D): of the scores under the mixture, then of each other coordinate."""

@@ -90,6 +90,8 @@ def learn(problem: CurveProblem) -> MixturePrior:
     assert isinstance(problem.units, Modes)
     count, (n, length) = len(problem.units.mirrors), problem.y.shape
     scores, others = np.split(problem.y, [count], axis=1)
+    if n - 1 <= count:  # the modes have taken everything, which says nothing of a new curve
+        others = np.full(others.shape, problem.y.std())
     variance = np.maximum((others**2).sum(axis=0) / max(n - 1 - count, 1), FLOOR)
     variance = steadied(variance, max(n - 1 - count, 1), pooled_level(Waves(length).tier[count:]))
     laws = problem.laws({"tau2": Law("lognormal", float(variance.mean()), 1.0)})

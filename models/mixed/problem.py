@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse, stats
 
 from bayesfanova._errors import InputError, check_choice, listing
+from bayesfanova.core.assumptions import residual_share
 from bayesfanova.core.problem import Specification, Units, read_design, units_of
 from bayesfanova.core.registry import Family
 from bayesfanova.core.scaling import local_units
@@ -24,6 +25,7 @@ from bayesfanova.models.sampling.library import Tensor, pt
 
 # Of the data's variance: duplicate or noise-free curves still give a proper posterior.
 VARIANCE_FLOOR = 1e-14
+NOISE_FREE = 1e-9  # a residual's share of the curves, below which factors have only rounding to learn from
 DROPPED_DF = 4.0  # of the coefficients that compression takes from the robust model
 Sizes = Mapping[str, float | Mapping[str, float]]
 
@@ -203,6 +205,12 @@ def pose(
         )
     if options.compress is not None and missing.any():
         raise InputError("Missing points are sampled through all the coefficients, so leave out compress.")
+    if options.factored and units is None and residual_share(curves, design.X) < NOISE_FREE:
+        if options.covariance != "auto":
+            raise InputError(
+                "The curves do not vary within their groups, so they have no covariance to learn."
+            )
+        options = replace(options, covariance="diagonal")
     components = build_components(curves.design, design.random, options.strata, options.correlation)
     filled, gaps = fill_gaps(curves), find_gaps(curves.values)
     wild = np.ones(len(curves))

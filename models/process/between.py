@@ -40,9 +40,8 @@ def _interpolated(grid: np.ndarray, draws: np.ndarray, x: np.ndarray, rng: np.ra
     length = min(np.sqrt(3 * variance / slopes), np.ptp(grid)) if slopes else np.ptp(grid)
     near = np.unique((np.searchsorted(grid, x)[:, None] + np.arange(-2, 2)).clip(0, len(grid) - 1))
     both = np.append(grid[near], x)
-    covariance = correlation("matern32", np.abs(both[:, None] - both), length) + JITTER * (
-        both[:, None] == both
-    )
+    apart = np.abs(both[:, None] - both)
+    covariance = correlation("matern32", apart, length) + JITTER * (apart < 1e-9 * np.ptp(grid))
     unknown = np.sqrt(variance) * extend(covariance, np.zeros((len(draws), len(near))), rng)
     return CubicSpline(grid[near], draws[:, near], axis=1)(x.clip(grid[0], grid[-1])) + unknown
 
@@ -53,7 +52,15 @@ class AnywhereFit(SampledFit):
     def off_grid(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Pooled draws of a `combination` at ``x``, in the data's units."""
         draws = self.combination(weights, "").draws.values.reshape(len(self.draws), -1)
-        return _interpolated(self.posed.grid, draws, x, self.draws.rng(1))
+        grid = self.posed.grid
+        if vars(self.posed.options)["kernel"] == "periodic":
+            period = np.ptp(grid) * len(grid) / (len(grid) - 1)
+            grid, x = (
+                np.concatenate([grid[-2:] - period, grid, grid[:2] + period]),
+                grid[0] + (x - grid[0]) % period,
+            )
+            draws = np.hstack([draws[:, -2:], draws, draws[:, :2]])
+        return _interpolated(grid, draws, x, self.draws.rng(1))
 
     def _at(self, f: FunctionPosterior, weights: np.ndarray, x: ArrayLike) -> FunctionPosterior:
         grid = new_positions(x)

@@ -300,11 +300,11 @@ class HierarchicalFit(DirichletFit):
                 mix[group, atom] / mix[group, atom].sum(),
                 units.restore(self.atom_values(draw, atom, group)),
             )
-            sd = (self.noise_sd(draw)[group] + 1e-12 * units.size) * (1 if noise else 1e-9)
+            sd = (self.noise_sd(draw)[:, group] + 1e-12 * units.size) * (1 if noise else 1e-9)
             ends = centre + sd * ndtri(q)  # a mixture's quantile lies among those of its parts
-            low, high = ends.min(axis=0), ends.max(axis=0)
+            low, high = ends.min(axis=(0, 1)), ends.max(axis=(0, 1))
             for _ in range(20):
-                below = share @ ndtr(((middle := (low + high) / 2) - centre) / sd) < q
+                below = share @ ndtr(((middle := (low + high) / 2) - centre) / sd).mean(axis=0) < q
                 low, high = np.where(below, middle, low), np.where(below, high, middle)
             return (low + high) / 2
 

@@ -61,8 +61,8 @@ class ProcessFit(AnywhereFit):
         return self.draws["atoms"][draw][chosen]
 
     def noise_sd(self, draw: int) -> np.ndarray:
-        """In the data's units, shape (groups, T)."""
-        return np.sqrt(self.noise_variance(draw)) * self.posed.units.size
+        """In the data's units, shape (parts, groups, T): a value about its atom is an even mixture of normals."""
+        return np.sqrt(self.noise_variance(draw))[None] * self.posed.units.size
 
     def noise_variance(self, draw: int) -> np.ndarray:
         """Of one value about its atom, shape (groups, T)."""

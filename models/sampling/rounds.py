@@ -14,6 +14,7 @@ from bayesfanova._errors import InputError
 from bayesfanova.core import storage
 from bayesfanova.core.draws import Run
 from bayesfanova.core.loading import load
+from bayesfanova.core.registry import CUSTOM
 from bayesfanova.models.sampling.fit import RHAT, SampledFit
 from bayesfanova.models.sampling.run import Controls
 
@@ -54,10 +55,10 @@ def _resumed(model: SampledModel[FitT], run: Run, seeded: bool, path: Path) -> F
     saved = load(path)
     mine, theirs = model.problem, saved.posed
     same = {
-        "model": saved.model.family is model.family and str(theirs.options) == str(mine.options),
-        "formula": str(theirs.formula) == str(mine.formula),
+        "model": saved.model.family is model.family and storage.same(theirs.options, mine.options),
+        "formula": storage.same(theirs.formula, mine.formula),
         "data": storage.observed(theirs.data).equals(storage.observed(mine.data))
-        and np.array_equal(theirs.design.X, mine.design.X),
+        and storage.same(storage.design_of(theirs.data), storage.design_of(mine.data)),
         "seed": saved.random_seed == run.random_seed or not seeded,
     }
     same |= {
@@ -65,7 +66,8 @@ def _resumed(model: SampledModel[FitT], run: Run, seeded: bool, path: Path) -> F
     }
     if other := [name for name in same if not same[name]]:
         raise InputError(
-            f"{path} is the checkpoint of a run with another {other[0]}. Name a new file, or delete it."
+            f"{path} is the checkpoint of a run with {'other' if other[0] == 'data' else 'another'} "
+            f"{other[0]}. Name a new file, or delete it."
         )
     return model.fitted(saved.run, saved.groups)
 
@@ -82,6 +84,10 @@ def in_rounds(
     model: SampledModel[FitT], run: Run, seeded: bool, controls: Controls, ess: int | None, path: Path | None
 ) -> FitT:
     """Up to ``ess`` effective draws, or else ``run.draws``. The fit so far is saved to ``path`` after each round."""
+    if path and (run.edited or model.family is CUSTOM):
+        raise InputError(
+            "A checkpoint holds no code, so it could not tell whether your PyMC model is still the same."
+        )
     longest = max(250, -(-run.draws // 10)) if path else math.inf
     first = run.draws if ess is None else max(100, math.ceil(1.5 * ess / run.chains))
     if path and path.exists():

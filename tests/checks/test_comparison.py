@@ -5,6 +5,7 @@ from support import DIAGONAL, KINDS, build, limit, quick, repeated, small_fit
 
 import bayesfanova as bf
 from bayesfanova.checks.comparison import assign_folds, pareto_limit, stacking_weights
+from bayesfanova.checks.ranking import along_x
 
 
 @pytest.mark.slow
@@ -128,6 +129,11 @@ def test_correlated_errors_are_refitted_by_whole_series_only():
     with pytest.raises(bf.InputError, match="whole series"):
         bf.compare(fits, method="kfold")
     assert np.isfinite(bf.compare(fits, leave_out="subject", folds=2, random_seed=0)["elpd"]).all()
+
+
+def test_a_model_that_cannot_simulate_is_named_and_not_compared_along_x():
+    found = along_x(repeated(), {"a": np.zeros((17, 8)), "b": np.full((17, 8), np.nan)}, np.arange(17), "a")
+    assert not found["along_x"]["models"] and found["where"][0].startswith("b cannot simulate")
 
 
 def test_the_pareto_limit_falls_with_the_number_of_draws():

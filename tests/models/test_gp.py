@@ -101,3 +101,25 @@ def test_expected_distances_are_the_means_of_their_draws():
     squares = np.trapezoid(fit.contrast("group", "b", "a").draws.values ** 2, fit.posed.grid)
     table = fit.expected_distance("d1", "group", "b", "a")
     np.testing.assert_allclose(table.iloc[0], [squares.mean(), squares.std()])
+
+
+def test_a_periodic_fit_repeats_itself():
+    fit = quick(build("gp", repeated(), kernel="periodic"), 20)
+    np.testing.assert_allclose(
+        fit.contrast("group", "b", "a", x=[-1 / 7, 8 / 7]).draws,
+        fit.contrast("group", "b", "a").draws[..., [7, 0]],
+        atol=1e-3,
+    )
+
+
+def test_a_formula_that_the_papers_model_lacks_keeps_the_flexible_one():
+    assert "loadings" in build("gp", repeated(length=3), "group + dose + (1|subject)").pymc_model.named_vars
+
+
+@pytest.mark.parametrize("kind", ["gp", "wfmm", "robust"])
+def test_curves_without_noise_give_their_own_difference(kind):
+    two = np.random.default_rng(0).normal(size=(2, 8))
+    fit = quick(
+        build(kind, bf.Curves(np.tile(two, (5, 1)), design={"group": list("ab") * 5}), "group"), 30, chains=1
+    )
+    np.testing.assert_allclose(fit.contrast("group", "b", "a").mean, two[1] - two[0], atol=1e-3)

@@ -83,3 +83,16 @@ def test_a_curve_between_two_kinds_is_uncertain_and_the_others_are_not():
     assert (
         found["probability"].idxmin() == 60 and found["probability"][60] < 0.8 < found["probability"].median()
     )
+
+
+def test_quantile_curves_follow_heavy_tails():
+    rng = np.random.default_rng(0)
+    values = rng.standard_t(3, (400, 1)) + rng.normal(0, 0.01, (400, 4))
+    fit = quick(build("hdp", bf.Curves(values), "1"), 30)
+    se = np.sqrt(0.75 * 0.25 / 400) / stats.t(3).pdf(stats.t(3).ppf(0.75))
+    assert fit.quantile_curve(0.75).mean.mean() == pytest.approx(stats.t(3).ppf(0.75), abs=3.3 * se)
+
+
+def test_two_curves_leave_a_third_some_room():
+    curves = bf.Curves(np.random.default_rng(0).normal(size=(3, 8)))
+    assert quick(build("hdp", curves[:2], "1"), 50).held_out(curves[2])[0] > -100

@@ -55,8 +55,11 @@ def test_a_killed_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
         quick(model, 600, checkpoint=path)
     assert bf.load(path).draws.shape == (2, 250)
     assert quick(model, 600, seed=None, checkpoint=path).draws.dataset.equals(unbroken.draws.dataset)
-    with pytest.raises(bf.InputError, match="another data"):
+    with pytest.raises(bf.InputError, match="other data"):
         quick(papers("wfmm", repeated(seed=1)), 600, checkpoint=path)
+    shuffled = model.data.design.assign(subject=np.roll(model.data.design["subject"], 6))
+    with pytest.raises(bf.InputError, match="other data"):
+        quick(papers("wfmm", model.data.with_values(model.data.values, shuffled)), 600, checkpoint=path)
     with pytest.raises(bf.InputError, match="another seed"):
         quick(model, 600, seed=2, checkpoint=path)
 

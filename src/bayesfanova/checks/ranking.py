@@ -36,6 +36,11 @@ def along_x(data: Curves, points: Mapping[str, np.ndarray], unit: np.ndarray, be
     """From each model's log densities (curves, T), the entries ``along_x`` and ``where`` of a ranking."""
     curves, sentences = {}, []
     for name in (name for name in points if name != best):
+        if silent := [own for own in (name, best) if np.isnan(points[own]).any()]:
+            sentences.append(
+                f"{silent[0]} cannot simulate curves, so {name} and {best} are not compared along x."
+            )
+            continue
         by_unit = pd.DataFrame(points[name] - points[best]).groupby(unit).sum().to_numpy() / len(unit)
         mean, se = by_unit.sum(axis=0), np.sqrt(len(by_unit)) * by_unit.std(axis=0, ddof=1)
         curves[name] = {"difference": mean.tolist(), "se": se.tolist()}

@@ -163,15 +163,18 @@ def about_units(problem: Problem) -> list[str]:
     return [doubt for unit in units.values() for doubt in _about_unit(design, values, unit)]
 
 
+def residual_share(curves: Curves, X: np.ndarray) -> float:
+    """The largest residual, over the largest departure from the mean curve."""
+    values = fill_gaps(curves)
+    values -= values.mean(axis=0)
+    residual = values - X @ np.linalg.lstsq(X, values)[0]
+    return float(np.abs(residual).max() / max(np.abs(values).max(), 1e-300))
+
+
 def no_variation(problem: Problem) -> list[str]:
     """Curves that were copied within their groups, or normalised until they agree."""
     X = problem.design.X
-    if not isinstance(problem.data, Curves) or len(X) <= X.shape[1]:
-        return []
-    values = fill_gaps(problem.data)
-    values -= values.mean(axis=0)
-    residual = values - X @ np.linalg.lstsq(X, values)[0]
-    if np.abs(residual).max() > 1e-4 * np.abs(values).max():
+    if not isinstance(problem.data, Curves) or len(X) <= X.shape[1] or residual_share(problem.data, X) > 1e-4:
         return []
     return [
         "The curves do not vary within their groups, so any difference at all counts as a region. Were they copied, "

@@ -127,6 +127,17 @@ def decode_data(content: Json, seen: xr.Dataset, version: int) -> Curves | Point
     return curves
 
 
+def same(first: object, second: object) -> bool:
+    """Whether two values would be saved alike."""
+    mine, theirs = dict[str, xr.Variable](), dict[str, xr.Variable]()
+    texts = json.dumps(_encode(first, mine)), json.dumps(_encode(second, theirs))
+    return texts[0] == texts[1] and all(mine[name].equals(theirs[name]) for name in mine)
+
+
+def design_of(data: Curves | Points) -> Json:
+    return {name: _encode_column(values) for name, values in data.design.items()}
+
+
 def save(model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset], path: Path, overwrite: bool) -> None:
     problem, data, arrays = model.problem, model.data, dict[str, xr.Variable]()
     content = {
@@ -136,7 +147,7 @@ def save(model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset], path: Pa
         "units": problem.units,
         "prior": model.prior,
         "run": run,
-        "design": {name: _encode_column(values) for name, values in data.design.items()},
+        "design": design_of(data),
         "labels": [data.x_label, data.y_label],
         "notes": list(data.notes),
         "channels": list(data.channels) if isinstance(data, Curves) else [],

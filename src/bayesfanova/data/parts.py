@@ -31,12 +31,17 @@ def at_few_points(curves: Curves, count: int) -> Curves:
 
 
 def in_miniature(curves: Curves, count: int) -> Curves:
-    """At a few points of up to two channels. The point that most curves lack is still lacking in them."""
+    """At a few points of up to two channels.
+
+    The point that most curves lack is still lacking in them, and in two at least.
+    """
     chosen = spread_out(len(curves.axis), count)
     values = np.hstack([fill_gaps(curves)[:, part][:, chosen] for part in curves.stretches[:2]])
     missing = np.isnan(curves.values)
     lacking = missing.sum(axis=0) % len(curves)
     if lacking.any() and len(chosen) > 2:
-        rows = np.flatnonzero(missing[:, lacking.argmax()])
+        rows = np.union1d(
+            np.flatnonzero(missing[:, lacking.argmax()]), np.flatnonzero(missing.any(axis=1))[:2]
+        )
         values[rows, -1] = values[rows[0], 1] = np.nan
     return Curves(values, curves.axis[chosen], curves.design, channels=curves.channels[:2])
