@@ -85,8 +85,7 @@ def main() -> None:
                 row += [
                     ast.unparse(old),
                     ast.unparse(new),
-                    *bench.verdict(*change),
-                    bench.fails_tests(*change),
+                    *bench.judge(*change, tests=True),
                 ]
                 with path.open("a") as file:
                     csv.writer(file).writerow(row)

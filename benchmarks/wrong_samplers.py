@@ -178,7 +178,7 @@ class Bench:
 
     def _fails_tests(self) -> bool:
         """The quick tests of this sampler, none of which runs `validate`."""
-        files = [str(TESTS / f"test_{name}.py") for name in SAMPLERS[self.name][3]]
+        files = [str(TESTS / f"test_{name}.py") for name in ("moves", *SAMPLERS[self.name][3])]
         return pytest.main([*files, "-x", "-m", "not slow", "-p", "no:cacheprovider", "-p", "no:xdist"]) != 0
 
     def judge(self, module: ModuleType, source: str, line: int, tests: bool) -> tuple[str, float, bool]:

@@ -1,0 +1,132 @@
+"""Single moves against the laws that they must keep. In a whole sweep, the other moves can hide their errors."""
+
+from itertools import product
+
+import numpy as np
+from scipy import special, stats
+from support import assert_mean, build, limit, repeated
+
+from bayesfanova.models import selection
+from bayesfanova.models.factor import scores
+from bayesfanova.models.factor.layer import Layer, Levels
+from bayesfanova.models.factor.structure import structure_of
+from bayesfanova.models.gaps import GAP_SD, draw_gaps, find_gaps
+from bayesfanova.models.process import atoms, partition
+from bayesfanova.models.process.walk import Walk
+
+
+def assert_normal(draw, mean, covariance):
+    """``draw`` is linear in its standard normals."""
+    at_zero = draw(np.zeros(len(mean)))
+    root = np.array([draw(unit) - at_zero for unit in np.eye(len(mean))])
+    np.testing.assert_allclose(at_zero, mean)
+    np.testing.assert_allclose(root.T @ root, covariance, atol=1e-12)
+
+
+def assert_centred(values):
+    """Independent rows, whose columns have a mean of zero."""
+    z = values.mean(axis=0) / stats.sem(values)
+    assert np.abs(z).max() < limit(z.size), z
+
+
+def test_active_effects_are_drawn_from_their_joint_normal():
+    rng, work, bounds, gamma = (
+        np.random.default_rng(0),
+        selection.regression(3),
+        np.arange(4),
+        np.ones(3, np.int64),
+    )
+    X = rng.normal(size=(5, 3)) + 1
+    work.gram[:], work.score[:], work.sd[:] = (X.T @ X).ravel(), rng.normal(size=3), [0.5, 1, 2]
+    selection.prepare(work, bounds, gamma)
+
+    def draw(normal):
+        selection.draw_effects(work, bounds, gamma, normal, b := np.zeros(3))
+        return b
+
+    covariance = np.linalg.inv(X.T @ X + np.diag(work.sd**-2))
+    assert_normal(draw, covariance @ work.score, covariance)
+
+
+def test_each_curves_missing_values_are_drawn_from_their_own_normal():
+    rng, values = np.random.default_rng(0), np.zeros((2, 4))
+    values[0, 1] = values[1, [0, 3]] = np.nan
+    gaps, residual, precision = (
+        find_gaps(values)._replace(basis=rng.normal(size=(3, 4))),
+        *rng.gamma(2, size=(2, 2, 4)),
+    )
+    moves = np.array([gaps.coefficients(2, unit).ravel() for unit in np.eye(3)])
+
+    def draw(normal):
+        draw_gaps(gaps, residual, precision, gap := np.zeros(3), normal)
+        return gap
+
+    covariance = np.linalg.inv(moves * precision.ravel() @ moves.T + np.eye(3) / GAP_SD**2)
+    assert_normal(draw, -covariance @ moves @ (residual * precision).ravel(), covariance)
+
+
+def test_shears_keep_the_priors_of_scores_and_loadings():
+    rng, none, ones = np.random.default_rng(0), np.zeros((0, 3), np.int64), np.ones((3, 2))
+    drawn = rng.normal(size=(40_000, 2, 3, 2))
+    for values, loadings in drawn:
+        scores.shear(values, ones, none, np.zeros((0, 3)), loadings, ones, rng.normal(size=(3, 3)))
+    products = (drawn @ drawn.swapaxes(2, 3) - 2 * np.eye(3)).reshape(len(drawn), -1)
+    assert_centred(products)
+
+
+def test_variances_keep_their_prior_when_they_move_with_the_effects_integrated_out():
+    rng, lanes = np.random.default_rng(0), 30_000
+    structure = structure_of(build("wfmm", repeated(), "group + (1|subject) + (1|rater)").problem)
+    share = rng.lognormal(size=(3, lanes))
+    v = share * rng.lognormal(size=share.shape)
+    e, u = np.split(rng.normal(0, np.sqrt(v[structure.component])), [structure.n])
+    layer, before = Layer(structure, v, np.zeros((0, lanes)), u, e), np.log(v[1:])
+    levels = Levels(np.arange(lanes), np.ones(lanes, int), share, np.zeros(share.shape), 1.0)
+    layer.update_collapsed(np.log(share), 1.0, rng, levels)
+    after = np.log(layer.v[1:])
+    assert (after != before).mean() > 0.3
+    assert_centred(np.vstack([after - before, after**2 - before**2]).T)
+
+
+def test_splits_and_merges_alone_visit_each_labelling_as_often_as_they_should():
+    rng, base, group = np.random.default_rng(0), np.array([1.5, 0.4, 0.1]), np.array([0, 0, 1, 1])
+    values, weight = np.array([[-1.0], [0.4], [0.7], [1.5]]), np.array([1.0, 2.0, 0.5, 1.0])
+    labellings = np.array(list(product(range(3), repeat=4)))
+
+    def log_density(z):
+        rows = np.diag(1 / weight) + np.equal.outer(z, z) / 0.5
+        counts = np.bincount(3 * group + z, minlength=6).reshape(2, 3)
+        return (
+            stats.multivariate_t(shape=rows / 3, df=3).logpdf(values[:, 0])
+            + special.gammaln(base + counts).sum()
+        )
+
+    def summaries(z):
+        return np.column_stack(
+            [z[:, 0] == 0, z[:, 3] == 2, *(z[:, i] == z[:, j] for i in range(4) for j in range(i))]
+        )
+
+    table, z, visited = atoms.pooled_atoms(weight, values, np.ones(1), 3, 0.5, 3), np.zeros(4, np.int64), []
+    partition.load(table, z)
+    seating = partition.seat(z, group, 2, base, 1.0)
+    for _ in range(20_000):
+        partition.split_merge(table, seating, 10, rng)
+        visited.append(z.copy())
+    expected = special.softmax([log_density(z) for z in labellings]) @ summaries(labellings)
+    assert_mean(summaries(np.array(visited))[None], expected)
+
+
+def test_a_tuned_walk_keeps_a_skewed_target():
+    def target(logs):  # the logarithm of a Gamma(3) variate
+        return 3 * logs[0] - np.exp(logs[0])
+
+    rng, walk, logs, drawn = (
+        np.random.default_rng(0),
+        Walk(np.arange(1), np.ones(1), np.eye(1)),
+        np.ones(1),
+        [],
+    )
+    for step in range(-200, 30_000):
+        logs = walk.move(logs, target(logs), target, rng, step < 0)[0]
+        drawn += [logs[0] - special.digamma(3)] * (step >= 0)
+    assert_mean(np.array([drawn, np.square(drawn)]).T[None], [0, special.polygamma(1, 3)])
