@@ -124,7 +124,7 @@ class FactorSweeper(Sweeper):
             df,
         )
         structure.subtract_effects(self.coefficients.e, self.coefficients.u)
-        self._df_step, self._sweeps = np.full(len(v), 0.1), 0
+        self._df_step, self._sweeps = np.full(len(v), tails.first_df_step(self._d.size)), 0
         self._idle = state["slab"] / np.sqrt(self._slab.variance)[self._problem.term]
 
     def _filled(self) -> np.ndarray:

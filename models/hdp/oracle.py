@@ -49,4 +49,4 @@ def settings(model: HDPANOVA) -> Plan:
     setting = Setting(
         "enumeration", description, model.of(small, prior), mixture_marginals(known, laws), _draws
     )
-    return Plan([setting], [oracle.MIXING])
+    return oracle.partition_plan(setting)

@@ -45,6 +45,11 @@ def variates(df: float, shape: tuple[int, ...], rng: np.random.Generator) -> np.
     return rng.standard_t(df, shape) if df else rng.laplace(0, np.sqrt(0.5), shape)
 
 
+def first_df_step(values: int) -> float:
+    """Before any tuning, for data of this size."""
+    return float(np.clip(10 / math.sqrt(values), 0.1, 1))
+
+
 def propose_df(old: float, step: float) -> tuple[float, float, float]:
     """A new df, the change in log scale that goes with it, and the change in the log prior of log df."""
     df = old * math.exp(step)

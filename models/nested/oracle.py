@@ -10,7 +10,7 @@ from bayesfanova.data.curves import Points
 from bayesfanova.data.parts import spread_out, unit_scale
 from bayesfanova.exact.oracles.process import Observations
 from bayesfanova.models.nested.model import NestedHDPANOVA
-from bayesfanova.models.process.oracle import MIXING, SHAPE, small_setting
+from bayesfanova.models.process.oracle import SHAPE, partition_plan, small_setting
 from bayesfanova.models.sampling.setting import Plan
 
 
@@ -30,4 +30,4 @@ def settings(model: NestedHDPANOVA) -> Plan:
         SHAPE | {"length": 1.5, "alpha_local": 1.5},
         "6 of your values, standardised, in 2 groups at 2 positions",
     )
-    return Plan([small_setting(model, options, points, data, mean, group, fixed, part)], [MIXING])
+    return partition_plan(small_setting(model, options, points, data, mean, group, fixed, part))

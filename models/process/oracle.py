@@ -24,7 +24,6 @@ SHAPE = {"length": 0.4, "tau2": 0.3}
 DEVIATION = {"ratio": 0.7, "deviation_length": 0.3}
 _CURVE = {"mean_sigma2": 0.5, "mean_noise": 0.1}
 CONCENTRATIONS = {"gamma": (2.0, 2.0), "alpha": (2.0, 1.0)}
-MIXING = "mixing among the partitions of all your data, which only R-hat can judge"
 
 
 def process_draws(data: Observations, offset: float | np.ndarray, fit: Fit) -> dict[str, np.ndarray]:
@@ -110,6 +109,16 @@ def few_curves(model: CurveModel[ProcessFit]) -> Setting:
     )
 
 
+def partition_plan(setting: Setting) -> Plan:
+    """On so few items a Gibbs pass would repair a wrong split, so the same answers are also reached without it."""
+    alone = setting._replace(
+        name="splits", description="The same, with no Gibbs pass over the partition.", isolated=True
+    )
+    return Plan(
+        [setting, alone], ["mixing among the partitions of all your data, which only R-hat can judge"]
+    )
+
+
 def settings(model: CurveModel[ProcessFit]) -> Plan:
     """For the SDP and the HDP."""
-    return Plan([few_curves(model)], [MIXING])
+    return partition_plan(few_curves(model))

@@ -9,7 +9,7 @@ from scipy.special import logit
 
 from bayesfanova.models.gaps import draw_gaps
 from bayesfanova.models.mixed.problem import MixedProblem
-from bayesfanova.models.mixed.tails import log_constant, propose_df, total_log_density
+from bayesfanova.models.mixed.tails import first_df_step, log_constant, propose_df, total_log_density
 from bayesfanova.models.numerics import adapt, log_prior_change
 from bayesfanova.models.robust import kernel
 from bayesfanova.models.robust.layout import arrange
@@ -85,7 +85,7 @@ class RobustSweeper(Sweeper):
         )
         for node in range(length):
             kernel.residuals(self.layout, self.d[node], b[node], u[node], self.chain.e[node])
-        self._pi, self._df_step, self._sweeps = pi, np.full(len(df), 0.1), 0
+        self._pi, self._df_step, self._sweeps = pi, np.full(len(df), first_df_step(self.d.size)), 0
 
     def df_move(self, c: int, step: float) -> tuple[float, float, float]:
         """A new df, the log of the factor on all its scales, and the Metropolis ratio on log scales."""

@@ -268,6 +268,8 @@ class SampledModel(Model[SampledT]):
     def draw(self, run: Run, controls: Controls) -> tuple[State, State]:
         with working(f"{self.family.title}: setting the priors", shown=controls.shown):
             sweeper, model = self.starter(run), self.pymc_model
+        if sweeper is not None:
+            sweeper.isolate(controls.isolated)
         return sample(model, self.kept(model), sweeper, run, controls, self.family.title)
 
     def sample(self, run: Run, controls: Controls, executor: Executor = None) -> SampledT:

@@ -43,6 +43,7 @@ class Controls:
     callback: Callable[..., None] | None = None
     others: Mapping[str, object] = field(default_factory=dict)
     partial: bool = False  # whether Ctrl-C returns the draws so far
+    isolated: bool = False  # see `Sweeper.isolate`
 
     @property
     def shown(self) -> bool | None:

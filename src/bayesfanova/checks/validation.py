@@ -230,6 +230,8 @@ def plan_of(model: SampledModel[SampledFit]) -> Plan:
 
 
 def _run(setting: Setting, run: Run, controls: Controls, executor: Executor, may_extend: bool) -> _Compared:
+    controls = replace(controls, isolated=setting.isolated)
+
     def compared(run: Run) -> _Compared:
         with working(f"Validating against the {setting.name} oracle", shown=controls.shown):
             return _compare(
@@ -287,11 +289,14 @@ def validate(
         return _own_sampler(model, exact)
     seed, sampled = resolve_seed(random_seed), _sampled(model)
     plan = plan_of(sampled)
-    if thin is None:
-        thin = 1 if sampler == "pymc" else 4
+    if sampler == "pymc":
+        plan, thin = plan._replace(settings=[one for one in plan.settings if not one.isolated]), thin or 1
     controls, results = Controls(cores, progressbar, callback=callback, others=options), {}
     for number, setting in enumerate(plan.settings):
-        run = setting.model.plan(draws or 1000, tune, chains, thin, sampler, seed + number)
+        usual = 2 if setting.isolated else 4
+        run = setting.model.plan(
+            draws or 1000, tune, chains, usual if thin is None else thin, sampler, seed + number
+        )
         results[setting.name] = _run(setting, run, controls, executor, draws is None)
     checked = [setting.description for setting in plan.settings]
     if sampler == "pymc":
