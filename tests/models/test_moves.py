@@ -7,7 +7,7 @@ from scipy import special, stats
 from support import assert_mean, build, limit, repeated
 
 from bayesfanova.models import selection
-from bayesfanova.models.factor import scores
+from bayesfanova.models.factor import indicators, scores
 from bayesfanova.models.factor.layer import Layer, Levels
 from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.gaps import GAP_SD, draw_gaps, find_gaps
@@ -130,3 +130,20 @@ def test_a_tuned_walk_keeps_a_skewed_target():
         logs = walk.move(logs, target(logs), target, rng, step < 0)[0]
         drawn += [logs[0] - special.digamma(3)] * (step >= 0)
     assert_mean(np.array([drawn, np.square(drawn)]).T[None], [0, special.polygamma(1, 3)])
+
+
+def test_a_stretch_is_accepted_by_its_gain_in_log_likelihood():
+    rng, bounds, level, jump = (
+        np.random.default_rng(0),
+        np.array([0, 1, 3]),
+        np.zeros(4, np.int64),
+        np.array([[0], [0.7]]),
+    )
+    X, values, pull = rng.normal(size=(4, 6, 3)), *rng.normal(size=(2, 3, 4))
+    gram, change = np.einsum("tia,tib->abt", X, X).copy(), np.expm1(0.35) * values * [[0], [1], [1]]
+    gain = (change * pull).sum() - np.einsum("at,abt,bt->", change, gram, change) / 2
+    for margin in (-1e-9, 1e-9):
+        moved = indicators.stretch(
+            gram, pull.copy(), values.copy(), bounds, level, jump, np.full((2, 1), gain + margin)
+        )
+        assert moved[1, 0] == (margin < 0)
