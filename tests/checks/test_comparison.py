@@ -151,7 +151,7 @@ def test_a_variance_with_almost_no_degrees_of_freedom_does_not_collapse(seed):
     assert (table["elpd"] > stats.norm.logpdf(values).sum() - 0.5 * values.size).all(), table
 
 
-@pytest.mark.parametrize("method", ["loo", "kfold"])
+@pytest.mark.parametrize("method", ["loo", pytest.param("kfold", marks=pytest.mark.slow)])
 def test_the_ranking_says_where_one_model_predicts_better(method):
     rng, group, x = np.random.default_rng(0), np.arange(400) % 2, np.arange(16)
     values = rng.normal(size=(400, 16)) + 2 * np.outer(group, x >= 12)

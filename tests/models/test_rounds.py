@@ -40,6 +40,7 @@ def test_sampling_stops_once_the_contrasts_are_precise_enough():
     assert again.draws.dataset.equals(fit.draws.dataset)
 
 
+@pytest.mark.slow
 def test_a_precision_that_is_not_reached_is_warned_of(monkeypatch):
     monkeypatch.setattr(rounds, "_shortfall", lambda *_: 0)
     with pytest.warns(bf.AnalysisWarning) as caught:
