@@ -112,11 +112,8 @@ def _clustered(task: tuple[str, str, str, int]) -> tuple[int, float]:
 def clusters() -> None:
     """Up to 60 real residual curves with one kind or three, in 3 runs of one chain of 200 draws."""
     sources = [(pool, "one curve each") for pool in ("dti", "temperature", "colon")]
-    sources += [
-        (pool, units)
-        for units in ("less their means", "as they come")
-        for pool in ("walking", "orthosis", "colon")
-    ]
+    sources += [(pool, "less their means") for pool in ("walking", "orthosis", "colon")]
+    sources += [(pool, "as they come") for pool in ("walking", "colon")]
     tasks = [
         (*source, shape, seed)
         for source in sources

@@ -37,7 +37,8 @@ def _findings(name: str, fit: Any) -> None:
 def _fit(name: str, formula: str, kind: str) -> dict[str, Any]:
     data: Any = bf.read_points(data_file(f"{name}.csv")) if kind == "nested-hdp" else read(name)
     data = data.with_values(np.log2(data.values)) if name.startswith("maldi") else data
-    papers = {"covariance": "diagonal"} if kind in ("wfmm", "robust") else {}
+    papers = {"covariance": "diagonal", "variant": "paper"}
+    papers = {name: value for name, value in papers.items() if name in FAMILIES[kind].flags}
     fit = FAMILIES[kind].model(formula, data, **papers).fit(random_seed=1, progressbar=False)
     result = {"R-hat": fit.diagnostics["r_hat"].max(), "ESS": fit.diagnostics["ess_bulk"].min()}
     if "Hyperparameters" in (tables := fit.summary().tables):
@@ -79,7 +80,7 @@ def processes() -> None:
     """The GP and the Dirichlet processes."""
     cases = [
         (name, formula, kind)
-        for name, formula in (("progesterone", "group + (1|subject)"), ("canadian_temperature", "region"))
+        for name, formula in (("progesterone", "group"), ("canadian_temperature", "region"))
         for kind in ("gp", "sdp", "hdp")
     ]
     _table([*cases, ("atlantic_a03", "group", "nested-hdp")])

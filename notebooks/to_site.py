@@ -17,9 +17,9 @@ _EQUATION = re.compile(r"\$\$(.+?)\$\$|\$(.+?)\$", re.DOTALL)
 
 def _mathml(match):
     text = convert(match[1] or match[2], display="block" if match[1] else "inline")
-    return re.sub(r"[*_\\]", lambda mark: f"&#{ord(mark[0])};", text).replace(
-        "\n", " "
-    )  # not Markdown's marks
+    # Markdown would take these marks for its own, and a line that starts with <math> for a block.
+    text = re.sub(r"[*_\\]", lambda mark: f"&#{ord(mark[0])};", text).replace("\n", " ")
+    return text if match[1] else f"<span>{text}</span>"
 
 
 def _blocks(path, pictures):
