@@ -2,63 +2,97 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from scipy.linalg import lapack
 
+from bayesfanova._compiled import kernel
 from bayesfanova.models.factor import indicators, lanes
 from bayesfanova.models.factor.layer import Eliminated
 from bayesfanova.models.factor.prior import Layout
-from bayesfanova.models.factor.scales import log_prior_change, update_variances
+from bayesfanova.models.factor.scales import log_prior_change
 from bayesfanova.models.factor.slabs import Slab
 from bayesfanova.models.numerics import logistic
 from bayesfanova.models.sampling.sweeper import State
+
+
+@kernel
+def _spikes(
+    theta: np.ndarray,
+    term: np.ndarray,
+    gamma: np.ndarray,
+    slab: np.ndarray,
+    spike: np.ndarray,
+    normal: np.ndarray,
+) -> np.ndarray:
+    """A draw of theta's spikes, given the variances ``slab`` and ``spike`` (terms, nodes) of its two parts."""
+    result = np.empty(theta.shape)
+    for a in range(len(theta)):
+        for t in range(theta.shape[1]):
+            small = spike[term[a], t]
+            part = small / (small + gamma[term[a], t] * slab[term[a], t])
+            result[a, t] = part * theta[a, t] + math.sqrt(small * max(1 - part, 0.0)) * normal[a, t]
+    return result
+
+
+def _estimate(gram: np.ndarray, score: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In each lane, the least-squares estimate, and its precision about 0 for effects of this ``variance``."""
+    covariance = lanes.invert(gram, np.zeros(score.shape))
+    return lanes.apply(covariance, score), lanes.invert(covariance, variance)
 
 
 class Effects:
     """theta = gamma * slab + spike, with shape (p, nodes), and the effects' scores a (p, K)."""
 
     def __init__(self, layout: Layout, slab: Slab, state: State) -> None:
-        self._layout, self._prior, self._level = layout, layout.prior, layout.level
-        self._term, self._bounds, self.slab = layout.problem.term, layout.problem.bounds, slab
+        self._layout, prior, term, self.slab = layout, layout.prior, layout.problem.term, slab
+        self._term, self._bounds, self._reach = term, layout.problem.bounds, layout.sizes**-0.25
         slab.begin(state)
-        self.c, self.g, self.a, self.spike = (
-            np.array(state[name], float, order="C") for name in ("c", "g", "a", "spike")
-        )
-        self._c_centre, self._g_centre = (
-            self._prior.c.centre(self.c.shape),
-            self._prior.g.centre(self.g.shape),
-        )
-        self.theta = slab.gamma[self._term] * state["slab"] + self.spike
+        self.a, self.spike = (np.array(state[name], float, order="C") for name in ("a", "spike"))
+        self._c = prior.c.pooled(state["c"], term, layout.level)
+        self._g = prior.g.pooled(state["g"][:, None], term, np.zeros(prior.factors, np.int64))
+        self._score_unit = np.repeat(prior.error[:, None], prior.factors, axis=1)
+        self.theta = slab.gamma[term] * state["slab"] + self.spike
 
     @property
     def spike_variance(self) -> np.ndarray:
-        return self.c[:, self._level] * self._layout.spike_unit
+        return self._c.by_lane * self._layout.spike_unit
 
     @property
     def variance(self) -> np.ndarray:
         """Of theta, given the indicators."""
-        return (self.slab.gamma * self.slab.variance + self.spike_variance)[self._term]
+        return (self.slab.gamma * self.slab.variance + self.spike_variance).take(self._term, axis=0)
 
     @property
     def score_variance(self) -> np.ndarray:
         """Of a."""
-        return np.repeat((self.g * self._prior.error)[self._term, None], self.a.shape[1], axis=1)
+        return (self._g.v * self._score_unit).take(self._term, axis=0)
 
-    def mean_scores(
-        self, H: np.ndarray, estimate: np.ndarray, loadings: np.ndarray, scores: Eliminated
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and covariance of M, flattened, when X M is added to the scores and theta is integrated out."""
-        p, K = self.a.shape
-        V = lanes.invert(scores.gram, np.zeros((p, K)))
-        prior = lanes.invert(V, self.score_variance)
-        precision = (H.reshape(p * p, -1) @ lanes.outer(loadings).T).reshape(p, p, K * K)
-        precision[:, :, :: K + 1] += prior
-        pull = lanes.apply(H, estimate) @ loadings.T - lanes.apply(prior, lanes.apply(V, scores.score))
-        square = precision.reshape(p, p, K, K).transpose(0, 2, 1, 3).reshape(p * K, p * K)
-        covariance = np.linalg.inv(
-            square + np.diag(1e-13 * square.diagonal())
-        )  # noise-free curves leave it singular
-        return covariance @ pull.ravel(), covariance
+    def _draw_indicators_and_means(
+        self,
+        gram: np.ndarray,
+        score: np.ndarray,
+        loadings: np.ndarray,
+        scores: Eliminated,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """With theta and a integrated out, where X M is added to the scores; returns M."""
+        slab, loaded = self.slab, self._layout.prior.loaded
+        estimate, H = _estimate(gram, score, self.variance)
+        own_estimate, own = _estimate(scores.gram, scores.score, self.score_variance)
+        precision = indicators.precision_of_means(H, loadings, loaded, own)
+        covariance = lapack.dgetri(*lapack.dgetrf(precision)[:2])[0].T
+        mean = covariance @ (lanes.apply(H, estimate) @ loadings.T - lanes.apply(own, own_estimate)).ravel()
+        if len(slab.selected):
+            threshold = logistic(rng, slab.gamma.shape) - slab.log_odds()
+            terms = self._bounds, slab.selected, slab.variance, threshold, slab.gamma
+            indicators.update(H, estimate, loadings, mean, covariance, *terms)
+        root, failed = lapack.dpotrf(covariance, lower=True)
+        if failed:  # rounding, where some direction of M is known almost exactly
+            values, vectors = np.linalg.eigh(covariance)
+            root = vectors * np.sqrt(values.clip(0))
+        return (mean + root @ rng.standard_normal(len(mean))).reshape(self.a.shape)
 
     def update(
         self,
@@ -69,22 +103,7 @@ class Effects:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """Draw gamma, M, theta, a and the hyperparameters, from the likelihood of theta + M Lambda; returns M."""
-        C = lanes.invert(gram, np.zeros(score.shape))
-        estimate, H = lanes.apply(C, score), lanes.invert(C, self.variance)
-        mean, covariance = self.mean_scores(H, estimate, loadings, scores)
-        slab = self.slab
-        if len(slab.selected):
-            threshold = np.where(
-                self._layout.baseline, -np.inf, logistic(rng, slab.gamma.shape) - slab.log_odds()
-            )
-            by_node = H.transpose(2, 0, 1).copy(), estimate.T.copy(), loadings.T.copy()
-            indicators.update(*by_node, mean, covariance, self._bounds, slab.variance, threshold, slab.gamma)
-        root, failed = lapack.dpotrf(covariance, lower=True)
-        if failed:  # rounding, where some direction of M is known almost exactly
-            values, vectors = np.linalg.eigh(covariance)
-            root = vectors * np.sqrt(values.clip(0))
-        M = (mean + root @ rng.standard_normal(len(mean))).reshape(self.a.shape)
-
+        M = self._draw_indicators_and_means(gram, score, loadings, scores, rng)
         score = score - lanes.apply(gram, M @ loadings)
         self.theta = lanes.draw_normal(gram, 1 / self.variance, score, rng.standard_normal(score.shape))
         pull = scores.score + lanes.apply(scores.gram, M)
@@ -93,35 +112,26 @@ class Effects:
         return M
 
     def _update_hyperparameters(self, gram: np.ndarray, score: np.ndarray, rng: np.random.Generator) -> None:
-        layout, prior, small = self._layout, self._prior, self.spike_variance
-        self.slab.update_given_sum(self.theta, small, rng)
-        part = small[self._term] / self.variance
-        self.spike = part * self.theta + np.sqrt(small[self._term] * (1 - part)) * rng.standard_normal(
-            part.shape
-        )
+        layout, slab, c, small = self._layout, self.slab, self._c, self.spike_variance
+        slab.update_given_sum(self.theta, small, rng)
+        normal = rng.standard_normal(self.theta.shape)
+        self.spike = _spikes(self.theta, self._term, slab.gamma, slab.variance, small, normal)
         large = self.theta - self.spike
-        self.slab.update_given_slab(large, rng)
-        squares = (layout.by_term @ self.spike**2 / layout.spike_unit) @ layout.by_level
-        update_variances(self.c, 1.0 * layout.sizes * layout.width, squares, self._c_centre, prior.c.sd, rng)
-        squares, counts = (
-            layout.by_term @ (self.a**2).sum(axis=1) / prior.error,
-            self.a.shape[1] * layout.width,
-        )
-        update_variances(self.g, 1.0 * counts[:, 0], squares, self._g_centre, prior.g.sd, rng)
+        slab.update_given_slab(large, rng)
+        c.update(self.spike, 1 / layout.spike_unit, rng)
+        self._g.update(self.a, 1 / self._score_unit, rng)
 
         # Spikes that the data cannot see pin their own variance, so they also move together with it.
-        jump = rng.standard_normal(self.c.shape) * layout.sizes**-0.25
-        threshold = -rng.standard_exponential(jump.shape) - log_prior_change(
-            self.c, self._c_centre, prior.c.sd, jump
-        )
+        jump = rng.standard_normal(c.v.shape) * self._reach
+        threshold = -rng.standard_exponential(jump.shape) - log_prior_change(c.v, c.centre, c.sd, jump)
         pull = score - lanes.apply(gram, self.theta)
-        self.c *= np.exp(
-            jump * indicators.stretch(gram, pull, self.spike, self._bounds, self._level, jump, threshold)
+        c.v *= np.exp(
+            jump * indicators.stretch(gram, pull, self.spike, self._bounds, layout.level, jump, threshold)
         )
         self.theta = large + self.spike
 
     def state(self, idle: np.ndarray) -> State:
         """A slab that is off follows its prior, from the standard normals ``idle``."""
-        on, sd = self.slab.gamma[self._term], np.sqrt(self.slab.variance)[self._term]
-        slab = np.where(on, self.theta - self.spike, sd * idle)
-        return self.slab.state() | {"c": self.c, "g": self.g, "a": self.a, "slab": slab, "spike": self.spike}
+        on, sd = (part.take(self._term, axis=0) for part in (self.slab.gamma, np.sqrt(self.slab.variance)))
+        own = {"c": self._c.v, "g": self._g.v[:, 0], "a": self.a, "spike": self.spike}
+        return self.slab.state() | own | {"slab": np.where(on, self.theta - self.spike, sd * idle)}

@@ -14,6 +14,31 @@ import numpy as np
 from bayesfanova._compiled import inner, kernel
 
 
+@kernel
+def precision_of_means(
+    H: np.ndarray, loadings: np.ndarray, loaded: np.ndarray, own: np.ndarray
+) -> np.ndarray:
+    """Of M, flattened, from the estimates' precisions H (p, p, T) and those of the scores, ``own`` (p, p, K)."""
+    p, K = len(H), len(loadings)
+    modes, weighted, result = np.empty((K, len(loaded))), np.empty(len(loaded)), np.empty((p * K, p * K))
+    for k in range(K):
+        for t in range(len(loaded)):
+            modes[k, t] = loadings[k, loaded[t]]
+    for a in range(p):
+        for b in range(a + 1):
+            for k in range(K):
+                for t in range(len(loaded)):
+                    weighted[t] = H[a, b, loaded[t]] * modes[k, t]
+                for j in range(k + 1):
+                    total = own[a, b, k] * (j == k)
+                    for t in range(len(loaded)):
+                        total += weighted[t] * modes[j, t]
+                    total *= 1 + 1e-13 * (a == b and j == k)  # noise-free curves leave it singular
+                    result[a * K + k, b * K + j] = result[b * K + j, a * K + k] = total
+                    result[a * K + j, b * K + k] = result[b * K + k, a * K + j] = total
+    return result
+
+
 @inner
 def _switch_ratio(P: np.ndarray, r: np.ndarray, first: int, end: int, change: float) -> float:
     """The log likelihood gained as ``change`` is added to the variance of some columns. Overwrites P and r."""
@@ -68,25 +93,31 @@ def update(
     mean: np.ndarray,
     covariance: np.ndarray,
     bounds: np.ndarray,
+    selected: np.ndarray,
     slab: np.ndarray,
     threshold: np.ndarray,
     gamma: np.ndarray,
 ) -> None:
-    """A Gibbs update of each indicator, which keeps ``mean`` (p K) and ``covariance`` of M current.
+    """A Gibbs update of the ``selected`` terms' indicators, which keeps M's ``mean`` and ``covariance`` current.
 
-    H (T, p, p) is (C + D)^-1. ``slab``, ``threshold`` and ``gamma`` have shape (terms, T); an indicator is on
+    H (p, p, T) is (C + D)^-1. ``slab``, ``threshold`` and ``gamma`` have shape (terms, T); an indicator is on
     if its log Bayes factor exceeds its threshold, a logistic variate less the prior log odds.
     """
-    length, p, _ = H.shape
-    K = loadings.shape[1]
-    reach, gain, P = np.empty((p, p * K)), np.empty((p, p * K)), np.empty((p, p))
-    r, trial, row = np.empty(p), np.empty(p), np.empty(p)
-    for t in range(length):
-        h, loading = H[t], loadings[t]
-        _condition(h, estimate[t], loading, mean, covariance, reach, gain, r)
-        for term in range(len(gamma)):
-            if threshold[term, t] == -np.inf:
-                continue
+    p, factors = len(H), len(loadings)
+    reach, gain = np.empty((p, p * factors)), np.empty((p, p * factors))
+    h, P, whole = np.empty((p, p)), np.empty((p, p)), np.empty(factors)
+    r, trial, row, seen = np.empty(p), np.empty(p), np.empty(p), np.empty(p)
+    for t in range(H.shape[2]):
+        K = factors if loadings[0, t] else 0  # without loadings, a coefficient says nothing of M
+        loading = whole[:K]
+        for k in range(K):
+            loading[k] = loadings[k, t]
+        for a in range(p):
+            seen[a] = estimate[a, t]
+            for b in range(p):
+                h[a, b] = H[a, b, t]
+        _condition(h, seen, loading, mean, covariance, reach, gain, r)
+        for term in selected:
             first, end = bounds[term], bounds[term + 1]
             for a in range(first, end):  # the precision of the estimates given all other coefficients
                 trial[a] = r[a]
@@ -119,7 +150,7 @@ def update(
                 for b in range(p):
                     for c in range(p):
                         h[b, c] -= weight * row[b] * row[c]
-                _condition(h, estimate[t], loading, mean, covariance, reach, gain, r)
+                _condition(h, seen, loading, mean, covariance, reach, gain, r)
 
 
 @kernel

@@ -7,6 +7,8 @@ the factors.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +18,15 @@ from bayesfanova.models.factor.scales import accept, log_prior_change, update_va
 from bayesfanova.models.factor.structure import Structure
 from bayesfanova.models.mixed import tails
 
+_upper = cache(np.triu_indices)
+
 
 class Eliminated(NamedTuple):
     """With u integrated out, the likelihood of b is exp(score'b - b'gram b / 2)."""
 
     gram: np.ndarray  # (columns, columns, lanes)
     score: np.ndarray  # (columns, lanes)
-    table: np.ndarray  # what `Layer.draw_effects` needs
-    sides: np.ndarray
+    effects: Callable[[np.ndarray, np.ndarray], np.ndarray]  # a draw of u, from b and standard normals
 
 
 class Layer:
@@ -54,8 +57,8 @@ class Layer:
     def _weight(self, v: np.ndarray) -> np.ndarray:
         return 1 / v if self._local is None else rows.times(self._local, 1 / v, self.structure.component)
 
-    def rescale(self, factor: np.ndarray) -> None:
-        self.v *= factor
+    def refresh(self) -> None:
+        """After a change to v."""
         self.weight = self._weight(self.v)
 
     @property
@@ -69,12 +72,12 @@ class Layer:
 
     @property
     def effect_weight(self) -> np.ndarray:
-        return self.weight[self.source[self.structure.n :]]
+        return self.weight.take(self.source[self.structure.n :], axis=0)
 
     def _parts(self) -> list[tuple[np.ndarray, slice]]:
         """The errors and the effects' innovations, each with its rows."""
         n, innovations = self.structure.n, self.structure.innovations(self.u, self.beta)
-        return [(self.e, slice(n)), (innovations, slice(n, None))]
+        return [(self.e, slice(n)), (innovations, slice(n, None))][: 1 + bool(len(innovations))]
 
     def log_density(self, c: int, factor: float, df: float) -> float:
         """Of a component's values, with their local precisions integrated out and its v times ``factor``."""
@@ -92,7 +95,7 @@ class Layer:
         component, per_sd = self.structure.component, self.v**-0.5
         for values, own in self._parts():
             rows.draw_local(values, component[own], self._wild[own], per_sd, self.df, rng, self._local[own])
-        self.weight = self._weight(self.v)
+        self.refresh()
 
     def update_variances(self, centre: np.ndarray, sd: float, rng: np.random.Generator) -> None:
         """Given the errors and effects, for log v ~ N(centre, sd²)."""
@@ -100,7 +103,7 @@ class Layer:
         for values, own in self._parts():
             rows.add_squares(values, component[own], self.weight, self.source[own], squares)
         update_variances(self.v, self._counts, squares * self.v, centre, sd, rng)
-        self.weight = self._weight(self.v)
+        self.refresh()
 
     def update_slopes(self, sd: float, rng: np.random.Generator) -> None:
         """Each pair's regression given the effects, for beta ~ N(0, sd²)."""
@@ -125,7 +128,7 @@ class Layer:
 
     def _tied(self) -> np.ndarray:
         if self.df is None:
-            return self.structure.tied_by_stratum @ self.weight[: self.structure.strata]
+            return np.dot(self.structure.tied_by_stratum, self.weight[: self.structure.strata])
         pattern = self.structure.pattern
         return elimination.tie(
             pattern.starts, pattern.rows, *self.structure.by_rows, self.weight, self.source
@@ -149,22 +152,25 @@ class Layer:
 
     def eliminate(self, columns: np.ndarray, y: np.ndarray) -> Eliminated:
         """Integrate u out of the regression of y (n, lanes) on ``columns`` (n, q)."""
-        structure, (n, q) = self.structure, columns.shape
-        gram = np.zeros((q + 1, q + 1, y.shape[1]))
-        weight = self.error_weight
+        structure, (n, q), weight = self.structure, columns.shape, self.error_weight
         if self.df is None:
             products = (columns.T * structure.member[: structure.strata, None, :n]) @ columns
-            summed = products.reshape(structure.strata, q * q).T @ self.weight[: structure.strata]
-            gram[:q, :q] = summed.reshape(q, q, y.shape[1])
+            summed = np.dot(products.reshape(structure.strata, q * q).T, self.weight[: structure.strata])
+            gram = summed.reshape(q, q, y.shape[1])
         else:
-            a, b = np.triu_indices(q)
+            gram, (a, b) = np.empty((q, q, y.shape[1])), _upper(q)
             gram[a, b] = gram[b, a] = (columns[:, a] * columns[:, b]).T @ weight
-        gram[:q, q] = (columns.T @ y) * weight if len(weight) == 1 else columns.T @ (weight * y)
-        table = sides = np.zeros(0)
-        if structure.m:
-            table, sides = self._tied(), self._projected(columns, y)
-            self._factor(table, self.effect_weight, sides, gram)
-        return Eliminated(gram[:q, :q].copy(), gram[:q, q].copy(), table, sides)
+        score = (columns.T @ y) * weight if len(weight) == 1 else columns.T @ (weight * y)
+        if not structure.m:
+            return Eliminated(gram, score, lambda _, normal: normal)
+        table, sides, taken = self._tied(), self._projected(columns, y), np.zeros((q + 1, q + 1, y.shape[1]))
+        self._factor(table, self.effect_weight, sides, taken)
+        starts, below, rank = structure.pattern
+        return Eliminated(
+            gram + taken[:q, :q],
+            score + taken[:q, q],
+            lambda b, normal: elimination.draw_effects(starts, below, table, sides, b, normal)[rank],
+        )
 
     def draw_effects(
         self, system: Eliminated, b: np.ndarray, left: np.ndarray, rng: np.random.Generator
@@ -172,9 +178,7 @@ class Layer:
         """Draw u given the coefficients ``b``, which leave ``left`` of y."""
         self.e = left
         if self.structure.m:
-            starts, below, rank = self.structure.pattern
-            normal = rng.standard_normal(self.u.shape)
-            self.u = elimination.draw_effects(starts, below, system.table, system.sides, b, normal)[rank]
+            self.u = system.effects(b, rng.standard_normal(self.u.shape))
             self.structure.subtract_effects(self.e, self.u)
 
     def update_collapsed(
@@ -194,14 +198,15 @@ class Layer:
         sides = self._projected(np.zeros((structure.n, 0)), left)
         weight, counts = self.effect_weight, self._counts[:, 0]
 
-        def log_likelihood(weight: np.ndarray) -> np.ndarray:
+        component, start = structure.component[structure.n :], self.v.copy()
+
+        def log_likelihood(v: np.ndarray) -> np.ndarray:
             gram = np.zeros((1, 1, lanes))
-            log_det = self._factor(tied.copy(), weight, sides.copy(), gram)
+            log_det = self._factor(tied.copy(), rows.times(weight, start / v, component), sides.copy(), gram)
             return -(log_det + gram[0, 0]) / 2
 
-        current = log_likelihood(weight)
+        current = log_likelihood(start)
         for c in range(structure.strata, len(self.v)):
-            own = structure.member[c, structure.n :, None]
             for whole in (False, True)[: 1 + (levels is not None)]:
                 # The best step is anywhere between that of a clear variance and that of the prior.
                 reach = 2 * sd * (counts[c] * sd**2 / 2 + 1) ** (-rng.random() / 2)
@@ -212,7 +217,9 @@ class Layer:
                     jump = steps[levels.of_lane]
                 else:
                     jump = reach * rng.standard_normal(lanes)
-                proposed = log_likelihood(weight * (1 + own * np.expm1(-jump)))
+                trial = self.v.copy()
+                trial[c] *= np.exp(jump)
+                proposed = log_likelihood(trial)
                 ratio = proposed - current - counts[c] * jump / 2
                 if levels is not None and whole:
                     prior = log_prior_change(levels.share[c], levels.centre[c], levels.sd, steps)
@@ -221,10 +228,9 @@ class Layer:
                     moved = moved[levels.of_lane]
                 else:
                     moved = accept(ratio + log_prior_change(self.v[c], centre[c], sd, jump), rng)
-                current = np.where(moved, proposed, current)
-                self.v[c] *= np.exp(jump * moved)
-                weight *= 1 + own * np.expm1(-jump * moved)
-        self.weight = self._weight(self.v)
+                np.copyto(current, proposed, where=moved)
+                np.copyto(self.v, trial, where=moved)
+        self.refresh()
 
 
 class Levels(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 from bayesfanova.core.problem import Prior
 from bayesfanova.models.factor import lanes
 from bayesfanova.models.factor.layer import Layer
+from bayesfanova.models.factor.scales import Pooled
 from bayesfanova.models.factor.structure import Structure, structure_of
 from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances, rescaling
@@ -36,6 +37,10 @@ class Lognormal:
     def scattered(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
         """Starting values."""
         return np.exp(self.centre(shape) + rng.normal(size=shape) / 2)
+
+    def pooled(self, v: np.ndarray, row: np.ndarray, level: np.ndarray) -> Pooled:
+        """A chain's variances under this prior."""
+        return Pooled(v, row, level, self.centre(v.shape), self.sd)
 
     def variable(self, name: str, *dims: str) -> Tensor:
         return pm.LogNormal(name, np.log(self.median), self.sd, dims=dims)

@@ -13,61 +13,64 @@ import numpy as np
 from bayesfanova._compiled import kernel
 from bayesfanova.models.factor import lanes
 from bayesfanova.models.factor.layer import Layer
+from bayesfanova.models.factor.scales import log_prior_change
 
 
 def _draw(
-    loadings: np.ndarray,
-    precision: np.ndarray,
-    score: np.ndarray,
-    prior: tuple[np.ndarray, np.ndarray],
-    rng: np.random.Generator,
+    modes: np.ndarray, precision: np.ndarray, score: np.ndarray, ridge: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """Changes (rows, K) in scores. Rows have a precision over the nodes, a ``score`` (K, rows) and a prior."""
-    K, rows = len(loadings), score.shape[1]
-    gram = np.broadcast_to(lanes.outer(loadings) @ precision.T, (K * K, rows)).reshape(K, K, rows)
-    ridge = np.broadcast_to(prior[0], (rows, K)).T
-    score = score - prior[1].T
-    normal = rng.standard_normal((K, rows))
-    return lanes.draw_normal(np.array(gram, order="C"), ridge.copy(), np.ascontiguousarray(score), normal).T
+    """Changes (rows, K) in scores, from their ``score`` (K, rows).
+
+    The data have a ``precision`` (rows, nodes) and the prior a ``ridge`` (rows, K); one row can stand for all.
+    """
+    K, rows = score.shape
+    gram, diagonal = np.empty((K, K, rows)), np.empty((K, rows))
+    if len(precision) == 1:
+        gram[:] = ((modes * precision) @ modes.T)[:, :, None]
+    else:
+        np.matmul(lanes.outer(modes), precision.T, out=gram.reshape(K * K, rows))
+    diagonal[:] = ridge.T
+    return lanes.draw_normal(gram, diagonal, np.ascontiguousarray(score), rng.standard_normal((K, rows))).T
 
 
-def update_curves(coefficients: Layer, scores: Layer, loadings: np.ndarray, rng: np.random.Generator) -> None:
-    """Each curve's own scores, given all random effects."""
-    weight, prior = coefficients.error_weight, scores.error_weight
-    score = (
-        (loadings * weight) @ coefficients.e.T if len(weight) == 1 else loadings @ (weight * coefficients.e).T
+def update_curves(
+    coefficients: Layer, scores: Layer, loadings: np.ndarray, loaded: slice, rng: np.random.Generator
+) -> None:
+    """Each curve's own scores, given all random effects. No node beyond ``loaded`` has loadings."""
+    modes, weight, errors = (
+        loadings[:, loaded],
+        coefficients.error_weight[:, loaded],
+        coefficients.e[:, loaded],
     )
-    change = _draw(loadings, weight, score, (prior, prior * scores.e), rng)
+    score = (modes * weight) @ errors.T if len(weight) == 1 else modes @ (weight * errors).T
+    prior = scores.error_weight
+    change = _draw(modes, weight, score - (prior * scores.e).T, prior, rng)
     scores.e += change
-    coefficients.e -= change @ loadings
+    coefficients.e[:, loaded] -= change @ modes
 
 
-def update_units(coefficients: Layer, scores: Layer, loadings: np.ndarray, rng: np.random.Generator) -> None:
-    """Each unit's scores together with its coefficients' random effects, which can stand in for them."""
-    structure = coefficients.structure
-    weight = coefficients.error_weight
+def update_units(
+    coefficients: Layer, scores: Layer, loadings: np.ndarray, loaded: slice, rng: np.random.Generator
+) -> None:
+    """Each unit's scores, with its coefficients' random effects integrated out, as they can stand in for them.
+
+    Those keep their distance from their conditional mean, which spares a draw of them.
+    """
+    structure, weight, modes = coefficients.structure, coefficients.error_weight, loadings[:, loaded]
     for slot, (Zt, squared, sizes) in zip(structure.slots, structure.by_slot):
         if len(weight) == 1:
-            seen, pull = sizes * weight, (Zt @ coefficients.e) * weight
+            seen, pull = sizes * weight[:, loaded], (Zt @ coefficients.e)[:, loaded] * weight[:, loaded]
         else:
-            seen, pull = squared @ weight, Zt @ (weight * coefficients.e)
-        prior, prior_pull = (part[slot] for part in coefficients.effect_prior())
-        variance = 1 / (seen + prior)
-        own = (pull - prior_pull) * variance
-        ridge, score_pull = scores.effect_prior()
-        change = _draw(
-            loadings,
-            seen * prior * variance,
-            loadings @ (pull - seen * own).T,
-            (ridge[slot], score_pull[slot]),
-            rng,
-        )
-        shift = change @ loadings
-        own += np.sqrt(variance) * rng.standard_normal(own.shape) - seen * variance * shift
+            seen, pull = (squared @ weight)[:, loaded], (Zt @ (weight * coefficients.e))[:, loaded]
+        prior, prior_pull = (part[slot, loaded] for part in coefficients.effect_prior())
+        ridge, score_pull = (part[slot] for part in scores.effect_prior())
+        taken = seen / (seen + prior)  # the share of a shift that the random effects take back
+        score = modes @ (pull - taken * (pull - prior_pull)).T - score_pull.T
+        change = _draw(modes, prior * taken, score, ridge, rng)
         scores.u[slot] += change
-        coefficients.u[slot] += own
-        moved = np.zeros(coefficients.u.shape)
-        moved[slot] = shift + own
+        shift, moved = change @ modes, np.zeros(coefficients.u.shape)
+        coefficients.u[slot, loaded] -= taken * shift
+        moved[slot, loaded] = shift - taken * shift
         structure.subtract_effects(coefficients.e, moved)
 
 
@@ -109,3 +112,39 @@ def shear(
                 values[k, i] += c * values[other, i]
             for t in range(loadings.shape[1]):
                 loadings[other, t] -= c * loadings[k, t]
+
+
+@kernel
+def stretch(
+    values: np.ndarray,
+    fixed_weight: np.ndarray,
+    loadings: np.ndarray,
+    psi: tuple[np.ndarray, np.ndarray, float],
+    kappa: tuple[np.ndarray, np.ndarray, float],
+    jump: np.ndarray,
+    threshold: np.ndarray,
+) -> None:
+    """Propose each factor's scores times exp(jump / 2), and its loadings over that. Both their variances follow.
+
+    ``values`` (K, rows) end with the effects' scores, whose precisions ``fixed_weight`` stay. ``psi`` and
+    ``kappa`` come with their priors' centres and sd. A log ratio must exceed ``threshold``.
+    """
+    first = values.shape[1] - len(fixed_weight)
+    for k in range(len(values)):
+        factor, ratio = math.exp(jump[k]), 0.0
+        for a in range(len(fixed_weight)):
+            square = values[k, first + a] * values[k, first + a]
+            ratio += (jump[k] - (factor - 1) * square * fixed_weight[a, k]) / 2
+        for c in range(len(psi[0])):
+            ratio += log_prior_change(psi[0][c, k], psi[1][c, k], psi[2], jump[k])
+        for j in range(kappa[0].shape[1]):
+            ratio += log_prior_change(kappa[0][k, j], kappa[1][k, j], kappa[2], -jump[k])
+        if ratio > threshold[k]:
+            for c in range(len(psi[0])):
+                psi[0][c, k] *= factor
+            for j in range(kappa[0].shape[1]):
+                kappa[0][k, j] /= factor
+            for i in range(values.shape[1]):
+                values[k, i] *= math.sqrt(factor)
+            for t in range(loadings.shape[1]):
+                loadings[k, t] /= math.sqrt(factor)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import logit
 
 from bayesfanova.models.factor.prior import Layout
-from bayesfanova.models.factor.scales import accept, log_prior_change, update_variances
+from bayesfanova.models.factor.scales import accept, log_prior_change
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.sweeper import State
 
@@ -71,32 +71,35 @@ class Sparse(Slab):
         }
 
     def begin(self, state: State) -> None:
-        self._tau = np.array(state["tau"], float, order="C")
-        self._pi, self._centre = state.get("pi", self._tau), self.layout.prior.tau.centre(self._tau.shape)
+        layout, prior = self.layout, self.layout.prior
+        self._tau = prior.tau.pooled(state["tau"], layout.problem.term, layout.level)
+        self._pi = state.get("pi", state["tau"])
         self.gamma = np.array(state["gamma"], np.int64, order="C")
-        self.selected = np.flatnonzero(~self.layout.baseline)
+        self.selected, chosen = np.flatnonzero(~layout.baseline), 1.0 * ~layout.baseline
+        self._precision = chosen / layout.slab_unit
+        self._fixed, self._unit = layout.baseline * layout.slab_unit, chosen * layout.slab_unit
+        # The two shapes of pi's beta law with every indicator off, and what each one that is on adds.
+        all_off = np.broadcast_arrays(1.0, (prior.sparsity + chosen) * layout.sizes)
+        self._all_off, self._each_on = np.array(all_off), np.array([chosen, -chosen])
         self._refresh()
 
     def _refresh(self) -> None:
-        layout = self.layout
-        self.variance = np.where(layout.baseline, 1, self._tau)[:, layout.level] * layout.slab_unit
+        self.variance = self._tau.by_lane * self._unit + self._fixed
 
     def log_odds(self) -> np.ndarray:
-        return logit(self._pi)[:, self.layout.level] if self.given_pi is None else logit(self.given_pi)
+        if self.given_pi is not None:
+            return logit(self.given_pi)
+        return logit(self._pi).take(self.layout.level, axis=1)
 
     def update_given_slab(self, large: np.ndarray, rng: np.random.Generator) -> None:
-        layout, prior, chosen = self.layout, self.layout.prior, ~self.layout.baseline
-        on = self.gamma @ layout.by_level
-        drawn = rng.beta(1 + on * chosen, prior.sparsity * layout.sizes + (layout.sizes - on) * chosen)
-        self._pi = drawn.clip(1e-300, 1 - 1e-16)
-        squares = (layout.by_term @ large**2 / layout.slab_unit) @ layout.by_level
-        update_variances(
-            self._tau, chosen * on * layout.width, chosen * squares, self._centre, prior.tau.sd, rng
-        )
+        gamma = self.gamma.astype(float)
+        on, off = rng.standard_gamma(self._all_off + self._each_on * (gamma @ self.layout.by_level))
+        self._pi = np.minimum(on / (on + off), 1 - 1e-16)
+        self._tau.update(large, gamma * self._precision, rng)
         self._refresh()
 
     def state(self) -> State:
-        return {"gamma": self.gamma, "tau": self._tau} | ({"pi": self._pi} if self.given_pi is None else {})
+        return {"gamma": self.gamma, "tau": self._tau.v} | ({"pi": self._pi} if self.given_pi is None else {})
 
 
 class Smooth(Slab):

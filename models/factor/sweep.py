@@ -11,7 +11,7 @@ from bayesfanova.models.factor import blind, lanes, missing, scores
 from bayesfanova.models.factor.effects import Effects
 from bayesfanova.models.factor.layer import Layer, Levels
 from bayesfanova.models.factor.prior import FactorPrior, Layout
-from bayesfanova.models.factor.scales import accept, log_prior_change, update_variances
+from bayesfanova.models.factor.scales import draw_shares, log_prior_change
 from bayesfanova.models.factor.slabs import Sparse, slab_of
 from bayesfanova.models.mixed import tails
 from bayesfanova.models.mixed.problem import MixedProblem
@@ -28,14 +28,14 @@ class FactorSweeper(Sweeper):
             layout.structure,
             layout.level,
         )
-        self._by_level, self._slab, self._d = layout.by_level, slab_of(layout), problem.d
+        self._slab, self._d = slab_of(layout), problem.d
         self._loaded = np.isin(np.arange(len(prior.variance)), prior.loaded)
+        self._span = slice(prior.loaded[-1] + 1)
         self._loading_unit = prior.variance * np.where(self._loaded, 1, 1e-30)
-        self._loading_counts = np.tile(self._loaded @ self._by_level, (prior.factors, 1))
+        self._loading_precision = np.tile(self._loaded / prior.variance, (prior.factors, 1))
         components = len(self._structure.member)
         self._psi_centre = prior.psi.centre((components, prior.factors))
         self._share_centre = prior.share.centre((components, len(layout.sizes)))
-        self._kappa_centre = prior.kappa.centre(self._loading_counts.shape)
         self._blind, self._fringed = (
             blind.blind_spots(problem.X, np.isnan(problem.data.values), problem.gaps, fringed)
             for fringed in (False, True)
@@ -101,7 +101,8 @@ class FactorSweeper(Sweeper):
         structure, prior, options = self._structure, self._prior, self._problem.options
         state = {name: np.array(value, order="C") for name, value in state.items()}
         self.effects = Effects(self._layout, self._slab, state)
-        self.kappa, self.share, self.gap = state["kappa"], state["share"], state.get("gap", np.zeros(0))
+        self.kappa = prior.kappa.pooled(state["kappa"], np.arange(prior.factors), self._level)
+        self.share, self.gap = state["share"], state.get("gap", np.zeros(0))
         self.loadings = np.zeros((prior.factors, len(prior.variance)))
         self.loadings[:, self._loaded] = state["loadings"]
         v, df, score_df = np.vstack([state[name] for name in ("s", "q") if name in state]), None, None
@@ -135,10 +136,10 @@ class FactorSweeper(Sweeper):
         return own + self._structure.Z @ self.scores.u if self._structure.m else own
 
     def _loading_weight(self) -> np.ndarray:
-        return 1 / (self.kappa[:, self._level] * self._loading_unit)
+        return 1 / (self.kappa.by_lane * self._loading_unit)
 
     def _variance_centre(self) -> np.ndarray:
-        return np.log(self.share[:, self._level] * self._prior.variance)
+        return np.log(self.share.take(self._level, axis=1) * self._prior.variance)
 
     def _update_df(self, rng: np.random.Generator, rate: float) -> None:
         """With the local precisions integrated out. Heavier tails go with smaller scales."""
@@ -155,7 +156,8 @@ class FactorSweeper(Sweeper):
             if accepted:
                 layer.df[c], factor[c] = df, math.exp(jump)
             self._df_step[c] = adapt(self._df_step[c], accepted, rate)
-        layer.rescale(factor)
+        layer.v *= factor
+        layer.refresh()
         self.share *= factor
 
     def _update_gaps(self, rng: np.random.Generator) -> None:
@@ -189,59 +191,48 @@ class FactorSweeper(Sweeper):
 
     def _update_basis(self, rng: np.random.Generator) -> None:
         """Shear and stretch the factors, which leaves the product of scores and loadings as it is."""
-        structure, prior, layer, K = self._structure, self._prior, self.scores, len(self.loadings)
-        n, m, a_weight = structure.n, structure.m, 1 / self.effects.score_variance
-        values = np.vstack([layer.u, layer.e, self.effects.a]).T.copy()
-        weight = np.vstack([layer.effect_weight, layer.weight[layer.source[:n]], a_weight]).T.copy()
-        scores.shear(
-            values,
-            weight,
-            structure.links,
-            layer.beta,
-            self.loadings,
-            self._loading_weight(),
+        structure, layer, kappa, K = self._structure, self.scores, self.kappa, len(self.loadings)
+        n, m, fixed_weight = structure.n, structure.m, 1 / self.effects.score_variance
+        values = np.concatenate([layer.u, layer.e, self.effects.a]).T.copy()
+        own = layer.weight.take(layer.source, axis=0)
+        weight, normal = (
+            np.concatenate([own[n:], own[:n], fixed_weight]).T.copy(),
             rng.standard_normal((K, K)),
         )
-
-        jump = 0.6 * prior.psi.sd * rng.standard_normal(K)
-        ratio = (
-            len(a_weight) * jump - np.expm1(jump) * (values[:, m + n :].T ** 2 * a_weight).sum(axis=0)
-        ) / 2
-        ratio += log_prior_change(layer.v, self._psi_centre, prior.psi.sd, jump).sum(axis=0)
-        ratio += log_prior_change(self.kappa, self._kappa_centre, prior.kappa.sd, -jump[:, None]).sum(axis=1)
-        factor = np.exp(jump * accept(ratio, rng))
-        layer.rescale(factor)
-        self.kappa /= factor[:, None]
-        self.loadings /= np.sqrt(factor)[:, None]
-        values = np.multiply(values.T, np.sqrt(factor), order="C")
+        scores.shear(
+            values, weight, structure.links, layer.beta, self.loadings, self._loading_weight(), normal
+        )
+        sd = self._prior.psi.sd
+        variances = (layer.v, self._psi_centre, sd), (kappa.v, kappa.centre, kappa.sd)
+        jump, threshold = 0.6 * sd * rng.standard_normal(K), -rng.standard_exponential(K)
+        scores.stretch(values, fixed_weight, self.loadings, *variances, jump, threshold)
+        layer.refresh()
+        values = values.T.copy()
         layer.u, layer.e, self.effects.a = values[:m], values[m : m + n], values[m + n :]
 
     def _update_variances(self, rng: np.random.Generator) -> None:
         """Leaves both layers' random effects stale, until `_update_effects` draws them."""
-        prior, sizes = self._prior, self._layout.sizes
-        squares = (self.loadings**2 / prior.variance) @ self._by_level
-        update_variances(self.kappa, self._loading_counts, squares, self._kappa_centre, prior.kappa.sd, rng)
+        prior, nodes = self._prior, self.coefficients
+        self.kappa.update(self.loadings, self._loading_precision, rng)
         for layer, centre, sd in (
             (self.scores, self._psi_centre, prior.psi.sd),
-            (self.coefficients, self._variance_centre(), prior.variance_sd),
+            (nodes, self._variance_centre(), prior.variance_sd),
         ):
             layer.update_slopes(prior.slope_sd, rng)
             layer.update_variances(centre, sd, rng)
-        precision = sizes / prior.variance_sd**2 + prior.share.sd**-2
-        pull = np.log(self.coefficients.v / prior.variance) @ self._by_level / prior.variance_sd**2
-        pull += self._share_centre / prior.share.sd**2 + np.sqrt(precision) * rng.standard_normal(pull.shape)
-        self.share = np.exp(pull / precision)
+        law, normal = (self._share_centre, prior.share.sd), rng.standard_normal(self.share.shape)
+        self.share = draw_shares(nodes.v / prior.variance, self._level, prior.variance_sd, *law, normal)
         if self._structure.m:
             self.scores.update_collapsed(self._psi_centre, prior.psi.sd, rng)
-            levels = Levels(self._level, sizes, self.share, self._share_centre, prior.share.sd)
-            self.coefficients.update_collapsed(self._variance_centre(), prior.variance_sd, rng, levels)
+            levels = Levels(self._level, self._layout.sizes, self.share, *law)
+            nodes.update_collapsed(self._variance_centre(), prior.variance_sd, rng, levels)
 
     def _update_effects(self, rng: np.random.Generator) -> None:
         """The loadings, then the fixed effects, both with the random effects integrated out; then those."""
         X, effects, S, y = self._structure.X, self.effects, self._total_scores(), self._filled()
-        columns, p = np.hstack([X, S]), X.shape[1]
+        columns, p = np.concatenate([X, S], axis=1), X.shape[1]
         system, own = self.coefficients.eliminate(columns, y), self.scores.eliminate(X, S)
-        ridge = np.vstack([1 / effects.variance, self._loading_weight()])
+        ridge = np.concatenate([1 / effects.variance, self._loading_weight()])
         self.loadings = (
             lanes.draw_normal(system.gram, ridge, system.score, rng.standard_normal(ridge.shape))[p:]
             * self._loaded
@@ -249,7 +240,7 @@ class FactorSweeper(Sweeper):
         score = system.score[:p] - lanes.apply(system.gram[:p, p:].copy(), self.loadings)
         M = effects.update(system.gram[:p, :p].copy(), score, self.loadings, own, rng)
         # X M has joined the scores, but both systems were set up without it.
-        b, a = np.vstack([effects.theta + M @ self.loadings, self.loadings]), effects.a - M
+        b, a = np.concatenate([effects.theta + M @ self.loadings, self.loadings]), effects.a - M
         left = columns @ b
         self.coefficients.draw_effects(system, b, np.subtract(y, left, out=left), rng)
         self.scores.draw_effects(own, a, S - X @ a, rng)
@@ -260,8 +251,8 @@ class FactorSweeper(Sweeper):
             self._update_df(rng, tune / math.sqrt(4 + self._sweeps))
         self.coefficients.update_local(rng)
         self.scores.update_local(rng)
-        scores.update_curves(self.coefficients, self.scores, self.loadings, rng)
-        scores.update_units(self.coefficients, self.scores, self.loadings, rng)
+        scores.update_curves(self.coefficients, self.scores, self.loadings, self._span, rng)
+        scores.update_units(self.coefficients, self.scores, self.loadings, self._span, rng)
         if len(self.gap):
             self._update_gaps(rng)
         self._update_basis(rng)
@@ -272,8 +263,8 @@ class FactorSweeper(Sweeper):
     def state(self) -> State:
         structure, nodes, factors = self._structure, self.coefficients, self.scores
         own = {
-            "kappa": self.kappa,
-            "loadings": self.loadings[:, self._loaded],
+            "kappa": self.kappa.v,
+            "loadings": self.loadings.take(self._prior.loaded, axis=1),
             "psi": factors.v,
             "share": self.share,
             "s": nodes.v[: structure.strata],

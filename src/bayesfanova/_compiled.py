@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import TypeVar, cast
 
 from numba import njit
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -19,6 +20,11 @@ def kernel(function: Function) -> Function:
 def inner(function: Function) -> Function:
     """For loops that allocate nothing: without reference counting, a call costs nanoseconds."""
     return cast(Function, njit(cache=True, fastmath=_FAST, error_model="numpy", _nrt=False)(function))
+
+
+def shared(function: Function) -> Function:
+    """For a formula that stays NumPy on arrays, and that kernels call on numbers."""
+    return cast(Function, register_jitable(function))
 
 
 def ordered(function: Function) -> Function:
