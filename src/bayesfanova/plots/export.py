@@ -18,6 +18,12 @@ from bayesfanova.runtime.tasks import process_settings
 
 MOST_SPOTS = 50
 MOST_VERTICES = 4000  # of one artist in a vector file; a larger one is drawn as pixels
+_SETTINGS = {
+    "svg.fonttype": "none",
+    "svg.hashsalt": "figure",
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
+}
 
 
 class Readout(NamedTuple):
@@ -71,15 +77,13 @@ def exported(
     """The files by format, and for each spot its place as CSS and its text. The figure is then closed."""
     figure = drawn.figure
     assert isinstance(figure, Figure)
-    same = plt.rc_context({"svg.fonttype": "none", "svg.hashsalt": "figure"})
-    with (
-        process_settings,
-        warnings.catch_warnings(),
-        same,
-    ):  # a page has the labels as text too
+    with process_settings, warnings.catch_warnings(), plt.rc_context(_SETTINGS):
+        # A page has the labels as text too.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        if engine := figure.get_layout_engine():  # laid out once, or each format would draw it twice
+            engine.execute(figure)
+            figure.set_layout_engine(None)
         files = {"PNG": _small(figure)}
-        figure.set_layout_engine("none")
         _lighten(figure)
         for name, date in (("SVG", "Date"), ("PDF", "CreationDate")) if vector else ():
             figure.savefig(buffer := io.BytesIO(), format=name.lower(), dpi=100, metadata={date: None})
