@@ -71,7 +71,7 @@ BUGS = [
     (
         "factor",
         "a variance's degrees of freedom 10% high",
-        "factor/scales.py",
+        "scales.py",
         "- counts[i] * jump -",
         "- 1.1 * counts[i] * jump -",
     ),

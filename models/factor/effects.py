@@ -11,10 +11,10 @@ from bayesfanova._compiled import kernel
 from bayesfanova.models.factor import indicators, lanes
 from bayesfanova.models.factor.layer import Eliminated
 from bayesfanova.models.factor.prior import Layout
-from bayesfanova.models.factor.scales import log_prior_change
 from bayesfanova.models.factor.slabs import Slab
 from bayesfanova.models.numerics import logistic
 from bayesfanova.models.sampling.sweeper import State
+from bayesfanova.models.scales import log_prior_change
 
 
 @kernel

@@ -14,9 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfanova.models.factor import elimination, rows
-from bayesfanova.models.factor.scales import accept, log_prior_change, update_variances
 from bayesfanova.models.factor.structure import Structure
 from bayesfanova.models.mixed import tails
+from bayesfanova.models.scales import accept, log_prior_change, update_variances
 
 _upper = cache(np.triu_indices)
 

@@ -10,12 +10,12 @@ import numpy as np
 from bayesfanova.core.problem import Prior
 from bayesfanova.models.factor import lanes
 from bayesfanova.models.factor.layer import Layer
-from bayesfanova.models.factor.scales import Pooled
 from bayesfanova.models.factor.structure import Structure, structure_of
 from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances, rescaling
 from bayesfanova.models.mixed.taming import tamed_residuals
 from bayesfanova.models.sampling.library import Tensor, pm
+from bayesfanova.models.scales import Pooled
 from bayesfanova.wavelets.pooling import pooled_level, steadied
 
 MOST_FACTORS = 8

@@ -13,7 +13,7 @@ import numpy as np
 from bayesfanova._compiled import kernel
 from bayesfanova.models.factor import lanes
 from bayesfanova.models.factor.layer import Layer
-from bayesfanova.models.factor.scales import log_prior_change
+from bayesfanova.models.scales import log_prior_change
 
 
 def _draw(

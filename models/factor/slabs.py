@@ -8,9 +8,9 @@ import numpy as np
 from scipy.special import logit
 
 from bayesfanova.models.factor.prior import Layout
-from bayesfanova.models.factor.scales import accept, log_prior_change
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.sweeper import State
+from bayesfanova.models.scales import accept, log_prior_change
 
 
 class Slab(ABC):

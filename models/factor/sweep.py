@@ -11,12 +11,12 @@ from bayesfanova.models.factor import blind, lanes, missing, scores
 from bayesfanova.models.factor.effects import Effects
 from bayesfanova.models.factor.layer import Layer, Levels
 from bayesfanova.models.factor.prior import FactorPrior, Layout
-from bayesfanova.models.factor.scales import draw_shares, log_prior_change
 from bayesfanova.models.factor.slabs import Sparse, slab_of
 from bayesfanova.models.mixed import tails
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.numerics import adapt
 from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.models.scales import draw_shares, log_prior_change
 
 
 class FactorSweeper(Sweeper):

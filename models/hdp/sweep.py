@@ -7,7 +7,6 @@ import math
 import numpy as np
 from scipy import linalg
 
-from bayesfanova.models.factor.scales import update_variances
 from bayesfanova.models.gaps import draw_gaps
 from bayesfanova.models.hdp.prior import SPREAD_SD, MixturePrior
 from bayesfanova.models.mixed.tails import DF_RATE, DF_SHAPE
@@ -16,6 +15,7 @@ from bayesfanova.models.process.atoms import Atoms, pooled_atoms
 from bayesfanova.models.process.problem import CurveProblem
 from bayesfanova.models.process.sticks import Sticks, draw_dirichlet, scattered_start
 from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.models.scales import update_variances
 
 
 def relative_spread(spread: np.ndarray) -> np.ndarray:

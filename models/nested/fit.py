@@ -56,7 +56,8 @@ class NestedHDPFit(HierarchicalFit):
         )
 
     def noise_variance(self, draw: int) -> np.ndarray:
-        return super().noise_variance(draw) * self.prior.spread**2
+        own = self.draws["noise"][draw] if self.prior.noise_sd else 1
+        return super().noise_variance(draw) * own * self.prior.spread**2
 
     def _noise_variance(self, draw: int, group: np.ndarray, place: np.ndarray) -> np.ndarray:
         return self.noise_variance(draw)[group, place]

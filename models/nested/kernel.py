@@ -26,12 +26,13 @@ def assign_points(
     z: np.ndarray,
     atoms: np.ndarray,
     base: np.ndarray,
-    tau2: np.ndarray,
+    variance: np.ndarray,
     rng: np.random.Generator,
 ) -> None:
     """Each point's atom, with the local weights integrated out. ``base`` (groups, K) is alpha_u pi_uk.
 
-    Rejection from the urn costs nothing for each atom. After a few refusals, all atoms are weighed.
+    ``variance`` is each cell's noise. Rejection from the urn costs nothing for each atom; after a few refusals,
+    all atoms are weighed.
     """
     count, m = atoms.shape
     weights = np.empty(count)
@@ -46,14 +47,14 @@ def assign_points(
                     if at < 0
                     else min(np.searchsorted(running, at), count - 1)
                 )
-                if (cells.y[i] - here[k]) ** 2 < 2 * tau2[u] * rng.standard_exponential():
+                if (cells.y[i] - here[k]) ** 2 < 2 * variance[cell] * rng.standard_exponential():
                     z[i] = k
                     break
             else:
                 weights[:] = base[u]
                 for other in range(first, end):
                     weights[z[other]] += other != i
-                misfit = (cells.y[i] - here) ** 2 / (2 * tau2[u])
+                misfit = (cells.y[i] - here) ** 2 / (2 * variance[cell])
                 z[i] = pick(weights * np.exp(misfit.min() - misfit), rng.random())
 
 

@@ -48,7 +48,8 @@ def nested_hdp_anova(problem: NestedProblem, prior: NestedPrior) -> pm.Model:
             "log_local", (h["alpha_local"][:, None] * pi)[:, None], ("group", "x", "atom")
         )
         z = pm.Categorical("z", omega[u, x], dims="point")
-        pm.Normal("y", atoms[z, x], pt.sqrt(h["tau2"][u]) * w[x], observed=problem.y, dims="point")
+        own = pm.LogNormal("noise", 0, prior.noise_sd, dims=("group", "x"))[u, x] if prior.noise_sd else 1
+        pm.Normal("y", atoms[z, x], pt.sqrt(h["tau2"][u] * own) * w[x], observed=problem.y, dims="point")
     return model
 
 
@@ -74,7 +75,8 @@ class NestedHDPANOVA(ProcessModel[NestedHDPFit]):
         values, and put in 25 bins otherwise.
     spread : {"auto", "local", "common"}
         "common" is the paper's w = 1. "local" makes w(x) proportional to the points' standard deviation at x,
-        which "auto" does when that varies more than eightfold.
+        gives each group a lognormal factor on its noise at each x, and keeps ``alpha_local`` near the paper's 1.
+        "auto" is "local" when that deviation varies more than eightfold.
     kernel, truncation
         As for `HDPANOVA`.
     priors : dict, optional
@@ -162,11 +164,12 @@ class NestedHDPANOVA(ProcessModel[NestedHDPFit]):
             spread_out(len(points), 20 * problem.groups)
         ]
         few = Points(points.x[rows], points.y[rows], problem.data.design.iloc[problem.row[rows]])
-        return self.varied(few, replace(problem.options, bins=min(4, len(problem.grid))))
+        spread = "local" if self.prior.noise_sd else "common"
+        return self.varied(few, replace(problem.options, bins=min(4, len(problem.grid)), spread=spread))
 
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
         return process_quantities(
-            state, state["atoms"][state["z"], self.problem.place], observed, self.prior.laws
+            state, state["atoms"][state["z"], self.problem.place], observed, (*self.prior.laws, "noise")
         )
 
     def describe(self) -> list[str]:

@@ -56,6 +56,7 @@ class NestedProblem(ProcessProblem):
 class NestedPrior(ProcessPrior):
     mean: np.ndarray  # mu on the grid
     spread: np.ndarray  # w on the grid
+    noise_sd: float = 0.0  # of the log of each group's own factor on its noise at each x
 
 
 def _local_spread(problem: NestedProblem, residual: np.ndarray) -> np.ndarray:
@@ -115,4 +116,7 @@ def learn(problem: NestedProblem) -> NestedPrior:
         "tau2": Law("lognormal", spread / 4, 1.5),
         "alpha_local": Law("gamma", 2.0, 1.0),
     }
-    return NestedPrior(problem.laws(defaults), mean, w)
+    if not np.ptp(w):
+        return NestedPrior(problem.laws(defaults), mean, w)
+    # Atoms would multiply to mimic what w misses of the noise, and no chain mixes among so many.
+    return NestedPrior(problem.laws(defaults | {"alpha_local": Law("gamma", 100.0, 100.0)}), mean, w, 1.0)

@@ -21,6 +21,7 @@ from bayesfanova.models.process.sticks import (
 )
 from bayesfanova.models.process.walk import Walk
 from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.models.scales import update_variances
 
 
 class NestedSweeper(Sweeper):
@@ -28,7 +29,7 @@ class NestedSweeper(Sweeper):
         y, group, place, mean, spread = problem.y, problem.group, problem.place, prior.mean, prior.spread
         self._m, self._groups, self._count = len(mean), problem.groups, problem.count
         self._mean, self._spread, self._geometry = mean, spread, problem.geometry
-        self._hyper, self._top = problem.hyper(prior), problem.top(prior)
+        self._hyper, self._top, self._noise_sd = problem.hyper(prior), problem.top(prior), prior.noise_sd
         self._order = np.lexsort([y, place, group])  # so that row order cannot change a single draw
         self._group, self._place = group[self._order], place[self._order]
         self._cell = self._group * self._m + self._place
@@ -47,6 +48,8 @@ class NestedSweeper(Sweeper):
         state = hyper.unpack(hyper.typical + rng.normal(size=len(hyper.typical)) / 2) | scattered_start(
             self._top, len(self._cell), self._groups, self._count, True, rng
         )
+        if self._noise_sd:
+            state["noise"] = np.ones((self._groups, self._m))
         return state | {
             "z": state["z"][np.argsort(self._order)],
             "atoms": np.broadcast_to(self._mean, shape).copy(),
@@ -57,12 +60,17 @@ class NestedSweeper(Sweeper):
         self.logs, self.sticks = self._hyper.pack(state), Sticks(self._top, state, True)
         self.z = np.array(state["z"], np.int64)[self._order]
         self.atoms, self._log_weight = (state["atoms"] - self._mean) / self._spread, state["log_weight"]
+        self._noise = np.array(state.get("noise", np.ones((self._groups, self._m))), float, order="C")
         self._log_local: np.ndarray | None = state["log_local"]
         moving = self._hyper.free & (np.arange(len(self.logs)) < 2)  # the length and sigma2
         self._walk, self._sweeps = Walk(np.flatnonzero(moving), self.logs, np.diag(0.1 * moving)), 0
 
     def _value(self, name: str) -> np.ndarray:
         return np.exp(self.logs[self._hyper.slices[name]])
+
+    def _variance(self) -> np.ndarray:
+        """Of the noise in each cell."""
+        return (self._value("tau2")[:, None] * self._noise).ravel()
 
     def _local_base(self) -> np.ndarray:
         return np.maximum(self._value("alpha_local")[:, None] * softmax(self._log_weight, axis=1), SMALLEST)
@@ -72,7 +80,7 @@ class NestedSweeper(Sweeper):
 
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
         """Each atom's precision and precision-weighted sum at each x."""
-        precision, key = 1 / self._value("tau2")[self._group], self.z * self._m + self._place
+        precision, key = 1 / self._variance()[self._cell], self.z * self._m + self._place
         first, second = (
             np.bincount(key, part, self._count * self._m).reshape(-1, self._m)
             for part in (precision, precision * self.cells.y)
@@ -88,7 +96,7 @@ class NestedSweeper(Sweeper):
             self.logs[at] = update_concentration(
                 self.logs[at], int((group == u).sum()), sizes[u], self._hyper.laws[at], rng
             )
-        precision = 1 / self._value("tau2")[group]
+        precision = 1 / self._variance()[self._cell[member]]
         atoms = local_atoms(
             np.bincount(table) * precision,
             np.bincount(table, self.cells.y) * precision,
@@ -105,11 +113,22 @@ class NestedSweeper(Sweeper):
         labels, counts = self.sticks.update(seating, rng)
         self.z, self._log_weight = labels[table], draw_dirichlet(self.sticks.base, counts, rng)
 
-    def _update_noise(self, rng: np.random.Generator) -> None:
+    def _update_cells(self, squares: np.ndarray, rng: np.random.Generator) -> None:
+        """Each cell's factor on the noise. Then tau2 with the cells' variances kept, as the data pin those."""
+        sizes = np.diff(self._bounds).astype(float).reshape(squares.shape)
+        tau2 = self._value("tau2")[:, None]
+        update_variances(self._noise, sizes, squares / tau2, np.zeros(sizes.shape), self._noise_sd, rng)
+        for noise, i in zip(self._noise, self._hyper.places("tau2")):
+            jump = rng.normal(np.log(noise).mean(), self._noise_sd / math.sqrt(self._m))
+            law, old = self._hyper.laws[i], self.logs[i]
+            if law[-1] and log_prior(law, old + jump) - log_prior(law, old) > -rng.standard_exponential():
+                self.logs[i] += jump
+                noise /= math.exp(jump)
+
+    def _update_noise(self, squares: np.ndarray, rng: np.random.Generator) -> None:
         """Propose from the likelihood's inverse gamma, then by a random walk, which suits strong priors."""
-        sizes = np.bincount(self._group)
-        squares = np.bincount(self._group, (self.cells.y - self.atoms[self.z, self._place]) ** 2)
-        for i, size, total in zip(self._hyper.places("tau2"), sizes, squares):
+        sizes, totals = np.bincount(self._group), (squares / self._noise).sum(axis=1)
+        for i, size, total in zip(self._hyper.places("tau2"), sizes, totals):
             for walk in (False, True):
                 old = self.logs[i]
                 new = (
@@ -126,7 +145,7 @@ class NestedSweeper(Sweeper):
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         if self._sweeps:  # the first sweep keeps the starting partition, and fits the atoms to it
-            kernel.assign_points(self.cells, self.z, self.atoms, self._local_base(), self._value("tau2"), rng)
+            kernel.assign_points(self.cells, self.z, self.atoms, self._local_base(), self._variance(), rng)
         self._sweeps, self._rng, self._log_local = self._sweeps + 1, rng, None
         self._move_tables(rng)
         precision, total = self.totals()
@@ -143,8 +162,12 @@ class NestedSweeper(Sweeper):
         covariance = self.covariance(self.logs)
         self.atoms = rng.standard_normal(precision.shape) @ np.linalg.cholesky(covariance).T
         kernel.condition_atoms(covariance, precision, total, self.atoms, rng.standard_normal(precision.shape))
+        errors = self.cells.y - self.atoms[self.z, self._place]
+        squares = np.bincount(self._cell, errors**2, self._noise.size).reshape(self._noise.shape)
+        if self._noise_sd:
+            self._update_cells(squares, rng)
         if "tau2" in self._hyper.sampled:
-            self._update_noise(rng)
+            self._update_noise(squares, rng)
 
     def state(self) -> State:
         if self._log_local is None:  # nothing else depends on the local weights
@@ -162,4 +185,6 @@ class NestedSweeper(Sweeper):
             "log_weight": self._log_weight,
             "log_local": self._log_local,
         }
+        if self._noise_sd:
+            drawn["noise"] = self._noise
         return self._hyper.unpack(self.logs) | self.sticks.state() | drawn

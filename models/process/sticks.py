@@ -87,8 +87,8 @@ def log_concentration(log_alpha: float, tables: int, sizes: np.ndarray, law: np.
     """The log conditional of log alpha, given that restaurants of these sizes have so many tables."""
     alpha, total = math.exp(log_alpha), tables * log_alpha + log_prior(law, log_alpha)
     for size in sizes:
-        total += math.lgamma(alpha) - math.lgamma(alpha + size)
-    return total
+        total -= math.lgamma(alpha + size)
+    return total + len(sizes) * math.lgamma(alpha)
 
 
 @kernel
