@@ -206,8 +206,7 @@ class GaussianFactorFit(FactorFit, GaussianFit):
             np.zeros((structure.m, loadings.shape[1])),
             residual,
         )
-        system = layer.eliminate(np.zeros((structure.n, 0)), residual)
-        layer.draw_effects(system, np.zeros((0, loadings.shape[1])), residual, self.draws.rng(1, draw))
+        layer.redraw_effects(self.draws.rng(1, draw))
         return layer.u
 
     def derived(self) -> dict[str, xr.Variable]:

@@ -181,6 +181,12 @@ class Layer:
             self.u = system.effects(b, rng.standard_normal(self.u.shape))
             self.structure.subtract_effects(self.e, self.u)
 
+    def redraw_effects(self, rng: np.random.Generator) -> None:
+        """Draw u given the sum Z u + e."""
+        self.structure.subtract_effects(self.e, -self.u)
+        system = self.eliminate(np.zeros((self.structure.n, 0)), self.e)
+        self.draw_effects(system, np.zeros((0, self.v.shape[1])), self.e, rng)
+
     def update_collapsed(
         self,
         centre: np.ndarray,

@@ -21,7 +21,7 @@ def factor_wfmm(problem: MixedProblem, prior: FactorPrior, pi: Tensor | None = N
         loadings = pm.Normal(
             "loadings", 0, pt.sqrt(kappa[:, level] * v)[:, prior.loaded], dims=("factor", "loaded")
         )
-        Lambda = pt.set_subtensor(pt.zeros((prior.factors, len(v)))[:, prior.loaded], loadings)
+        Lambda = pt.set_subtensor(pt.zeros((len(v), prior.factors))[prior.loaded], loadings.T).T
         psi = prior.psi.variable("psi", "component", "factor")
         centre = pt.log(prior.share.variable("share", "component", "level")[:, level] * v)
         variances = pm.LogNormal("s", centre[:strata], prior.variance_sd, dims=("stratum", "node"))

@@ -20,6 +20,8 @@ from bayesfanova.models.scales import draw_shares, log_prior_change
 
 
 class FactorSweeper(Sweeper):
+    can_isolate = True
+
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
         self._layout = layout = Layout(problem, prior)
         self._problem, self._prior, self._structure, self._level = (
@@ -211,7 +213,6 @@ class FactorSweeper(Sweeper):
         layer.u, layer.e, self.effects.a = values[:m], values[m : m + n], values[m + n :]
 
     def _update_variances(self, rng: np.random.Generator) -> None:
-        """Leaves both layers' random effects stale, until `_update_effects` draws them."""
         prior, nodes = self._prior, self.coefficients
         self.kappa.update(self.loadings, self._loading_precision, rng)
         for layer, centre, sd in (
@@ -222,10 +223,21 @@ class FactorSweeper(Sweeper):
             layer.update_variances(centre, sd, rng)
         law, normal = (self._share_centre, prior.share.sd), rng.standard_normal(self.share.shape)
         self.share = draw_shares(nodes.v / prior.variance, self._level, prior.variance_sd, *law, normal)
+
+    def _update_collapsed(self, rng: np.random.Generator) -> None:
+        """Leaves both layers' random effects stale, until they are drawn again."""
+        prior = self._prior
+        self.scores.update_collapsed(self._psi_centre, prior.psi.sd, rng)
+        levels = Levels(self._level, self._layout.sizes, self.share, self._share_centre, prior.share.sd)
+        self.coefficients.update_collapsed(self._variance_centre(), prior.variance_sd, rng, levels)
+
+    def _hidden_moves(self, rng: np.random.Generator) -> None:
+        """Those whose variables a whole sweep goes on to draw again."""
+        self._update_basis(rng)
         if self._structure.m:
-            self.scores.update_collapsed(self._psi_centre, prior.psi.sd, rng)
-            levels = Levels(self._level, self._layout.sizes, self.share, *law)
-            nodes.update_collapsed(self._variance_centre(), prior.variance_sd, rng, levels)
+            self._update_collapsed(rng)
+            self.scores.redraw_effects(rng)
+            self.coefficients.redraw_effects(rng)
 
     def _update_effects(self, rng: np.random.Generator) -> None:
         """The loadings, then the fixed effects, both with the random effects integrated out; then those."""
@@ -251,12 +263,16 @@ class FactorSweeper(Sweeper):
             self._update_df(rng, tune / math.sqrt(4 + self._sweeps))
         self.coefficients.update_local(rng)
         self.scores.update_local(rng)
+        if self.isolated:
+            return self._hidden_moves(rng)
         scores.update_curves(self.coefficients, self.scores, self.loadings, self._span, rng)
         scores.update_units(self.coefficients, self.scores, self.loadings, self._span, rng)
         if len(self.gap):
             self._update_gaps(rng)
         self._update_basis(rng)
         self._update_variances(rng)
+        if self._structure.m:
+            self._update_collapsed(rng)
         self._update_effects(rng)
         self._idle = rng.standard_normal(self._idle.shape)
 

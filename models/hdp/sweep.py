@@ -31,17 +31,16 @@ def precision_root(psi: np.ndarray, diagonal: np.ndarray, lower: np.ndarray) -> 
 
 
 class MixtureSweeper(Sweeper):
+    can_isolate = True
+
     def __init__(self, problem: CurveProblem, prior: MixturePrior) -> None:
         self._observed, self._group, self._gaps, self._prior = problem.y, problem.group, problem.gaps, prior
         self._top, self._count, self._modes = problem.top(prior), problem.count, len(prior.size)
         self._member = 1.0 * (self._group == np.arange(problem.groups)[:, None])
-        self._sizes, self._gibbs = self._member.sum(axis=1), True
+        self._sizes = self._member.sum(axis=1)
 
     def observe(self, observed: np.ndarray) -> None:
         self._observed = observed
-
-    def isolate(self, on: bool) -> None:
-        self._gibbs = not on
 
     def start(self, rng: np.random.Generator) -> State:
         prior, D, (groups, n) = self._prior, self._modes, self._member.shape
@@ -93,7 +92,7 @@ class MixtureSweeper(Sweeper):
         atoms, sticks = self._loaded(scores), self._sticks
         seating = partition.seat(self._z, self._group, len(self._sizes), sticks.base, 1.0)
         partition.split_merge(atoms, seating, 4, rng)
-        if self._gibbs:
+        if not self.isolated:
             partition.gibbs(atoms, seating, rng)
         self._z, counts = sticks.update(seating, rng)
         self._log_weight = draw_dirichlet(sticks.base, counts, rng)

@@ -25,6 +25,8 @@ from bayesfanova.models.scales import update_variances
 
 
 class NestedSweeper(Sweeper):
+    can_isolate = True
+
     def __init__(self, problem: NestedProblem, prior: NestedPrior) -> None:
         y, group, place, mean, spread = problem.y, problem.group, problem.place, prior.mean, prior.spread
         self._m, self._groups, self._count = len(mean), problem.groups, problem.count
@@ -33,15 +35,12 @@ class NestedSweeper(Sweeper):
         self._order = np.lexsort([y, place, group])  # so that row order cannot change a single draw
         self._group, self._place = group[self._order], place[self._order]
         self._cell = self._group * self._m + self._place
-        self._bounds, self._gibbs = np.searchsorted(self._cell, np.arange(self._groups * self._m + 1)), True
+        self._bounds = np.searchsorted(self._cell, np.arange(self._groups * self._m + 1))
         self.observe(y)
 
     def observe(self, observed: np.ndarray) -> None:
         y = (observed[self._order] - self._mean[self._place]) / self._spread[self._place]
         self.cells = kernel.Cells(y, self._bounds)
-
-    def isolate(self, on: bool) -> None:
-        self._gibbs = not on
 
     def start(self, rng: np.random.Generator) -> State:
         hyper, shape = self._hyper, (self._count, self._m)
@@ -108,7 +107,7 @@ class NestedSweeper(Sweeper):
         kernel.swap_stretches(atoms, seating, 50, rng)
         partition.load(atoms, seating.z)
         partition.split_merge(atoms, seating, 1, rng)
-        if self._gibbs:
+        if not self.isolated:
             partition.gibbs(atoms, seating, rng)
         labels, counts = self.sticks.update(seating, rng)
         self.z, self._log_weight = labels[table], draw_dirichlet(self.sticks.base, counts, rng)

@@ -29,15 +29,13 @@ class CurveSweeper(Sweeper):
             problem.count,
             problem.groups,
         )
-        self._guess, self._covariance, self._stale, self._gibbs = prior.guess, prior.covariance, False, True
+        self._guess, self._covariance, self._stale = prior.guess, prior.covariance, False
+        self.can_isolate = self._top is not None
         self._item = np.arange(len(y)) if self._grouped else group
         self._points = gaps.basis.argmax(axis=1)
 
     def observe(self, observed: np.ndarray) -> None:
         self._y, self._stale = observed, True
-
-    def isolate(self, on: bool) -> None:
-        self._gibbs = not on
 
     def start(self, rng: np.random.Generator) -> State:
         if self._stale:
@@ -106,7 +104,7 @@ class CurveSweeper(Sweeper):
         if self.sticks is not None:
             atoms, seating = self.seated()
             partition.split_merge(atoms, seating, 12, rng)
-            if self._gibbs:
+            if not self.isolated:
                 partition.gibbs(atoms, seating, rng)
             self.z, counts = self.sticks.update(seating, rng)
             target.atom = self.z[self._item]

@@ -29,6 +29,7 @@ class RobustSweeper(Sweeper):
             "df": None if df is None else np.full(len(layout.terms), float(df)),
         }
         self._fixed = {name: value for name, value in fixed.items() if value is not None}
+        self.can_isolate = df is None
         self.observe(d)
         _, self._starts, self._tier = np.unique(tier, return_index=True, return_inverse=True)
         self._incomplete = np.argsort(layout.curves)[gaps.curves]
@@ -134,6 +135,8 @@ class RobustSweeper(Sweeper):
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         self._sweeps, self._rng, self._stale = self._sweeps + 1, rng, True
         rate = tune / math.sqrt(4 + self._sweeps)
+        if self.isolated:  # the kernel would redraw the scales that go with df
+            return self._update_df(rng, rate)
         kernel.sweep(
             self.layout,
             self.d,

@@ -30,7 +30,7 @@ with without_notices():
     import pytensor.tensor as pt
     from pymc.logprob.basic import conditional_logp
     from pymc.step_methods.compound import BlockedStep
-    from pytensor.graph import ancestors
+    from pytensor.graph import ancestors, vectorize_graph
     from pytensor.tensor import TensorVariable as Tensor
 
 __all__ = [
@@ -41,5 +41,6 @@ __all__ = [
     "pm",
     "pt",
     "pytensor",
+    "vectorize_graph",
     "without_notices",
 ]

@@ -269,7 +269,7 @@ class SampledModel(Model[SampledT]):
         with working(f"{self.family.title}: setting the priors", shown=controls.shown):
             sweeper, model = self.starter(run), self.pymc_model
         if sweeper is not None:
-            sweeper.isolate(controls.isolated)
+            sweeper.isolated = controls.isolated
         return sample(model, self.kept(model), sweeper, run, controls, self.family.title)
 
     def sample(self, run: Run, controls: Controls, executor: Executor = None) -> SampledT:

@@ -43,7 +43,7 @@ class Controls:
     callback: Callable[..., None] | None = None
     others: Mapping[str, object] = field(default_factory=dict)
     partial: bool = False  # whether Ctrl-C returns the draws so far
-    isolated: bool = False  # see `Sweeper.isolate`
+    isolated: bool = False  # see `Sweeper`
 
     @property
     def shown(self) -> bool | None:

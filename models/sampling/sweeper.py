@@ -10,7 +10,13 @@ State = dict[str, np.ndarray]
 
 
 class Sweeper(ABC):
-    """One model's Markov chain. It holds plain arrays only, so it can be sent to other processes."""
+    """One model's Markov chain. It holds plain arrays only, so it can be sent to other processes.
+
+    In a whole sweep, one move can repair another's error. For tests of the sampler, a chain that ``can_isolate``
+    such moves makes only those while it is ``isolated``.
+    """
+
+    can_isolate = isolated = False
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> State:
@@ -30,10 +36,6 @@ class Sweeper(ABC):
     @abstractmethod
     def observe(self, observed: np.ndarray) -> None:
         """Take other values of the PyMC model's observed variable, under the same prior. `begin` comes next."""
-
-    def isolate(self, on: bool) -> None:
-        """For tests of the sampler: leave out any move that would hide an error in the others."""
-        return None
 
     def set_inclusion(self, pi: np.ndarray) -> None:
         """Take the indicators' prior probabilities (terms, nodes) from outside."""

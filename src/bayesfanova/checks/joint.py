@@ -6,27 +6,23 @@ from there must leave their joint distribution with the data as it was. Cases ar
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError
+from bayesfanova.checks.densities import log_terms
 from bayesfanova.core.residuals import groupings
 from bayesfanova.data.curves import Curves, fill_gaps
 from bayesfanova.data.parts import canonical_order, spread_out
 from bayesfanova.models.sampling.fit import SampledFit
-from bayesfanova.models.sampling.library import conditional_logp, pm, pytensor
 from bayesfanova.models.sampling.model import SampledModel
-from bayesfanova.models.sampling.run import uncompiled
-from bayesfanova.models.sampling.sweeper import State
+from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.runtime.progress import collect
 from bayesfanova.runtime.tasks import one_blas_thread
 
-CASES = 600
-SWEEPS = (False, False, True, True, True)  # whether each is isolated
+CASES, SWEEPS = 1000, 4
 
 
 def _fewer_curves(model: SampledModel[SampledFit]) -> SampledModel[SampledFit]:
@@ -49,19 +45,12 @@ def _fewer_curves(model: SampledModel[SampledFit]) -> SampledModel[SampledFit]:
     return model
 
 
-def _log_terms(model: pm.Model) -> Callable[[State, np.ndarray], dict[str, float]]:
-    """Each variable's log density given its parents, which involves no code of the sampler's."""
-    values = {rv: rv.type() for rv in model.basic_RVs}
-    with warnings.catch_warnings(), uncompiled():
-        warnings.simplefilter("ignore")
-        terms = conditional_logp(values)
-        function = pytensor.function(list(values.values()), [terms[value].sum() for value in values.values()])
-
-    def evaluate(state: State, observed: np.ndarray) -> dict[str, float]:
-        inputs = [np.asarray(state.get(rv.name, observed), rv.dtype) for rv in values]
-        return {f"log p({rv.name})": float(term) for rv, term in zip(values, function(*inputs))}
-
-    return evaluate
+def _evened(values: np.ndarray, prior: np.ndarray) -> np.ndarray:
+    """A variable's values (cases, ...) as rows with no long tails, given its draws from the ``prior``."""
+    rows = values.reshape(len(values), -1)
+    if prior.dtype.kind == "f" and (prior > 0).all():
+        return np.log(rows)
+    return np.arcsinh(rows / (float(np.median(np.abs(prior))) or 1.0))
 
 
 class JointTest:
@@ -69,24 +58,12 @@ class JointTest:
 
     def __init__(self, model: SampledModel[SampledFit], count: int, seed: int) -> None:
         self.model, self._seed = _fewer_curves(model).miniature(), seed
-        drawn, self._observed = self.model.simulate(count, seed)
-        self._states = [{name: values[i] for name, values in drawn.items()} for i in range(count)]
-        self._terms = _log_terms(self.model.pymc_model)
-        self._sizes = {name: self._size(values) for name, values in drawn.items()}
-        self._before = collect(
-            map(self._summary, self._states, self._observed), count, "Joint test: the prior"
-        )
+        self._drawn, self._observed = self.model.simulate(count, seed)
+        self._states = [{name: values[i] for name, values in self._drawn.items()} for i in range(count)]
+        self._terms = log_terms(self.model.pymc_model)
+        self._before = self._summaries(self._states)
         self.left_out = ["your shrinkage, which is for the whole grid"] * bool(
             vars(model.problem.options).get("shrinkage")
-        )
-
-    @staticmethod
-    def _size(values: np.ndarray) -> float:
-        """Typical of a variable; 0 marks one that is positive, and is taken on the log scale."""
-        return (
-            0.0
-            if values.dtype.kind == "f" and (values > 0).all()
-            else float(np.median(np.abs(values))) or 1.0
         )
 
     @property
@@ -94,45 +71,53 @@ class JointTest:
         size = " x ".join(map(str, self._observed.shape[1:]))
         return (
             f"Your formula and options with every parameter sampled, in a joint test: {len(self._states)} data sets "
-            f"of {size} values from the prior, whose parameters must keep their distribution over {len(SWEEPS)} sweeps."
+            f"of {size} values from the prior, whose parameters must keep their distribution over {SWEEPS} sweeps."
         )
 
-    def _summary(self, state: State, observed: np.ndarray) -> dict[str, float]:
+    def _summaries(self, states: list[State]) -> pd.DataFrame:
+        """A row for each of the first cases."""
+        stacked = {name: np.array([state[name] for state in states]) for name in self._drawn}
         with np.errstate(all="ignore"):
-            found = self._terms(state, observed) | self.model.quantities(state, observed)
-            for name, size in self._sizes.items():
-                values = np.ravel(np.arcsinh(state[name] / size) if size else np.log(state[name]))
-                found[f"mean of {name}"] = values.mean()
-                if len(values) > 1:
-                    found |= {f"spread of {name}": values.std(), f"last {name}": values[-1]}
-        return {
-            name: np.arcsinh(value) if name.endswith((" effect", " value")) else value
-            for name, value in found.items()
-        }
+            found = self._terms(stacked, self._observed[: len(states)])
+            for name, own in pd.DataFrame(map(self.model.quantities, states, self._observed)).items():
+                found[name] = np.arcsinh(own) if name.endswith((" effect", " value")) else own
+            for name, prior in self._drawn.items():
+                rows = _evened(stacked[name], prior)
+                found[f"mean of {name}"] = rows.mean(axis=1)
+                if rows.shape[1] > 1:
+                    found |= {f"spread of {name}": rows.std(axis=1), f"last {name}": rows[:, -1]}
+        return pd.DataFrame(found)
 
     def comparisons(self, count: int | None = None) -> pd.DataFrame:
         """As `agreement` gives them: each summary's mean change over the first ``count`` cases, which should be 0."""
-        sweeper, cases = self.model.sweeper(), range(len(self._states))[:count]
+        sweeper = self.model.sweeper()
+        tables = [self._compared(sweeper, count)]
+        if sweeper.can_isolate:
+            sweeper.isolated = True
+            alone = self._compared(sweeper, count)
+            tables.append(alone.assign(quantity=alone["quantity"] + " in isolated moves"))
+        return pd.concat(tables, ignore_index=True)
 
-        def moved(case: int) -> dict[str, float]:
-            observed, rng = (
-                np.ascontiguousarray(self._observed[case]),
-                np.random.default_rng([self._seed, 1, case]),
-            )
-            # The prior can reach sizes that no algebra survives. A few such cases are no fault, and many are.
-            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-                sweeper.observe(observed)
-                sweeper.begin(self._states[case])
-                for isolated in SWEEPS:
-                    sweeper.isolate(isolated)
-                    sweeper.sweep(rng, False)
-                return self._summary(sweeper.state(), observed)
-            return {}
+    def _moved(self, sweeper: Sweeper, case: int) -> State | None:
+        rng = np.random.default_rng([self._seed, 1 + sweeper.isolated, case])
+        # The prior can reach sizes that no algebra survives. A few such cases are no fault, and many are.
+        with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            sweeper.observe(np.ascontiguousarray(self._observed[case]))
+            sweeper.begin(self._states[case])
+            for _ in range(SWEEPS):
+                sweeper.sweep(rng, False)
+            state = {name: np.array(value) for name, value in sweeper.state().items()}
+            if all(np.isfinite(value).all() for value in state.values()):
+                return state
+        return None
 
+    def _compared(self, sweeper: Sweeper, count: int | None) -> pd.DataFrame:
+        cases = range(len(self._states))[:count]
         with one_blas_thread():
-            after = collect(map(moved, cases), len(cases), "Joint test: the sampler")
-        before = pd.DataFrame(self._before[:count])
-        return _changes(before, pd.DataFrame(after).reindex(columns=before.columns))
+            moved = collect((self._moved(sweeper, case) for case in cases), len(cases), "Joint test")
+        after = self._summaries([new or old for new, old in zip(moved, self._states)]).astype(float)
+        after.loc[[state is None for state in moved]] = np.nan
+        return _changes(self._before[:count], after)
 
 
 def _changes(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
