@@ -54,10 +54,8 @@ def _simulate(family: str, seed: int) -> bf.Curves:
 
 def _rank(task: tuple[str, int]) -> dict[str, Any]:
     family, seed = task
-    data, run = (
-        _simulate(family, seed),
-        {"tune": 100, "chains": 1, "thin": 1, "cores": 1, "progressbar": False},
-    )
+    data = _simulate(family, seed)
+    run = {"tune": 100, "chains": 1, "thin": 1, "cores": 1, "progressbar": False}
     makers = {kind: FAMILIES[kind].model for kind in CANDIDATES} | {"wfmm": WFMM, "robust": RobustWFMM}
     fits = {kind: makers[kind]("group", data).fit(200, random_seed=seed, **run) for kind in CANDIDATES}
     table = bf.compare(fits, folds=4, random_seed=seed)

@@ -59,10 +59,8 @@ def covariance() -> None:
         "fit": surface,
         "by level only": by_level,
     }.items():
-        variance, lagged = (
-            matrix.diagonal(),
-            np.diag(matrix, 2) / np.sqrt(matrix.diagonal()[2:] * matrix.diagonal()[:-2]),
-        )
+        variance = matrix.diagonal()
+        lagged = np.diag(matrix, 2) / np.sqrt(matrix.diagonal()[2:] * matrix.diagonal()[:-2])
         rows[name] = {
             "variance left": variance[:64].mean(),
             "at the peak": variance[127],

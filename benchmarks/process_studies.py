@@ -19,10 +19,8 @@ PAIR = ("group", "g1", "g2")
 def examples() -> None:
     """Sections 3.2, 5.1 and 5.2, on new draws from their designs."""
     data, truth = bf.simulate.mixture(np.eye(2), n=20, omega=0.02, random_seed=0)
-    fit, true = (
-        GPANOVA("group", data, deviation=False, **PAPER).fit(random_seed=0),
-        truth["means"][0] - truth["means"][1],
-    )
+    fit = GPANOVA("group", data, deviation=False, **PAPER).fit(random_seed=0)
+    true = truth["means"][0] - truth["means"][1]
     for kind, values in {"d1": true**2, "d2": true >= 0, "d3": true.clip(0)}.items():
         drawn = fit.contrast(*PAIR).measure(kind)
         closed = fit.expected_distance(kind, *PAIR)["mean"].item()

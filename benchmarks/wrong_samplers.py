@@ -45,10 +45,8 @@ SAMPLERS = {
 def model_of(name: str) -> bf.models.WFMM:
     """Unbalanced, with correlated columns and missing points, so that few terms of the algebra vanish."""
     kind, formula, options, _ = SAMPLERS[name]
-    data, rng = (
-        bf.simulate.spectra(subjects=6, repeats=3, length=16, random_seed=0).data,
-        np.random.default_rng(0),
-    )
+    data = bf.simulate.spectra(subjects=6, repeats=3, length=16, random_seed=0).data
+    rng = np.random.default_rng(0)
     design = data.design.assign(
         dose=rng.normal(2.0 * (data.design["group"] == "treated")),
         rater=rng.permutation(np.resize(list("pqr"), 18)),

@@ -94,10 +94,8 @@ def log_density(model, jacobian=True):
     """The PyMC model's logp as a function of a sampler's state; with the Jacobian it is on the log scale."""
     from bayesfanova.models.sampling.step import Coordinates
 
-    compiled, coordinates = (
-        model.pymc_model.compile_logp(jacobian=jacobian, mode="FAST_COMPILE"),
-        Coordinates(model.pymc_model, model.pymc_model.free_RVs),
-    )
+    compiled = model.pymc_model.compile_logp(jacobian=jacobian, mode="FAST_COMPILE")
+    coordinates = Coordinates(model.pymc_model, model.pymc_model.free_RVs)
     return lambda state: float(compiled(coordinates.to_point(state)))
 
 

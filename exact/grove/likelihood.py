@@ -126,10 +126,8 @@ def log_marginals(nodes: Nodes, tables: Tables) -> np.ndarray:
         math.lgamma(shape + half) - math.lgamma(shape) - half * math.log(shape) if tables.spread > 0 else 0.0
     )
     for tier in range(tiers):
-        level, rate = (
-            common - half * math.log(2 * math.pi * tables.noise[tier]),
-            0.5 / (shape * tables.noise[tier]),
-        )
+        level = common - half * math.log(2 * math.pi * tables.noise[tier])
+        rate = 0.5 / (shape * tables.noise[tier])
         for state in range(1 << terms):
             q, half_log_det = factorise(nodes, tables.slab[tier], state, work)
             for first in range(nodes.starts[tier], nodes.starts[tier + 1], CHUNK):
@@ -173,11 +171,9 @@ def expected_gradient(
             q, half_log_det = factorise(nodes, tables.slab[tier], state, work)
             mass, misfit, logs = 0.0, 0.0, 0.0
             for first in range(nodes.starts[tier], nodes.starts[tier + 1], CHUNK):
-                count, w, m = (
-                    min(CHUNK, nodes.starts[tier + 1] - first),
-                    weight[state, first:],
-                    log_m[state, first:],
-                )
+                count = min(CHUNK, nodes.starts[tier + 1] - first)
+                w = weight[state, first:]
+                m = log_m[state, first:]
                 solve(nodes, q, first, count, work)
                 for k in range(count):
                     pull[k] = w[k] * rate * (1 + half * spread) / (1 + rate * work.quad[k] * spread)
@@ -211,10 +207,8 @@ def posterior_means(nodes: Nodes, tables: Tables, weight: np.ndarray) -> np.ndar
                 count, w = min(CHUNK, nodes.starts[tier + 1] - first), weight[state, first:]
                 solve(nodes, q, first, count, work)
                 for a in range(q):
-                    sd, out = (
-                        math.sqrt(tables.slab[tier, nodes.term[work.active[a]]]),
-                        result[work.active[a], first:],
-                    )
+                    sd = math.sqrt(tables.slab[tier, nodes.term[work.active[a]]])
+                    out = result[work.active[a], first:]
                     for k in range(count):
                         out[k] += w[k] * sd * work.mean[a, k]
     return result

@@ -68,13 +68,11 @@ def maximise(
     are the entries' lower bounds, upper bounds, rough curvatures and longest steps.
     """
     size, vector = slot.max() + 1, start.copy()
-    x, lower, upper, guess, reach = (
-        np.empty(size),
-        np.empty(size),
-        np.empty(size),
-        np.zeros(size),
-        np.empty(size),
-    )
+    x = np.empty(size)
+    lower = np.empty(size)
+    upper = np.empty(size)
+    guess = np.zeros(size)
+    reach = np.empty(size)
     for i in range(len(slot)):
         if slot[i] >= 0:
             k = slot[i]

@@ -99,12 +99,10 @@ def descend(nodes: Nodes, on: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, 
                 bit, p0, p1, g0, g1 = 1 << term, on[tier, term, 0], on[tier, term, 1], 0.0, 0.0
                 for state in range(states):
                     if state & bit == 0:
-                        f0, f1, off, lit = (
-                            flow[state],
-                            flow[state | bit],
-                            stages[term, state],
-                            stages[term, state | bit],
-                        )
+                        f0 = flow[state]
+                        f1 = flow[state | bit]
+                        off = stages[term, state]
+                        lit = stages[term, state | bit]
                         for k in range(count):
                             a, b = f0[k], f1[k]
                             g0 += a * (lit[k] - off[k])

@@ -243,11 +243,9 @@ class Search:
     def describe(self, vector: np.ndarray, scale: float) -> Given:
         """The vector in the paper's terms and the data's units, in the form that ``given`` takes."""
         count, spread = len(self.terms), float(vector[-1])
-        slab, eta, gamma = (
-            np.exp(vector[:count]).tolist(),
-            np.exp(vector[count : 2 * count]).tolist(),
-            special.expit(vector[2 * count : 3 * count]).tolist(),
-        )
+        slab = np.exp(vector[:count]).tolist()
+        eta = np.exp(vector[count : 2 * count]).tolist()
+        gamma = special.expit(vector[2 * count : 3 * count]).tolist()
         sigma0 = scale * np.sqrt(
             np.exp(vector[3 * count : -2]) / (1 if self.structure.sigma0 else 1 - spread)
         )

@@ -46,9 +46,8 @@ def pose(
     X, values, transform = design.X, curves.values, options.transform(curves)
     if len(X) <= X.shape[1]:
         raise InputError(
-            f"{len(X)} curves leave nothing to estimate a covariance from, with {X.shape[1]} fixed "
-            "effects. Drop terms, "
-            f"or use {FAMILIES['exact'].name}."
+            f"{len(X)} curves leave nothing to estimate a covariance from, with {X.shape[1]} fixed effects. "
+            f"Drop terms, or use {FAMILIES['exact'].name}."
         )
     units = units or local_units(curves, X, values - X @ np.linalg.lstsq(X, values)[0])
     return MatrixProblem(

@@ -49,12 +49,10 @@ def _local(df: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> 
 
 
 def _from_prior(small: Small, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    (p, T), K, C, pairs = (
-        small.slab_unit.shape,
-        small.factors,
-        small.component.max() + 1,
-        len(set(small.links[:, 2])),
-    )
+    p, T = small.slab_unit.shape
+    K = small.factors
+    C = small.component.max() + 1
+    pairs = len(set(small.links[:, 2]))
     shapes = {"share": (C, 1), "psi": (C, K), "kappa": (K, 1), "tau": (p, 1), "c": (p, 1), "g": (p, 1)}
     h = {
         name: small.medians[name] * rng.lognormal(0, small.sd, (BATCH, *shape))

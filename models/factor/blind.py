@@ -75,11 +75,9 @@ def draw_blind(
 
     The missing values follow, so only the priors and the values that were seen resist.
     """
-    weight, basis, follow = (
-        np.broadcast_to(layer.error_weight, layer.e.shape),
-        spot.basis,
-        _following(spot, columns),
-    )
+    weight = np.broadcast_to(layer.error_weight, layer.e.shape)
+    basis = spot.basis
+    follow = _following(spot, columns)
     gram = follow.T @ follow / GAP_SD**2 + linalg.block_diag(*(basis * precision[:, None] @ basis.T))
     score = -gap[spot.gaps] @ follow / GAP_SD**2 - (b * precision @ basis.T).ravel()
     for seen, rows in zip(spot.patterns, spot.member > 0):

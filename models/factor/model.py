@@ -44,10 +44,8 @@ def factor_wfmm(problem: MixedProblem, prior: FactorPrior, pi: Tensor | None = N
 
         df = score_df = None
         if problem.options.robust:
-            df, score_df = (
-                df_variable(problem.options.fixed_df, len(layout.structure.member)),
-                np.full(len(layout.structure.member), layout.score_df),
-            )
+            df = df_variable(problem.options.fixed_df, len(layout.structure.member))
+            score_df = np.full(len(layout.structure.member), layout.score_df)
         scores = _errors(layout, "scores", "factor", 0, psi, score_df) + _units(
             layout, "unit_scores", "factor", psi, score_df
         )

@@ -121,9 +121,9 @@ def settings(model: MixedModel[MixedFit]) -> Plan:
         "a correlated slope": structure.pairs,
     }
     description = (
-        f"Every parameter sampled, against importance sampling worth {exact['B'].draws:.0f} draws: 4 coefficients "
-        f"made from {len(problem.d)} of "
-        f"your curves, as {', with '.join([str(problem.formula), *(name for name in used if used[name])])}."
+        f"Every parameter sampled, against importance sampling worth {exact['B'].draws:.0f} draws: 4 "
+        f"coefficients made from {len(problem.d)} of your curves, as "
+        f"{', with '.join([str(problem.formula), *(name for name in used if used[name])])}."
     )
     setting = Setting("importance", description, model.of(problem, prior), exact, _draws)
     return Plan([setting], ["the rest of your data"])

@@ -37,11 +37,9 @@ def update_curves(
     coefficients: Layer, scores: Layer, loadings: np.ndarray, loaded: slice, rng: np.random.Generator
 ) -> None:
     """Each curve's own scores, given all random effects. No node beyond ``loaded`` has loadings."""
-    modes, weight, errors = (
-        loadings[:, loaded],
-        coefficients.error_weight[:, loaded],
-        coefficients.e[:, loaded],
-    )
+    modes = loadings[:, loaded]
+    weight = coefficients.error_weight[:, loaded]
+    errors = coefficients.e[:, loaded]
     score = (modes * weight) @ errors.T if len(weight) == 1 else modes @ (weight * errors).T
     prior = scores.error_weight
     change = _draw(modes, weight, score - (prior * scores.e).T, prior, rng)

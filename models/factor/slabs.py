@@ -116,10 +116,8 @@ class Smooth(Slab):
         return own * ~layout.baseline + layout.slab_unit * layout.baseline
 
     def variables(self, pi: Tensor | None) -> tuple[Tensor, Tensor]:
-        sigma2, length = (
-            self._kernel.sigma2.variable("sigma2", "term"),
-            self._kernel.length.variable("length", "term"),
-        )
+        sigma2 = self._kernel.sigma2.variable("sigma2", "term")
+        length = self._kernel.length.variable("length", "term")
         return pt.ones((len(self.layout.baseline), 1)), self._variance(sigma2, length)
 
     def start(self, rng: np.random.Generator) -> State:

@@ -24,12 +24,10 @@ class FactorSweeper(Sweeper):
 
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
         self._layout = layout = Layout(problem, prior)
-        self._problem, self._prior, self._structure, self._level = (
-            problem,
-            prior,
-            layout.structure,
-            layout.level,
-        )
+        self._problem = problem
+        self._prior = prior
+        self._structure = layout.structure
+        self._level = layout.level
         self._slab, self._d = slab_of(layout), problem.d
         self._loaded = np.isin(np.arange(len(prior.variance)), prior.loaded)
         self._span = slice(prior.loaded[-1] + 1)
@@ -55,12 +53,10 @@ class FactorSweeper(Sweeper):
     @cached_property
     def _guess(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Least-squares effects, and principal components' scores and loadings."""
-        X, d, K, root = (
-            self._problem.X,
-            self._d,
-            self._prior.factors,
-            np.sqrt(self._prior.wild)[:, None],
-        )
+        X = self._problem.X
+        d = self._d
+        K = self._prior.factors
+        root = np.sqrt(self._prior.wild)[:, None]
         theta = np.linalg.lstsq(X / root, d / root)[0]
         U, sizes, Vt = np.linalg.svd(((d - X @ theta) / root)[:, self._loaded], full_matrices=False)
         return theta, U[:, :K] * root * math.sqrt(len(d)), sizes[:K, None] * Vt[:K] / math.sqrt(len(d))
@@ -197,10 +193,8 @@ class FactorSweeper(Sweeper):
         n, m, fixed_weight = structure.n, structure.m, 1 / self.effects.score_variance
         values = np.concatenate([layer.u, layer.e, self.effects.a]).T.copy()
         own = layer.weight.take(layer.source, axis=0)
-        weight, normal = (
-            np.concatenate([own[n:], own[:n], fixed_weight]).T.copy(),
-            rng.standard_normal((K, K)),
-        )
+        weight = np.concatenate([own[n:], own[:n], fixed_weight]).T.copy()
+        normal = rng.standard_normal((K, K))
         scores.shear(
             values, weight, structure.links, layer.beta, self.loadings, self._loading_weight(), normal
         )

@@ -24,19 +24,15 @@ def _closed_form(model: StationaryGP) -> Setting:
     places = problem.hyper(model.prior).slices
     names = [name for name in places if problem.options.deviation or name not in DEVIATION]
     fixed = {name: float(np.mean(guess[places[name]])) * problem.unit(name) for name in names}
-    means, centre = (
-        np.array([curves.values[group == u].mean(axis=0) for u in range(len(sizes))]),
-        curves.values.mean(),
-    )
+    means = np.array([curves.values[group == u].mean(axis=0) for u in range(len(sizes))])
+    centre = curves.values.mean()
     data = observations(means - centre, curves.grid, np.arange(len(sizes)), sizes)
     description = (
         f"Hyperparameters fixed near their mode, against the Gaussian closed form: all {len(group)} "
         f"curves, at {len(curves.grid)} of {len(problem.grid)} points."
     )
-    varied, exact = (
-        model.varied(curves, replace(problem.options, priors=fixed)),
-        gp_marginals(data, problem.options.kernel, fixed, {}),
-    )
+    varied = model.varied(curves, replace(problem.options, priors=fixed))
+    exact = gp_marginals(data, problem.options.kernel, fixed, {})
     return Setting("closed form", description, varied, exact, partial(process_draws, data, centre))
 
 

@@ -130,10 +130,8 @@ class GroveSweeper(Sweeper):
         self.gamma = np.array(
             np.hstack([state[f"gamma_{t}"] for t in range(len(self._starts) - 1)]).T, np.int64, order="C"
         )
-        self._slab, self.s = (
-            np.array(state["slab"].T, float, order="C"),
-            np.array(state.get("s", self._noise), float),
-        )
+        self._slab = np.array(state["slab"].T, float, order="C")
+        self.s = np.array(state.get("s", self._noise), float)
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         problem, b, misfit = self.problem, np.empty(self._slab.shape), np.empty(len(self.s))

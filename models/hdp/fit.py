@@ -31,15 +31,11 @@ class HDPFit(HierarchicalFit, CurveFit):
         self, start: float | None = None, end: float | None = None, *, ax: Axes | None = None
     ) -> Axes:
         """Draw the mean of d1 on [start, end] between the atoms of each pair of curves; returns the Axes."""
-        root, draws = (
-            np.sqrt(window_weights(self.posed.grid, start, end, None).values),
-            self.draws.some(200),
-        )
+        root = np.sqrt(window_weights(self.posed.grid, start, end, None).values)
+        draws = self.draws.some(200)
         total = np.zeros((len(self.posed.data),) * 2)
         for draw in draws:
-            atoms, z = (
-                self.posed.units.restore(self.atom_values(draw, slice(None)), 0.0) * root,
-                self.atom_of_curve(draw),
-            )
+            atoms = self.posed.units.restore(self.atom_values(draw, slice(None)), 0.0) * root
+            z = self.atom_of_curve(draw)
             total += cdist(atoms, atoms, "sqeuclidean")[np.ix_(z, z)]
         return self.plot_pairs(total / len(draws), "d1 between the curves' atoms", None, ax)

@@ -74,10 +74,8 @@ class MixtureFit(HDPFit):
     def _terms(self, draw: int, y: np.ndarray, group: np.ndarray) -> np.ndarray:
         """Log densities (curves, 1 + T - D): of the scores under the mixture, then of each other coordinate."""
         root, df, D = self._root(draw), self.draws["df"][draw], len(self.prior.size)
-        spread, atoms = (
-            relative_spread(self.draws["spread"][draw])[group],
-            self.draws["scores"][draw] * self.prior.size,
-        )
+        spread = relative_spread(self.draws["spread"][draw])[group]
+        atoms = self.draws["scores"][draw] * self.prior.size
         squares = (((y[:, :D] @ root)[:, None] - atoms @ root) ** 2).sum(axis=2) / spread[:, None]
         scores = logsumexp(self.log_pi[draw, group] - (df + D) / 2 * np.log1p(squares / df), axis=1)
         scores += gammaln((df + D) / 2) - gammaln(df / 2) + np.log(root.diagonal()).sum()
@@ -99,11 +97,9 @@ class MixtureFit(HDPFit):
 
     def held_out(self, curves: Curves) -> np.ndarray:
         # Each coordinate is averaged over the draws on its own, which has far less Monte Carlo error.
-        y, group, draws = (
-            self.posed.units.standardise(curves.values),
-            self.groups_of(curves),
-            self.draws.some(1000),
-        )
+        y = self.posed.units.standardise(curves.values)
+        group = self.groups_of(curves)
+        draws = self.draws.some(1000)
         total = np.asarray(-np.inf)
         for draw in draws:
             total = np.logaddexp(total, self._terms(draw, y, group))

@@ -117,11 +117,9 @@ class HDPANOVA(DirichletModel[HDPFit]):
         design, filled, gaps = Design(formula, curves.design), fill_gaps(curves), find_gaps(curves.values)
         units = units or modes_of(filled)
         assert isinstance(units, Modes)
-        y, cells, gaps = (
-            units.standardise(filled),
-            cells_of(cls.family, design),
-            gaps._replace(basis=units.rotated(gaps.basis)),
-        )
+        y = units.standardise(filled)
+        cells = cells_of(cls.family, design)
+        gaps = gaps._replace(basis=units.rotated(gaps.basis))
         return CurveProblem(
             formula,
             curves,

@@ -127,10 +127,8 @@ class MixtureSweeper(Sweeper):
 
         groups = len(self._sizes)
         self._spread = relative_spread(self._spread) * math.exp(rng.normal(0, SPREAD_SD / math.sqrt(groups)))
-        current, reach = (
-            log_density(self._df, self._spread),
-            2.4 / np.sqrt(groups * (D * self._sizes / 4 + 2)),
-        )
+        current = log_density(self._df, self._spread)
+        reach = 2.4 / np.sqrt(groups * (D * self._sizes / 4 + 2))
         for step, jump in ((rng.normal(0, 0.7), 0.0), (0.0, rng.normal(0, reach))):
             df, spread = self._df * math.exp(step), self._spread * np.exp(jump)
             if (proposed := log_density(df, spread)) - current > -rng.standard_exponential():

@@ -69,14 +69,12 @@ def normal_equations(
     data: Data, node: int, variances: np.ndarray, scratch: Scratch, work: Regression
 ) -> None:
     """X' Sigma^-1 X and X' Sigma^-1 d into ``work``."""
-    layout, gram, score, X, whitened, p = (
-        data.layout,
-        work.gram,
-        work.score,
-        data.X,
-        scratch.whitened,
-        len(work.score),
-    )
+    layout = data.layout
+    gram = work.gram
+    score = work.score
+    X = data.X
+    whitened = scratch.whitened
+    p = len(work.score)
     for a in range(p * p):
         gram[a] = 0.0
     for a in range(p):

@@ -63,11 +63,9 @@ def seat_points(
     cells: Cells, z: np.ndarray, m: int, base: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Each point's table: a Chinese restaurant among those that share its cell and its atom."""
-    table, earlier, seated = (
-        np.empty(len(z), np.int64),
-        np.empty((base.shape[1], len(z)), np.int64),
-        np.zeros(base.shape[1], np.int64),
-    )
+    table = np.empty(len(z), np.int64)
+    earlier = np.empty((base.shape[1], len(z)), np.int64)
+    seated = np.zeros(base.shape[1], np.int64)
     tables = 0
     for cell in range(len(cells.bounds) - 1):
         seated[:] = 0
@@ -169,12 +167,10 @@ def swap_stretches(atoms: Atoms, seating: Seating, attempts: int, rng: np.random
         )
         if pair[0] == pair[1]:
             continue
-        precision, total, counts, size = (
-            np.zeros((4, m)),
-            np.zeros((4, m)),
-            np.zeros((2, groups), np.int64),
-            0,
-        )
+        precision = np.zeros((4, m))
+        total = np.zeros((4, m))
+        counts = np.zeros((2, groups), np.int64)
+        size = 0
         for item in range(len(z)):
             if z[item] == pair[0] or z[item] == pair[1]:
                 side, x, u = int(z[item] == pair[1]), atoms.place[item], seating.group[item]

@@ -22,12 +22,8 @@ def settings(model: NestedHDPANOVA) -> Plan:
     group, place, x = np.array([0, 0, 0, 0, 1, 1]), np.array([0, 0, 0, 1, 0, 1]), np.array([0.0, 1.0])
     mean = (np.bincount(place, y) / np.bincount(place))[place]
     data = Observations(y - mean, np.arange(6), place, np.arange(6), np.ones(6), x)
-    options, points = (
-        replace(problem.options, bins=None, spread="common", trend=False),
-        Points(x[place], y, {"group": group.astype(str)}),
-    )
-    fixed, part = (
-        SHAPE | {"length": 1.5, "alpha_local": 1.5},
-        "6 of your values, standardised, in 2 groups at 2 positions",
-    )
+    options = replace(problem.options, bins=None, spread="common", trend=False)
+    points = Points(x[place], y, {"group": group.astype(str)})
+    fixed = SHAPE | {"length": 1.5, "alpha_local": 1.5}
+    part = "6 of your values, standardised, in 2 groups at 2 positions"
     return partition_plan(small_setting(model, options, points, data, mean, group, fixed, part))

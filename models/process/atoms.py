@@ -104,14 +104,12 @@ def gain(atoms: Atoms, item: int, k: int) -> float:
             math.log(variance)
             + (atoms.total[item, 0] / atoms.precision[item] - atoms.first[k, x]) ** 2 / variance
         )
-    v, w, sums, extra, A, B = (
-        atoms.prior[0],
-        atoms.prior[1],
-        atoms.first[k],
-        atoms.total[item],
-        atoms.second[0, 0],
-        atoms.second[0, 1],
-    )
+    v = atoms.prior[0]
+    w = atoms.prior[1]
+    sums = atoms.first[k]
+    extra = atoms.total[item]
+    A = atoms.second[0, 0]
+    B = atoms.second[0, 1]
     before, after, fit, ratios = atoms.weight[k], atoms.weight[k] + atoms.precision[item], 0.0, atoms.column
     for j in range(len(v)):
         old, new, grown = 1 / (1 + before * v[j]), 1 / (1 + after * v[j]), sums[j] + extra[j]
@@ -126,13 +124,11 @@ def gain(atoms: Atoms, item: int, k: int) -> float:
 
 @inner
 def _count_towards_mean(atoms: Atoms, k: int, sign: float) -> None:
-    v, sums, A, B, weight = (
-        atoms.prior[0],
-        atoms.first[k],
-        atoms.second[0, 0],
-        atoms.second[0, 1],
-        atoms.weight[k],
-    )
+    v = atoms.prior[0]
+    sums = atoms.first[k]
+    A = atoms.second[0, 0]
+    B = atoms.second[0, 1]
+    weight = atoms.weight[k]
     for j in range(len(v)):
         share = sign / (1 + weight * v[j])
         A[j] += weight * share

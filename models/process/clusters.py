@@ -210,9 +210,8 @@ class DirichletFit(ProcessFit):
         # The last atom stands for all that an endless stick would go on to break.
         share = (self.draws["z"] == self.posed.count - 1).any(axis=1).mean()
         note = (
-            f"{self.model.family.title}: the truncation binds: the last of {self.posed.count} atoms "
-            f"is in use in {share:.0%} of "
-            f"draws. Raise {worded('truncation', '--truncation')}."
+            f"{self.model.family.title}: the truncation binds: the last of {self.posed.count} atoms is in "
+            f"use in {share:.0%} of draws. Raise {worded('truncation', '--truncation')}."
         )
         return super().doubts() + [note] * bool(share > 0.05)
 
@@ -296,10 +295,8 @@ class HierarchicalFit(DirichletFit):
         def at_draw(draw: int) -> np.ndarray:
             mix = weights[:, None] * self.pi[draw]
             group, atom = np.nonzero(mix > 1e-6)
-            share, centre = (
-                mix[group, atom] / mix[group, atom].sum(),
-                units.restore(self.atom_values(draw, atom, group)),
-            )
+            share = mix[group, atom] / mix[group, atom].sum()
+            centre = units.restore(self.atom_values(draw, atom, group))
             sd = (self.noise_sd(draw)[:, group] + 1e-12 * units.size) * (1 if noise else 1e-9)
             ends = centre + sd * ndtri(q)  # a mixture's quantile lies among those of its parts
             low, high = ends.min(axis=(0, 1)), ends.max(axis=(0, 1))

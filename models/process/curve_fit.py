@@ -87,10 +87,8 @@ class CurveFit(ProcessFit):
             logs, result = self.logs(draw), np.empty(len(group))
             B, tau2 = problem.geometry.B(logs), np.exp(logs[TAU2 + group])
             for index, seen in enumerate(patterns):
-                rows, root = (
-                    np.flatnonzero(pattern.ravel() == index),
-                    np.linalg.cholesky(B[np.ix_(seen, seen)]),
-                )
+                rows = np.flatnonzero(pattern.ravel() == index)
+                root = np.linalg.cholesky(B[np.ix_(seen, seen)])
                 y, atoms = (
                     linalg.solve_triangular(root, part[:, seen].T, lower=True, check_finite=False).T
                     for part in (problem.y[rows], self.draws["atoms"][draw])
@@ -112,10 +110,8 @@ class CurveFit(ProcessFit):
             logs, found, given = self.conditional(draw)
             weights = self.pi[draw, group]
             used = weights.any(axis=0)
-            mean, variance = (
-                given.offset + given.follow * given.centre,
-                given.variance + given.follow**2 * given.spread,
-            )
+            mean = given.offset + given.follow * given.centre
+            variance = given.variance + given.follow**2 * given.spread
             noise = np.exp(logs[TAU2 + group])[:, None, None]
             densities.append(
                 _mixture((y @ found.V)[:, None] - mean[used], variance[used] + noise, weights[:, used])

@@ -87,9 +87,8 @@ class ProcessFit(AnywhereFit):
         if weights.sum() < wanted:
             raise InputError(
                 f"The mean at {dict(at or {})} needs {wanted} combinations of levels, and only "
-                f"{weights.sum():.0f} have "
-                "data. Name levels of both factors that occur together, or use a wavelet model with "
-                "an additive formula."
+                f"{weights.sum():.0f} have data. Name levels of both factors that occur together, or use a "
+                "wavelet model with an additive formula."
             )
         return weights / wanted
 

@@ -135,12 +135,10 @@ def _allocate(
 def split_merge(atoms: Atoms, seating: Seating, attempts: int, rng: np.random.Generator) -> None:
     """Split a cluster, merge two, or deal two out again, by sequential allocation (after Dahl)."""
     z, n = seating.z, len(seating.z)
-    members, old, new, uniform = (
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-        np.empty(n, np.int64),
-        np.empty(n),
-    )
+    members = np.empty(n, np.int64)
+    old = np.empty(n, np.int64)
+    new = np.empty(n, np.int64)
+    uniform = np.empty(n)
     vacant = np.empty(len(seating.base))
     for _ in range(attempts if n > 1 else 0):
         i = int(rng.random() * n)

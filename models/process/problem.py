@@ -175,9 +175,8 @@ def cells_of(family: Family, design: Design) -> Factor:
     if design.covariates:
         name = design.covariates[0]
         raise InputError(
-            f"This form of {family.name} compares groups, and {name!r} is numeric. Write C({name}) if "
-            "it holds labels, or use "
-            f"{other} for a covariate."
+            f"This form of {family.name} compares groups, and {name!r} is numeric. Write C({name}) if it "
+            f"holds labels, or use {other} for a covariate."
         )
     if len(design.factors) > 2:
         raise InputError(

@@ -119,12 +119,10 @@ def update_top(
     Returns each new label's old one. Stick-breaking favours low labels, so their order must mix too.
     """
     count = len(base)
-    tables, sizes, order, total = (
-        np.zeros(count, np.int64),
-        np.zeros(len(counts), np.int64),
-        np.arange(count),
-        0,
-    )
+    tables = np.zeros(count, np.int64)
+    sizes = np.zeros(len(counts), np.int64)
+    order = np.arange(count)
+    total = 0
     for u in range(len(counts)):
         for k in range(count):
             sizes[u] += counts[u, k]

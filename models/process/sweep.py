@@ -24,11 +24,9 @@ class CurveSweeper(Sweeper):
         y, group, gaps = problem.y, problem.group, problem.gaps
         self._y, self._group, self._gaps, self._geometry = y, group, gaps, problem.geometry
         self._hyper, self._top = problem.hyper(prior), problem.top(prior) if problem.concentrations else None
-        self._grouped, self._count, self._groups = (
-            "alpha" in problem.concentrations,
-            problem.count,
-            problem.groups,
-        )
+        self._grouped = "alpha" in problem.concentrations
+        self._count = problem.count
+        self._groups = problem.groups
         self._guess, self._covariance, self._stale = prior.guess, prior.covariance, False
         self.can_isolate = self._top is not None
         self._item = np.arange(len(y)) if self._grouped else group
@@ -40,10 +38,8 @@ class CurveSweeper(Sweeper):
     def start(self, rng: np.random.Generator) -> State:
         if self._stale:
             target = Target(self._geometry, self._hyper, self._y, self._group, self._group)
-            (self._guess, self._covariance), self._stale = (
-                laplace(target, self._hyper, self._hyper.typical),
-                False,
-            )
+            self._guess, self._covariance = laplace(target, self._hyper, self._hyper.typical)
+            self._stale = False
         logs = self._guess + 2 * rng.multivariate_normal(
             0 * self._guess, self._covariance, check_valid="ignore"
         ).clip(-1, 1)
@@ -58,10 +54,8 @@ class CurveSweeper(Sweeper):
         return state | ({"gap": np.zeros(len(self._points))} if len(self._points) else {})
 
     def begin(self, state: State) -> None:
-        self.logs, self.z = (
-            self._hyper.pack(state),
-            np.array(state.get("z", np.arange(self._groups)), np.int64),
-        )
+        self.logs = self._hyper.pack(state)
+        self.z = np.array(state.get("z", np.arange(self._groups)), np.int64)
         self.sticks = None if self._top is None else Sticks(self._top, state, self._grouped)
         self._gap = np.array(state.get("gap", []), float)
         self.target = Target(
@@ -72,11 +66,9 @@ class CurveSweeper(Sweeper):
             self.z[self._item],
         )
         self._walk = Walk(np.flatnonzero(self._hyper.free[:SIGMA2]), self._guess, self._covariance)
-        self._steps, self._sweeps, self._drawn = (
-            np.full(len(self.logs), 0.3),
-            0,
-            {name: state[name] for name in ("mu", "atoms", "log_weight") if name in state},
-        )
+        self._steps = np.full(len(self.logs), 0.3)
+        self._sweeps = 0
+        self._drawn = {name: state[name] for name in ("mu", "atoms", "log_weight") if name in state}
 
     def seated(self) -> tuple[Atoms, partition.Seating]:
         assert self.sticks is not None

@@ -21,10 +21,8 @@ class Walk:
         self._set(mean, covariance)
 
     def _set(self, mean: np.ndarray, covariance: np.ndarray) -> None:
-        self._mean, self._root = (
-            mean[self._slow],
-            np.linalg.cholesky(covariance[np.ix_(self._slow, self._slow)]),
-        )
+        self._mean = mean[self._slow]
+        self._root = np.linalg.cholesky(covariance[np.ix_(self._slow, self._slow)])
         self._whiten = np.linalg.inv(self._root)
         self._direction = covariance[:, self._slow] @ self._whiten.T
 
@@ -44,10 +42,8 @@ class Walk:
         jump = rng.standard_normal(size)
         if independent:  # a multivariate t with 5 degrees of freedom
             here, there = self._whiten @ (logs[self._slow] - self._mean), jump * np.sqrt(5 / rng.chisquare(5))
-            jump, correction = (
-                there - here,
-                (5 + size) / 2 * (np.log(5 + there @ there) - np.log(5 + here @ here)),
-            )
+            jump = there - here
+            correction = (5 + size) / 2 * (np.log(5 + there @ there) - np.log(5 + here @ here))
         proposal = logs + self._direction @ jump * (1.0 if independent else self._step)
         value = target(proposal)
         accepted = value - current + correction > -rng.standard_exponential()

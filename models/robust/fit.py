@@ -60,10 +60,8 @@ class RobustFit(HeavyFit):
         # The density of a sum of effects and an error. Each in turn takes what the others' draws leave
         # over, and the balance heuristic weighs these, since no one choice suits all their scales.
         drawn = [np.sqrt(scale) * variates(df, residual.shape, rng) for scale, df in laws]
-        inverse, left = (
-            np.array([-log_pdf(value, *law) for value, law in zip(drawn, laws)]),
-            residual - sum(drawn),
-        )
+        inverse = np.array([-log_pdf(value, *law) for value, law in zip(drawn, laws)])
+        left = residual - sum(drawn)
         total = np.full(residual.shape, -np.inf)
         for k, (value, law) in enumerate(zip(drawn, laws)):
             others = np.logaddexp.reduce(np.delete(inverse, k, axis=0))
@@ -73,8 +71,7 @@ class RobustFit(HeavyFit):
     def doubts(self) -> list[str]:
         gross = self.posed.options.fixed_df == 0 and (self.found_outliers.curves["score"] > 3).any()
         note = (
-            f"{self.model.family.title}: a gross outlier inflates the scale that all curves share "
-            "under Laplace tails, so "
-            "the bands are too wide. Use Student's tails, or the default covariance."
+            f"{self.model.family.title}: a gross outlier inflates the scale that all curves share under "
+            "Laplace tails, so the bands are too wide. Use Student's tails, or the default covariance."
         )
         return super().doubts() + [note] * bool(gross)

@@ -145,11 +145,9 @@ def draw_random_effects(layout: Layout, scratch: Scratch, b: np.ndarray, u: np.n
     """Step 3, given standard normal variates."""
     _project(scratch, b)
     for block in range(len(layout.blocks) - 1):
-        first, size, vector = (
-            layout.blocks[block],
-            layout.blocks[block + 1] - layout.blocks[block],
-            scratch.solved[0],
-        )
+        first = layout.blocks[block]
+        size = layout.blocks[block + 1] - layout.blocks[block]
+        vector = scratch.solved[0]
         _factor(layout, block, scratch, -1, 1.0)
         forward_solve(scratch.root, size, vector)
         for k in range(size):
@@ -183,13 +181,11 @@ def sweep(
 ) -> None:
     variates = scratch.variates
     for node in range(len(d)):
-        b, u, gamma, scales, step = (
-            chain.b[node],
-            chain.u[node],
-            chain.gamma[node],
-            chain.scales[node],
-            chain.step[node],
-        )
+        b = chain.b[node]
+        u = chain.u[node]
+        gamma = chain.gamma[node]
+        scales = chain.scales[node]
+        step = chain.step[node]
         for c in range(len(scales)):
             first, end = layout.terms[max(c - 1, 0)], layout.terms[c]
             values, out = (

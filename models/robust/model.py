@@ -24,10 +24,8 @@ from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
 def robust_wfmm(problem: MixedProblem, prior: RobustPrior) -> pm.Model:
     """d_ijk = x_i' b_jk + z_i' u_jk + e_ijk, with heavy-tailed u and e, and b = gamma * slab."""
-    level, sizes = (
-        np.unique(problem.tier, return_inverse=True)[1],
-        [len(term.levels) for term in problem.design.random],
-    )
+    level = np.unique(problem.tier, return_inverse=True)[1]
+    sizes = [len(term.levels) for term in problem.design.random]
     with pm.Model(coords=problem.coords) as model:
         pi = (
             pm.Beta("pi", prior.pi_on, prior.pi_off, dims=("term", "level")) if prior.pi is None else prior.pi

@@ -241,10 +241,8 @@ class SampledModel(Model[SampledT]):
 
     def sketch(self, seed: int) -> SampledT:
         """One chain of sweeps, without PyMC's set-up."""
-        run, rng = (
-            self.plan(self.brief_draws, self.brief_draws // 4, 1, seed=seed),
-            np.random.default_rng(seed),
-        )
+        run = self.plan(self.brief_draws, self.brief_draws // 4, 1, seed=seed)
+        rng = np.random.default_rng(seed)
         if run.sampler != "compiled":
             return self.sample(run, Controls(1, False))
         sweeper, recorder = self.sweeper(), Recorder(1, run.draws, 1)

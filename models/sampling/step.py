@@ -72,11 +72,9 @@ class CompiledStep(BlockedStep):  # type: ignore[misc]
         inclusion: Callable[[State], np.ndarray] | None = None,
         blocked: bool = True,
     ) -> None:
-        self.vars, self.tune, self.rng = (
-            [model.rvs_to_values[rv] for rv in vars],
-            True,
-            np.random.default_rng(),
-        )
+        self.vars = [model.rvs_to_values[rv] for rv in vars]
+        self.tune = True
+        self.rng = np.random.default_rng()
         self._sweeper, self._thin, self._own_start, self._inclusion = sweeper, thin, own_start, inclusion
         self._coordinates = Coordinates(model, vars)
         self._chain: np.random.Generator | None = None

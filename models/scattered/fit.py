@@ -31,10 +31,8 @@ class ScatteredFit(GPFit):
 
     def _densities(self, curves: Curves, group: np.ndarray) -> np.ndarray:
         problem = self.posed
-        batches, y = (
-            problem.batches_of(curves, group),
-            problem.units.standardise(curves.values[np.isfinite(curves.values)]),
-        )
+        batches = problem.batches_of(curves, group)
+        y = problem.units.standardise(curves.values[np.isfinite(curves.values)])
 
         def at(draw: int) -> np.ndarray:
             result = np.empty(len(curves))

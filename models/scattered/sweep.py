@@ -88,11 +88,9 @@ def learn(problem: ScatteredProblem) -> CurvePrior:
 
 class ScatteredSweeper(Sweeper):
     def __init__(self, problem: ScatteredProblem, prior: CurvePrior) -> None:
-        self._hyper, self._prior, self._shape = (
-            problem.hyper(prior),
-            prior,
-            (problem.groups, len(problem.grid)),
-        )
+        self._hyper = problem.hyper(prior)
+        self._prior = prior
+        self._shape = (problem.groups, len(problem.grid))
         self._problem, self._target = problem, Marginal(problem, self._hyper)
 
     def observe(self, observed: np.ndarray) -> None:

@@ -100,10 +100,8 @@ def _conditional(
         for node in range(length):
             pull[node] -= value * row[node]
     for node in range(length):
-        pull[node], precision[node] = (
-            pull[node] * weight[node] * (outside > 1e-12),
-            outside * weight[node] * (outside > 1e-12),
-        )
+        pull[node] = pull[node] * weight[node] * (outside > 1e-12)
+        precision[node] = outside * weight[node] * (outside > 1e-12)
     for at in range(U.indptr[i], U.indptr[i + 1]):
         a, value = U.indices[at], U.values[at]
         start = at - (a - U.first[a])  # a block's columns are stored together

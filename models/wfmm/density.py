@@ -50,10 +50,8 @@ def mixed_normal(
                 if blocks.correlated
                 else np.array([matrices[k] for k in kinds])
             )
-            member, rows = (
-                np.repeat(np.arange(len(kinds)), layout.repeats[kinds]),
-                z[layout.row[kinds[0]] : layout.row[kinds[-1] + 1]],
-            )
+            member = np.repeat(np.arange(len(kinds)), layout.repeats[kinds])
+            rows = z[layout.row[kinds[0]] : layout.row[kinds[-1] + 1]]
             if size == 1:
                 covariance = (K[:, :, 0, 0] @ variances)[member]
                 total += pt.sum(rows**2 / covariance + pt.log(covariance))

@@ -63,10 +63,8 @@ class WFMMFit(GaussianFit):
 
         def at(draw: int) -> np.ndarray:
             variances, residual = self.variances(draw), self.residuals(draw)
-            inverse, per_s = (
-                self._inverse(draw, variances),
-                np.ascontiguousarray(1 / variances[: blocks.strata]),
-            )
+            inverse = self._inverse(draw, variances)
+            per_s = np.ascontiguousarray(1 / variances[: blocks.strata])
             return conditionals.curve_log_densities(
                 self._rotation[0], inverse, per_s, residual, blocks.Ut @ residual, self.posed.gaps
             )

@@ -127,10 +127,8 @@ class WFMMSweeper(Sweeper):
             variance,
             conjugate,
         )
-        self._statistics, self._rho = (
-            Statistics(problem.blocks, problem.X),
-            np.zeros(len(problem.blocks.correlated)),
-        )
+        self._statistics = Statistics(problem.blocks, problem.X)
+        self._rho = np.zeros(len(problem.blocks.correlated))
         self.data, self.scratch = assemble(self._statistics, problem.d, self._rho, cells_of(problem))
         self.work = regression(problem.X.shape[1])
         if len(problem.gaps.basis):
@@ -172,10 +170,8 @@ class WFMMSweeper(Sweeper):
         variances = np.vstack([state[name] for name in ("s", "q") if name in state]).T
         if self.priors.conjugate:
             variances = variances * self._guess / self._guess[:, :1]
-        gamma, slab = (
-            np.array(state["gamma"].T, np.int64, order="C"),
-            np.array(state["slab"].T, float, order="C"),
-        )
+        gamma = np.array(state["gamma"].T, np.int64, order="C")
+        slab = np.array(state["slab"].T, float, order="C")
         b = np.repeat(gamma, np.diff(self.priors.bounds), axis=1) * slab
         self.chain = Chain(
             gamma, b, slab, np.array(variances, order="C"), self._step.copy(), np.zeros(variances.shape[1])
@@ -208,10 +204,8 @@ class WFMMSweeper(Sweeper):
                 )
                 power = 1 + (lower == -1)
                 jump = np.log((1 - self._rho[i] ** power) / (1 - rho[i] ** power)) * (rng.random() < 0.5)
-                data, variances = (
-                    self.data._replace(K=self._statistics.flattened(rho)),
-                    chain.variances * np.exp(jump * moved),
-                )
+                data = self.data._replace(K=self._statistics.flattened(rho))
+                variances = chain.variances * np.exp(jump * moved)
                 proposed = total_log_likelihood(data, variances, chain.b, self.scratch)
                 prior = log_prior_change(self.priors.variance, chain.variances, jump * moved)
                 accepted = proposed - current + prior > -rng.standard_exponential()

@@ -99,11 +99,9 @@ def test_xarray_and_numpy():
 @pytest.mark.parametrize("cell_array", [False, True])
 def test_wfmm_input_files(tmp_path, cell_array):
     rng, Z = np.random.default_rng(0), np.repeat(np.eye(3), 2, axis=0)
-    Y, X, cell = (
-        rng.normal(size=(6, 8)),
-        np.column_stack([np.ones(6), rng.normal(size=6)]),
-        np.empty((1, 1), object),
-    )
+    Y = rng.normal(size=(6, 8))
+    X = np.column_stack([np.ones(6), rng.normal(size=6)])
+    cell = np.empty((1, 1), object)
     cell[0, 0] = Z
     io.savemat(
         tmp_path / "f.mat",

@@ -40,10 +40,8 @@ def brute_force(problem):
         else:
             shape = float(problem["s_shape"])
             law = stats.multivariate_t(shape=problem["s_rate"].values[node] / shape * V, df=2 * shape)
-        log_m[node, index], means[node, index] = (
-            law.logpdf(d[:, node]),
-            prior @ X.T @ np.linalg.solve(V, d[:, node]),
-        )
+        log_m[node, index] = law.logpdf(d[:, node])
+        means[node, index] = prior @ X.T @ np.linalg.solve(V, d[:, node])
     chosen = np.array(list(product(range(len(states)), repeat=length)))
     trees = states[chosen]
     p = p_on.transpose(1, 0, 2)[
@@ -149,9 +147,7 @@ def test_held_out_density_is_a_ratio_of_enumerated_evidences():
     fit = build("exact", curves[1:], hyperparameters=FIXED).fit()
     model, problem = fit.model, fit.problem()
     grown = problem.isel(curve=[0, 1, 2, 3, 0]).copy(deep=True)
-    grown["d"][-1], grown["X"][-1] = (
-        model.problem.coefficients(curves.values[0]),
-        model.problem.design.rows(curves.design[:1])[0],
-    )
+    grown["d"][-1] = model.problem.coefficients(curves.values[0])
+    grown["X"][-1] = model.problem.design.rows(curves.design[:1])[0]
     expected = brute_force(grown)[0] - brute_force(problem)[0] - 4 * np.log(curves.values[1:].std())
     assert fit.held_out(curves[0])[0] == pytest.approx(expected, abs=1e-9)

@@ -91,10 +91,8 @@ def test_the_pymc_model_is_complete(kind):
     drawn = pm.sample_posterior_predictive(
         fit.draws.dataset.isel(draw=slice(20)), model=model, progressbar=False, **fast
     )
-    simulated, observed = (
-        drawn.posterior_predictive[name].mean(("chain", "draw")).values,
-        prior.observed_data[name].values,
-    )
+    simulated = drawn.posterior_predictive[name].mean(("chain", "draw")).values
+    observed = prior.observed_data[name].values
     assert np.corrcoef(simulated.ravel(), observed.ravel())[0, 1] > 0.8
 
 

@@ -68,12 +68,10 @@ def test_the_pymc_model_has_the_likelihood_that_the_sampler_sees(kind):
 
 def test_densities_equal_those_of_the_dense_covariance():
     rng = np.random.default_rng(0)
-    residual, variance, loadings, psi = (
-        rng.normal(size=(1, 6)),
-        rng.random((1, 6)),
-        rng.normal(size=(6, 2)),
-        rng.random((1, 2)),
-    )
+    residual = rng.normal(size=(1, 6))
+    variance = rng.random((1, 6))
+    loadings = rng.normal(size=(6, 2))
+    psi = rng.random((1, 2))
     covariance = loadings * psi @ loadings.T + np.diag(variance[0])
     surprise, spread = one_by_one(residual, variance, loadings, psi, np.inf)
     whole = stats.norm.logpdf(surprise, 0, np.sqrt(spread)).sum()

@@ -10,12 +10,10 @@ from bayesfanova.models.grove.sweep import subtree_odds
 
 def test_a_roots_odds_are_those_of_logp_summed_over_its_tree():
     model = build("grove", repeated(length=5), hyperparameters={"gamma": 0.7})
-    (sweeper, state), logp, starts, odds = (
-        warmed(model),
-        log_density(model),
-        model.problem.transform.starts,
-        np.empty(5),
-    )
+    sweeper, state = warmed(model)
+    logp = log_density(model)
+    starts = model.problem.transform.starts
+    odds = np.empty(5)
     subtree_odds(sweeper.problem, sweeper.gamma, sweeper.s, 1, sweeper.work, odds)
 
     def integrated(tree):

@@ -30,12 +30,10 @@ def assert_centred(values):
 
 
 def test_active_effects_are_drawn_from_their_joint_normal():
-    rng, work, bounds, gamma = (
-        np.random.default_rng(0),
-        selection.regression(3),
-        np.arange(4),
-        np.ones(3, np.int64),
-    )
+    rng = np.random.default_rng(0)
+    work = selection.regression(3)
+    bounds = np.arange(4)
+    gamma = np.ones(3, np.int64)
     X = rng.normal(size=(5, 3)) + 1
     work.gram[:], work.score[:], work.sd[:] = (X.T @ X).ravel(), rng.normal(size=3), [0.5, 1, 2]
     selection.prepare(work, bounds, gamma)
@@ -120,12 +118,10 @@ def test_a_tuned_walk_keeps_a_skewed_target():
     def target(logs):  # the logarithm of a Gamma(3) variate
         return 3 * logs[0] - np.exp(logs[0])
 
-    rng, walk, logs, drawn = (
-        np.random.default_rng(0),
-        Walk(np.arange(1), np.ones(1), np.eye(1)),
-        np.ones(1),
-        [],
-    )
+    rng = np.random.default_rng(0)
+    walk = Walk(np.arange(1), np.ones(1), np.eye(1))
+    logs = np.ones(1)
+    drawn = []
     for step in range(-200, 30_000):
         logs = walk.move(logs, target(logs), target, rng, step < 0)[0]
         drawn += [logs[0] - special.digamma(3)] * (step >= 0)
@@ -133,12 +129,10 @@ def test_a_tuned_walk_keeps_a_skewed_target():
 
 
 def test_a_stretch_is_accepted_by_its_gain_in_log_likelihood():
-    rng, bounds, level, jump = (
-        np.random.default_rng(0),
-        np.array([0, 1, 3]),
-        np.zeros(4, np.int64),
-        np.array([[0], [0.7]]),
-    )
+    rng = np.random.default_rng(0)
+    bounds = np.array([0, 1, 3])
+    level = np.zeros(4, np.int64)
+    jump = np.array([[0], [0.7]])
     X, values, pull = rng.normal(size=(4, 6, 3)), *rng.normal(size=(2, 3, 4))
     gram, change = np.einsum("tia,tib->abt", X, X).copy(), np.expm1(0.35) * values * [[0], [1], [1]]
     gain = (change * pull).sum() - np.einsum("at,abt,bt->", change, gram, change) / 2

@@ -75,10 +75,8 @@ def test_closed_form_distances_match_monte_carlo(kind):
     data = bf.simulate.mixture(np.eye(2), n=3, length=15, tau=0.6, random_seed=0).data
     fixed = {"omega": 0.01, "sigma2": 0.25, "tau2": 0.36, "mean_sigma2": 1, "mean_noise": 0.01}
     fit = quick(build("gp", data, kernel="squared_exponential", deviation=False, priors=fixed), 2000)
-    exact, draws = (
-        fit.expected_distance(kind, "group", "g1", "g2", window=9.5),
-        fit.contrast("group", "g1", "g2").measure(kind, window=9.5),
-    )
+    exact = fit.expected_distance(kind, "group", "g1", "g2", window=9.5)
+    draws = fit.contrast("group", "g1", "g2").measure(kind, window=9.5)
     assert (
         np.abs(draws.mean(("chain", "draw")).values - exact["mean"].to_numpy())
         < limit(5) * mcse(draws) + 9.5 / 4000

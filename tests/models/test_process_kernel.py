@@ -113,10 +113,8 @@ def test_nested_ratios_are_differences_of_logp():
 
 
 def test_the_stick_marginal_matches_monte_carlo():
-    tables, beta = (
-        np.array([2, 0, 1, 1]),
-        sticks.stick_weights(np.random.default_rng(0).exponential(1 / 1.5, (100_000, 3))),
-    )
+    tables = np.array([2, 0, 1, 1])
+    beta = sticks.stick_weights(np.random.default_rng(0).exponential(1 / 1.5, (100_000, 3)))
     assert_mean((beta**tables).prod(axis=1)[None], np.exp(sticks.log_stick_marginal(tables, 1.5)))
 
 

@@ -30,21 +30,15 @@ def test_kernel_ratios_are_differences_of_logp(kind):
 
 
 def test_effects_are_drawn_from_the_dense_conditional_given_the_local_variances():
-    model, rng = (
-        papers("robust", repeated(), "rater + dose + (dose|subject) + (1|visit)"),
-        np.random.default_rng(0),
-    )
+    model = papers("robust", repeated(), "rater + dose + (dose|subject) + (1|visit)")
+    rng = np.random.default_rng(0)
     sweeper = warmed(model)[0]
     layout, scratch, work, d = sweeper.layout, sweeper.scratch, sweeper.work, sweeper.d[1]
-    scratch.weight[:], scratch.precision[:], scratch.variates[:] = (
-        rng.gamma(2, size=17),
-        rng.gamma(2, size=15),
-        0,
-    )
-    X, Z = (
-        model.problem.design.X[layout.curves],
-        np.hstack([term.Z.toarray() for term in model.problem.design.random])[layout.curves],
-    )
+    scratch.weight[:] = rng.gamma(2, size=17)
+    scratch.precision[:] = rng.gamma(2, size=15)
+    scratch.variates[:] = 0
+    X = model.problem.design.X[layout.curves]
+    Z = np.hstack([term.Z.toarray() for term in model.problem.design.random])[layout.curves]
     V, b, u = np.diag(1 / scratch.weight) + Z / scratch.precision @ Z.T, rng.normal(size=4), np.empty(15)
     kernel.cross_products(layout, d, scratch, work)
     kernel.integrate_out(layout, scratch, work)
@@ -178,8 +172,6 @@ def test_the_slab_is_a_laplace_for_one_column_and_a_proper_density_for_two():
             + prior
         )
 
-    a, b = (
-        ([0.3, -1.0, 0.5], np.array([first, second])),
-        ([-2.0, 0.2, 0.1], np.array([2 * first, second / 3])),
-    )
+    a = ([0.3, -1.0, 0.5], np.array([first, second]))
+    b = ([-2.0, 0.2, 0.1], np.array([2 * first, second / 3]))
     assert at(a[0], a[1] ** 2) - at(b[0], b[1] ** 2) == pytest.approx(expected(*a) - expected(*b))

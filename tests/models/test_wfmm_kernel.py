@@ -130,10 +130,10 @@ def test_kernel_ratios_are_differences_of_logp(case):
 @pytest.mark.parametrize("selection", ["term", "column"])
 @pytest.mark.parametrize("on", [0, 1])
 def test_indicator_odds_are_those_of_logp_with_the_effects_integrated_out(selection, on):
-    model, node = (
-        papers("wfmm", repeated(), "dose + rater + (1|subject)", selection=selection, shrinkage={"pi": 0.3}),
-        4,
+    model = papers(
+        "wfmm", repeated(), "dose + rater + (1|subject)", selection=selection, shrinkage={"pi": 0.3}
     )
+    node = 4
     (sweeper, state), logp = warmed(model), log_density(model)
     state["gamma"][:, node] = 1
     state["gamma"][1, node], state["gamma"][-1, node] = 0, on
@@ -199,19 +199,15 @@ def test_random_effects_follow_their_dense_conditional(name):
     fit = quick(papers("wfmm", repeated(), formula, **options), 600, chains=1)
     Z, standard = fit.model.problem.design.random[-1].Z.toarray(), []
     for draw in range(600):
-        V, mine = (
-            covariances(name, fit, draw)[1],
-            [
-                c
-                for c, part in enumerate(fit.model.problem.components.parts)
-                if part.term == len(fit.model.problem.design.random) - 1
-            ],
-        )
+        V = covariances(name, fit, draw)[1]
+        mine = [
+            c
+            for c, part in enumerate(fit.model.problem.components.parts)
+            if part.term == len(fit.model.problem.design.random) - 1
+        ]
         Q = sum(fit.variances(draw)[c, 1] * matrices[c] for c in mine)
-        mean, variance = (
-            Q @ np.linalg.solve(V, fit.residuals(draw)[:, 1]),
-            np.diag(Q - Q @ np.linalg.solve(V, Q)),
-        )
+        mean = Q @ np.linalg.solve(V, fit.residuals(draw)[:, 1])
+        variance = np.diag(Q - Q @ np.linalg.solve(V, Q))
         standard.append((Z @ fit.random_effects(draw)[-1][:, 1] - mean) / np.sqrt(variance))
     assert_mean(np.array([standard]), 0)
     assert_mean(np.array([standard]) ** 2, 1)

@@ -79,10 +79,8 @@ def test_unusual_options_survive(name, tmp_path):
 )
 def test_fits_saved_in_each_format_still_open(version, kind):
     """The files are never rewritten. Beside them is what each fit answered when it was saved."""
-    fit, expected = (
-        bf.load(SAVED / f"format{version}-{kind}.nc"),
-        pd.read_csv(SAVED / f"format{version}.csv", index_col=0).loc[kind],
-    )
+    fit = bf.load(SAVED / f"format{version}-{kind}.nc")
+    expected = pd.read_csv(SAVED / f"format{version}.csv", index_col=0).loc[kind]
     np.testing.assert_allclose(
         [*fit.contrast("group", "b", "a").mean, fit.log_likelihood.mean()], expected, rtol=1e-7
     )
@@ -102,10 +100,8 @@ def test_saved_flexible_fits_still_open(kind):
     "name", ["matrices", "correlated", "compressed", "conjugate", "points", "given", "slopes"]
 )
 def test_format_1_fits_with_unusual_options_still_open(name, tmp_path):
-    fit, expected = (
-        bf.load(SAVED / f"format1-{name}.nc"),
-        pd.read_csv(SAVED / "format1-options.csv", index_col=0),
-    )
+    fit = bf.load(SAVED / f"format1-{name}.nc")
+    expected = pd.read_csv(SAVED / "format1-options.csv", index_col=0)
     f = fit.contrast("X2", 1, 0) if name == "matrices" else fit.contrast("group", "b", "a")
     np.testing.assert_allclose([f.draws.mean(), fit.log_likelihood.mean()], expected.loc[name], rtol=1e-7)
     assert_round_trip(fit, tmp_path / "again.nc")

@@ -48,10 +48,8 @@ def test_every_model_writes_the_five_files(kind, tmp_path):
         effects[["mean", "simultaneous_lower"]].T, [f.mean, f.band(0.9, simultaneous=True)[0]], rtol=1e-8
     )
     np.testing.assert_allclose(pd.read_csv(tmp_path / "regions.csv")["start"], f.regions(level=0.9)["start"])
-    summary, page = (
-        json.loads((tmp_path / "summary.json").read_text("utf-8"), parse_constant=pytest.fail),
-        Page(tmp_path / "report.html"),
-    )
+    summary = json.loads((tmp_path / "summary.json").read_text("utf-8"), parse_constant=pytest.fail)
+    page = Page(tmp_path / "report.html")
     assert (
         summary["settings"]["random_seed"] == 1
         and summary["findings"][0] in page.text

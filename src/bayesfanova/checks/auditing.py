@@ -61,10 +61,8 @@ class Audit(Checked):
         for shape, row in self.table.iterrows():
             # The pooled row is the sharpest test, so it gets half of the allowance.
             alarm = FALSE_ALARM / 4 / (1 if shape == "all" else len(self.table) - 1)
-            runs, where = (
-                row["runs"],
-                "of all runs" if shape == "all" else f"of runs with the effect {shape!r}",
-            )
+            runs = row["runs"]
+            where = "of all runs" if shape == "all" else f"of runs with the effect {shape!r}"
             if stats.binom.cdf(round(runs * row["coverage"]), runs, least) < alarm:
                 found.append(f"the band holds the truth in {row['coverage']:.0%} {where}")
             if stats.binom.sf(round(runs * row["false_regions"]) - 1, runs, most) < alarm:

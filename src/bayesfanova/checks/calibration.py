@@ -146,10 +146,8 @@ def calibrate(
     model.refuse_edits("calibrate")
     check_count("simulations", simulations, 10)
     seed, small, title = resolve_seed(random_seed), model.shortened(), model.family.title
-    (drawn, observed), streams = (
-        small.simulate(simulations, seed),
-        np.random.default_rng([seed, 1]).spawn(simulations),
-    )
+    drawn, observed = small.simulate(simulations, seed)
+    streams = np.random.default_rng([seed, 1]).spawn(simulations)
     cases = [
         _Case({name: part[i] for name, part in drawn.items()}, observed[i], rng)
         for i, rng in enumerate(streams)

@@ -116,9 +116,8 @@ def _refit(task: _Refit) -> tuple[np.ndarray, np.ndarray, float]:
         )
     except InputError as error:
         raise InputError(
-            f"{task.name!r} cannot predict a held-out fold from the other curves. {error} Every level "
-            "of a fixed factor "
-            "needs curves outside each fold; to leave out subjects, model them as (1|subject)."
+            f"{task.name!r} cannot predict a held-out fold from the other curves. {error} Every level of a "
+            "fixed factor needs curves outside each fold; to leave out subjects, model them as (1|subject)."
         ) from None
 
 

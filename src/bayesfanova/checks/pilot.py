@@ -166,13 +166,11 @@ class Pilot:
     def _trials(self) -> tuple[np.ndarray, np.ndarray]:
         """Each row's cell mean (n, T), less the variance that its few trials add; and all trials' departures."""
         values = np.nan_to_num(self.residuals.values)
-        outer, inner, departures, unit_noise, cell_noise = (
-            np.zeros(values.shape),
-            np.zeros(values.shape),
-            [],
-            [],
-            [],
-        )
+        outer = np.zeros(values.shape)
+        inner = np.zeros(values.shape)
+        departures = []
+        unit_noise = []
+        cell_noise = []
         for rows in self.residuals.units:
             cells = self._cells(rows)
             means = np.array([values[cell].mean(axis=0) for cell in cells])

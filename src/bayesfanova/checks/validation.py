@@ -126,10 +126,8 @@ class Validation(Checked):
             < ENOUGH,
             f" R-hat reaches {rows['r_hat'].max():.3f} (aim for {RHAT}).": rows["r_hat"].max() > RHAT,
         }
-        reasons, advice = (
-            "".join(sign for sign in signs if signs[sign]),
-            worded("draws or thin", "--draws or --thin"),
-        )
+        reasons = "".join(sign for sign in signs if signs[sign])
+        advice = worded("draws or thin", "--draws or --thin")
         return f"INCONCLUSIVE: too few draws to tell. {largest}.{reasons} Raise {advice}."
 
     def shown(self) -> tuple[list[str], pd.DataFrame]:

@@ -40,10 +40,8 @@ def run_demo(out: Path | None, overwrite: bool) -> None:
         model = bf.models.WFMM("origin", curves)
     sampled = model.run(model.plan(500, tune=200, chains=2, seed=1))
     with working("Diagnostics"):
-        worst, agreement = (
-            sampled.diagnostics,
-            np.corrcoef([fit.contrast(*pair).mean for fit in (exact, sampled)])[0, 1],
-        )
+        worst = sampled.diagnostics
+        agreement = np.corrcoef([fit.contrast(*pair).mean for fit in (exact, sampled)])[0, 1]
     say(
         f"   R-hat is at most {worst['r_hat'].max():.3f}, and bulk ESS at least {worst['ess_bulk'].min():.0f}."
     )

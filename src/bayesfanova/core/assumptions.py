@@ -110,10 +110,8 @@ def _responds_differently(design: Design, values: np.ndarray, unit: Factor, own:
 
 def _with_term(design: Design, unit: str, name: str) -> str:
     """The formula, with a response of each unit to the variable."""
-    text, own = (
-        design.formula.text,
-        rf"\(\s*1\s*\|\s*{re.escape(unit)}\s*\)|\bC\({re.escape(unit)}\)|(?<![|:/*\w]){re.escape(unit)}(?![|:/*\w])",
-    )
+    text = design.formula.text
+    own = rf"\(\s*1\s*\|\s*{re.escape(unit)}\s*\)|\bC\({re.escape(unit)}\)|(?<![|:/*\w]){re.escape(unit)}(?![|:/*\w])"
     shown = name if name.isidentifier() else f"`{name}`"
     whole, extra = f"(1|{unit}/{shown})", f"(1|{unit}:{shown})"
     if name not in design.factors:
@@ -137,9 +135,8 @@ def _about_unit(design: Design, values: np.ndarray, unit: Factor) -> Iterator[st
         if len(np.unique(np.column_stack([unit.codes, own]), axis=0)) > len(unit.levels):
             if _responds_differently(design, values, unit, own):
                 yield (
-                    f"The replicates show that the levels of {unit.name!r} respond differently to "
-                    f"{name!r}, and the formula "
-                    "leaves that out, so its bands are too narrow. Use the formula "
+                    f"The replicates show that the levels of {unit.name!r} respond differently to {name!r}, "
+                    "and the formula leaves that out, so its bands are too narrow. Use the formula "
                     f"{_with_term(design, unit.name, name)}"
                 )
                 return  # the new formula may change what else is needed
@@ -148,9 +145,8 @@ def _about_unit(design: Design, values: np.ndarray, unit: Factor) -> Iterator[st
             counts = np.bincount(factor.codes[np.unique(unit.codes, return_index=True)[1]])
             if lone := [level for level, count in zip(factor.levels, counts) if count == 1]:
                 yield (
-                    f"Level {listing(lone)} of {name!r} rests on one {unit.name} each, so its effect "
-                    "cannot be told from "
-                    f"that {unit.name}'s own."
+                    f"Level {listing(lone)} of {name!r} rests on one {unit.name} each, so its effect cannot "
+                    f"be told from that {unit.name}'s own."
                 )
 
 
@@ -198,10 +194,8 @@ def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ())
         key = np.arange(len(size)) if unit is None else unit.codes * len(factor.levels) + factor.codes
         _, first, cell = np.unique(key, return_index=True, return_inverse=True)
         sizes, codes = np.bincount(cell, size) / np.bincount(cell), factor.codes[first]
-        counts, medians = (
-            np.bincount(codes),
-            np.array([np.median(sizes[codes == code]) for code in np.unique(codes)]),
-        )
+        counts = np.bincount(codes)
+        medians = np.array([np.median(sizes[codes == code]) for code in np.unique(codes)])
         ranks = (pd.Series(sizes).rank().to_numpy() - (len(sizes) + 1) / 2) / np.sqrt(
             len(sizes) * (len(sizes) + 1) / 12
         )
@@ -211,10 +205,8 @@ def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ())
         if p_value < ALARM and medians.max() > 2.25 * medians.min():
             remedy = worded(f"WFMM with strata={name!r}", f"--model wfmm --strata {name}")
             found.append(
-                f"Curves vary {np.sqrt(medians.max() / max(medians.min(), 1e-300)):.1f} times as much "
-                f"where {name!r} is "
-                f"{factor.levels[medians.argmax()]!r} as where it is "
-                f"{factor.levels[medians.argmin()]!r}, and this model "
-                f"gives them one variance. Use {remedy}."
+                f"Curves vary {np.sqrt(medians.max() / max(medians.min(), 1e-300)):.1f} times as much where "
+                f"{name!r} is {factor.levels[medians.argmax()]!r} as where it is "
+                f"{factor.levels[medians.argmin()]!r}, and this model gives them one variance. Use {remedy}."
             )
     return found

@@ -159,10 +159,8 @@ class Fit(ABC):
         grid: np.ndarray | None = None,
     ) -> FunctionPosterior:
         """From a function that makes pooled draws."""
-        grid, labels = (
-            self.posed.grid if grid is None else grid,
-            (self.posed.data.x_label, self.posed.data.y_label),
-        )
+        grid = self.posed.grid if grid is None else grid
+        labels = (self.posed.data.x_label, self.posed.data.y_label)
         return FunctionPosterior(
             lambda: self.draws.by_chain(draws()),
             grid,

@@ -92,15 +92,14 @@ def curves_only(family: Family, data: object) -> Curves:
     if not isinstance(data, Curves):
         advice = worded(": use read_curves or Curves", "")
         raise InputError(
-            f"{family.name} needs curves, not {type(data).__name__}{advice}. "
-            f"Only {FAMILIES['nested-hdp'].name} takes points."
+            f"{family.name} needs curves, not {type(data).__name__}{advice}. Only "
+            f"{FAMILIES['nested-hdp'].name} takes points."
         )
     if not family.own_times and at_own_times(data):
         raise InputError(
-            f"The curves have their own positions, {len(data.axis)} in all, and {family.name} needs a "
-            "common grid. Name "
-            f"one with {worded('read_curves(..., grid=)', '--grid')}, or use {FAMILIES['gp'].name}, "
-            "which takes them as they are."
+            f"The curves have their own positions, {len(data.axis)} in all, and {family.name} needs a common "
+            f"grid. Name one with {worded('read_curves(..., grid=)', '--grid')}, or use "
+            f"{FAMILIES['gp'].name}, which takes them as they are."
         )
     return data
 

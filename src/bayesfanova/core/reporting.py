@@ -188,10 +188,9 @@ def write(fit: Fit, folder: Path, rule: Rule, overwrite: bool, extras: Extras) -
             *[f"Read the {count} warning{'s' * (count > 1)} under “{TRUST}” first."] * bool(count),
         )
         key = (
-            f"Curves are said to differ {rule}; those stretches are shaded. Each contrast is judged "
-            "on its own. The dark "
-            "band holds the difference at any one point, and the light band holds the whole curve. "
-            "Point at a figure to read it."
+            f"Curves are said to differ {rule}; those stretches are shaded. Each contrast is judged on its "
+            "own. The dark band holds the difference at any one point, and the light band holds the whole "
+            "curve. Point at a figure to read it."
         )
         page.add(FINDINGS, "note", key if any(fit.comparisons()) else "The formula has nothing to contrast.")
         summary = summarise(fit, rule, report)

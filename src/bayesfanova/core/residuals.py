@@ -37,10 +37,8 @@ def residuals_of(
     """
     subjects = {name for name in design.factors if UNIT_NAMES.fullmatch(name)}
     own = [i for i in range(len(design.terms)) if subjects & set(design.term_variables(i))]
-    values, basis = (
-        fill_gaps(curves),
-        linalg.orth(design.X[:, ~np.isin(design.term_of_column, own * with_units)]),
-    )
+    values = fill_gaps(curves)
+    basis = linalg.orth(design.X[:, ~np.isin(design.term_of_column, own * with_units)])
     if len(values) <= basis.shape[1]:
         raise InputError("The formula leaves no residuals, as it has as many effects as there are curves.")
     factor = min(groupings(design).values(), key=lambda factor: len(factor.levels), default=None)

@@ -144,10 +144,8 @@ class Curves:
     def channel(self, *names: str) -> Curves:
         """One channel alone, or some of them."""
         chosen = [channel_index(self.channels, name) for name in names]
-        values, kept = (
-            np.hstack([self.values[:, self.stretches[c]] for c in chosen]),
-            [self.channels[c] for c in chosen],
-        )
+        values = np.hstack([self.values[:, self.stretches[c]] for c in chosen])
+        kept = [self.channels[c] for c in chosen]
         y_label, channels = (kept[0], []) if len(kept) == 1 else (self.y_label, kept)
         curves = Curves(
             values,

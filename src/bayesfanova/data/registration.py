@@ -92,10 +92,8 @@ def register(curves: Curves, landmarks: Landmarks, channel: str | None, stiffnes
         raise InputError(f"stiffness cannot be {stiffness}.")
     x, guide = curves.axis, (curves if channel is None else curves.channel(channel)).values
     if landmarks is None:
-        warps, note = (
-            _elastic(x, guide, stiffness),
-            f"aligned by elastic warping, with stiffness {stiffness:g}",
-        )
+        warps = _elastic(x, guide, stiffness)
+        note = f"aligned by elastic warping, with stiffness {stiffness:g}"
     else:
         warps, note = _by_landmarks(x, _times(curves, guide, landmarks)), "aligned by landmarks"
     aligned = np.hstack(

@@ -81,10 +81,8 @@ class Samples:
             raise InputError("The trials differ in their number of channels.")
         count, sizes = each[0].shape[1], list(map(len, each))
         names = names if len(names) == count else ["y" + str(c + 1) * (count > 1) for c in range(count)]
-        row, x = (
-            np.repeat(np.arange(len(each)), sizes),
-            np.concatenate([np.arange(float(size)) for size in sizes]),
-        )
+        row = np.repeat(np.arange(len(each)), sizes)
+        x = np.concatenate([np.arange(float(size)) for size in sizes])
         return cls(row, x, np.vstack(each), pd.DataFrame(index=range(len(each))), "x", tuple(names))
 
     def _each(self) -> Iterator[np.ndarray]:
@@ -132,10 +130,8 @@ class Samples:
     def doubts(self) -> list[str]:
         """About codes and wraps, which cannot be seen once values are interpolated."""
         each = list(self._each())
-        x, y = (
-            np.zeros((len(each), max(map(len, each)))),
-            np.full((len(each), max(map(len, each)), len(self.names)), np.nan),
-        )
+        x = np.zeros((len(each), max(map(len, each))))
+        y = np.full((len(each), max(map(len, each)), len(self.names)), np.nan)
         for row, points in enumerate(each):
             x[row, : len(points)], y[row, : len(points)] = self.x[points], self.y[points]
         return list(dict.fromkeys(doubt for c in range(len(self.names)) for doubt in about_raw(y[..., c], x)))

@@ -45,10 +45,8 @@ def meeting(design: pd.DataFrame, conditions: Sequence[str]) -> tuple[np.ndarray
     """The rows that meet all the conditions, and a note that counts them. A missing value meets none."""
     if not conditions or not all(isinstance(condition, str) for condition in conditions):
         raise InputError("Give conditions as text, such as 'group = a'. For a mask, use curves[mask].")
-    kept, text = (
-        np.all([_meets(design, condition) for condition in conditions], axis=0),
-        " and ".join(conditions),
-    )
+    kept = np.all([_meets(design, condition) for condition in conditions], axis=0)
+    text = " and ".join(conditions)
     if not kept.any():
         raise InputError(f"No row has {text}.")
     return kept, f"kept the {kept.sum()} of {len(kept)} rows with {text}"

@@ -35,10 +35,8 @@ def plot_data(
     if y.ndim == 1:
         ax.scatter(x[order], y[order], s=5, c=shades, alpha=0.6, linewidths=0)
     else:
-        lines, alpha = (
-            np.stack(np.broadcast_arrays(x, y[order]), axis=-1),
-            float(np.clip(4 / np.sqrt(len(y)), 0.25, 1)),
-        )
+        lines = np.stack(np.broadcast_arrays(x, y[order]), axis=-1)
+        alpha = float(np.clip(4 / np.sqrt(len(y)), 0.25, 1))
         sparse = np.isnan(y).mean() > 0.5  # then few points have neighbours, so the gaps are bridged
         drawn = [line[np.isfinite(line[:, 1])] if sparse else line for line in lines]
         for line, colour in zip(drawn[:500], shades) if sparse else ():
@@ -165,11 +163,9 @@ def plot_family(names: Sequence[str], draw: Callable[[str, Axes], object], chann
 def plot_statistic(
     statistic: xr.DataArray, threshold: float, level: float, labels: tuple[str, str], ax: Axes | None
 ) -> Axes:
-    ax, x, values = (
-        axes(ax, labels[0], "F-like statistic", labels[1]),
-        statistic["x"].values,
-        statistic.values,
-    )
+    ax = axes(ax, labels[0], "F-like statistic", labels[1])
+    x = statistic["x"].values
+    values = statistic.values
     handles = {
         "statistic": ax.plot(x, values, color=BLUE, linewidth=1.3)[0],
         f"{100 * level:g}% threshold": ax.axhline(threshold, color=RED, linestyle="--", linewidth=0.9),

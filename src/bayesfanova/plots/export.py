@@ -41,10 +41,8 @@ def _spots(readout: Readout) -> Iterator[tuple[str, str]]:
     box, (low, high) = ax.get_position(), ax.get_xlim()
     places = 100 * (box.x0 + box.width * (edges - low) / (high - low))
     for i, left, right in zip(chosen, places, places[1:]):
-        across, down = (
-            f"left:{left:.2f}%;width:{right - left:.2f}%",
-            f"top:{1 - box.y1:.0%};height:{box.height:.0%}",
-        )
+        across = f"left:{left:.2f}%;width:{right - left:.2f}%"
+        down = f"top:{1 - box.y1:.0%};height:{box.height:.0%}"
         style = f"{across};{down}"
         yield (
             style,

@@ -118,10 +118,8 @@ def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[object], title:
 def legend_below(ax: Axes) -> None:
     """Move the legend under a panel that has no room beside it."""
     if (old := ax.get_legend()) is not None:
-        handles, labels = (
-            [handle for handle in old.legend_handles if handle],
-            [own.get_text() for own in old.get_texts()],
-        )
+        handles = [handle for handle in old.legend_handles if handle]
+        labels = [own.get_text() for own in old.get_texts()]
         ax.legend(
             handles,
             labels,

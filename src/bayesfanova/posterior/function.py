@@ -210,10 +210,8 @@ class FunctionPosterior:
         lower, upper = self._bands[level].copy()
         if simultaneous:
             reach = np.quantile(self.largest_deviation, level, method="higher") * self.sd.values
-            lower, upper = (
-                np.minimum(lower, self.mean.values - reach),
-                np.maximum(upper, self.mean.values + reach),
-            )
+            lower = np.minimum(lower, self.mean.values - reach)
+            upper = np.maximum(upper, self.mean.values + reach)
         return self._on_grid(lower), self._on_grid(upper)
 
     def band_scores(self) -> xr.DataArray:
@@ -427,11 +425,9 @@ class FunctionPosterior:
         if isinstance(other, FunctionPosterior):
             if not np.array_equal(self.grid, other.grid):
                 raise InputError("The two functions lie on different grids.")
-            linear, their_mean, their_name = (
-                template in ("{} + {}", "{} - {}"),
-                other.exact_mean,
-                _bracketed(other.name),
-            )
+            linear = template in ("{} + {}", "{} - {}")
+            their_mean = other.exact_mean
+            their_name = _bracketed(other.name)
         elif isinstance(other, Real) or np.shape(other) == self.grid.shape:
             their_mean = np.asarray(other, dtype=float)
             their_name = "array" if their_mean.ndim else f"{their_mean:g}"
@@ -451,10 +447,8 @@ class FunctionPosterior:
         mean = None
         if linear and self.exact_mean is not None and their_mean is not None:
             mean = operation(self.exact_mean, their_mean)
-        name, is_difference = (
-            template.format(_bracketed(self.name), their_name),
-            self.is_difference or " - " in template,
-        )
+        name = template.format(_bracketed(self.name), their_name)
+        is_difference = self.is_difference or " - " in template
         return FunctionPosterior(
             draws,
             self.grid,

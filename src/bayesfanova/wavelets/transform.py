@@ -46,12 +46,10 @@ def _filter(
             even[:] = 0.0
             odd[:] = 0.0
         for t in range(order):
-            h0, h1, g0, g1 = (
-                filters[0, 2 * t],
-                filters[0, 2 * t + 1],
-                filters[1, 2 * t],
-                filters[1, 2 * t + 1],
-            )
+            h0 = filters[0, 2 * t]
+            h1 = filters[0, 2 * t + 1]
+            g0 = filters[1, 2 * t]
+            g1 = filters[1, 2 * t + 1]
             e, o = even[t:], odd[t:]
             if forward:
                 for i in range(pairs):

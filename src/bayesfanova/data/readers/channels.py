@@ -43,10 +43,8 @@ def from_rows(read: Curves | Samples, name: str) -> Samples:
     points, point = np.unique(np.column_stack([curve[samples.row], samples.x]), axis=0, return_inverse=True)
     y = np.full((len(points), len(names)), np.nan)
     y[point.ravel(), channel[samples.row]] = samples.y[:, 0]
-    design, note = (
-        rest.iloc[np.unique(curve, return_index=True)[1]].reset_index(drop=True),
-        f"channels from {name!r}",
-    )
+    design = rest.iloc[np.unique(curve, return_index=True)[1]].reset_index(drop=True)
+    note = f"channels from {name!r}"
     return Samples(
         points[:, 0].astype(int),
         points[:, 1],

@@ -143,10 +143,8 @@ def _channel_columns(frame: Frame) -> dict[str, dict[str, float]]:
 
 
 def _wide_channels(frame: Frame, channels: dict[str, dict[str, float]]) -> Curves:
-    names, grid = (
-        [name for own in channels.values() for name in own],
-        list(next(iter(channels.values())).values()),
-    )
+    names = [name for own in channels.values() for name in own]
+    grid = list(next(iter(channels.values())).values())
     notes = ["a row for each curve", *frame.notes]
     return Curves(
         frame.numbers(names), grid, frame.design(without=names), notes=notes, channels=list(channels)
@@ -250,8 +248,7 @@ def _check_grouping(frame: Frame, x: str, keys: list[str], row: np.ndarray, col:
     if points < 1.5 * curves or (1 < curves < 4 and points < 1.1 * positions):
         raise NotCurves(
             f"Grouped by {keys}, the {points} rows make {curves} curves with almost no positions in common. "
-            f"Name the columns that identify a curve with {worded('curve=', '--curve')}. "
-            f"{_points_advice()}"
+            f"Name the columns that identify a curve with {worded('curve=', '--curve')}. {_points_advice()}"
         )
     sizes = np.bincount(row)
     lone = np.flatnonzero(sizes[row] == 1)

@@ -149,10 +149,8 @@ def read_curves(
         check_choice("layout", layout, ("wide", "long", "columns"))
     how = _Layout(layout, x, [y] if isinstance(y, str) else list(y or ()), curve, channel, header)
     sheets = [sheet] if sheet is None or isinstance(sheet, str) else list(sheet)
-    options, beside = (
-        FileOptions(encoding, delimiter, decimal, sheets[0]),
-        FileOptions(encoding=encoding, decimal=decimal),
-    )
+    options = FileOptions(encoding, delimiter, decimal, sheets[0])
+    beside = FileOptions(encoding=encoding, decimal=decimal)
     if isinstance(events, str | PathLike):
         events = read_frame(events, None, beside).design()
     steps = Steps(missing, period, events, normalise, grid)
