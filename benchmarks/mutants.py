@@ -1,8 +1,9 @@
 """Mutate the samplers mechanically, and count what `validate` and the tests catch.
 
-    python mutants.py RESULTS.csv [SAMPLER ...]
+    python mutants.py RESULTS.csv [--survivors] [SAMPLER ...]
 
 Mutants are drawn at random from the lines that a sweep runs. A second call goes on from RESULTS.csv.
+With --survivors, the tests run only on the mutants that `validate` lets through.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ from wrong_samplers import SAMPLERS, Bench
 EACH = 10
 KINDS = ("constant", "sign", "term", "index")
 COLUMNS = ["sampler", "number", "kind", "module", "line", "before", "after", "validate", "z", "tests"]
+SURVIVED = ("passed", "inconclusive")
 _FLIPPED = {ast.Add: ast.Sub, ast.Sub: ast.Add}
 _SHAPES = {"range", "len", "empty", "zeros", "ones", "full", "reshape", "standard_normal", "random"}
 
@@ -69,11 +71,12 @@ def mutants(bench: Bench) -> Iterator[tuple[str, str, ast.AST, ast.AST]]:
 
 
 def main() -> None:
-    path = Path(sys.argv[1])
+    path, names = Path(sys.argv[1]), [name for name in sys.argv[2:] if name != "--survivors"]
+    tested = SURVIVED if "--survivors" in sys.argv else (*SURVIVED, "failed", "crash")
     if not path.exists():
         path.write_text(",".join(COLUMNS) + "\n")
     done = set(pd.read_csv(path)[COLUMNS[:2]].itertuples(index=False, name=None))
-    for name in sys.argv[2:] or SAMPLERS:
+    for name in names or SAMPLERS:
         if all((name, number) in done for number in range(EACH)):
             continue
         bench = Bench(name)
@@ -85,7 +88,7 @@ def main() -> None:
                 row += [
                     ast.unparse(old),
                     ast.unparse(new),
-                    *bench.judge(*change, tests=True),
+                    *bench.judge(*change, tested),
                 ]
                 with path.open("a") as file:
                     csv.writer(file).writerow(row)
@@ -95,7 +98,7 @@ def main() -> None:
             results.groupby("sampler")["tests"].sum()
         )
     )
-    show(results[results["validate"].isin(["passed", "inconclusive"])])
+    show(results[results["validate"].isin(SURVIVED)])
 
 
 if __name__ == "__main__":

@@ -191,7 +191,7 @@ def bugs() -> None:
             source = Path(module.__file__).read_text()
             assert source.count(before) == 1, f"{file} no longer has exactly one {before!r}"
             line = source[: source.index(before)].count("\n") + 1
-            verdict, z, _ = bench.judge(module, source.replace(before, after), line, tests=False)
+            verdict, z, _ = bench.judge(module, source.replace(before, after), line)
             print(f"{name:14} {bug:42} {verdict:12} {z:.1f}", flush=True)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import multiprocessing
 import os
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -165,7 +165,7 @@ class Bench:
         return forked(traced)
 
     def _validated(self) -> tuple[str, float]:
-        for count, limit in ((CASES // 4, 7), (CASES, 5)):  # beyond any threshold, so the rest need not run
+        for count, limit in ((CASES // 6, 7), (CASES, 5)):  # beyond any threshold, so the rest need not run
             rows = self.joint.comparisons(count)
             if (z := rows["z"].abs().max()) > limit:
                 return "failed", z
@@ -179,17 +179,18 @@ class Bench:
         files = [str(TESTS / f"test_{name}.py") for name in ("moves", *SAMPLERS[self.name][3])]
         return pytest.main([*files, "-x", "-m", "not slow", "-p", "no:cacheprovider", "-p", "no:xdist"]) != 0
 
-    def judge(self, module: ModuleType, source: str, line: int, tests: bool) -> tuple[str, float, bool]:
-        """The verdict of `validate` with two chains, its largest |z|, and with ``tests`` whether those fail."""
+    def judge(
+        self, module: ModuleType, source: str, line: int, tested: Container[str] = ()
+    ) -> tuple[str, float, bool | None]:
+        """The verdict of `validate` with two chains, its largest |z|, and if that is ``tested``, the tests' too."""
 
-        def both() -> tuple[str, float, bool]:
+        def both() -> tuple[str, float, bool | None]:
             edit(module, source, line)
             with suppress(Exception):
                 self.joint.comparisons(1)  # compiles once for both
             found = forked(self._validated)
-            return *(("crash", np.nan) if found == "crash" else found), tests and bool(
-                forked(self._fails_tests)
-            )
+            verdict, z = ("crash", np.nan) if found == "crash" else found
+            return verdict, z, bool(forked(self._fails_tests)) if verdict in tested else None
 
         found = forked(both, 3 * PATIENCE)
-        return ("crash", np.nan, False) if found == "crash" else found
+        return ("crash", np.nan, None) if found == "crash" else found

@@ -17,7 +17,8 @@ from bayesfanova.models.factor.prior import FactorPrior, Kernel, Lognormal
 from bayesfanova.models.gp.forms import FlexibleGP, StationaryGP
 from bayesfanova.models.gp.prior import FlexibleOptions
 from bayesfanova.models.mixed.components import Strata
-from bayesfanova.models.mixed.problem import NOISE_FREE, MixedProblem, Sizes
+from bayesfanova.models.mixed.options import Sizes
+from bayesfanova.models.mixed.problem import NOISE_FREE, MixedProblem
 from bayesfanova.models.process.between import AnywhereFit
 from bayesfanova.models.process.laws import Given
 from bayesfanova.models.process.problem import CurveOptions, CurveProblem, chosen_variant, papers_settings

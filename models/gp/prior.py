@@ -13,7 +13,8 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.data.grids import is_evenly_spaced
 from bayesfanova.models.factor import prior as factor
 from bayesfanova.models.factor.prior import FactorPrior, Kernel, Lognormal
-from bayesfanova.models.mixed.problem import MixedOptions, MixedProblem
+from bayesfanova.models.mixed.options import MixedOptions
+from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.process.laws import KERNELS
 from bayesfanova.wavelets.waves import LONGEST_UNEVEN, Cycles, UnevenWaves, Waves
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from bayesfanova.models.process.clusters import HierarchicalFit
 from bayesfanova.models.process.curve_fit import CurveFit
+from bayesfanova.models.process.hierarchy import HierarchicalFit
 from bayesfanova.posterior.measures import window_weights
 
 if TYPE_CHECKING:

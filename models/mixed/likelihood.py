@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfanova._compiled import inner
-from bayesfanova.models.mixed.blocks import Layout, Statistics
+from bayesfanova.models.mixed.blocks import Layout
+from bayesfanova.models.mixed.statistics import Statistics
 from bayesfanova.models.numerics import cholesky, forward_solve
 from bayesfanova.models.selection import Regression
 

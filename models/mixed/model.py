@@ -14,7 +14,9 @@ from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.parts import at_few_points, in_miniature
 from bayesfanova.models.mixed import sizes
 from bayesfanova.models.mixed.doubts import mixed_doubts
-from bayesfanova.models.mixed.problem import Compression, MixedOptions, MixedProblem, pose
+from bayesfanova.models.mixed.options import MixedOptions
+from bayesfanova.models.mixed.posing import pose
+from bayesfanova.models.mixed.problem import Compression, MixedProblem
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.sampling.model import SampledModel, SampledT
 from bayesfanova.models.sampling.quantities import wavelet_quantities

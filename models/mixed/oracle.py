@@ -15,7 +15,8 @@ from bayesfanova.exact.oracles import lattice
 from bayesfanova.models.mixed.estimates import VariancePrior
 from bayesfanova.models.mixed.fit import MixedFit
 from bayesfanova.models.mixed.model import MixedModel
-from bayesfanova.models.mixed.problem import MixedOptions, MixedProblem
+from bayesfanova.models.mixed.options import MixedOptions
+from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.setting import Setting, wavelet_draws
 from bayesfanova.wavelets.transform import get_transform
 

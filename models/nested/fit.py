@@ -9,9 +9,10 @@ import xarray as xr
 from scipy.special import log_softmax, logsumexp, softmax
 
 from bayesfanova.data.curves import Curves
-from bayesfanova.models.nested.prior import NestedPrior, NestedProblem
-from bayesfanova.models.process.clusters import HierarchicalFit
-from bayesfanova.models.process.spectrum import Geometry
+from bayesfanova.models.nested.prior import NestedPrior
+from bayesfanova.models.nested.problem import NestedProblem
+from bayesfanova.models.process.geometry import Geometry
+from bayesfanova.models.process.hierarchy import HierarchicalFit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -14,14 +14,8 @@ from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points, bin_points
 from bayesfanova.data.parts import spread_out
 from bayesfanova.models.nested.fit import NestedHDPFit
-from bayesfanova.models.nested.prior import (
-    NAMES,
-    NestedOptions,
-    NestedPrior,
-    NestedProblem,
-    common_trend,
-    learn,
-)
+from bayesfanova.models.nested.prior import NestedPrior, common_trend, learn
+from bayesfanova.models.nested.problem import NAMES, NestedOptions, NestedProblem
 from bayesfanova.models.nested.sweep import NestedSweeper
 from bayesfanova.models.process.laws import Given, Law
 from bayesfanova.models.process.model import ProcessModel

@@ -8,7 +8,8 @@ import numpy as np
 from scipy.special import softmax
 
 from bayesfanova.models.nested import kernel
-from bayesfanova.models.nested.prior import NestedPrior, NestedProblem
+from bayesfanova.models.nested.prior import NestedPrior
+from bayesfanova.models.nested.problem import NestedProblem
 from bayesfanova.models.process import partition
 from bayesfanova.models.process.atoms import local_atoms
 from bayesfanova.models.process.laws import log_prior

@@ -14,8 +14,9 @@ from bayesfanova.data.curves import Curves, fill_gaps
 from bayesfanova.models.process import spectrum
 from bayesfanova.models.process.between import extend
 from bayesfanova.models.process.fit import ProcessFit
+from bayesfanova.models.process.geometry import Geometry, Spectrum
 from bayesfanova.models.process.problem import CurveProblem
-from bayesfanova.models.process.spectrum import MEAN_NOISE, MEAN_SIGMA2, TAU2, Geometry
+from bayesfanova.models.process.spectrum import MEAN_NOISE, MEAN_SIGMA2, TAU2
 
 
 def _weighted(log_densities: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -69,7 +70,7 @@ class CurveFit(ProcessFit):
             rng,
         )
 
-    def conditional(self, draw: int) -> tuple[np.ndarray, spectrum.Spectrum, spectrum.Conditional]:
+    def conditional(self, draw: int) -> tuple[np.ndarray, Spectrum, spectrum.Conditional]:
         """The atoms' Gaussian posterior, given one draw's hyperparameters, partition and missing values."""
         problem, logs = self.posed, self.logs(draw)
         y = problem.y

@@ -14,9 +14,9 @@ from bayesfanova.core.contrasts import Step
 from bayesfanova.core.fit import At
 from bayesfanova.data.curves import Curves
 from bayesfanova.models.process.between import AnywhereFit, extend
+from bayesfanova.models.process.geometry import Geometry
 from bayesfanova.models.process.laws import BY_GROUP, Hyperparameters
 from bayesfanova.models.process.problem import ProcessPrior, ProcessProblem
-from bayesfanova.models.process.spectrum import Geometry
 from bayesfanova.models.sampling.fit import intervals_with_rhat
 from bayesfanova.posterior.function import FunctionPosterior
 

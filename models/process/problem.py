@@ -15,6 +15,7 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
 from bayesfanova.design.design import Design
 from bayesfanova.models.gaps import Gaps
+from bayesfanova.models.process.geometry import Geometry
 from bayesfanova.models.process.laws import (
     JITTER,
     KERNELS,
@@ -24,7 +25,7 @@ from bayesfanova.models.process.laws import (
     correlation,
     read_priors,
 )
-from bayesfanova.models.process.spectrum import NAMES, Geometry
+from bayesfanova.models.process.spectrum import NAMES
 from bayesfanova.models.sampling.library import Tensor, pt
 
 TRUNCATION = 60  # atoms; enough for a concentration of about 6

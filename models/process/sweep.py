@@ -9,7 +9,8 @@ import numpy as np
 from bayesfanova.models.gaps import draw_gaps
 from bayesfanova.models.process import partition, spectrum
 from bayesfanova.models.process.atoms import Atoms, whole_atoms
-from bayesfanova.models.process.prior import CurvePrior, Target, laplace
+from bayesfanova.models.process.marginal import Target, laplace
+from bayesfanova.models.process.prior import CurvePrior
 from bayesfanova.models.process.problem import CurveProblem
 from bayesfanova.models.process.spectrum import SIGMA2, TAU2
 from bayesfanova.models.process.sticks import Sticks, draw_dirichlet, scattered_start

@@ -9,8 +9,9 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.models.factor.form import FactorOrDiagonal
 from bayesfanova.models.factor.prior import FactorPrior, Lognormal
+from bayesfanova.models.mixed.options import Sizes
 from bayesfanova.models.mixed.outliers import HeavyFit
-from bayesfanova.models.mixed.problem import Compression, MixedProblem, Sizes
+from bayesfanova.models.mixed.problem import Compression, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances
 from bayesfanova.models.mixed.tails import df_variable, heavy
 from bayesfanova.models.robust.density import group_laplace

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import linalg
 
 from bayesfanova.models.process.laws import Hyperparameters, Law
-from bayesfanova.models.process.prior import CurvePrior, default_laws, laplace
+from bayesfanova.models.process.marginal import laplace
+from bayesfanova.models.process.prior import CurvePrior, default_laws
 from bayesfanova.models.process.problem import ProcessPrior
 from bayesfanova.models.process.spectrum import MEAN_NOISE, MEAN_SIGMA2, SIGMA2, TAU2
 from bayesfanova.models.process.walk import Walk

@@ -19,7 +19,8 @@ from bayesfanova.models.factor.form import FactorOrDiagonal
 from bayesfanova.models.factor.prior import FactorPrior, Lognormal
 from bayesfanova.models.mixed.components import AR1, CompoundSymmetry, Correlations, Strata
 from bayesfanova.models.mixed.covariances import GaussianFit
-from bayesfanova.models.mixed.problem import Compression, MixedProblem, Sizes
+from bayesfanova.models.mixed.options import Sizes
+from bayesfanova.models.mixed.problem import Compression, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm, pt

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.models.mixed.estimates import VariancePrior, estimate
-from bayesfanova.models.mixed.problem import MixedOptions, MixedProblem
+from bayesfanova.models.mixed.options import MixedOptions
+from bayesfanova.models.mixed.problem import MixedProblem
 
 CONJUGATE_SHAPE = 2.0
 

@@ -4,7 +4,8 @@ from scipy import stats
 from support import DIAGONAL, KINDS, build, limit, quick, repeated, small_fit
 
 import bayesfanova as bf
-from bayesfanova.checks.comparison import assign_folds, pareto_limit, stacking_weights
+from bayesfanova.checks.comparison import pareto_limit, stacking_weights
+from bayesfanova.checks.folds import assign_folds
 from bayesfanova.checks.ranking import along_x
 
 

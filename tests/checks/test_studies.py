@@ -12,6 +12,7 @@ from support import KINDS, build, limit, repeated
 import bayesfanova as bf
 from bayesfanova.checks.pilot import Pilot
 from bayesfanova.checks.planting import Estimate, score
+from bayesfanova.checks.resampling import Resampler
 from bayesfanova.cli import main
 from bayesfanova.models.sampling.model import SampledModel
 
@@ -98,7 +99,7 @@ def paired(subjects, trials, rng):
 def test_other_numbers_of_trials_get_the_variance_that_they_would_have(trials):
     rng = np.random.default_rng(0)
     pilot = Pilot.of(build("wfmm", paired(600, 3, rng), "c + (1|subject/c)"), None, None, "power")
-    study = pilot.resampled(1200, trials, rng)
+    study = Resampler(pilot).resampled(1200, trials, rng)
     assert study.design["subject"].nunique() == 1200 and len(study) == 2400 * trials
     means = pd.DataFrame(study.values).groupby([study.design["c"], study.design["subject"]]).mean()
     expected, in_pilot = (2 * (0.5**2 + 1.5**2 / count) for count in (trials, 3))

@@ -7,7 +7,7 @@ from support import MIXED, SAMPLED, build, papers, quick, repeated
 
 import bayesfanova as bf
 from bayesfanova.models import selection
-from bayesfanova.models.wfmm import sweep
+from bayesfanova.models.wfmm import kernel, sweep
 from bayesfanova.posterior.arviz import container
 
 
@@ -57,8 +57,8 @@ def test_equation_11_as_misprinted_fails(monkeypatch):
 
     # The kernels' Python originals look their helpers up by name, so one can be replaced.
     monkeypatch.setattr(selection, "log_bayes_factor", misprinted)
-    monkeypatch.setattr(sweep, "update_indicators", selection.update_indicators.py_func)
-    monkeypatch.setattr(sweep, "sweep", sweep.sweep.py_func)
+    monkeypatch.setattr(kernel, "update_indicators", selection.update_indicators.py_func)
+    monkeypatch.setattr(sweep, "sweep", kernel.sweep.py_func)
     result = bf.validate(
         papers("wfmm", repeated(length=16)), draws=400, tune=50, thin=1, chains=2, cores=1, random_seed=0
     )

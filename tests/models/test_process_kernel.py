@@ -96,7 +96,8 @@ def test_nested_ratios_are_differences_of_logp():
     )
 
     order = np.lexsort([model.problem.y, model.problem.place, model.problem.group])
-    precision = 1 / state["tau2"][model.problem.group[order]]
+    variance = state["tau2"][:, None] * state["noise"]
+    precision = 1 / variance[model.problem.group[order], model.problem.place[order]]
     table = atoms.local_atoms(
         precision,
         precision * sweeper.cells.y,

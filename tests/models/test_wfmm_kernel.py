@@ -18,9 +18,9 @@ from support import (
 from bayesfanova.models import AR1, CompoundSymmetry
 from bayesfanova.models import selection as spike
 from bayesfanova.models.mixed import likelihood
-from bayesfanova.models.mixed.blocks import Statistics
+from bayesfanova.models.mixed.statistics import Statistics
+from bayesfanova.models.wfmm.kernel import log_prior_ratio
 from bayesfanova.models.wfmm.prior import cell_of_node
-from bayesfanova.models.wfmm.sweep import log_prior_ratio
 
 DESIGN = repeated().design
 EYE = np.eye(len(DESIGN))

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from bayesfanova._errors import InputError, check_count, check_probability
 from bayesfanova.checks.pilot import Chosen, Pilot
 from bayesfanova.checks.planting import Score, tally
+from bayesfanova.checks.resampling import Resampler
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.data.curves import as_numbers
@@ -75,7 +76,7 @@ class Power(Checked):
 
 
 class _Run(NamedTuple):
-    pilot: Pilot
+    source: Resampler
     effect: np.ndarray
     n: int
     trials: int | None
@@ -86,9 +87,9 @@ class _Run(NamedTuple):
 def _run(task: _Run) -> Score:
     rng, failure = np.random.default_rng([task.seed, 1]), None
     for _ in range(ATTEMPTS):
-        null = task.pilot.resampled(task.n, task.trials, rng)
+        null = task.source.resampled(task.n, task.trials, rng)
         try:
-            return task.pilot.run(null, task.effect, task.level, task.seed)
+            return task.source.pilot.run(null, task.effect, task.level, task.seed)
         except InputError as error:
             failure = error
     trials = "" if task.trials is None else f" and trials = {task.trials}"
@@ -128,13 +129,14 @@ def _counts(name: str, given: int | Sequence[int], least: int) -> list[int]:
     return sorted({int(count) for count in counts})
 
 
-def _notes(pilot: Pilot, effect: np.ndarray, largest: int) -> list[str]:
-    model, peak, fewest = pilot.model, np.abs(effect).argmax(), min(map(len, pilot.strata))
+def _notes(source: Resampler, effect: np.ndarray, largest: int) -> list[str]:
+    pilot, model = source.pilot, source.pilot.model
+    peak, fewest = np.abs(effect).argmax(), min(map(len, source.strata))
     notes = [
         f"{model.family.title}: {model.formula}. The effect in {pilot.step.variable}: {pilot.step} peaks at "
         f"{effect[peak]:+.3g}, at {pilot.curves.grid[peak]:g}. The noise is drawn from the pilot's {pilot.units}.",
         f"The errors are those of the simulation alone. The pilot's own sd is uncertain by about "
-        f"{(2 * max(len(pilot.residuals.units) - len(pilot.strata), 1)) ** -0.5:.0%}, and the n that is needed by "
+        f"{(2 * max(len(pilot.residuals.units) - len(source.strata), 1)) ** -0.5:.0%}, and the n that is needed by "
         "twice that.",
     ]
     own = "A pilot's own effect is overstated by its noise, so plan for the smallest effect that matters if you can."
@@ -188,10 +190,10 @@ def power(
     check_count("runs", runs, 2)
     check_probability("level", level)
     values, repeats = _effect(effect, pilot), [None] if trials is None else _counts("trials", trials, 1)
-    sizes = list(product(_counts("n", n, 2), repeats))
+    source, sizes = Resampler(pilot), list(product(_counts("n", n, 2), repeats))
     # A size's runs do not depend on which other sizes are asked for.
     tasks = [
-        _Run(pilot, values, count, repeat, level, int(s))
+        _Run(source, values, count, repeat, level, int(s))
         for count, repeat in sizes
         for s in np.random.default_rng([seed, count, repeat or 0]).integers(2**31, size=runs)
     ]
@@ -200,5 +202,5 @@ def power(
     table = pd.DataFrame(sizes, columns=["n", "trials"]).dropna(axis=1)
     table = table.join(figures[["power", "power_se", "coverage", "width", "runs"]].astype({"runs": int}))
     counted = "curves" if pilot.residuals.unit is None else f"levels of {pilot.residuals.unit.name}"
-    n_label = f"{counted} in each group" if len(pilot.strata) > 1 else counted
-    return Power(table, values, n_label, _notes(pilot, values, sizes[-1][0]), seed)
+    n_label = f"{counted} in each group" if len(source.strata) > 1 else counted
+    return Power(table, values, n_label, _notes(source, values, sizes[-1][0]), seed)

@@ -18,12 +18,6 @@ from bayesfanova.runtime.tasks import process_settings
 
 MOST_SPOTS = 50
 MOST_VERTICES = 4000  # of one artist in a vector file; a larger one is drawn as pixels
-_SETTINGS = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "figure",
-    "figure.autolayout": False,
-    "figure.constrained_layout.use": False,
-}
 
 
 class Readout(NamedTuple):
@@ -75,7 +69,15 @@ def exported(
     """The files by format, and for each spot its place as CSS and its text. The figure is then closed."""
     figure = drawn.figure
     assert isinstance(figure, Figure)
-    with process_settings, warnings.catch_warnings(), plt.rc_context(_SETTINGS):
+    settings = plt.rc_context(
+        {
+            "svg.fonttype": "none",
+            "svg.hashsalt": "figure",
+            "figure.autolayout": False,
+            "figure.constrained_layout.use": False,
+        }
+    )
+    with process_settings, warnings.catch_warnings(), settings:
         # A page has the labels as text too.
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         if engine := figure.get_layout_engine():  # laid out once, or each format would draw it twice

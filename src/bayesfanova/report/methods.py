@@ -45,6 +45,10 @@ _DEPARTURES = {
         "Beyond the published model, each term had its own kernel and a rough part, and the covariance had a few "
         "latent factors and a scale at each point."
     ),
+    ("noise", "stick"): (
+        "Beyond the published model, atoms were scaled by the spread at each position, and each group's noise had "
+        "a factor of its own there."
+    ),
     ("scores", "stick"): (
         "Beyond the published model, the atoms differed along the curves' leading principal components, with a full "
         "covariance and heavy tails within clusters."

@@ -1,0 +1,102 @@
+"""From curves and options to a mixed model's problem: the checks, the units and the coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+from bayesfanova._errors import InputError, listing
+from bayesfanova.core.assumptions import residual_share
+from bayesfanova.core.problem import Specification, Units, read_design, units_of
+from bayesfanova.core.registry import Family
+from bayesfanova.core.scaling import local_units
+from bayesfanova.core.wavelet import constant_of
+from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.models.gaps import find_gaps
+from bayesfanova.models.mixed.components import build_components
+from bayesfanova.models.mixed.options import MixedOptions
+from bayesfanova.models.mixed.problem import DROPPED_DF, NOISE_FREE, VARIANCE_FLOOR, Compression, MixedProblem
+from bayesfanova.models.mixed.taming import tamed_residuals, wild_scales
+
+
+def _compressed(units: Units, d: np.ndarray, tier: np.ndarray, keep: float, robust: bool) -> Compression:
+    """Keeps the coefficients that vary most between curves."""
+    centre = np.median(d, axis=0) if robust else d.mean(axis=0)
+    energy = np.median((d - centre) ** 2, axis=0) if robust else d.var(axis=0)
+    order = np.argsort(-energy, kind="stable")
+    share = np.cumsum(energy[order]) / energy.sum()
+    last = min(int(np.searchsorted(share, keep)), len(share) - 1)
+    nodes = np.sort(order[: last + 1])
+    dropped = np.isin(np.arange(len(order)), nodes, invert=True)
+    spread = energy / stats.t.ppf(0.75, DROPPED_DF) ** 2 if robust else d.var(axis=0, ddof=1)
+    pooled = np.bincount(tier, spread * dropped) / np.maximum(np.bincount(tier, dropped), 1)
+    variance = np.maximum(pooled[tier], VARIANCE_FLOOR) * dropped
+    return Compression(units.centre, units.scale, nodes, float(share[last]), centre * dropped, variance)
+
+
+def _units(curves: Curves, X: np.ndarray, wild: np.ndarray, options: MixedOptions) -> Units:
+    values, transform = fill_gaps(curves), options.transform(curves)
+    if options.factored:
+        residual = (
+            tamed_residuals(values, X, wild) if options.robust else values - X @ np.linalg.lstsq(X, values)[0]
+        )
+        return local_units(curves, X, residual + 0 * curves.values, options.robust)
+    if curves.channels:
+        raise InputError(
+            f"Several channels need the factor covariance. Pick one, as in '{curves.channels[0]} ~ ...'."
+        )
+    units = units_of(values, options.robust)
+    if not constant_of(X).any():
+        units = Units(0.0, units.scale)
+    if options.compress is None:
+        return units
+    d = transform.forward(units.standardise(values))
+    return _compressed(units, d, transform.tier, options.compress, options.robust)
+
+
+def pose(
+    family: Family, given: Specification, curves: Curves, options: MixedOptions, units: Units | None
+) -> MixedProblem:
+    formula, design = read_design(family, given, curves)
+    transform, missing = options.transform(curves), np.isnan(curves.values)
+    if (unseen := missing.all(axis=0)).any():
+        raise InputError(f"No curve has a value at x = {listing(curves.grid[unseen])}. Remove that column.")
+    if len(curves) <= len(design.columns):
+        raise InputError(
+            f"{len(curves)} curves leave nothing to estimate variances from, with {len(design.columns)} fixed "
+            "effects. Drop terms, or use the exact model."
+        )
+    if options.compress is not None and missing.any():
+        raise InputError("Missing points are sampled through all the coefficients, so leave out compress.")
+    if options.factored and units is None and residual_share(curves, design.X) < NOISE_FREE:
+        if options.covariance != "auto":
+            raise InputError(
+                "The curves do not vary within their groups, so they have no covariance to learn."
+            )
+        options = replace(options, covariance="diagonal")
+    components = build_components(curves.design, design.random, options.strata, options.correlation)
+    filled, gaps = fill_gaps(curves), find_gaps(curves.values)
+    wild = np.ones(len(curves))
+    if options.factored and options.robust:
+        unit = np.ravel(abs(design.random[-1].Z).argmax(axis=1)) if design.random else None
+        wild = wild_scales(filled, design.X, unit)
+    units = units or _units(curves, design.X, wild, options)
+    nodes = units.nodes if isinstance(units, Compression) else np.arange(len(curves.grid))
+    by_term = options.selection == "term"
+    return MixedProblem(
+        formula,
+        curves,
+        design,
+        options,
+        units,
+        d=np.ascontiguousarray(transform.forward(units.standardise(filled))[:, nodes]),
+        term=design.term_of_column if by_term else np.arange(len(design.columns)),
+        indicators=design.terms if by_term else design.columns,
+        nodes=nodes,
+        tier=transform.tier[nodes],
+        gaps=gaps._replace(basis=transform.forward(gaps.basis)[:, nodes].copy()),
+        components=components,
+        wild=wild,
+    )
