@@ -22,9 +22,8 @@ import bayesfanova as bf
 from bayesfanova.posterior.arviz import diagnostic
 from bayesfanova.runtime.tasks import run_tasks
 
-warnings.simplefilter(
-    "ignore", bf.AnalysisWarning
-)  # studies use short chains, and report convergence themselves
+# Studies use short chains, and report convergence themselves.
+warnings.simplefilter("ignore", bf.AnalysisWarning)
 SHORT = {"draws": 500, "tune": 200, "chains": 2, "cores": 1, "progressbar": False}
 
 

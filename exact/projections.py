@@ -53,9 +53,8 @@ class Projections:
         q, rng = tested.shape[1], np.random.default_rng(0)
         scale = np.sqrt(steadied(self._total / self.dof + 1e-300, self.dof, level))
         turned = self._modes.T @ self.rows / scale
-        turned *= np.sign(turned[np.arange(len(turned)), np.abs(turned).argmax(axis=1)])[
-            :, None
-        ]  # as row order flips them
+        # Their signs are fixed, as row order flips them.
+        turned *= np.sign(turned[np.arange(len(turned)), np.abs(turned).argmax(axis=1)])[:, None]
 
         def statistic(projected: np.ndarray) -> np.ndarray:
             return special.logsumexp(0.4 * (projected**2).sum(axis=-2), axis=-1)

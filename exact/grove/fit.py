@@ -12,12 +12,11 @@ import xarray as xr
 
 from bayesfanova._errors import worded
 from bayesfanova.core.draws import Chosen, draws_dataset
-from bayesfanova.core.wavelet_fit import WaveletFit
-from bayesfanova.data.curves import Curves
 from bayesfanova.exact.evidence import EvidenceFit
-from bayesfanova.exact.grove.nodes import with_curve, without_curve
+from bayesfanova.exact.grove.nodes import without_curve
 from bayesfanova.exact.grove.objective import FLAT_SLAB, tabulate
 from bayesfanova.exact.grove.posterior import GrovePosterior
+from bayesfanova.exact.grove.predictions import GroveDraws
 from bayesfanova.exact.grove.prior import GrovePrior, GroveProblem
 from bayesfanova.exact.grove.search import Given
 from bayesfanova.exact.permutation import Statistic
@@ -57,38 +56,6 @@ def _log_bayes_factor(problem: GroveProblem, term: int, X: np.ndarray) -> float:
     nodes, search = problem.reduce(X), problem.search
     tables = tabulate(search.run(nodes, problem.units.size)[0], search.structure)
     return GrovePosterior(nodes, tables).null_test(term, int(not search.shift))[2]
-
-
-class GroveDraws(WaveletFit):
-    """What follows from draws of B and s when curves are independent, however the draws were made."""
-
-    posed: GroveProblem
-    prior: GrovePrior
-
-    @cached_property
-    def exact(self) -> GrovePosterior:
-        return GrovePosterior(self.posed.nodes, self.prior.tables)
-
-    def log_densities(self) -> np.ndarray:
-        d, X, s = self.posed.d, self.posed.X, self.draws["s"]
-        result = np.empty((len(s), len(d)))
-        for chunk in self.draws.chunks(d.size):
-            misfit = ((d - X @ self.effects(chunk)) ** 2 @ (1 / s[chunk, :, None]))[..., 0]
-            result[chunk] = -0.5 * (
-                misfit + np.log(2 * np.pi * s[chunk].astype(float)).sum(axis=1, keepdims=True)
-            )
-        return result + self.posed.units.log_jacobian(self.posed.data.values)
-
-    def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
-        return self.posed.to_curves(
-            rng.normal(self.posed.X @ self.effects(draw), np.sqrt(self.draws["s"][draw]))
-        )
-
-    def held_out(self, curves: Curves) -> np.ndarray:
-        problem, exact = self.posed, self.exact
-        pairs = zip(problem.design.rows(curves.design), problem.coefficients(curves.values))
-        grown = [GrovePosterior(with_curve(exact.nodes, x, d), exact.tables).log_evidence for x, d in pairs]
-        return np.array(grown) - exact.log_evidence + problem.units.log_jacobian(curves.values)
 
 
 class GroveFit(GroveDraws, EvidenceFit):

@@ -12,6 +12,7 @@ from scipy.special import expit, logit
 
 from bayesfanova._errors import without_doubts
 from bayesfanova.core.draws import Chosen, draws_dataset
+from bayesfanova.core.residuals import unexplained
 from bayesfanova.core.wavelet import constant_of
 from bayesfanova.data.curves import Curves
 from bayesfanova.exact.evidence import EvidenceFit
@@ -95,7 +96,7 @@ class MatrixNormalFit(EvidenceFit):
         if shape_only:
             parts = [values[:, part] for part in self.posed.data.stretches]
             values = np.hstack([own - own.mean(axis=1, keepdims=True) for own in parts])
-        residual = values - others @ np.linalg.lstsq(others, values)[0]
+        residual = unexplained(values, others)
         size = np.sqrt((residual**2).mean(axis=0))
         typical = np.repeat(
             [size[part].mean() for part in self.posed.data.stretches], len(self.posed.data.axis)

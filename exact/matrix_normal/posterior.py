@@ -53,9 +53,8 @@ class MatrixPosterior:
         """Of the n - p contrasts of the rows that B leaves alone."""
         (n, p), length = self.X.shape, len(self._root)
         df = self.df - np.arange(1, n - p + 1)
-        constant = (special.gammaln((df + length) / 2) - special.gammaln(df / 2)).sum() - (
-            n - p
-        ) * length / 2 * np.log(np.pi)
+        constant = (special.gammaln((df + length) / 2) - special.gammaln(df / 2)).sum()
+        constant -= (n - p) * length / 2 * np.log(np.pi)
         return float(
             constant
             - (n - p) * np.log(self._root).sum()

@@ -9,6 +9,7 @@ import numpy as np
 from bayesfanova._errors import InputError, check_probability
 from bayesfanova.core.problem import Prior, Specification, Units, read_design
 from bayesfanova.core.registry import FAMILIES, Family
+from bayesfanova.core.residuals import unexplained
 from bayesfanova.core.scaling import local_units
 from bayesfanova.core.wavelet import WaveletOptions, WaveletProblem
 from bayesfanova.data.curves import Curves
@@ -49,7 +50,7 @@ def pose(
             f"{len(X)} curves leave nothing to estimate a covariance from, with {X.shape[1]} fixed effects. "
             f"Drop terms, or use {FAMILIES['exact'].name}."
         )
-    units = units or local_units(curves, X, values - X @ np.linalg.lstsq(X, values)[0])
+    units = units or local_units(curves, X, unexplained(values, X))
     return MatrixProblem(
         formula,
         curves,
@@ -64,5 +65,5 @@ def pose(
 def learn(problem: MatrixProblem) -> MatrixPrior:
     X, d = problem.X, problem.d
     dof = len(X) - X.shape[1]
-    variance = np.maximum(((d - X @ np.linalg.lstsq(X, d)[0]) ** 2).sum(axis=0) / dof, 1e-14)
+    variance = np.maximum(((unexplained(d, X)) ** 2).sum(axis=0) / dof, 1e-14)
     return MatrixPrior(problem.options.weight * steadied(variance, dof, pooled_level(problem.transform.tier)))

@@ -31,21 +31,18 @@ class Small(NamedTuple):
     slab_unit: np.ndarray
     medians: Mapping[str, np.ndarray]
     sd: float  # of every logarithm, and of the regressions
-    kernel: (
-        tuple[np.ndarray, float, float, float] | None
-    )  # a GP's frequencies, nu, and median length and variance
+    # a GP's frequencies, nu, and median length and variance
+    kernel: tuple[np.ndarray, float, float, float] | None
     factors: int
-    tails: (
-        tuple[float | None, float] | None
-    )  # the df of errors, or None to sample it, and of scores; 0 is Laplace
+    # the df of errors, or None to sample it, and of scores; 0 is Laplace
+    tails: tuple[float | None, float] | None
 
 
 def _local(df: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     if not df.any():
         return rng.exponential(size=shape)
-    return df / np.maximum(
-        rng.chisquare(df, shape), 1e-9
-    )  # such draws have no weight, but would break the algebra
+    # Such draws have no weight, but would break the algebra.
+    return df / np.maximum(rng.chisquare(df, shape), 1e-9)
 
 
 def _from_prior(small: Small, rng: np.random.Generator) -> dict[str, np.ndarray]:

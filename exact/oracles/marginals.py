@@ -51,9 +51,8 @@ def student_mixture(
 ) -> Marginals:
     """Components are t, or normal if ``df`` is infinite. One of scale zero is a point mass."""
     variance = scale**2 / (1 - 2 / df)
-    kurtosis = 3 + 6 / max(
-        df - 4, 0.1
-    )  # it only sizes an error bar, so a large number can stand for infinity
+    # It only sizes an error bar, so a large number can stand for infinity.
+    kurtosis = 3 + 6 / max(df - 4, 0.1)
 
     def cdf(point: np.ndarray) -> np.ndarray:
         z = np.divide(

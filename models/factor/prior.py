@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesfanova.core.problem import Prior
+from bayesfanova.core.residuals import unexplained
 from bayesfanova.models.factor import lanes
 from bayesfanova.models.factor.layer import Layer
 from bayesfanova.models.factor.structure import Structure, structure_of
@@ -175,7 +176,7 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     if problem.options.robust:
         residual = tamed_residuals(problem.d, problem.X, wild)
     else:
-        residual = problem.d - problem.X @ np.linalg.lstsq(problem.X, problem.d)[0]
+        residual = unexplained(problem.d, problem.X)
     squares = np.maximum((residual**2).sum(axis=0) / (n - p), VARIANCE_FLOOR)
     variance = steadied(squares, n - p, pooled_level(problem.tier))
     even = 1 / (len(structure.terms) * np.array([[part.size] for part in problem.components.parts]))

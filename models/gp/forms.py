@@ -9,7 +9,8 @@ from bayesfanova._errors import InputError
 from bayesfanova.core.model import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only, read_design, units_of
 from bayesfanova.core.registry import FAMILIES
-from bayesfanova.data.curves import Curves, Points, fill_gaps
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.models.factor.model import factor_wfmm
 from bayesfanova.models.factor.prior import FactorPrior, Layout
 from bayesfanova.models.factor.sweep import FactorSweeper

@@ -11,7 +11,8 @@ from bayesfanova._errors import InputError
 from bayesfanova.core.assumptions import residual_share
 from bayesfanova.core.problem import Options, Specification, Units, curves_only, read_design
 from bayesfanova.core.registry import FAMILIES
-from bayesfanova.data.curves import Curves, Points, at_own_times
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.filling import at_own_times
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.models.factor.prior import FactorPrior, Kernel, Lognormal
 from bayesfanova.models.gp.forms import FlexibleGP, StationaryGP

@@ -9,8 +9,8 @@ import xarray as xr
 
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.parts import at_few_points
-from bayesfanova.exact.grove.fit import GroveDraws
 from bayesfanova.exact.grove.model import GroveModel
+from bayesfanova.exact.grove.predictions import GroveDraws
 from bayesfanova.exact.grove.prior import GrovePrior, GroveProblem, learn
 from bayesfanova.models.grove.sweep import GroveSweeper
 from bayesfanova.models.sampling.fit import SampledFit

@@ -6,7 +6,8 @@ import numpy as np
 
 from bayesfanova.core.problem import Units
 from bayesfanova.core.registry import FAMILIES
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.design.design import Design
 from bayesfanova.design.formula import Formula
 from bayesfanova.models.gaps import find_gaps

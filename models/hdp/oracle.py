@@ -8,7 +8,8 @@ import numpy as np
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.fit import Fit
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import canonical_order, spread_out, unit_scale
 from bayesfanova.exact.oracles.mixture import Mixture, mixture_marginals
 from bayesfanova.models.hdp.model import HDPANOVA

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesfanova._errors import worded
 from bayesfanova.core import assumptions
-from bayesfanova.data.curves import fill_gaps
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.taming import wild_scales
 

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from bayesfanova.core.problem import Prior
+from bayesfanova.core.residuals import unexplained
 from bayesfanova.models.mixed.likelihood import (
     assemble,
 )
@@ -89,7 +90,7 @@ def estimate(
 ) -> tuple[VariancePrior, np.ndarray, np.ndarray]:
     """From coefficients ``d`` (n, T): the variances' prior, and pi and tau (indicators, nodes)."""
     X, blocks, bounds, tier = problem.X, problem.blocks, problem.bounds, problem.tier
-    strata, residual = blocks.strata, d - X @ np.linalg.lstsq(X, d)[0]
+    strata, residual = blocks.strata, unexplained(d, X)
     total = (
         np.add.reduceat(np.einsum("it,it->t", residual, residual), cells[:-1])
         / np.diff(cells)

@@ -16,8 +16,9 @@ from bayesfanova.core.draws import Chosen
 from bayesfanova.core.fit import At, Level
 from bayesfanova.core.forecasts import DRAWS, Forecast, moments, pooled_variance
 from bayesfanova.core.wavelet_fit import WaveletFit
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import label
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.design.design import RandomTerm
 from bayesfanova.design.matrices import z_names
 from bayesfanova.models.mixed.components import find_random
@@ -28,9 +29,8 @@ from bayesfanova.posterior.function import FunctionPosterior
 
 def _loadings(term: RandomTerm, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """For new curves: the values (rows, width) that multiply their unit's effects, and their columns of Z or -1."""
-    if (
-        term.term is None or term.group is None
-    ):  # raw matrices, whose units without curves count as one new unit
+    # Raw matrices, whose units without curves count as one new unit.
+    if term.term is None or term.group is None:
         Z, seen = frame[z_names(term.name, len(term.levels))].to_numpy(float), abs(term.Z).sum(axis=0) > 0
         if not Z[:, ~seen].any():
             return Z, np.tile(np.arange(len(seen)), (len(Z), 1))
@@ -117,9 +117,8 @@ class MixedFit(SampledFit, WaveletFit):
             residual = (self.posed.transform.forward(units.standardise(values)) - units.dropped_mean)[
                 :, dropped
             ]
-            if (
-                fitted
-            ):  # that mean is the same in every draw, so PSIS cannot take a curve out of it; this does
+            # That mean is the same in every draw, so PSIS cannot take a curve out of it; this does.
+            if fitted:
                 residual *= n / (n - 1)
             sd = np.sqrt(units.dropped_variance[dropped])
             total += self._dropped_law.logpdf(residual / sd).sum(axis=1) - np.log(sd).sum()

@@ -11,9 +11,11 @@ from bayesfanova._errors import InputError, listing
 from bayesfanova.core.assumptions import residual_share
 from bayesfanova.core.problem import Specification, Units, read_design, units_of
 from bayesfanova.core.registry import Family
+from bayesfanova.core.residuals import unexplained
 from bayesfanova.core.scaling import local_units
 from bayesfanova.core.wavelet import constant_of
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.models.gaps import find_gaps
 from bayesfanova.models.mixed.components import build_components
 from bayesfanova.models.mixed.options import MixedOptions
@@ -39,9 +41,7 @@ def _compressed(units: Units, d: np.ndarray, tier: np.ndarray, keep: float, robu
 def _units(curves: Curves, X: np.ndarray, wild: np.ndarray, options: MixedOptions) -> Units:
     values, transform = fill_gaps(curves), options.transform(curves)
     if options.factored:
-        residual = (
-            tamed_residuals(values, X, wild) if options.robust else values - X @ np.linalg.lstsq(X, values)[0]
-        )
+        residual = tamed_residuals(values, X, wild) if options.robust else unexplained(values, X)
         return local_units(curves, X, residual + 0 * curves.values, options.robust)
     if curves.channels:
         raise InputError(

@@ -61,9 +61,8 @@ def _prior_mean(problem: NestedProblem) -> np.ndarray:
     y, place, grid, seen = problem.y, problem.place, problem.grid, np.unique(problem.place)
     counts = np.bincount(problem.group * len(grid) + place, minlength=problem.groups * len(grid))
     shares = counts.reshape(problem.groups, -1)[:, seen] / np.bincount(place)[seen]
-    if (
-        problem.options.trend and np.ptp(shares, axis=1).max() > 1e-9
-    ):  # then a mean at x would hold group effects
+    # Where groups are sampled at different x, a mean at x would hold their effects.
+    if problem.options.trend and np.ptp(shares, axis=1).max() > 1e-9:
         return common_trend(grid[place], y, problem.group)(grid.clip(*grid[seen[[0, -1]]]))
     return np.interp(grid, grid[seen], np.bincount(place, y)[seen] / np.bincount(place)[seen])
 

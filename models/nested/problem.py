@@ -32,9 +32,8 @@ class NestedProblem(ProcessProblem):
     row: np.ndarray  # (points,): each one's row in the data
     place: np.ndarray  # (points,): and on the grid
     binned: bool
-    offset: (
-        np.ndarray
-    )  # (points,): what the common trend adds between a bin's centre and the point, taken from y
+    # (points,): what the common trend adds between a bin's centre and the point, taken from y
+    offset: np.ndarray
 
     @property
     def group(self) -> np.ndarray:

@@ -25,14 +25,12 @@ class Atoms(NamedTuple):
     precision: np.ndarray  # (items,): observations over their variance
     total: np.ndarray  # (items, m), or (items, 1) if local: the sum of values over their variance
     place: np.ndarray  # (items,): the x of a local item
-    prior: (
-        np.ndarray
-    )  # (m, m) if local: the covariance. Else (2, m): the variances of atoms and of their mean
+    # (m, m) if local: the covariance. Else (2, m): the variances of atoms and of their mean
+    prior: np.ndarray
     weight: np.ndarray  # (K,): summed precisions
     first: np.ndarray  # (K, m): summed totals, or posterior means if local
-    second: (
-        np.ndarray
-    )  # (K, m, m) if local: posterior covariances. Else (1, 2, m): precision and score for the mean
+    # (K, m, m) if local: posterior covariances. Else (1, 2, m): precision and score for the mean
+    second: np.ndarray
     column: np.ndarray  # (m,): scratch
     tally: np.ndarray  # if pooled
 

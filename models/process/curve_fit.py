@@ -10,7 +10,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from bayesfanova.core.registry import FAMILIES
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.models.process import spectrum
 from bayesfanova.models.process.between import extend
 from bayesfanova.models.process.fit import ProcessFit

@@ -47,9 +47,8 @@ def laplace(
     """The mode and a covariance near ``start``, with all groups' noise moving together."""
     moves = np.eye(len(start))[: TAU2 + 1]
     moves[TAU2, TAU2:] = 1
-    moves = moves[hyper.free[: TAU2 + 1]][
-        ::-1
-    ]  # the slow directions last, so that the others share a factorisation
+    # The slow directions last, so that the others share a factorisation.
+    moves = moves[hyper.free[: TAU2 + 1]][::-1]
     if not len(moves):
         return start, np.zeros((len(start),) * 2)
 

@@ -11,7 +11,8 @@ import pandas as pd
 from bayesfanova._errors import InputError
 from bayesfanova.core.model import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only, read_design, units_of
-from bayesfanova.data.curves import Curves, Points, fill_gaps
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.parts import at_few_points, in_miniature
 from bayesfanova.design.design import Design

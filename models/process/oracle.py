@@ -11,7 +11,8 @@ import numpy as np
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.fit import Fit
-from bayesfanova.data.curves import Curves, Points, fill_gaps
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import canonical_order, spread_out, unit_scale
 from bayesfanova.exact.oracles.process import Observations, dirichlet_marginals, gp_marginals
 from bayesfanova.models.process.fit import ProcessFit

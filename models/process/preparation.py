@@ -7,9 +7,10 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.registry import Family
-from bayesfanova.core.residuals import groupings
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.core.residuals import coarsest
+from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.design.design import Design
 from bayesfanova.design.formula import Formula
 
@@ -22,10 +23,9 @@ def by_unit(family: Family, formula: str | Formula, curves: Curves) -> tuple[For
     fixed = design.formula.without_random(as_fixed=False)
     if fixed is None:
         raise InputError(f"{family.name} takes repeated curves, as in (1|subject), but no random slopes.")
-    if not design.random:
+    if not design.random or (unit := coarsest(design)) is None:
         return fixed, curves
     columns = [term.group_columns for term in design.random]
-    unit = min(groupings(design).values(), key=lambda factor: len(factor.levels))
     own = next(term.group_columns for term in design.random if term.group and term.group.name == unit.name)
     if not all(set(own) <= set(names) for names in columns):
         raise InputError(f"{family.name} takes one kind of unit, and no crossed ones. Keep (1|{unit.name}).")

@@ -104,9 +104,8 @@ class CurveSweeper(Sweeper):
             if self._grouped:
                 self._drawn["log_weight"] = draw_dirichlet(self.sticks.base, counts, rng)
         if self._hyper.free[:SIGMA2].any():
-            if (
-                tune and self._grouped and self._sweeps in (30, 120)
-            ):  # clusters can move the mode far from the GP's
+            # Clusters can move the mode far from the GP's.
+            if tune and self._grouped and self._sweeps in (30, 120):
                 self.logs, covariance = laplace(target, self._hyper, self.logs)
                 self._walk = Walk(np.flatnonzero(self._hyper.free[:SIGMA2]), self.logs, covariance)
             current = target(self.logs)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from bayesfanova._errors import InputError
-from bayesfanova.data.curves import fill_gaps
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.models.mixed.problem import MixedProblem
 
 LARGEST_BLOCK = 500

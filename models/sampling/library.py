@@ -16,9 +16,8 @@ def without_notices() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-            warnings.filterwarnings(
-                "ignore", "`return_inferencedata=False` is deprecated"
-            )  # PyMC 6; we keep the draws
+            # PyMC 6 says this, but we keep the draws ourselves.
+            warnings.filterwarnings("ignore", "`return_inferencedata=False` is deprecated")
             yield
     finally:
         logger.setLevel(level)

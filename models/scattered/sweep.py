@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from bayesfanova.core.residuals import unexplained
 from bayesfanova.models.process.laws import Hyperparameters, Law
 from bayesfanova.models.process.marginal import laplace
 from bayesfanova.models.process.prior import CurvePrior, default_laws
@@ -71,9 +72,8 @@ def at_mode(problem: ScatteredProblem, prior: ProcessPrior) -> CurvePrior:
     hyper = problem.hyper(prior)
     with one_blas_thread():
         guess, covariance = laplace(Marginal(problem, hyper), hyper, hyper.typical)
-    apart = (
-        hyper.free * (np.arange(len(guess)) >= TAU2) * 2 * problem.groups / len(problem.y)
-    )  # the groups' noises
+    # The mode was found with the groups' noises moving together.
+    apart = hyper.free * (np.arange(len(guess)) >= TAU2) * 2 * problem.groups / len(problem.y)
     return CurvePrior(prior.laws, guess, covariance + np.diag(apart))
 
 
@@ -81,7 +81,7 @@ def learn(problem: ScatteredProblem) -> CurvePrior:
     """The spread about a cubic in x stands in for that between curves."""
     x = problem.scaled(problem.data.grid[np.nonzero(np.isfinite(problem.data.values))[1]])
     powers = np.vander(x, min(4, max(len(x) // 3, 1)))
-    spread = max(float((problem.y - powers @ np.linalg.lstsq(powers, problem.y)[0]).var()), 1e-6)
+    spread = max(float((unexplained(problem.y, powers)).var()), 1e-6)
     white = spread / 8 if problem.options.deviation else spread
     laws = default_laws(problem, spread, spread, white) | {"mean_noise": Law("fixed", 1e-4 * spread)}
     return at_mode(problem, ProcessPrior(problem.laws(laws)))

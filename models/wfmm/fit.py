@@ -80,9 +80,8 @@ class WFMMFit(GaussianFit):
         misfit, effects = blocks.Ut @ self.residuals(draw), []
         for part, variance, loading in zip(blocks.components, variances, loadings):
             if part.term is None and part.correlation is None and blocks.strata == 1:
-                effects.append(
-                    rng.standard_normal(misfit.shape) * np.sqrt(variance)
-                )  # white noise stays white
+                # White noise stays white.
+                effects.append(rng.standard_normal(misfit.shape) * np.sqrt(variance))
                 misfit -= effects[-1]
             else:
                 effects.append(_simulate(part, variance, rho, rng))

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesfanova.data.curves import fill_gaps
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.exact.oracles import lattice
 from bayesfanova.exact.oracles.grove import chosen_nodes, conjugate_marginals
 from bayesfanova.models.factor import oracle as factor

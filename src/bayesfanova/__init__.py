@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from bayesfanova.data import simulate
     from bayesfanova.data.curves import Curves, Points
     from bayesfanova.data.examples import load_example
-    from bayesfanova.data.matrices import Matrices, read_wfmm
+    from bayesfanova.data.matrices import Matrices
     from bayesfanova.data.readers import read_curves, read_points
+    from bayesfanova.data.readers.wfmm import read_wfmm
     from bayesfanova.posterior.function import FunctionPosterior
 
 __version__ = "0.1.0"
@@ -63,7 +64,7 @@ _HOMES = {
     "predictive_check": "checks.predictive",
     "read_curves": "data.readers",
     "read_points": "data.readers",
-    "read_wfmm": "data.matrices",
+    "read_wfmm": "data.readers.wfmm",
     "validate": "checks.validation",
 }
 

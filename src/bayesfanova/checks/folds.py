@@ -12,8 +12,9 @@ from bayesfanova._errors import InputError, listing, warn, worded
 from bayesfanova.core.draws import Run
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.parts import canonical_order
 from bayesfanova.design.matrices import some_rows, with_matrices
@@ -40,9 +41,8 @@ def assign_folds(
     crossed = {tuple(design.factors) for design in designs if len(design.factors) > 1}
     named |= {str(names): Factor.crossing(data.design, names) for names in sorted(crossed)}
     order = canonical_order(fill_gaps(data))
-    first = order[
-        np.sort(np.unique(unit[order], return_index=True)[1])
-    ]  # one curve of each unit, whatever the row order
+    # One curve of each unit, whatever the row order.
+    first = order[np.sort(np.unique(unit[order], return_index=True)[1])]
     strata = [
         factor.codes[first] for factor in named.values() if len(set(zip(unit, factor.codes))) == len(first)
     ]

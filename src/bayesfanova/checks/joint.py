@@ -13,8 +13,9 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.checks.densities import log_terms
-from bayesfanova.core.residuals import groupings
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.core.residuals import coarsest, rows_by_unit
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import canonical_order, spread_out
 from bayesfanova.models.sampling.fit import SampledFit
 from bayesfanova.models.sampling.model import SampledModel
@@ -30,10 +31,9 @@ def _fewer_curves(model: SampledModel[SampledFit]) -> SampledModel[SampledFit]:
     data, design = model.data, model.problem.design
     if not isinstance(data, Curves) or not isinstance(model.formula, str):
         return model
-    unit = min(groupings(design).values(), key=lambda factor: len(factor.levels), default=None)
+    unit = coarsest(design)
     order = canonical_order(fill_gaps(data), *(factor.codes for factor in design.factors.values()))
-    codes = order if unit is None else unit.codes[order]
-    units = [order[codes == code] for code in dict.fromkeys(codes)]
+    units = rows_by_unit(order, unit)
     incomplete = order[np.isnan(data.values[order]).any(axis=1)][:2]
     for count, each in ((12, 1), (36, 1)) if unit is None else ((6, 4), (12, 4), (12, 12), (36, 4)):
         chosen = [units[i][spread_out(len(units[i]), each)] for i in spread_out(len(units), count)]

@@ -14,7 +14,8 @@ from bayesfanova.core.contrasts import Step
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.core.residuals import Residuals, groupings, residuals_of
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.design.design import Design
 

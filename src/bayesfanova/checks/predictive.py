@@ -129,9 +129,8 @@ def predictive_check(fit: Fit, replicates: int = 200) -> PredictiveCheck:
     data = fit.model.data
     values = data.values if isinstance(data, Curves) else data.y
     draws, residuals, rng = fit.draws.some(replicates), _residual_maker(fit.posed), fit.draws.rng(5)
-    simulated = (
-        _statistics(residuals(fit.replicate(draw, rng) + 0 * values)) for draw in draws
-    )  # with the data's gaps
+    # Adding 0 * values gives them the data's gaps.
+    simulated = (_statistics(residuals(fit.replicate(draw, rng) + 0 * values)) for draw in draws)
     rows = collect(simulated, len(draws), f"{fit.model.family.title}: simulating data")
     one, example = fit.replicate(0, fit.draws.rng(6)) + 0 * values, data
     if isinstance(data, Curves):

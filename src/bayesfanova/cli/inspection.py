@@ -11,8 +11,9 @@ from bayesfanova._errors import InputError, listing
 from bayesfanova.cli import loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import say
-from bayesfanova.data.curves import Curves, at_own_times
+from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
+from bayesfanova.data.filling import at_own_times
 from bayesfanova.design import doubts
 from bayesfanova.design.design import Design
 from bayesfanova.design.syntax import quoted

@@ -14,9 +14,11 @@ from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.core.problem import with_response
 from bayesfanova.core.registry import FAMILIES, Family
-from bayesfanova.data.curves import Curves, Points, at_own_times
-from bayesfanova.data.matrices import Matrices, read_wfmm
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.filling import at_own_times
+from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.readers import NotCurves, read_curves, read_points
+from bayesfanova.data.readers.wfmm import read_wfmm
 from bayesfanova.design.design import Design
 from bayesfanova.design.formula import parse
 from bayesfanova.runtime.progress import working
@@ -132,9 +134,8 @@ def _default_family(formula: str | Matrices, data: Curves | Points) -> tuple[Fam
         return FAMILIES["wfmm"], "it takes missing points"
     if len(data) <= Design(formula, data.design).X.shape[1]:
         return FAMILIES["exact"], "without replicates, no other model can be fitted"
-    return FAMILIES[
-        "matrix-normal"
-    ], "for independent and complete curves it is exact, and allows for their covariance"
+    reason = "for independent and complete curves it is exact, and allows for their covariance"
+    return FAMILIES["matrix-normal"], reason
 
 
 def choose(request: Request) -> tuple[Family, str | Matrices, Curves | Points, list[str]]:

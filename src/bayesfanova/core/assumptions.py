@@ -11,10 +11,11 @@ from scipy import linalg, special
 
 from bayesfanova._errors import listing, worded
 from bayesfanova.core.problem import Problem
-from bayesfanova.core.residuals import groupings
+from bayesfanova.core.residuals import groupings, unexplained
 from bayesfanova.core.wavelet import WaveletProblem
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import canonical_order, spread_out
 from bayesfanova.design.design import Design
 from bayesfanova.design.doubts import UNIT_NAMES
@@ -73,9 +74,8 @@ def dependent_coefficients(problem: WaveletProblem, remedy: str, strata: Factor 
     rows, stratum = _some_rows(d, unit), np.zeros(len(d), int) if strata is None else strata.codes
     groups = [rows[stratum[rows] == code] for code in np.unique(stratum[rows])]
     found = [_redundancy(d[own], _spanned(design, own)) for own in groups]
-    if (
-        unit is not None and len(design.random) == 1 and strata is None
-    ):  # one curve of each shows the units' own
+    # One curve of each unit shows the random effects' own correlation.
+    if unit is not None and len(design.random) == 1 and strata is None:
         own = rows[np.unique(unit.codes[rows], return_index=True)[1]]
         found.append(_redundancy(d[own], design.X[own]))
     if max(found) < 0.2:
@@ -163,7 +163,7 @@ def residual_share(curves: Curves, X: np.ndarray) -> float:
     """The largest residual, over the largest departure from the mean curve."""
     values = fill_gaps(curves)
     values -= values.mean(axis=0)
-    residual = values - X @ np.linalg.lstsq(X, values)[0]
+    residual = unexplained(values, X)
     return float(np.abs(residual).max() / max(np.abs(values).max(), 1e-300))
 
 
@@ -199,9 +199,8 @@ def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ())
         ranks = (pd.Series(sizes).rank().to_numpy() - (len(sizes) + 1) / 2) / np.sqrt(
             len(sizes) * (len(sizes) + 1) / 12
         )
-        p_value = special.chdtrc(
-            len(counts) - 1, (np.bincount(codes, ranks) ** 2 / counts).sum()
-        )  # Kruskal and Wallis
+        # Kruskal and Wallis's test.
+        p_value = special.chdtrc(len(counts) - 1, (np.bincount(codes, ranks) ** 2 / counts).sum())
         if p_value < ALARM and medians.max() > 2.25 * medians.min():
             remedy = worded(f"WFMM with strata={name!r}", f"--model wfmm --strata {name}")
             found.append(

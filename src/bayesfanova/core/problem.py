@@ -8,8 +8,9 @@ import numpy as np
 
 from bayesfanova._errors import InputError, listing, worded
 from bayesfanova.core.registry import FAMILIES, Family
-from bayesfanova.data.curves import Curves, Points, at_own_times
+from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.factors import plain_name
+from bayesfanova.data.filling import at_own_times
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.design.design import Design
 from bayesfanova.design.formula import Formula, split_response

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import linalg
 
 from bayesfanova._errors import InputError
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import canonical_order
 from bayesfanova.design.design import Design
 from bayesfanova.design.doubts import UNIT_NAMES
@@ -27,6 +28,22 @@ def groupings(design: Design) -> dict[str, Factor]:
     return units | {name: factor for name, factor in design.factors.items() if UNIT_NAMES.fullmatch(name)}
 
 
+def coarsest(design: Design) -> Factor | None:
+    """The grouping with the fewest units."""
+    return min(groupings(design).values(), key=lambda factor: len(factor.levels), default=None)
+
+
+def rows_by_unit(order: np.ndarray, unit: Factor | None) -> list[np.ndarray]:
+    """The rows in ``order``, gathered by their unit, or each alone."""
+    codes = order if unit is None else unit.codes[order]
+    return [order[codes == code] for code in dict.fromkeys(codes)]
+
+
+def unexplained(values: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """What least squares on X leaves of the values."""
+    return values - X @ np.linalg.lstsq(X, values)[0]
+
+
 def residuals_of(
     curves: Curves, design: Design, unit: str | None = None, with_units: bool = False
 ) -> Residuals:
@@ -41,11 +58,8 @@ def residuals_of(
     basis = linalg.orth(design.X[:, ~np.isin(design.term_of_column, own * with_units)])
     if len(values) <= basis.shape[1]:
         raise InputError("The formula leaves no residuals, as it has as many effects as there are curves.")
-    factor = min(groupings(design).values(), key=lambda factor: len(factor.levels), default=None)
-    factor = factor if unit is None else Factor.read(curves.design, unit)
-    order, left = canonical_order(values), values - basis @ (basis.T @ values)
-    codes = order if factor is None else factor.codes[order]
-    units = [order[codes == code] for code in dict.fromkeys(codes)]
+    factor = coarsest(design) if unit is None else Factor.read(curves.design, unit)
+    units, left = rows_by_unit(canonical_order(values), factor), values - basis @ (basis.T @ values)
     for rows in units:
         directions, sizes, _ = np.linalg.svd(basis[rows], full_matrices=False)
         free = 1 - sizes**2

@@ -7,7 +7,8 @@ from scipy import ndimage, special
 
 from bayesfanova.core.problem import Units, units_of
 from bayesfanova.core.wavelet import constant_of
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.filling import fill_gaps
 
 AGREEMENT = 1e-4  # the scale, relative to a typical one, of a point at which all curves agree
 

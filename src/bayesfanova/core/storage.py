@@ -135,6 +135,7 @@ def same(first: object, second: object) -> bool:
 
 
 def design_of(data: Curves | Points) -> Json:
+    """The design table as a saved fit holds it."""
     return {name: _encode_column(values) for name, values in data.design.items()}
 
 

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from bayesfanova.data.registration import Landmarks, Registration
 
-__all__ = ["Curves", "DesignTable", "Points", "as_numbers", "at_own_times", "bin_points", "fill_gaps"]
+__all__ = ["Curves", "DesignTable", "Points", "as_numbers", "bin_points"]
 DesignTable: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 
 
@@ -348,28 +348,3 @@ def bin_points(points: Points, bins: int | ArrayLike | None) -> tuple[np.ndarray
     if not increasing or edges[0] > low or edges[-1] < high:
         raise InputError(f"Bin edges must increase and cover x, from {low:g} to {high:g}.")
     return (edges[1:] + edges[:-1]) / 2, np.searchsorted(edges[1:-1], points.x, side="right")
-
-
-def at_own_times(curves: Curves) -> bool:
-    """Whether each curve has few of the positions, and shares them with few others."""
-    seen = np.isfinite(curves.values)
-    return bool(seen.mean() < 0.05 or (seen.mean() < 0.25 and seen.sum(axis=0).mean() < 3))
-
-
-def fill_gaps(curves: Curves) -> np.ndarray:
-    """Starting values at missing points: the median curve plus the curve's interpolated deviation."""
-    values = curves.values.copy()
-    for part in curves.stretches if np.isnan(values).any() else ():
-        _fill(values[:, part], curves.axis, at_own_times(curves))
-    return values
-
-
-def _fill(values: np.ndarray, grid: np.ndarray, alone: bool) -> None:
-    missing = np.isnan(values)
-    seen = ~missing.all(axis=0)
-    # The median of one or two curves would be those curves themselves.
-    typical = 0 * grid if alone else np.interp(grid, grid[seen], np.nanmedian(values[:, seen], axis=0))
-    for i in np.flatnonzero(missing.any(axis=1)):
-        gap = missing[i]
-        deviation = 0 if gap.all() else np.interp(grid[gap], grid[~gap], (values[i] - typical)[~gap])
-        values[i, gap] = typical[gap] + deviation

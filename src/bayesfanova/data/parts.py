@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfanova.data.curves import Curves, fill_gaps
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.filling import fill_gaps
 
 
 def spread_out(total: int, count: int) -> np.ndarray:

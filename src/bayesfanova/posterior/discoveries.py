@@ -57,11 +57,3 @@ def runs(labels: np.ndarray, channels: int = 1) -> list[slice]:
     ends = np.arange(0, len(labels) + 1, len(labels) // max(channels, 1))
     edges = np.union1d(ends, np.flatnonzero(labels[1:] != labels[:-1]) + 1)
     return [slice(a, b) for a, b in zip(edges[:-1], edges[1:]) if labels[a]]
-
-
-def integration_weights(grid: np.ndarray, start: float, end: float) -> np.ndarray:
-    """Weights w such that w @ f integrates the linear interpolant of f from ``start`` to ``end``."""
-    step = np.diff(grid)
-    low, high = (np.clip((bound - grid[:-1]) / step, 0, 1) for bound in (start, end))
-    right = step * (high**2 - low**2) / 2
-    return np.append(step * (high - low) - right, 0) + np.append(0, right)

@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from bayesfanova._errors import InputError, check_choice
-from bayesfanova.posterior import discoveries
 
 MEASURES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "1": np.square,
@@ -22,6 +21,14 @@ def measure_number(kind: str) -> str:
     return kind[1]
 
 
+def integration_weights(grid: np.ndarray, start: float, end: float) -> np.ndarray:
+    """Weights w such that w @ f integrates the linear interpolant of f from ``start`` to ``end``."""
+    step = np.diff(grid)
+    low, high = (np.clip((bound - grid[:-1]) / step, 0, 1) for bound in (start, end))
+    right = step * (high**2 - low**2) / 2
+    return np.append(step * (high - low) - right, 0) + np.append(0, right)
+
+
 def window_weights(
     grid: np.ndarray, start: float | None, end: float | None, window: float | None
 ) -> xr.DataArray:
@@ -32,10 +39,10 @@ def window_weights(
             f"The interval [{start:g}, {end:g}] must lie within the grid, [{grid[0]:g}, {grid[-1]:g}]."
         )
     if window is None:
-        return xr.DataArray(discoveries.integration_weights(grid, start, end), dims="x")
+        return xr.DataArray(integration_weights(grid, start, end), dims="x")
     if not 0 < window <= end - start:
         raise InputError(f"The window must be positive and at most {end - start:g} wide, not {window:g}.")
     starts = np.unique(np.append(start, grid[(grid >= start) & (grid + window <= end + 1e-9 * window)]))
     starts = starts[:: -(-len(starts) // 512)]
-    weights = [discoveries.integration_weights(grid, a, a + window) for a in starts]
+    weights = [integration_weights(grid, a, a + window) for a in starts]
     return xr.DataArray(weights, dims=("start", "x"), coords={"start": starts})

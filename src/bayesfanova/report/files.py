@@ -35,9 +35,8 @@ _ALSO_KNOWN_AS = {
 }
 _COLUMNS = ["variable", "first", "second", "x", "mean", "sd", "lower", "upper"]
 _COLUMNS += ["simultaneous_lower", "simultaneous_upper", "probability", "band_score"]
-Means = Callable[
-    [Contrast], Callable[[Axes], Readout] | None
-]  # what draws a contrast's groups, if it has any
+# What draws a contrast's groups, if it has any.
+Means = Callable[[Contrast], Callable[[Axes], Readout] | None]
 
 
 def _json(table: pd.DataFrame, orient: str) -> object:

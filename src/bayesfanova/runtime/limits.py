@@ -48,9 +48,8 @@ def usable_cores() -> int:
 
 def free_memory() -> int:
     free = int(psutil.virtual_memory().available)
-    if (
-        hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0
-    ):  # ulimit -v
+    # As set by ulimit -v.
+    if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
         free = min(free, cap - psutil.Process().memory_info().vms)
     for group in _groups("memory"):
         limit = _words(group / "memory.max") + _words(group / "memory.limit_in_bytes")

@@ -13,15 +13,20 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import plain_name
 from bayesfanova.data.readers.cells import MISSING, number
 from bayesfanova.data.readers.frames import Frame, is_monotone
+from bayesfanova.data.readers.headings import (
+    PREFIXED,
+    X_NAMES,
+    Y_NAMES,
+    channel_columns,
+    column_named,
+    counts_rows,
+    families_of,
+    grid_columns,
+    position_column,
+    usual_column,
+)
 from bayesfanova.data.samples import Samples
 from bayesfanova.data.times import as_positions, as_time
-
-X_NAMES = (
-    *("x", "t", "time", "grid", "position", "index", "argvals", "day", "month", "depth"),
-    *("wavelength", "wavenumber", "frequency", "mz", "percent", "frame"),
-)
-_Y_NAMES = ("y", "value", "values", "response", "intensity", "signal", "measurement")
-_PREFIXED = re.compile(r"([^\d]*?)((?:(?<![^\s_=])-)?\d+(?:[.,]\d+)?(?:[eE][+-]\d+)?)([^\d]*)")
 
 
 class NotCurves(InputError):
@@ -31,87 +36,6 @@ class NotCurves(InputError):
 def _points_advice() -> str:
     advice = worded("read_points and NestedHDPANOVA", "--model nested-hdp")
     return f"For points that belong to no curve, use {advice}."
-
-
-def _share_of_numbers(frame: Frame, name: str) -> float:
-    values = frame.data[name]
-    if values.dtype.kind in "iuf":
-        return 1.0
-    return float(
-        np.mean([number(str(cell), frame.decimal) is not None for cell in values.astype(object).fillna("")])
-    )
-
-
-def _holds_a_number(frame: Frame, name: str) -> bool:
-    values = frame.data[name]
-    if values.dtype.kind in "iuf":
-        return True
-    return any(number(str(cell), frame.decimal) is not None for cell in values.dropna())
-
-
-def _families(frame: Frame) -> dict[tuple[str, ...], dict[str, float]]:
-    """The headers that are numbers, and those of each pattern such as t1, t2, ..., by the text around the number."""
-    families: dict[tuple[str, ...], dict[str, float]] = {}
-    for name in frame.names:
-        position, key = number(name, frame.decimal), ("", "")
-        if position is None and (match := _PREFIXED.fullmatch(name)):
-            position = float(match[2].replace(",", "."))
-            key = (match[1].casefold(), match[3])
-        if position is not None and not np.isnan(position):
-            families.setdefault(key, {})[name] = position
-    return families
-
-
-def _largest_family(frame: Frame) -> dict[str, float | str]:
-    """Of those, and of the headers that are times."""
-    families = _families(frame)
-    family = max(families.values(), key=len, default={})
-    if ("x.", "") in families and family is families.get(("x", "")):
-        family |= {name: -position for name, position in families["x.", ""].items()}  # R writes -8 as X.8
-    times = [name for name in frame.names if as_time(name) is not None]
-    return {name: name for name in times} if len(times) > len(family) else {**family}
-
-
-def _grid_columns(frame: Frame) -> dict[str, float | str]:
-    """The columns that are grid points, with their positions."""
-    if not frame.headed:
-        labels = [j for j, name in enumerate(frame.names) if _share_of_numbers(frame, name) <= 0.5]
-        return {name: float(j) for j, name in enumerate(frame.names[max(labels, default=-1) + 1 :])}
-    family = _largest_family(frame)
-    # R numbers label columns too (V1, V2, ...), so leading text columns are no part of the grid.
-    while family and not _holds_a_number(frame, first := next(iter(family))):
-        del family[first]
-    return family if len(family) > 1 else {}
-
-
-def column_named(frame: Frame, name: str) -> str:
-    """A column may be named without its unit."""
-    alike = [own for own in frame.names if plain_name(own) == plain_name(str(name))]
-    if name not in frame.names and len(alike) == 1:
-        return alike[0]
-    check_choice("column", name, frame.names)
-    return name
-
-
-def _named(frame: Frame, given: str | None, usual: Sequence[str]) -> str | None:
-    if given is not None:
-        return column_named(frame, given)
-    folded = {plain_name(name): name for name in frame.names}
-    return next((folded[name] for name in usual if name in folded), None)
-
-
-def counts_rows(frame: Frame, name: str) -> bool:
-    """Such as the frame and the sub-frame beside a column of times."""
-    return re.fullmatch(r"(sub ?)?frames?#?|samples?|index|item", plain_name(name)) is not None
-
-
-def position_column(frame: Frame, x: str | None) -> str | None:
-    """The column of positions: the one given, one with a usual name, or the only one of times."""
-    beside_y = {"x", "y", "z"} <= set(map(plain_name, frame.names))  # then x is a channel
-    if named := _named(frame, x, X_NAMES[beside_y:]) or _named(frame, x, X_NAMES):
-        return named
-    times = [name for name in frame.names if frame.holds_times(name)]
-    return times[0] if len(times) == 1 else None
 
 
 def _check_neighbours(frame: Frame, grid: list[str]) -> None:
@@ -132,16 +56,6 @@ def _check_neighbours(frame: Frame, grid: list[str]) -> None:
             )
 
 
-def _channel_columns(frame: Frame) -> dict[str, dict[str, float]]:
-    """By channel, where headers such as hip_0, ..., knee_0, ... repeat one grid."""
-    families = {key: own for key, own in _families(frame).items() if key[0].strip(" _:.=") and len(own) > 3}
-    longest = max(families.values(), key=len, default={})
-    alike = [own for own in families.values() if list(own.values()) == list(longest.values())]
-    if len(alike) < 2 or len(longest) < len(_grid_columns(frame)):
-        return {}
-    return {re.split(r"-?\d", next(iter(own)))[0].strip(" _:.="): own for own in alike}
-
-
 def _wide_channels(frame: Frame, channels: dict[str, dict[str, float]]) -> Curves:
     names = [name for own in channels.values() for name in own]
     grid = list(next(iter(channels.values())).values())
@@ -152,9 +66,9 @@ def _wide_channels(frame: Frame, channels: dict[str, dict[str, float]]) -> Curve
 
 
 def wide(frame: Frame) -> Curves:
-    if frame.headed and (channels := _channel_columns(frame)):
+    if frame.headed and (channels := channel_columns(frame)):
         return _wide_channels(frame, channels)
-    grid = _grid_columns(frame)
+    grid = grid_columns(frame)
     if frame.levels is not None and any(":" in name and as_time(name) is None for name in frame.levels.index):
         raise InputError(
             f"The columns have several levels, as in {listing(frame.levels.index[-2:])}. Select one set of curves, "
@@ -169,7 +83,7 @@ def wide(frame: Frame) -> Curves:
     names = list(grid)
     _check_neighbours(frame, names)
     notes = ["a row for each curve", *frame.notes]
-    unit, pattern = frame.units.get(names[-1]), _PREFIXED.fullmatch(names[-1])
+    unit, pattern = frame.units.get(names[-1]), PREFIXED.fullmatch(names[-1])
     x_unit = pattern[3].strip(" _()[]") if pattern and number(names[-1], frame.decimal) is None else ""
     labels = f"x ({x_unit})" if x_unit else "x", f"y ({unit})" if unit else "y"
     design = frame.design(without=names)
@@ -188,7 +102,7 @@ def _starts_with_grid(frame: Frame) -> bool:
     first = frame.data[name].to_numpy()
     if frame.holds_times(name):
         return frame.data[name].is_unique
-    numbered = frame.headed and name != frame.row_labels and _PREFIXED.fullmatch(name)
+    numbered = frame.headed and name != frame.row_labels and PREFIXED.fullmatch(name)
     if len(first) < 4 or first.dtype.kind not in "iuf" or numbered:
         return False
     return is_monotone(first) and (frame.headed or _is_even(first))
@@ -196,7 +110,7 @@ def _starts_with_grid(frame: Frame) -> bool:
 
 def _column_of_positions(frame: Frame) -> str | None:
     """The column that is the grid, if the unnamed integer index is not."""
-    if named := _named(frame, None, X_NAMES) or frame.row_labels:
+    if named := usual_column(frame, None, X_NAMES) or frame.row_labels:
         return named
     if not _starts_with_grid(frame):
         return None
@@ -278,7 +192,7 @@ def measured(frame: Frame, x: str) -> list[str]:
 
 
 def _value_columns(frame: Frame, x: str, y: Sequence[str]) -> list[str]:
-    usual = _named(frame, None, _Y_NAMES)
+    usual = usual_column(frame, None, Y_NAMES)
     if y or (usual and not {"x", "y", "z"} <= set(map(plain_name, frame.names)) - {plain_name(x)}):
         return [column_named(frame, name) for name in y or [str(usual)]]
     return measured(frame, x)
@@ -322,12 +236,12 @@ def long(frame: Frame, x: str | None, y: Sequence[str], curve: str | list[str] |
 
 def guess_layout(frame: Frame, x: str | None, y: Sequence[str]) -> str:
     if y:
-        return "wide" if frame.headed and _channel_columns(frame) else "long"
+        return "wide" if frame.headed and channel_columns(frame) else "long"
     if x == "index" and x not in frame.names:
         return "columns"
-    position = _named(frame, x, X_NAMES)
-    grid = _grid_columns(frame)
-    if len(grid) < 4 and _named(frame, None, _Y_NAMES) and position_column(frame, x):
+    position = usual_column(frame, x, X_NAMES)
+    grid = grid_columns(frame)
+    if len(grid) < 4 and usual_column(frame, None, Y_NAMES) and position_column(frame, x):
         return "long"
     if (
         len(grid) < 4
@@ -344,9 +258,9 @@ def guess_layout(frame: Frame, x: str | None, y: Sequence[str]) -> str:
         # Names such as s1_slow, s1_fast, s2_slow look like several short grids, and name curves.
         if (
             could_be_grid
-            and len(_families(frame)) > 1
-            and min(map(len, _families(frame).values())) > 1
-            and ("", "") not in _families(frame)
+            and len(families_of(frame)) > 1
+            and min(map(len, families_of(frame).values())) > 1
+            and ("", "") not in families_of(frame)
         ):
             return "columns"
         if could_be_grid and len(grid) in (0, len(frame.names) - 1):
@@ -354,6 +268,6 @@ def guess_layout(frame: Frame, x: str | None, y: Sequence[str]) -> str:
                 advice = worded("layout='columns' or 'wide'", "--layout columns or --layout wide")
                 raise InputError(f"{position!r} could be the grid or a covariate. Say {advice}.")
             return "columns"
-        if (not grid or (frame.row_labels and _channel_columns(frame))) and _starts_with_grid(frame):
+        if (not grid or (frame.row_labels and channel_columns(frame))) and _starts_with_grid(frame):
             return "columns"
     return "wide" if x is None else "long"

@@ -13,14 +13,15 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import check_choice, warn
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.data.matrices import read_wfmm
 from bayesfanova.data.preparation import Steps, prepared
-from bayesfanova.data.readers import arrays, layouts
+from bayesfanova.data.readers import array_files, arrays, layouts
 from bayesfanova.data.readers.channels import from_parts, from_rows
-from bayesfanova.data.readers.frames import Frame, PolarsFrame, read_frame
+from bayesfanova.data.readers.frames import Frame
 from bayesfanova.data.readers.joining import join
+from bayesfanova.data.readers.opening import PolarsFrame, read_frame
 from bayesfanova.data.readers.tables import FileOptions
 from bayesfanova.data.readers.trials import files_of, read_trials
+from bayesfanova.data.readers.wfmm import read_wfmm
 from bayesfanova.data.samples import Samples
 from bayesfanova.runtime.files import as_path
 
@@ -49,14 +50,14 @@ def _from_frame(frame: Frame, how: _Layout) -> Curves | Samples:
 
 
 def _from_file(path: Path, how: _Layout) -> Curves | Samples:
-    variables = arrays.variables_of(path)
+    variables = array_files.variables_of(path)
     if "model.X" in variables and "Y" in variables and not how.y:
         return read_wfmm(path)[0]
-    return arrays.from_variables(variables, how.kind, how.x, how.y)
+    return array_files.from_variables(variables, how.kind, how.x, how.y)
 
 
 def _read(source: object, how: _Layout, options: FileOptions) -> Curves | Samples:
-    if isinstance(source, str | PathLike) and Path(source).suffix.lower() in arrays.SUFFIXES:
+    if isinstance(source, str | PathLike) and Path(source).suffix.lower() in array_files.SUFFIXES:
         return _from_file(as_path(source), how)
     if isinstance(source, str | PathLike | pd.DataFrame | PolarsFrame):
         return _from_frame(read_frame(source, how.header, options), how)

@@ -93,9 +93,8 @@ def _body(rows: list[list[str]]) -> range:
     while first < last and is_remark(first, 2 if typical > 4 else 1):
         first += 1
     names = [cell for cell in rows[first] if cell]
-    if (
-        first and not rows[first - 1][0] and len(set(names)) < len(names)
-    ):  # the upper row of a header, not a title
+    # The upper row of a header, not a title.
+    if first and not rows[first - 1][0] and len(set(names)) < len(names):
         first -= 1
         rows[first] += [""] * (len(rows[first + 1]) - len(rows[first]))
     while last > first and is_footnote(last):

@@ -13,9 +13,10 @@ import pandas as pd
 
 from bayesfanova._errors import InputError, listing, warn, worded
 from bayesfanova.data.factors import plain_name
-from bayesfanova.data.readers import cells, layouts
-from bayesfanova.data.readers.arrays import variables_of
-from bayesfanova.data.readers.frames import Frame, is_monotone, read_frame, text_column
+from bayesfanova.data.readers import cells, headings
+from bayesfanova.data.readers.array_files import variables_of
+from bayesfanova.data.readers.frames import Frame, is_monotone, text_column
+from bayesfanova.data.readers.opening import read_frame
 from bayesfanova.data.readers.tables import FileOptions
 from bayesfanova.data.samples import Samples
 from bayesfanova.data.times import as_positions
@@ -114,16 +115,15 @@ def _trial(
     frame: Frame, x: str | None, y: Sequence[str]
 ) -> tuple[np.ndarray, np.ndarray, str, tuple[str, ...]]:
     """Positions, values and the labels of both."""
-    given, x = x, layouts.position_column(frame, x)
+    given, x = x, headings.position_column(frame, x)
     if (
         given is None
         and x is not None
         and {"x", "y"} <= set(map(plain_name, frame.names))
         and plain_name(x) == "x"
     ):
-        x = (
-            x if is_monotone(frame.numbers([x])[:, 0]) and len(frame.names) == 2 else None
-        )  # else it is a coordinate
+        # Beside y, x is a coordinate unless it runs one way.
+        x = x if is_monotone(frame.numbers([x])[:, 0]) and len(frame.names) == 2 else None
     if x is None and len(frame.names) > 1:
         first = frame.data.iloc[:, 0].to_numpy()
         x = (
@@ -131,11 +131,11 @@ def _trial(
             if first.dtype.kind in "iuf" and is_monotone(first) and plain_name(frame.names[0]) != "x"
             else None
         )
-    names = [layouts.column_named(frame, name) for name in y]
+    names = [headings.column_named(frame, name) for name in y]
     names = names or [
         name
         for name in frame.names
-        if name not in (x, *_labels(frame)) and not layouts.counts_rows(frame, name)
+        if name not in (x, *_labels(frame)) and not headings.counts_rows(frame, name)
     ]
     if not names:
         raise InputError("It has no column of values.")

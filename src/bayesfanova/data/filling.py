@@ -1,0 +1,37 @@
+"""Curves with missing points: how sparse they are, and values from which to start."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bayesfanova.data.curves import Curves
+
+if TYPE_CHECKING:
+    pass
+
+
+def at_own_times(curves: Curves) -> bool:
+    """Whether each curve has few of the positions, and shares them with few others."""
+    seen = np.isfinite(curves.values)
+    return bool(seen.mean() < 0.05 or (seen.mean() < 0.25 and seen.sum(axis=0).mean() < 3))
+
+
+def fill_gaps(curves: Curves) -> np.ndarray:
+    """Starting values at missing points: the median curve plus the curve's interpolated deviation."""
+    values = curves.values.copy()
+    for part in curves.stretches if np.isnan(values).any() else ():
+        _fill(values[:, part], curves.axis, at_own_times(curves))
+    return values
+
+
+def _fill(values: np.ndarray, grid: np.ndarray, alone: bool) -> None:
+    missing = np.isnan(values)
+    seen = ~missing.all(axis=0)
+    # The median of one or two curves would be those curves themselves.
+    typical = 0 * grid if alone else np.interp(grid, grid[seen], np.nanmedian(values[:, seen], axis=0))
+    for i in np.flatnonzero(missing.any(axis=1)):
+        gap = missing[i]
+        deviation = 0 if gap.all() else np.interp(grid[gap], grid[~gap], (values[i] - typical)[~gap])
+        values[i, gap] = typical[gap] + deviation
