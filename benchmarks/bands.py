@@ -90,12 +90,17 @@ def spm(curves: bf.Curves, paired: bool) -> Estimate:
     return Estimate(raw, *(raw + np.outer([-c, c], se) for c in reach))
 
 
-def one_run(method: str, design: str, size: int, pool: str, shape: str, run: int) -> Score:
+def planted(design: str, size: int, pool: str, shape: str, run: int) -> tuple[bf.Curves, np.ndarray]:
+    """One run's curves, and the effect in them."""
     source = noise(pool, design)
     rng = np.random.default_rng([list(FILES).index(pool), SHAPES.index(shape), size, run])
     curves, truth = null_sample(source, design, size, rng), planted_effect(shape, len(source.grid))
     sd = np.sqrt(source.values.var(axis=0).mean())
-    curves = curves.with_values(curves.values / sd + np.outer(curves.design["g"] == "b", truth))
+    return curves.with_values(curves.values / sd + np.outer(curves.design["g"] == "b", truth)), truth
+
+
+def one_run(method: str, design: str, size: int, pool: str, shape: str, run: int) -> Score:
+    curves, truth = planted(design, size, pool, shape, run)
     if method == "spm1d":
         estimate = spm(curves, design == "within")
     else:

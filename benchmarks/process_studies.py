@@ -6,10 +6,12 @@ from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
-from bands import noise
+from bands import FILES, noise, planted
 from common import SHORT, against_stock, in_parallel, main, read, seconds, show, sweep_ms
 
 import bayesfanova as bf
+from bayesfanova.checks.planting import SHAPES, Estimate, score
+from bayesfanova.core.registry import FAMILIES
 from bayesfanova.models import GPANOVA, HDPANOVA, SDPANOVA, NestedHDPANOVA
 
 PAPER = {"kernel": "squared_exponential"}
@@ -129,6 +131,27 @@ def clusters() -> None:
     )
 
 
+def _warned(task: tuple[str, str, str, int]) -> tuple[bool, bool]:
+    kind, pool, shape, run = task
+    curves, truth = planted("groups", 12, pool, shape, run)
+    fit = FAMILIES[kind].model("g", curves).sketch(run)
+    held = score(Estimate.of(fit.contrast("g", "b", "a"), 0.95), truth, truth).coverage
+    return held, any("may not hold" in doubt for doubt in fit.doubts())
+
+
+def misses() -> None:
+    """How often the Dirichlet models' bands hold a planted effect, and whether they warn when they do not."""
+    tasks = [
+        *product(["hdp"], FILES, SHAPES, range(5)),
+        *product(["sdp"], ["dti", "walking"], SHAPES, range(5)),
+    ]
+    table = pd.DataFrame(tasks, columns=["model", "pool", "shape", "run"])
+    table[["held", "warned"]] = in_parallel(_warned, tasks)
+    table["missed in silence"] = ~table["held"] & ~table["warned"]
+    groups = table.groupby(["model", "pool"])
+    show(groups[["held", "warned", "missed in silence"]].sum().assign(runs=groups.size()))
+
+
 def nested_speed() -> None:
     """The paper's size: 4,900 points, 4 groups, 25 levels and 5,000 iterations, in one chain."""
     weights = [[0.9, 0.1, 0, 0], [0, 0.8, 0.2, 0], [0, 0, 0.1, 0.9], [0, 0, 0.1, 0.9]]
@@ -168,4 +191,4 @@ def grid_size() -> None:
 
 
 if __name__ == "__main__":
-    main(examples, halves, clusters, nested_speed, stock, grid_size)
+    main(examples, halves, clusters, misses, nested_speed, stock, grid_size)

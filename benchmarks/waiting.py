@@ -9,7 +9,6 @@ import tempfile
 import time
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from common import data_file, isolated, main, read, seconds, show, sweep_ms
 from mixed_speed import PAPER, rats
@@ -103,9 +102,8 @@ def sweeps() -> None:
 
 
 def _longest() -> dict[str, float]:
-    fit = WFMM("diet + (1|rat)", rats(100, 65_536, 20), covariance="diagonal").fit(
-        tune=50, thin=1, random_seed=1
-    )
+    model = WFMM("diet + (1|rat)", rats(100, 65_536, 20), covariance="diagonal")
+    fit = model.fit(tune=50, thin=1, random_seed=1)
     fit.summary()
     return {"R-hat": fit.diagnostics["r_hat"].max()}
 
@@ -137,25 +135,5 @@ def dask() -> None:
     show(pd.DataFrame(rows, ["one", "two"]).T.assign(ratio=lambda table: table["one"] / table["two"]))
 
 
-def peers() -> None:
-    """Two groups of DTI curves, one from each subject: spm1d's test with 10,000 permutations, and our answers."""
-    import spm1d
-
-    dti = read("dti_cca")
-    first = dti[np.isfinite(dti.values).all(axis=1) & ~dti.design["subject"].duplicated().to_numpy()]
-    a, b = (first.values[first.design["group"] == level] for level in ("control", "MS"))
-    jobs = {
-        "spm1d": lambda: spm1d.stats.nonparam.ttest2(a, b).inference(
-            0.05, two_tailed=True, iterations=10_000
-        ),
-        "matrix normal, regions": lambda: bf.exact.MatrixNormal("group", first).fit().summary(),
-        "matrix normal, 10,000 permutations": lambda: (
-            bf.exact.MatrixNormal("group", first).fit().permutation_test("group", 9999)
-        ),
-        "WFMM, regions": lambda: WFMM("group", first).fit().summary(),
-    }
-    show(pd.Series({name: seconds(job, 2) for name, job in jobs.items()}, name="seconds"))
-
-
 if __name__ == "__main__":
-    main(commands, fits, sweeps, memory, dask, peers)
+    main(commands, fits, sweeps, memory, dask)

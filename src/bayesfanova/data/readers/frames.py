@@ -10,9 +10,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from bayesfanova._errors import InputError, listing, warn, worded
 from bayesfanova.data.readers import cells
 from bayesfanova.data.times import as_time
-from bayesfanova.errors_in import InputError, listing, warn, worded
 
 _IDENTIFIER = re.compile(r"^(0\d+|\d{16,})$", re.M)
 

@@ -9,11 +9,11 @@ from typing import Protocol, runtime_checkable
 
 import pandas as pd
 
+from bayesfanova._errors import InputError
 from bayesfanova.data.readers.frames import Frame
 from bayesfanova.data.readers.pandas_frames import from_pandas
 from bayesfanova.data.readers.tables import FileOptions, content, table_of
 from bayesfanova.data.readers.text_frames import from_bulk, from_table
-from bayesfanova.errors_in import InputError
 
 
 def _from_parquet(raw: bytes) -> Frame:

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayesfanova._errors import InputError
 from bayesfanova.data.factors import plain_numbers
 from bayesfanova.data.readers import cells
 from bayesfanova.data.readers.frames import Frame, errors_in, text_column, with_columns
-from bayesfanova.errors_in import InputError
 
 
 def _pandas_column(values: pd.Series) -> tuple[object, dict[int, str]]:

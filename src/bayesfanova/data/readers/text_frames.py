@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from bayesfanova._errors import InputError, worded
 from bayesfanova.data.readers import bulk, cells
 from bayesfanova.data.readers.frames import Frame, errors_in, is_monotone, text_column, with_columns
 from bayesfanova.data.readers.headers import split_header
 from bayesfanova.data.readers.tables import TOTAL, FileOptions, Table
-from bayesfanova.errors_in import InputError, worded
 
 
 def _trailing_numbers(row: list[str], decimal: str) -> np.ndarray:
