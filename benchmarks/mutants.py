@@ -72,7 +72,7 @@ def mutants(bench: Bench) -> Iterator[tuple[str, str, ast.AST, ast.AST]]:
 
 def main() -> None:
     path, names = Path(sys.argv[1]), [name for name in sys.argv[2:] if name != "--survivors"]
-    tested = SURVIVED if "--survivors" in sys.argv else (*SURVIVED, "failed", "crash")
+    tested = SURVIVED if "--survivors" in sys.argv else (*SURVIVED, "failed", "crash", "timeout")
     if not path.exists():
         path.write_text(",".join(COLUMNS) + "\n")
     done = set(pd.read_csv(path)[COLUMNS[:2]].itertuples(index=False, name=None))

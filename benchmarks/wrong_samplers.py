@@ -24,7 +24,7 @@ from bayesfanova.core.registry import FAMILIES
 
 TESTS = Path(__file__).parents[1] / "tests" / "models"
 RUN = {"tune": 200, "chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
-PATIENCE = 150  # seconds
+PATIENCE = 240  # seconds
 _MIXED, _DIAGONAL, _PAPER = "group + dose + (1|subject)", {"covariance": "diagonal"}, {"variant": "paper"}
 # By name: the family, its formula and options, and the files of tests that are about its sampler.
 SAMPLERS = {
@@ -108,7 +108,7 @@ def edit(module: ModuleType, source: str, line: int) -> None:
 
 
 def forked(work: Callable[[], object], patience: float = PATIENCE) -> object:
-    """What ``work`` returns, or "crash" if it raises, dies or hangs."""
+    """What ``work`` returns, "crash" if it raises or dies, or "timeout"."""
     context = multiprocessing.get_context("fork")
     mine, theirs = context.Pipe(duplex=False)
 
@@ -120,7 +120,7 @@ def forked(work: Callable[[], object], patience: float = PATIENCE) -> object:
     child.start()
     theirs.close()
     try:
-        return mine.recv() if mine.poll(patience) else "crash"
+        return mine.recv() if mine.poll(patience) else "timeout"
     except EOFError:
         return "crash"
     finally:
@@ -189,8 +189,8 @@ class Bench:
             with suppress(Exception):
                 self.joint.comparisons(1)  # compiles once for both
             found = forked(self._validated)
-            verdict, z = ("crash", np.nan) if found == "crash" else found
+            verdict, z = (found, np.nan) if isinstance(found, str) else found
             return verdict, z, bool(forked(self._fails_tests)) if verdict in tested else None
 
         found = forked(both, 3 * PATIENCE)
-        return ("crash", np.nan, None) if found == "crash" else found
+        return (found, np.nan, None) if isinstance(found, str) else found

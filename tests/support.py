@@ -138,3 +138,11 @@ def adjusted_rand(first, second):
     rows, columns = pairs(table.sum(axis=1)), pairs(table.sum(axis=0))
     chance = rows * columns / pairs(table.sum())
     return (pairs(table) - chance) / ((rows + columns) / 2 - chance)
+
+
+def agrees(model, tune=25):
+    """Part of validate's default run, which is enough to judge each comparison but not to be called passed."""
+    result = bf.validate(model, draws=400, tune=tune, thin=6, chains=2, cores=1, random_seed=1)
+    rows = result.comparisons
+    assert rows["z"].abs().max() < result.threshold and rows["ess"].min() > 100, str(result)
+    return result.checked[0]

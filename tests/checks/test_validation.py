@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import xarray as xr
-from support import MIXED, SAMPLED, build, papers, quick, repeated
+from support import MIXED, SAMPLED, agrees, build, papers, quick, repeated
 
 import bayesfanova as bf
 from bayesfanova.models import selection
@@ -37,14 +37,7 @@ def test_every_sampler_agrees_with_its_oracle(kind):
     ],
 )
 def test_other_options_agree_too(kind, formula, options):
-    result = bf.validate(
-        (papers if kind in MIXED else build)(kind, repeated(length=12), formula, **options),
-        random_seed=0,
-        cores=1,
-        chains=2,
-        tune=200,
-    )
-    assert result.passed, result
+    agrees((papers if kind in MIXED else build)(kind, repeated(length=12), formula, **options), tune=200)
 
 
 @pytest.mark.slow

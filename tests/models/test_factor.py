@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import DIAGONAL, MIXED, build, log_density, quick, repeated, warmed
+from support import DIAGONAL, MIXED, agrees, build, log_density, quick, repeated, warmed
 
 import bayesfanova as bf
 from bayesfanova.models.factor.prediction import gap_correction, one_by_one
@@ -18,14 +18,6 @@ def smooth_groups(n=24, length=32, seed=0):
     return bf.Curves(
         noise + 3 * np.outer(group, np.sin(np.pi * x)), x, {"group": np.array(["a", "b"])[group]}
     )
-
-
-def agrees(model):
-    """Half of validate's default run, which is enough to judge each comparison but not to be called passed."""
-    result = bf.validate(model, draws=400, tune=25, thin=6, chains=2, cores=1, random_seed=1)
-    rows = result.comparisons
-    assert rows["z"].abs().max() < result.threshold and rows["ess"].min() > 100, str(result)
-    return result.checked[0]
 
 
 @pytest.mark.slow
