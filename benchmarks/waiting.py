@@ -7,8 +7,10 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import product
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from common import data_file, isolated, main, read, seconds, show, sweep_ms
 from mixed_speed import PAPER, rats
@@ -35,10 +37,13 @@ def _command(*arguments: object, cold: bool = False) -> tuple[float, float]:
 def commands() -> None:
     """From the start of the process to the written report."""
     dti = ("fit", data_file("dti_cca.csv"), DTI, "--seed", 1)
+    walking = ("fit", data_file("grf_walking_speed.csv"), "condition + (1|subject)", "--seed", 1)
     rows = {
         "DTI": _command(*dti),
         "DTI, --until-ess 1000": _command(*dti, "--until-ess", 1000),
         "DTI, diagonal": _command(*dti, "--covariance", "diagonal"),
+        "walking": _command(*walking),
+        "walking, diagonal": _command(*walking, "--covariance", "diagonal"),
         "the demo": _command("demo"),
         "the demo, compiling": _command("demo", cold=True),
     }
@@ -101,6 +106,16 @@ def sweeps() -> None:
         print(f"{name:42} {sweep_ms(kind(formula, curves), 8):.1f}", flush=True)
 
 
+def maldi() -> None:
+    """The log2 MALDI spectra: a sweep in ms, and the diagonal WFMM's whole fit in seconds."""
+    spectra, formula = read("maldi_pancreas_8192"), "group + lab + (1|patient)"
+    spectra = spectra.with_values(np.log2(spectra.values))
+    for kind, covariance in product((WFMM, RobustWFMM), ("factor", "diagonal")):
+        model = kind(formula, spectra, covariance=covariance)
+        print(f"{kind.__name__:12}{covariance:10}{sweep_ms(model, 8):.1f}", flush=True)
+    print(seconds(lambda: WFMM(formula, spectra, covariance="diagonal").fit(random_seed=1).summary()))
+
+
 def _longest() -> dict[str, float]:
     model = WFMM("diet + (1|rat)", rats(100, 65_536, 20), covariance="diagonal")
     fit = model.fit(tune=50, thin=1, random_seed=1)
@@ -136,4 +151,4 @@ def dask() -> None:
 
 
 if __name__ == "__main__":
-    main(commands, fits, sweeps, memory, dask)
+    main(commands, fits, sweeps, maldi, memory, dask)

@@ -3,6 +3,7 @@
 from itertools import product
 
 import numpy as np
+import pytest
 from scipy import special, stats
 from support import assert_mean, build, limit, repeated
 
@@ -13,6 +14,7 @@ from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.gaps import GAP_SD, draw_gaps, find_gaps
 from bayesfanova.models.process import atoms, partition
 from bayesfanova.models.process.walk import Walk
+from bayesfanova.models.scales import update_variances
 
 
 def assert_normal(draw, mean, covariance):
@@ -86,9 +88,20 @@ def test_variances_keep_their_prior_when_they_move_with_the_effects_integrated_o
     assert_centred(np.vstack([after - before, after**2 - before**2]).T)
 
 
-def test_splits_and_merges_alone_visit_each_labelling_as_often_as_they_should():
+def test_a_variance_and_its_values_keep_their_joint_law():
+    rng, counts = np.random.default_rng(0), np.full(400_000, 6.0)
+    v = rng.lognormal(size=len(counts))
+    squares, before = v * rng.chisquare(counts), v.copy()
+    for _ in range(5):
+        update_variances(v, counts, squares, np.zeros(len(v)), 1.0, rng)
+    assert (v != before).mean() > 0.9
+    assert_centred(np.column_stack([np.log(v), np.log(v) ** 2 - 1, squares / v - counts]))
+
+
+@pytest.mark.parametrize("apart", [1, 4])  # far apart, merges are refused, and their ratio matters
+def test_splits_and_merges_alone_visit_each_labelling_as_often_as_they_should(apart):
     rng, base, group = np.random.default_rng(0), np.array([1.5, 0.4, 0.1]), np.array([0, 0, 1, 1])
-    values, weight = np.array([[-1.0], [0.4], [0.7], [1.5]]), np.array([1.0, 2.0, 0.5, 1.0])
+    values, weight = apart * np.array([[-1.0], [0.4], [0.7], [1.5]]), np.array([1.0, 2.0, 0.5, 1.0])
     labellings = np.array(list(product(range(3), repeat=4)))
 
     def log_density(z):
