@@ -103,10 +103,15 @@ def test_predictive_checks_pass_the_right_model_and_catch_heavy_tails():
         bf.simulate.spectra(tails=tails, subjects=32, repeats=1, length=32, random_seed=0).data
         for tails in ("normal", "t2")
     )
-    right, wrong = (
-        bf.predictive_check(quick(build("wfmm", curves, "group"), 300), 400) for curves in (normal, heavy)
+    models = (
+        build("wfmm", normal, "group", **DIAGONAL),
+        build("wfmm", normal, "group"),
+        build("wfmm", heavy, "group"),
     )
+    right, default, wrong = (bf.predictive_check(quick(model, 300), 400) for model in models)
     assert right.table["p_value"].between(0.005, 0.995).all()
+    # With factors every x has a scale of its own, so replicates are more uneven than this white noise.
+    assert default.table["p_value"].drop("unevenness along x").between(0.005, 0.995).all()
     assert wrong.table.loc["kurtosis", "p_value"] < 0.005 and "kurtosis" in str(wrong).splitlines()[-1]
 
 
