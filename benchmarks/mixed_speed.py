@@ -90,7 +90,7 @@ def _whole_fit(n: int, length: int, draws: int) -> dict[str, float]:
 
 def large() -> None:
     """Whole fits of (curves, points, draws in each of 4 chains), with their summaries."""
-    sizes = [(1000, 1024, 1000), (100, 65_536, 250)]
+    sizes = [(1000, 1024, 1000)]
     show(pd.DataFrame({size: isolated(_whole_fit, *size) for size in sizes}).T)
 
 
