@@ -113,6 +113,7 @@ def clusters() -> None:
     """Up to 60 real residual curves with one kind or three, in 3 runs of one chain of 200 draws."""
     sources = [(pool, "one curve each") for pool in ("dti", "temperature", "colon")]
     sources += [(pool, "less their means") for pool in ("walking", "orthosis", "colon")]
+    # Orthosis gives the same results either way, so it counts once.
     sources += [(pool, "as they come") for pool in ("walking", "colon")]
     tasks = [
         (*source, shape, seed)

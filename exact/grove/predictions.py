@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +11,6 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.exact.grove.nodes import with_curve
 from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.grove.prior import GrovePrior, GroveProblem
-
-if TYPE_CHECKING:
-    pass
 
 
 class GroveDraws(WaveletFit):

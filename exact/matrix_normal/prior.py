@@ -65,5 +65,5 @@ def pose(
 def learn(problem: MatrixProblem) -> MatrixPrior:
     X, d = problem.X, problem.d
     dof = len(X) - X.shape[1]
-    variance = np.maximum(((unexplained(d, X)) ** 2).sum(axis=0) / dof, 1e-14)
+    variance = np.maximum((unexplained(d, X) ** 2).sum(axis=0) / dof, 1e-14)
     return MatrixPrior(problem.options.weight * steadied(variance, dof, pooled_level(problem.transform.tier)))

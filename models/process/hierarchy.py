@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -15,9 +14,6 @@ from bayesfanova.models.process.clusters import DirichletFit
 from bayesfanova.models.process.fit import ProcessFit
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.posterior.measures import window_weights
-
-if TYPE_CHECKING:
-    pass
 
 
 class HierarchicalFit(DirichletFit):

@@ -81,7 +81,7 @@ def learn(problem: ScatteredProblem) -> CurvePrior:
     """The spread about a cubic in x stands in for that between curves."""
     x = problem.scaled(problem.data.grid[np.nonzero(np.isfinite(problem.data.values))[1]])
     powers = np.vander(x, min(4, max(len(x) // 3, 1)))
-    spread = max(float((unexplained(problem.y, powers)).var()), 1e-6)
+    spread = max(float(unexplained(problem.y, powers).var()), 1e-6)
     white = spread / 8 if problem.options.deviation else spread
     laws = default_laws(problem, spread, spread, white) | {"mean_noise": Law("fixed", 1e-4 * spread)}
     return at_mode(problem, ProcessPrior(problem.laws(laws)))

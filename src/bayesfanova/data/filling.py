@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from bayesfanova.data.curves import Curves
-
-if TYPE_CHECKING:
-    pass
 
 
 def at_own_times(curves: Curves) -> bool:

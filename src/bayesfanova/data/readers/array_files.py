@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import io
@@ -16,9 +15,6 @@ from bayesfanova.data.readers.arrays import from_array, is_ragged
 from bayesfanova.data.readers.headings import X_NAMES
 from bayesfanova.data.samples import Samples
 from bayesfanova.runtime.limits import require_memory
-
-if TYPE_CHECKING:
-    pass
 
 SUFFIXES = (".mat", ".npy", ".npz")
 
