@@ -21,12 +21,37 @@ class MixtureFit(HDPFit):
     """Its atoms differ along the modes. Outside them each group has a mean of its own."""
 
     prior: MixturePrior
+    shares_means = False
 
     def _root(self, draw: int) -> np.ndarray:
         """Of the scores' precision, in standard units."""
         lower = self.draws["bartlett_lower"][draw] if "bartlett_lower" in self.draws else np.zeros(0)
         root = precision_root(self.draws["psi"][draw], self.draws["bartlett_diagonal"][draw], lower)
         return root / self.prior.size[:, None]
+
+    @cached_property
+    def _shifts(self) -> np.ndarray:
+        """How far each group's scores lie from their atoms, shape (pooled draws, groups, D), under a flat prior.
+
+        A difference too small to make a cluster shows here. It is drawn given the clusters and never feeds back,
+        as it would then stand in for any kind that one group has to itself.
+        """
+        problem, draws, size = self.posed, self.draws, self.prior.size
+        member, D = np.eye(problem.groups)[problem.group].T, len(size)
+        shifts = draws.rng(11).standard_normal((len(draws), problem.groups, D))
+        if self.run.sampler is None:  # draws from the prior know nothing of the data
+            return 0 * shifts
+        gaps = problem.gaps._replace(basis=problem.gaps.basis[:, :D])
+        for draw in range(len(draws)):
+            scores = problem.y[:, :D]
+            if "gap" in draws:
+                scores = gaps.added(scores, draws["gap"][draw])
+            weighted = member * draws["weight"][draw]
+            total = weighted.sum(axis=1, keepdims=True)
+            mean = weighted @ (scores - draws["scores"][draw][draws["z"][draw]] * size) / total
+            sd = np.sqrt(relative_spread(draws["spread"][draw])[:, None] / total)
+            shifts[draw] = mean + sd * shifts[draw] @ np.linalg.inv(self._root(draw))
+        return shifts
 
     def atom_values(
         self, draw: int, chosen: np.ndarray | slice, group: np.ndarray | None = None
@@ -36,11 +61,11 @@ class MixtureFit(HDPFit):
             return np.hstack(
                 [scores, np.tile(np.average(mu, 0, np.bincount(self.posed.group)), (len(scores), 1))]
             )
-        return np.hstack([scores, mu[group]])
+        return np.hstack([scores + self._shifts[draw, group], mu[group]])
 
     def on_grid(self, weights: np.ndarray) -> np.ndarray:
         scores = np.einsum("dk,dkj->dj", weights @ self.pi, self.draws["scores"]) * self.prior.size
-        return np.hstack([scores, weights @ self.draws["mu"]])
+        return np.hstack([scores + weights @ self._shifts, weights @ self.draws["mu"]])
 
     def mean_of_G(self, weights: np.ndarray) -> np.ndarray:
         return self.on_grid(weights)
@@ -110,5 +135,5 @@ class MixtureFit(HDPFit):
         size = relative_spread(self.draws["spread"][draw])[group] * df / rng.chisquare(df, len(group))
         scores = np.linalg.solve(self._root(draw).T, rng.normal(0, np.sqrt(size), (D, len(group)))).T
         rest = rng.normal(0, np.sqrt(self.draws["tau2"][draw][group, None] * self.prior.rest))
-        mean = self.atom_values(draw, self.atom_of_curve(draw), group)
-        return self.posed.units.restore(mean + np.hstack([scores, rest]))
+        atoms = self.draws["scores"][draw][self.atom_of_curve(draw)] * self.prior.size
+        return self.posed.units.restore(np.hstack([atoms + scores, self.draws["mu"][draw][group] + rest]))

@@ -17,6 +17,7 @@ MOST_MODES, CURVES_A_MODE = 6, 6
 LEAST_SHARE = 0.005  # of the variance, that a mode must hold; slight ones would make clusters of trifles
 FLAT = 1e4  # the prior variance of a group's mean outside the modes, over that of a curve
 SPREAD_SD = 0.7  # of the log of a group's own variance along the modes
+FEW_KINDS = Law("gamma", 1.0, 20.0)  # gamma's prior; under a larger gamma, stray curves take atoms of their own
 FLOOR = 1e-12  # of the data's variance
 
 
@@ -46,16 +47,31 @@ def _reflected(values: np.ndarray, mirrors: np.ndarray) -> np.ndarray:
     return values
 
 
+def _components(d: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Singular values and directions, with outlying curves weighed down.
+
+    A direction that one curve has to itself would make that curve a cluster.
+    """
+    _, sizes, directions = np.linalg.svd(d, full_matrices=False)
+    weight = np.ones(len(d))
+    for _ in range(4):
+        centred = d - np.average(d, 0, weight**2)
+        scores = centred @ directions[:count].T / np.maximum(sizes[:count], 1e-6 * sizes[0] + FLOOR)
+        squares = (scores**2).sum(axis=1) + FLOOR
+        if np.median(squares) < 1e-6 * squares.mean():  # most curves are the same, so the others are all there is
+            break
+        weight = np.minimum(1, np.median(squares) / squares)
+        _, sizes, directions = np.linalg.svd(centred * weight[:, None], full_matrices=False)
+    return sizes, directions
+
+
 def modes_of(values: np.ndarray, count: int | None = None) -> Modes:
     """For complete curves (n, T). The groups play no part, so the choice favours no contrast."""
     (n, length), centre = values.shape, values.mean(axis=0)
     scale = units_of(values - centre).size
-    d = Waves(length).forward((values - centre) / scale)
-    _, sizes, directions = np.linalg.svd(d, full_matrices=False)
-    count = count or max(
-        1,
-        min(MOST_MODES, n // CURVES_A_MODE, length - 1, int((sizes**2 >= LEAST_SHARE * sizes @ sizes).sum())),
-    )
+    most = count or max(1, min(MOST_MODES, n // CURVES_A_MODE, length - 1))
+    sizes, directions = _components(Waves(length).forward((values - centre) / scale), most)
+    count = count or int(np.clip((sizes**2 >= LEAST_SHARE * sizes @ sizes).sum(), 1, most))
     mirrors = np.zeros((count, length))
     for j in range(count):
         mirror = _reflected(directions[j], mirrors)
@@ -94,5 +110,5 @@ def learn(problem: CurveProblem) -> MixturePrior:
         others = np.full(others.shape, problem.y.std())
     variance = np.maximum((others**2).sum(axis=0) / max(n - 1 - count, 1), FLOOR)
     variance = steadied(variance, max(n - 1 - count, 1), pooled_level(Waves(length).tier[count:]))
-    laws = problem.laws({"tau2": Law("lognormal", float(variance.mean()), 1.0)})
+    laws = problem.laws({"tau2": Law("lognormal", float(variance.mean()), 1.0), "gamma": FEW_KINDS})
     return MixturePrior(laws, np.sqrt(np.maximum(scores.var(axis=0), FLOOR)), variance / variance.mean())

@@ -9,7 +9,8 @@ import numpy as np
 
 from bayesfanova._compiled import inner, kernel
 from bayesfanova.models.numerics import back_solve, cholesky, forward_solve
-from bayesfanova.models.process.atoms import Atoms
+from bayesfanova.models.process.atoms import Atoms, add, clear, local_gain, observe
+from bayesfanova.models.process.laws import log_prior
 from bayesfanova.models.process.partition import Seating, pick
 
 
@@ -59,24 +60,42 @@ def assign_points(
 
 
 @kernel
+def sums_by_atom(
+    z: np.ndarray, place: np.ndarray, precision: np.ndarray, total: np.ndarray, count: int, m: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of the items' ``precision`` and ``total``, for each atom and x."""
+    first, second = np.zeros((count, m)), np.zeros((count, m))
+    for item in range(len(z)):
+        first[z[item], place[item]] += precision[item]
+        second[z[item], place[item]] += total[item]
+    return first, second
+
+
+@kernel
 def seat_points(
     cells: Cells, z: np.ndarray, m: int, base: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Each point's table: a Chinese restaurant among those that share its cell and its atom."""
-    table = np.empty(len(z), np.int64)
-    earlier = np.empty((base.shape[1], len(z)), np.int64)
-    seated = np.zeros(base.shape[1], np.int64)
+) -> tuple[np.ndarray, np.ndarray]:
+    """A Chinese restaurant among the points that share a cell and an atom: each point's table, and each table's first."""
+    table, founder = np.empty(len(z), np.int64), np.empty(len(z), np.int64)
+    most = 0
+    for cell in range(len(cells.bounds) - 1):
+        most = max(most, cells.bounds[cell + 1] - cells.bounds[cell])
+    earlier, seated = np.empty((base.shape[1], most), np.int64), np.zeros(base.shape[1], np.int64)
     tables = 0
     for cell in range(len(cells.bounds) - 1):
-        seated[:] = 0
+        for k in range(len(seated)):
+            seated[k] = 0
         for i in range(cells.bounds[cell], cells.bounds[cell + 1]):
             k = z[i]
             neighbour = int(rng.random() * (seated[k] + base[cell // m, k]))
-            table[i] = earlier[k, neighbour] if neighbour < seated[k] else tables
-            tables += table[i] == tables
+            if neighbour < seated[k]:
+                table[i] = earlier[k, neighbour]
+            else:
+                table[i], founder[tables] = tables, i
+                tables += 1
             earlier[k, seated[k]] = table[i]
             seated[k] += 1
-    return table
+    return table, founder[:tables]
 
 
 @inner
@@ -142,6 +161,60 @@ def condition_atoms(
         for a in range(size):
             for x in range(m):
                 atoms[k, x] += covariance[seen[a], x] * vector[a]
+
+
+@inner
+def load_tables(atoms: Atoms, precision: np.ndarray, total: np.ndarray) -> None:
+    """Condition empty atoms on their sums (K, m), which takes one update for all the tables at an x."""
+    for k in range(len(precision)):
+        for x in range(precision.shape[1]):
+            if precision[k, x] > 0:
+                observe(atoms, k, x, precision[k, x], total[k, x])
+
+
+@kernel
+def move_tables(atoms: Atoms, seating: Seating, uniform: np.ndarray) -> None:
+    """A Gibbs pass. Most tables stay, and an atom is updated only when one leaves or joins it."""
+    z, base, counts, sizes = seating.z, seating.base, seating.counts, seating.sizes
+    weights = np.empty(len(base))
+    for item in range(len(z)):
+        old, u = z[item], seating.group[item]
+        counts[u, old] -= 1
+        sizes[old] -= 1
+        if not sizes[old]:
+            clear(atoms, old)
+        fresh, top = np.inf, -np.inf
+        for k in range(len(base)):
+            if sizes[k] or fresh == np.inf:  # all empty atoms predict alike
+                weights[k] = local_gain(atoms, item, k, k == old and sizes[k] > 0)
+                top, fresh = max(top, weights[k]), fresh if sizes[k] else weights[k]
+        fresh = math.exp(fresh - top)
+        for k in range(len(base)):
+            weights[k] = (base[k] + counts[u, k]) * (math.exp(weights[k] - top) if sizes[k] else fresh)
+        z[item] = new = pick(weights, uniform[item])
+        if new != old and sizes[old]:
+            add(atoms, item, old, -1.0)
+        if new != old or not sizes[old]:
+            add(atoms, item, new, 1.0)
+        counts[u, new] += 1
+        sizes[new] += 1
+
+
+@kernel
+def update_noise(
+    logs: np.ndarray, laws: np.ndarray, sizes: np.ndarray, squares: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Each group's log tau2. Propose from the likelihood's inverse gamma, then by a walk, which suits strong priors."""
+    for u in range(len(logs)):
+        for walk in (False, True):
+            old, fit = logs[u], 0.0
+            if walk:
+                new = old + 2.4 * math.sqrt(2 / sizes[u]) * rng.standard_normal()
+                fit = (sizes[u] * (old - new) + squares[u] * (math.exp(-old) - math.exp(-new))) / 2
+            else:
+                new = math.log(squares[u] / (2 * rng.standard_gamma(sizes[u] / 2)))
+            if fit + log_prior(laws[u], new) - log_prior(laws[u], old) > -rng.standard_exponential():
+                logs[u] = new
 
 
 @kernel

@@ -37,6 +37,7 @@ class NestedSweeper(Sweeper):
         self._group, self._place = group[self._order], place[self._order]
         self._cell = self._group * self._m + self._place
         self._bounds = np.searchsorted(self._cell, np.arange(self._groups * self._m + 1))
+        self._sizes = np.diff(self._bounds).reshape(self._groups, -1)
         self.observe(y)
 
     def observe(self, observed: np.ndarray) -> None:
@@ -80,22 +81,14 @@ class NestedSweeper(Sweeper):
 
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
         """Each atom's precision and precision-weighted sum at each x."""
-        precision, key = 1 / self._variance()[self._cell], self.z * self._m + self._place
-        first, second = (
-            np.bincount(key, part, self._count * self._m).reshape(-1, self._m)
-            for part in (precision, precision * self.cells.y)
-        )
-        return first, second
+        precision = 1 / self._variance()[self._cell]
+        return kernel.sums_by_atom(self.z, self._place, precision, precision * self.cells.y, self._count, self._m)
 
-    def _move_tables(self, rng: np.random.Generator) -> None:
-        table = kernel.seat_points(self.cells, self.z, self._m, self._local_base(), rng)
-        member = np.empty(table.max() + 1, np.int64)
-        member[table] = np.arange(len(table))
-        group, sizes = self._group[member], np.diff(self.cells.bounds).reshape(self._groups, -1)
-        for u, at in enumerate(self._hyper.places("alpha_local")):
-            self.logs[at] = update_concentration(
-                self.logs[at], int((group == u).sum()), sizes[u], self._hyper.laws[at], rng
-            )
+    def _move_tables(self, local_base: np.ndarray, rng: np.random.Generator) -> None:
+        table, member = kernel.seat_points(self.cells, self.z, self._m, local_base, rng)
+        group = self._group[member]
+        for at, tables, sizes in zip(self._hyper.places("alpha_local"), np.bincount(group), self._sizes):
+            self.logs[at] = update_concentration(self.logs[at], tables, sizes, self._hyper.laws[at], rng)
         precision = 1 / self._variance()[self._cell[member]]
         atoms = local_atoms(
             np.bincount(table) * precision,
@@ -106,16 +99,17 @@ class NestedSweeper(Sweeper):
         )
         seating = partition.seat(self.z[member], group, self._groups, self.sticks.base, 1.0)
         kernel.swap_stretches(atoms, seating, 50, rng)
-        partition.load(atoms, seating.z)
+        sums = kernel.sums_by_atom(seating.z, atoms.place, atoms.precision, atoms.total.ravel(), self._count, self._m)
+        kernel.load_tables(atoms, *sums)
         partition.split_merge(atoms, seating, 1, rng)
         if not self.isolated:
-            partition.gibbs(atoms, seating, rng)
+            kernel.move_tables(atoms, seating, rng.random(len(member)))
         labels, counts = self.sticks.update(seating, rng)
         self.z, self._log_weight = labels[table], draw_dirichlet(self.sticks.base, counts, rng)
 
     def _update_cells(self, squares: np.ndarray, rng: np.random.Generator) -> None:
         """Each cell's factor on the noise. Then tau2 with the cells' variances kept, as the data pin those."""
-        sizes = np.diff(self._bounds).astype(float).reshape(squares.shape)
+        sizes = self._sizes.astype(float)
         tau2 = self._value("tau2")[:, None]
         update_variances(self._noise, sizes, squares / tau2, np.zeros(sizes.shape), self._noise_sd, rng)
         for noise, i in zip(self._noise, self._hyper.places("tau2")):
@@ -125,29 +119,12 @@ class NestedSweeper(Sweeper):
                 self.logs[i] += jump
                 noise /= math.exp(jump)
 
-    def _update_noise(self, squares: np.ndarray, rng: np.random.Generator) -> None:
-        """Propose from the likelihood's inverse gamma, then by a random walk, which suits strong priors."""
-        sizes, totals = np.bincount(self._group), (squares / self._noise).sum(axis=1)
-        for i, size, total in zip(self._hyper.places("tau2"), sizes, totals):
-            for walk in (False, True):
-                old = self.logs[i]
-                new = (
-                    old + 2.4 * math.sqrt(2 / size) * rng.standard_normal()
-                    if walk
-                    else math.log(total / rng.chisquare(size))
-                )
-                fit = walk * (size * (old - new) + total * (math.exp(-old) - math.exp(-new))) / 2
-                if (
-                    fit + log_prior(self._hyper.laws[i], new) - log_prior(self._hyper.laws[i], old)
-                    > -rng.standard_exponential()
-                ):
-                    self.logs[i] = new
-
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
+        local_base = self._local_base()
         if self._sweeps:  # the first sweep keeps the starting partition, and fits the atoms to it
-            kernel.assign_points(self.cells, self.z, self.atoms, self._local_base(), self._variance(), rng)
+            kernel.assign_points(self.cells, self.z, self.atoms, local_base, self._variance(), rng)
         self._sweeps, self._rng, self._log_local = self._sweeps + 1, rng, None
-        self._move_tables(rng)
+        self._move_tables(local_base, rng)
         precision, total = self.totals()
 
         def target(logs: np.ndarray) -> float:
@@ -167,7 +144,8 @@ class NestedSweeper(Sweeper):
         if self._noise_sd:
             self._update_cells(squares, rng)
         if "tau2" in self._hyper.sampled:
-            self._update_noise(squares, rng)
+            at, totals = self._hyper.slices["tau2"], (squares / self._noise).sum(axis=1)
+            kernel.update_noise(self.logs[at], self._hyper.laws[at], self._sizes.sum(axis=1), totals, rng)
 
     def state(self) -> State:
         if self._log_local is None:  # nothing else depends on the local weights

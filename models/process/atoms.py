@@ -88,6 +88,18 @@ def pooled_atoms(
 
 
 @inner
+def local_gain(atoms: Atoms, item: int, k: int, seated: bool) -> float:
+    """`gain` for a local item. If atom k has it already, it is left out of the sums without an update."""
+    x, w, total = atoms.place[item], atoms.precision[item], atoms.total[item, 0]
+    mean, variance = atoms.first[k, x], atoms.second[k, x, x]
+    if seated:
+        left = 1 - variance * w
+        mean, variance = (mean - variance * total) / left, variance / left
+    variance += 1 / w
+    return -0.5 * (math.log(variance) + (total / w - mean) ** 2 / variance)
+
+
+@inner
 def gain(atoms: Atoms, item: int, k: int) -> float:
     """The log marginal likelihood gained by giving ``item`` to atom k, up to what does not depend on k."""
     if atoms.kind == POOLED:
@@ -96,12 +108,7 @@ def gain(atoms: Atoms, item: int, k: int) -> float:
             w, total, atoms.weight[k], atoms.first[k], atoms.second[-1], atoms.tally, atoms.column
         )
     if atoms.kind == LOCAL:
-        x = atoms.place[item]
-        variance = atoms.second[k, x, x] + 1 / atoms.precision[item]
-        return -0.5 * (
-            math.log(variance)
-            + (atoms.total[item, 0] / atoms.precision[item] - atoms.first[k, x]) ** 2 / variance
-        )
+        return local_gain(atoms, item, k, False)
     v = atoms.prior[0]
     w = atoms.prior[1]
     sums = atoms.first[k]
@@ -134,6 +141,21 @@ def _count_towards_mean(atoms: Atoms, k: int, sign: float) -> None:
 
 
 @inner
+def observe(atoms: Atoms, k: int, x: int, precision: float, total: float) -> None:
+    """Condition local atom k on points at x, or with both sums negated, undo that."""
+    covariance, column = atoms.second[k], atoms.column
+    inverse = 1 / (covariance[x, x] + 1 / precision)
+    surprise = (total / precision - atoms.first[k, x]) * inverse
+    for a in range(len(column)):
+        column[a] = covariance[x, a]
+    for a in range(len(column)):
+        atoms.first[k, a] += column[a] * surprise
+        factor = column[a] * inverse
+        for b in range(len(column)):
+            covariance[a, b] -= factor * column[b]
+
+
+@inner
 def add(atoms: Atoms, item: int, k: int, sign: float) -> None:
     """Give ``item`` to atom k (sign 1), or take it away (sign -1)."""
     if atoms.kind == POOLED:
@@ -147,16 +169,7 @@ def add(atoms: Atoms, item: int, k: int, sign: float) -> None:
             atoms.first[k, j] += sign * atoms.total[item, j]
         _count_towards_mean(atoms, k, 1.0)
         return
-    x, covariance, column = atoms.place[item], atoms.second[k], atoms.column
-    inverse = 1 / (covariance[x, x] + sign / atoms.precision[item])
-    surprise = (atoms.total[item, 0] / atoms.precision[item] - atoms.first[k, x]) * inverse
-    for a in range(len(column)):
-        column[a] = covariance[x, a]
-    for a in range(len(column)):
-        atoms.first[k, a] += column[a] * surprise
-        factor = column[a] * inverse
-        for b in range(len(column)):
-            covariance[a, b] -= factor * column[b]
+    observe(atoms, k, atoms.place[item], sign * atoms.precision[item], sign * atoms.total[item, 0])
 
 
 @inner

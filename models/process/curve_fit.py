@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import islice
+from typing import ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -12,12 +13,15 @@ from scipy.special import logsumexp
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
+from bayesfanova.data.parts import canonical_order
 from bayesfanova.models.process import spectrum
 from bayesfanova.models.process.between import extend
 from bayesfanova.models.process.fit import ProcessFit
 from bayesfanova.models.process.geometry import Geometry, Spectrum
 from bayesfanova.models.process.problem import CurveProblem
 from bayesfanova.models.process.spectrum import MEAN_NOISE, MEAN_SIGMA2, TAU2
+
+HELD = 0.8  # the share of those differences that a 95% band must hold, or the fit warns
 
 
 def _weighted(log_densities: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -34,26 +38,30 @@ class CurveFit(ProcessFit):
     """Densities and replicates of whole curves."""
 
     posed: CurveProblem
+    shares_means: ClassVar[bool] = True  # whether groups with the same atoms have the same mean curve
 
     def atom_of_curve(self, draw: int) -> np.ndarray:
         return self.pi[draw].argmax(axis=1)[self.posed.cells.codes]
 
     def _misses_differences(self) -> bool:
-        """Whether a band is far narrower than a difference of means can be known, or lies far from it."""
+        """Whether a contrast's band leaves out many of the differences that the groups' means alone would allow."""
         values, group, sizes = fill_gaps(self.posed.data), self.posed.group, np.bincount(self.posed.group)
         means = np.array([values[group == u].mean(axis=0) for u in range(len(sizes))])
-        variance = ((values - means[group]) ** 2).sum(axis=0) / max(len(group) - len(sizes), 1)
-        varies = variance > 1e-8 * variance.mean()
-        for step in islice(self.comparisons(), 10 * bool(varies.any())):
-            f, weights = self.contrast(*step), self.difference(*step, None)
-            se = np.sqrt(variance * (weights**2 / sizes).sum())[varies]
-            sd, distance = f.sd.values[varies] / se, np.abs(f.mean.values - weights @ means)[varies] / se
-            if np.median(sd) < 0.6 or (distance > 2 + 2 * sd).any():
+        # Each curve's part in the error of its group's mean, in an order that is not that of the rows.
+        parts = (values - means[group]) / np.sqrt(sizes * np.maximum(sizes - 1, 1))[group, None]
+        order = canonical_order(values, group)
+        normal = self.draws.rng(10).standard_normal((400, len(group)))
+        slack = 1e-6 * parts.std()
+        for step in islice(self.comparisons(), 10 * bool(slack)):
+            weights = self.difference(*step, None)
+            allowed = weights @ means + (normal * weights[group[order]]) @ parts[order]
+            lower, upper = (end.values for end in self.contrast(*step).band(simultaneous=True))
+            if ((lower - slack <= allowed) & (allowed <= upper + slack)).all(axis=1).mean() < HELD:
                 return True
         return False
 
     def doubts(self) -> list[str]:
-        if not self.posed.concentrations or not self._misses_differences():
+        if not (self.posed.concentrations and self.shares_means and self._misses_differences()):
             return super().doubts()
         note = (
             f"{self.model.family.title}: groups differ here only where their atoms do, so the bands of contrasts "
