@@ -151,9 +151,9 @@ BUGS = [
     (
         "hdp",
         "atoms' variance 10% high",
-        "hdp/sweep.py",
-        "own / np.sqrt(weight)",
-        "1.05 * own / np.sqrt(weight)",
+        "hdp/kernel.py",
+        "own[a] / math.sqrt(weight[k])",
+        "1.05 * own[a] / math.sqrt(weight[k])",
     ),
     ("gp", "determinant dropped", "factor/slabs.py", "layout.width * np.log(variance + spike) + ", ""),
     (
@@ -174,8 +174,8 @@ BUGS = [
         "nested-hdp",
         "every point opens a table",
         "nested/kernel.py",
-        "if neighbour < seated[k] else",
-        "if False else",
+        "if neighbour < seated[k]:",
+        "if False:",
     ),
     ("nested-hdp", "determinant dropped", "process/atoms.py", "math.log(variance)", "0.0"),
 ]

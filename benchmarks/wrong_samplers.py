@@ -19,11 +19,11 @@ from numba.core.registry import CPUDispatcher
 
 import bayesfanova as bf
 from bayesfanova.checks import validation
-from bayesfanova.checks.joint import CASES, JointTest
+from bayesfanova.checks.joint import JointTest
 from bayesfanova.core.registry import FAMILIES
 
 TESTS = Path(__file__).parents[1] / "tests" / "models"
-RUN = {"tune": 200, "chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
+RUN = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
 PATIENCE = 240  # seconds
 _MIXED, _DIAGONAL, _PAPER = "group + dose + (1|subject)", {"covariance": "diagonal"}, {"variant": "paper"}
 # By name: the family, its formula and options, and the files of tests that are about its sampler.
@@ -136,7 +136,10 @@ class Bench:
 
     def __post_init__(self) -> None:
         self.model = model_of(self.name)
-        self.plan, self.joint = validation.plan_of(self.model), JointTest(self.model, CASES, 1)
+        self.plan, self.joint = (
+            validation.plan_of(self.model),
+            JointTest(self.model, self.model.sweeper().cases, 1),
+        )
         self.joint.comparisons(3)
         for setting in self.plan.settings:
             setting.model.fit(4, **RUN | {"tune": 25})
@@ -165,7 +168,7 @@ class Bench:
         return forked(traced)
 
     def _validated(self) -> tuple[str, float]:
-        for count, limit in ((CASES // 6, 7), (CASES, 5)):  # beyond any threshold, so the rest need not run
+        for count, limit in ((150, 7), (None, 5)):  # beyond any threshold, so the rest need not run
             rows = self.joint.comparisons(count)
             if (z := rows["z"].abs().max()) > limit:
                 return "failed", z

@@ -19,7 +19,7 @@ from bayesfanova.data.factors import Factor
 from bayesfanova.runtime.seeds import Seed, resolve_seed
 from bayesfanova.runtime.tasks import Executor, batches, run_tasks
 
-Statistic = Callable[[np.ndarray], float]  # of a design matrix
+Statistic = Callable[[np.ndarray], np.ndarray]  # of each of a stack of design matrices
 Blocks = str | list[str] | None
 
 
@@ -50,12 +50,10 @@ class PermutationTest:
 
 def _statistics(
     statistic: Statistic, X: np.ndarray, tested: np.ndarray, replacements: Sequence[np.ndarray]
-) -> list[float]:
-    X, result = X.copy(), []
-    for columns in replacements:
-        X[:, tested] = columns
-        result.append(statistic(X))
-    return result
+) -> np.ndarray:
+    designs = X[None].repeat(len(replacements), axis=0)
+    designs[:, :, tested] = replacements
+    return statistic(designs)
 
 
 def _block_means(values: np.ndarray, blocks: np.ndarray) -> np.ndarray:

@@ -30,23 +30,28 @@ class Projections:
         return values - self._basis @ (self._basis.T @ values)
 
     def log_bayes_factor(self, tested: np.ndarray) -> float:
-        """For an effect of the columns ``tested``, in the first few principal components or at any one coefficient.
+        """`log_bayes_factors` for one set of columns (n, q)."""
+        return float(self.log_bayes_factors(tested[None])[0])
+
+    def log_bayes_factors(self, tested: np.ndarray) -> np.ndarray:
+        """For an effect of each set of columns (sets, n, q), in the first principal components or at one coefficient.
 
         Within k directions, Sigma has Jeffreys's prior and the effect Zellner's, so that the Bayes factor is
         (1 + g)^(-k q / 2) |I - g / (1 + g) H|^(-dof / 2), for the share H of the cross-product that is explained.
         """
-        own, q = linalg.orth(self._free(tested)), tested.shape[1]
-        g = len(tested) / 4 * SIZES[:, None]
-        single = ((own.T @ self.rows) ** 2).sum(axis=0)[self._total > 0] / self._total[self._total > 0]
+        (_, n, q), (basis, sizes, _) = tested.shape, np.linalg.svd(self._free(tested), full_matrices=False)
+        own = (basis * (sizes > 1e-12 * sizes[:, :1])[:, None]).swapaxes(1, 2)
+        g, varies = n / 4 * SIZES[:, None, None], self._total > 0
+        single = ((own @ self.rows) ** 2).sum(axis=1)[:, varies] / self._total[varies]
         local = -q / 2 * np.log1p(g) - self.dof / 2 * np.log1p(-g / (1 + g) * single)
-        most, broad = int(np.clip((self.dof - q) // 2, 1, min(MOST_MODES, self._modes.shape[1]))), []
-        for k in range(1, most + 1):
-            explained = np.linalg.svd(own.T @ self._modes[:, :k], compute_uv=False) ** 2
-            broad.append(
-                -k * q / 2 * np.log1p(g[:, 0]) - self.dof / 2 * np.log1p(-g / (1 + g) * explained).sum(axis=1)
-            )
-        halves = [special.logsumexp(part) - np.log(2 * np.size(part)) for part in (local, broad)]
-        return float(np.logaddexp(*halves))
+        most = int(np.clip((self.dof - q) // 2, 1, min(MOST_MODES, self._modes.shape[1])))
+        along = (own @ self._modes[:, :most])[:, None] * np.tri(most)[:, None]  # the first k, for each k
+        explained = np.linalg.eigvalsh(along @ along.swapaxes(2, 3))
+        fit = np.log1p(-(g / (1 + g))[..., None] * explained).sum(axis=3)
+        broad = -np.arange(1, most + 1) * q / 2 * np.log1p(g) - self.dof / 2 * fit
+        top = np.maximum(local.max(axis=(0, 2)), broad.max(axis=(0, 2)))
+        halves = (np.exp(part - top[:, None]).mean(axis=(0, 2)) / 2 for part in (local, broad))
+        return top + np.log(sum(halves))
 
     def rotation_test(self, tested: np.ndarray, level: np.ndarray, most: int = 4000) -> float:
         """A p-value from random rotations of the rows. It stops at ten as extreme as the data (Besag and Clifford)."""

@@ -28,6 +28,11 @@ class Regression(NamedTuple):
     active: np.ndarray  # (p,)
 
 
+def often_on(probability: np.ndarray) -> np.ndarray:
+    """For the joint test. A sparse prior would seldom have two terms on together, and so hide their algebra."""
+    return np.maximum(probability, 0.5)
+
+
 def regression(p: int) -> Regression:
     return Regression(
         np.zeros(p * p),

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.slow
 
 def converged(model):
     fit = model.fit(random_seed=1)
-    assert fit.diagnostics["r_hat"].max() <= fit.rhat_limit and fit.diagnostics["ess_bulk"].min() >= 400
+    assert fit.diagnostics["r_hat"].max() <= 1.01 and fit.diagnostics["ess_bulk"].min() >= 400
     return fit
 
 

@@ -58,6 +58,10 @@ def _log_bayes_factor(problem: GroveProblem, term: int, X: np.ndarray) -> float:
     return GrovePosterior(nodes, tables).null_test(term, int(not search.shift))[2]
 
 
+def _log_bayes_factors(problem: GroveProblem, term: int, designs: np.ndarray) -> np.ndarray:
+    return np.array([_log_bayes_factor(problem, term, X) for X in designs])
+
+
 class GroveFit(GroveDraws, EvidenceFit):
     """The exact posterior of a `MarkovGrove`. It also has everything that `EvidenceFit` and `Fit` have."""
 
@@ -107,7 +111,7 @@ class GroveFit(GroveDraws, EvidenceFit):
         return self.exact.null_test(term, 1)[1]
 
     def statistic(self, term: int) -> Statistic:
-        return partial(_log_bayes_factor, self.posed, term)
+        return partial(_log_bayes_factors, self.posed, term)
 
     @cached_property
     def pmap(self) -> pd.DataFrame:

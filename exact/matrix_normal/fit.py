@@ -30,8 +30,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _log_bayes_factor(projections: Projections, tested: np.ndarray, X: np.ndarray) -> float:
-    return projections.log_bayes_factor(X[:, tested])
+def _log_bayes_factors(projections: Projections, tested: np.ndarray, designs: np.ndarray) -> np.ndarray:
+    return projections.log_bayes_factors(designs[:, :, tested])
 
 
 class MatrixNormalFit(EvidenceFit):
@@ -117,7 +117,7 @@ class MatrixNormalFit(EvidenceFit):
 
     def statistic(self, term: int) -> Statistic:
         tested = self.posed.term == term
-        return partial(_log_bayes_factor, self._projections(tested), tested)
+        return partial(_log_bayes_factors, self._projections(tested), tested)
 
     @cached_property
     def _log_evidence(self) -> float:

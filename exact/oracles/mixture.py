@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import special, stats
 
 from bayesfanova.exact.oracles.marginals import Marginals, mixture, student_mixture
 from bayesfanova.exact.oracles.process import PartitionPrior
@@ -25,6 +25,32 @@ class Mixture(NamedTuple):
     dof: int
     psi_rate: float
     spread_sd: float
+
+
+def rest_marginals(
+    values: np.ndarray,
+    group: np.ndarray,
+    shares: np.ndarray,
+    mean_variance: np.ndarray,
+    law: tuple[float, float],
+) -> dict[str, Marginals]:
+    """For values[i, j] ~ N(mu[group[i], j], tau2[group[i]] shares[j]), and tau2 lognormal (median, sd)."""
+    scores = np.linspace(-8, 8, 161)
+    logs, weights, means, sds = np.log(law[0]) + law[1] * scores, [], [], []
+    noise = np.exp(logs)[:, None] * shares
+    for own in (values[group == u] for u in range(group.max() + 1)):
+        n, mean = len(own), own.mean(axis=0)
+        within = -((n - 1) * np.log(noise) + ((own - mean) ** 2).sum(axis=0) / noise) / 2
+        between = stats.norm.logpdf(mean, 0, np.sqrt(mean_variance + noise / n))
+        weights.append(special.softmax((within + between).sum(axis=1) - scores**2 / 2))
+        kept = mean_variance / (mean_variance + noise / n)
+        means.append(kept * mean)
+        sds.append(np.sqrt(kept * noise / n))
+    weight = np.transpose(weights)
+    return {
+        "mu": student_mixture(weight.repeat(len(shares), axis=1), np.hstack(means), np.hstack(sds)),
+        "log tau2": mixture(weight, logs[:, None]),
+    }
 
 
 def mixture_marginals(

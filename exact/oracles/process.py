@@ -42,21 +42,26 @@ class Observations(NamedTuple):
 def _gaussian(
     data: Observations, kernel: str, h: Mapping[str, float]
 ) -> Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]:
-    """A function from a partition to the log marginal likelihood, and the mean and variance of f at every value."""
+    """A function from a partition to the log marginal likelihood, and the mean and variance of f at every value.
+
+    Where the atoms have a common mean mu, those of mu at each x follow.
+    """
     pairs, white, seen = np.ix_(data.place, data.place), np.eye(len(data.x)), np.isfinite(data.y)
     K = (correlation(kernel, data.x, h["length"]) + NUGGET * white)[pairs]
     B = (white + h.get("ratio", 0) * correlation(kernel, data.x, h.get("deviation_length", 1)))[pairs]
     common = h.get("mean_sigma2", 0) * K + h.get("mean_noise", 0) * B
     noise = h["tau2"] / data.replicates * B * (data.curve[:, None] == data.curve)
+    ends = np.unique(data.place, return_index=True)[1][: len(data.x) * bool(common.any())]
 
     def given(labels: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         prior = common + h["sigma2"] * K * (labels[data.item, None] == labels[data.item])
         root = linalg.cholesky((prior + noise)[np.ix_(seen, seen)], lower=True)
-        score, gain = (linalg.solve_triangular(root, part[seen], lower=True) for part in (data.y, prior))
+        wanted = np.hstack([prior, common[:, ends]])
+        score, gain = (linalg.solve_triangular(root, part[seen], lower=True) for part in (data.y, wanted))
         return (
             -score @ score / 2 - np.log(root.diagonal()).sum(),
             score @ gain,
-            prior.diagonal() - (gain**2).sum(axis=0),
+            np.append(prior.diagonal(), common.diagonal()[ends]) - (gain**2).sum(axis=0),
         )
 
     return given
@@ -83,7 +88,12 @@ def _posterior(
     weight = special.softmax(
         likelihood.reshape(len(logs), -1) - (scores**2).sum(axis=1)[:, None] / 2 + np.log(prior)
     )
-    marginals = {"atom values": student_mixture(weight.reshape(-1, 1), mean, np.sqrt(variance))}
+    parts = {"atom values": slice(len(data.y)), "mu": slice(len(data.y), None)}
+    marginals = {
+        name: student_mixture(weight.reshape(-1, 1), mean[:, part], np.sqrt(variance[:, part]))
+        for name, part in parts.items()
+        if mean[:, part].size
+    }
     for name, values in zip(free, logs.T):
         marginals[f"log {name}"] = mixture(weight.sum(axis=1)[:, None], values[:, None])
     return weight.sum(axis=0), marginals

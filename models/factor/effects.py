@@ -42,6 +42,14 @@ def _estimate(gram: np.ndarray, score: np.ndarray, variance: np.ndarray) -> tupl
     return lanes.apply(covariance, score), lanes.invert(covariance, variance)
 
 
+def _inverse(precision: np.ndarray) -> np.ndarray:
+    root, failed = lapack.dpotrf(precision, lower=True)
+    if failed:  # rounding, where some direction is known almost exactly
+        return np.linalg.inv(precision)
+    half = lapack.dtrtri(root, lower=True)[0]
+    return half.T @ half
+
+
 class Effects:
     """theta = gamma * slab + spike, with shape (p, nodes), and the effects' scores a (p, K)."""
 
@@ -78,11 +86,11 @@ class Effects:
         rng: np.random.Generator,
     ) -> np.ndarray:
         """With theta and a integrated out, where X M is added to the scores; returns M."""
-        slab, loaded = self.slab, self._layout.prior.loaded
+        slab, layout = self.slab, self._layout
         estimate, H = _estimate(gram, score, self.variance)
         own_estimate, own = _estimate(scores.gram, scores.score, self.score_variance)
-        precision = indicators.precision_of_means(H, loadings, loaded, own)
-        covariance = lapack.dgetri(*lapack.dgetrf(precision)[:2])[0].T
+        precision = indicators.precision_of_means(layout.at_loaded(H), layout.at_loaded(loadings), own)
+        covariance = _inverse(precision)
         mean = covariance @ (lanes.apply(H, estimate) @ loadings.T - lanes.apply(own, own_estimate)).ravel()
         if len(slab.selected):
             threshold = logistic(rng, slab.gamma.shape) - slab.log_odds()

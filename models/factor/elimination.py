@@ -22,11 +22,14 @@ class Pattern(NamedTuple):
     starts: np.ndarray  # (m + 1,)
     rows: np.ndarray  # (entries,): in the order of elimination
     rank: np.ndarray  # (m,): when each column of Z is eliminated
+    leaves: int  # so many pivots come first that no other one changes
 
 
 def analyse(ties: sparse.csr_array) -> Pattern:
     """The factor's pattern for a matrix with the pattern ``ties``. The least tied go first, to limit fill."""
     order = np.argsort(np.diff(ties.indptr), kind="stable")
+    follows = np.diff(sparse.tril(ties[order][:, order], -1, format="csr").indptr) > 0
+    order = order[np.argsort(follows, kind="stable")]
     upper = sparse.triu(ties[order][:, order], 1, format="csr")
     below = [set(upper.indices[a:b].tolist()) for a, b in zip(upper.indptr, upper.indptr[1:])]
     for later in below:
@@ -34,7 +37,7 @@ def analyse(ties: sparse.csr_array) -> Pattern:
             below[min(later)] |= later - {min(later)}
     rows = [row for j, later in enumerate(below) for row in (j, *sorted(later))]
     starts = np.cumsum([0, *(1 + len(later) for later in below)])
-    return Pattern(starts, np.array(rows, np.int64), np.argsort(order))
+    return Pattern(starts, np.array(rows, np.int64), np.argsort(order), int((~follows).sum()))
 
 
 @inner
@@ -76,27 +79,20 @@ def project(
     values: np.ndarray,
     weight: np.ndarray,
     source: np.ndarray,
-    columns: np.ndarray,
     y: np.ndarray,
 ) -> np.ndarray:
-    """Z'W [columns | y], shape (m, columns + 1, lanes)."""
-    last = columns.shape[1]
-    result = np.zeros((count, last + 1, y.shape[1]))
+    """Z'W y, shape (m, lanes)."""
+    result = np.zeros((count, y.shape[1]))
     for i in range(len(y)):
-        w = weight[source[i]]
         for a in range(bounds[i], bounds[i + 1]):
-            for c in range(last):
-                target, product = result[units[a], c], values[a] * columns[i, c]
-                for lane in range(len(w)):
-                    target[lane] += product * w[lane]
-            target, value = result[units[a], last], values[a]
+            target, value, w, row = result[units[a]], values[a], weight[source[i]], y[i]
             for lane in range(len(w)):
-                target[lane] += value * w[lane] * y[i, lane]
+                target[lane] += value * w[lane] * row[lane]
     return result
 
 
 @kernel
-def project_by_stratum(
+def project_columns(
     count: int,
     bounds: np.ndarray,
     units: np.ndarray,
@@ -104,25 +100,16 @@ def project_by_stratum(
     weight: np.ndarray,
     source: np.ndarray,
     columns: np.ndarray,
-    y: np.ndarray,
 ) -> np.ndarray:
-    """`project` where few rows of ``weight`` serve all curves, so that the columns are summed before the lanes."""
-    last = columns.shape[1]
-    sums, result = np.zeros((count, len(weight), last)), np.zeros((count, last + 1, y.shape[1]))
-    for i in range(len(y)):
+    """Z'W ``columns``, shape (m, q, lanes)."""
+    result = np.zeros((count, columns.shape[1], weight.shape[1]))
+    for i in range(len(columns)):
         w = weight[source[i]]
         for a in range(bounds[i], bounds[i + 1]):
-            target, value = result[units[a], last], values[a]
-            for c in range(last):
-                sums[units[a], source[i], c] += value * columns[i, c]
-            for lane in range(len(w)):
-                target[lane] += value * w[lane] * y[i, lane]
-    for j in range(count):
-        for stratum in range(len(weight)):
-            for c in range(last):
-                target, value, w = result[j, c], sums[j, stratum, c], weight[stratum]
+            for c in range(columns.shape[1]):
+                target, product = result[units[a], c], values[a] * columns[i, c]
                 for lane in range(len(w)):
-                    target[lane] += value * w[lane]
+                    target[lane] += product * w[lane]
     return result
 
 
@@ -189,22 +176,13 @@ def add_prior(
 
 
 @kernel
-def eliminate(
-    starts: np.ndarray, rows: np.ndarray, table: np.ndarray, sides: np.ndarray, gram: np.ndarray
-) -> np.ndarray:
-    """Factor ``table`` in place and take the effects out of ``gram``; returns each lane's log determinant."""
-    width, lanes = sides.shape[1:]
-    inverses, scaled, factor = np.zeros((4, lanes)), np.empty((4, lanes)), np.empty(lanes)
-    log_det, product = np.zeros(lanes), np.ones(lanes)
-    for j in range(len(sides)):
-        pivot, inverse = table[starts[j]], inverses[j % 4]
-        for lane in range(lanes):
-            inverse[lane] = 1 / pivot[lane]
-            product[lane] *= pivot[lane]
-        if j % 8 == 7 or j == len(sides) - 1:  # one logarithm serves eight pivots
-            for lane in range(lanes):
-                log_det[lane] += math.log(product[lane])
-                product[lane] = 1.0
+def factorise(starts: np.ndarray, rows: np.ndarray, table: np.ndarray) -> None:
+    """L D L', in place: one over each pivot, and L below it."""
+    factor = np.empty(table.shape[1])
+    for j in range(len(starts) - 1):
+        inverse = table[starts[j]]
+        for lane in range(len(inverse)):
+            inverse[lane] = 1 / inverse[lane]
         for a in range(starts[j] + 1, starts[j + 1]):
             multiply(factor, table[a], inverse)
             at = starts[rows[a]]
@@ -212,36 +190,86 @@ def eliminate(
                 while rows[at] != rows[b]:
                     at += 1
                 subtract_product(table[at], factor, table[b])
+            for lane in range(len(factor)):
+                table[a, lane] = factor[lane]
+
+
+@inner
+def _forward(starts: np.ndarray, rows: np.ndarray, table: np.ndarray, side: np.ndarray) -> None:
+    for j in range(len(side)):
+        for a in range(starts[j] + 1, starts[j + 1]):
+            subtract_product(side[rows[a]], table[a], side[j])
+
+
+@kernel
+def log_likelihood(starts: np.ndarray, rows: np.ndarray, table: np.ndarray, side: np.ndarray) -> np.ndarray:
+    """(h' A^-1 h - log |A|) / 2 in each lane, for A factored in ``table`` and the ``side`` h, which is overwritten."""
+    total, product = np.zeros(side.shape[1]), np.ones(side.shape[1])
+    _forward(starts, rows, table, side)
+    for j in range(len(side)):
+        inverse, own = table[starts[j]], side[j]
+        for lane in range(len(total)):
+            total[lane] += own[lane] * own[lane] * inverse[lane] / 2
+            product[lane] *= inverse[lane]
+        if j % 8 == 7 or j == len(side) - 1:  # one logarithm serves eight pivots
+            for lane in range(len(total)):
+                total[lane] += math.log(product[lane]) / 2
+                product[lane] = 1.0
+    return total
+
+
+@inner
+def solve(
+    starts: np.ndarray, rows: np.ndarray, table: np.ndarray, side: np.ndarray, normal: np.ndarray
+) -> None:
+    """Replace the ``side`` h by A^-1 h, or, unless ``normal`` is empty, by a draw from N(A^-1 h, A^-1)."""
+    _forward(starts, rows, table, side)
+    for j in range(len(side) - 1, -1, -1):
+        own, inverse = side[j], table[starts[j]]
+        for lane in range(len(own)):
+            own[lane] *= inverse[lane]
+        if len(normal):
+            for lane in range(len(own)):
+                own[lane] += normal[j, lane] * math.sqrt(inverse[lane])
+        for a in range(starts[j] + 1, starts[j + 1]):
+            subtract_product(own, table[a], side[rows[a]])
+
+
+@kernel
+def beyond_leaves(
+    starts: np.ndarray, rows: np.ndarray, table: np.ndarray, leaves: int, sums: np.ndarray
+) -> np.ndarray:
+    """For sides ``sums`` (m, q) that all lanes share: the later ones (m - leaves, q, lanes), with the leaves gone."""
+    sides = np.empty((len(sums) - leaves, sums.shape[1], table.shape[1]))
+    for j in range(len(sides)):
+        for c in range(sums.shape[1]):
+            for lane in range(table.shape[1]):
+                sides[j, c, lane] = sums[leaves + j, c]
+    for j in range(leaves):
+        for a in range(starts[j] + 1, starts[j + 1]):
+            for c in range(sums.shape[1]):
+                target, value, factor = sides[rows[a] - leaves, c], sums[j, c], table[a]
+                for lane in range(len(target)):
+                    target[lane] -= value * factor[lane]
+    return sides
+
+
+@kernel
+def take_out(
+    starts: np.ndarray, rows: np.ndarray, table: np.ndarray, sides: np.ndarray, gram: np.ndarray
+) -> None:
+    """Subtract from ``gram`` (q, q, lanes) what the last pivots explain. Their ``sides`` are overwritten."""
+    first, (width, lanes) = len(starts) - 1 - len(sides), sides.shape[1:]
+    inverses, scaled = np.zeros((4, lanes)), np.empty((4, lanes))
+    for j in range(len(sides)):
+        for lane in range(lanes):
+            inverses[j % 4, lane] = table[starts[first + j], lane]
+        for a in range(starts[first + j] + 1, starts[first + j + 1]):
             for c in range(width):
-                subtract_product(sides[rows[a], c], factor, sides[j, c])
+                subtract_product(sides[rows[a] - first, c], table[a], sides[j, c])
         if j % 4 == 3 or j == len(sides) - 1:
             _downdate(gram, sides[j - j % 4 : j + 1], inverses, scaled)
     for c in range(width):
         for e in range(c):
             for lane in range(lanes):
                 gram[c, e, lane] = gram[e, c, lane]
-    return log_det
-
-
-@kernel
-def draw_effects(
-    starts: np.ndarray,
-    rows: np.ndarray,
-    table: np.ndarray,
-    sides: np.ndarray,
-    b: np.ndarray,
-    normal: np.ndarray,
-) -> np.ndarray:
-    """After `eliminate`: the effects (m, lanes), in its order, given the columns' coefficients ``b``."""
-    u = np.empty(normal.shape)
-    for j in range(len(u) - 1, -1, -1):
-        own, pivot = u[j], table[starts[j]]
-        for lane in range(len(own)):
-            own[lane] = sides[j, len(b), lane]
-        for c in range(len(b)):
-            subtract_product(own, sides[j, c], b[c])
-        for a in range(starts[j] + 1, starts[j + 1]):
-            subtract_product(own, table[a], u[rows[a]])
-        for lane in range(len(own)):
-            own[lane] = (own[lane] + normal[j, lane] * math.sqrt(pivot[lane])) / pivot[lane]
-    return u

@@ -3,20 +3,26 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova.core.draws import Chosen
+from bayesfanova.core.draws import Chosen, Run
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.model import Model
 from bayesfanova.models.factor.layer import Layer
 from bayesfanova.models.factor.prediction import gap_correction, one_by_one
 from bayesfanova.models.factor.prior import FactorPrior, Layout
+from bayesfanova.models.factor.scores import update_curves
+from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.mixed import tails
 from bayesfanova.models.mixed.covariances import GaussianFit
 from bayesfanova.models.mixed.fit import MixedFit, Unseen
 from bayesfanova.models.mixed.outliers import HeavyFit
+from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.fit import intervals
 from bayesfanova.posterior import arviz
 
@@ -46,10 +52,7 @@ class FactorFit(MixedFit):
 
     def loadings(self, chosen: Chosen) -> np.ndarray:
         """Lambda (..., K, nodes)."""
-        drawn = self.draws["loadings"][chosen]
-        result = np.zeros((*drawn.shape[:-1], len(self.posed.nodes)))
-        result[..., self.prior.loaded] = drawn
-        return result
+        return self.layout.at_all(self.draws["loadings"][chosen].astype(float))
 
     def effects(self, chosen: Chosen) -> np.ndarray:
         return (
@@ -192,39 +195,63 @@ class FactorFit(MixedFit):
 
 
 class GaussianFactorFit(FactorFit, GaussianFit):
-    """A fitted `WFMM` with factors. Its u is drawn on demand."""
+    """A fitted `WFMM` with factors. Its u and its curves' scores are drawn on demand."""
+
+    redrawn, stand_ins = ("u", "scores"), ("score_totals",)
+
+    def __init__(self, model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset]) -> None:
+        posterior = groups["posterior"]
+        if "unit_scores" in posterior and "score_totals" not in posterior:  # format 2
+            assert isinstance(model.problem, MixedProblem)
+            structure, scores = structure_of(model.problem), posterior["scores"].values
+            totals = np.array([[structure.sums @ own for own in chain] for chain in scores])
+            totals = totals.reshape(*scores.shape[:2], structure.strata, structure.m, -1)
+            dims = "chain", "draw", "stratum", "unit", "factor"
+            groups = {**groups, "posterior": posterior.assign(score_totals=(dims, totals))}
+        super().__init__(model, run, groups)
+
+    def _layer(self, draw: int) -> Layer:
+        """With u drawn given the scores' totals. Its errors still hold what the curves' own scores add."""
+        structure, residual, loadings = self.layout.structure, self.residuals(draw), self.loadings(draw)
+        u = np.zeros((structure.m, loadings.shape[1]))
+        layer = Layer(structure, self.variances(draw), self.beta("u", draw), u, residual)
+        if structure.m:
+            residual -= structure.Z @ (self.regressed("unit_scores", draw) @ loadings)
+            known = self.draws["score_totals"][draw] @ loadings * layer.weight[: structure.strata, None]
+            layer.redraw_effects(self.draws.rng(1, draw), known.sum(axis=0))
+        return layer
 
     def independent_effects(self, draw: int) -> np.ndarray:
-        structure, residual, loadings = self.layout.structure, self.residuals(draw), self.loadings(draw)
-        residual -= (
-            self.draws["scores"][draw] + structure.Z @ self.regressed("unit_scores", draw)
-        ) @ loadings
-        layer = Layer(
-            structure,
-            self.variances(draw),
-            self.beta("u", draw),
-            np.zeros((structure.m, loadings.shape[1])),
-            residual,
+        return self._layer(draw).u
+
+    def _own_scores(self, draw: int) -> np.ndarray:
+        structure, psi = self.layout.structure, self.draws["psi"][draw].astype(float)
+        zeros = np.zeros((structure.n + structure.m, psi.shape[1]))
+        own = Layer(
+            structure, psi, self.beta("unit_scores", draw), zeros[structure.n :], zeros[: structure.n]
         )
-        layer.redraw_effects(self.draws.rng(1, draw))
-        return layer.u
+        update_curves(self._layer(draw), own, self.loadings(draw), self.draws.rng(12, draw))
+        return own.e
 
     def derived(self) -> dict[str, xr.Variable]:
-        structure = self.layout.structure
+        structure, found = self.layout.structure, super().derived()
 
-        def innovations() -> np.ndarray:
-            drawn = self.draws.map(
-                lambda draw: structure.innovations(self.independent_effects(draw), self.beta("u", draw)),
-                "Drawing u",
+        def innovations(draw: int) -> np.ndarray:
+            return structure.innovations(self.independent_effects(draw), self.beta("u", draw))
+
+        def lazy(name: str, sizes: dict[str, int], at: Callable[[int], np.ndarray]) -> xr.Variable:
+            return arviz.lazy(
+                ("chain", "draw", *sizes),
+                (*self.draws.shape, *sizes.values()),
+                lambda: self.draws.by_chain(np.array(self.draws.map(at, f"Drawing {name}"))),
             )
-            return self.draws.by_chain(np.array(drawn))
 
-        u = arviz.lazy(
-            ("chain", "draw", "unit", "node"),
-            (*self.draws.shape, structure.m, len(self.posed.nodes)),
-            innovations,
-        )
-        return super().derived() | ({"u": u} if structure.m else {})
+        if "scores" not in self.draws:
+            sizes = {"curve": structure.n, "factor": self.prior.factors}
+            found["scores"] = lazy("scores", sizes, self._own_scores)
+        if structure.m:
+            found["u"] = lazy("u", {"unit": structure.m, "node": len(self.posed.nodes)}, innovations)
+        return found
 
     def variates(
         self, draw: int, component: int, rows: int, rng: np.random.Generator

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from typing import ClassVar
+from dataclasses import replace
+from typing import ClassVar, Self
 
 from bayesfanova.models.factor.fit import GaussianFactorFit, HeavyFactorFit
 from bayesfanova.models.factor.model import factor_wfmm
-from bayesfanova.models.factor.prior import FactorPrior, Layout, learn
+from bayesfanova.models.factor.prior import MOST_LOADED, FactorPrior, Layout, learn
 from bayesfanova.models.factor.sweep import FactorSweeper
 from bayesfanova.models.mixed.model import MixedModel
 from bayesfanova.models.mixed.sizes import Variances
@@ -15,7 +16,18 @@ from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.model import SampledT
 
 
-class FactorOrDiagonal(MixedModel[SampledT]):
+class Factored(MixedModel[SampledT]):
+    """A mixed model that has factors, or may have."""
+
+    def miniature(self) -> Self:
+        """A long grid has coefficients without loadings, so then its miniature has too."""
+        small = super().miniature()
+        if not isinstance(small.prior, FactorPrior) or len(self.problem.nodes) <= MOST_LOADED:
+            return small
+        return small.of(small.problem, replace(small.prior, loaded=small.prior.loaded[:-3]))
+
+
+class FactorOrDiagonal(Factored[SampledT]):
     diagonal: ClassVar[Form]  # the paper's model
 
     @abstractmethod

@@ -12,31 +12,17 @@ import math
 import numpy as np
 
 from bayesfanova._compiled import inner, kernel
+from bayesfanova.models.factor import lanes
 
 
-@kernel
-def precision_of_means(
-    H: np.ndarray, loadings: np.ndarray, loaded: np.ndarray, own: np.ndarray
-) -> np.ndarray:
-    """Of M, flattened, from the estimates' precisions H (p, p, T) and those of the scores, ``own`` (p, p, K)."""
+def precision_of_means(H: np.ndarray, loadings: np.ndarray, own: np.ndarray) -> np.ndarray:
+    """Of M, flattened, from the estimates' precisions H (p, p, loaded) and those of the scores, ``own`` (p, p, K)."""
     p, K = len(H), len(loadings)
-    modes, weighted, result = np.empty((K, len(loaded))), np.empty(len(loaded)), np.empty((p * K, p * K))
-    for k in range(K):
-        for t in range(len(loaded)):
-            modes[k, t] = loadings[k, loaded[t]]
-    for a in range(p):
-        for b in range(a + 1):
-            for k in range(K):
-                for t in range(len(loaded)):
-                    weighted[t] = H[a, b, loaded[t]] * modes[k, t]
-                for j in range(k + 1):
-                    total = own[a, b, k] * (j == k)
-                    for t in range(len(loaded)):
-                        total += weighted[t] * modes[j, t]
-                    total *= 1 + 1e-13 * (a == b and j == k)  # noise-free curves leave it singular
-                    result[a * K + k, b * K + j] = result[b * K + j, a * K + k] = total
-                    result[a * K + j, b * K + k] = result[b * K + k, a * K + j] = total
-    return result
+    blocks = lanes.grams(loadings.T, H.reshape(p * p, -1).T).reshape(K * K, p * p)
+    blocks[:: K + 1] += own.reshape(p * p, K).T
+    precision = blocks.reshape(K, K, p, p).transpose(2, 0, 3, 1).reshape(p * K, p * K)
+    precision.flat[:: p * K + 1] *= 1 + 1e-13  # noise-free curves leave it singular
+    return precision
 
 
 @inner
@@ -64,25 +50,66 @@ def _condition(
     mean: np.ndarray,
     covariance: np.ndarray,
     reach: np.ndarray,
-    gain: np.ndarray,
+    V: np.ndarray,
     r: np.ndarray,
 ) -> None:
-    """Fill in r = H (estimate - E[M] lambda), and gain = H Cov(M lambda, M)."""
+    """Fill in r = H (estimate - E[M] lambda), and V = Cov(M lambda). ``reach`` is scratch."""
     p, K = len(H), len(loading)
     for a in range(p):
         r[a] = 0.0
-        for j in range(p * K):
-            reach[a, j] = gain[a, j] = 0.0
     for a in range(p):
         left = estimate[a]
+        for j in range((a + 1) * K):
+            reach[j] = 0.0
         for k in range(K):
-            left -= mean[a * K + k] * loading[k]
-            for j in range(p * K):
-                reach[a, j] += loading[k] * covariance[a * K + k, j]
+            value, row = loading[k], covariance[a * K + k]
+            left -= mean[a * K + k] * value
+            for j in range((a + 1) * K):
+                reach[j] += value * row[j]
+        for b in range(a + 1):
+            total = 0.0
+            for k in range(K):
+                total += reach[b * K + k] * loading[k]
+            V[a, b] = V[b, a] = total
         for b in range(p):
-            r[b] += H[b, a] * left
+            r[b] += H[a, b] * left
+
+
+@inner
+def _switch(
+    a: int,
+    change: float,
+    H: np.ndarray,
+    loading: np.ndarray,
+    mean: np.ndarray,
+    covariance: np.ndarray,
+    V: np.ndarray,
+    r: np.ndarray,
+    gain: np.ndarray,
+    row: np.ndarray,
+) -> None:
+    """Add ``change`` to column a's variance, and correct H and M's posterior. ``gain`` and ``row`` are scratch."""
+    p, K, own = len(H), len(loading), H[a, a]
+    for j in range(p * K):
+        gain[j] = 0.0
+    for b in range(p):
+        row[b] = H[a, b]
+        for c in range(p):
+            own -= H[a, b] * V[b, c] * H[a, c]
+        for k in range(K):
+            value = H[a, b] * loading[k]
             for j in range(p * K):
-                gain[b, j] += H[b, a] * reach[a, j]
+                gain[j] += value * covariance[b * K + k, j]
+    weight = change / (1 + change * own)
+    for i in range(p * K):
+        mean[i] -= weight * gain[i] * r[a]
+        value = weight * gain[i]
+        for j in range(p * K):
+            covariance[i, j] += value * gain[j]
+    weight = change / (1 + change * row[a])
+    for b in range(p):
+        for c in range(p):
+            H[b, c] -= weight * row[b] * row[c]
 
 
 @kernel
@@ -104,7 +131,7 @@ def update(
     if its log Bayes factor exceeds its threshold, a logistic variate less the prior log odds.
     """
     p, factors = len(H), len(loadings)
-    reach, gain = np.empty((p, p * factors)), np.empty((p, p * factors))
+    reach, V = np.empty(p * factors), np.empty((p, p))
     h, P, whole = np.empty((p, p)), np.empty((p, p)), np.empty(factors)
     r, trial, row, seen = np.empty(p), np.empty(p), np.empty(p), np.empty(p)
     for t in range(H.shape[2]):
@@ -116,17 +143,17 @@ def update(
             seen[a] = estimate[a, t]
             for b in range(p):
                 h[a, b] = H[a, b, t]
-        _condition(h, seen, loading, mean, covariance, reach, gain, r)
+        _condition(h, seen, loading, mean, covariance, reach, V, r)
         for term in selected:
             first, end = bounds[term], bounds[term + 1]
             for a in range(first, end):  # the precision of the estimates given all other coefficients
                 trial[a] = r[a]
                 for b in range(a, end):
                     P[a, b] = h[a, b]
-                for c in range(p):
+                for c in range(p if K else 0):
                     shared = 0.0
-                    for k in range(K):
-                        shared += gain[a, c * K + k] * loading[k]
+                    for b in range(p):
+                        shared += h[a, b] * V[c, b]
                     for b in range(a, end):
                         P[a, b] -= shared * h[c, b]
             sign = 1 - 2 * gamma[term, t]
@@ -135,22 +162,8 @@ def update(
                 continue
             gamma[term, t] += sign
             for a in range(first, end):
-                own = h[a, a]
-                for c in range(p):
-                    row[c] = h[a, c]
-                    for k in range(K):
-                        own -= gain[a, c * K + k] * loading[k] * h[c, a]
-                weight = change / (1 + change * own)
-                for i in range(p * K):
-                    mean[i] -= weight * gain[a, i] * r[a]
-                    factor = weight * gain[a, i]
-                    for j in range(p * K):
-                        covariance[i, j] += factor * gain[a, j]
-                weight = change / (1 + change * row[a])
-                for b in range(p):
-                    for c in range(p):
-                        h[b, c] -= weight * row[b] * row[c]
-                _condition(h, seen, loading, mean, covariance, reach, gain, r)
+                _switch(a, change, h, loading, mean, covariance, V, r, reach, row)
+                _condition(h, seen, loading, mean, covariance, reach, V, r)
 
 
 @kernel

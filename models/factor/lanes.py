@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from functools import cache
 
 import numpy as np
+from scipy.linalg import blas
 
 from bayesfanova._compiled import inner, kernel
 
@@ -77,6 +79,21 @@ def apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return result
 
 
-def outer(rows: np.ndarray) -> np.ndarray:
-    """Each lane's outer product, flattened to (size², lanes)."""
-    return (rows[:, None] * rows).reshape(len(rows) ** 2, -1)
+@cache
+def _pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    first, second = np.triu_indices(size)
+    place = np.empty((size, size), np.int64)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return first, second, place
+
+
+def grams(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """C' diag(w) C in each lane, shape (q, q, lanes), for ``columns`` (rows, q) and ``weight`` (rows, lanes)."""
+    (first, second, place), rows = _pairs(columns.shape[1]), np.ascontiguousarray(columns.T)
+    return (rows.take(first, axis=0) * rows.take(second, axis=0) @ weight).take(place, axis=0)
+
+
+def subtract_matmul(target: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
+    """target -= first @ second, in one pass over a C-ordered ``target``."""
+    assert target.flags.c_contiguous  # or BLAS would work on a copy
+    blas.dgemm(-1.0, second.T, first.T, 1.0, target.T, overwrite_c=True)

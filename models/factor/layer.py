@@ -7,18 +7,14 @@ the factors.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesfanova.models.factor import elimination, rows
+from bayesfanova.models.factor import elimination, lanes, rows
 from bayesfanova.models.factor.structure import Structure
 from bayesfanova.models.mixed import tails
 from bayesfanova.models.scales import accept, log_prior_change, update_variances
-
-_upper = cache(np.triu_indices)
 
 
 class Eliminated(NamedTuple):
@@ -26,7 +22,7 @@ class Eliminated(NamedTuple):
 
     gram: np.ndarray  # (columns, columns, lanes)
     score: np.ndarray  # (columns, lanes)
-    effects: Callable[[np.ndarray, np.ndarray], np.ndarray]  # a draw of u, from b and standard normals
+    table: np.ndarray  # the factor of Z'WZ + Q
 
 
 class Layer:
@@ -45,14 +41,25 @@ class Layer:
         e: np.ndarray,
         df: np.ndarray | None = None,
         wild: np.ndarray | None = None,
+        local: np.ndarray | None = None,
     ) -> None:
         self.structure, self.v, self.beta, self.u, self.e, self.df = structure, v, beta, u, e, df
         count = len(structure.component)
         self._wild = np.ones(count) if wild is None else np.append(wild, np.ones(structure.m))
-        self._local = None if df is None else np.ones((count, v.shape[1])) / self._wild[:, None]
+        if df is not None and local is None:
+            local = np.ones((count, v.shape[1])) / self._wild[:, None]
+        self._local = local
         self._counts = np.repeat(structure.member.sum(axis=1)[:, None], v.shape[1], axis=1)
         self.source = structure.component if df is None else np.arange(count)
         self.weight = self._weight(v)
+
+    def part(self, chosen: np.ndarray) -> Layer:
+        """A copy of some lanes, or the layer itself if they are all."""
+        if len(chosen) == self.v.shape[1]:
+            return self
+        v, beta, u, e = (values.take(chosen, axis=1) for values in (self.v, self.beta, self.u, self.e))
+        local = None if self._local is None else self._local.take(chosen, axis=1)
+        return Layer(self.structure, v, beta, u, e, self.df, self._wild[: len(e)], local)
 
     def _weight(self, v: np.ndarray) -> np.ndarray:
         return 1 / v if self._local is None else rows.times(self._local, 1 / v, self.structure.component)
@@ -134,58 +141,74 @@ class Layer:
             pattern.starts, pattern.rows, *self.structure.by_rows, self.weight, self.source
         )
 
-    def _projected(self, columns: np.ndarray, y: np.ndarray) -> np.ndarray:
-        structure = self.structure
-        if self.df is None:
-            weight = self.weight[: structure.strata]
-            return elimination.project_by_stratum(
-                structure.m, *structure.by_rows, weight, self.source, columns, y
-            )
-        return elimination.project(structure.m, *structure.by_rows, self.weight, self.source, columns, y)
+    def _project(self, y: np.ndarray) -> np.ndarray:
+        return elimination.project(self.structure.m, *self.structure.by_rows, self.weight, self.source, y)
 
-    def _factor(
-        self, table: np.ndarray, weight: np.ndarray, sides: np.ndarray, gram: np.ndarray
-    ) -> np.ndarray:
-        pattern = self.structure.pattern
-        elimination.add_prior(*pattern, self.structure.links, self.beta, weight, table)
-        return elimination.eliminate(pattern.starts, pattern.rows, table, sides, gram)
+    def _factor(self, table: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        starts, below, rank, _ = self.structure.pattern
+        elimination.add_prior(starts, below, rank, self.structure.links, self.beta, weight, table)
+        elimination.factorise(starts, below, table)
+        return table
+
+    def _gram(self, columns: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """C'WC less what the random effects explain of it."""
+        structure, (starts, below, _, leaves) = self.structure, self.structure.pattern
+        n, strata = structure.n, structure.strata
+        if self.df is not None:
+            gram = lanes.grams(columns, self.error_weight)
+            sides = elimination.project_columns(
+                structure.m, *structure.by_rows, self.weight, self.source, columns
+            )
+            elimination.take_out(starts, below, table, sides, gram)
+            return gram
+        weight, products = self.weight[:strata], (columns.T * structure.member[:strata, None, :n]) @ columns
+        if not structure.m:
+            return np.tensordot(products, weight, (0, 0))
+        sums = (structure.sums @ columns).reshape(strata, structure.m, -1).take(structure.by_rank, axis=1)
+        if strata > 1:
+            gram = np.tensordot(products, weight, (0, 0))
+            elimination.take_out(starts, below, table, np.tensordot(sums, weight, (0, 0)), gram)
+            return gram
+        # With one weight for all curves, the lanes share the leaves' sides, and one matrix product takes those out.
+        gram = lanes.grams(sums[0, :leaves], -table.take(starts[:leaves], axis=0))
+        if leaves < structure.m:
+            sides = elimination.beyond_leaves(starts, below, table, leaves, sums[0])
+            elimination.take_out(starts, below, table, sides, gram)
+        gram *= weight
+        gram += products[0, :, :, None]
+        gram *= weight
+        return gram
 
     def eliminate(self, columns: np.ndarray, y: np.ndarray) -> Eliminated:
         """Integrate u out of the regression of y (n, lanes) on ``columns`` (n, q)."""
-        structure, (n, q), weight = self.structure, columns.shape, self.error_weight
-        if self.df is None:
-            products = (columns.T * structure.member[: structure.strata, None, :n]) @ columns
-            summed = np.dot(products.reshape(structure.strata, q * q).T, self.weight[: structure.strata])
-            gram = summed.reshape(q, q, y.shape[1])
-        else:
-            gram, (a, b) = np.empty((q, q, y.shape[1])), _upper(q)
-            gram[a, b] = gram[b, a] = (columns[:, a] * columns[:, b]).T @ weight
+        structure, weight, table = self.structure, self.error_weight, self.weight[:0]
+        if structure.m:
+            table, fitted = self._factor(self._tied(), self.effect_weight), self._project(y)
+            elimination.solve(*structure.pattern[:2], table, fitted, fitted[:0])
+            y = y.copy()
+            elimination.subtract_effects(*structure.by_rows, fitted, y)
         score = (columns.T @ y) * weight if len(weight) == 1 else columns.T @ (weight * y)
-        if not structure.m:
-            return Eliminated(gram, score, lambda _, normal: normal)
-        table, sides, taken = self._tied(), self._projected(columns, y), np.zeros((q + 1, q + 1, y.shape[1]))
-        self._factor(table, self.effect_weight, sides, taken)
-        starts, below, rank = structure.pattern
-        return Eliminated(
-            gram + taken[:q, :q],
-            score + taken[:q, q],
-            lambda b, normal: elimination.draw_effects(starts, below, table, sides, b, normal)[rank],
-        )
+        return Eliminated(self._gram(columns, table), score, table)
 
     def draw_effects(
-        self, system: Eliminated, b: np.ndarray, left: np.ndarray, rng: np.random.Generator
+        self, table: np.ndarray, left: np.ndarray, rng: np.random.Generator, known: np.ndarray | None = None
     ) -> None:
-        """Draw u given the coefficients ``b``, which leave ``left`` of y."""
-        self.e = left
-        if self.structure.m:
-            self.u = system.effects(b, rng.standard_normal(self.u.shape))
-            self.structure.subtract_effects(self.e, self.u)
+        """Draw u given that Z u + e is ``left``, less anything whose Z'W is ``known``."""
+        self.e, structure = left, self.structure
+        if structure.m:
+            side = self._project(left) if known is None else self._project(left) - known[structure.by_rank]
+            elimination.solve(*structure.pattern[:2], table, side, rng.standard_normal(side.shape))
+            self.u = side.take(structure.pattern.rank, axis=0)
+            structure.subtract_effects(self.e, self.u)
 
-    def redraw_effects(self, rng: np.random.Generator) -> None:
-        """Draw u given the sum Z u + e."""
+    def _absorb_effects(self) -> None:
         self.structure.subtract_effects(self.e, -self.u)
-        system = self.eliminate(np.zeros((self.structure.n, 0)), self.e)
-        self.draw_effects(system, np.zeros((0, self.v.shape[1])), self.e, rng)
+        self.u = np.zeros(self.u.shape)
+
+    def redraw_effects(self, rng: np.random.Generator, known: np.ndarray | None = None) -> None:
+        """`draw_effects`, given the present Z u + e."""
+        self._absorb_effects()
+        self.draw_effects(self._factor(self._tied(), self.effect_weight), self.e, rng, known)
 
     def update_collapsed(
         self,
@@ -196,20 +219,16 @@ class Layer:
     ) -> None:
         """Move the effects' variances with u integrated out, since a small variance pins u and is pinned by it.
 
-        Until `draw_effects`, u and e are stale. With ``levels``, whole levels move too, with their prior's centre.
+        Until `draw_effects`, e holds Z u + e. With ``levels``, whole levels move too, with their prior's centre.
         """
-        structure, lanes = self.structure, self.v.shape[1]
-        tied = self._tied()
-        structure.subtract_effects(left := self.e.copy(), -self.u)
-        sides = self._projected(np.zeros((structure.n, 0)), left)
+        self._absorb_effects()
+        structure, tied, side = self.structure, self._tied(), self._project(self.e)
         weight, counts = self.effect_weight, self._counts[:, 0]
-
         component, start = structure.component[structure.n :], self.v.copy()
 
         def log_likelihood(v: np.ndarray) -> np.ndarray:
-            gram = np.zeros((1, 1, lanes))
-            log_det = self._factor(tied.copy(), rows.times(weight, start / v, component), sides.copy(), gram)
-            return -(log_det + gram[0, 0]) / 2
+            table = self._factor(tied.copy(), rows.times(weight, start / v, component))
+            return elimination.log_likelihood(*structure.pattern[:2], table, side.copy())
 
         current = log_likelihood(start)
         for c in range(structure.strata, len(self.v)):
@@ -222,7 +241,7 @@ class Layer:
                     )
                     jump = steps[levels.of_lane]
                 else:
-                    jump = reach * rng.standard_normal(lanes)
+                    jump = reach * rng.standard_normal(len(current))
                 trial = self.v.copy()
                 trial[c] *= np.exp(jump)
                 proposed = log_likelihood(trial)

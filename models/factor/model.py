@@ -46,9 +46,7 @@ def factor_wfmm(problem: MixedProblem, prior: FactorPrior, pi: Tensor | None = N
         if problem.options.robust:
             df = df_variable(problem.options.fixed_df, len(layout.structure.member))
             score_df = np.full(len(layout.structure.member), layout.score_df)
-        scores = _errors(layout, "scores", "factor", 0, psi, score_df) + _units(
-            layout, "unit_scores", "factor", psi, score_df
-        )
+        scores = _own_scores(layout, psi, score_df) + _units(layout, "unit_scores", "factor", psi, score_df)
         mean = X @ B + scores @ Lambda + _units(layout, "u", "node", variances, df)
         _errors(layout, "d", "node", mean - problem.gaps.variable(len(X)), variances, df, observed=problem.d)
     return model
@@ -90,6 +88,19 @@ def _errors(
     """A row for each curve."""
     variance = variances[layout.structure.component[: layout.structure.n]] * layout.prior.wild[:, None]
     return _tailed(name, mean, variance, None if df is None else df[0], ("curve", lanes), observed)
+
+
+def _own_scores(layout: Layout, psi: Tensor, df: Tensor | None) -> Tensor:
+    """A Gaussian fit keeps only their totals over each unit, from which it can draw u, and then them, again."""
+    scores, structure = _errors(layout, "scores", "factor", 0, psi, df), layout.structure
+    if df is None and structure.m:
+        sums = structure.sums.tocoo()
+        totals = pt.inc_subtensor(
+            pt.zeros((sums.shape[0], layout.prior.factors))[sums.row], sums.data[:, None] * scores[sums.col]
+        )
+        shape = structure.strata, structure.m, layout.prior.factors
+        pm.Deterministic("score_totals", totals.reshape(shape), dims=("stratum", "unit", "factor"))
+    return scores
 
 
 def _units(layout: Layout, name: str, lanes: str, variances: Tensor, df: Tensor | None) -> Tensor:

@@ -136,6 +136,19 @@ class Layout:
     def spike_unit(self) -> np.ndarray:
         return self.prior.error[:, None] * self.prior.variance
 
+    def at_loaded(self, values: np.ndarray) -> np.ndarray:
+        """From (..., nodes) to the nodes with loadings."""
+        whole = len(self.prior.loaded) == len(self.level)
+        return values if whole else values.take(self.prior.loaded, axis=-1)
+
+    def at_all(self, values: np.ndarray) -> np.ndarray:
+        """The reverse of `at_loaded`, with zeros elsewhere."""
+        if len(self.prior.loaded) == len(self.level):
+            return values
+        result = np.zeros((*values.shape[:-1], len(self.level)))
+        result[..., self.prior.loaded] = values
+        return result
+
     @property
     def score_df(self) -> float:
         return 0.0 if self.problem.options.fixed_df == 0 else SCORE_DF

@@ -9,67 +9,101 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from scipy.linalg import lapack
 
-from bayesfanova._compiled import kernel
+from bayesfanova._compiled import inner, kernel
 from bayesfanova.models.factor import lanes
 from bayesfanova.models.factor.layer import Layer
+from bayesfanova.models.factor.structure import Slot
 from bayesfanova.models.scales import log_prior_change
 
 
 def _draw(
-    modes: np.ndarray, precision: np.ndarray, score: np.ndarray, ridge: np.ndarray, rng: np.random.Generator
+    loadings: np.ndarray,
+    precision: np.ndarray,
+    score: np.ndarray,
+    ridge: np.ndarray,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Changes (rows, K) in scores, from their ``score`` (K, rows).
 
     The data have a ``precision`` (rows, nodes) and the prior a ``ridge`` (rows, K); one row can stand for all.
     """
-    K, rows = score.shape
-    gram, diagonal = np.empty((K, K, rows)), np.empty((K, rows))
+    normal = rng.standard_normal(score.shape)
     if len(precision) == 1:
-        gram[:] = ((modes * precision) @ modes.T)[:, :, None]
-    else:
-        np.matmul(lanes.outer(modes), precision.T, out=gram.reshape(K * K, rows))
-    diagonal[:] = ridge.T
-    return lanes.draw_normal(gram, diagonal, np.ascontiguousarray(score), rng.standard_normal((K, rows))).T
+        root = lapack.dpotrf((loadings * precision) @ loadings.T + np.diag(ridge[0]), lower=True)
+        if not root[1]:
+            inverse = lapack.dtrtri(root[0], lower=True)[0]
+            return (inverse @ score + normal).T @ inverse
+    gram, diagonal = np.empty((len(score), *score.shape)), np.empty(score.shape)
+    gram[:], diagonal[:] = lanes.grams(loadings.T, precision.T), ridge.T
+    return lanes.draw_normal(gram, diagonal, score, normal).T
 
 
-def update_curves(
-    coefficients: Layer, scores: Layer, loadings: np.ndarray, loaded: slice, rng: np.random.Generator
-) -> None:
-    """Each curve's own scores, given all random effects. No node beyond ``loaded`` has loadings."""
-    modes = loadings[:, loaded]
-    weight = coefficients.error_weight[:, loaded]
-    errors = coefficients.e[:, loaded]
-    score = (modes * weight) @ errors.T if len(weight) == 1 else modes @ (weight * errors).T
-    prior = scores.error_weight
-    change = _draw(modes, weight, score - (prior * scores.e).T, prior, rng)
+def update_curves(coefficients: Layer, scores: Layer, loadings: np.ndarray, rng: np.random.Generator) -> None:
+    """Each curve's own scores, given all random effects."""
+    weight, errors, prior = coefficients.error_weight, coefficients.e, scores.error_weight
+    score = (loadings * weight) @ errors.T if len(weight) == 1 else loadings @ (weight * errors).T
+    score -= (prior * scores.e).T
+    change = _draw(loadings, weight, score, prior, rng)
     scores.e += change
-    coefficients.e[:, loaded] -= change @ modes
+    lanes.subtract_matmul(errors, change, loadings)
 
 
-def update_units(
-    coefficients: Layer, scores: Layer, loadings: np.ndarray, loaded: slice, rng: np.random.Generator
-) -> None:
+@kernel
+def _weigh_units(
+    slot: Slot,
+    errors: np.ndarray,
+    weight: np.ndarray,
+    source: np.ndarray,
+    prior: np.ndarray,
+    prior_pull: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For a shift of each unit's curves: the share that its random effect takes back, the precision and the score."""
+    shape = len(slot.units), errors.shape[1]
+    taken, precision, score = np.zeros(shape), np.empty(shape), np.zeros(shape)
+    for j in range(len(slot.units)):
+        seen, pull, own, own_pull = taken[j], score[j], prior[slot.units[j]], prior_pull[slot.units[j]]
+        for a in range(slot.bounds[j], slot.bounds[j + 1]):
+            value, w, row = slot.values[a], weight[source[slot.curves[a]]], errors[slot.curves[a]]
+            for t in range(len(row)):
+                seen[t] += value * value * w[t]
+                pull[t] += value * w[t] * row[t]
+        for t in range(len(seen)):
+            share = seen[t] / (seen[t] + own[t])
+            seen[t], precision[j, t] = share, share * own[t]
+            pull[t] -= share * (pull[t] - own_pull[t])
+    return taken, precision, score
+
+
+@inner
+def _shift_units(slot: Slot, taken: np.ndarray, shift: np.ndarray, u: np.ndarray, errors: np.ndarray) -> None:
+    for j in range(len(slot.units)):
+        own, left = u[slot.units[j]], shift[j]
+        for t in range(len(own)):
+            own[t] -= taken[j, t] * left[t]
+            left[t] -= taken[j, t] * left[t]
+        for a in range(slot.bounds[j], slot.bounds[j + 1]):
+            value, row = slot.values[a], errors[slot.curves[a]]
+            for t in range(len(row)):
+                row[t] -= value * left[t]
+
+
+def update_units(coefficients: Layer, scores: Layer, loadings: np.ndarray, rng: np.random.Generator) -> None:
     """Each unit's scores, with its coefficients' random effects integrated out, as they can stand in for them.
 
     Those keep their distance from their conditional mean, which spares a draw of them.
     """
-    structure, weight, modes = coefficients.structure, coefficients.error_weight, loadings[:, loaded]
-    for slot, (Zt, squared, sizes) in zip(structure.slots, structure.by_slot):
-        if len(weight) == 1:
-            seen, pull = sizes * weight[:, loaded], (Zt @ coefficients.e)[:, loaded] * weight[:, loaded]
-        else:
-            seen, pull = (squared @ weight)[:, loaded], (Zt @ (weight * coefficients.e))[:, loaded]
-        prior, prior_pull = (part[slot, loaded] for part in coefficients.effect_prior())
-        ridge, score_pull = (part[slot] for part in scores.effect_prior())
-        taken = seen / (seen + prior)  # the share of a shift that the random effects take back
-        score = modes @ (pull - taken * (pull - prior_pull)).T - score_pull.T
-        change = _draw(modes, prior * taken, score, ridge, rng)
-        scores.u[slot] += change
-        shift, moved = change @ modes, np.zeros(coefficients.u.shape)
-        coefficients.u[slot, loaded] -= taken * shift
-        moved[slot, loaded] = shift - taken * shift
-        structure.subtract_effects(coefficients.e, moved)
+    for slot in coefficients.structure.slots:
+        taken, precision, pull = _weigh_units(
+            slot, coefficients.e, coefficients.weight, coefficients.source, *coefficients.effect_prior()
+        )
+        ridge, score_pull = (part.take(slot.units, axis=0) for part in scores.effect_prior())
+        score = loadings @ pull.T
+        score -= score_pull.T
+        change = _draw(loadings, precision, score, ridge, rng)
+        scores.u[slot.units] += change
+        _shift_units(slot, taken, change @ loadings, coefficients.u, coefficients.e)
 
 
 @kernel

@@ -15,9 +15,12 @@ from bayesfanova.models.mixed.problem import MixedProblem
 
 
 class Slot(NamedTuple):
-    Zt: sparse.csr_array  # its part of Z, transposed
-    squared: sparse.csr_array
-    sizes: np.ndarray  # (units, 1): the sums of those squares
+    """Columns of Z that share no curve and no link. Those of ``units[j]`` are ``bounds[j]:bounds[j + 1]``."""
+
+    units: np.ndarray
+    bounds: np.ndarray
+    curves: np.ndarray
+    values: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +31,7 @@ class Structure:
     Z: sparse.csr_array  # (n, m)
     component: np.ndarray  # (n + m,): which variance each row has; those of errors come first
     terms: np.ndarray  # (random terms + 1,): bounds in the columns of Z
-    slots: tuple[np.ndarray, ...]  # sets of columns of Z that share no curve and no link
+    slots: tuple[Slot, ...]
     links: np.ndarray  # (links, 3): an effect, an earlier one that it regresses on, and their pair
     pairs: tuple[str, ...]
 
@@ -67,7 +70,7 @@ class Structure:
     @cached_property
     def tied_by_stratum(self) -> np.ndarray:
         """The entries of Z'Z over each stratum's curves, shape (entries, strata)."""
-        starts, rows, _ = self.pattern
+        starts, rows = self.pattern[:2]
         return elimination.tie(starts, rows, *self.by_rows, np.eye(self.strata), self.component)
 
     @cached_property
@@ -79,9 +82,15 @@ class Structure:
         elimination.subtract_effects(*self._as_given, u, values)
 
     @cached_property
-    def by_slot(self) -> list[Slot]:
-        parts = (self.Z[:, slot].T.tocsr() for slot in self.slots)
-        return [Slot(Zt, Zt**2, (Zt**2).sum(axis=1)[:, None]) for Zt in parts]
+    def by_rank(self) -> np.ndarray:
+        """The columns of Z in the order of elimination."""
+        return np.argsort(self.pattern.rank)
+
+    @cached_property
+    def sums(self) -> sparse.csr_array:
+        """Z' over each stratum's curves, shape (strata * m, n)."""
+        own = (self.Z.T.multiply(member[: self.n]) for member in self.member[: self.strata])
+        return sparse.vstack(list(own), format="csr")
 
     def innovations(self, u: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """The effects (m, lanes) less their regression on the earlier ones of their unit."""
@@ -99,6 +108,11 @@ class Structure:
         return u
 
 
+def _slot(Z: sparse.csr_array, units: np.ndarray) -> Slot:
+    Zt = Z[:, units].T.tocsr()
+    return Slot(units, Zt.indptr.astype(np.int64), Zt.indices.astype(np.int64), Zt.data)
+
+
 def structure_of(problem: MixedProblem) -> Structure:
     design, components, Z = problem.design, problem.components.parts, problem.Z
     n, random = len(design.X), design.random
@@ -113,7 +127,7 @@ def structure_of(problem: MixedProblem) -> Structure:
         for j, name in enumerate(names):
             label = term.name if len(names) == 1 else f"{name}|{term.name.split('|')[-1]}"
             columns.append((t, label, np.arange(terms[t] + j, terms[t + 1], len(names))))
-    slots = tuple(units for *_, units in columns if np.diff(Z[:, units].indptr).max() <= 1)
+    slots = tuple(_slot(Z, units) for *_, units in columns if np.diff(Z[:, units].indptr).max() <= 1)
 
     links, pairs = [np.zeros((0, 3), np.int64)], list[str]()
     for (t, name, units), (earlier, other, parents) in product(columns, columns):

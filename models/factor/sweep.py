@@ -29,10 +29,8 @@ class FactorSweeper(Sweeper):
         self._structure = layout.structure
         self._level = layout.level
         self._slab, self._d = slab_of(layout), problem.d
-        self._loaded = np.isin(np.arange(len(prior.variance)), prior.loaded)
-        self._span = slice(prior.loaded[-1] + 1)
-        self._loading_unit = prior.variance * np.where(self._loaded, 1, 1e-30)
-        self._loading_precision = np.tile(self._loaded / prior.variance, (prior.factors, 1))
+        self._loaded, self._all_loaded = prior.loaded, len(prior.loaded) == len(prior.variance)
+        self._loading_precision = np.tile(1 / prior.variance[prior.loaded], (prior.factors, 1))
         components = len(self._structure.member)
         self._psi_centre = prior.psi.centre((components, prior.factors))
         self._share_centre = prior.share.centre((components, len(layout.sizes)))
@@ -61,6 +59,12 @@ class FactorSweeper(Sweeper):
         U, sizes, Vt = np.linalg.svd(((d - X @ theta) / root)[:, self._loaded], full_matrices=False)
         return theta, U[:, :K] * root * math.sqrt(len(d)), sizes[:K, None] * Vt[:K] / math.sqrt(len(d))
 
+    def _totals(self, scores: np.ndarray) -> np.ndarray:
+        structure = self._structure
+        if self._problem.options.robust or not structure.m:
+            return np.zeros(0)
+        return (structure.sums @ scores).reshape(structure.strata, structure.m, -1)
+
     def _named(self, state: State) -> State:
         absent = {"df"} if not self._samples_df else set()
         return {name: value for name, value in state.items() if value.size and name not in absent}
@@ -87,6 +91,7 @@ class FactorSweeper(Sweeper):
                 "a": np.zeros((len(theta), K)),
                 "df": np.exp(rng.uniform(1, 3, len(v))),
                 "scores": f,
+                "score_totals": self._totals(f),
                 "unit_scores": 0.3 * rng.normal(size=(structure.m, K)),
                 "unit_scores_beta": np.zeros((len(structure.pairs), K)),
                 "u": np.sqrt(v[structure.component[structure.n :]]) * rng.normal(size=(structure.m, length)),
@@ -99,10 +104,9 @@ class FactorSweeper(Sweeper):
         structure, prior, options = self._structure, self._prior, self._problem.options
         state = {name: np.array(value, order="C") for name, value in state.items()}
         self.effects = Effects(self._layout, self._slab, state)
-        self.kappa = prior.kappa.pooled(state["kappa"], np.arange(prior.factors), self._level)
+        self.kappa = prior.kappa.pooled(state["kappa"], np.arange(prior.factors), self._level[self._loaded])
         self.share, self.gap = state["share"], state.get("gap", np.zeros(0))
-        self.loadings = np.zeros((prior.factors, len(prior.variance)))
-        self.loadings[:, self._loaded] = state["loadings"]
+        self.loadings = state["loadings"].astype(float)
         v, df, score_df = np.vstack([state[name] for name in ("s", "q") if name in state]), None, None
         if options.robust:
             df = state["df"] if self._samples_df else np.full(len(v), options.fixed_df, float)
@@ -119,7 +123,9 @@ class FactorSweeper(Sweeper):
         self.coefficients = layer(
             "u",
             v,
-            self._filled() - structure.X @ self.effects.theta - self._total_scores() @ self.loadings,
+            self._filled()
+            - structure.X @ self.effects.theta
+            - self._total_scores() @ self._layout.at_all(self.loadings),
             df,
         )
         structure.subtract_effects(self.coefficients.e, self.coefficients.u)
@@ -134,7 +140,7 @@ class FactorSweeper(Sweeper):
         return own + self._structure.Z @ self.scores.u if self._structure.m else own
 
     def _loading_weight(self) -> np.ndarray:
-        return 1 / (self.kappa.by_lane * self._loading_unit)
+        return self._loading_precision / self.kappa.by_lane
 
     def _variance_centre(self) -> np.ndarray:
         return np.log(self.share.take(self._level, axis=1) * self._prior.variance)
@@ -163,7 +169,7 @@ class FactorSweeper(Sweeper):
         normal = rng.standard_normal(len(self.gap) + len(self.loadings) * len(gaps.curves))
         missing.draw_gaps_and_scores(
             gaps,
-            self.loadings,
+            self._layout.at_all(self.loadings),
             layer.e,
             layer.weight,
             layer.source,
@@ -179,13 +185,20 @@ class FactorSweeper(Sweeper):
         X, effects, p = self._structure.X, self.effects, len(self.effects.theta)
         for spot in self._blind:
             blind.flip_indicators(spot, X, effects, self.gap, rng)
-        moved = p + len(self.loadings) * self._loaded.all()  # a stretch of x involves every node's loading
-        columns = np.hstack([X, self._total_scores()])[:, :moved]
-        b = np.vstack([effects.theta, self.loadings])
-        precision = np.vstack([1 / effects.variance, self._loading_weight()])[:moved]
+        columns, b, precision = X, effects.theta.copy(), 1 / effects.variance
+        if self._all_loaded:  # a stretch of x involves every node's loading
+            columns, b = np.hstack([X, self._total_scores()]), np.vstack([b, self.loadings])
+            precision = np.vstack([precision, self._loading_weight()])
         for spot in self._fringed:
-            blind.draw_blind(spot, columns, b[:moved], precision, self.coefficients, self.gap, rng)
-        effects.theta, self.loadings = b[:p], b[p:]
+            blind.draw_blind(spot, columns, b, precision, self.coefficients, self.gap, rng)
+        effects.theta, self.loadings = b[:p], b[p:] if self._all_loaded else self.loadings
+
+    def _update_scores(self, rng: np.random.Generator) -> None:
+        nodes = self.coefficients.part(self._loaded)
+        scores.update_curves(nodes, self.scores, self.loadings, rng)
+        scores.update_units(nodes, self.scores, self.loadings, rng)
+        if not self._all_loaded:
+            self.coefficients.e[:, self._loaded], self.coefficients.u[:, self._loaded] = nodes.e, nodes.u
 
     def _update_basis(self, rng: np.random.Generator) -> None:
         """Shear and stretch the factors, which leaves the product of scores and loadings as it is."""
@@ -235,21 +248,25 @@ class FactorSweeper(Sweeper):
 
     def _update_effects(self, rng: np.random.Generator) -> None:
         """The loadings, then the fixed effects, both with the random effects integrated out; then those."""
-        X, effects, S, y = self._structure.X, self.effects, self._total_scores(), self._filled()
-        columns, p = np.concatenate([X, S], axis=1), X.shape[1]
-        system, own = self.coefficients.eliminate(columns, y), self.scores.eliminate(X, S)
-        ridge = np.concatenate([1 / effects.variance, self._loading_weight()])
-        self.loadings = (
-            lanes.draw_normal(system.gram, ridge, system.score, rng.standard_normal(ridge.shape))[p:]
-            * self._loaded
-        )
-        score = system.score[:p] - lanes.apply(system.gram[:p, p:].copy(), self.loadings)
-        M = effects.update(system.gram[:p, :p].copy(), score, self.loadings, own, rng)
+        X, effects, layout, S = self._structure.X, self.effects, self._layout, self._total_scores()
+        p, y = X.shape[1], self._filled()
+        system = self.coefficients.part(self._loaded).eliminate(np.hstack([X, S]), layout.at_loaded(y))
+        ridge = np.concatenate([1 / layout.at_loaded(effects.variance), self._loading_weight()])
+        normal = rng.standard_normal(ridge.shape)
+        self.loadings = lanes.draw_normal(system.gram, ridge, system.score, normal)[p:]
+        loadings, left = layout.at_all(self.loadings), y.copy()
+        lanes.subtract_matmul(left, S, loadings)
+        if self._all_loaded:
+            score = system.score[:p] - lanes.apply(system.gram[:p, p:].copy(), loadings)
+            system = system._replace(gram=system.gram[:p, :p].copy(), score=score)
+        else:
+            system = self.coefficients.eliminate(X, left)
+        own = self.scores.eliminate(X, S)
+        M = effects.update(system.gram, system.score, loadings, own, rng)
         # X M has joined the scores, but both systems were set up without it.
-        b, a = np.concatenate([effects.theta + M @ self.loadings, self.loadings]), effects.a - M
-        left = columns @ b
-        self.coefficients.draw_effects(system, b, np.subtract(y, left, out=left), rng)
-        self.scores.draw_effects(own, a, S - X @ a, rng)
+        lanes.subtract_matmul(left, X, effects.theta + M @ loadings)
+        self.coefficients.draw_effects(system.table, left, rng)
+        self.scores.draw_effects(own.table, S - X @ (effects.a - M), rng)
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         self._sweeps += 1
@@ -259,8 +276,7 @@ class FactorSweeper(Sweeper):
         self.scores.update_local(rng)
         if self.isolated:
             return self._hidden_moves(rng)
-        scores.update_curves(self.coefficients, self.scores, self.loadings, self._span, rng)
-        scores.update_units(self.coefficients, self.scores, self.loadings, self._span, rng)
+        self._update_scores(rng)
         if len(self.gap):
             self._update_gaps(rng)
         self._update_basis(rng)
@@ -274,13 +290,14 @@ class FactorSweeper(Sweeper):
         structure, nodes, factors = self._structure, self.coefficients, self.scores
         own = {
             "kappa": self.kappa.v,
-            "loadings": self.loadings.take(self._prior.loaded, axis=1),
+            "loadings": self.loadings,
             "psi": factors.v,
             "share": self.share,
             "s": nodes.v[: structure.strata],
             "q": nodes.v[structure.strata :],
             "df": np.zeros(0) if nodes.df is None else nodes.df,
             "scores": factors.e,
+            "score_totals": self._totals(factors.e),
             "unit_scores": structure.innovations(factors.u, factors.beta),
             "unit_scores_beta": factors.beta,
             "u": structure.innovations(nodes.u, nodes.beta),

@@ -11,6 +11,7 @@ from bayesfanova.core.problem import Options, Specification, Units, curves_only,
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import fill_gaps
+from bayesfanova.models.factor.form import Factored
 from bayesfanova.models.factor.model import factor_wfmm
 from bayesfanova.models.factor.prior import FactorPrior, Layout
 from bayesfanova.models.factor.sweep import FactorSweeper
@@ -18,7 +19,6 @@ from bayesfanova.models.gaps import find_gaps
 from bayesfanova.models.gp import prior as flexible
 from bayesfanova.models.gp.fit import FlexibleFit
 from bayesfanova.models.gp.stationary_fit import GPFit
-from bayesfanova.models.mixed.model import MixedModel
 from bayesfanova.models.mixed.sizes import Variances
 from bayesfanova.models.process import prior as stationary
 from bayesfanova.models.process.density import atom_variables, covariances, curves_about
@@ -84,7 +84,7 @@ class StationaryGP(CurveModel[GPFit]):
         return super().describe() + [knots] * bool(self.problem.options.own_times)
 
 
-class FlexibleGP(MixedModel[FlexibleFit]):
+class FlexibleGP(Factored[FlexibleFit]):
     family = FAMILIES["gp"]
     prior: FactorPrior
 

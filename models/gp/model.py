@@ -24,7 +24,6 @@ from bayesfanova.models.process.between import AnywhereFit
 from bayesfanova.models.process.laws import Given
 from bayesfanova.models.process.problem import CurveOptions, CurveProblem, chosen_variant, papers_settings
 from bayesfanova.models.sampling.form import Form
-from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.sweeper import State
 
@@ -148,14 +147,12 @@ class GPANOVA(SampledModel[AnywhereFit]):
     def default_thin(self) -> int:
         return self.chosen().default_thin
 
-    def kept(self, model: pm.Model) -> list[Tensor]:
-        return [rv for rv in super().kept(model) if rv.name != "u"]
-
     def shortened(self) -> Self:
         return self.of(self.chosen().shortened().problem)
 
     def miniature(self) -> Self:
-        return self.of(self.chosen().miniature().problem)
+        small = self.chosen().miniature()
+        return self.of(small.problem, small.prior)
 
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
         return self.chosen(with_prior=True).quantities(state, observed)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import wavelet_quantities
 from bayesfanova.models.sampling.sweeper import State
+from bayesfanova.models.selection import often_on
 
 
 def markov_grove(problem: GroveProblem, prior: GrovePrior) -> pm.Model:
@@ -76,6 +78,10 @@ class MarkovGrove(GroveModel[SampledGroveFit], SampledModel[SampledGroveFit]):
 
     def shortened(self) -> Self:
         return self.varied(at_few_points(self.problem.data, 16))
+
+    def miniature(self) -> Self:
+        small = self.shortened()
+        return small.of(small.problem, replace(small.prior, on=often_on(small.prior.on)))
 
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
         gamma = self._gamma(state)

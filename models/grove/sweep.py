@@ -90,6 +90,8 @@ def sweep(
 
 
 class GroveSweeper(Sweeper):
+    cases = 4000
+
     def __init__(self, problem: GroveProblem, prior: GrovePrior) -> None:
         self._X, tier = problem.X, problem.transform.tier
         X, (ols, rss) = problem.X, self._least_squares(problem.d)

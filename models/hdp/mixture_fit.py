@@ -21,7 +21,10 @@ class MixtureFit(HDPFit):
     """Its atoms differ along the modes. Outside them each group has a mean of its own."""
 
     prior: MixturePrior
-    shares_means = False
+
+    @property
+    def shares_means(self) -> bool:
+        return not self.prior.shifted
 
     def _root(self, draw: int) -> np.ndarray:
         """Of the scores' precision, in standard units."""
@@ -39,7 +42,7 @@ class MixtureFit(HDPFit):
         problem, draws, size = self.posed, self.draws, self.prior.size
         member, D = np.eye(problem.groups)[problem.group].T, len(size)
         shifts = draws.rng(11).standard_normal((len(draws), problem.groups, D))
-        if self.run.sampler is None:  # draws from the prior know nothing of the data
+        if self.shares_means or self.run.sampler is None:  # draws from the prior know nothing of the data
             return 0 * shifts
         gaps = problem.gaps._replace(basis=problem.gaps.basis[:, :D])
         for draw in range(len(draws)):

@@ -85,7 +85,8 @@ class HDPANOVA(DirichletModel[HDPFit]):
 
     A group's mean curve is the mean functional, sum_k pi_uk atoms_k. On real curves that model's atoms also take up
     whatever one stationary B misses, so there are many. By default, atoms therefore differ along the curves' leading
-    principal components, in which clusters share a full covariance and have heavy tails.
+    principal components, in which clusters share a full covariance and have heavy tails. A group's mean curve then
+    also has its curves' mean departure from their atoms, so a difference too small to make a cluster still shows.
 
     Parameters
     ----------
@@ -95,8 +96,8 @@ class HDPANOVA(DirichletModel[HDPFit]):
     variant : {"auto", "flexible", "paper"}
         "auto" is "flexible", unless ``kernel``, ``deviation`` or ``priors`` need the paper's model.
     kernel, deviation, priors
-        As for the paper's `GPANOVA`. ``priors`` also takes ``gamma`` and ``alpha``, by default Gamma(2, 2) and
-        Gamma(2, 1).
+        As for the paper's `GPANOVA`. ``priors`` also takes ``gamma`` and ``alpha``, by default Gamma(1, 20), or
+        Gamma(2, 2) in the paper's model, and Gamma(2, 1).
     truncation : int
         The number of atoms. The fit warns if that is too few.
     """

@@ -11,7 +11,7 @@ from bayesfanova.core.fit import Fit
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import canonical_order, spread_out, unit_scale
-from bayesfanova.exact.oracles.mixture import Mixture, mixture_marginals
+from bayesfanova.exact.oracles.mixture import Mixture, mixture_marginals, rest_marginals
 from bayesfanova.models.hdp.model import HDPANOVA
 from bayesfanova.models.hdp.prior import SPREAD_SD, learn, modes_of
 from bayesfanova.models.process import oracle
@@ -23,9 +23,13 @@ def _draws(fit: Fit) -> dict[str, np.ndarray]:
     scores = np.take_along_axis(draws["scores"], draws["z"][..., None].astype(int), axis=1)
     logs = {
         f"log {name}": np.log(draws.dataset[name].values)
-        for name in ("gamma", "alpha", "psi", "df", "spread")
+        for name in ("gamma", "alpha", "psi", "df", "spread", "tau2")
     }
-    return {"atom scores": draws.by_chain(scores)} | logs | oracle.partition_draws(draws.dataset["z"].values)
+    return (
+        {"atom scores": draws.by_chain(scores), "mu": draws.dataset["mu"].values}
+        | logs
+        | oracle.partition_draws(draws.dataset["z"].values)
+    )
 
 
 def settings(model: HDPANOVA) -> Plan:
@@ -47,7 +51,8 @@ def settings(model: HDPANOVA) -> Plan:
         "Every partition enumerated, with the concentrations by quadrature and the scales by importance sampling: "
         f"two components of {len(rows)} of your curves, in 2 groups."
     )
-    setting = Setting(
-        "enumeration", description, model.of(small, prior), mixture_marginals(known, laws), _draws
-    )
+    noise = prior.laws["tau2"]
+    rest = rest_marginals(small.y[:, 2:], group, prior.rest, prior.mean_variance, (noise.a, noise.b))
+    exact = mixture_marginals(known, laws) | rest
+    setting = Setting("enumeration", description, model.of(small, prior), exact, _draws)
     return oracle.partition_plan(setting)

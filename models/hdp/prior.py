@@ -17,7 +17,9 @@ MOST_MODES, CURVES_A_MODE = 6, 6
 LEAST_SHARE = 0.005  # of the variance, that a mode must hold; slight ones would make clusters of trifles
 FLAT = 1e4  # the prior variance of a group's mean outside the modes, over that of a curve
 SPREAD_SD = 0.7  # of the log of a group's own variance along the modes
-FEW_KINDS = Law("gamma", 1.0, 20.0)  # gamma's prior; under a larger gamma, stray curves take atoms of their own
+FEW_KINDS = Law(
+    "gamma", 1.0, 20.0
+)  # gamma's prior; under a larger gamma, stray curves take atoms of their own
 FLOOR = 1e-12  # of the data's variance
 
 
@@ -58,9 +60,11 @@ def _components(d: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         centred = d - np.average(d, 0, weight**2)
         scores = centred @ directions[:count].T / np.maximum(sizes[:count], 1e-6 * sizes[0] + FLOOR)
         squares = (scores**2).sum(axis=1) + FLOOR
-        if np.median(squares) < 1e-6 * squares.mean():  # most curves are the same, so the others are all there is
+        if (
+            np.median(squares) < 1e-6 * squares.mean()
+        ):  # most curves are the same, so the others are all there is
             break
-        weight = np.minimum(1, np.median(squares) / squares)
+        weight = np.minimum(weight, np.median(squares) / squares)  # or a curve would return as its direction left
         _, sizes, directions = np.linalg.svd(centred * weight[:, None], full_matrices=False)
     return sizes, directions
 
@@ -85,6 +89,7 @@ class MixturePrior(ProcessPrior):
     size: np.ndarray  # (D,): the sd of each score
     rest: np.ndarray  # (T - D,): the other coordinates' relative variances
     kappa: float = 0.01  # atoms ~ N(0, Omega / kappa), so a new cluster must lie well apart from the others
+    shifted: bool = False  # whether the groups' means depart from their atoms'; not in format 2
 
     @property
     def dof(self) -> int:
@@ -111,4 +116,5 @@ def learn(problem: CurveProblem) -> MixturePrior:
     variance = np.maximum((others**2).sum(axis=0) / max(n - 1 - count, 1), FLOOR)
     variance = steadied(variance, max(n - 1 - count, 1), pooled_level(Waves(length).tier[count:]))
     laws = problem.laws({"tau2": Law("lognormal", float(variance.mean()), 1.0), "gamma": FEW_KINDS})
-    return MixturePrior(laws, np.sqrt(np.maximum(scores.var(axis=0), FLOOR)), variance / variance.mean())
+    size = np.sqrt(np.maximum(scores.var(axis=0), FLOOR))
+    return MixturePrior(laws, size, variance / variance.mean(), shifted=True)

@@ -5,22 +5,21 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import linalg
 
 from bayesfanova.models.gaps import draw_gaps
+from bayesfanova.models.hdp import kernel
 from bayesfanova.models.hdp.prior import SPREAD_SD, MixturePrior
-from bayesfanova.models.mixed.tails import DF_RATE, DF_SHAPE
 from bayesfanova.models.process import partition
 from bayesfanova.models.process.atoms import Atoms, pooled_atoms
 from bayesfanova.models.process.problem import CurveProblem
-from bayesfanova.models.process.sticks import Sticks, draw_dirichlet, scattered_start
+from bayesfanova.models.process.sticks import Sticks, scattered_start
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.models.scales import update_variances
 
 
 def relative_spread(spread: np.ndarray) -> np.ndarray:
     """Each group's factor on the covariance. Their geometric mean is 1, as the covariance has a size of its own."""
-    return spread / np.exp(np.log(spread).mean())
+    return spread / math.exp(np.log(spread).sum() / len(spread))
 
 
 def precision_root(psi: np.ndarray, diagonal: np.ndarray, lower: np.ndarray) -> np.ndarray:
@@ -31,13 +30,14 @@ def precision_root(psi: np.ndarray, diagonal: np.ndarray, lower: np.ndarray) -> 
 
 
 class MixtureSweeper(Sweeper):
-    can_isolate = True
+    can_isolate, cases = True, 2000
 
     def __init__(self, problem: CurveProblem, prior: MixturePrior) -> None:
         self._observed, self._group, self._gaps, self._prior = problem.y, problem.group, problem.gaps, prior
         self._top, self._count, self._modes = problem.top(prior), problem.count, len(prior.size)
         self._member = 1.0 * (self._group == np.arange(problem.groups)[:, None])
-        self._sizes = self._member.sum(axis=1)
+        self._sizes, self._mean_precision = self._member.sum(axis=1), 1 / prior.mean_variance
+        self._reach = 2.4 / np.sqrt(problem.groups * (self._modes * self._sizes / 4 + 2))
 
     def observe(self, observed: np.ndarray) -> None:
         self._observed = observed
@@ -95,18 +95,13 @@ class MixtureSweeper(Sweeper):
         if not self.isolated:
             partition.gibbs(atoms, seating, rng)
         self._z, counts = sticks.update(seating, rng)
-        self._log_weight = draw_dirichlet(sticks.base, counts, rng)
+        self._log_weight = sticks.draw_weights(counts, rng)
 
     def _update_atoms(self, scores: np.ndarray, rng: np.random.Generator) -> None:
         """Omega with the atoms integrated out, the atoms, and Omega's prior scales."""
         atoms, D, prior = self._loaded(scores), self._modes, self._prior
-        chi2 = rng.chisquare(prior.dof + len(scores) - np.arange(D))
-        bartlett = precision_root(np.ones(D), chi2, rng.standard_normal(D * (D - 1) // 2))
-        self._root = np.linalg.cholesky(atoms.second[-1]) @ bartlett
-        weight = atoms.weight[:, None]
-        normal = rng.standard_normal((D, self._count))
-        own = linalg.solve_triangular(self._root, normal, lower=True, trans="T", check_finite=False).T
-        self._atoms = atoms.first / weight + own / np.sqrt(weight)
+        freedom = float(prior.dof + len(scores))
+        self._root, self._atoms = kernel.draw_atoms(atoms.second[-1], freedom, atoms.weight, atoms.first, rng)
         self._psi = rng.standard_gamma(1 + prior.dof / 2, D) / (
             prior.psi_rate + (self._root**2).sum(axis=1) / 2
         )
@@ -114,32 +109,17 @@ class MixtureSweeper(Sweeper):
     def _update_scales(self, scores: np.ndarray, rng: np.random.Generator) -> None:
         """The groups' spreads and df, with the curves' weights integrated out; then those."""
         D, squares = self._modes, (((scores - self._atoms[self._z]) @ self._root) ** 2).sum(axis=1)
-
-        def log_density(df: float, spread: np.ndarray) -> float:
-            own = relative_spread(spread)[self._group]
-            constant = math.lgamma((df + D) / 2) - math.lgamma(df / 2) - D / 2 * math.log(df)
-            fit = (
-                len(own) * constant - (D * np.log(own) + (df + D) * np.log1p(squares / (own * df))).sum() / 2
-            )
-            return float(
-                fit + DF_SHAPE * math.log(df) - DF_RATE * df - (np.log(spread) ** 2).sum() / 2 / SPREAD_SD**2
-            )
-
-        groups = len(self._sizes)
-        self._spread = relative_spread(self._spread) * math.exp(rng.normal(0, SPREAD_SD / math.sqrt(groups)))
-        current = log_density(self._df, self._spread)
-        reach = 2.4 / np.sqrt(groups * (D * self._sizes / 4 + 2))
-        for step, jump in ((rng.normal(0, 0.7), 0.0), (0.0, rng.normal(0, reach))):
-            df, spread = self._df * math.exp(step), self._spread * np.exp(jump)
-            if (proposed := log_density(df, spread)) - current > -rng.standard_exponential():
-                self._df, self._spread, current = df, spread, proposed
+        level = rng.normal(0, SPREAD_SD / math.sqrt(len(self._sizes)))  # which no curve sees
+        logs = np.log(relative_spread(self._spread)) + level
+        self._df = kernel.update_tails(self._df, logs, self._reach, squares, self._group, D, rng)
+        self._spread = np.exp(logs)
         rate = (self._df + squares / relative_spread(self._spread)[self._group]) / 2
         self._weight = rng.standard_gamma((self._df + D) / 2, len(rate)) / rate
 
     def _update_rest(self, others: np.ndarray, rng: np.random.Generator) -> None:
         prior, law = self._prior, self._prior.laws["tau2"]
         noise = self._tau2[:, None] * prior.rest
-        precision = self._sizes[:, None] / noise + 1 / prior.mean_variance
+        precision = self._sizes[:, None] / noise + self._mean_precision
         pull = self._member @ others / noise + np.sqrt(precision) * rng.standard_normal(precision.shape)
         self._mu = pull / precision
         squares = self._member @ ((others - self._mu[self._group]) ** 2 @ (1 / prior.rest))

@@ -17,7 +17,6 @@ from bayesfanova.models.mixed.doubts import mixed_doubts
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.posing import pose
 from bayesfanova.models.mixed.problem import Compression, MixedProblem
-from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.sampling.model import SampledModel, SampledT
 from bayesfanova.models.sampling.quantities import wavelet_quantities
 from bayesfanova.models.sampling.sweeper import State
@@ -49,10 +48,6 @@ class MixedModel(SampledModel[SampledT]):
             return 2
         return 5 if len(self.problem.blind) else 1
 
-    def kept(self, model: pm.Model) -> list[Tensor]:
-        """A Gaussian u is large, and is drawn again on demand."""
-        return [rv for rv in super().kept(model) if rv.name != "u" or self.problem.options.robust]
-
     def miniature(self) -> Self:
         options = self.problem.options
         return self.varied(
@@ -69,8 +64,11 @@ class MixedModel(SampledModel[SampledT]):
         gamma = state.get("gamma", np.ones((len(self.problem.indicators), 1)))
         B = gamma[self.problem.term] * state["slab"]
         own = {}
-        if self.problem.options.factored:  # on so short a grid, every coefficient has loadings
-            B = B + state["spike"] + state["a"] @ state["loadings"]
+        if self.problem.options.factored:
+            B = B + state["spike"]
+            B[:, : state["loadings"].shape[1]] += (
+                state["a"] @ state["loadings"]
+            )  # on a short grid, the first have them
             own["factor variance"] = float(np.log(state["psi"] @ state["loadings"] ** 2).mean())
         return wavelet_quantities(state, gamma, B, self.problem.X, observed) | own
 

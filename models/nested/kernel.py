@@ -75,7 +75,7 @@ def sums_by_atom(
 def seat_points(
     cells: Cells, z: np.ndarray, m: int, base: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A Chinese restaurant among the points that share a cell and an atom: each point's table, and each table's first."""
+    """Each point's table and each table's first point, by a Chinese restaurant for each cell and atom."""
     table, founder = np.empty(len(z), np.int64), np.empty(len(z), np.int64)
     most = 0
     for cell in range(len(cells.bounds) - 1):

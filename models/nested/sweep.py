@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy.special import softmax
 
 from bayesfanova.models.nested import kernel
 from bayesfanova.models.nested.prior import NestedPrior
@@ -26,7 +25,7 @@ from bayesfanova.models.scales import update_variances
 
 
 class NestedSweeper(Sweeper):
-    can_isolate = True
+    can_isolate, cases = True, 1500
 
     def __init__(self, problem: NestedProblem, prior: NestedPrior) -> None:
         y, group, place, mean, spread = problem.y, problem.group, problem.place, prior.mean, prior.spread
@@ -74,7 +73,8 @@ class NestedSweeper(Sweeper):
         return (self._value("tau2")[:, None] * self._noise).ravel()
 
     def _local_base(self) -> np.ndarray:
-        return np.maximum(self._value("alpha_local")[:, None] * softmax(self._log_weight, axis=1), SMALLEST)
+        weights = np.exp(self._log_weight - self._log_weight.max(axis=1, keepdims=True))
+        return np.maximum(weights * (self._value("alpha_local") / weights.sum(axis=1))[:, None], SMALLEST)
 
     def covariance(self, logs: np.ndarray) -> np.ndarray:
         return math.exp(logs[1]) * self._geometry.K(logs)
@@ -82,7 +82,9 @@ class NestedSweeper(Sweeper):
     def totals(self) -> tuple[np.ndarray, np.ndarray]:
         """Each atom's precision and precision-weighted sum at each x."""
         precision = 1 / self._variance()[self._cell]
-        return kernel.sums_by_atom(self.z, self._place, precision, precision * self.cells.y, self._count, self._m)
+        return kernel.sums_by_atom(
+            self.z, self._place, precision, precision * self.cells.y, self._count, self._m
+        )
 
     def _move_tables(self, local_base: np.ndarray, rng: np.random.Generator) -> None:
         table, member = kernel.seat_points(self.cells, self.z, self._m, local_base, rng)
@@ -99,13 +101,15 @@ class NestedSweeper(Sweeper):
         )
         seating = partition.seat(self.z[member], group, self._groups, self.sticks.base, 1.0)
         kernel.swap_stretches(atoms, seating, 50, rng)
-        sums = kernel.sums_by_atom(seating.z, atoms.place, atoms.precision, atoms.total.ravel(), self._count, self._m)
+        sums = kernel.sums_by_atom(
+            seating.z, atoms.place, atoms.precision, atoms.total.ravel(), self._count, self._m
+        )
         kernel.load_tables(atoms, *sums)
-        partition.split_merge(atoms, seating, 1, rng)
+        partition.split_merge(atoms, seating, 12 if self.isolated else 1, rng)
         if not self.isolated:
             kernel.move_tables(atoms, seating, rng.random(len(member)))
         labels, counts = self.sticks.update(seating, rng)
-        self.z, self._log_weight = labels[table], draw_dirichlet(self.sticks.base, counts, rng)
+        self.z, self._log_weight = labels[table], self.sticks.draw_weights(counts, rng)
 
     def _update_cells(self, squares: np.ndarray, rng: np.random.Generator) -> None:
         """Each cell's factor on the noise. Then tau2 with the cells' variances kept, as the data pin those."""
@@ -152,9 +156,8 @@ class NestedSweeper(Sweeper):
             counts = np.bincount(
                 self._cell * self._count + self.z, minlength=self._groups * self._m * self._count
             )
-            self._log_local = draw_dirichlet(
-                self._local_base()[:, None], counts.reshape(self._groups, self._m, -1), self._rng
-            )
+            by_group = zip(self._local_base(), counts.reshape(self._groups, self._m, -1))
+            self._log_local = np.array([draw_dirichlet(base, own, self._rng) for base, own in by_group])
         z = np.empty_like(self.z)
         z[self._order] = self.z
         drawn = {

@@ -63,7 +63,7 @@ def local_atoms(
         covariance,
         np.zeros(count),
         np.zeros((count, m)),
-        np.tile(covariance, (count, 1, 1)),
+        covariance[None].repeat(count, axis=0),
         np.zeros(m),
         np.zeros(0),
     )
@@ -73,6 +73,8 @@ def pooled_atoms(
     precision: np.ndarray, scores: np.ndarray, psi: np.ndarray, dof: int, kappa: float, count: int
 ) -> Atoms:
     m = len(psi)
+    second, tally = np.zeros((count + 2, m * m)), np.zeros(count + 2)
+    second[-2, :: m + 1], second[-1, :: m + 1], tally[-2], tally[-1] = psi, 1 / psi, dof, np.log(psi).sum()
     return Atoms(
         POOLED,
         precision,
@@ -81,9 +83,9 @@ def pooled_atoms(
         np.full((1, 1), kappa),
         np.full(count, kappa),
         np.zeros((count, m)),
-        np.concatenate([np.zeros((count, m, m)), [np.diag(psi), np.diag(1 / psi)]]),
+        second.reshape(-1, m, m),
         np.zeros(m),
-        np.append(np.zeros(count), [dof, np.log(psi).sum()]),
+        tally,
     )
 
 

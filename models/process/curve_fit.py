@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from itertools import islice
-from typing import ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -38,7 +37,11 @@ class CurveFit(ProcessFit):
     """Densities and replicates of whole curves."""
 
     posed: CurveProblem
-    shares_means: ClassVar[bool] = True  # whether groups with the same atoms have the same mean curve
+
+    @property
+    def shares_means(self) -> bool:
+        """Whether groups with the same atoms have the same mean curve."""
+        return True
 
     def atom_of_curve(self, draw: int) -> np.ndarray:
         return self.pi[draw].argmax(axis=1)[self.posed.cells.codes]

@@ -40,6 +40,8 @@ def process_draws(data: Observations, offset: float | np.ndarray, fit: Fit) -> d
     result = {
         "atom values": fit.posed.units.restore(atoms[chain, draw, z[..., data.item], data.place]) - offset
     }
+    if "mu" in posterior:
+        result["mu"] = fit.posed.units.restore(posterior["mu"].values) - offset
     for name in posterior.keys() & {"length", "sigma2", "gamma", "alpha"}:
         result[f"log {name}"] = np.log(posterior[name].values * fit.posed.unit(name))
     return result | (partition_draws(z) if "z" in posterior else {})

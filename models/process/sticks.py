@@ -11,7 +11,7 @@ from types import ModuleType
 
 import numpy as np
 
-from bayesfanova._compiled import inner, kernel
+from bayesfanova._compiled import inner, kernel, ordered
 from bayesfanova.models.process.laws import Hyperparameters, log_prior
 from bayesfanova.models.process.partition import Seating
 from bayesfanova.models.sampling.library import Tensor, pm, pt
@@ -50,20 +50,26 @@ def dirichlet_weights(name: str, parameter: Tensor, dims: tuple[str, ...]) -> Te
     return pt.special.softmax(dirichlet_variable(name, parameter, dims), axis=-1)
 
 
-def _log_gammas(shape: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    return np.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential(shape.shape) / shape
+@kernel
+def _log_gamma(shape: float, rng: np.random.Generator) -> float:
+    return math.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential() / shape
 
 
+@ordered
 def draw_dirichlet(parameter: np.ndarray, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """`dirichlet_variable` given counts. Its total is independent of the weights, and follows its prior."""
-    parameter = np.broadcast_to(np.maximum(parameter, SMALLEST), counts.shape)
-    logs = _log_gammas(parameter + counts, rng)
-    logs -= logs.max(axis=-1, keepdims=True)
-    return (
-        logs
-        - np.log(np.exp(logs).sum(axis=-1, keepdims=True))
-        + _log_gammas(parameter.sum(axis=-1, keepdims=True), rng).clip(-1e6)
-    )
+    """`dirichlet_variable` given counts (rows, K). Its total is independent of the weights, and follows its prior."""
+    logs = np.empty(counts.shape)
+    for row in range(len(logs)):
+        own, top, total, whole = logs[row], -np.inf, 0.0, 0.0
+        for k in range(len(own)):
+            own[k] = _log_gamma(parameter[k] + counts[row, k], rng)
+            top, whole = max(top, own[k]), whole + parameter[k]
+        for k in range(len(own)):
+            total += math.exp(own[k] - top)
+        shift = max(_log_gamma(whole, rng), -1e6) - math.log(total)
+        for k in range(len(own)):
+            own[k] = (own[k] - top) + shift
+    return logs
 
 
 @inner
@@ -168,18 +174,24 @@ class Sticks:
     def __init__(self, hyper: Hyperparameters, state: dict[str, np.ndarray], grouped: bool) -> None:
         self._hyper, self.grouped = hyper, grouped
         self.logs, self.stick = hyper.pack(state), np.array(state["stick"], float)
+        self.base = self._base()
 
-    @property
-    def base(self) -> np.ndarray:
+    def _base(self) -> np.ndarray:
+        """alpha beta, or beta where there is no group level."""
         return np.maximum(
             stick_weights(self.stick) * (math.exp(self.logs[1]) if self.grouped else 1), SMALLEST
         )
+
+    def draw_weights(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Each group's `dirichlet_variable`."""
+        return draw_dirichlet(self.base, np.ascontiguousarray(counts), rng)
 
     def update(self, seating: Seating, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Returns the items' labels and the counts, both in the new order."""
         order = update_top(
             seating.counts, seating.base, self.grouped, self.logs, self._hyper.laws, self.stick, rng
         )
+        self.base = self._base()
         return np.argsort(order)[seating.z], seating.counts[:, order]
 
     def state(self) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ from bayesfanova.models.process.marginal import Target, laplace
 from bayesfanova.models.process.prior import CurvePrior
 from bayesfanova.models.process.problem import CurveProblem
 from bayesfanova.models.process.spectrum import SIGMA2, TAU2
-from bayesfanova.models.process.sticks import Sticks, draw_dirichlet, scattered_start
+from bayesfanova.models.process.sticks import Sticks, scattered_start
 from bayesfanova.models.process.walk import Walk
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 
@@ -102,7 +102,7 @@ class CurveSweeper(Sweeper):
             self.z, counts = self.sticks.update(seating, rng)
             target.atom = self.z[self._item]
             if self._grouped:
-                self._drawn["log_weight"] = draw_dirichlet(self.sticks.base, counts, rng)
+                self._drawn["log_weight"] = self.sticks.draw_weights(counts, rng)
         if self._hyper.free[:SIGMA2].any():
             # Clusters can move the mode far from the GP's.
             if tune and self._grouped and self._sweeps in (30, 120):
@@ -144,6 +144,9 @@ class CurveSweeper(Sweeper):
                 rng.standard_normal(len(self._gap)),
             )
             target.y = self._gaps.added(self._y, self._gap)
+
+    def targets(self) -> dict[str, float]:
+        return {"hyperparameters": self.target(self.logs)}
 
     def state(self) -> State:
         state = self._hyper.unpack(self.logs) | self._drawn | ({"gap": self._gap} if len(self._gap) else {})

@@ -19,6 +19,8 @@ from bayesfanova.models.selection import regression
 
 
 class RobustSweeper(Sweeper):
+    cases = 4000
+
     def __init__(self, problem: MixedProblem, prior: RobustPrior) -> None:
         d, gaps, tier, df = problem.d, problem.gaps, problem.tier, problem.options.fixed_df
         self.layout = layout = arrange(problem)

@@ -32,7 +32,8 @@ class SampledFit(Fit):
     """A fit by MCMC."""
 
     model: SampledModel[SampledFit]
-    rhat_limit: ClassVar[float] = RHAT
+    redrawn: ClassVar[tuple[str, ...]] = ()  # free variables that are large, and are drawn again on demand
+    stand_ins: ClassVar[tuple[str, ...]] = ()  # deterministic ones that are kept for that
 
     def monitored(self) -> dict[str, np.ndarray]:
         """Contrast curves, at up to 768 points in all."""
@@ -63,8 +64,7 @@ class SampledFit(Fit):
         if self.draws.shape[1] < 4 or rhat.isna().any() or rhat.empty:
             return ["there are too few distinct draws to judge it"]
         signs = {
-            f"R-hat reaches {np.ceil(1000 * rhat.max()) / 1000:.3f} (aim for {self.rhat_limit})": rhat.max()
-            > self.rhat_limit,
+            f"R-hat reaches {np.ceil(1000 * rhat.max()) / 1000:.3f} (aim for {RHAT})": rhat.max() > RHAT,
             f"bulk ESS falls to {np.floor(ess.min()):.0f} (aim for {ENOUGH})": ess.min() < ENOUGH,
         }
         return [sign for sign, seen in signs.items() if seen]

@@ -5,6 +5,8 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from bayesfanova.runtime.heap import rare_collections
+
 
 @contextmanager
 def without_notices() -> Iterator[None]:
@@ -23,7 +25,7 @@ def without_notices() -> Iterator[None]:
         logger.setLevel(level)
 
 
-with without_notices():
+with without_notices(), rare_collections():
     import pymc as pm
     import pytensor
     import pytensor.tensor as pt

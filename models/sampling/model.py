@@ -25,6 +25,7 @@ from bayesfanova.models.sampling.step import CompiledStep
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.runtime import spill
 from bayesfanova.runtime.files import Place, as_path
+from bayesfanova.runtime.heap import keep_heap
 from bayesfanova.runtime.limits import require_memory
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.seeds import Seed, resolve_seed
@@ -68,8 +69,10 @@ class SampledModel(Model[SampledT]):
 
     def kept(self, model: pm.Model) -> list[Tensor]:
         """The variables whose draws are stored."""
+        fit = self.form.fit
         added = [rv for rv in model.deterministics if self._built and rv not in self._built[1]]
-        return [*model.free_RVs, *added]
+        own = [rv for rv in model.free_RVs if rv.name not in fit.redrawn]
+        return [*own, *(rv for rv in model.deterministics if rv.name in fit.stand_ins), *added]
 
     def dataset(self, values: State) -> xr.Dataset:
         model = self.pymc_model
@@ -91,6 +94,7 @@ class SampledModel(Model[SampledT]):
         return self.form.build(self.problem, self.prior)
 
     def sweeper(self) -> Sweeper:
+        keep_heap()
         return self.form.sweeper(self.problem, self.prior)
 
     def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> SampledT:
@@ -213,7 +217,11 @@ class SampledModel(Model[SampledT]):
         if run.sampler == "compiled":
             self.refuse_edits("the compiled sampler")
         state, total = (sweeper or self.sweeper()).start(np.random.default_rng(0)), run.chains * run.draws
-        if lacking := set(state) - {rv.name for rv in self.pymc_model.free_RVs}:
+        if (
+            lacking := set(state)
+            - {rv.name for rv in self.pymc_model.free_RVs}
+            - set(self.form.fit.stand_ins)
+        ):
             raise InputError(
                 f"pymc_model no longer has {listing(sorted(lacking))}, which a fit needs. Use pm.sample."
             )

@@ -17,13 +17,13 @@ _STATISTICS = ("diverging", "energy", "step_size", "tree_size")
 
 
 def stored_types(state: State, draws: int) -> dict[str, np.dtype]:
-    """Past 50 MB, large variables are kept in single precision."""
-    large = 8.0 * draws * sum(value.size for value in state.values()) > 5e7
+    """Past 8 MB, large variables are kept in single precision."""
+    large = 8.0 * draws * sum(value.size for value in state.values()) > 8e6
 
     def stored(name: str, value: np.ndarray) -> type | np.dtype:
         if value.dtype.kind != "f":
             return {"gamma": np.int8, "z": np.int16}.get(name.split("_")[0], value.dtype)
-        return np.float32 if large and value.size > 200 and not name.startswith("log_") else np.float64
+        return np.float32 if large and value.size > 50 and not name.startswith("log_") else np.float64
 
     return {name: np.dtype(stored(name, value)) for name, value in state.items()}
 

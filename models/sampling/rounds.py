@@ -45,7 +45,9 @@ def extended(model: SampledModel[FitT], fit: SampledFit, draws: int, controls: C
             raise
         return model.fitted(whole, fit.groups)
     groups = {
-        name: xr.concat([fit.groups[name], part], "draw").assign_coords(draw=np.arange(whole.draws))
+        name: xr.concat([fit.groups[name][list(part)], part], "draw").assign_coords(
+            draw=np.arange(whole.draws)
+        )
         for name, part in more.groups.items()
     }
     return model.fitted(whole, groups)

@@ -7,7 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 
 import numpy as np
@@ -78,10 +78,14 @@ def _forks(controls: Controls) -> bool:
     return default == "fork" and "mp_ctx" not in controls.others
 
 
-def _starts(sweeper: Sweeper, run: Run, given: State | Sequence[State | None] | None) -> list[State]:
+def _starts(
+    model: pm.Model, sweeper: Sweeper, run: Run, given: State | Sequence[State | None] | None
+) -> list[State]:
     rng = np.random.default_rng(run.random_seed)
     chains = given if isinstance(given, Sequence) else [given] * run.chains
-    return [sweeper.start(rng) | (values or {}) for values in chains]
+    free = {rv.name for rv in model.free_RVs}
+    starts = ({name: value for name, value in sweeper.start(rng).items() if name in free} for _ in chains)
+    return [start | (values or {}) for start, values in zip(starts, chains)]
 
 
 def _reader(model: pm.Model, kept: Sequence[Tensor]) -> Callable[[State], State]:
@@ -121,9 +125,9 @@ def sample(
 ) -> tuple[State, State]:
     """Draws of the ``kept`` variables, and the samplers' statistics."""
     compiled = run.sampler == "compiled"
-    plain = compiled and set(kept) <= set(model.free_RVs)
-    batched, every = plain and controls.callback is None, 1 if compiled else run.thin
+    every = 1 if compiled else run.thin
     recorder, tune, draws = Recorder(run.chains, run.draws, every), run.tune, run.draws * every
+    batched = False
     options = {
         "cores": controls.cores or usable_cores(),
         "initvals": controls.initvals,
@@ -131,13 +135,18 @@ def sample(
         "quiet": True,
     }
     if sweeper is not None and (controls.initvals is not None or not compiled):
-        options["initvals"] = _starts(sweeper, run, controls.initvals)
+        options["initvals"] = _starts(model, sweeper, run, controls.initvals)
+    elif (
+        sweeper is not None
+    ):  # each chain finds its own start, and constants spare PyMC the work of finding one
+        options["initvals"] = _starts(model, sweeper, replace(run, chains=1), None)[0]
 
     with process_settings, without_notices(), ExitStack() as settings, ExitStack() as stage:
         if sweeper is not None and compiled:
             settings.enter_context(one_blas_thread())
             with working(f"{title}: compiling", shown=controls.shown):
                 batches = _batches(sweeper, [rv.name for rv in kept], run)
+            batched = controls.callback is None and len(batches.types) == len(kept)
             options["step"] = step = (BatchStep if batched else CompiledStep)(
                 model.free_RVs,
                 sweeper=sweeper,
@@ -150,7 +159,9 @@ def sample(
             options.setdefault("blas_cores", None)
             settings.enter_context(uncompiled())
             stage.enter_context(_without_log_density(model))
-        read = Coordinates(model, kept).to_state if plain else _reader(model, kept)
+        if not batched:
+            plain = compiled and set(kept) <= set(model.free_RVs)
+            read = Coordinates(model, kept).to_state if plain else _reader(model, kept)
         if not _forks(controls):
             stage.enter_context(_without_main_module())
 

@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 
 from bayesfanova.models.sampling.library import BlockedStep, Tensor, pm
 from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.runtime.heap import keep_heap
 
 
 class _Coordinate(NamedTuple):
@@ -83,6 +84,7 @@ class CompiledStep(BlockedStep):  # type: ignore[misc]
         """PyMC hands each chain a new generator."""
         if self._chain is self.rng:
             return False
+        keep_heap()
         self._chain, sweeper = self.rng, self._sweeper
         sweeper.begin(sweeper.start(self.rng) if self._own_start else self._coordinates.to_state(point))
         return True

@@ -17,6 +17,7 @@ class Sweeper(ABC):
     """
 
     can_isolate = isolated = False
+    cases = 1000  # of the joint test; a quick sweep can afford more
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> State:
@@ -36,6 +37,10 @@ class Sweeper(ABC):
     @abstractmethod
     def observe(self, observed: np.ndarray) -> None:
         """Take other values of the PyMC model's observed variable, under the same prior. `begin` comes next."""
+
+    def targets(self) -> dict[str, float]:
+        """Log densities with variables integrated out. The joint test sees them without those variables' noise."""
+        return {}
 
     def set_inclusion(self, pi: np.ndarray) -> None:
         """Take the indicators' prior probabilities (terms, nodes) from outside."""

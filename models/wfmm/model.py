@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,6 +29,7 @@ from bayesfanova.models.sampling.model import draw_part
 from bayesfanova.models.sampling.recorder import stored_types
 from bayesfanova.models.sampling.run import Controls
 from bayesfanova.models.sampling.sweeper import State
+from bayesfanova.models.selection import often_on
 from bayesfanova.models.wfmm.density import mixed_normal
 from bayesfanova.models.wfmm.fit import WFMMFit
 from bayesfanova.models.wfmm.prior import (
@@ -188,6 +190,12 @@ class WFMM(FactorOrDiagonal[GaussianFit]):
         return Variances(
             (prior.pi * prior.tau * prior.s_guess).sum(axis=1), prior.ratio * prior.s_guess.sum()
         )
+
+    def miniature(self) -> Self:
+        small = super().miniature()
+        if isinstance(small.prior, WFMMPrior):
+            return small.of(small.problem, replace(small.prior, pi=often_on(small.prior.pi)))
+        return small
 
     def obstacle(self, unit: np.ndarray) -> str:
         for part in self.problem.components.parts:

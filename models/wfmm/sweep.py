@@ -24,6 +24,8 @@ from bayesfanova.models.wfmm.prior import CONJUGATE_SHAPE, WFMMPrior, cell_of_no
 class WFMMSweeper(Sweeper):
     """Steps (a) and (b) in one kernel, step (c) for each correlation, then the missing points."""
 
+    cases = 4000
+
     def __init__(self, problem: MixedProblem, prior: WFMMPrior) -> None:
         self._blocks, self._gaps, self._cell = problem.blocks, problem.gaps, cell_of_node(problem)
         self._guess, self._step = prior.guess.T.copy(), prior.step.T.copy()

@@ -35,6 +35,9 @@ CASES = {
     "compressed": lambda: papers("robust", repeated(), "group + (1|subject) + (1|rater)", compress=0.9),
     "channels": lambda: build("wfmm", two_channels(), "group + (1|group:rater/subject)"),
     "laplace": lambda: build("robust", repeated(gaps=True), tails="laplace"),
+    "long": lambda: build(
+        "robust", bf.simulate.spectra(subjects=6, repeats=3, length=300, random_seed=0).data
+    ),
     "flat mean": lambda: build("sdp", repeated(gaps=True), "rater", kernel="periodic"),
 }
 

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import DIAGONAL, MIXED, agrees, build, log_density, quick, repeated, warmed
+from support import DIAGONAL, MIXED, agrees, assert_mean, build, log_density, quick, repeated, warmed
 
 import bayesfanova as bf
+from bayesfanova.models.factor.layer import Layer
 from bayesfanova.models.factor.prediction import gap_correction, one_by_one
+from bayesfanova.models.factor.structure import structure_of
 
 
 def smooth_groups(n=24, length=32, seed=0):
@@ -56,6 +58,44 @@ def test_the_pymc_model_has_the_likelihood_that_the_sampler_sees(kind):
 
     moved = state["slab"] + np.outer([1, 0], np.random.default_rng(0).normal(0, 0.3, 8))
     assert logp(state | {"slab": moved}) - logp(state) == pytest.approx(own(moved) - own(state["slab"]))
+
+
+@pytest.mark.parametrize("random", ["(dose|subject)", "(1|subject) + (1|rater)", "(1|rater/subject)"])
+@pytest.mark.parametrize("errors", ["alike", "strata", "heavy"])
+def test_the_elimination_gives_generalised_least_squares(random, errors):
+    model = build("wfmm", repeated(), f"group + {random}", strata="group" if errors == "strata" else None)
+    structure, rng = structure_of(model.problem), np.random.default_rng(0)
+    n, m, components = structure.n, structure.m, len(structure.member)
+    v, beta, y = (
+        rng.gamma(2, size=(components, 2)),
+        rng.normal(size=(len(structure.pairs), 2)),
+        rng.normal(size=(n, 2)),
+    )
+    layer = Layer(
+        structure,
+        v,
+        beta,
+        rng.normal(size=(m, 2)),
+        y,
+        np.full(components, 4.0) if errors == "heavy" else None,
+    )
+    layer.update_local(rng)
+    columns = rng.normal(size=(n, 3))
+    system = layer.eliminate(columns, y)
+    for lane, variances in enumerate(1 / layer.weight[layer.source].T):
+        reach = structure.Z @ structure.effects(np.eye(m), beta[:, [lane]])
+        weighted = np.linalg.solve(reach * variances[n:] @ reach.T + np.diag(variances[:n]), columns)
+        np.testing.assert_allclose(system.gram[..., lane], columns.T @ weighted)
+        np.testing.assert_allclose(system.score[:, lane], y[:, lane] @ weighted)
+
+
+def test_scores_that_are_drawn_again_have_the_totals_that_were_kept():
+    fit = quick(build("wfmm", repeated(), strata="group"), 300)
+    scores, kept = fit.idata["posterior"]["scores"].values, fit.draws.dataset["score_totals"].values
+    totals = (fit.layout.structure.sums.toarray() @ scores).reshape(kept.shape)
+    used = kept[0, 0] != 0
+    assert "scores" not in fit.draws and not totals[:, :, ~used].any()
+    assert_mean(np.concatenate([totals - kept, totals**2 - kept**2], axis=-1)[:, :, np.tile(used, 2)], 0)
 
 
 def test_densities_equal_those_of_the_dense_covariance():

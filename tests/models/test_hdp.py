@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import adjusted_rand, build, quick, repeated
+from support import adjusted_rand, build, limit, quick, repeated
 
 import bayesfanova as bf
 from bayesfanova.models.hdp.prior import modes_of
@@ -29,12 +29,34 @@ def test_gains_are_differences_of_a_matrix_t_density():
     np.testing.assert_allclose(np.diff(own), np.diff([dense(np.append(k, z[1:])) for k in range(3)]))
 
 
-def test_the_first_coordinates_are_principal_components_and_nothing_is_lost():
-    values = np.random.default_rng(0).normal(size=(30, 12)).cumsum(axis=1)
-    modes = modes_of(values, 3)
-    rotated, sizes = modes.standardise(values), np.linalg.svd(values - values.mean(axis=0))[1]
-    np.testing.assert_allclose(np.linalg.norm(rotated[:, :3], axis=0) * modes.scale, sizes[:3])
-    np.testing.assert_allclose(modes.restore(rotated), values, atol=1e-10)
+def test_the_first_coordinates_span_the_modes_of_most_curves_and_nothing_is_lost():
+    rng = np.random.default_rng(0)
+    directions = np.linalg.qr(rng.normal(size=(12, 3)))[0].T
+    values = rng.normal(size=(40, 2)) @ directions[:2] + rng.normal(0, 0.01, (40, 12))
+    values[0] += 6 * directions[2]  # as much variance as either mode has
+    modes = modes_of(values, 2)
+    np.testing.assert_allclose((modes.rotated(directions)[:, :2] ** 2).sum(axis=1), [1, 1, 0], atol=1e-3)
+    np.testing.assert_allclose(modes.restore(modes.standardise(values)), values, atol=1e-10)
+
+
+def test_a_groups_mean_is_all_but_flat_at_each_other_coordinate():
+    model = build("hdp", repeated(8, 3))
+    mu = model.simulate(500, 0)[0]["mu"].reshape(1000, -1)
+    curve = model.prior.laws["tau2"].typical * model.prior.rest
+    np.testing.assert_allclose(mu.var(axis=0) / curve, 1e4, rtol=limit(len(curve)) * np.sqrt(2 / 1000))
+
+
+def test_a_difference_too_small_for_a_cluster_shows_in_the_contrast():
+    rng, group = np.random.default_rng(0), np.arange(60) % 2
+    level = rng.normal(size=60) + 0.4 * group
+    curves = bf.Curves(
+        level[:, None] + rng.normal(0, 0.01, (60, 4)), design={"group": np.array(["a", "b"])[group]}
+    )
+    fit = quick(build("hdp", curves, "group"), 200)
+    f, (a, b) = fit.contrast("group", "b", "a"), level.reshape(-1, 2).T
+    se = np.hypot(stats.sem(a), stats.sem(b))
+    assert fit.partition()["cluster"].nunique() == 1
+    assert abs(f.mean.mean() - (b.mean() - a.mean())) < se / 2 and 0.8 * se < f.sd.mean() < 1.25 * se
 
 
 def test_a_curves_density_is_a_mixture_of_t_laws():

@@ -7,6 +7,7 @@ from there must leave their joint distribution with the data as it was. Cases ar
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.runtime.progress import collect
 from bayesfanova.runtime.tasks import one_blas_thread
 
-CASES, SWEEPS = 1000, 4
+SWEEPS = 4
 
 
 def _fewer_curves(model: SampledModel[SampledFit]) -> SampledModel[SampledFit]:
@@ -51,6 +52,11 @@ def _evened(values: np.ndarray, prior: np.ndarray) -> np.ndarray:
     if prior.dtype.kind == "f" and (prior > 0).all():
         return np.log(rows)
     return np.arcsinh(rows / (float(np.median(np.abs(prior))) or 1.0))
+
+
+class _Moved(NamedTuple):
+    state: State | None  # if the sweeps survived
+    gains: dict[str, float]  # in the sweeper's own targets
 
 
 class JointTest:
@@ -98,31 +104,37 @@ class JointTest:
             tables.append(alone.assign(quantity=alone["quantity"] + " in isolated moves"))
         return pd.concat(tables, ignore_index=True)
 
-    def _moved(self, sweeper: Sweeper, case: int) -> State | None:
+    def _moved(self, sweeper: Sweeper, case: int) -> _Moved:
         rng = np.random.default_rng([self._seed, 1 + sweeper.isolated, case])
         # The prior can reach sizes that no algebra survives. A few such cases are no fault, and many are.
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             sweeper.observe(np.ascontiguousarray(self._observed[case]))
             sweeper.begin(self._states[case])
+            before = sweeper.targets()
             for _ in range(SWEEPS):
                 sweeper.sweep(rng, False)
             state = {name: np.array(value) for name, value in sweeper.state().items()}
             if all(np.isfinite(value).all() for value in state.values()):
-                return state
-        return None
+                gains = {
+                    f"log target of {name}": value - before[name] for name, value in sweeper.targets().items()
+                }
+                return _Moved(state, gains)
+        return _Moved(None, {})
 
     def _compared(self, sweeper: Sweeper, count: int | None) -> pd.DataFrame:
         cases = range(len(self._states))[:count]
         with one_blas_thread():
             moved = collect((self._moved(sweeper, case) for case in cases), len(cases), "Joint test")
-        after = self._summaries([new or old for new, old in zip(moved, self._states)]).astype(float)
-        after.loc[[state is None for state in moved]] = np.nan
-        return _changes(self._before[:count], after)
+        states, gains = zip(*moved)
+        after = self._summaries([new or old for new, old in zip(states, self._states)]).astype(float)
+        after.loc[[state is None for state in states]] = np.nan
+        before = self._before[:count]
+        change = (after - before).join(pd.DataFrame(list(gains)))
+        failures = 1.0 * np.isfinite(before).all(axis=1) - np.isfinite(after).all(axis=1)
+        return _judged(change.where(np.isfinite(change), 0.0).assign(failures=failures))
 
 
-def _changes(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
-    change = (after - before).where(np.isfinite(after - before), 0.0)
-    change["failures"] = 1.0 * np.isfinite(before).all(axis=1) - np.isfinite(after).all(axis=1)
+def _judged(change: pd.DataFrame) -> pd.DataFrame:
     change = change.loc[:, change.abs().max() > 1e-9]
     # What the other changes do not explain of each is far less noisy, and its mean should be 0 as well.
     norms = np.sqrt((change**2).sum())

@@ -13,7 +13,7 @@ from scipy.special import ndtri
 
 from bayesfanova._errors import InputError, check_count, worded
 from bayesfanova.checks.agreement import agreement, running_error
-from bayesfanova.checks.joint import CASES, JointTest
+from bayesfanova.checks.joint import JointTest
 from bayesfanova.core.draws import Run
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
@@ -248,7 +248,7 @@ def validate(
     *,
     draws: int | None = None,
     random_seed: Seed = None,
-    tune: int = 500,
+    tune: int = 150,
     chains: int = 4,
     thin: int | None = None,
     sampler: str | None = None,
@@ -302,6 +302,7 @@ def validate(
             results, checked, [*plan.unchecked, "what the oracles hold fixed or leave out"], seed
         )
     # Few draws leave the verdict inconclusive in any case.
-    joint = JointTest(sampled, min(CASES, draws or CASES), seed + len(plan.settings))
+    cases = draws if draws is not None and draws < 1000 else sampled.sweeper().cases
+    joint = JointTest(sampled, cases, seed + len(plan.settings))
     results["joint"] = joint.comparisons().assign(setting="joint"), pd.Series()
     return _validation(results, [*checked, joint.description], plan.unchecked + joint.left_out, seed)

@@ -104,7 +104,7 @@ def validate(request: Request) -> None:
     result = bf.validate(
         model,
         draws=sampling.draws,
-        tune=500 if sampling.tune is None else sampling.tune,
+        tune=150 if sampling.tune is None else sampling.tune,
         chains=sampling.chains or 4,
         thin=sampling.thin,
         random_seed=request.seed,

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import os
 import shlex
 import shutil
@@ -15,6 +17,7 @@ import click
 from click.core import ParameterSource
 
 from bayesfanova._errors import AnalysisWarning, InputError, on_command_line
+from bayesfanova.runtime.heap import rare_collections
 
 INTERRUPTED = 130  # the exit status that shells give to Ctrl-C
 
@@ -76,11 +79,12 @@ def running() -> Iterator[None]:
             shown.add(str(message))
             say(f"{'Warning' if category is AnalysisWarning else category.__name__}: {message}", err=True)
 
+    atexit.register(gc.freeze)  # or Python would search all that it has imported once more as it leaves
     os.environ.setdefault("MPLBACKEND", "agg")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # labels may lie outside the terminal's encoding
     try:
-        with warnings.catch_warnings(), on_command_line():
+        with warnings.catch_warnings(), on_command_line(), rare_collections():
             warnings.showwarning = show
             yield
     except InputError as error:

@@ -24,7 +24,8 @@ from bayesfanova.runtime.files import atomic
 if TYPE_CHECKING:
     from bayesfanova.core.fit import Fit
 
-FORMAT = 2
+FORMAT = 3
+MOST_COMPRESSED = 2e7  # bytes; draws shrink by only a sixth, which is not worth a longer wait
 Json = Any  # as the json module gives it
 
 
@@ -158,13 +159,15 @@ def save(model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset], path: Pa
     text = json.dumps(_encode(content, arrays))
     arrays["description"] = xr.Variable("byte", np.frombuffer(text.encode(), np.uint8))
     groups = {**groups, "observed_data": observed(data), "constant_data": xr.Dataset(arrays)}
-    # Checksums make a damaged file an error and not a wrong answer.
+    quick = sum(dataset.nbytes for dataset in groups.values()) < MOST_COMPRESSED
+
+    def coding(item: xr.DataArray) -> dict[str, object]:
+        """Checksums make a damaged file an error and not a wrong answer."""
+        packed = item.size > 10_000 and (item.dtype.kind == "i" or quick)
+        return {"fletcher32": True} | ({"zlib": True, "complevel": 1, "shuffle": True} if packed else {})
+
     encoding = {
-        f"/{group}": {
-            name: {"fletcher32": True, "zlib": item.dtype.kind == "i" and item.size > 10_000}
-            for name, item in dataset.items()
-            if item.size and item.ndim
-        }
+        f"/{group}": {name: coding(item) for name, item in dataset.items() if item.size and item.ndim}
         for group, dataset in groups.items()
     }
     root = xr.Dataset(attrs={"bayesfanova_format": FORMAT, "bayesfanova_version": __version__})
