@@ -55,11 +55,8 @@ class FactorFit(MixedFit):
         return self.layout.at_all(self.draws["loadings"][chosen].astype(float))
 
     def effects(self, chosen: Chosen) -> np.ndarray:
-        return (
-            super().effects(chosen)
-            + self.draws["spike"][chosen]
-            + self.draws["a"][chosen] @ self.loadings(chosen)
-        )
+        along = self.draws["a"][chosen].astype(float) @ self.draws["loadings"][chosen].astype(float)
+        return super().effects(chosen) + self.draws["spike"][chosen] + self.layout.at_all(along)
 
     def beta(self, name: str, draw: int) -> np.ndarray:
         lanes = len(self.posed.nodes) if name == "u" else self.prior.factors

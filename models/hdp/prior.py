@@ -64,7 +64,9 @@ def _components(d: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
             np.median(squares) < 1e-6 * squares.mean()
         ):  # most curves are the same, so the others are all there is
             break
-        weight = np.minimum(weight, np.median(squares) / squares)  # or a curve would return as its direction left
+        weight = np.minimum(
+            weight, np.median(squares) / squares
+        )  # or a curve would return as its direction left
         _, sizes, directions = np.linalg.svd(centred * weight[:, None], full_matrices=False)
     return sizes, directions
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -50,11 +51,14 @@ class NestedHDPFit(HierarchicalFit):
     def partition_figure(self) -> tuple[str, Drawn]:
         return "Local clusters", self.plot_local_counts()
 
-    def on_grid(self, weights: np.ndarray) -> np.ndarray:
+    @cached_property
+    def _means(self) -> np.ndarray:
+        """Of each group, shape (pooled draws, groups, m)."""
         pairs = zip(self.draws["log_local"], self.draws["atoms"])
-        return np.array(
-            [weights @ (softmax(local, axis=-1) * atoms.T).sum(axis=-1) for local, atoms in pairs]
-        )
+        return np.array([(softmax(local, axis=-1) * atoms.T).sum(axis=-1) for local, atoms in pairs])
+
+    def on_grid(self, weights: np.ndarray) -> np.ndarray:
+        return weights @ self._means
 
     def noise_variance(self, draw: int) -> np.ndarray:
         own = self.draws["noise"][draw] if self.prior.noise_sd else 1

@@ -40,6 +40,7 @@ class Scratch(NamedTuple):
     root: np.ndarray  # (widest, widest)
     solved: np.ndarray  # (p + 1, widest)
     variates: np.ndarray  # (max(p, m),)
+    by_cell: np.ndarray  # (3, cells): the weights' sums, the weighted values', and a weighted column
 
 
 @inner
@@ -58,10 +59,7 @@ def residuals(layout: Layout, d: np.ndarray, b: np.ndarray, u: np.ndarray, out: 
 def cross_products(layout: Layout, d: np.ndarray, scratch: Scratch, work: Regression) -> None:
     """Step 1: the weighted cross-products of X, Z and d."""
     p, X, gram, ZZ, ZX = len(work.score), layout.X, work.gram, scratch.ZZ, scratch.ZX
-    for a in range(p):
-        work.score[a] = 0.0
-        for c in range(p):
-            gram[a * p + c] = 0.0
+    weights, totals, weighted = scratch.by_cell[0], scratch.by_cell[1], scratch.by_cell[2]
     for unit in range(len(ZZ)):
         for a in range(layout.widest):
             ZZ[unit, a] = 0.0
@@ -72,10 +70,7 @@ def cross_products(layout: Layout, d: np.ndarray, scratch: Scratch, work: Regres
         for i in range(layout.cells[cell], layout.cells[cell + 1]):
             weight += scratch.weight[i]
             total += scratch.weight[i] * d[i]
-        for a in range(p):
-            work.score[a] += X[cell, a] * total
-            for c in range(a + 1):
-                gram[a * p + c] += weight * X[cell, a] * X[cell, c]
+        weights[cell], totals[cell] = weight, total
         for at in range(layout.indptr[cell], layout.indptr[cell + 1]):
             unit, value = layout.indices[at], layout.values[at]
             ZX[unit, p] += value * total
@@ -83,6 +78,17 @@ def cross_products(layout: Layout, d: np.ndarray, scratch: Scratch, work: Regres
                 ZX[unit, a] += value * weight * X[cell, a]
             for other in range(layout.indptr[cell], layout.indptr[cell + 1]):
                 ZZ[unit, layout.place[layout.indices[other]]] += value * weight * layout.values[other]
+    for a in range(p):
+        column, total = layout.columns[a], 0.0
+        for cell in range(len(column)):
+            weighted[cell] = weights[cell] * column[cell]
+            total += totals[cell] * column[cell]
+        work.score[a] = total
+        for c in range(a + 1):
+            column, total = layout.columns[c], 0.0
+            for cell in range(len(column)):
+                total += weighted[cell] * column[cell]
+            gram[a * p + c] = total
 
 
 @inner

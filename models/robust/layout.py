@@ -22,6 +22,7 @@ class Layout(NamedTuple):
     curves: np.ndarray  # (n,): the data's rows, cell by cell
     cells: np.ndarray  # (cells + 1,): bounds in that order
     X: np.ndarray  # (cells, p)
+    columns: np.ndarray  # (p, cells): the same, so that sums over cells vectorise
     indptr: np.ndarray  # Z (cells, m) by rows
     indices: np.ndarray
     values: np.ndarray
@@ -65,4 +66,5 @@ def arrange(problem: MixedProblem) -> Layout:
         "term": np.repeat(np.arange(len(sizes)), sizes),
     }
     whole = {name: np.asarray(part, np.int64) for name, part in indices.items()}
-    return Layout(curves, cells, design.X[curves[cells[:-1]]], values=rows.data, widest=widest, **whole)
+    X = design.X[curves[cells[:-1]]]
+    return Layout(curves, cells, X, X.T.copy(), values=rows.data, widest=widest, **whole)
