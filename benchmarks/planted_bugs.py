@@ -50,8 +50,8 @@ BUGS = [
         "robust",
         "local precision's shape off by a half",
         "mixed/tails.py",
-        "rng.standard_gamma((df + 1) / 2)",
-        "rng.standard_gamma(df / 2)",
+        "_fill_gamma((df + 1) / 2,",
+        "_fill_gamma(df / 2,",
     ),
     (
         "robust",
@@ -86,8 +86,8 @@ BUGS = [
         "robust factor",
         "local precision's shape off by a half",
         "mixed/tails.py",
-        "rng.standard_gamma((df + 1) / 2)",
-        "rng.standard_gamma(df / 2)",
+        "_fill_gamma((df + 1) / 2,",
+        "_fill_gamma(df / 2,",
     ),
     (
         "robust factor",

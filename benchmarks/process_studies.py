@@ -85,7 +85,17 @@ def _adjusted_rand(first: np.ndarray, second: np.ndarray) -> float:
     return (both - rows * columns / every) / ((rows + columns) / 2 - rows * columns / every)
 
 
-def _clustered(task: tuple[str, str, str, int]) -> tuple[int, float]:
+def _classified(scores: np.ndarray, kind: np.ndarray) -> np.ndarray:
+    """Each curve by linear discriminants, given the true kinds of all the others. No clustering knows as much."""
+    found = []
+    for i, others in enumerate(~np.eye(len(kind), dtype=bool)):
+        means = np.array([scores[others & (kind == k)].mean(axis=0) for k in range(3)])
+        residual, apart = scores[others] - means[kind[others]], scores[i] - means
+        found.append((apart.T * np.linalg.solve(residual.T @ residual, apart.T)).sum(axis=0).argmin())
+    return np.array(found)
+
+
+def _clustered(task: tuple[str, str, str, int]) -> tuple[int, float, bool]:
     pool, units, shape, seed = task
     source, rng = noise(pool, "groups"), np.random.default_rng([99, seed])
     values = pd.DataFrame(source.values).sample(frac=1, random_state=rng)
@@ -106,7 +116,10 @@ def _clustered(task: tuple[str, str, str, int]) -> tuple[int, float]:
     model = HDPANOVA("g", curves)
     model.brief_draws = 200
     found = model.sketch(seed).partition()["cluster"].to_numpy()
-    return found.max() + 1, _adjusted_rand(kind, found) if shape != "none" else np.nan
+    if shape == "none":
+        return found.max() + 1, np.nan, False
+    told = _classified(model.problem.y[:, : len(model.prior.size)], kind)
+    return found.max() + 1, _adjusted_rand(kind, found), _adjusted_rand(kind, told) > 0.9
 
 
 def clusters() -> None:
@@ -122,12 +135,16 @@ def clusters() -> None:
         for seed in range(3)
     ]
     table = pd.DataFrame(tasks, columns=["pool", "units", "shape", "seed"])
-    table[["clusters", "ARI"]] = in_parallel(_clustered, tasks)
+    table[["clusters", "ARI", "classifier"]] = in_parallel(_clustered, tasks)
     table["right"] = np.where(table["shape"] == "none", table["clusters"] == 1, table["ARI"] > 0.9)
     groups = table.groupby(["units", "pool", table["shape"] != "none"], sort=False)
     show(
         groups.agg(
-            runs=("right", "size"), right=("right", "sum"), most=("clusters", "max"), ARI=("ARI", "mean")
+            runs=("right", "size"),
+            right=("right", "sum"),
+            classifier=("classifier", "sum"),
+            most=("clusters", "max"),
+            ARI=("ARI", "mean"),
         )
     )
 

@@ -7,7 +7,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -107,24 +106,30 @@ def sweeps() -> None:
 
 
 def maldi() -> None:
-    """The log2 MALDI spectra: a sweep in ms, and the diagonal WFMM's whole fit in seconds."""
+    """The log2 MALDI spectra: a whole fit with its summary, in seconds."""
     spectra, formula = read("maldi_pancreas_8192"), "group + lab + (1|patient)"
     spectra = spectra.with_values(np.log2(spectra.values))
-    for kind, covariance in product((WFMM, RobustWFMM), ("factor", "diagonal")):
-        model = kind(formula, spectra, covariance=covariance)
-        print(f"{kind.__name__:12}{covariance:10}{sweep_ms(model, 8):.1f}", flush=True)
-    print(seconds(lambda: WFMM(formula, spectra, covariance="diagonal").fit(random_seed=1).summary()))
+    for kind in (WFMM, RobustWFMM):
+        start = time.perf_counter()
+        fit = kind(formula, spectra).fit(random_seed=1)
+        fit.summary()
+        worst = fit.diagnostics["r_hat"].max(), fit.diagnostics["ess_bulk"].min()
+        print(
+            "{:12}{:.0f} s, R-hat {:.3f}, ESS {:.0f}".format(
+                kind.__name__, time.perf_counter() - start, *worst
+            ),
+            flush=True,
+        )
 
 
 def _longest() -> dict[str, float]:
-    model = WFMM("diet + (1|rat)", rats(100, 65_536, 20), covariance="diagonal")
-    fit = model.fit(tune=50, thin=1, random_seed=1)
+    fit = WFMM("diet + (1|rat)", rats(100, 65_536, 20)).fit(tune=50, chains=2, random_seed=1)
     fit.summary()
     return {"R-hat": fit.diagnostics["r_hat"].max()}
 
 
 def memory() -> None:
-    """100 x 65,536 with the diagonal model, 4 chains of 1,000 draws of one sweep each, and the summary."""
+    """100 x 65,536, with 2 chains of 1,000 draws and the summary."""
     print(isolated(_longest))
 
 
@@ -144,9 +149,10 @@ def dask() -> None:
             LocalCluster(n_workers=workers, threads_per_worker=1, host="127.0.0.1") as cluster,
             cluster.get_client() as client,
         ):
-            jobs["audit"](client, 2)  # the workers import PyMC
+            for job in jobs.values():  # the workers import PyMC, and load the kernels
+                job(client, 2)
             for name, job in jobs.items():
-                rows.setdefault(name, []).append(seconds(lambda job=job: job(client, 8)))
+                rows.setdefault(name, []).append(seconds(lambda job=job: job(client, 20)))
     show(pd.DataFrame(rows, ["one", "two"]).T.assign(ratio=lambda table: table["one"] / table["two"]))
 
 

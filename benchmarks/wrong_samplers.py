@@ -23,7 +23,7 @@ from bayesfanova.checks.joint import JointTest
 from bayesfanova.core.registry import FAMILIES
 
 TESTS = Path(__file__).parents[1] / "tests" / "models"
-RUN = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 0}
+RUN = {"cores": 1, "progressbar": False, "random_seed": 0}
 PATIENCE = 240  # seconds
 _MIXED, _DIAGONAL, _PAPER = "group + dose + (1|subject)", {"covariance": "diagonal"}, {"variant": "paper"}
 # By name: the family, its formula and options, and the files of tests that are about its sampler.
@@ -142,7 +142,7 @@ class Bench:
         )
         self.joint.comparisons(3)
         for setting in self.plan.settings:
-            setting.model.fit(4, **RUN | {"tune": 25})
+            setting.model.fit(4, **RUN | {"tune": 25, "chains": 1})
 
     @cached_property
     def lines(self) -> list[tuple[str, int]]:
@@ -185,7 +185,7 @@ class Bench:
     def judge(
         self, module: ModuleType, source: str, line: int, tested: Container[str] = ()
     ) -> tuple[str, float, bool | None]:
-        """The verdict of `validate` with two chains, its largest |z|, and if that is ``tested``, the tests' too."""
+        """The verdict of a default `validate`, its largest |z|, and if that is ``tested``, the tests' too."""
 
         def both() -> tuple[str, float, bool | None]:
             edit(module, source, line)

@@ -91,7 +91,7 @@ class MixtureSweeper(Sweeper):
     def _update_partition(self, scores: np.ndarray, rng: np.random.Generator) -> None:
         atoms, sticks = self._loaded(scores), self._sticks
         seating = partition.seat(self._z, self._group, len(self._sizes), sticks.base, 1.0)
-        partition.split_merge(atoms, seating, 4, rng)
+        partition.split_merge(atoms, seating, 12 if self.isolated else 4, rng)
         if not self.isolated:
             partition.gibbs(atoms, seating, rng)
         self._z, counts = sticks.update(seating, rng)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
+from bayesfanova.core.residuals import unexplained
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.parts import at_few_points, in_miniature
 from bayesfanova.models.mixed import sizes
@@ -69,6 +70,11 @@ class MixedModel(SampledModel[SampledT]):
             B[:, : state["loadings"].shape[1]] += (
                 state["a"] @ state["loadings"]
             )  # on a short grid, the first have them
+            scores = state["scores"] / np.sqrt(state["psi"][0])
+            explained = scores - unexplained(
+                scores, self.problem.X
+            )  # which is where the effects' scores move them
+            own["scores along the design"] = float(np.log1p(explained**2).sum())
             own["factor variance"] = float(np.log(state["psi"] @ state["loadings"] ** 2).mean())
         return wavelet_quantities(state, gamma, B, self.problem.X, observed) | own
 

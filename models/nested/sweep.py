@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -36,6 +37,7 @@ class NestedSweeper(Sweeper):
         self._group, self._place = group[self._order], place[self._order]
         self._cell = self._group * self._m + self._place
         self._bounds = np.searchsorted(self._cell, np.arange(self._groups * self._m + 1))
+        self._moving = self._hyper.free & (np.arange(len(self._hyper.free)) < 2)  # the length and sigma2
         self._sizes = np.diff(self._bounds).reshape(self._groups, -1)
         self.observe(y)
 
@@ -62,8 +64,10 @@ class NestedSweeper(Sweeper):
         self.atoms, self._log_weight = (state["atoms"] - self._mean) / self._spread, state["log_weight"]
         self._noise = np.array(state.get("noise", np.ones((self._groups, self._m))), float, order="C")
         self._log_local: np.ndarray | None = state["log_local"]
-        moving = self._hyper.free & (np.arange(len(self.logs)) < 2)  # the length and sigma2
-        self._walk, self._sweeps = Walk(np.flatnonzero(moving), self.logs, np.diag(0.1 * moving)), 0
+        self._walk, self._sweeps = (
+            Walk(np.flatnonzero(self._moving), self.logs, np.diag(0.1 * self._moving)),
+            0,
+        )
 
     def _value(self, name: str) -> np.ndarray:
         return np.exp(self.logs[self._hyper.slices[name]])
@@ -123,6 +127,24 @@ class NestedSweeper(Sweeper):
                 self.logs[i] += jump
                 noise /= math.exp(jump)
 
+    def _log_target(self, precision: np.ndarray, total: np.ndarray, logs: np.ndarray) -> float:
+        """With the atoms integrated out, given their `totals`."""
+        prior = self._hyper.log_prior(logs)
+        return (
+            prior + kernel.log_marginal(self.covariance(logs), precision, total) if prior > -np.inf else prior
+        )
+
+    def probe(self, state: State, rng: np.random.Generator) -> dict[str, float]:
+        self.begin(state)
+        target = partial(self._log_target, *self.totals())
+        walk = Walk(
+            np.flatnonzero(self._moving), self._hyper.typical, np.diag(0.5 * self._moving), ready=True
+        )
+        logs, current = self.logs, (before := target(self.logs))
+        for _ in range(12):
+            logs, current = walk.move(logs, current, target, rng, False)
+        return {"the hyperparameters": current - before}
+
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         local_base = self._local_base()
         if self._sweeps:  # the first sweep keeps the starting partition, and fits the atoms to it
@@ -130,15 +152,7 @@ class NestedSweeper(Sweeper):
         self._sweeps, self._rng, self._log_local = self._sweeps + 1, rng, None
         self._move_tables(local_base, rng)
         precision, total = self.totals()
-
-        def target(logs: np.ndarray) -> float:
-            prior = self._hyper.log_prior(logs)
-            return (
-                prior + kernel.log_marginal(self.covariance(logs), precision, total)
-                if prior > -np.inf
-                else prior
-            )
-
+        target = partial(self._log_target, precision, total)
         self.logs = self._walk.move(self.logs, target(self.logs), target, rng, tune)[0]
         covariance = self.covariance(self.logs)
         self.atoms = rng.standard_normal(precision.shape) @ np.linalg.cholesky(covariance).T

@@ -9,6 +9,7 @@ import numpy as np
 from bayesfanova.models.gaps import draw_gaps
 from bayesfanova.models.process import partition, spectrum
 from bayesfanova.models.process.atoms import Atoms, whole_atoms
+from bayesfanova.models.process.geometry import Spectrum
 from bayesfanova.models.process.marginal import Target, laplace
 from bayesfanova.models.process.prior import CurvePrior
 from bayesfanova.models.process.problem import CurveProblem
@@ -91,18 +92,9 @@ class CurveSweeper(Sweeper):
             float(self._grouped),
         )
 
-    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
-        self._sweeps += 1
+    def _update_hyperparameters(self, rng: np.random.Generator, tune: bool) -> tuple[Spectrum, spectrum.Sums]:
+        """With the atoms integrated out. Returns the new coordinates, and the data in them."""
         target = self.target
-        if self.sticks is not None:
-            atoms, seating = self.seated()
-            partition.split_merge(atoms, seating, 12, rng)
-            if not self.isolated:
-                partition.gibbs(atoms, seating, rng)
-            self.z, counts = self.sticks.update(seating, rng)
-            target.atom = self.z[self._item]
-            if self._grouped:
-                self._drawn["log_weight"] = self.sticks.draw_weights(counts, rng)
         if self._hyper.free[:SIGMA2].any():
             # Clusters can move the mode far from the GP's.
             if tune and self._grouped and self._sweeps in (30, 120):
@@ -122,7 +114,21 @@ class CurveSweeper(Sweeper):
             tune / math.sqrt(4 + self._sweeps),
             rng,
         )
+        return found, sums
 
+    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
+        self._sweeps += 1
+        target = self.target
+        if self.sticks is not None:
+            atoms, seating = self.seated()
+            partition.split_merge(atoms, seating, 12, rng)
+            if not self.isolated:
+                partition.gibbs(atoms, seating, rng)
+            self.z, counts = self.sticks.update(seating, rng)
+            target.atom = self.z[self._item]
+            if self._grouped:
+                self._drawn["log_weight"] = self.sticks.draw_weights(counts, rng)
+        found, sums = self._update_hyperparameters(rng, tune)
         given = spectrum.conditional(self.logs, found.values, sums, self._count)
         mu = given.centre + np.sqrt(given.spread) * rng.standard_normal(len(given.centre))
         rotated = (
@@ -145,8 +151,12 @@ class CurveSweeper(Sweeper):
             )
             target.y = self._gaps.added(self._y, self._gap)
 
-    def targets(self) -> dict[str, float]:
-        return {"hyperparameters": self.target(self.logs)}
+    def probe(self, state: State, rng: np.random.Generator) -> dict[str, float]:
+        self.begin(state)
+        before = self.target(self.logs)
+        for _ in range(6):
+            self._update_hyperparameters(rng, False)
+        return {"the hyperparameters": self.target(self.logs) - before}
 
     def state(self) -> State:
         state = self._hyper.unpack(self.logs) | self._drawn | ({"gap": self._gap} if len(self._gap) else {})

@@ -11,12 +11,15 @@ class Walk:
     """Moves the ``slow`` entries of a vector, with the others following their regression on them.
 
     The proposal's mean and covariance are learnt while tuning. Random-walk and independence proposals
-    alternate: the second are near-independent draws where the posterior is close to normal.
+    alternate: the second are near-independent draws where the posterior is close to normal. They begin once the
+    proposal is learnt, or at once if it is ``ready``.
     """
 
-    def __init__(self, slow: np.ndarray, mean: np.ndarray, covariance: np.ndarray) -> None:
+    def __init__(
+        self, slow: np.ndarray, mean: np.ndarray, covariance: np.ndarray, ready: bool = False
+    ) -> None:
         self._slow, self._step, self._moves = slow, 2.4 / np.sqrt(max(len(slow), 1)), 0
-        self._first = covariance
+        self._first, self._ready = covariance, ready
         self._history: list[np.ndarray] = []
         self._set(mean, covariance)
 
@@ -38,7 +41,7 @@ class Walk:
         if not len(self._slow):
             return logs, current
         self._moves += 1
-        size, independent, correction = len(self._slow), self._moves % 3 > 0 and len(self._history) >= 60, 0.0
+        size, independent, correction = len(self._slow), self._moves % 3 > 0 and self._ready, 0.0
         jump = rng.standard_normal(size)
         if independent:  # a multivariate t with 5 degrees of freedom
             here, there = self._whiten @ (logs[self._slow] - self._mean), jump * np.sqrt(5 / rng.chisquare(5))
@@ -52,6 +55,7 @@ class Walk:
             self._step *= 1.0 if independent else np.exp((accepted - 0.3) / np.sqrt(2 + self._moves / 10))
             self._history.append(logs.copy())
             if len(self._history) % 20 == 0 and len(self._history) >= 60:
+                self._ready = True
                 recent = np.array(self._history[len(self._history) // 3 :])
                 self._set(
                     recent.mean(axis=0),

@@ -38,7 +38,7 @@ class RobustSweeper(Sweeper):
         self.priors = prior.for_kernels
         m, p, widest = len(layout.units), layout.X.shape[1], layout.widest
         shapes = (len(d), m, (m, widest), (m, p + 1), m, (widest, widest), (p + 1, widest), max(p, m))
-        self.scratch = kernel.Scratch(*map(np.zeros, shapes), np.zeros((3, len(layout.X))))
+        self.scratch = kernel.Scratch(*map(np.zeros, (*shapes, (3, len(layout.X)))))
         self.work = regression(p)
 
     def observe(self, observed: np.ndarray) -> None:

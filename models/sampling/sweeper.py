@@ -38,8 +38,11 @@ class Sweeper(ABC):
     def observe(self, observed: np.ndarray) -> None:
         """Take other values of the PyMC model's observed variable, under the same prior. `begin` comes next."""
 
-    def targets(self) -> dict[str, float]:
-        """Log densities with variables integrated out. The joint test sees them without those variables' noise."""
+    def probe(self, state: State, rng: np.random.Generator) -> dict[str, float]:
+        """From ``state``, repeat some Metropolis moves alone, and give the gain in their log target.
+
+        From a posterior draw the mean gain is zero, and it has none of the other variables' noise.
+        """
         return {}
 
     def set_inclusion(self, pi: np.ndarray) -> None:

@@ -42,7 +42,7 @@ def test_the_moves_in_a_stretch_that_a_group_lacks_match_importance_sampling():
     assert "a whole group lacks" in agrees(model)
 
 
-@pytest.mark.parametrize("kind", MIXED)
+@pytest.mark.parametrize("kind", [*MIXED, "gp"])
 def test_the_pymc_model_has_the_likelihood_that_the_sampler_sees(kind):
     model = build(
         kind, repeated(gaps=True), "group + (dose|subject)", **({"df": 5.0} if kind == "robust" else {})

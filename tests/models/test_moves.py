@@ -8,7 +8,7 @@ from scipy import special, stats
 from support import assert_mean, build, limit, repeated
 
 from bayesfanova.models import selection
-from bayesfanova.models.factor import indicators, scores
+from bayesfanova.models.factor import indicators, lanes, scores
 from bayesfanova.models.factor.layer import Layer, Levels
 from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.gaps import GAP_SD, draw_gaps, find_gaps
@@ -57,12 +57,37 @@ def test_each_curves_missing_values_are_drawn_from_their_own_normal():
     )
     moves = np.array([gaps.coefficients(2, unit).ravel() for unit in np.eye(3)])
 
+    start = np.array([3.0, -2.0, 1.0])
+    pull = moves @ (residual * precision).ravel() + start / GAP_SD**2
+
     def draw(normal):
-        draw_gaps(gaps, residual, precision, gap := np.zeros(3), normal)
-        return gap
+        draw_gaps(gaps, residual, precision, gap := start.copy(), normal)
+        return gap - start
 
     covariance = np.linalg.inv(moves * precision.ravel() @ moves.T + np.eye(3) / GAP_SD**2)
-    assert_normal(draw, -covariance @ moves @ (residual * precision).ravel(), covariance)
+    assert_normal(draw, -covariance @ pull, covariance)
+
+
+def test_each_lane_is_inverted():
+    rng = np.random.default_rng(0)
+    gram, ridge = lanes.grams(rng.normal(size=(6, 3)), rng.random((6, 5))), rng.random((3, 5))
+    whole = gram.T + ridge.T[:, None] * np.eye(3)
+    np.testing.assert_allclose(lanes.invert(gram, ridge).T, np.linalg.inv(whole))
+
+
+def test_a_seating_keeps_count_of_its_moves():
+    rng, group = np.random.default_rng(0), np.arange(30) % 2
+    table, z = (
+        atoms.pooled_atoms(np.ones(30), rng.normal(size=(30, 1)), np.ones(1), 3, 0.5, 8),
+        np.arange(30) % 8,
+    )
+    partition.load(table, z)
+    seating = partition.seat(z, group, 2, np.ones(8), 1.0)
+    partition.split_merge(table, seating, 5, rng)
+    partition.gibbs(table, seating, rng)
+    assert (z != np.arange(30) % 8).any()
+    np.testing.assert_array_equal(seating.sizes, np.bincount(z, minlength=8))
+    np.testing.assert_array_equal(seating.counts.ravel(), np.bincount(8 * group + z, minlength=16))
 
 
 def test_shears_keep_the_priors_of_scores_and_loadings():
@@ -75,13 +100,13 @@ def test_shears_keep_the_priors_of_scores_and_loadings():
 
 
 def test_variances_keep_their_prior_when_they_move_with_the_effects_integrated_out():
-    rng, lanes = np.random.default_rng(0), 30_000
+    rng, count = np.random.default_rng(0), 30_000
     structure = structure_of(build("wfmm", repeated(), "group + (1|subject) + (1|rater)").problem)
-    share = rng.lognormal(size=(3, lanes))
+    share = rng.lognormal(size=(3, count))
     v = share * rng.lognormal(size=share.shape)
     e, u = np.split(rng.normal(0, np.sqrt(v[structure.component])), [structure.n])
-    layer, before = Layer(structure, v, np.zeros((0, lanes)), u, e), np.log(v[1:])
-    levels = Levels(np.arange(lanes), np.ones(lanes, int), share, np.zeros(share.shape), 1.0)
+    layer, before = Layer(structure, v, np.zeros((0, count)), u, e), np.log(v[1:])
+    levels = Levels(np.arange(count), np.ones(count, int), share, np.zeros(share.shape), 1.0)
     layer.update_collapsed(np.log(share), 1.0, rng, levels)
     after = np.log(layer.v[1:])
     assert (after != before).mean() > 0.3

@@ -56,7 +56,7 @@ def _evened(values: np.ndarray, prior: np.ndarray) -> np.ndarray:
 
 class _Moved(NamedTuple):
     state: State | None  # if the sweeps survived
-    gains: dict[str, float]  # in the sweeper's own targets
+    gains: dict[str, float]  # of the sweeper's probes
 
 
 class JointTest:
@@ -110,15 +110,11 @@ class JointTest:
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             sweeper.observe(np.ascontiguousarray(self._observed[case]))
             sweeper.begin(self._states[case])
-            before = sweeper.targets()
             for _ in range(SWEEPS):
                 sweeper.sweep(rng, False)
             state = {name: np.array(value) for name, value in sweeper.state().items()}
             if all(np.isfinite(value).all() for value in state.values()):
-                gains = {
-                    f"log target of {name}": value - before[name] for name, value in sweeper.targets().items()
-                }
-                return _Moved(state, gains)
+                return _Moved(state, {} if sweeper.isolated else sweeper.probe(self._states[case], rng))
         return _Moved(None, {})
 
     def _compared(self, sweeper: Sweeper, count: int | None) -> pd.DataFrame:
@@ -129,7 +125,7 @@ class JointTest:
         after = self._summaries([new or old for new, old in zip(states, self._states)]).astype(float)
         after.loc[[state is None for state in states]] = np.nan
         before = self._before[:count]
-        change = (after - before).join(pd.DataFrame(list(gains)))
+        change = (after - before).join(pd.DataFrame(list(gains)).add_prefix("log target of "))
         failures = 1.0 * np.isfinite(before).all(axis=1) - np.isfinite(after).all(axis=1)
         return _judged(change.where(np.isfinite(change), 0.0).assign(failures=failures))
 

@@ -51,7 +51,7 @@ _DEPARTURES = {
     ),
     ("scores", "stick"): (
         "Beyond the published model, the atoms differed along the curves' leading principal components, with a full "
-        "covariance and heavy tails within clusters."
+        "covariance and heavy tails within clusters, and each group's mean could depart from that of its atoms."
     ),
 }
 
