@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 import numpy as np
 
 from bayesfanova.core.problem import Units
@@ -150,6 +152,12 @@ class HDPANOVA(DirichletModel[HDPFit]):
             2
             if self.problem.options.flexible
             else next(thin for most, thin in ((64, 6), (128, 2), (length, 1)) if length <= most)
+        )
+
+    def miniature(self) -> Self:
+        small = super().miniature()
+        return (
+            small.of(small.problem, small.prior.crowded()) if isinstance(small.prior, MixturePrior) else small
         )
 
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:

@@ -45,7 +45,7 @@ def settings(model: HDPANOVA) -> Plan:
     small = model.pose(
         "group", Curves(values, design={"group": group.astype(str)}), options, modes_of(values, 2)
     )
-    prior = learn(small)
+    prior = learn(small).crowded()
     known = Mixture(small.y[:, :2] / prior.size, group, prior.kappa, prior.dof, prior.psi_rate, SPREAD_SD)
     description = (
         "Every partition enumerated, with the concentrations by quadrature and the scales by importance sampling: "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -92,6 +92,12 @@ class MixturePrior(ProcessPrior):
     rest: np.ndarray  # (T - D,): the other coordinates' relative variances
     kappa: float = 0.01  # atoms ~ N(0, Omega / kappa), so a new cluster must lie well apart from the others
     shifted: bool = False  # whether the groups' means depart from their atoms'; not in format 2
+
+    def crowded(self) -> MixturePrior:
+        """For validation: atoms that lie close, and several of them, so that many partitions are plausible."""
+        gamma = self.laws["gamma"]
+        laws = {**self.laws, "gamma": Law("gamma", 2.0, 2.0) if gamma == FEW_KINDS else gamma}
+        return replace(self, laws=laws, kappa=0.3)
 
     @property
     def dof(self) -> int:
