@@ -102,7 +102,10 @@ def sweeps() -> None:
         cases[f"GP, 40 x {length}"] = GPANOVA, "diet", rats(40, length, 40)
     cases["HDP, 40 x 10000"] = HDPANOVA, "diet", rats(40, 10_000, 40)
     for name, (kind, formula, curves) in cases.items():
-        print(f"{name:42} {sweep_ms(kind(formula, curves), 8):.1f}", flush=True)
+        print(
+            f"{name:42} {sweep_ms(kind(formula, curves), 40 if curves.values.size < 5e5 else 8):.1f}",
+            flush=True,
+        )
 
 
 def maldi() -> None:
