@@ -217,11 +217,8 @@ class SampledModel(Model[SampledT]):
         if run.sampler == "compiled":
             self.refuse_edits("the compiled sampler")
         state, total = (sweeper or self.sweeper()).start(np.random.default_rng(0)), run.chains * run.draws
-        if (
-            lacking := set(state)
-            - {rv.name for rv in self.pymc_model.free_RVs}
-            - set(self.form.fit.stand_ins)
-        ):
+        known = {rv.name for rv in self.pymc_model.free_RVs} | set(self.form.fit.stand_ins)
+        if lacking := set(state) - known:
             raise InputError(
                 f"pymc_model no longer has {listing(sorted(lacking))}, which a fit needs. Use pm.sample."
             )

@@ -136,9 +136,8 @@ def sample(
     }
     if sweeper is not None and (controls.initvals is not None or not compiled):
         options["initvals"] = _starts(model, sweeper, run, controls.initvals)
-    elif (
-        sweeper is not None
-    ):  # each chain finds its own start, and constants spare PyMC the work of finding one
+    elif sweeper is not None:
+        # Each chain finds its own start. Constants spare PyMC the work of finding one.
         options["initvals"] = _starts(model, sweeper, replace(run, chains=1), None)[0]
 
     with process_settings, without_notices(), ExitStack() as settings, ExitStack() as stage:
