@@ -201,8 +201,7 @@ class GaussianFactorFit(FactorFit, GaussianFit):
         if "unit_scores" in posterior and "score_totals" not in posterior:  # format 2
             assert isinstance(model.problem, MixedProblem)
             structure, scores = structure_of(model.problem), posterior["scores"].values
-            totals = np.array([[structure.sums @ own for own in chain] for chain in scores])
-            totals = totals.reshape(*scores.shape[:2], structure.strata, structure.m, -1)
+            totals = np.array([[structure.totals(own) for own in chain] for chain in scores])
             dims = "chain", "draw", "stratum", "unit", "factor"
             groups = {**groups, "posterior": posterior.assign(score_totals=(dims, totals))}
         super().__init__(model, run, groups)

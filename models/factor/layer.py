@@ -164,7 +164,7 @@ class Layer:
         weight, products = self.weight[:strata], (columns.T * structure.member[:strata, None, :n]) @ columns
         if not structure.m:
             return np.tensordot(products, weight, (0, 0))
-        sums = (structure.sums @ columns).reshape(strata, structure.m, -1).take(structure.by_rank, axis=1)
+        sums = structure.totals(columns).take(structure.by_rank, axis=1)
         if strata > 1:
             gram = np.tensordot(products, weight, (0, 0))
             elimination.take_out(starts, below, table, np.tensordot(sums, weight, (0, 0)), gram)

@@ -136,14 +136,17 @@ class Layout:
     def spike_unit(self) -> np.ndarray:
         return self.prior.error[:, None] * self.prior.variance
 
+    @cached_property
+    def all_loaded(self) -> bool:
+        return len(self.prior.loaded) == len(self.level)
+
     def at_loaded(self, values: np.ndarray) -> np.ndarray:
         """From (..., nodes) to the nodes with loadings."""
-        whole = len(self.prior.loaded) == len(self.level)
-        return values if whole else values.take(self.prior.loaded, axis=-1)
+        return values if self.all_loaded else values.take(self.prior.loaded, axis=-1)
 
     def at_all(self, values: np.ndarray) -> np.ndarray:
         """The reverse of `at_loaded`, with zeros elsewhere."""
-        if len(self.prior.loaded) == len(self.level):
+        if self.all_loaded:
             return values
         result = np.zeros((*values.shape[:-1], len(self.level)))
         result[..., self.prior.loaded] = values

@@ -92,6 +92,10 @@ class Structure:
         own = (self.Z.T.multiply(member[: self.n]) for member in self.member[: self.strata])
         return sparse.vstack(list(own), format="csr")
 
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """`sums` times ``values`` (n, q), shape (strata, m, q)."""
+        return (self.sums @ values).reshape(self.strata, self.m, -1)
+
     def innovations(self, u: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """The effects (m, lanes) less their regression on the earlier ones of their unit."""
         if not len(self.links):

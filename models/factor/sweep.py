@@ -29,7 +29,7 @@ class FactorSweeper(Sweeper):
         self._structure = layout.structure
         self._level = layout.level
         self._slab, self._d = slab_of(layout), problem.d
-        self._loaded, self._all_loaded = prior.loaded, len(prior.loaded) == len(prior.variance)
+        self._loaded = prior.loaded
         self._loading_precision = np.tile(1 / prior.variance[prior.loaded], (prior.factors, 1))
         components = len(self._structure.member)
         self._psi_centre = prior.psi.centre((components, prior.factors))
@@ -60,10 +60,8 @@ class FactorSweeper(Sweeper):
         return theta, U[:, :K] * root * math.sqrt(len(d)), sizes[:K, None] * Vt[:K] / math.sqrt(len(d))
 
     def _totals(self, scores: np.ndarray) -> np.ndarray:
-        structure = self._structure
-        if self._problem.options.robust or not structure.m:
-            return np.zeros(0)
-        return (structure.sums @ scores).reshape(structure.strata, structure.m, -1)
+        kept = self._structure.m and not self._problem.options.robust
+        return self._structure.totals(scores) if kept else np.zeros(0)
 
     def _named(self, state: State) -> State:
         absent = {"df"} if not self._samples_df else set()
@@ -186,18 +184,18 @@ class FactorSweeper(Sweeper):
         for spot in self._blind:
             blind.flip_indicators(spot, X, effects, self.gap, rng)
         columns, b, precision = X, effects.theta.copy(), 1 / effects.variance
-        if self._all_loaded:  # a stretch of x involves every node's loading
+        if self._layout.all_loaded:  # a stretch of x involves every node's loading
             columns, b = np.hstack([X, self._total_scores()]), np.vstack([b, self.loadings])
             precision = np.vstack([precision, self._loading_weight()])
         for spot in self._fringed:
             blind.draw_blind(spot, columns, b, precision, self.coefficients, self.gap, rng)
-        effects.theta, self.loadings = b[:p], b[p:] if self._all_loaded else self.loadings
+        effects.theta, self.loadings = b[:p], b[p:] if self._layout.all_loaded else self.loadings
 
     def _update_scores(self, rng: np.random.Generator) -> None:
         nodes = self.coefficients.part(self._loaded)
         scores.update_curves(nodes, self.scores, self.loadings, rng)
         scores.update_units(nodes, self.scores, self.loadings, rng)
-        if not self._all_loaded:
+        if not self._layout.all_loaded:
             self.coefficients.e[:, self._loaded], self.coefficients.u[:, self._loaded] = nodes.e, nodes.u
 
     def _update_basis(self, rng: np.random.Generator) -> None:
@@ -256,7 +254,7 @@ class FactorSweeper(Sweeper):
         self.loadings = lanes.draw_normal(system.gram, ridge, system.score, normal)[p:]
         loadings, left = layout.at_all(self.loadings), y.copy()
         lanes.subtract_matmul(left, S, loadings)
-        if self._all_loaded:
+        if self._layout.all_loaded:
             score = system.score[:p] - lanes.apply(system.gram[:p, p:].copy(), loadings)
             system = system._replace(gram=system.gram[:p, :p].copy(), score=score)
         else:

@@ -41,12 +41,12 @@ class MixtureFit(HDPFit):
         """
         problem, draws, size = self.posed, self.draws, self.prior.size
         member, D = np.eye(problem.groups)[problem.group].T, len(size)
+        if self.shares_means or self.run.sampler is None:  # draws from the prior know nothing of the data
+            return np.zeros((len(draws), problem.groups, D))
         chains, each = draws.shape  # a stream for each chain, so that a longer fit begins with the same draws
         shifts = np.vstack(
             [draws.rng(11, chain).standard_normal((each, problem.groups, D)) for chain in range(chains)]
         )
-        if self.shares_means or self.run.sampler is None:  # draws from the prior know nothing of the data
-            return 0 * shifts
         gaps = problem.gaps._replace(basis=problem.gaps.basis[:, :D])
         for draw in range(len(draws)):
             scores = problem.y[:, :D]

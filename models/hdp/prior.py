@@ -17,9 +17,7 @@ MOST_MODES, CURVES_A_MODE = 6, 6
 LEAST_SHARE = 0.005  # of the variance, that a mode must hold; slight ones would make clusters of trifles
 FLAT = 1e4  # the prior variance of a group's mean outside the modes, over that of a curve
 SPREAD_SD = 0.7  # of the log of a group's own variance along the modes
-FEW_KINDS = Law(
-    "gamma", 1.0, 20.0
-)  # gamma's prior; under a larger gamma, stray curves take atoms of their own
+FEW_KINDS = Law("gamma", 1.0, 20.0)  # under a larger gamma, stray curves take atoms of their own
 FLOOR = 1e-12  # of the data's variance
 
 
@@ -60,13 +58,11 @@ def _components(d: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         centred = d - np.average(d, 0, weight**2)
         scores = centred @ directions[:count].T / np.maximum(sizes[:count], 1e-6 * sizes[0] + FLOOR)
         squares = (scores**2).sum(axis=1) + FLOOR
-        if (
-            np.median(squares) < 1e-6 * squares.mean()
-        ):  # most curves are the same, so the others are all there is
+        typical = np.median(squares)
+        if typical < 1e-6 * squares.mean():  # most curves are the same, so the others are all there is
             break
-        weight = np.minimum(
-            weight, np.median(squares) / squares
-        )  # or a curve would return as its direction left
+        # Weights only fall, or a curve would return as soon as its direction had left.
+        weight = np.minimum(weight, typical / squares)
         _, sizes, directions = np.linalg.svd(centred * weight[:, None], full_matrices=False)
     return sizes, directions
 

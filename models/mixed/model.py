@@ -67,13 +67,11 @@ class MixedModel(SampledModel[SampledT]):
         own = {}
         if self.problem.options.factored:
             B = B + state["spike"]
-            B[:, : state["loadings"].shape[1]] += (
-                state["a"] @ state["loadings"]
-            )  # on a short grid, the first have them
+            loaded = state["loadings"].shape[1]  # on a short grid, they are the first
+            B[:, :loaded] += state["a"] @ state["loadings"]
+            # The effects' scores move the curves' along the design.
             scores = state["scores"] / np.sqrt(state["psi"][0])
-            explained = scores - unexplained(
-                scores, self.problem.X
-            )  # which is where the effects' scores move them
+            explained = scores - unexplained(scores, self.problem.X)
             own["scores along the design"] = float(np.log1p(explained**2).sum())
             own["factor variance"] = float(np.log(state["psi"] @ state["loadings"] ** 2).mean())
         return wavelet_quantities(state, gamma, B, self.problem.X, observed) | own

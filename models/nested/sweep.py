@@ -64,10 +64,8 @@ class NestedSweeper(Sweeper):
         self.atoms, self._log_weight = (state["atoms"] - self._mean) / self._spread, state["log_weight"]
         self._noise = np.array(state.get("noise", np.ones((self._groups, self._m))), float, order="C")
         self._log_local: np.ndarray | None = state["log_local"]
-        self._walk, self._sweeps = (
-            Walk(np.flatnonzero(self._moving), self.logs, np.diag(0.1 * self._moving)),
-            0,
-        )
+        self._walk = Walk(np.flatnonzero(self._moving), self.logs, np.diag(0.1 * self._moving))
+        self._sweeps = 0
 
     def _value(self, name: str) -> np.ndarray:
         return np.exp(self.logs[self._hyper.slices[name]])
