@@ -119,11 +119,15 @@ class Effects:
         self._update_hyperparameters(gram, score, rng)
         return M
 
+    def split(self, rng: np.random.Generator) -> None:
+        """Draw the spike given theta."""
+        slab, normal = self.slab, rng.standard_normal(self.theta.shape)
+        self.spike = _spikes(self.theta, self._term, slab.gamma, slab.variance, self.spike_variance, normal)
+
     def _update_hyperparameters(self, gram: np.ndarray, score: np.ndarray, rng: np.random.Generator) -> None:
-        layout, slab, c, small = self._layout, self.slab, self._c, self.spike_variance
-        slab.update_given_sum(self.theta, small, rng)
-        normal = rng.standard_normal(self.theta.shape)
-        self.spike = _spikes(self.theta, self._term, slab.gamma, slab.variance, small, normal)
+        layout, slab, c = self._layout, self.slab, self._c
+        slab.update_given_sum(self.theta, self.spike_variance, rng)
+        self.split(rng)
         large = self.theta - self.spike
         slab.update_given_slab(large, rng)
         c.update(self.spike, 1 / layout.spike_unit, rng)

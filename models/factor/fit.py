@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,10 +14,13 @@ import xarray as xr
 from bayesfanova.core.draws import Chosen, Run
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
+from bayesfanova.models.factor.effects import Effects
 from bayesfanova.models.factor.layer import Layer
 from bayesfanova.models.factor.prediction import gap_correction, one_by_one
 from bayesfanova.models.factor.prior import FactorPrior, Layout
 from bayesfanova.models.factor.scores import update_curves
+from bayesfanova.models.factor.slabs import slab_of
+from bayesfanova.models.factor.spreads import conditional_sds
 from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.mixed import tails
 from bayesfanova.models.mixed.covariances import GaussianFit
@@ -27,8 +31,19 @@ from bayesfanova.models.sampling.fit import intervals
 from bayesfanova.posterior import arviz
 
 
+class Redraw(NamedTuple):
+    """A variable's dimensions, and its value at a pooled draw."""
+
+    sizes: dict[str, int]
+    at: Callable[[int], np.ndarray]
+
+
 class FactorFit(MixedFit):
+    """It keeps the effects' sum B, whose split into slab and spike is drawn on demand."""
+
     prior: FactorPrior
+    redrawn: ClassVar[tuple[str, ...]] = ("slab", "spike")
+    stand_ins: ClassVar[tuple[str, ...]] = ("B",)
 
     @cached_property
     def layout(self) -> Layout:
@@ -54,9 +69,46 @@ class FactorFit(MixedFit):
         """Lambda (..., K, nodes)."""
         return self.layout.at_all(self.draws["loadings"][chosen].astype(float))
 
-    def effects(self, chosen: Chosen) -> np.ndarray:
+    def _along_modes(self, chosen: Chosen) -> np.ndarray:
         along = self.draws["a"][chosen].astype(float) @ self.draws["loadings"][chosen].astype(float)
-        return super().effects(chosen) + self.draws["spike"][chosen] + self.layout.at_all(along)
+        return self.layout.at_all(along)
+
+    def effects(self, chosen: Chosen) -> np.ndarray:
+        if "B" in self.draws:
+            return self.draws["B"][chosen].astype(float)
+        return (
+            super().effects(chosen) + self.draws["spike"][chosen] + self._along_modes(chosen)
+        )  # formats 2, 3
+
+    def _part(self, name: str, draw: int) -> np.ndarray:
+        """The slab or the spike."""
+        theta, rng = self.effects(draw) - self._along_modes(draw), self.draws.rng(13, draw)
+        state = {str(key): self.draws[str(key)][draw] for key in self.draws.dataset}
+        effects = Effects(self.layout, slab_of(self.layout), state | {"slab": 0 * theta, "spike": theta})
+        effects.split(rng)
+        return effects.state(rng.standard_normal(theta.shape))[name]
+
+    def redraws(self) -> dict[str, Redraw]:
+        """Of each variable that is not kept."""
+        sizes = {"column": len(self.posed.term), "node": len(self.posed.nodes)}
+        return {name: Redraw(sizes, partial(self._part, name)) for name in ("slab", "spike")}
+
+    def restored(self, draw: int) -> dict[str, np.ndarray]:
+        return {name: one.at(draw) for name, one in self.redraws().items() if name not in self.draws}
+
+    def derived(self) -> dict[str, xr.Variable]:
+        def lazy(name: str, redraw: Redraw) -> xr.Variable:
+            return arviz.lazy(
+                ("chain", "draw", *redraw.sizes),
+                (*self.draws.shape, *redraw.sizes.values()),
+                lambda: self.draws.by_chain(np.array(self.draws.map(redraw.at, f"Drawing {name}"))),
+            )
+
+        absent = {name: lazy(name, one) for name, one in self.redraws().items() if name not in self.draws}
+        return super().derived() | absent
+
+    def spreads(self, chunk: slice) -> dict[str, np.ndarray]:
+        return conditional_sds(self.layout, self.draws, chunk)
 
     def beta(self, name: str, draw: int) -> np.ndarray:
         lanes = len(self.posed.nodes) if name == "u" else self.prior.factors
@@ -176,10 +228,11 @@ class FactorFit(MixedFit):
         return np.asarray(found[0]), np.asarray(found[1])
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        structure, some, tables = self.layout.structure, self.draws.some(400), super().tables()
+        structure, tables = self.layout.structure, super().tables()
         if not structure.pairs:
             return tables
-        sizes, correlations = (self.loadings(some) ** 2).sum(axis=2), []
+        some = self.draws.some(min(400, 2**23 // len(self.posed.nodes) + 1))
+        sizes, correlations = (self.draws["loadings"][some].astype(float) ** 2).sum(axis=2), []
 
         def total(first: int, second: int) -> np.ndarray:
             own, shared = self._moments(some, first, second)
@@ -194,7 +247,7 @@ class FactorFit(MixedFit):
 class GaussianFactorFit(FactorFit, GaussianFit):
     """A fitted `WFMM` with factors. Its u and its curves' scores are drawn on demand."""
 
-    redrawn, stand_ins = ("u", "scores"), ("score_totals",)
+    redrawn, stand_ins = (*FactorFit.redrawn, "u", "scores"), (*FactorFit.stand_ins, "score_totals")
 
     def __init__(self, model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset]) -> None:
         posterior = groups["posterior"]
@@ -218,7 +271,7 @@ class GaussianFactorFit(FactorFit, GaussianFit):
         return layer
 
     def independent_effects(self, draw: int) -> np.ndarray:
-        return self._layer(draw).u
+        return self.regressed("u", draw) if "u" in self.draws else self._layer(draw).u
 
     def _own_scores(self, draw: int) -> np.ndarray:
         structure, psi = self.layout.structure, self.draws["psi"][draw].astype(float)
@@ -229,24 +282,15 @@ class GaussianFactorFit(FactorFit, GaussianFit):
         update_curves(self._layer(draw), own, self.loadings(draw), self.draws.rng(12, draw))
         return own.e
 
-    def derived(self) -> dict[str, xr.Variable]:
-        structure, found = self.layout.structure, super().derived()
+    def redraws(self) -> dict[str, Redraw]:
+        structure, found = self.layout.structure, super().redraws()
 
         def innovations(draw: int) -> np.ndarray:
             return structure.innovations(self.independent_effects(draw), self.beta("u", draw))
 
-        def lazy(name: str, sizes: dict[str, int], at: Callable[[int], np.ndarray]) -> xr.Variable:
-            return arviz.lazy(
-                ("chain", "draw", *sizes),
-                (*self.draws.shape, *sizes.values()),
-                lambda: self.draws.by_chain(np.array(self.draws.map(at, f"Drawing {name}"))),
-            )
-
-        if "scores" not in self.draws:
-            sizes = {"curve": structure.n, "factor": self.prior.factors}
-            found["scores"] = lazy("scores", sizes, self._own_scores)
+        found["scores"] = Redraw({"curve": structure.n, "factor": self.prior.factors}, self._own_scores)
         if structure.m:
-            found["u"] = lazy("u", {"unit": structure.m, "node": len(self.posed.nodes)}, innovations)
+            found["u"] = Redraw({"unit": structure.m, "node": len(self.posed.nodes)}, innovations)
         return found
 
     def variates(

@@ -84,6 +84,7 @@ class FactorSweeper(Sweeper):
                 "q": v[structure.strata :],
                 "c": prior.c.scattered(terms, rng),
                 "g": prior.g.scattered(terms[:1], rng),
+                "B": theta,
                 "slab": theta,
                 "spike": np.zeros(theta.shape),
                 "a": np.zeros((len(theta), K)),
@@ -287,6 +288,7 @@ class FactorSweeper(Sweeper):
     def state(self) -> State:
         structure, nodes, factors = self._structure, self.coefficients, self.scores
         own = {
+            "B": self.effects.theta + self._layout.at_all(self.effects.a @ self.loadings),
             "kappa": self.kappa.v,
             "loadings": self.loadings,
             "psi": factors.v,

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -121,12 +122,13 @@ class GaussianFit(MixedFit):
     def tables(self) -> dict[str, pd.DataFrame]:
         problem, some = self.posed, self.draws.some(100)
         rng, totals = self.draws.rng(8), np.zeros((len(problem.components.parts), len(problem.grid)))
-        for c in range(len(totals)):
-            own, modes = self.parts(some, c)
+        batches = np.array_split(some, min(1 + len(problem.grid) // 4096, len(some)))  # to bound the memory
+        for c, batch in product(range(len(totals)), batches):
+            own, modes = self.parts(batch, c)
             sd = np.sqrt(own)
             # Random signs take the trace, exactly if the scale is constant, and without a T x T matrix.
             curves = problem.to_curves(sd * rng.choice([-1, 1], sd.shape), 0.0)
-            totals[c] = ((curves**2).sum(axis=0) + (modes**2).sum(axis=(0, 1))) / len(some)
+            totals[c] += ((curves**2).sum(axis=0) + (modes**2).sum(axis=(0, 1))) / len(some)
         names = [part.name for part in problem.components.parts]
         sd = np.sqrt(totals.reshape(len(names), -1, len(problem.data.axis)).mean(axis=2))
         columns = [f"sd in {name}" for name in self.channels] or ["sd"]

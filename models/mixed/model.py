@@ -63,12 +63,8 @@ class MixedModel(SampledModel[SampledT]):
 
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
         gamma = state.get("gamma", np.ones((len(self.problem.indicators), 1)))
-        B = gamma[self.problem.term] * state["slab"]
-        own = {}
+        B, own = state["B"] if "B" in state else gamma[self.problem.term] * state["slab"], {}
         if self.problem.options.factored:
-            B = B + state["spike"]
-            loaded = state["loadings"].shape[1]  # on a short grid, they are the first
-            B[:, :loaded] += state["a"] @ state["loadings"]
             # The effects' scores move the curves' along the design.
             scores = state["scores"] / np.sqrt(state["psi"][0])
             explained = scores - unexplained(scores, self.problem.X)

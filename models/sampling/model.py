@@ -20,6 +20,7 @@ from bayesfanova.models.sampling.fit import SampledFit
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.sampling.recorder import Recorder, stored_bytes, stored_types
+from bayesfanova.models.sampling.rounding import round_draws
 from bayesfanova.models.sampling.run import Controls, sample, uncompiled
 from bayesfanova.models.sampling.step import CompiledStep
 from bayesfanova.models.sampling.sweeper import State, Sweeper
@@ -71,7 +72,8 @@ class SampledModel(Model[SampledT]):
         """The variables whose draws are stored."""
         fit = self.form.fit
         added = [rv for rv in model.deterministics if self._built and rv not in self._built[1]]
-        own = [rv for rv in model.free_RVs if rv.name not in fit.redrawn]
+        redrawn = () if self.edited else fit.redrawn  # an edit can change their conditionals
+        own = [rv for rv in model.free_RVs if rv.name not in redrawn]
         return [*own, *(rv for rv in model.deterministics if rv.name in fit.stand_ins), *added]
 
     def dataset(self, values: State) -> xr.Dataset:
@@ -286,7 +288,10 @@ class SampledModel(Model[SampledT]):
             groups["sample_stats"] = draws_dataset(
                 {name: ((), part) for name, part in statistics.items()}, {}
             )
-        return self.fitted(run, groups)
+        fit = self.fitted(run, groups)
+        if run.sampler == "compiled":
+            round_draws(fit.draws, fit.spreads)
+        return fit
 
     def run(self, run: Run, cores: int | None = None) -> SampledT:
         return self.sample(run, Controls(cores))

@@ -13,12 +13,13 @@ import numpy as np
 from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.runtime import spill
 
+LARGE = 8e6  # bytes of draws in double precision
 _STATISTICS = ("diverging", "energy", "step_size", "tree_size")
 
 
 def stored_types(state: State, draws: int) -> dict[str, np.dtype]:
-    """Past 8 MB, large variables are kept in single precision."""
-    large = 8.0 * draws * sum(value.size for value in state.values()) > 8e6
+    """In a LARGE fit, large variables are kept in single precision."""
+    large = 8.0 * draws * sum(value.size for value in state.values()) > LARGE
 
     def stored(name: str, value: np.ndarray) -> type | np.dtype:
         if value.dtype.kind != "f":

@@ -32,6 +32,7 @@ def extended(model: SampledModel[FitT], fit: SampledFit, draws: int, controls: C
     free = [rv for rv in model.pymc_model.free_RVs if rv.name in posterior]
     last = [
         {rv.name: posterior[rv.name].values[chain, -1].astype(rv.dtype) for rv in free}
+        | fit.restored((chain + 1) * done - 1)
         for chain in range(chains)
     ]
     seed = int(np.random.default_rng([fit.random_seed, done]).integers(2**31))

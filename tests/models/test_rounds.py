@@ -69,7 +69,7 @@ def test_draws_kept_on_disk_are_the_same(monkeypatch, tmp_path):
     fit = small_fit("wfmm")
     monkeypatch.setattr(spill, "MOST_IN_MEMORY", 0)
     on_disk = quick(fit.model)
-    assert not on_disk.draws["slab"].flags.owndata and on_disk.draws.dataset.equals(fit.draws.dataset)
+    assert not on_disk.draws["B"].flags.owndata and on_disk.draws.dataset.equals(fit.draws.dataset)
     assert str(on_disk.summary()) == str(fit.summary())
 
 
@@ -77,4 +77,4 @@ def test_a_callback_sees_every_draw_and_changes_none():
     fit, seen = small_fit("robust"), []
     watched = quick(fit.model, callback=lambda trace, draw: seen.append(draw.draw_idx))
     assert len(seen) == 400
-    np.testing.assert_allclose(watched.draws["slab"], fit.draws["slab"])
+    np.testing.assert_allclose(watched.draws["B"], fit.draws["B"])

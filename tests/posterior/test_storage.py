@@ -77,7 +77,7 @@ def test_unusual_options_survive(name, tmp_path):
 @pytest.mark.parametrize(
     ("version", "kind"),
     [(v, kind) for v in (1, 2) for kind in KINDS if (v, kind) != (1, "matrix-normal")]
-    + [(3, "wfmm"), (3, "hdp")],
+    + [(3, "wfmm"), (3, "hdp"), (4, "wfmm"), (4, "robust")],
 )
 def test_fits_saved_in_each_format_still_open(version, kind):
     """The files are never rewritten. Beside them is what each fit answered when it was saved."""

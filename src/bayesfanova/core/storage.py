@@ -24,8 +24,9 @@ from bayesfanova.runtime.files import atomic
 if TYPE_CHECKING:
     from bayesfanova.core.fit import Fit
 
-FORMAT = 3
+FORMAT = 4
 MOST_COMPRESSED = 2e7  # bytes; draws shrink by only a sixth, which is not worth a longer wait
+ROUNDED, MOST_ROUNDED = "rounded_to", 2e8  # the attribute of draws that shrink far more, and their limit
 Json = Any  # as the json module gives it
 
 
@@ -163,7 +164,11 @@ def save(model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset], path: Pa
 
     def coding(item: xr.DataArray) -> dict[str, object]:
         """Checksums make a damaged file an error and not a wrong answer."""
-        packed = item.size > 10_000 and (item.dtype.kind == "i" or quick)
+        if ROUNDED in item.attrs:  # the draws of a few neighbours are alike, so they share a chunk
+            width = max(4, 16_000 // (item.shape[0] * item.shape[1]))
+            chunks = (*item.shape[:2], *[1] * (item.ndim - 3), min(item.shape[-1], width))
+            return {"fletcher32": True, "zlib": True, "complevel": 4, "shuffle": True, "chunksizes": chunks}
+        packed = item.size > 10_000 and (item.dtype.kind == "i" or quick or item.nbytes < 1e6)
         return {"fletcher32": True} | ({"zlib": True, "complevel": 1, "shuffle": True} if packed else {})
 
     encoding = {
