@@ -136,10 +136,7 @@ class Bench:
 
     def __post_init__(self) -> None:
         self.model = model_of(self.name)
-        self.plan, self.joint = (
-            validation.plan_of(self.model),
-            JointTest(self.model, self.model.sweeper().cases, 1),
-        )
+        self.plan, self.joint = validation.plan_of(self.model), JointTest(self.model, None, 1)
         self.joint.comparisons(3)
         for setting in self.plan.settings:
             setting.model.fit(4, **RUN | {"tune": 25, "chains": 1})

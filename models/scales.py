@@ -45,6 +45,20 @@ def update_variances(
     _walk(values.ravel(), counts.ravel(), squares.ravel(), centre.ravel(), sd, rng.random((values.size, 6)))
 
 
+def probe_variances(rng: np.random.Generator) -> dict[str, float]:
+    """For `Sweeper.probe`: `update_variances` on far more variances than a small model has."""
+    counts, centre, sd = 1.0 + np.arange(256) % 8, np.full(256, 0.5), 1.3
+    v = rng.lognormal(centre, sd)
+    squares, start = v * rng.chisquare(counts), v.copy()
+    for _ in range(2):
+        update_variances(v, counts, squares, centre, sd, rng)
+    jump = np.log(v / start)
+    return {
+        "variances' likelihood": float((squares / start - squares / v - counts * jump).mean() / 2),
+        "variances' prior": float(log_prior_change(start, centre, sd, jump).mean()),
+    }
+
+
 @kernel
 def _tally(
     values: np.ndarray,

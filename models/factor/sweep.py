@@ -16,11 +16,11 @@ from bayesfanova.models.mixed import tails
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.numerics import adapt
 from bayesfanova.models.sampling.sweeper import State, Sweeper
-from bayesfanova.models.scales import draw_shares, log_prior_change
+from bayesfanova.models.scales import draw_shares, log_prior_change, probe_variances
 
 
 class FactorSweeper(Sweeper):
-    can_isolate = True
+    parts = ("collapsed moves",)
 
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
         self._layout = layout = Layout(problem, prior)
@@ -266,6 +266,9 @@ class FactorSweeper(Sweeper):
         lanes.subtract_matmul(left, X, effects.theta + M @ loadings)
         self.coefficients.draw_effects(system.table, left, rng)
         self.scores.draw_effects(own.table, S - X @ (effects.a - M), rng)
+
+    def probe(self, state: State, rng: np.random.Generator) -> dict[str, float]:
+        return probe_variances(rng)
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         self._sweeps += 1

@@ -107,6 +107,7 @@ class HDPANOVA(DirichletModel[HDPFit]):
     family = FAMILIES["hdp"]
     saved_types = (*DirichletModel.saved_types, MixturePrior, Modes)
     concentrations = ("gamma", "alpha")
+    brief_thin = 2  # contrasts mix far faster than the number of clusters
 
     @staticmethod
     def needs_paper(kernel: str, deviation: bool, priors: Given | None) -> list[str]:
@@ -147,12 +148,10 @@ class HDPANOVA(DirichletModel[HDPFit]):
     @property
     def default_thin(self) -> int:
         # Partitions of short curves are uncertain and their sweeps cheap; those of long ones are neither.
-        length = len(self.problem.grid)
-        return (
-            2
-            if self.problem.options.flexible
-            else next(thin for most, thin in ((64, 6), (128, 2), (length, 1)) if length <= most)
-        )
+        n, length = self.problem.y.shape
+        if self.problem.options.flexible:
+            return 6 if n <= 200 and length <= 1024 else 2
+        return 6 if length <= 64 else 2 if length <= 128 else 1
 
     def miniature(self) -> Self:
         small = super().miniature()

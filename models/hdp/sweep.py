@@ -14,7 +14,7 @@ from bayesfanova.models.process.atoms import Atoms, pooled_atoms
 from bayesfanova.models.process.problem import CurveProblem
 from bayesfanova.models.process.sticks import Sticks, scattered_start
 from bayesfanova.models.sampling.sweeper import State, Sweeper
-from bayesfanova.models.scales import update_variances
+from bayesfanova.models.scales import probe_variances, update_variances
 
 
 def relative_spread(spread: np.ndarray) -> np.ndarray:
@@ -30,13 +30,15 @@ def precision_root(psi: np.ndarray, diagonal: np.ndarray, lower: np.ndarray) -> 
 
 
 class MixtureSweeper(Sweeper):
-    can_isolate, cases = True, 2000
+    parts, cases = partition.PARTS, 2000
 
     def __init__(self, problem: CurveProblem, prior: MixturePrior) -> None:
         self._observed, self._group, self._gaps, self._prior = problem.y, problem.group, problem.gaps, prior
         self._top, self._count, self._modes = problem.top(prior), problem.count, len(prior.size)
         self._member = 1.0 * (self._group == np.arange(problem.groups)[:, None])
         self._sizes, self._mean_precision = self._member.sum(axis=1), 1 / prior.mean_variance
+        # Only splits and merges change the number of clusters, and each costs a pass over two of them.
+        self._attempts = int(np.clip(1000 // len(problem.y), 4, min(len(problem.y) + 4, 24)))
         self._reach = 2.4 / np.sqrt(problem.groups * (self._modes * self._sizes / 4 + 2))
 
     def observe(self, observed: np.ndarray) -> None:
@@ -91,9 +93,7 @@ class MixtureSweeper(Sweeper):
     def _update_partition(self, scores: np.ndarray, rng: np.random.Generator) -> None:
         atoms, sticks = self._loaded(scores), self._sticks
         seating = partition.seat(self._z, self._group, len(self._sizes), sticks.base, 1.0)
-        partition.split_merge(atoms, seating, 12 if self.isolated else 4, rng)
-        if not self.isolated:
-            partition.gibbs(atoms, seating, rng)
+        partition.move(atoms, seating, self._attempts, self.isolated, rng)
         self._z, counts = sticks.update(seating, rng)
         self._log_weight = sticks.draw_weights(counts, rng)
 
@@ -139,6 +139,9 @@ class MixtureSweeper(Sweeper):
             gaps._replace(basis=basis), residual, precision, self._gap, rng.standard_normal(len(self._gap))
         )
         self._y = gaps.added(self._observed, self._gap)
+
+    def probe(self, state: State, rng: np.random.Generator) -> dict[str, float]:
+        return probe_variances(rng)
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         scores = self._y[:, : self._modes] / self._prior.size

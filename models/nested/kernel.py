@@ -1,4 +1,4 @@
-"""The nested HDP's compiled loops: points given atoms, their tables, and moves of many tables at once."""
+"""The nested HDP's compiled loops: points given atoms, their tables, and the atoms given those."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from bayesfanova._compiled import inner, kernel
 from bayesfanova.models.numerics import back_solve, cholesky, forward_solve
-from bayesfanova.models.process.atoms import Atoms, add, clear, local_gain, observe
+from bayesfanova.models.process.atoms import Atoms, observe
 from bayesfanova.models.process.laws import log_prior
-from bayesfanova.models.process.partition import Seating, pick
+from bayesfanova.models.process.partition import pick
 
 
 class Cells(NamedTuple):
@@ -43,11 +43,11 @@ def assign_points(
         for i in range(first, end):
             for _ in range(20):
                 at = rng.random() * (others + running[-1]) - others
-                k = (
-                    z[first + (i - first + 1 + int(at + others)) % (end - first)]
-                    if at < 0
-                    else min(np.searchsorted(running, at), count - 1)
-                )
+                if at < 0:
+                    neighbour = first + min(int(at + others), others - 1)
+                    k = z[neighbour + (neighbour >= i)]
+                else:
+                    k = min(np.searchsorted(running, at), count - 1)
                 if (cells.y[i] - here[k]) ** 2 < 2 * variance[cell] * rng.standard_exponential():
                     z[i] = k
                     break
@@ -173,34 +173,6 @@ def load_tables(atoms: Atoms, precision: np.ndarray, total: np.ndarray) -> None:
 
 
 @kernel
-def move_tables(atoms: Atoms, seating: Seating, uniform: np.ndarray) -> None:
-    """A Gibbs pass. Most tables stay, and an atom is updated only when one leaves or joins it."""
-    z, base, counts, sizes = seating.z, seating.base, seating.counts, seating.sizes
-    weights = np.empty(len(base))
-    for item in range(len(z)):
-        old, u = z[item], seating.group[item]
-        counts[u, old] -= 1
-        sizes[old] -= 1
-        if not sizes[old]:
-            clear(atoms, old)
-        fresh, top = np.inf, -np.inf
-        for k in range(len(base)):
-            if sizes[k] or fresh == np.inf:  # all empty atoms predict alike
-                weights[k] = local_gain(atoms, item, k, k == old and sizes[k] > 0)
-                top, fresh = max(top, weights[k]), fresh if sizes[k] else weights[k]
-        fresh = math.exp(fresh - top)
-        for k in range(len(base)):
-            weights[k] = (base[k] + counts[u, k]) * (math.exp(weights[k] - top) if sizes[k] else fresh)
-        z[item] = new = pick(weights, uniform[item])
-        if new != old and sizes[old]:
-            add(atoms, item, old, -1.0)
-        if new != old or not sizes[old]:
-            add(atoms, item, new, 1.0)
-        counts[u, new] += 1
-        sizes[new] += 1
-
-
-@kernel
 def update_noise(
     logs: np.ndarray, laws: np.ndarray, sizes: np.ndarray, squares: np.ndarray, rng: np.random.Generator
 ) -> None:
@@ -215,64 +187,3 @@ def update_noise(
                 new = math.log(squares[u] / (2 * rng.standard_gamma(sizes[u] / 2)))
             if fit + log_prior(laws[u], new) - log_prior(laws[u], old) > -rng.standard_exponential():
                 logs[u] = new
-
-
-@kernel
-def swap_stretches(atoms: Atoms, seating: Seating, attempts: int, rng: np.random.Generator) -> None:
-    """Exchange two labels over a stretch of x, in one group or in all.
-
-    This lets crossing atoms change partners, and a group join or leave an atom, in one step.
-    """
-    z, m, groups = seating.z, len(atoms.prior), len(seating.counts)
-    root, seen, vector = np.empty((m, m)), np.empty(m, np.int64), np.empty(m)
-    known, moving = np.full(len(seating.base), np.inf), np.empty(len(z), np.int64)
-    for _ in range(attempts):
-        pair = (pick(seating.base, rng.random()), pick(seating.base, rng.random()))
-        only, cut, kind = int(rng.random() * (groups + 1)), int(rng.random() * m), rng.random()
-        first, end = (
-            (0, m)
-            if kind < 0.15
-            else (cut, m)
-            if kind < 0.4
-            else (0, cut + 1)
-            if kind < 0.65
-            else (cut, cut + 1 + int(4 * rng.random()))
-        )
-        if pair[0] == pair[1]:
-            continue
-        precision = np.zeros((4, m))
-        total = np.zeros((4, m))
-        counts = np.zeros((2, groups), np.int64)
-        size = 0
-        for item in range(len(z)):
-            if z[item] == pair[0] or z[item] == pair[1]:
-                side, x, u = int(z[item] == pair[1]), atoms.place[item], seating.group[item]
-                moves = first <= x < end and (only == groups or u == only)
-                moving[size], size = item, size + moves
-                counts[side ^ moves, u] += 1
-                for row in (side, 2 + (side ^ moves)):
-                    precision[row, x] += atoms.precision[item]
-                    total[row, x] += atoms.total[item, 0]
-        if size == 0:
-            continue
-        ratio, proposed = 0.0, np.empty(2)
-        for side in range(2):
-            k = pair[side]
-            if known[k] == np.inf:
-                known[k] = atom_log_marginal(atoms.prior, precision[side], total[side], root, seen, vector)
-            proposed[side] = atom_log_marginal(
-                atoms.prior, precision[2 + side], total[2 + side], root, seen, vector
-            )
-            ratio += proposed[side] - known[k]
-            for u in range(groups):
-                ratio += math.lgamma(seating.base[k] + counts[side, u]) - math.lgamma(
-                    seating.base[k] + seating.counts[u, k]
-                )
-        if ratio > -rng.standard_exponential():
-            for item in moving[:size]:
-                z[item] = pair[0] + pair[1] - z[item]
-            for side in range(2):
-                known[pair[side]], seating.sizes[pair[side]] = proposed[side], 0
-                for u in range(groups):
-                    seating.counts[u, pair[side]] = counts[side, u]
-                    seating.sizes[pair[side]] += counts[side, u]

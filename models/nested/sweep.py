@@ -10,6 +10,7 @@ import numpy as np
 from bayesfanova.models.nested import kernel
 from bayesfanova.models.nested.prior import NestedPrior
 from bayesfanova.models.nested.problem import NestedProblem
+from bayesfanova.models.nested.swaps import swap_stretches
 from bayesfanova.models.process import partition
 from bayesfanova.models.process.atoms import local_atoms
 from bayesfanova.models.process.laws import log_prior
@@ -20,13 +21,13 @@ from bayesfanova.models.process.sticks import (
     scattered_start,
     update_concentration,
 )
-from bayesfanova.models.process.walk import Walk
+from bayesfanova.models.process.walk import Walk, probe_walk
 from bayesfanova.models.sampling.sweeper import State, Sweeper
-from bayesfanova.models.scales import update_variances
+from bayesfanova.models.scales import probe_variances, update_variances
 
 
 class NestedSweeper(Sweeper):
-    can_isolate, cases = True, 1500
+    parts, cases = partition.PARTS, 1500
 
     def __init__(self, problem: NestedProblem, prior: NestedPrior) -> None:
         y, group, place, mean, spread = problem.y, problem.group, problem.place, prior.mean, prior.spread
@@ -102,14 +103,13 @@ class NestedSweeper(Sweeper):
             self._count,
         )
         seating = partition.seat(self.z[member], group, self._groups, self.sticks.base, 1.0)
-        kernel.swap_stretches(atoms, seating, 50, rng)
+        swap_stretches(atoms, seating, 50, rng)
         sums = kernel.sums_by_atom(
             seating.z, atoms.place, atoms.precision, atoms.total.ravel(), self._count, self._m
         )
         kernel.load_tables(atoms, *sums)
-        partition.split_merge(atoms, seating, 12 if self.isolated else 1, rng)
-        if not self.isolated:
-            kernel.move_tables(atoms, seating, rng.random(len(member)))
+        # A split costs more, and succeeds less, the more tables there are.
+        partition.move(atoms, seating, int(rng.random() * len(member) < 200), self.isolated, rng)
         labels, counts = self.sticks.update(seating, rng)
         self.z, self._log_weight = labels[table], self.sticks.draw_weights(counts, rng)
 
@@ -135,13 +135,10 @@ class NestedSweeper(Sweeper):
     def probe(self, state: State, rng: np.random.Generator) -> dict[str, float]:
         self.begin(state)
         target = partial(self._log_target, *self.totals())
-        walk = Walk(
-            np.flatnonzero(self._moving), self._hyper.typical, np.diag(0.5 * self._moving), ready=True
-        )
         logs, current = self.logs, (before := target(self.logs))
-        for _ in range(12):
-            logs, current = walk.move(logs, current, target, rng, False)
-        return {"the hyperparameters": current - before}
+        for _ in range(6):
+            logs, current = self._walk.move(logs, current, target, rng, False)
+        return {"the hyperparameters": current - before} | probe_walk(rng) | probe_variances(rng)
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         local_base = self._local_base()
@@ -150,8 +147,9 @@ class NestedSweeper(Sweeper):
         self._sweeps, self._rng, self._log_local = self._sweeps + 1, rng, None
         self._move_tables(local_base, rng)
         precision, total = self.totals()
-        target = partial(self._log_target, precision, total)
-        self.logs = self._walk.move(self.logs, target(self.logs), target, rng, tune)[0]
+        if self._sweeps % 2:  # the kernel's parameters mix faster than the partition
+            target = partial(self._log_target, precision, total)
+            self.logs = self._walk.move(self.logs, target(self.logs), target, rng, tune)[0]
         covariance = self.covariance(self.logs)
         self.atoms = rng.standard_normal(precision.shape) @ np.linalg.cholesky(covariance).T
         kernel.condition_atoms(covariance, precision, total, self.atoms, rng.standard_normal(precision.shape))

@@ -22,6 +22,7 @@ class Target:
     ) -> None:
         self._geometry, self._hyper, self.y, self._group, self.atom = geometry, hyper, y, group, atom
         self._recent: dict[bytes, Spectrum] = {}
+        self._rotated: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # y, V and their product
 
     def spectrum(self, logs: np.ndarray) -> Spectrum:
         key = logs[:SIGMA2].tobytes()
@@ -29,8 +30,16 @@ class Target:
         self._recent = dict(list(self._recent.items())[-3:]) | {key: found}
         return found
 
+    def rotated(self, logs: np.ndarray) -> np.ndarray:
+        """The curves in the coordinates of `spectrum`."""
+        V = self.spectrum(logs).V
+        found = next((done for y, own, done in self._rotated if y is self.y and own is V), None)
+        if found is None:
+            self._rotated = [*self._rotated[-2:], (self.y, V, found := self.y @ V)]
+        return found
+
     def sums(self, logs: np.ndarray) -> Sums:
-        return spectrum.summed(self.y @ self.spectrum(logs).V, self.atom, self._group)
+        return spectrum.summed(self.rotated(logs), self.atom, self._group)
 
     def __call__(self, logs: np.ndarray) -> float:
         prior = self._hyper.log_prior(logs)

@@ -17,6 +17,7 @@ from bayesfanova.data.parts import canonical_order, spread_out, unit_scale
 from bayesfanova.exact.oracles.process import Observations, dirichlet_marginals, gp_marginals
 from bayesfanova.models.process.fit import ProcessFit
 from bayesfanova.models.process.model import CurveModel, ProcessModel
+from bayesfanova.models.process.partition import SPLITS
 from bayesfanova.models.process.problem import ProcessOptions
 from bayesfanova.models.sampling.setting import Plan, Setting
 
@@ -115,7 +116,7 @@ def few_curves(model: CurveModel[ProcessFit]) -> Setting:
 def partition_plan(setting: Setting) -> Plan:
     """On so few items a Gibbs pass would repair a wrong split, so the same answers are also reached without it."""
     alone = setting._replace(
-        name="splits", description="The same, with no Gibbs pass over the partition.", isolated=True
+        name="splits", description="The same, with no Gibbs pass over the partition.", isolated=SPLITS
     )
     return Plan(
         [setting, alone], ["mixing among the partitions of all your data, which only R-hat can judge"]

@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfanova._compiled import inner, kernel
-from bayesfanova.models.process.atoms import Atoms, add, clear, gain
+from bayesfanova.models.process.atoms import LOCAL, Atoms, add, clear, gain, local_gain
+
+PARTS = SPLITS, GIBBS = "splits and merges", "Gibbs passes"
 
 
 class Seating(NamedTuple):
@@ -43,16 +45,18 @@ def pick(weights: np.ndarray, uniform: float) -> int:
 
 
 @inner
-def score(atoms: Atoms, seating: Seating, item: int, k: int) -> float:
-    """The log conditional of an unseated item taking atom k, up to a constant."""
-    return math.log(seating.base[k] + seating.stickiness * seating.counts[seating.group[item], k]) + gain(
-        atoms, item, k
-    )
+def _prior_weight(seating: Seating, u: int, k: int) -> float:
+    return seating.base[k] + seating.stickiness * seating.counts[u, k]
 
 
 @inner
-def _place(atoms: Atoms, seating: Seating, item: int, k: int) -> None:
-    add(atoms, item, k, 1.0)
+def score(atoms: Atoms, seating: Seating, item: int, k: int) -> float:
+    """The log conditional of an unseated item taking atom k, up to a constant."""
+    return math.log(_prior_weight(seating, seating.group[item], k)) + gain(atoms, item, k)
+
+
+@inner
+def _count_in(seating: Seating, item: int, k: int) -> None:
     seating.z[item] = k
     seating.counts[seating.group[item], k] += 1
     seating.sizes[k] += 1
@@ -72,30 +76,71 @@ def load(atoms: Atoms, z: np.ndarray) -> None:
         add(atoms, item, z[item], 1.0)
 
 
+@inner
+def _survey(seating: Seating, labels: np.ndarray, vacant: np.ndarray) -> tuple[int, float]:
+    """How many atoms are in use, and the others' total weight.
+
+    ``labels`` gets those atoms and then an empty one, and ``vacant`` each empty atom's weight.
+    """
+    used, spare, room = 0, 0, 0.0
+    for k in range(len(vacant)):
+        vacant[k] = 0.0 if seating.sizes[k] else seating.base[k]
+        room += vacant[k]
+        if seating.sizes[k]:
+            labels[used], used = k, used + 1
+        else:
+            spare = k
+    labels[used] = spare
+    return used, room
+
+
 def gibbs(atoms: Atoms, seating: Seating, rng: np.random.Generator) -> None:
-    _gibbs(atoms, seating, rng.random(len(seating.z)), np.empty(len(seating.base)))
+    """Draw each item's atom in turn."""
+    count = len(seating.base)
+    scratch = np.empty(count + 1, np.int64), np.empty(count), np.empty(count + 1)
+    _gibbs(atoms, seating, rng.random((len(seating.z), 2)), *scratch)
 
 
 @inner
-def _gibbs(atoms: Atoms, seating: Seating, uniform: np.ndarray, weights: np.ndarray) -> None:
+def _gibbs(
+    atoms: Atoms,
+    seating: Seating,
+    uniform: np.ndarray,
+    labels: np.ndarray,
+    vacant: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    """All empty atoms predict alike, so they are one choice. A local atom is updated only if its item leaves."""
+    used, room = _survey(seating, labels, vacant)
     for item in range(len(seating.z)):
         old, u = seating.z[item], seating.group[item]
-        if seating.sizes[old] == 1:
-            _empty(atoms, seating, old)
-        else:
+        seating.counts[u, old] -= 1
+        seating.sizes[old] -= 1
+        held = atoms.kind == LOCAL and seating.sizes[old] > 0
+        if not seating.sizes[old]:
+            clear(atoms, old)
+            used, room = _survey(seating, labels, vacant)
+        elif not held:
             add(atoms, item, old, -1.0)
-            seating.counts[u, old] -= 1
-            seating.sizes[old] -= 1
-        fresh, top = np.inf, -np.inf
-        for k in range(len(weights)):
-            if seating.sizes[k] or fresh == np.inf:  # all empty atoms predict alike
-                weights[k] = gain(atoms, item, k)
-                top, fresh = max(top, weights[k]), fresh if seating.sizes[k] else weights[k]
-        fresh = math.exp(fresh - top)
-        for k in range(len(weights)):
-            prior = seating.base[k] + seating.stickiness * seating.counts[u, k]
-            weights[k] = prior * (math.exp(weights[k] - top) if seating.sizes[k] else fresh)
-        _place(atoms, seating, item, pick(weights, uniform[item]))
+        choices, top = used + (room > 0), -np.inf
+        for c in range(choices):
+            if atoms.kind == LOCAL:
+                weights[c] = local_gain(atoms, item, labels[c], held and labels[c] == old)
+            else:
+                weights[c] = gain(atoms, item, labels[c])
+            top = max(top, weights[c])
+        for c in range(choices):
+            prior = _prior_weight(seating, u, labels[c]) if c < used else room
+            weights[c] = prior * math.exp(weights[c] - top)
+        choice = pick(weights[:choices], uniform[item, 0])
+        new = labels[choice] if choice < used else pick(vacant, uniform[item, 1])
+        if held and new != old:
+            add(atoms, item, old, -1.0)
+        if not held or new != old:
+            add(atoms, item, new, 1.0)
+        _count_in(seating, item, new)
+        if choice == used:
+            used, room = _survey(seating, labels, vacant)
 
 
 @inner
@@ -127,7 +172,8 @@ def _allocate(
             total += either
         else:
             total += score(atoms, seating, item, labels[at])
-        _place(atoms, seating, item, labels[at])
+        add(atoms, item, labels[at], 1.0)
+        _count_in(seating, item, labels[at])
     return total
 
 
@@ -139,14 +185,11 @@ def split_merge(atoms: Atoms, seating: Seating, attempts: int, rng: np.random.Ge
     old = np.empty(n, np.int64)
     new = np.empty(n, np.int64)
     uniform = np.empty(n)
-    vacant = np.empty(len(seating.base))
+    labels, vacant = np.empty(len(seating.base) + 1, np.int64), np.empty(len(seating.base))
     for _ in range(attempts if n > 1 else 0):
         i = int(rng.random() * n)
         j = (i + 1 + int(rng.random() * (n - 1))) % n
-        k, other, room = z[i], z[j], 0.0
-        for label in range(len(vacant)):
-            vacant[label] = seating.base[label] * (seating.sizes[label] == 0)
-            room += vacant[label]
+        k, other, room = z[i], z[j], _survey(seating, labels, vacant)[1]
         was_split, now_split = k != other, k == other or rng.random() < 0.5
         ratio = 0.0
         if not was_split:  # the new label is drawn by its weight, and the way back is taken half the time
@@ -170,3 +213,11 @@ def split_merge(atoms: Atoms, seating: Seating, attempts: int, rng: np.random.Ge
         ratio -= _allocate(atoms, seating, members[:size], old, uniform, k, other, was_split)
         if ratio > -rng.standard_exponential():
             _allocate(atoms, seating, members[:size], new, uniform, k, other, now_split)
+
+
+def move(atoms: Atoms, seating: Seating, attempts: int, isolated: str, rng: np.random.Generator) -> None:
+    """So many `split_merge` attempts and a `gibbs` pass, or the one of the two that is ``isolated``."""
+    if isolated != GIBBS:
+        split_merge(atoms, seating, 12 if isolated else attempts, rng)
+    if isolated != SPLITS:
+        gibbs(atoms, seating, rng)

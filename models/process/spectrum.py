@@ -30,18 +30,18 @@ class Sums(NamedTuple):
     squares: np.ndarray  # (pairs,)
 
 
+@kernel
 def summed(rotated: np.ndarray, atom: np.ndarray, group: np.ndarray) -> Sums:
-    key = atom * (group.max() + 1) + group
-    order = np.argsort(key, kind="stable")
-    _, first, count = np.unique(key[order], return_index=True, return_counts=True)
-    rows = rotated[order]
-    return Sums(
-        atom[order[first]],
-        group[order[first]],
-        count,
-        np.add.reduceat(rows, first),
-        np.add.reduceat(np.einsum("ij,ij->i", rows, rows), first),
-    )
+    groups = group.max() + 1
+    counts = np.bincount(atom * groups + group)
+    keys = np.flatnonzero(counts)
+    total, squares = np.zeros((len(keys), rotated.shape[1])), np.zeros(len(keys))
+    for i in range(len(rotated)):
+        pair = np.searchsorted(keys, atom[i] * groups + group[i])
+        for j in range(rotated.shape[1]):
+            total[pair, j] += rotated[i, j]
+            squares[pair] += rotated[i, j] * rotated[i, j]
+    return Sums(keys // groups, keys % groups, counts[keys], total, squares)
 
 
 @kernel

@@ -15,7 +15,7 @@ from bayesfanova.models.process.prior import CurvePrior
 from bayesfanova.models.process.problem import CurveProblem
 from bayesfanova.models.process.spectrum import SIGMA2, TAU2
 from bayesfanova.models.process.sticks import Sticks, scattered_start
-from bayesfanova.models.process.walk import Walk
+from bayesfanova.models.process.walk import Walk, probe_walk
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 
 
@@ -30,7 +30,7 @@ class CurveSweeper(Sweeper):
         self._count = problem.count
         self._groups = problem.groups
         self._guess, self._covariance, self._stale = prior.guess, prior.covariance, False
-        self.can_isolate = self._top is not None
+        self.parts = () if self._top is None else partition.PARTS
         self._item = np.arange(len(y)) if self._grouped else group
         self._points = gaps.basis.argmax(axis=1)
 
@@ -75,7 +75,7 @@ class CurveSweeper(Sweeper):
     def seated(self) -> tuple[Atoms, partition.Seating]:
         assert self.sticks is not None
         found, items = self.target.spectrum(self.logs), np.arange(len(self.z))
-        sums = spectrum.summed(self.target.y @ found.V, self._item, self._group)
+        sums = spectrum.summed(self.target.rotated(self.logs), self._item, self._group)
         precision = np.exp(-self.logs[TAU2 + sums.group])
         atoms = whole_atoms(
             sums.curves * precision,
@@ -121,9 +121,7 @@ class CurveSweeper(Sweeper):
         target = self.target
         if self.sticks is not None:
             atoms, seating = self.seated()
-            partition.split_merge(atoms, seating, 12, rng)
-            if not self.isolated:
-                partition.gibbs(atoms, seating, rng)
+            partition.move(atoms, seating, 12, self.isolated, rng)
             self.z, counts = self.sticks.update(seating, rng)
             target.atom = self.z[self._item]
             if self._grouped:
@@ -141,7 +139,7 @@ class CurveSweeper(Sweeper):
         if len(self._gap):
             rows = self._gaps.curves
             precision = np.exp(-self.logs[TAU2 + self._group[rows], None]) * np.ones(len(mu))
-            residual = target.y[rows] @ found.V - rotated[target.atom[rows]]
+            residual = target.rotated(self.logs)[rows] - rotated[target.atom[rows]]
             draw_gaps(
                 self._gaps._replace(basis=found.V[self._points]),
                 residual,
@@ -156,7 +154,7 @@ class CurveSweeper(Sweeper):
         before = self.target(self.logs)
         for _ in range(6):
             self._update_hyperparameters(rng, False)
-        return {"the hyperparameters": self.target(self.logs) - before}
+        return {"the hyperparameters": self.target(self.logs) - before} | probe_walk(rng)
 
     def state(self) -> State:
         state = self._hyper.unpack(self.logs) | self._drawn | ({"gap": self._gap} if len(self._gap) else {})

@@ -62,3 +62,17 @@ class Walk:
                     (len(recent) * np.cov(recent.T) + 20 * self._first) / (len(recent) + 20),
                 )
         return logs, current
+
+
+def probe_walk(rng: np.random.Generator) -> dict[str, float]:
+    """For `Sweeper.probe`: a walk that is ready, which a few sweeps never make it, on a normal target."""
+
+    def target(logs: np.ndarray) -> float:
+        return -float(logs @ logs) / 2
+
+    walk = Walk(np.arange(3), np.full(4, 0.3), 0.8 * np.eye(4) + 0.2, ready=True)
+    logs = rng.standard_normal(4)
+    current = before = target(logs)
+    for _ in range(8):
+        logs, current = walk.move(logs, current, target, rng, False)
+    return {"a tuned walk": current - before}

@@ -31,7 +31,7 @@ class RobustSweeper(Sweeper):
             "df": None if df is None else np.full(len(layout.terms), float(df)),
         }
         self._fixed = {name: value for name, value in fixed.items() if value is not None}
-        self.can_isolate = df is None
+        self.parts = ("moves of df",) if df is None else ()
         self.observe(d)
         _, self._starts, self._tier = np.unique(tier, return_index=True, return_inverse=True)
         self._incomplete = np.argsort(layout.curves)[gaps.curves]

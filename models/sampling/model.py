@@ -40,6 +40,7 @@ class SampledModel(Model[SampledT]):
 
     samplers: ClassVar[tuple[str, ...]] = ("compiled", "pymc")
     brief_draws: ClassVar[int] = 400  # of a `sketch`
+    brief_thin: ClassVar[int | None] = None  # its sweeps for each draw, if fewer than a fit's
     _built: tuple[list[object], list[Tensor]] | None = None  # the fingerprint and variables of `pymc_model`
     _placed: tuple[list[object], list[Tensor], Tensor | None] | None = None  # and those of `add_variables`
 
@@ -248,7 +249,8 @@ class SampledModel(Model[SampledT]):
 
     def sketch(self, seed: int) -> SampledT:
         """One chain of sweeps, without PyMC's set-up."""
-        run = self.plan(self.brief_draws, self.brief_draws // 4, 1, seed=seed)
+        thin = self.brief_thin and min(self.brief_thin, self.default_thin)
+        run = self.plan(self.brief_draws, self.brief_draws // 4, 1, thin, seed=seed)
         rng = np.random.default_rng(seed)
         if run.sampler != "compiled":
             return self.sample(run, Controls(1, False))

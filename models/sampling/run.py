@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,6 +17,7 @@ from bayesfanova.models.sampling.library import Tensor, pm, pt, pytensor, withou
 from bayesfanova.models.sampling.recorder import Recorder, stored_types
 from bayesfanova.models.sampling.step import Batches, BatchStep, CompiledStep, Coordinates
 from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.runtime.forks import forks
 from bayesfanova.runtime.limits import usable_cores
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.tasks import one_blas_thread, process_settings
@@ -43,7 +43,7 @@ class Controls:
     callback: Callable[..., None] | None = None
     others: Mapping[str, object] = field(default_factory=dict)
     partial: bool = False  # whether Ctrl-C returns the draws so far
-    isolated: bool = False  # see `Sweeper`
+    isolated: str = ""  # see `Sweeper`
 
     @property
     def shown(self) -> bool | None:
@@ -71,11 +71,6 @@ def _without_main_module() -> Iterator[None]:
         yield
     finally:
         sys.modules["__main__"] = main
-
-
-def _forks(controls: Controls) -> bool:
-    default = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
-    return default == "fork" and "mp_ctx" not in controls.others
 
 
 def _starts(
@@ -161,7 +156,7 @@ def sample(
         if not batched:
             plain = compiled and set(kept) <= set(model.free_RVs)
             read = Coordinates(model, kept).to_state if plain else _reader(model, kept)
-        if not _forks(controls):
+        if not forks() or "mp_ctx" in controls.others:
             stage.enter_context(_without_main_module())
 
         def receive(trace: object, draw: pm.sampling.parallel.Draw) -> None:

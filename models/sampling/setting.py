@@ -20,7 +20,7 @@ class Setting(NamedTuple):
     model: SampledModel[SampledFit]
     exact: dict[str, Marginals]
     draws: Callable[[Fit], dict[str, np.ndarray]]  # from a fit, each quantity's draws (chain, draw, ...)
-    isolated: bool = False  # see `Sweeper`
+    isolated: str = ""  # see `Sweeper`
 
 
 class Plan(NamedTuple):

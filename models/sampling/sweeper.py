@@ -12,11 +12,12 @@ State = dict[str, np.ndarray]
 class Sweeper(ABC):
     """One model's Markov chain. It holds plain arrays only, so it can be sent to other processes.
 
-    In a whole sweep, one move can repair another's error. For tests of the sampler, a chain that ``can_isolate``
-    such moves makes only those while it is ``isolated``.
+    In a whole sweep, one move can repair another's error. For tests of the sampler, a chain names the ``parts``
+    of its sweep that are valid alone, and makes only the one that is ``isolated``, if any.
     """
 
-    can_isolate = isolated = False
+    parts: tuple[str, ...] = ()
+    isolated = ""
     cases = 1000  # of the joint test; a quick sweep can afford more
 
     @abstractmethod

@@ -6,6 +6,7 @@ from support import build, limit, papers, repeated
 
 import bayesfanova as bf
 from bayesfanova.checks.joint import JointTest
+from bayesfanova.models.factor.slabs import Smooth
 from bayesfanova.models.nested.sweep import NestedSweeper
 from bayesfanova.models.process import spectrum
 
@@ -70,3 +71,15 @@ def test_noise_with_a_tenth_too_much_variance_is_caught(monkeypatch):
 
     monkeypatch.setattr(NestedSweeper, "sweep", wrong)
     assert excess(JointTest(build("nested-hdp", repeated()), 400, 0)) > 1
+
+
+def test_a_variable_that_never_moves_is_caught(monkeypatch):
+    monkeypatch.setattr(Smooth, "update_given_sum", lambda *_: None)
+    table = JointTest(build("gp", repeated()), 100, 0).comparisons()
+    assert {"stuck length", "stuck sigma2"} <= set(table["statistic"][table["z"].abs() > limit(len(table))])
+
+
+@pytest.mark.parametrize("kind", ["wfmm", "hdp"])
+def test_the_number_of_cores_changes_nothing(kind):
+    one, two = (JointTest(build(kind, repeated()), 100, 0, cores).comparisons() for cores in (1, 2))
+    assert one.equals(two)

@@ -12,7 +12,9 @@ from bayesfanova.models.factor import indicators, lanes, scores
 from bayesfanova.models.factor.layer import Layer, Levels
 from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.gaps import GAP_SD, draw_gaps, find_gaps
+from bayesfanova.models.nested.swaps import swap_stretches
 from bayesfanova.models.process import atoms, partition
+from bayesfanova.models.process.geometry import Geometry
 from bayesfanova.models.process.walk import Walk
 from bayesfanova.models.scales import update_variances
 
@@ -150,6 +152,45 @@ def test_splits_and_merges_alone_visit_each_labelling_as_often_as_they_should(ap
         visited.append(z.copy())
     expected = special.softmax([log_density(z) for z in labellings]) @ summaries(labellings)
     assert_mean(summaries(np.array(visited))[None], expected)
+
+
+@pytest.mark.parametrize("move", ["swaps", "gibbs"])
+def test_tables_visit_each_labelling_as_often_as_they_should(move):
+    rng, base = np.random.default_rng(0), np.array([1.5, 0.4, 0.2])
+    group, place = np.array([0, 0, 1, 1]), np.array([0, 1, 1, 2])
+    values, weight = np.array([-1.0, 0.4, 0.7, 1.5]), np.array([1.0, 2.0, 4.0, 1.0])
+    covariance, labellings = 0.3 * np.eye(3) + 0.7, np.array(list(product(range(3), repeat=4)))
+
+    def log_density(z):
+        rows = np.diag(1 / weight) + np.equal.outer(z, z) * covariance[np.ix_(place, place)]
+        counts = np.bincount(3 * group + z, minlength=6).reshape(2, 3)
+        return stats.multivariate_normal(cov=rows).logpdf(values) + special.gammaln(base + counts).sum()
+
+    def summaries(z):
+        return np.column_stack([z == 0, z == 2, z[:, 1:] == z[:, :-1]])
+
+    table, z, visited = (
+        atoms.local_atoms(weight, weight * values, place, covariance, 3),
+        np.zeros(4, np.int64),
+        [],
+    )
+    partition.load(table, z)
+    seating = partition.seat(z, group, 2, base, 1.0)
+    for _ in range(20_000):
+        swap_stretches(table, seating, 10, rng) if move == "swaps" else partition.gibbs(table, seating, rng)
+        visited.append(z.copy())
+    expected = special.softmax([log_density(z) for z in labellings]) @ summaries(labellings)
+    assert_mean(summaries(np.array(visited))[None], expected)
+    np.testing.assert_array_equal(seating.counts.ravel(), np.bincount(3 * group + z, minlength=6))
+
+
+@pytest.mark.parametrize("x", [np.linspace(0, 1, 50), np.linspace(0, 1, 51), np.linspace(0, 1, 50) ** 2])
+def test_the_spectrum_diagonalises_both_covariances_on_mirrored_grids_too(x):
+    geometry, logs = Geometry(x, "matern32", True, 1.0), np.log([0.3, 2.0, 0.1])
+    values, V, B, log_det = geometry.spectrum(logs)
+    np.testing.assert_allclose(V.T @ B @ V, np.eye(len(x)), atol=1e-10)
+    np.testing.assert_allclose(V.T @ geometry.K(logs) @ V, np.diag(values), atol=1e-10)
+    assert log_det == pytest.approx(np.linalg.slogdet(B)[1])
 
 
 def test_a_tuned_walk_keeps_a_skewed_target():

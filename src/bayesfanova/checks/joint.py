@@ -6,7 +6,9 @@ from there must leave their joint distribution with the data as it was. Cases ar
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +23,7 @@ from bayesfanova.data.parts import canonical_order, spread_out
 from bayesfanova.models.sampling.fit import SampledFit
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.sweeper import State, Sweeper
-from bayesfanova.runtime.progress import collect
+from bayesfanova.runtime.forks import on_cores
 from bayesfanova.runtime.tasks import one_blas_thread
 
 SWEEPS = 4
@@ -62,8 +64,9 @@ class _Moved(NamedTuple):
 class JointTest:
     """Draws its cases from the prior when it is made, and runs the sampler in `comparisons`."""
 
-    def __init__(self, model: SampledModel[SampledFit], count: int, seed: int) -> None:
-        self.model, self._seed = _fewer_curves(model).miniature(), seed
+    def __init__(self, model: SampledModel[SampledFit], count: int | None, seed: int, cores: int = 1) -> None:
+        self.model, self._seed, self._cores = _fewer_curves(model).miniature(), seed, cores
+        count = count or self.model.sweeper().cases
         self._drawn, self._observed = self.model.simulate(count, seed)
         self._states = [{name: values[i] for name, values in self._drawn.items()} for i in range(count)]
         self._terms = log_terms(self.model.pymc_model)
@@ -98,14 +101,14 @@ class JointTest:
         """As `agreement` gives them: each summary's mean change over the first ``count`` cases, which should be 0."""
         sweeper = self.model.sweeper()
         tables = [self._compared(sweeper, count)]
-        if sweeper.can_isolate:
-            sweeper.isolated = True
+        for part in sweeper.parts:
+            sweeper.isolated = part
             alone = self._compared(sweeper, count)
-            tables.append(alone.assign(quantity=alone["quantity"] + " in isolated moves"))
+            tables.append(alone.assign(quantity=alone["quantity"] + f" in {part} alone"))
         return pd.concat(tables, ignore_index=True)
 
     def _moved(self, sweeper: Sweeper, case: int) -> _Moved:
-        rng = np.random.default_rng([self._seed, 1 + sweeper.isolated, case])
+        rng = np.random.default_rng([self._seed, 1 + ("", *sweeper.parts).index(sweeper.isolated), case])
         # The prior can reach sizes that no algebra survives. A few such cases are no fault, and many are.
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             sweeper.observe(np.ascontiguousarray(self._observed[case]))
@@ -118,16 +121,28 @@ class JointTest:
         return _Moved(None, {})
 
     def _compared(self, sweeper: Sweeper, count: int | None) -> pd.DataFrame:
-        cases = range(len(self._states))[:count]
+        cases = len(self._states[:count])
         with one_blas_thread():
-            moved = collect((self._moved(sweeper, case) for case in cases), len(cases), "Joint test")
+            moved = on_cores(partial(self._moved, sweeper), cases, self._cores, "Joint test")
         states, gains = zip(*moved)
         after = self._summaries([new or old for new, old in zip(states, self._states)]).astype(float)
         after.loc[[state is None for state in states]] = np.nan
         before = self._before[:count]
         change = (after - before).join(pd.DataFrame(list(gains)).add_prefix("log target of "))
         failures = 1.0 * np.isfinite(before).all(axis=1) - np.isfinite(after).all(axis=1)
-        return _judged(change.where(np.isfinite(change), 0.0).assign(failures=failures))
+        stuck = {} if sweeper.isolated else self._stuck(states)
+        return _judged(change.where(np.isfinite(change), 0.0).assign(failures=failures, **stuck))
+
+    def _stuck(self, states: Sequence[State | None]) -> dict[str, float]:
+        """Variables with an element that moved in no case. Such a sampler keeps every distribution, and is wrong."""
+        found = {}
+        for name, prior in self._drawn.items():
+            after = np.array([(new or old)[name] for new, old in zip(states, self._states)])
+            before = prior[: len(after)]
+            varies = (before != before[0]).any(axis=0)
+            if prior.dtype.kind == "f" and (varies & np.isclose(after, before, 1e-9, 0).all(axis=0)).any():
+                found[f"stuck {name}"] = 1.0
+        return found
 
 
 def _judged(change: pd.DataFrame) -> pd.DataFrame:

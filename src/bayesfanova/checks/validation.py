@@ -29,6 +29,7 @@ from bayesfanova.models.sampling.run import Controls
 from bayesfanova.models.sampling.setting import Plan, Setting
 from bayesfanova.posterior.arviz import Container, posterior_of
 from bayesfanova.report.checked import Checked
+from bayesfanova.runtime.limits import usable_cores
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.seeds import Seed, resolve_seed
 from bayesfanova.runtime.tasks import Executor
@@ -302,7 +303,7 @@ def validate(
             results, checked, [*plan.unchecked, "what the oracles hold fixed or leave out"], seed
         )
     # Few draws leave the verdict inconclusive in any case.
-    cases = draws if draws is not None and draws < 1000 else sampled.sweeper().cases
-    joint = JointTest(sampled, cases, seed + len(plan.settings))
+    cases = draws if draws is not None and draws < 1000 else None
+    joint = JointTest(sampled, cases, seed + len(plan.settings), cores or usable_cores())
     results["joint"] = joint.comparisons().assign(setting="joint"), pd.Series()
     return _validation(results, [*checked, joint.description], plan.unchecked + joint.left_out, seed)
