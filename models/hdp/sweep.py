@@ -16,6 +16,8 @@ from bayesfanova.models.process.sticks import Sticks, scattered_start
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.models.scales import probe_variances, update_variances
 
+OFFER_CENTRE, OFFER_SD = -2.0, 2.0  # of the log of a proposed weight: from that of a wild curve to 1
+
 
 def relative_spread(spread: np.ndarray) -> np.ndarray:
     """Each group's factor on the covariance. Their geometric mean is 1, as the covariance has a size of its own."""
@@ -90,10 +92,18 @@ class MixtureSweeper(Sweeper):
         partition.load(atoms, self._z)
         return atoms
 
+    def _offers(self, rng: np.random.Generator) -> partition.Offers:
+        """A new weight for each curve, from a wide lognormal."""
+        old, new = np.log(self._weight), rng.normal(OFFER_CENTRE, OFFER_SD, len(self._weight))
+        prior = ((self._df + self._modes) * (new - old) - self._df * (np.exp(new) - self._weight)) / 2
+        proposal = ((old - OFFER_CENTRE) ** 2 - (new - OFFER_CENTRE) ** 2) / (2 * OFFER_SD**2)
+        return partition.Offers(np.exp(new - old), proposal - prior - rng.standard_exponential(len(old)))
+
     def _update_partition(self, scores: np.ndarray, rng: np.random.Generator) -> None:
         atoms, sticks = self._loaded(scores), self._sticks
         seating = partition.seat(self._z, self._group, len(self._sizes), sticks.base, 1.0)
-        partition.move(atoms, seating, self._attempts, self.isolated, rng)
+        partition.move(atoms, seating, self._attempts, self.isolated, rng, self._offers(rng))
+        self._weight = atoms.precision * relative_spread(self._spread)[self._group]
         self._z, counts = sticks.update(seating, rng)
         self._log_weight = sticks.draw_weights(counts, rng)
 

@@ -94,17 +94,53 @@ def _survey(seating: Seating, labels: np.ndarray, vacant: np.ndarray) -> tuple[i
     return used, room
 
 
-def gibbs(atoms: Atoms, seating: Seating, rng: np.random.Generator) -> None:
+class Offers(NamedTuple):
+    """Another precision for each item, ``factor`` times its own. It is taken if it gains more than ``threshold``.
+
+    The gain has the item's atom summed out, since a stray curve needs either a low precision or an atom of its own.
+    """
+
+    factor: np.ndarray
+    threshold: np.ndarray
+
+
+NO_OFFERS = Offers(np.zeros(0), np.zeros(0))
+
+
+def gibbs(atoms: Atoms, seating: Seating, rng: np.random.Generator, offers: Offers = NO_OFFERS) -> None:
     """Draw each item's atom in turn."""
     count = len(seating.base)
-    scratch = np.empty(count + 1, np.int64), np.empty(count), np.empty(count + 1)
-    _gibbs(atoms, seating, rng.random((len(seating.z), 2)), *scratch)
+    scratch = np.empty(count + 1, np.int64), np.empty(count), np.empty((2, count + 1))
+    _gibbs(atoms, seating, offers, rng.random((len(seating.z), 2)), *scratch)
+
+
+@inner
+def _weigh(
+    atoms: Atoms, seating: Seating, item: int, held: int, labels: np.ndarray, room: float, weights: np.ndarray
+) -> float:
+    """Fill in the weights of ``labels``, the last of which stands for all empty atoms; returns their log sum."""
+    top, total, u = -np.inf, 0.0, seating.group[item]
+    for c, k in enumerate(labels):
+        weights[c] = local_gain(atoms, item, k, k == held) if atoms.kind == LOCAL else gain(atoms, item, k)
+        top = max(top, weights[c])
+    for c, k in enumerate(labels):
+        weights[c] = (_prior_weight(seating, u, k) if seating.sizes[k] else room) * math.exp(weights[c] - top)
+        total += weights[c]
+    return top + math.log(total)
+
+
+@inner
+def _rescale(atoms: Atoms, item: int, factor: float) -> None:
+    atoms.precision[item] *= factor
+    for j in range(atoms.total.shape[1]):
+        atoms.total[item, j] *= factor
 
 
 @inner
 def _gibbs(
     atoms: Atoms,
     seating: Seating,
+    offers: Offers,
     uniform: np.ndarray,
     labels: np.ndarray,
     vacant: np.ndarray,
@@ -113,30 +149,30 @@ def _gibbs(
     """All empty atoms predict alike, so they are one choice. A local atom is updated only if its item leaves."""
     used, room = _survey(seating, labels, vacant)
     for item in range(len(seating.z)):
-        old, u = seating.z[item], seating.group[item]
-        seating.counts[u, old] -= 1
+        old = seating.z[item]
+        seating.counts[seating.group[item], old] -= 1
         seating.sizes[old] -= 1
-        held = atoms.kind == LOCAL and seating.sizes[old] > 0
+        held = old if atoms.kind == LOCAL and seating.sizes[old] else -1
         if not seating.sizes[old]:
             clear(atoms, old)
             used, room = _survey(seating, labels, vacant)
-        elif not held:
+        elif held < 0:
             add(atoms, item, old, -1.0)
-        choices, top = used + (room > 0), -np.inf
-        for c in range(choices):
-            if atoms.kind == LOCAL:
-                weights[c] = local_gain(atoms, item, labels[c], held and labels[c] == old)
-            else:
-                weights[c] = gain(atoms, item, labels[c])
-            top = max(top, weights[c])
-        for c in range(choices):
-            prior = _prior_weight(seating, u, labels[c]) if c < used else room
-            weights[c] = prior * math.exp(weights[c] - top)
-        choice = pick(weights[:choices], uniform[item, 0])
+        choices, taken = labels[: used + (room > 0)], False
+        current = _weigh(atoms, seating, item, held, choices, room, weights[0])
+        if len(offers.factor):
+            _rescale(atoms, item, offers.factor[item])
+            taken = (
+                _weigh(atoms, seating, item, held, choices, room, weights[1]) - current
+                > offers.threshold[item]
+            )
+            if not taken:
+                _rescale(atoms, item, 1 / offers.factor[item])
+        choice = pick(weights[int(taken), : len(choices)], uniform[item, 0])
         new = labels[choice] if choice < used else pick(vacant, uniform[item, 1])
-        if held and new != old:
-            add(atoms, item, old, -1.0)
-        if not held or new != old:
+        if new != held:
+            if held >= 0:
+                add(atoms, item, held, -1.0)
             add(atoms, item, new, 1.0)
         _count_in(seating, item, new)
         if choice == used:
@@ -215,9 +251,16 @@ def split_merge(atoms: Atoms, seating: Seating, attempts: int, rng: np.random.Ge
             _allocate(atoms, seating, members[:size], new, uniform, k, other, now_split)
 
 
-def move(atoms: Atoms, seating: Seating, attempts: int, isolated: str, rng: np.random.Generator) -> None:
+def move(
+    atoms: Atoms,
+    seating: Seating,
+    attempts: int,
+    isolated: str,
+    rng: np.random.Generator,
+    offers: Offers = NO_OFFERS,
+) -> None:
     """So many `split_merge` attempts and a `gibbs` pass, or the one of the two that is ``isolated``."""
     if isolated != GIBBS:
         split_merge(atoms, seating, 12 if isolated else attempts, rng)
     if isolated != SPLITS:
-        gibbs(atoms, seating, rng)
+        gibbs(atoms, seating, rng, offers)
