@@ -52,6 +52,8 @@ def dirichlet_weights(name: str, parameter: Tensor, dims: tuple[str, ...]) -> Te
 
 @kernel
 def _log_gamma(shape: float, rng: np.random.Generator) -> float:
+    if not shape > 0:  # the gamma sampler would never return from a NaN
+        return np.nan
     return math.log(rng.standard_gamma(shape + 1)) - rng.standard_exponential() / shape
 
 

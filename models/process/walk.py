@@ -70,9 +70,9 @@ def probe_walk(rng: np.random.Generator) -> dict[str, float]:
     def target(logs: np.ndarray) -> float:
         return -float(logs @ logs) / 2
 
-    walk = Walk(np.arange(3), np.full(4, 0.3), 0.8 * np.eye(4) + 0.2, ready=True)
-    logs = rng.standard_normal(4)
-    current = before = target(logs)
-    for _ in range(8):
-        logs, current = walk.move(logs, current, target, rng, False)
-    return {"a tuned walk": current - before}
+    walk = Walk(np.arange(3), np.full(3, 0.3), 0.8 * np.eye(3) + 0.2, ready=True)
+    logs, seen = rng.standard_normal(3), []
+    for _ in range(30):
+        logs, current = walk.move(logs, target(logs), target, rng, False)
+        seen.append(current)
+    return {"a tuned walk": float(np.mean(seen)) + 3 / 2}  # less its exact mean
