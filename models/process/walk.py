@@ -70,7 +70,8 @@ def probe_walk(rng: np.random.Generator) -> dict[str, float]:
     def target(logs: np.ndarray) -> float:
         return -float(logs @ logs) / 2
 
-    walk = Walk(np.arange(3), np.full(3, 0.3), 0.8 * np.eye(3) + 0.2, ready=True)
+    # The proposal is narrow and off centre, since a wrong ratio hardly shows where it fits the target.
+    walk = Walk(np.arange(3), np.full(3, 0.5), 0.5 * np.eye(3) + 0.1, ready=True)
     logs, seen = rng.standard_normal(3), []
     for _ in range(30):
         logs, current = walk.move(logs, target(logs), target, rng, False)
