@@ -95,8 +95,8 @@ def _classified(scores: np.ndarray, kind: np.ndarray) -> np.ndarray:
     return np.array(found)
 
 
-def _clustered(task: tuple[str, str, str, int]) -> tuple[int, float, bool]:
-    pool, units, shape, seed = task
+def _clustered(task: tuple[str, str, str, int, int]) -> tuple[int, float, bool]:
+    pool, units, shape, apart, seed = task
     source, rng = noise(pool, "groups"), np.random.default_rng([99, seed])
     values = pd.DataFrame(source.values).sample(frac=1, random_state=rng)
     if units == "one curve each" and pool != "temperature":
@@ -112,7 +112,7 @@ def _clustered(task: tuple[str, str, str, int]) -> tuple[int, float, bool]:
         "waves": 2 * np.array([0 * x, np.sin(2 * np.pi * x), np.cos(4 * np.pi * x)]),
         "levels": 5 * np.outer([-1, 0, 1], np.ones(len(x))),
     }
-    curves = bf.Curves(values + shapes[shape][kind], design={"g": np.resize(["a", "b"], len(kind))})
+    curves = bf.Curves(values + apart * shapes[shape][kind], design={"g": np.resize(["a", "b"], len(kind))})
     model = HDPANOVA("g", curves)
     model.brief_draws = 200
     found = model.sketch(seed).partition()["cluster"].to_numpy()
@@ -123,21 +123,22 @@ def _clustered(task: tuple[str, str, str, int]) -> tuple[int, float, bool]:
 
 
 def clusters() -> None:
-    """Up to 60 real residual curves with one kind or three, in 3 runs of one chain of 200 draws."""
+    """Up to 60 real residual curves with one kind, or three at two distances, in 3 runs of one chain of 200 draws."""
     sources = [(pool, "one curve each") for pool in ("dti", "temperature", "colon")]
     sources += [(pool, "less their means") for pool in ("walking", "orthosis", "colon")]
     # Orthosis gives the same results either way, so it counts once.
     sources += [(pool, "as they come") for pool in ("walking", "colon")]
     tasks = [
-        (*source, shape, seed)
+        (*source, shape, apart, seed)
         for source in sources
         for shape in ("none", "bumps", "waves", "levels")
+        for apart in ((0,) if shape == "none" else (1, 2))
         for seed in range(3)
     ]
-    table = pd.DataFrame(tasks, columns=["pool", "units", "shape", "seed"])
+    table = pd.DataFrame(tasks, columns=["pool", "units", "shape", "apart", "seed"])
     table[["clusters", "ARI", "classifier"]] = in_parallel(_clustered, tasks)
     table["right"] = np.where(table["shape"] == "none", table["clusters"] == 1, table["ARI"] > 0.9)
-    groups = table.groupby(["units", "pool", table["shape"] != "none"], sort=False)
+    groups = table.groupby(["units", "pool", "apart"], sort=False)
     show(
         groups.agg(
             runs=("right", "size"),

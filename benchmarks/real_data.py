@@ -34,12 +34,12 @@ def _findings(name: str, fit: Any) -> None:
         )
 
 
-def _fit(name: str, formula: str, kind: str) -> dict[str, Any]:
+def _fit(name: str, formula: str, kind: str, seed: int = 1, default: bool = False) -> dict[str, Any]:
     data: Any = bf.read_points(data_file(f"{name}.csv")) if kind == "nested-hdp" else read(name)
     data = data.with_values(np.log2(data.values)) if name.startswith("maldi") else data
     papers = {"covariance": "diagonal", "variant": "paper"}
-    papers = {name: value for name, value in papers.items() if name in FAMILIES[kind].flags}
-    fit = FAMILIES[kind].model(formula, data, **papers).fit(random_seed=1, progressbar=False)
+    papers = {name: value for name, value in papers.items() if name in FAMILIES[kind].flags and not default}
+    fit = FAMILIES[kind].model(formula, data, **papers).fit(random_seed=seed, progressbar=False)
     result = {"R-hat": fit.diagnostics["r_hat"].max(), "ESS": fit.diagnostics["ess_bulk"].min()}
     if "Hyperparameters" in (tables := fit.summary().tables):
         result["hyperparameters' R-hat"] = tables["Hyperparameters"]["r_hat"].max()
@@ -52,8 +52,8 @@ def _fit(name: str, formula: str, kind: str) -> dict[str, Any]:
     return result
 
 
-def _table(cases: list[tuple[str, str, str]]) -> None:
-    show(pd.DataFrame({(case[0], case[2]): isolated(_fit, *case) for case in cases}).T)
+def _table(cases: list[tuple[object, ...]]) -> None:
+    show(pd.DataFrame({" ".join(map(str, case)): isolated(_fit, *case) for case in cases}).T)
 
 
 _MIXED = {
@@ -83,8 +83,15 @@ def processes() -> None:
         for name, formula in (("progesterone", "group"), ("canadian_temperature", "region"))
         for kind in ("gp", "sdp", "hdp")
     ]
-    _table([*cases, ("atlantic_a03", "group", "nested-hdp")])
+    _table(cases)
+
+
+def mixtures() -> None:
+    """The default HDP and the nested HDP, with three seeds."""
+    cases = [("progesterone", "group", "hdp"), ("canadian_temperature", "region", "hdp")]
+    cases += [("atlantic_a03", "group", "nested-hdp")]
+    _table([(*case, seed, True) for case in cases for seed in (1, 2, 3)])
 
 
 if __name__ == "__main__":
-    main(wfmm, robust, processes)
+    main(wfmm, robust, processes, mixtures)

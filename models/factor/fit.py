@@ -45,6 +45,12 @@ class FactorFit(MixedFit):
     redrawn: ClassVar[tuple[str, ...]] = ("slab", "spike")
     stand_ins: ClassVar[tuple[str, ...]] = ("B",)
 
+    def __init__(self, model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset]) -> None:
+        super().__init__(model, run, groups)
+        if "B" not in self.draws:  # formats 2 and 3
+            B = super().effects(slice(None)) + self.draws["spike"] + self._along_modes(slice(None))
+            self.draws.dataset["B"] = self.draws.dataset["spike"].dims, self.draws.by_chain(B)
+
     @cached_property
     def layout(self) -> Layout:
         return Layout(self.posed, self.prior)
@@ -74,11 +80,7 @@ class FactorFit(MixedFit):
         return self.layout.at_all(along)
 
     def effects(self, chosen: Chosen) -> np.ndarray:
-        if "B" in self.draws:
-            return self.draws["B"][chosen].astype(float)
-        return (
-            super().effects(chosen) + self.draws["spike"][chosen] + self._along_modes(chosen)
-        )  # formats 2, 3
+        return self.draws["B"][chosen].astype(float)
 
     def _part(self, name: str, draw: int) -> np.ndarray:
         """The slab or the spike."""

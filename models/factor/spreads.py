@@ -43,12 +43,12 @@ def conditional_sds(layout: Layout, draws: Draws, chunk: slice) -> dict[str, np.
     governed["g"] = prior.factors * layout.width.max()
     precision |= {name: (count / 2 + 2) / at[name] ** 2 for name, count in governed.items() if name in at}
     if "pi" in at:
-        precision["pi"] = (2 * layout.sizes + 1) / (at["pi"] * (1 - at["pi"])) ** 2
+        precision["pi"] = (2 * layout.sizes + 1) / np.maximum(at["pi"] * (1 - at["pi"]), 1e-30) ** 2
     if structure.m:
-        precision |= {
-            "unit_scores": Z2 * score + 1 / at["psi"][:, of_unit],
-            "score_totals": (precision["scores"] / np.maximum(Z2, 1e-12))[:, None],
-        }
+        precision["unit_scores"] = Z2 * score + 1 / at["psi"][:, of_unit]
+    # Where units share curves their totals depend on each other, and u is drawn from them as if that were exact.
+    if strata == 1 and 0 < structure.m == len(structure.pattern.rows):
+        precision["score_totals"] = (precision["scores"] / np.maximum(Z2, 1e-12))[:, None]
     if "u" in at:
         precision["u"] = Z2 * node + 1 / at["q"][:, of_unit - strata]
     return {name: value**-0.5 for name, value in precision.items() if name in at}

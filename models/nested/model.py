@@ -150,7 +150,7 @@ class NestedHDPANOVA(ProcessModel[NestedHDPFit]):
 
     @property
     def default_thin(self) -> int:
-        return 6
+        return 10 if self.prior.noise_sd else 6  # a noise for each cell gives the posterior more modes
 
     def shortened(self) -> Self:
         problem, points = self.problem, self.problem.points

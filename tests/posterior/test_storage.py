@@ -89,6 +89,15 @@ def test_fits_saved_in_each_format_still_open(version, kind):
     assert "b is above a" in answers(fit)[0]
 
 
+@pytest.mark.parametrize("name", ["format2-wfmm", "format2-robust", "format3-wfmm"])
+def test_factor_fits_of_earlier_formats_can_be_extended(name):
+    fit = bf.load(SAVED / f"{name}.nc")
+    with pytest.warns(bf.AnalysisWarning):
+        longer = fit.extend(2, cores=1)
+    before, after = (one.contrast("group", "b", "a").draws.values for one in (fit, longer))
+    np.testing.assert_allclose(after[:, :-2], before)
+
+
 @pytest.mark.parametrize("kind", ["gp", "sdp", "hdp"])
 def test_saved_flexible_fits_still_open(kind):
     fit = bf.load(SAVED / f"format2-flexible-{kind}.nc")

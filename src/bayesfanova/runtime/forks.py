@@ -33,7 +33,7 @@ def _call(index: int) -> object:
 
 def on_cores(function: Callable[[int], Result], count: int, cores: int, label: str) -> list[Result]:
     """``function`` of 0, ..., count - 1. The first runs here, so that the workers inherit what it compiles."""
-    if cores < 2 or count < 4 * BATCH or not forks():
+    if cores < 2 or count < 4 * BATCH or not forks() or multiprocessing.current_process().daemon:
         return collect(map(function, range(count)), count, label)
     first = function(0)
     pool = ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _inherit, (function,))
