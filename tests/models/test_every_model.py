@@ -88,8 +88,12 @@ def test_the_pymc_model_is_complete(kind):
     assert not model.potentials and model.named_vars_to_dims[name]
     prior = pm.sample_prior_predictive(3, model=model, **fast)
     assert np.isfinite(prior.prior_predictive[name]).all()
+    posterior = fit.draws.dataset.assign(fit.derived())  # as in idata, with what is drawn on demand
     drawn = pm.sample_posterior_predictive(
-        fit.draws.dataset.isel(draw=slice(20)), model=model, progressbar=False, **fast
+        posterior[[rv.name for rv in model.free_RVs]].isel(draw=slice(20)),
+        model=model,
+        progressbar=False,
+        **fast,
     )
     simulated = drawn.posterior_predictive[name].mean(("chain", "draw")).values
     observed = prior.observed_data[name].values
