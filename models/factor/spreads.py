@@ -1,6 +1,6 @@
 """How far each of the factor model's variables can move while the others stay.
 
-Where the design makes that awkward the sd is understated, so that rounding to a part of it is always safe.
+Where the design makes that awkward the sd is approximate, and errs on the small side.
 """
 
 from __future__ import annotations

@@ -39,7 +39,7 @@ class MixtureSweeper(Sweeper):
         self._top, self._count, self._modes = problem.top(prior), problem.count, len(prior.size)
         self._member = 1.0 * (self._group == np.arange(problem.groups)[:, None])
         self._sizes, self._mean_precision = self._member.sum(axis=1), 1 / prior.mean_variance
-        # Only splits and merges change the number of clusters, and each costs a pass over two of them.
+        # The number of clusters mixes mostly by splits and merges, and each costs a pass over two clusters.
         self._attempts = int(np.clip(1000 // len(problem.y), 4, min(len(problem.y) + 4, 24)))
         self._reach = 2.4 / np.sqrt(problem.groups * (self._modes * self._sizes / 4 + 2))
 
