@@ -1,14 +1,13 @@
-"""Do the checks catch the mistakes that a person would make, and spare correct samplers?"""
+"""Do the checks catch the mistakes that a person would make, and how long do they take?"""
 
 from __future__ import annotations
 
 import time
 from importlib import import_module
-from itertools import groupby, product
+from itertools import groupby
 from pathlib import Path
 
-import pandas as pd
-from common import in_parallel, main, show
+from common import main
 from wrong_samplers import SAMPLERS, Bench, model_of
 
 import bayesfanova as bf
@@ -147,6 +146,7 @@ BUGS = [
     ),
     ("paper hdp", "a split's proposal ratio dropped", *_SPLIT),
     ("hdp", "a split's proposal ratio dropped", *_SPLIT),
+    ("hdp", "a jump's Jacobian dropped", "hdp/jump.py", "np.log(state.psi) - prior", "-prior"),
     ("hdp", "determinant dropped", "process/pooled.py", "len(total) * math.log(share)", "0.0"),
     (
         "hdp",
@@ -179,7 +179,6 @@ BUGS = [
     ),
     ("nested-hdp", "determinant dropped", "process/atoms.py", "math.log(variance)", "0.0"),
 ]
-SEEDS = 3
 
 
 def bugs() -> None:
@@ -195,16 +194,6 @@ def bugs() -> None:
             print(f"{name:14} {bug:42} {verdict:12} {z:.1f}", flush=True)
 
 
-def _verdict(task: tuple[int, str]) -> tuple[str, str]:
-    return task[1], bf.validate(model_of(task[1]), random_seed=10 * task[0], cores=1).verdict
-
-
-def correct() -> None:
-    """The verdicts on correct samplers, at the defaults."""
-    names, verdicts = zip(*in_parallel(_verdict, product(range(SEEDS), SAMPLERS)))
-    show(pd.crosstab(list(names), list(verdicts), rownames=["sampler"], colnames=["verdict"]))
-
-
 def times() -> None:
     """A default validate, in seconds."""
     for name in SAMPLERS:
@@ -214,4 +203,4 @@ def times() -> None:
 
 
 if __name__ == "__main__":
-    main(bugs, correct, times)
+    main(bugs, times)

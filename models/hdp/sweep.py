@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesfanova.models.gaps import draw_gaps
 from bayesfanova.models.hdp import kernel
+from bayesfanova.models.hdp.jump import Clustering, Jump
 from bayesfanova.models.hdp.prior import SPREAD_SD, MixturePrior
 from bayesfanova.models.process import partition
 from bayesfanova.models.process.atoms import Atoms, pooled_atoms
@@ -99,6 +100,12 @@ class MixtureSweeper(Sweeper):
         proposal = ((old - OFFER_CENTRE) ** 2 - (new - OFFER_CENTRE) ** 2) / (2 * OFFER_SD**2)
         return partition.Offers(np.exp(new - old), proposal - prior - rng.standard_exponential(len(old)))
 
+    def _jump(self, scores: np.ndarray, rng: np.random.Generator) -> None:
+        jump = Jump(self._precision, scores, self._group, self._prior, self._sticks)
+        self._z, self._psi, stick = jump(Clustering(self._z, self._psi, self._sticks.stick), rng)
+        if stick is not self._sticks.stick:
+            self._sticks.replace(stick)
+
     def _update_partition(self, scores: np.ndarray, rng: np.random.Generator) -> None:
         atoms, sticks = self._loaded(scores), self._sticks
         seating = partition.seat(self._z, self._group, len(self._sizes), sticks.base, 1.0)
@@ -155,6 +162,8 @@ class MixtureSweeper(Sweeper):
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         scores = self._y[:, : self._modes] / self._prior.size
+        if self.isolated != partition.GIBBS:
+            self._jump(scores, rng)
         self._update_partition(scores, rng)
         self._update_atoms(scores, rng)
         self._update_scales(scores, rng)

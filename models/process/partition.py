@@ -180,32 +180,27 @@ def _gibbs(
 
 
 @inner
-def _allocate(
+def allocate(
     atoms: Atoms,
     seating: Seating,
     members: np.ndarray,
     labels: np.ndarray,
     uniform: np.ndarray,
-    k: int,
-    other: int,
+    choices: np.ndarray,
+    weights: np.ndarray,
     split: bool,
 ) -> float:
-    """Seat ``members`` afresh on k and ``other``; returns log target minus log proposal.
+    """Seat ``members`` afresh on the atoms ``choices``; returns log target minus log proposal.
 
-    A label of -1 is drawn given the members seated so far. The first two labels are always given.
+    A label of -1 is drawn given the members seated so far. The first members, one for each choice, keep theirs.
     """
-    _empty(atoms, seating, k)
-    _empty(atoms, seating, other)
+    for k in choices:
+        _empty(atoms, seating, k)
     total = 0.0
-    for at in range(len(members)):
-        item = members[at]
-        if split and at >= 2:
-            stay, leave = score(atoms, seating, item, k), score(atoms, seating, item, other)
-            either = max(stay, leave) + math.log1p(math.exp(-abs(stay - leave)))
-            labels[at] = (
-                labels[at] if labels[at] >= 0 else k if uniform[at] < math.exp(stay - either) else other
-            )
-            total += either
+    for at, item in enumerate(members):
+        if split and at >= len(choices):
+            total += _weigh(atoms, seating, item, -1, choices, 0.0, weights)
+            labels[at] = labels[at] if labels[at] >= 0 else choices[pick(weights, uniform[at])]
         else:
             total += score(atoms, seating, item, labels[at])
         add(atoms, item, labels[at], 1.0)
@@ -220,7 +215,7 @@ def split_merge(atoms: Atoms, seating: Seating, attempts: int, rng: np.random.Ge
     members = np.empty(n, np.int64)
     old = np.empty(n, np.int64)
     new = np.empty(n, np.int64)
-    uniform = np.empty(n)
+    uniform, pair, weights = np.empty(n), np.empty(2, np.int64), np.empty(2)
     labels, vacant = np.empty(len(seating.base) + 1, np.int64), np.empty(len(seating.base))
     for _ in range(attempts if n > 1 else 0):
         i = int(rng.random() * n)
@@ -235,7 +230,7 @@ def split_merge(atoms: Atoms, seating: Seating, attempts: int, rng: np.random.Ge
             ratio = math.log(0.5 * room / seating.base[other])
         elif not now_split:
             ratio = -math.log(0.5 * (room + seating.base[other]) / seating.base[other])
-        members[0], members[1], size = i, j, 2
+        members[0], members[1], size, pair[0], pair[1] = i, j, 2, k, other
         for item in range(n):
             if (z[item] == k or z[item] == other) and item != i and item != j:
                 at = 2 + int(rng.random() * (size - 1))  # shuffle while collecting
@@ -245,10 +240,10 @@ def split_merge(atoms: Atoms, seating: Seating, attempts: int, rng: np.random.Ge
         for at in range(size):
             old[at], uniform[at] = z[members[at]], rng.random()
             new[at] = k if at == 0 or not now_split else other if at == 1 else -1
-        ratio += _allocate(atoms, seating, members[:size], new, uniform, k, other, now_split)
-        ratio -= _allocate(atoms, seating, members[:size], old, uniform, k, other, was_split)
+        ratio += allocate(atoms, seating, members[:size], new, uniform, pair, weights, now_split)
+        ratio -= allocate(atoms, seating, members[:size], old, uniform, pair, weights, was_split)
         if ratio > -rng.standard_exponential():
-            _allocate(atoms, seating, members[:size], new, uniform, k, other, now_split)
+            allocate(atoms, seating, members[:size], new, uniform, pair, weights, now_split)
 
 
 def move(

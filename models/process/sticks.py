@@ -176,13 +176,14 @@ class Sticks:
     def __init__(self, hyper: Hyperparameters, state: dict[str, np.ndarray], grouped: bool) -> None:
         self._hyper, self.grouped = hyper, grouped
         self.logs, self.stick = hyper.pack(state), np.array(state["stick"], float)
-        self.base = self._base()
+        self.base = self.base_of(self.stick)
 
-    def _base(self) -> np.ndarray:
+    def base_of(self, stick: np.ndarray) -> np.ndarray:
         """alpha beta, or beta where there is no group level."""
-        return np.maximum(
-            stick_weights(self.stick) * (math.exp(self.logs[1]) if self.grouped else 1), SMALLEST
-        )
+        return np.maximum(stick_weights(stick) * (math.exp(self.logs[1]) if self.grouped else 1), SMALLEST)
+
+    def replace(self, stick: np.ndarray) -> None:
+        self.stick, self.base = stick, self.base_of(stick)
 
     def draw_weights(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Each group's `dirichlet_variable`."""
@@ -193,7 +194,7 @@ class Sticks:
         order = update_top(
             seating.counts, seating.base, self.grouped, self.logs, self._hyper.laws, self.stick, rng
         )
-        self.base = self._base()
+        self.base = self.base_of(self.stick)
         return np.argsort(order)[seating.z], seating.counts[:, order]
 
     def state(self) -> dict[str, np.ndarray]:

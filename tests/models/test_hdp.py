@@ -96,6 +96,19 @@ def test_planted_kinds_in_real_curves_are_recovered(shared, name, size):
     assert not size or adjusted_rand(kind, found["cluster"]) > 0.9
 
 
+def test_a_chain_that_starts_with_one_cluster_finds_three_evenly_spaced_ones():
+    rng, kind = np.random.default_rng(0), np.arange(36) % 3
+    values = (10 * kind + rng.normal(size=36))[:, None] + rng.normal(0, 0.1, (36, 8))
+    sweeper = build("hdp", bf.Curves(values, design={"group": np.resize(["a", "b"], 36)})).sweeper()
+    for _ in range(5):
+        start = sweeper.start(rng)
+        # As a long stay in one cluster leaves them: no weight on other atoms, and a wide scale.
+        sweeper.begin(start | {"z": 0 * kind, "stick": 0 * start["stick"] + 30, "psi": np.array([2.0])})
+        for _ in range(100):
+            sweeper.sweep(rng, False)
+        assert adjusted_rand(kind, sweeper.state()["z"]) > 0.9
+
+
 def test_a_curve_between_two_kinds_is_uncertain_and_the_others_are_not():
     rng, level = np.random.default_rng(0), np.append(np.tile([-4.0, 4.0], 30), 0)
     values = level[:, None] + np.append(rng.normal(size=60), 0)[:, None] + rng.normal(0, 0.05, (61, 8))

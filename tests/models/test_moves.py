@@ -12,9 +12,12 @@ from bayesfanova.models.factor import indicators, lanes, scores
 from bayesfanova.models.factor.layer import Layer, Levels
 from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.gaps import GAP_SD, draw_gaps, find_gaps
+from bayesfanova.models.hdp.jump import Clustering, Jump
+from bayesfanova.models.hdp.prior import MixturePrior
 from bayesfanova.models.nested.swaps import swap_stretches
 from bayesfanova.models.process import atoms, partition
 from bayesfanova.models.process.geometry import Geometry
+from bayesfanova.models.process.sticks import Sticks, stick_weights
 from bayesfanova.models.process.walk import Walk
 from bayesfanova.models.scales import update_variances
 
@@ -152,6 +155,30 @@ def test_splits_and_merges_alone_visit_each_labelling_as_often_as_they_should(ap
         visited.append(z.copy())
     expected = special.softmax([log_density(z) for z in labellings]) @ summaries(labellings)
     assert_mean(summaries(np.array(visited))[None], expected)
+
+
+def test_jumps_keep_the_joint_law_of_clusters_scales_and_sticks():
+    rng, group, weight = np.random.default_rng(0), np.arange(6) % 2, np.linspace(0.5, 2, 6)
+    prior, gamma, alpha, changes = MixturePrior({}, np.ones(2), np.ones(1), kappa=0.5), 0.6, 4.0, []
+    hdp = build("hdp", repeated())
+    start = {"gamma": gamma, "alpha": alpha, "stick": np.ones(5)}
+    sticks = Sticks(hdp.problem.top(hdp.prior), start, True)
+
+    def summaries(z, psi, stick):
+        return np.concatenate([z.max() == np.arange(3), np.log(psi), np.log(stick)])
+
+    for _ in range(12_000):
+        stick, psi = rng.exponential(1 / gamma, 5), rng.exponential(1 / prior.psi_rate, 2)
+        z = np.empty(6, np.int64)
+        z[::2], z[1::2] = (rng.choice(6, 3, p=pi) for pi in rng.dirichlet(alpha * stick_weights(stick), 2))
+        wishart = rng.normal(size=(prior.dof, 2)) / np.sqrt(psi)
+        noise = rng.normal(size=(6, 2)) / np.sqrt(weight)[:, None]
+        whitened = rng.normal(0, prior.kappa**-0.5, (6, 2))[z] + noise
+        scores = whitened @ np.linalg.cholesky(np.linalg.inv(wishart.T @ wishart)).T
+        moved = Jump(weight, scores, group, prior, sticks)(Clustering(z, psi, stick), rng)
+        changes.append(summaries(*moved) - summaries(z, psi, stick))
+    assert np.count_nonzero(changes, axis=0).min() > 100
+    assert_centred(np.array(changes))
 
 
 @pytest.mark.parametrize("move", ["swaps", "gibbs"])
