@@ -1,5 +1,6 @@
 """What the code may not assume of its libraries and its machine."""
 
+import multiprocessing
 import os
 import signal
 import sys
@@ -15,7 +16,7 @@ import bayesfanova as bf
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.models.sampling.library import pytensor
-from bayesfanova.runtime import limits
+from bayesfanova.runtime import forks, limits
 from bayesfanova.runtime.progress import working
 
 
@@ -129,3 +130,16 @@ def test_a_containers_limits_count(tmp_path, monkeypatch, membership, files):
     assert (limits.usable_cores(), limits.free_memory()) == (1, 300_000_000)
     with pytest.raises(bf.InputError, match="0.3 GB is free"):
         limits.require_memory(4e8, "This", "")
+
+
+def process_ids():
+    return forks.on_cores(lambda index: (index, os.getpid()), 200, 2, "Cases")
+
+
+@pytest.mark.skipif(not forks.forks(), reason="processes are not forked here")
+def test_cases_are_spread_over_forks_in_order_except_from_a_daemon_which_may_have_no_children():
+    indices, workers = zip(*process_ids())
+    assert indices == tuple(range(200)) and len(set(workers)) > 1
+    with multiprocessing.Pool(1) as pool:
+        indices, workers = zip(*pool.apply(process_ids))
+    assert indices == tuple(range(200)) and len(set(workers)) == 1

@@ -93,7 +93,7 @@ class FactorFit(MixedFit):
     def redraws(self) -> dict[str, Redraw]:
         """Of each variable that is not kept."""
         sizes = {"column": len(self.posed.term), "node": len(self.posed.nodes)}
-        return {name: Redraw(sizes, partial(self._part, name)) for name in ("slab", "spike")}
+        return {name: Redraw(sizes, partial(self._part, name)) for name in FactorFit.redrawn}
 
     def restored(self, draw: int) -> dict[str, np.ndarray]:
         return {name: one.at(draw) for name, one in self.redraws().items() if name not in self.draws}
@@ -298,9 +298,8 @@ class GaussianFactorFit(FactorFit, GaussianFit):
     def variates(
         self, draw: int, component: int, rows: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        return rng.standard_normal((rows, len(self.posed.nodes))), rng.standard_normal(
-            (rows, self.prior.factors)
-        )
+        nodes, factors = len(self.posed.nodes), self.prior.factors
+        return rng.standard_normal((rows, nodes)), rng.standard_normal((rows, factors))
 
     def conditionals(
         self, draw: int, residual: np.ndarray, variance: np.ndarray, psi: np.ndarray

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -14,6 +15,12 @@ from bayesfanova.models.process.laws import Hyperparameters
 from bayesfanova.models.process.spectrum import SIGMA2, TAU2, Sums
 
 
+class _Coordinates(NamedTuple):
+    spectrum: Spectrum
+    y: np.ndarray
+    rotated: np.ndarray  # y V
+
+
 class Target:
     """The hyperparameters' log posterior given a partition. It remembers its last few factorisations."""
 
@@ -21,22 +28,23 @@ class Target:
         self, geometry: Geometry, hyper: Hyperparameters, y: np.ndarray, group: np.ndarray, atom: np.ndarray
     ) -> None:
         self._geometry, self._hyper, self.y, self._group, self.atom = geometry, hyper, y, group, atom
-        self._recent: dict[bytes, Spectrum] = {}
-        self._rotated: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # y, V and their product
+        self._recent: dict[bytes, _Coordinates] = {}
 
-    def spectrum(self, logs: np.ndarray) -> Spectrum:
+    def _coordinates(self, logs: np.ndarray) -> _Coordinates:
         key = logs[:SIGMA2].tobytes()
-        found = self._recent.pop(key, None) or self._geometry.spectrum(logs)
+        found = self._recent.pop(key, None)
+        if found is None or found.y is not self.y:  # drawing the missing points replaces y
+            own = self._geometry.spectrum(logs) if found is None else found.spectrum
+            found = _Coordinates(own, self.y, self.y @ own.V)
         self._recent = dict(list(self._recent.items())[-3:]) | {key: found}
         return found
 
+    def spectrum(self, logs: np.ndarray) -> Spectrum:
+        return self._coordinates(logs).spectrum
+
     def rotated(self, logs: np.ndarray) -> np.ndarray:
         """The curves in the coordinates of `spectrum`."""
-        V = self.spectrum(logs).V
-        found = next((done for y, own, done in self._rotated if y is self.y and own is V), None)
-        if found is None:
-            self._rotated = [*self._rotated[-2:], (self.y, V, found := self.y @ V)]
-        return found
+        return self._coordinates(logs).rotated
 
     def sums(self, logs: np.ndarray) -> Sums:
         return spectrum.summed(self.rotated(logs), self.atom, self._group)

@@ -33,9 +33,8 @@ def test_rounding_moves_no_answer_by_a_visible_part_of_its_sd(kind, formula, opt
     monkeypatch.setattr(rounding, "LARGE", 0)
     fit = quick(model, 60)
     error = (answers(fit) - exact).std(axis=(0, 1)) / exact.std(axis=(0, 1))
-    assert (
-        0 < error.max() < np.sqrt(1 / 150) * 2
-    )  # a sum of a few variables, each within 1/150 of its variance
+    # Each answer sums a few variables, and each of those is within 1/150 of its variance.
+    assert 0 < error.max() < np.sqrt(1 / 150) * 2
     assert "rounded_to" in fit.draws.dataset["B"].attrs
     fit.save(tmp_path / "fit.nc")
     assert bf.load(tmp_path / "fit.nc").draws.dataset.equals(fit.draws.dataset)
@@ -45,9 +44,8 @@ def test_rounding_moves_no_answer_by_a_visible_part_of_its_sd(kind, formula, opt
 def test_rounding_leaves_the_random_effects_of_smooth_curves_as_wide_as_they_were(random, monkeypatch):
     rng, design = np.random.default_rng(0), repeated(8, 9).design
     design = design.assign(visit=design["visit"] % 3)
-    values = rng.normal(size=(len(design), 2)) @ rng.normal(size=(2, 8)) + rng.normal(
-        0, 0.01, (len(design), 8)
-    )
+    values = rng.normal(size=(len(design), 2)) @ rng.normal(size=(2, 8))
+    values += rng.normal(0, 0.01, values.shape)
     for name in ("subject", "visit", "rater"):
         codes = design.groupby([name] if name != "visit" else ["subject", name]).ngroup().to_numpy()
         values += rng.normal(size=(codes.max() + 1, 8))[codes] * (name in random)
