@@ -330,7 +330,8 @@ class SampledModel(Model[SampledT]):
         draws, tune, chains : int
             Draws kept and warm-up iterations for each chain, and the number of chains.
         thin : int, optional
-            Sweeps for each draw. The default is the model's own.
+            Sweeps for each draw. The default is the model's own. A warm-up iteration of the compiled step takes as
+            many, up to 4 or a third of them, whichever is more.
         sampler : {"compiled", "pymc"}
             The model's compiled step, which is the default, or PyMC's stock steps on the same model.
         random_seed : int, optional

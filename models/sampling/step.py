@@ -54,6 +54,11 @@ class Coordinates:
         return {item.key: item.free(state[item.name]) for item in self._items}
 
 
+def warm_up_sweeps(thin: int) -> int:
+    """Of an iteration. Thinning is for the precision of the draws, and a chain forgets its start far sooner."""
+    return min(thin, max(4, thin // 3))
+
+
 class CompiledStep(BlockedStep):  # type: ignore[misc]
     """Updates its variables with ``thin`` sweeps, drawing from the chain's own generator.
 
@@ -90,7 +95,7 @@ class CompiledStep(BlockedStep):  # type: ignore[misc]
         return True
 
     def _iterate(self, tune: bool) -> State:
-        for _ in range(self._thin):
+        for _ in range(warm_up_sweeps(self._thin) if tune else self._thin):
             self._sweeper.sweep(self.rng, tune)
         return self._sweeper.state()
 
