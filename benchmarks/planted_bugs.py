@@ -178,6 +178,13 @@ BUGS = [
         "if False:",
     ),
     ("nested-hdp", "determinant dropped", "process/atoms.py", "math.log(variance)", "0.0"),
+    (
+        "nested-hdp by cell",
+        "a cell's noise keeps no prior",
+        "nested/cells.py",
+        "ratio = -jump *",
+        "ratio = 0 *",
+    ),
 ]
 
 

@@ -114,8 +114,8 @@ def _clustered(task: tuple[str, str, str, int, int]) -> tuple[int, float, bool]:
     }
     curves = bf.Curves(values + apart * shapes[shape][kind], design={"g": np.resize(["a", "b"], len(kind))})
     model = HDPANOVA("g", curves)
-    model.brief_draws = 200
-    found = model.sketch(seed).partition()["cluster"].to_numpy()
+    fit = model.fit(200, tune=100, thin=2, random_seed=seed, cores=1, progressbar=False)
+    found = fit.partition()["cluster"].to_numpy()
     if shape == "none":
         return found.max() + 1, np.nan, False
     told = _classified(model.problem.y[:, : len(model.prior.size)], kind)
@@ -123,7 +123,7 @@ def _clustered(task: tuple[str, str, str, int, int]) -> tuple[int, float, bool]:
 
 
 def clusters() -> None:
-    """Up to 60 real residual curves with one kind, or three at two distances, in 3 runs of one chain of 200 draws."""
+    """Up to 60 real residual curves with one kind, or three at two distances, in 3 runs of four short chains."""
     sources = [(pool, "one curve each") for pool in ("dti", "temperature", "colon")]
     sources += [(pool, "less their means") for pool in ("walking", "orthosis", "colon")]
     # Orthosis gives the same results either way, so it counts once.
@@ -148,6 +148,7 @@ def clusters() -> None:
             ARI=("ARI", "mean"),
         )
     )
+    show(table[~table["right"]])
 
 
 def _warned(task: tuple[str, str, str, int]) -> tuple[bool, bool]:
@@ -179,8 +180,8 @@ def nested_speed() -> None:
     )
     print(f"A sweep: {sweep_ms(model, 200):.2f} ms")
     print(
-        "5,000 iterations, every fifth kept: "
-        f"{seconds(lambda: model.fit(800, tune=200, thin=5, chains=1, random_seed=0)):.1f} s"
+        "5,000 iterations, every fourth kept: "
+        f"{seconds(lambda: model.fit(1000, tune=250, thin=4, chains=1, random_seed=0)):.1f} s"
     )
 
 

@@ -39,6 +39,7 @@ SAMPLERS = {
     "paper hdp": ("hdp", "group", _PAPER, ["process_kernel"]),
     "hdp": ("hdp", "group", {}, ["hdp"]),
     "nested-hdp": ("nested-hdp", "group", {}, ["process_kernel"]),
+    "nested-hdp by cell": ("nested-hdp", "group", {"spread": "local"}, ["process_kernel"]),
 }
 
 

@@ -67,7 +67,7 @@ class Jump:
         if ways not in WAYS or ways > min(n, len(state.stick)) or not sizes.all():
             return state
         # Clusters show in the leading components, so only those scales change.
-        leading, shrink = min(rng.integers(1, ways), len(state.psi)), np.ones(len(state.psi))
+        leading, shrink = min(int(rng.integers(1, ways)), len(state.psi)), np.ones(len(state.psi))
         shrink[:leading] = rng.lognormal(SHRINK_CENTRE, SHRINK_SD, leading)
         order, fresh = rng.permutation(n), rng.standard_exponential(ways - 1)
         if splits:

@@ -10,7 +10,6 @@ import numpy as np
 from bayesfanova._compiled import inner, kernel
 from bayesfanova.models.numerics import back_solve, cholesky, forward_solve
 from bayesfanova.models.process.atoms import Atoms, observe
-from bayesfanova.models.process.laws import log_prior
 from bayesfanova.models.process.partition import pick
 
 
@@ -170,20 +169,3 @@ def load_tables(atoms: Atoms, precision: np.ndarray, total: np.ndarray) -> None:
         for x in range(precision.shape[1]):
             if precision[k, x] > 0:
                 observe(atoms, k, x, precision[k, x], total[k, x])
-
-
-@kernel
-def update_noise(
-    logs: np.ndarray, laws: np.ndarray, sizes: np.ndarray, squares: np.ndarray, rng: np.random.Generator
-) -> None:
-    """Each group's log tau2. Propose from the likelihood's inverse gamma, then by a walk, which suits strong priors."""
-    for u in range(len(logs)):
-        for walk in (False, True):
-            old, fit = logs[u], 0.0
-            if walk:
-                new = old + 2.4 * math.sqrt(2 / sizes[u]) * rng.standard_normal()
-                fit = (sizes[u] * (old - new) + squares[u] * (math.exp(-old) - math.exp(-new))) / 2
-            else:
-                new = math.log(squares[u] / (2 * rng.standard_gamma(sizes[u] / 2)))
-            if fit + log_prior(laws[u], new) - log_prior(laws[u], old) > -rng.standard_exponential():
-                logs[u] = new

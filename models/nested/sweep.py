@@ -8,19 +8,14 @@ from functools import partial
 import numpy as np
 
 from bayesfanova.models.nested import kernel
+from bayesfanova.models.nested.cells import reseat_cells
+from bayesfanova.models.nested.hyper import shift_noise, update_concentrations, update_noise
 from bayesfanova.models.nested.prior import NestedPrior
 from bayesfanova.models.nested.problem import NestedProblem
 from bayesfanova.models.nested.swaps import swap_stretches
 from bayesfanova.models.process import partition
 from bayesfanova.models.process.atoms import local_atoms
-from bayesfanova.models.process.laws import log_prior
-from bayesfanova.models.process.sticks import (
-    SMALLEST,
-    Sticks,
-    draw_dirichlet,
-    scattered_start,
-    update_concentration,
-)
+from bayesfanova.models.process.sticks import SMALLEST, Sticks, draw_dirichlet, scattered_start
 from bayesfanova.models.process.walk import Walk, probe_walk
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.models.scales import probe_variances, update_variances
@@ -89,11 +84,18 @@ class NestedSweeper(Sweeper):
             self.z, self._place, precision, precision * self.cells.y, self._count, self._m
         )
 
+    def _move_cells(self, local_base: np.ndarray, rng: np.random.Generator) -> None:
+        none = np.zeros(0)
+        atoms = local_atoms(none, none, self._place[:0], self.covariance(self.logs), self._count)
+        kernel.load_tables(atoms, *self.totals())
+        tau2 = self._value("tau2")
+        reseat_cells(self.cells, self.z, atoms, local_base, tau2, self._noise, self._noise_sd, rng)
+
     def _move_tables(self, local_base: np.ndarray, rng: np.random.Generator) -> None:
         table, member = kernel.seat_points(self.cells, self.z, self._m, local_base, rng)
         group = self._group[member]
-        for at, tables, sizes in zip(self._hyper.places("alpha_local"), np.bincount(group), self._sizes):
-            self.logs[at] = update_concentration(self.logs[at], tables, sizes, self._hyper.laws[at], rng)
+        at = self._hyper.slices["alpha_local"]
+        update_concentrations(self.logs[at], self._hyper.laws[at], np.bincount(group), self._sizes, rng)
         precision = 1 / self._variance()[self._cell[member]]
         atoms = local_atoms(
             np.bincount(table) * precision,
@@ -113,17 +115,16 @@ class NestedSweeper(Sweeper):
         labels, counts = self.sticks.update(seating, rng)
         self.z, self._log_weight = labels[table], self.sticks.draw_weights(counts, rng)
 
-    def _update_cells(self, squares: np.ndarray, rng: np.random.Generator) -> None:
-        """Each cell's factor on the noise. Then tau2 with the cells' variances kept, as the data pin those."""
-        sizes = self._sizes.astype(float)
-        tau2 = self._value("tau2")[:, None]
-        update_variances(self._noise, sizes, squares / tau2, np.zeros(sizes.shape), self._noise_sd, rng)
-        for noise, i in zip(self._noise, self._hyper.places("tau2")):
-            jump = rng.normal(np.log(noise).mean(), self._noise_sd / math.sqrt(self._m))
-            law, old = self._hyper.laws[i], self.logs[i]
-            if law[-1] and log_prior(law, old + jump) - log_prior(law, old) > -rng.standard_exponential():
-                self.logs[i] += jump
-                noise /= math.exp(jump)
+    def _update_noise(self, rng: np.random.Generator) -> None:
+        errors = self.cells.y - self.atoms[self.z, self._place]
+        squares = np.bincount(self._cell, errors**2, self._noise.size).reshape(self._noise.shape)
+        at, sizes, sd = self._hyper.slices["tau2"], self._sizes, self._noise_sd
+        logs, laws = self.logs[at], self._hyper.laws[at]
+        if sd:
+            update_variances(self._noise, 1.0 * sizes, squares / np.exp(logs)[:, None], 0.0 * sizes, sd, rng)
+            shift_noise(logs, laws, self._noise, sd, rng.standard_normal(len(logs)), rng.random(len(logs)))
+        if "tau2" in self._hyper.sampled:
+            update_noise(logs, laws, sizes.sum(axis=1), (squares / self._noise).sum(axis=1), rng)
 
     def _log_target(self, precision: np.ndarray, total: np.ndarray, logs: np.ndarray) -> float:
         """With the atoms integrated out, given their `totals`."""
@@ -142,7 +143,9 @@ class NestedSweeper(Sweeper):
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         local_base = self._local_base()
-        if self._sweeps:  # the first sweep keeps the starting partition, and fits the atoms to it
+        if self._noise_sd and self._sweeps % 2:
+            self._move_cells(local_base, rng)
+        elif self._sweeps:  # the first sweep keeps the starting partition, and fits the atoms to it
             kernel.assign_points(self.cells, self.z, self.atoms, local_base, self._variance(), rng)
         self._sweeps, self._rng, self._log_local = self._sweeps + 1, rng, None
         self._move_tables(local_base, rng)
@@ -153,13 +156,7 @@ class NestedSweeper(Sweeper):
         covariance = self.covariance(self.logs)
         self.atoms = rng.standard_normal(precision.shape) @ np.linalg.cholesky(covariance).T
         kernel.condition_atoms(covariance, precision, total, self.atoms, rng.standard_normal(precision.shape))
-        errors = self.cells.y - self.atoms[self.z, self._place]
-        squares = np.bincount(self._cell, errors**2, self._noise.size).reshape(self._noise.shape)
-        if self._noise_sd:
-            self._update_cells(squares, rng)
-        if "tau2" in self._hyper.sampled:
-            at, totals = self._hyper.slices["tau2"], (squares / self._noise).sum(axis=1)
-            kernel.update_noise(self.logs[at], self._hyper.laws[at], self._sizes.sum(axis=1), totals, rng)
+        self._update_noise(rng)
 
     def state(self) -> State:
         if self._log_local is None:  # nothing else depends on the local weights

@@ -90,13 +90,20 @@ def pooled_atoms(
 
 
 @inner
+def left_out(atoms: Atoms, k: int, x: int, precision: float, total: float) -> tuple[float, float]:
+    """The mean and variance of local atom k at x, without points there that it has seen."""
+    mean, variance = atoms.first[k, x], atoms.second[k, x, x]
+    left = 1 - variance * precision
+    return (mean - variance * total) / left, variance / left
+
+
+@inner
 def local_gain(atoms: Atoms, item: int, k: int, seated: bool) -> float:
     """`gain` for a local item. If atom k has it already, it is left out of the sums without an update."""
     x, w, total = atoms.place[item], atoms.precision[item], atoms.total[item, 0]
     mean, variance = atoms.first[k, x], atoms.second[k, x, x]
     if seated:
-        left = 1 - variance * w
-        mean, variance = (mean - variance * total) / left, variance / left
+        mean, variance = left_out(atoms, k, x, w, total)
     variance += 1 / w
     return -0.5 * (math.log(variance) + (total / w - mean) ** 2 / variance)
 

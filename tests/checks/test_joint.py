@@ -51,6 +51,11 @@ def test_the_users_own_configuration_is_tested(name):
     assert test.model.data.channels == model.data.channels and excess(test) < 1
 
 
+def test_a_nested_model_with_a_noise_for_each_cell_is_tested_with_it():
+    test = JointTest(build("nested-hdp", repeated(gaps=True), spread="local"), 400, 0)
+    assert "noise" in test.model.pymc_model.named_vars and excess(test) < 1
+
+
 def test_atoms_with_a_tenth_too_much_variance_are_caught(monkeypatch):
     right = spectrum.conditional
 

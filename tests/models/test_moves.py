@@ -14,6 +14,8 @@ from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.gaps import GAP_SD, draw_gaps, find_gaps
 from bayesfanova.models.hdp.jump import Clustering, Jump
 from bayesfanova.models.hdp.prior import MixturePrior
+from bayesfanova.models.nested.cells import reseat_cells
+from bayesfanova.models.nested.kernel import Cells, load_tables, sums_by_atom
 from bayesfanova.models.nested.swaps import swap_stretches
 from bayesfanova.models.process import atoms, partition
 from bayesfanova.models.process.geometry import Geometry
@@ -178,6 +180,30 @@ def test_jumps_keep_the_joint_law_of_clusters_scales_and_sticks():
         moved = Jump(weight, scores, group, prior, sticks)(Clustering(z, psi, stick), rng)
         changes.append(summaries(*moved) - summaries(z, psi, stick))
     assert np.count_nonzero(changes, axis=0).min() > 100
+    assert_centred(np.array(changes))
+
+
+def test_reseating_cells_keeps_the_joint_law_of_noise_atoms_and_points():
+    rng, cell, sd, changes = np.random.default_rng(0), np.arange(12) // 3, 0.8, []
+    base, tau2 = np.array([[1.0, 0.5, 0.01], [0.2, 0.6, 0.4]]), np.array([0.1, 0.3])
+    place, covariance = cell % 2, 0.3 * np.eye(2) + 0.7
+
+    def summaries(z, factor, y):
+        same, variance = np.equal.outer(z, z), (tau2[:, None] * factor).ravel()[cell]
+        rows = np.diag(variance) + same * covariance[np.ix_(place, place)]
+        logs, fit = np.log(factor), y @ np.linalg.solve(rows, y)
+        return [logs.sum(), (logs**2).sum(), (z == 0).sum(), (z == 2).sum(), same.diagonal(1).sum(), fit]
+
+    for _ in range(4000):
+        factor = rng.lognormal(0, sd, (2, 2))
+        z = np.concatenate([rng.choice(3, 3, p=rng.dirichlet(base[u])) for u in (0, 0, 1, 1)])
+        variance = (tau2[:, None] * factor).ravel()[cell]
+        y = rng.normal((rng.normal(size=(3, 2)) @ np.linalg.cholesky(covariance).T)[z, place], variance**0.5)
+        table, before = atoms.local_atoms(y[:0], y[:0], place[:0], covariance, 3), summaries(z, factor, y)
+        load_tables(table, *sums_by_atom(z, place, 1 / variance, y / variance, 3, 2))
+        reseat_cells(Cells(y, np.arange(0, 13, 3)), z, table, base, tau2, factor, sd, rng)
+        changes.append(np.subtract(summaries(z, factor, y), before))
+    assert np.count_nonzero(changes, axis=0).min() > 500
     assert_centred(np.array(changes))
 
 
