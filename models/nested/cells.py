@@ -106,6 +106,7 @@ def reseat_cells(
                 start[PRIOR_WEIGHT, c] = base[u, k]
                 start[MEAN, c], start[VARIANCE, c] = left_out(atoms, int(k), x, sums[0, c], sums[1, c])
             ratio = -jump * (jump + 2 * math.log(factor[u, x])) / (2 * sd**2)
+            ratio -= size * cells.blur * math.expm1(-jump) / (2 * noise)
             ratio += _seat(y[:size], new, uniform, noise * math.exp(jump), start, work)
             ratio -= _seat(y[:size], old, uniform, noise, start, work)
             if ratio > -rng.standard_exponential():

@@ -20,6 +20,8 @@ from bayesfanova.models.process.walk import Walk, probe_walk
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.models.scales import probe_variances, update_variances
 
+BLUR = 1e-9  # of the points' variance about the common mean
+
 
 class NestedSweeper(Sweeper):
     parts, cases = partition.PARTS, 1500
@@ -39,7 +41,7 @@ class NestedSweeper(Sweeper):
 
     def observe(self, observed: np.ndarray) -> None:
         y = (observed[self._order] - self._mean[self._place]) / self._spread[self._place]
-        self.cells = kernel.Cells(y, self._bounds)
+        self.cells = kernel.Cells(y, self._bounds, BLUR * float(y @ y) / len(y))
 
     def start(self, rng: np.random.Generator) -> State:
         hyper, shape = self._hyper, (self._count, self._m)
@@ -116,8 +118,8 @@ class NestedSweeper(Sweeper):
         self.z, self._log_weight = labels[table], self.sticks.draw_weights(counts, rng)
 
     def _update_noise(self, rng: np.random.Generator) -> None:
-        errors = self.cells.y - self.atoms[self.z, self._place]
-        squares = np.bincount(self._cell, errors**2, self._noise.size).reshape(self._noise.shape)
+        errors = (self.cells.y - self.atoms[self.z, self._place]) ** 2 + self.cells.blur
+        squares = np.bincount(self._cell, errors, self._noise.size).reshape(self._noise.shape)
         at, sizes, sd = self._hyper.slices["tau2"], self._sizes, self._noise_sd
         logs, laws = self.logs[at], self._hyper.laws[at]
         if sd:

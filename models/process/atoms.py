@@ -162,6 +162,8 @@ def observe(atoms: Atoms, k: int, x: int, precision: float, total: float) -> Non
         factor = column[a] * inverse
         for b in range(len(column)):
             covariance[a, b] -= factor * column[b]
+    for a in range(len(column)):  # the same values, but a difference loses them where the points are precise
+        covariance[x, a] = covariance[a, x] = column[a] * inverse / precision
 
 
 @inner

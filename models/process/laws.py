@@ -130,9 +130,6 @@ class Hyperparameters:
         self.free = self.laws[:, -1] == 1
         self.sampled = [name for name in names if laws[name].family != "fixed"]
 
-    def places(self, name: str) -> np.ndarray:
-        return np.atleast_1d(np.arange(len(self.typical))[self.slices[name]])
-
     def pack(self, state: Mapping[str, np.ndarray]) -> np.ndarray:
         logs = self.typical.copy()
         for name in self.sampled:

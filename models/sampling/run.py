@@ -106,7 +106,7 @@ def _batches(sweeper: Sweeper, names: Sequence[str], run: Run) -> Batches:
     """Compiles the kernels, once here and not in every chain's process. No draw depends on the batches' size."""
     rng = np.random.default_rng(run.random_seed)
     sweeper.begin(sweeper.start(rng))
-    for _ in range(2):  # some kernels are first called in the second sweep, and loading them would be timed
+    for _ in range(3):  # a kernel may first be called in the third sweep, and its loading must not be timed
         sweeper.sweep(rng, True)
     start = time.perf_counter()
     sweeper.sweep(rng, False)

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 from support import assert_mean, build, limit, repeated
 
+import bayesfanova as bf
 from bayesfanova.models import selection
 from bayesfanova.models.factor import indicators, lanes, scores
 from bayesfanova.models.factor.layer import Layer, Levels
@@ -201,10 +202,32 @@ def test_reseating_cells_keeps_the_joint_law_of_noise_atoms_and_points():
         y = rng.normal((rng.normal(size=(3, 2)) @ np.linalg.cholesky(covariance).T)[z, place], variance**0.5)
         table, before = atoms.local_atoms(y[:0], y[:0], place[:0], covariance, 3), summaries(z, factor, y)
         load_tables(table, *sums_by_atom(z, place, 1 / variance, y / variance, 3, 2))
-        reseat_cells(Cells(y, np.arange(0, 13, 3)), z, table, base, tau2, factor, sd, rng)
+        reseat_cells(Cells(y, np.arange(0, 13, 3), 0.0), z, table, base, tau2, factor, sd, rng)
         changes.append(np.subtract(summaries(z, factor, y), before))
     assert np.count_nonzero(changes, axis=0).min() > 500
     assert_centred(np.array(changes))
+
+
+def test_very_precise_points_can_be_left_out_of_an_atom_again():
+    covariance, none = 0.3 * np.eye(2) + 0.7, np.zeros(0)
+    table = atoms.local_atoms(none, none, none.astype(int), covariance, 1)
+    load_tables(table, np.array([[1e11, 4.0]]), np.array([[0.5e11, 8.0]]))
+    # What remains is one point of 2 at the other x, with a variance of a quarter.
+    expected = 0.7 * 2 / 1.25, 1 - 0.7**2 / 1.25
+    assert atoms.left_out(table, 0, 0, 1e11, 0.5e11) == pytest.approx(expected, rel=1e-3)
+
+
+def test_tied_values_leave_their_cell_a_noise_that_floats_resolve():
+    rng, group = np.random.default_rng(1), np.repeat([0, 1], 100)
+    values = rng.normal(size=(200, 4)) + group[:, None]
+    values[:100, 0] = 0
+    curves = bf.Curves(values, design={"group": group.astype(str)})
+    sweeper = build("nested-hdp", curves, spread="local").sweeper()
+    sweeper.begin(sweeper.start(rng))
+    for _ in range(400):
+        sweeper.sweep(rng, True)
+    state = sweeper.state()
+    assert 1e-11 < state["tau2"][0] * state["noise"][0, 0] < 1e-7
 
 
 @pytest.mark.parametrize("move", ["swaps", "gibbs"])
