@@ -160,6 +160,7 @@ def test_splits_and_merges_alone_visit_each_labelling_as_often_as_they_should(ap
     assert_mean(summaries(np.array(visited))[None], expected)
 
 
+@pytest.mark.slow
 def test_jumps_keep_the_joint_law_of_clusters_scales_and_sticks():
     rng, group, weight = np.random.default_rng(0), np.arange(6) % 2, np.linspace(0.5, 2, 6)
     prior, gamma, alpha, changes = MixturePrior({}, np.ones(2), np.ones(1), kappa=0.5), 0.6, 4.0, []
@@ -184,6 +185,7 @@ def test_jumps_keep_the_joint_law_of_clusters_scales_and_sticks():
     assert_centred(np.array(changes))
 
 
+@pytest.mark.slow
 def test_reseating_cells_keeps_the_joint_law_of_noise_atoms_and_points():
     rng, cell, sd, changes = np.random.default_rng(0), np.arange(12) // 3, 0.8, []
     base, tau2 = np.array([[1.0, 0.5, 0.01], [0.2, 0.6, 0.4]]), np.array([0.1, 0.3])
@@ -217,6 +219,7 @@ def test_very_precise_points_can_be_left_out_of_an_atom_again():
     assert atoms.left_out(table, 0, 0, 1e11, 0.5e11) == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_tied_values_leave_their_cell_a_noise_that_floats_resolve():
     rng, group = np.random.default_rng(1), np.repeat([0, 1], 100)
     values = rng.normal(size=(200, 4)) + group[:, None]
