@@ -95,7 +95,14 @@ def _classified(scores: np.ndarray, kind: np.ndarray) -> np.ndarray:
     return np.array(found)
 
 
-def _clustered(task: tuple[str, str, str, int, int]) -> tuple[int, float, bool]:
+def _separation(scores: np.ndarray, kind: np.ndarray) -> float:
+    """Mahalanobis distance between the two nearest kinds."""
+    means = np.array([scores[kind == k].mean(axis=0) for k in range(3)])
+    precision = np.linalg.inv(np.atleast_2d(np.cov((scores - means[kind]).T, ddof=3)))
+    return min(np.sqrt((a - b) @ precision @ (a - b)) for a, b in combinations(means, 2))
+
+
+def _planted_kinds(task: tuple[str, str, str, int, int]) -> tuple[HDPANOVA, np.ndarray]:
     pool, units, shape, apart, seed = task
     source, rng = noise(pool, "groups"), np.random.default_rng([99, seed])
     values = pd.DataFrame(source.values).sample(frac=1, random_state=rng)
@@ -113,13 +120,18 @@ def _clustered(task: tuple[str, str, str, int, int]) -> tuple[int, float, bool]:
         "levels": 5 * np.outer([-1, 0, 1], np.ones(len(x))),
     }
     curves = bf.Curves(values + apart * shapes[shape][kind], design={"g": np.resize(["a", "b"], len(kind))})
-    model = HDPANOVA("g", curves)
+    return HDPANOVA("g", curves), kind
+
+
+def _clustered(task: tuple[str, str, str, int, int]) -> tuple[int, float, bool, float]:
+    (model, kind), (_, _, shape, _, seed) = _planted_kinds(task), task
     fit = model.fit(200, tune=100, thin=2, random_seed=seed, cores=1, progressbar=False)
     found = fit.partition()["cluster"].to_numpy()
     if shape == "none":
-        return found.max() + 1, np.nan, False
-    told = _classified(model.problem.y[:, : len(model.prior.size)], kind)
-    return found.max() + 1, _adjusted_rand(kind, found), _adjusted_rand(kind, told) > 0.9
+        return found.max() + 1, np.nan, False, np.nan
+    scores = model.problem.y[:, : len(model.prior.size)]
+    told = _adjusted_rand(kind, _classified(scores, kind)) > 0.9
+    return found.max() + 1, _adjusted_rand(kind, found), told, _separation(scores, kind)
 
 
 def clusters() -> None:
@@ -136,7 +148,7 @@ def clusters() -> None:
         for seed in range(3)
     ]
     table = pd.DataFrame(tasks, columns=["pool", "units", "shape", "apart", "seed"])
-    table[["clusters", "ARI", "classifier"]] = in_parallel(_clustered, tasks)
+    table[["clusters", "ARI", "classifier", "separation"]] = in_parallel(_clustered, tasks)
     table["right"] = np.where(table["shape"] == "none", table["clusters"] == 1, table["ARI"] > 0.9)
     groups = table.groupby(["units", "pool", "apart"], sort=False)
     show(
@@ -148,6 +160,8 @@ def clusters() -> None:
             ARI=("ARI", "mean"),
         )
     )
+    apart = pd.cut(table["separation"].astype(float), [0, 4, 5, 7, np.inf])
+    show(table["right"].groupby(apart, observed=True).agg(runs="size", right="sum"))
     show(table[~table["right"]])
 
 

@@ -158,7 +158,15 @@ class MixtureSweeper(Sweeper):
         self._y = gaps.added(self._observed, self._gap)
 
     def probe(self, state: State, rng: np.random.Generator) -> dict[str, float]:
-        return probe_variances(rng)
+        self.begin(state)
+        psi, z = self._psi, self._z
+        for _ in range(12):
+            self._jump(self._y[:, : self._modes] / self._prior.size, rng)
+        jumped = {
+            "a jump's scales": np.log(self._psi / psi).sum(),
+            "a jump's clusters": self._z.max() - z.max(),
+        }
+        return {name: float(change) for name, change in jumped.items()} | probe_variances(rng)
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         scores = self._y[:, : self._modes] / self._prior.size

@@ -141,7 +141,23 @@ class NestedSweeper(Sweeper):
         logs, current = self.logs, (before := target(self.logs))
         for _ in range(6):
             logs, current = self._walk.move(logs, current, target, rng, False)
-        return {"the hyperparameters": current - before} | probe_walk(rng) | probe_variances(rng)
+        gains = {"the hyperparameters": current - before} | probe_walk(rng) | probe_variances(rng)
+        return gains | (self._probe_cells(rng) if self._noise_sd else {})
+
+    def _probe_cells(self, rng: np.random.Generator) -> dict[str, float]:
+        def summaries() -> np.ndarray:
+            logs, used = np.log(self._noise), np.unique(self._cell * self._count + self.z)
+            return np.array([logs.sum(), (logs**2).sum(), len(used)])
+
+        before = summaries()
+        for _ in range(6):
+            self._move_cells(self._local_base(), rng)
+        return dict(
+            zip(
+                ("the cells' noise", "the spread of the cells' noise", "the cells' atoms"),
+                summaries() - before,
+            )
+        )
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         local_base = self._local_base()

@@ -112,6 +112,8 @@ class DirichletFit(ProcessFit):
     def partition(self) -> pd.DataFrame:
         """A point estimate of the partition: the drawn one that is closest to the others in Binder's loss.
 
+        The default HDP often merges kinds of curve that lie under five of their own standard deviations apart.
+
         Returns
         -------
         DataFrame
