@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from typing import Any
 
 import numpy as np
@@ -39,8 +40,10 @@ def _fit(name: str, formula: str, kind: str, seed: int = 1, default: bool = Fals
     data = data.with_values(np.log2(data.values)) if name.startswith("maldi") else data
     papers = {"covariance": "diagonal", "variant": "paper"}
     papers = {name: value for name, value in papers.items() if name in FAMILIES[kind].flags and not default}
+    began = time.perf_counter()
     fit = FAMILIES[kind].model(formula, data, **papers).fit(random_seed=seed, progressbar=False)
-    result = {"R-hat": fit.diagnostics["r_hat"].max(), "ESS": fit.diagnostics["ess_bulk"].min()}
+    result = {"seconds to fit": time.perf_counter() - began}
+    result |= {"R-hat": fit.diagnostics["r_hat"].max(), "ESS": fit.diagnostics["ess_bulk"].min()}
     if "Hyperparameters" in (tables := fit.summary().tables):
         result["hyperparameters' R-hat"] = tables["Hyperparameters"]["r_hat"].max()
     if hasattr(fit, "distance"):
@@ -87,10 +90,10 @@ def processes() -> None:
 
 
 def mixtures() -> None:
-    """The default HDP and the nested HDP, with three seeds."""
+    """The default HDP and the nested HDP, with three seeds. Watching their memory would double their times."""
     cases = [("progesterone", "group", "hdp"), ("canadian_temperature", "region", "hdp")]
     cases += [("atlantic_a03", "group", "nested-hdp")]
-    _table([(*case, seed, True) for case in cases for seed in (1, 2, 3)])
+    show(pd.DataFrame({(case[0], seed): _fit(*case, seed, True) for case in cases for seed in (1, 2, 3)}).T)
 
 
 if __name__ == "__main__":

@@ -150,7 +150,7 @@ class HDPANOVA(DirichletModel[HDPFit]):
         # Partitions of short curves are uncertain and their sweeps cheap; those of long ones are neither.
         n, length = self.problem.y.shape
         if self.problem.options.flexible:
-            return int(np.clip(300 // n, 2, 6 if length <= 1024 else 2))
+            return int(np.clip(300 // n, 2, 8 if length <= 1024 else 2))
         return 6 if length <= 64 else 2 if length <= 128 else 1
 
     def miniature(self) -> Self:
