@@ -180,6 +180,13 @@ BUGS = [
     ("nested-hdp", "determinant dropped", "process/atoms.py", "math.log(variance)", "0.0"),
     (
         "nested-hdp by cell",
+        "atoms share their random numbers",
+        "nested/kernel.py",
+        "normal[k, a]",
+        "normal[0, a]",
+    ),
+    (
+        "nested-hdp by cell",
         "a cell's noise keeps no prior",
         "nested/cells.py",
         "ratio = -jump *",

@@ -11,6 +11,8 @@ from bayesfanova.models.sampling.sweeper import State
 
 def misfit_and_scales(state: State, residual: np.ndarray, positive: Iterable[str]) -> dict[str, float]:
     misfit = {"misfit": float(np.log(np.mean(residual**2, axis=0)).mean())}
+    # Draws that should be independent, and share a random number, push their residuals the same way.
+    misfit["common misfit"] = float(np.sign(residual).mean() ** 2)
     return misfit | {
         name: float(np.log(np.abs(state[name]) + 1e-300).mean()) for name in positive if name in state
     }

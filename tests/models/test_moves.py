@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 from support import assert_mean, build, limit, repeated
 
 import bayesfanova as bf
@@ -16,7 +16,7 @@ from bayesfanova.models.gaps import GAP_SD, draw_gaps, find_gaps
 from bayesfanova.models.hdp.jump import Clustering, Jump
 from bayesfanova.models.hdp.prior import MixturePrior
 from bayesfanova.models.nested.cells import reseat_cells
-from bayesfanova.models.nested.kernel import Cells, load_tables, sums_by_atom
+from bayesfanova.models.nested.kernel import Cells, condition_atoms, load_tables, sums_by_atom
 from bayesfanova.models.nested.swaps import swap_stretches
 from bayesfanova.models.process import atoms, partition
 from bayesfanova.models.process.geometry import Geometry
@@ -25,10 +25,11 @@ from bayesfanova.models.process.walk import Walk
 from bayesfanova.models.scales import update_variances
 
 
-def assert_normal(draw, mean, covariance):
+def assert_normal(draw, mean, covariance, normals_each=1):
     """``draw`` is linear in its standard normals."""
-    at_zero = draw(np.zeros(len(mean)))
-    root = np.array([draw(unit) - at_zero for unit in np.eye(len(mean))])
+    units = np.eye(normals_each * len(mean))
+    at_zero = draw(0 * units[0])
+    root = np.array([draw(unit) - at_zero for unit in units])
     np.testing.assert_allclose(at_zero, mean)
     np.testing.assert_allclose(root.T @ root, covariance, atol=1e-12)
 
@@ -74,6 +75,19 @@ def test_each_curves_missing_values_are_drawn_from_their_own_normal():
 
     covariance = np.linalg.inv(moves * precision.ravel() @ moves.T + np.eye(3) / GAP_SD**2)
     assert_normal(draw, -covariance @ pull, covariance)
+
+
+def test_nested_atoms_are_drawn_from_independent_normals():
+    prior, precision = 0.3 * np.eye(3) + 0.7, np.array([[4.0, 0.0, 1.0], [0.5, 2.0, 9.0]])
+    total = precision * [[1.0, 0.0, -2.0], [0.3, 0.6, 0.9]]
+
+    def draw(normal):
+        first, second = normal.reshape(2, 2, 3)
+        condition_atoms(prior, precision, total, drawn := first @ np.linalg.cholesky(prior).T, second)
+        return drawn.ravel()
+
+    covariance = linalg.block_diag(*(np.linalg.inv(np.linalg.inv(prior) + np.diag(row)) for row in precision))
+    assert_normal(draw, covariance @ total.ravel(), covariance, normals_each=2)
 
 
 def test_each_lane_is_inverted():
