@@ -267,3 +267,14 @@ def test_the_steps_reach_the_saved_fit_and_the_report(folder, monkeypatch, tmp_p
         assert "interpolated to 21" in page.read() and "interpolated to 21" in str(
             bf.load("r/fit.nc").model.data
         )
+
+
+def test_a_doubt_is_not_repeated_for_the_subjects_mean_curves(tmp_path):
+    values = np.random.default_rng(0).normal(size=(16, 20))
+    values[np.arange(20) >= 4 + np.arange(1, 17)[:, None]] = np.nan
+    design = {"subject": np.repeat(list("stuvwxyz"), 2), "group": np.repeat(list("abababab"), 2)}
+    pd.DataFrame(design).join(pd.DataFrame(values)).to_csv(tmp_path / "in.csv", index=False)
+    with pytest.warns(bf.AnalysisWarning) as caught:
+        model = bf.models.HDPANOVA("group + (1|subject)", bf.read_curves(tmp_path / "in.csv"))
+    assert any("unequal lengths, from 5 " in doubt for doubt in model.doubts())
+    assert sum("unequal lengths" in str(warning.message) for warning in caught) == 1

@@ -20,6 +20,7 @@ from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.doubts import unheard
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.design.formula import parse
 from bayesfanova.exact.evidence import EvidenceFit
@@ -64,7 +65,7 @@ def fit(request: Request) -> None:
         model = loading.make(request, family, formula, data)
         told = [*model.describe(), *chosen]
         seen = data.announced if isinstance(data, Curves) else []
-        early = [*told, *(doubt for doubt in model.doubts() if doubt not in seen)] if width(err=True) else []
+        early = [*told, *unheard(model.doubts(), seen)] if width(err=True) else []
         for line in early:
             say(line if line in told else f"Warning: {line}", err=True)
         result = _fit(request, model, request.seed, request.scheduler)

@@ -17,6 +17,7 @@ from bayesfanova.core.draws import Run
 from bayesfanova.core.problem import Options, Prior, Problem, Specification, Units, curves_only, with_response
 from bayesfanova.core.registry import Family
 from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.doubts import unheard
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.preparation import bridged
 from bayesfanova.runtime.display import as_html
@@ -50,9 +51,8 @@ class Model(ABC, Generic[FitT]):
             self.problem = self.pose(formula, data, options)
             self.problem.design.refuse_unreplicated()
             doubts = self.doubts()
-        for doubt in doubts:
-            if not isinstance(data, Curves) or doubt not in data.announced:
-                warn(doubt)
+        for doubt in unheard(doubts, data.announced if isinstance(data, Curves) else []):
+            warn(doubt)
 
     @classmethod
     def of(cls, problem: Problem, prior: Prior | None = None) -> Self:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pandas as pd
 from bayesfanova._errors import worded
 
 CODES = (-99999, -9999, -999.99, -999.9, -999, -99, 999, 999.9, 9999, 99999)
+_NUMBER = re.compile(r"\b\d+(\.\d+)?\b")
 
 
 def _option(code: float) -> str:
@@ -102,3 +104,9 @@ def about_design(design: pd.DataFrame) -> list[str]:
         for code in _far_codes(values)
         if code < 0 or code > 9000
     ]
+
+
+def unheard(doubts: Iterable[str], announced: Iterable[str]) -> list[str]:
+    """The doubts that are news. A model that averages or fills the curves finds the same ones with other numbers."""
+    heard = {_NUMBER.sub("", doubt) for doubt in announced}
+    return [doubt for doubt in doubts if _NUMBER.sub("", doubt) not in heard]
