@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
 from bayesfanova.models.process.density import atom_variables, covariances
 from bayesfanova.models.process.laws import correlation
@@ -28,9 +29,11 @@ def scattered_gp(problem: ScatteredProblem, prior: ProcessPrior) -> pm.Model:
         h = problem.variables(prior)
         theta = atom_variables(problem, h, *covariances(problem, h))
         mean = (1 - share) * theta[u, right - 1] + share * theta[u, right]
-        s, c, B = pt.as_tensor(problem.scaled(x)), pt.as_tensor(curve), pt.eye(len(x))
+        s, B = problem.scaled(x), pt.eye(len(x))
         if problem.options.deviation:
-            K = correlation(problem.options.kernel, pt.abs(s[:, None] - s), h["deviation_length"], pt.exp)
-            B += h["ratio"] * K * pt.eq(c[:, None], c)
+            member = sparse.csr_array((np.ones(len(x)), (np.arange(len(x)), curve)))
+            i, j = (member @ member.T).nonzero()  # the pairs of points on one curve
+            K = correlation(problem.options.kernel, np.abs(s[i] - s[j]), h["deviation_length"], pt.exp)
+            B = pt.inc_subtensor(B[i, j], h["ratio"] * K)
         pm.MvNormal("y", mean, h["tau2"][u][:, None] * B, observed=problem.y, dims="point")
     return model
