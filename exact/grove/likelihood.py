@@ -177,6 +177,7 @@ def expected_gradient(
                 solve(nodes, q, first, count, work)
                 for k in range(count):
                     pull[k] = w[k] * rate * (1 + half * spread) / (1 + rate * work.quad[k] * spread)
+                for k in range(count):
                     mass += w[k]
                     misfit += pull[k] * work.quad[k]
                     logs += w[k] * (level - half_log_det - m[k])

@@ -104,9 +104,10 @@ def descend(nodes: Nodes, on: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, 
                         off = stages[term, state]
                         lit = stages[term, state | bit]
                         for k in range(count):
+                            g0 += f0[k] * (lit[k] - off[k])
+                            g1 += f1[k] * (lit[k] - off[k])
+                        for k in range(count):
                             a, b = f0[k], f1[k]
-                            g0 += a * (lit[k] - off[k])
-                            g1 += b * (lit[k] - off[k])
                             f0[k], f1[k] = (1 - p0) * a + (1 - p1) * b, p0 * a + p1 * b
                 by_on[tier, term, 0] += g0
                 by_on[tier, term, 1] += g1

@@ -18,9 +18,7 @@ class Cells(NamedTuple):
 
     y: np.ndarray  # (n,)
     bounds: np.ndarray  # (groups m + 1,)
-    blur: (
-        float  # added to each squared error, or tied values would drive their noise below what floats resolve
-    )
+    blur: float  # added to each squared error, or ties would drive their noise below what floats resolve
 
 
 @kernel

@@ -152,12 +152,8 @@ class NestedSweeper(Sweeper):
         before = summaries()
         for _ in range(6):
             self._move_cells(self._local_base(), rng)
-        return dict(
-            zip(
-                ("the cells' noise", "the spread of the cells' noise", "the cells' atoms"),
-                summaries() - before,
-            )
-        )
+        names = "the cells' noise", "the spread of the cells' noise", "the cells' atoms"
+        return dict(zip(names, summaries() - before))
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         local_base = self._local_base()

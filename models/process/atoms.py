@@ -32,7 +32,7 @@ class Atoms(NamedTuple):
     # (K, m, m) if local: posterior covariances. Else (1, 2, m): precision and score for the mean
     second: np.ndarray
     column: np.ndarray  # (m,): scratch
-    tally: np.ndarray  # if pooled
+    tally: np.ndarray  # if pooled; more scratch (m,) if whole
 
 
 def whole_atoms(precision: np.ndarray, total: np.ndarray, variances: np.ndarray, count: int) -> Atoms:
@@ -47,7 +47,7 @@ def whole_atoms(precision: np.ndarray, total: np.ndarray, variances: np.ndarray,
         np.zeros((count, m)),
         np.zeros((1, 2, m)),
         np.zeros(m),
-        np.zeros(0),
+        np.zeros(m),
     )
 
 
@@ -124,15 +124,18 @@ def gain(atoms: Atoms, item: int, k: int) -> float:
     extra = atoms.total[item]
     A = atoms.second[0, 0]
     B = atoms.second[0, 1]
-    before, after, fit, ratios = atoms.weight[k], atoms.weight[k] + atoms.precision[item], 0.0, atoms.column
+    before, after, fit = atoms.weight[k], atoms.weight[k] + atoms.precision[item], 0.0
+    fits, ratios = atoms.tally, atoms.column
     for j in range(len(v)):
         old, new, grown = 1 / (1 + before * v[j]), 1 / (1 + after * v[j]), sums[j] + extra[j]
         score = B[j] + grown * new - sums[j] * old
         was, now = 1 / (1 + A[j] * w[j]), 1 / (1 + (A[j] + after * new - before * old) * w[j])
-        fit += v[j] * (grown * grown * new - sums[j] * sums[j] * old) + w[j] * (
+        fits[j] = v[j] * (grown * grown * new - sums[j] * sums[j] * old) + w[j] * (
             score * score * now - B[j] * B[j] * was
         )
         ratios[j] = new * now / (old * was)
+    for j in range(len(v)):
+        fit += fits[j]
     return (fit + sum_of_logs(ratios)) / 2
 
 

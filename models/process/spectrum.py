@@ -62,16 +62,17 @@ def log_marginal(logs: np.ndarray, values: np.ndarray, log_det: float, sums: Sum
         if pair + 1 == len(sums.atom) or sums.atom[pair + 1] != sums.atom[pair]:
             for j in range(m):
                 shrink[j] = 1 / (1 + weight * sigma2 * values[j])
-                total += score[j] * score[j] * sigma2 * values[j] * shrink[j]
                 A[j] += weight * shrink[j]
                 B[j] += score[j] * shrink[j]
-                score[j] = 0.0
+            for j in range(m):
+                total += score[j] * score[j] * sigma2 * values[j] * shrink[j]
+            score[:] = 0.0
             total, weight = total + sum_of_logs(shrink), 0.0
     smooth, rough = math.exp(logs[MEAN_SIGMA2]), math.exp(logs[MEAN_NOISE])
     for j in range(m):
-        variance = smooth * values[j] + rough
-        shrink[j] = 1 / (1 + A[j] * variance)
-        total += B[j] * B[j] * variance * shrink[j]
+        shrink[j] = 1 / (1 + A[j] * (smooth * values[j] + rough))
+    for j in range(m):
+        total += B[j] * B[j] * (smooth * values[j] + rough) * shrink[j]
     return (total + sum_of_logs(shrink)) / 2
 
 

@@ -82,6 +82,7 @@ def cross_products(layout: Layout, d: np.ndarray, scratch: Scratch, work: Regres
         column, total = layout.columns[a], 0.0
         for cell in range(len(column)):
             weighted[cell] = weights[cell] * column[cell]
+        for cell in range(len(column)):
             total += totals[cell] * column[cell]
         work.score[a] = total
         for c in range(a + 1):

@@ -10,7 +10,9 @@ from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
-_FAST = {"reassoc", "contract", "arcp", "nsz"}  # lets sums vectorise; infinities keep their meaning
+# Lets sums vectorise; infinities keep their meaning. A loop that sums must not also fill an array: it would be
+# vectorised only where the arrays lie far enough apart in memory, and one seed would give several results.
+_FAST = {"reassoc", "contract", "arcp", "nsz"}
 
 
 def kernel(function: Function) -> Function:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from support import KINDS, SAMPLED, assert_same_mean, build, papers, quick, repeated, small_fit
+from support import KINDS, SAMPLED, assert_same_mean, build, papers, quick, repeated, small_fit, warmed
 
 import bayesfanova as bf
 from bayesfanova.models.sampling.library import pm, pytensor
@@ -51,6 +51,16 @@ def test_the_same_seed_gives_the_same_draws_on_any_number_of_cores(kind):
     again = quick(build(kind, fit.model.data), **({"cores": 2} if kind in SAMPLED else {}))
     np.testing.assert_array_equal(again.contrast(*PAIR).draws, fit.contrast(*PAIR).draws)
     assert not np.array_equal(quick(fit.model, seed=2).contrast(*PAIR).draws, fit.contrast(*PAIR).draws)
+
+
+@pytest.mark.slow
+def test_draws_do_not_depend_on_where_arrays_lie_in_memory():
+    rng, clutter, seen = np.random.default_rng(0), [], set()
+    curves = repeated(gaps=True)
+    for _ in range(100):
+        clutter = [old for old in clutter if rng.random() < 0.7] + [*map(np.empty, rng.integers(1, 200, 50))]
+        seen.add(warmed(build("sdp", curves), 60)[1]["atoms"].tobytes())
+    assert len(seen) == 1
 
 
 @pytest.mark.parametrize("kind", SAMPLED)
