@@ -146,3 +146,11 @@ def agrees(model, tune=25):
     rows = result.comparisons
     assert rows["z"].abs().max() < result.threshold and rows["ess"].min() > 100, str(result)
     return result.checked[0]
+
+
+def normal_curves(X, x, y):
+    """A builder for `CustomModel`."""
+    import pymc as pm
+
+    B = pm.Normal("B", 0, 20, shape=(X.shape[1], len(x)))
+    pm.Normal("y", X @ B, pm.HalfNormal("sd", 2), observed=y)

@@ -1,30 +1,45 @@
-"""A program written against a release keeps working. released.json lists its public names, signatures and flags."""
+"""A program written against a release keeps working. released/ lists each one's names, signatures and flags."""
 
 import inspect
 import json
-from functools import reduce
+from functools import cache, reduce
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import bayesfanova as bf
 from bayesfanova.cli import main
 
-RELEASED = json.loads(Path(__file__).with_name("released.json").read_text())
+RELEASES = {
+    path.stem: json.loads(path.read_text()) for path in Path(__file__).with_name("released").iterdir()
+}
 SAVED = Path(__file__).parent / "posterior" / "saved"
 # These defaults are now None, which chooses the released value for every released model.
 SAME_IN_EFFECT = {"sampler"}
 
 
+def each(part):
+    return [(release, name) for release in sorted(RELEASES) for name in RELEASES[release][part]]
+
+
+@cache
 def examples():
-    """One of each kind of object that the release handed out."""
+    """One of each kind of object that a release handed out."""
     kinds = ("exact", "wfmm", "robust", "gp", "sdp", "hdp", "nested-hdp", "grove")
     fits = {kind: bf.load(SAVED / f"format1-{kind}.nc") for kind in kinds}
-    exact = fits["exact"]
+    later = (*kinds[1:-1], "matrix-normal", "custom", "own-times")
+    fits |= {f"default {kind}": bf.load(SAVED / f"format4-{kind}.nc") for kind in later}
+    exact, normal = fits["exact"], fits["default matrix-normal"]
+    peaked = bf.Curves(-((np.arange(9) - np.array([[3], [4], [5]])) ** 2))
     others = {
         "function": exact.contrast("group", "b", "a"),
+        "family": exact.contrasts("group"),
+        "effect": exact.effect("group"),
         "summary": exact.summary(),
         "curves": exact.model.data,
+        "registration": peaked.register("peak"),
+        "simulation": bf.simulate.mixture(n=2, length=4),
         "points": bf.simulate.mixture(n=2, length=4, points=True).data,
         "matrices": bf.Matrices([[1.0], [1.0]]),
         "outliers": fits["robust"].outliers(),
@@ -33,6 +48,8 @@ def examples():
         "validation": bf.validate(fits["grove"], exact),
         "calibration": bf.calibrate(fits["grove"].model, 10, random_seed=0),
         "predictive": bf.predictive_check(exact, 2),
+        "audit": bf.audit(normal.model, runs=2, random_seed=0),
+        "power": bf.power(normal.model, n=[4], runs=2, random_seed=0),
     }
     return fits | {f"{kind} model": fit.model for kind, fit in fits.items()} | others
 
@@ -48,26 +65,33 @@ def signature_holds(function, released):
     assert all(parameter.default is not parameter.empty for parameter in added)
 
 
-@pytest.mark.parametrize("name", RELEASED["names"])
-def test_functions_and_classes(name):
+@pytest.mark.parametrize(("release", "name"), each("names"))
+def test_functions_and_classes(release, name):
     found = reduce(getattr, name.split(".")[1:], bf)
-    if RELEASED["names"][name] is not None:
-        signature_holds(found, RELEASED["names"][name])
+    if (released := RELEASES[release]["names"][name]) is not None:
+        signature_holds(found, released)
 
 
+@pytest.mark.filterwarnings("ignore::bayesfanova.AnalysisWarning")
 def test_methods_and_attributes():
-    for name, found in examples().items():
-        for member, released in RELEASED["members"][name].items():
+    for release, name in each("members"):
+        found = examples()[name]
+        for member, released in RELEASES[release]["members"][name].items():
             assert member in dir(found), (name, member)
             if released is not None:
                 signature_holds(getattr(found, member), released)
 
 
-@pytest.mark.parametrize("command", RELEASED["flags"])
-def test_flags(command):
-    flags = {
-        flag
-        for parameter in main.commands[command].params
-        for flag in parameter.opts + parameter.secondary_opts
-    }
-    assert flags >= set(RELEASED["flags"][command])
+def flags_of(command):
+    return {flag: one for one in main.commands[command].params for flag in one.opts + one.secondary_opts}
+
+
+@pytest.mark.parametrize(("release", "command"), each("flags"))
+def test_flags(release, command):
+    assert set(flags_of(command)) >= set(RELEASES[release]["flags"][command])
+
+
+@pytest.mark.parametrize(("release", "flag"), each("choices"))
+def test_the_choices_of_flags(release, flag):
+    command, name = flag.split()
+    assert set(flags_of(command)[name].type.choices) >= set(RELEASES[release]["choices"][flag])

@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import h5py
@@ -5,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import KINDS, build, quick, repeated, small_fit
+from support import KINDS, build, normal_curves, quick, repeated, small_fit
 
 import bayesfanova as bf
 from bayesfanova.posterior.arviz import arviz
@@ -89,7 +90,28 @@ def test_fits_saved_in_each_format_still_open(version, kind):
     assert "b is above a" in answers(fit)[0]
 
 
-@pytest.mark.parametrize("name", ["format2-wfmm", "format2-robust", "format3-wfmm"])
+FORMAT_4 = pd.read_csv(SAVED / "format4-kinds.csv", index_col=0)
+
+
+@pytest.mark.parametrize("name", FORMAT_4.index)
+def test_every_kind_of_fit_in_format_4_still_opens(name, tmp_path):
+    fit = bf.load(SAVED / f"format4-{name}.nc", build=normal_curves if name == "custom" else None)
+    f = fit.contrast("group", "b", "a")
+    found = [f.mean[0], f.mean[-1], f.draws.mean(), f.draws.std(), fit.log_likelihood.mean()]
+    np.testing.assert_allclose(found, FORMAT_4.loc[name], rtol=1e-6)
+    fit.save(tmp_path / "again.nc")
+    np.testing.assert_array_equal(bf.load(tmp_path / "again.nc").contrast("group", "b", "a").draws, f.draws)
+
+
+def test_a_checkpoint_of_format_4_is_taken_up(tmp_path):
+    path = shutil.copy(SAVED / "format4-checkpoint.nc", tmp_path)
+    before = bf.load(path).contrast("group", "b", "a").draws
+    after = quick(build("wfmm", repeated()), 25, checkpoint=path).contrast("group", "b", "a").draws
+    assert after.sizes["draw"] == 25
+    np.testing.assert_allclose(after[:, :20], before)
+
+
+@pytest.mark.parametrize("name", ["format2-wfmm", "format2-robust", "format3-wfmm", "format4-slopes"])
 def test_factor_fits_of_earlier_formats_can_be_extended(name):
     fit = bf.load(SAVED / f"{name}.nc")
     with pytest.warns(bf.AnalysisWarning):
