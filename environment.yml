@@ -4,7 +4,7 @@ channels:
 dependencies:
   - python>=3.11
   - arviz>=0.23
-  - chardet>=7.7
+  - chardet>=7.4
   - click>=8.1
   - cloudpickle>=3.0
   - h5netcdf>=1.8
@@ -26,4 +26,5 @@ dependencies:
   - xarray>=2025.1
   - pip
   - pip:
+      - mat-io>=1.0
       - --editable .

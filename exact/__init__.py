@@ -1,8 +1,9 @@
 """Posteriors in closed form, and the oracles against which the samplers are checked. Never imports PyMC."""
 
-from bayesfanova.exact.batch import bayes_factors, screen
+from bayesfanova.exact.batch import screen
 from bayesfanova.exact.grove.denoising import denoise
 from bayesfanova.exact.grove.model import MarkovGrove
 from bayesfanova.exact.matrix_normal.model import MatrixNormal
+from bayesfanova.exact.ranking import bayes_factors
 
 __all__ = ["MarkovGrove", "MatrixNormal", "bayes_factors", "denoise", "screen"]

@@ -1,24 +1,19 @@
-"""Many exact analyses at once: of many data sets, or of one under several formulas."""
+"""One exact analysis of many data sets at once."""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import TypeAlias, Unpack
 
 import numpy as np
 import pandas as pd
 import scipy  # loads its slow stats module only on use
-from scipy.special import softmax
 
 from bayesfanova._errors import InputError, check_probability, warn, without_doubts
-from bayesfanova.core.fit import check_same_data
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.readers import read_curves
-from bayesfanova.exact.evidence import EvidenceFit
-from bayesfanova.exact.grove.fit import GroveFit
 from bayesfanova.exact.grove.model import GroveArguments, MarkovGrove
 from bayesfanova.exact.projections import Projections
 from bayesfanova.posterior import discoveries
@@ -118,58 +113,3 @@ def screen(
         p_values = np.where(likely, rows["p_value"].fillna(1 - rows["pjap"]), 1.0)
         table.loc[rows.index, "called"] = scipy.stats.false_discovery_control(p_values) <= fdr
     return table
-
-
-def _with_one_baseline(fits: list[EvidenceFit]) -> list[EvidenceFit]:
-    """A flat baseline's evidence cannot be set against a proper prior's, so then all are made flat."""
-
-    def flat(fit: EvidenceFit) -> bool:
-        return not isinstance(fit, GroveFit) or fit.posed.search.flat
-
-    for i, fit in enumerate(fits if any(map(flat, fits)) else []):
-        if isinstance(fit, GroveFit) and not flat(fit):
-            options = fit.posed.options
-            options = replace(options, hyperparameters={**(options.hyperparameters or {}), "tau": np.inf})
-            refit = fit.model.varied(fit.posed.data, options).run(fit.run)
-            assert isinstance(refit, EvidenceFit)
-            fits[i] = refit
-    return fits
-
-
-def bayes_factors(
-    fits: Mapping[str, EvidenceFit], *, prior: Mapping[str, float] | None = None
-) -> pd.DataFrame:
-    """Bayes factors and posterior probabilities among exact fits of the same curves.
-
-    Each evidence is taken at its own estimated hyperparameters, which favours larger models a little. A grove
-    without terms is refitted with the flat baseline that the others have.
-
-    Parameters
-    ----------
-    fits : dict of exact fits
-    prior : dict, optional
-        A positive weight for each name; equal by default.
-
-    Returns
-    -------
-    DataFrame
-        By name, the likeliest first: ``log_evidence``, ``log_bayes_factor`` against the highest evidence,
-        and ``probability``.
-    """
-    check_same_data(fits)
-    if sampled := [name for name, fit in fits.items() if not isinstance(fit, EvidenceFit)]:
-        raise InputError(
-            f"{sampled[0]!r} is not an exact fit, so its evidence is unknown. Use bayesfanova.compare."
-        )
-    weights = np.array([1.0 if prior is None else prior.get(name, 0.0) for name in fits])
-    if not (weights > 0).all():
-        raise InputError(f"prior needs a positive weight for each of {list(fits)}.")
-    evidence = np.array([fit.log_evidence for fit in _with_one_baseline(list(fits.values()))])
-    if np.isnan(evidence).any():
-        raise InputError("A fit has no evidence without its intercept. Keep it in the formula.")
-    table = {
-        "log_evidence": evidence,
-        "log_bayes_factor": evidence - evidence.max(),
-        "probability": softmax(evidence + np.log(weights)),
-    }
-    return pd.DataFrame(table, index=list(fits)).iloc[np.argsort(-evidence - np.log(weights), kind="stable")]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 
 import numpy as np
@@ -44,6 +44,24 @@ class EvidenceFit(WaveletFit):
     @abstractmethod
     def null_test(self, term: int) -> tuple[float, float, float]:
         """A term's prior null probability, PJAP and log Bayes factor."""
+
+    @abstractmethod
+    def term_factor(self, term: int, given: Collection[int]) -> float:
+        """A term's log Bayes factor, where the only other terms are those ``given``."""
+
+    @abstractmethod
+    def evidence_of(self, terms: Collection[int]) -> float:
+        """The `log_evidence`, had the formula only these terms."""
+
+    def log_factor(self, terms: Collection[int], given: Collection[int]) -> float:
+        """The log Bayes factor for adding ``terms`` to those ``given``.
+
+        They are added in turn, the strongest first, since a large effect that is left out would hide a small one.
+        """
+        if not (factors := {term: self.term_factor(term, given) for term in terms}):
+            return 0.0
+        first = max(factors, key=factors.__getitem__)
+        return factors[first] + self.log_factor(set(terms) - {first}, {*given, first})
 
     @abstractmethod
     def shape_probability(self, term: int) -> float:

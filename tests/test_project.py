@@ -26,8 +26,11 @@ EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(
 
 
 def test_environment_yml_lists_the_dependencies():
-    listed = re.findall(r"^  - (\S+>=\S+)$", (ROOT / "environment.yml").read_text(), re.MULTILINE)
-    assert listed == ["python" + PROJECT["project"]["requires-python"], *PROJECT["project"]["dependencies"]]
+    listed = re.findall(r"^ +- (\S+>=\S+)$", (ROOT / "environment.yml").read_text(), re.MULTILINE)
+    assert set(listed) == {
+        "python" + PROJECT["project"]["requires-python"],
+        *PROJECT["project"]["dependencies"],
+    }
 
 
 def test_every_package_is_shipped_under_one_version():

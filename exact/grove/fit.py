@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -84,9 +84,19 @@ class GroveFit(GroveDraws, EvidenceFit):
     @property
     def log_evidence(self) -> float:
         """The log marginal density of all the curves in their own units, given the hyperparameters."""
+        return self.evidence_of(range(len(self.posed.design.terms)))
+
+    def _with(self, terms: Collection[int]) -> GrovePosterior:
+        absent = [term for term in range(len(self.posed.design.terms)) if term not in terms]
+        return GrovePosterior(self.posed.nodes, self.prior.tables, absent) if absent else self.exact
+
+    def term_factor(self, term: int, given: Collection[int]) -> float:
+        return self._with({term, *given}).null_test(term, int(not self.posed.options.shift))[2]
+
+    def evidence_of(self, terms: Collection[int]) -> float:
         problem, flat = self.posed, self.posed.search.flat
         height = flat * len(problem.grid) * np.log(FLAT_SLAB) / 2  # a flat baseline's prior has density 1
-        return self.exact.log_evidence + float(
+        return self._with(terms).log_evidence + float(
             height + problem.units.log_jacobian(problem.data.values[int(flat) :]).sum()
         )
 

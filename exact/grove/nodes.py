@@ -36,10 +36,10 @@ def reduce(d: np.ndarray, X: np.ndarray, term: np.ndarray, starts: np.ndarray, p
     return Nodes(np.ascontiguousarray(R), y, rss, len(d), np.asarray(term, np.int64), starts, parent)
 
 
-def with_curve(nodes: Nodes, x: np.ndarray, d: np.ndarray) -> Nodes:
-    """The statistics after one more curve."""
-    grown = reduce(np.vstack([nodes.y, d]), np.vstack([nodes.R, x]), nodes.term, nodes.starts, nodes.parent)
-    return grown._replace(rss=grown.rss + nodes.rss, n=nodes.n + 1)
+def with_curves(nodes: Nodes, X: np.ndarray, d: np.ndarray) -> Nodes:
+    """The statistics after some more curves."""
+    grown = reduce(np.vstack([nodes.y, d]), np.vstack([nodes.R, X]), nodes.term, nodes.starts, nodes.parent)
+    return grown._replace(rss=grown.rss + nodes.rss, n=nodes.n + len(d))
 
 
 def without_curve(nodes: Nodes, x: np.ndarray, d: np.ndarray) -> Nodes:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,14 +14,18 @@ from bayesfanova.exact.grove.pyramid import ascend, descend
 
 
 class GrovePosterior:
-    """Evidence, state probabilities, means and draws."""
+    """Evidence, state probabilities, means and draws. The terms in the list ``absent`` are held off everywhere."""
 
-    def __init__(self, nodes: Nodes, tables: Tables) -> None:
-        self.nodes, self.tables = nodes, tables
+    def __init__(self, nodes: Nodes, tables: Tables, absent: Sequence[int] = ()) -> None:
         self._log_m = log_marginals(nodes, tables)
+        self.bits = np.arange(len(self._log_m)) >> np.arange(tables.slab.shape[1])[:, None] & 1
+        if absent:
+            tables = tables._replace(on=tables.on.copy())
+            tables.on[:, absent] = 0
+            self._log_m[self.bits[absent].any(axis=0)] = -np.inf
+        self.nodes, self.tables = nodes, tables
         self._phi, self._by_tier = ascend(nodes, tables.on, self._log_m)
         self.log_evidence = float(self._by_tier.sum())
-        self.bits = np.arange(len(self._phi)) >> np.arange(tables.slab.shape[1])[:, None] & 1
 
     @cached_property
     def weight(self) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesfanova.core.wavelet_fit import WaveletFit
 from bayesfanova.data.curves import Curves
-from bayesfanova.exact.grove.nodes import with_curve
+from bayesfanova.exact.grove.nodes import with_curves
 from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.grove.prior import GrovePrior, GroveProblem
 
@@ -38,8 +38,9 @@ class GroveDraws(WaveletFit):
             rng.normal(self.posed.X @ self.effects(draw), np.sqrt(self.draws["s"][draw]))
         )
 
-    def held_out(self, curves: Curves) -> np.ndarray:
+    def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
         problem, exact = self.posed, self.exact
-        pairs = zip(problem.design.rows(curves.design), problem.coefficients(curves.values))
-        grown = [GrovePosterior(with_curve(exact.nodes, x, d), exact.tables).log_evidence for x, d in pairs]
-        return np.array(grown) - exact.log_evidence + problem.units.log_jacobian(curves.values)
+        X, d = problem.design.rows(curves.design), problem.coefficients(curves.values)
+        grown = (with_curves(exact.nodes, X[unit == own], d[unit == own]) for own in range(unit.max() + 1))
+        evidence = np.array([[GrovePosterior(nodes, exact.tables).log_evidence for nodes in grown]])
+        return evidence - exact.log_evidence + np.bincount(unit, problem.units.log_jacobian(curves.values))

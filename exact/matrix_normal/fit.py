@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -77,11 +78,12 @@ class MatrixNormalFit(EvidenceFit):
         densities = np.concatenate([self.exact.given(self.effects(chunk)) for chunk in chunks])
         return densities + self.posed.units.log_jacobian(self.posed.data.values)
 
-    def held_out(self, curves: Curves) -> np.ndarray:
-        densities = self.exact.predictive(
-            self.posed.coefficients(curves.values), self.posed.design.rows(curves.design)
+    def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
+        X, d = self.posed.design.rows(curves.design), self.posed.coefficients(curves.values)
+        densities = np.array(
+            [[self.exact.predictive(d[unit == own], X[unit == own]) for own in range(unit.max() + 1)]]
         )
-        return densities + self.posed.units.log_jacobian(curves.values)
+        return densities + np.bincount(unit, self.posed.units.log_jacobian(curves.values))
 
     def exact_loo(self) -> np.ndarray:
         return self.exact.leave_one_out() + self.posed.units.log_jacobian(self.posed.data.values)
@@ -90,9 +92,9 @@ class MatrixNormalFit(EvidenceFit):
         X = self.posed.X
         return self.posed.to_curves(X @ self.effects(draw) + self.exact.errors(1, len(X), rng)[0])
 
-    def _projections(self, tested: np.ndarray, shape_only: bool = False) -> Projections:
-        """In units that are taken without the tested columns, so that the design cannot choose the directions."""
-        values, others = self.posed.data.values, self.posed.X[:, ~tested]
+    def _projections(self, kept: np.ndarray, shape_only: bool = False) -> Projections:
+        """Given the columns ``kept``, and in units taken from them alone, so that no other can choose directions."""
+        values, others = self.posed.data.values, self.posed.X[:, kept]
         if shape_only:
             parts = [values[:, part] for part in self.posed.data.stretches]
             values = np.hstack([own - own.mean(axis=1, keepdims=True) for own in parts])
@@ -106,7 +108,7 @@ class MatrixNormalFit(EvidenceFit):
 
     def _test(self, term: int, shape_only: bool) -> tuple[float, float, float]:
         tested, null = self.posed.term == term, self.posed.options.prior_null
-        log_factor = self._projections(tested, shape_only).log_bayes_factor(self.posed.X[:, tested])
+        log_factor = self._projections(~tested, shape_only).log_bayes_factor(self.posed.X[:, tested])
         return null, float(expit(log_factor - logit(null))), log_factor
 
     def null_test(self, term: int) -> tuple[float, float, float]:
@@ -117,10 +119,13 @@ class MatrixNormalFit(EvidenceFit):
 
     def statistic(self, term: int) -> Statistic:
         tested = self.posed.term == term
-        return partial(_log_bayes_factors, self._projections(tested), tested)
+        return partial(_log_bayes_factors, self._projections(~tested), tested)
 
-    @cached_property
-    def _log_evidence(self) -> float:
+    def term_factor(self, term: int, given: Collection[int]) -> float:
+        projections = self._projections(np.isin(self.posed.term, list(given)))
+        return projections.log_bayes_factor(self.posed.X[:, self.posed.term == term])
+
+    def evidence_of(self, terms: Collection[int]) -> float:
         problem, values = self.posed, self.posed.data.values
         plain = pose(self.model.family, "1", problem.data, problem.options, None)
         prior = learn(plain)
@@ -130,12 +135,12 @@ class MatrixNormalFit(EvidenceFit):
         )
         if problem.design.terms[0] != "Intercept" or len(problem.term) == 1:
             return evidence if len(problem.term) == 1 and constant_of(problem.X).any() else np.nan
-        return evidence + self._projections(problem.term > 0).log_bayes_factor(problem.X[:, 1:])
+        return evidence + self.log_factor(set(terms) - {0}, {0})
 
-    @property
+    @cached_property
     def log_evidence(self) -> float:
-        """That of one mean curve for all, plus the log Bayes factor for all the terms together."""
-        return self._log_evidence
+        """That of one mean curve for all, plus each term's log Bayes factor given the stronger ones."""
+        return self.evidence_of(range(len(self.posed.design.terms)))
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {"Evidence for each term": self.evidence} if len(self.evidence) else {}

@@ -64,16 +64,14 @@ class MatrixPosterior:
     def _spread(self, X: np.ndarray) -> np.ndarray:
         return np.einsum("ia,ab,ib->i", X, self.unscaled, X)
 
-    def predictive(self, d: np.ndarray, X: np.ndarray) -> np.ndarray:
-        """Log densities of new rows."""
-        spread, length = 1 + self._spread(X), len(self._root)
-        distance = (self.whiten(d - X @ self.mean) ** 2).sum(axis=1) / spread
-        return _log_t(
-            self.df,
-            length,
-            self._log_det + np.log1p(distance) + length * np.log(spread),
-            distance / (1 + distance),
-        )
+    def predictive(self, d: np.ndarray, X: np.ndarray) -> float:
+        """The joint log density of new rows, which is matrix t."""
+        (rows, length), white = d.shape, self.whiten(d - X @ self.mean)
+        spread, df = np.eye(rows) + X @ self.unscaled @ X.T, self.df + np.arange(rows)
+        before, after = (np.linalg.slogdet(matrix)[1] for matrix in (spread, spread + white @ white.T))
+        constant = special.gammaln((df + length) / 2) - special.gammaln(df / 2) - length / 2 * np.log(np.pi)
+        log_det = rows * self._log_det + length * before
+        return float(constant.sum() - log_det / 2 - (df[-1] + length) / 2 * (after - before))
 
     def leave_one_out(self) -> np.ndarray:
         """Each row's log density given the others; minus infinity for a row that alone fixes some effect."""

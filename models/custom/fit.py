@@ -6,14 +6,13 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp
 
 from bayesfanova._errors import InputError, listing
-from bayesfanova.core.forecasts import Forecast
+from bayesfanova.core.forecasts import Forecast, by_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.models.custom.problem import CustomProblem
 from bayesfanova.models.sampling.fit import SampledFit
-from bayesfanova.models.sampling.library import Tensor, pm, pytensor
+from bayesfanova.models.sampling.library import Tensor, graph_replace, pm
 from bayesfanova.models.sampling.run import uncompiled
 from bayesfanova.posterior.function import FunctionPosterior
 
@@ -33,7 +32,7 @@ class CustomFit(SampledFit):
     def _given_draw(self, model: pm.Model, output: Tensor) -> Callable[[int, int], np.ndarray]:
         """``output`` as a function of a draw's number and a seed, with the free variables at that draw."""
         inputs = [rv.type() for rv in model.free_RVs]
-        given = pytensor.graph_replace(output, dict(zip(model.free_RVs, inputs)), strict=False)
+        given = graph_replace(output, dict(zip(model.free_RVs, inputs)), strict=False)
         with uncompiled():
             function = pm.compile(inputs, given, on_unused_input="ignore")
         generators = pm.pytensorf.find_rng_nodes([given])
@@ -61,15 +60,14 @@ class CustomFit(SampledFit):
     def log_densities(self) -> np.ndarray:
         return self._densities(self.posed.design.X, self.posed.data.values)
 
-    def held_out(self, curves: Curves) -> np.ndarray:
+    def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
         X, y = self.posed.design.X, self.posed.data.values
         every, fewer = _shapes(self.posed.built(X, y)), _shapes(self.posed.built(X[1:], y[1:]))
         if own := [name for name in every if every[name] != fewer[name]]:
             raise InputError(
                 f"{listing(own)} has a value for each curve, which a new curve lacks. Integrate it out."
             )
-        densities = self._densities(self.posed.design.rows(curves.design), curves.values)
-        return logsumexp(densities, axis=0) - np.log(len(densities))
+        return by_unit(self._densities(self.posed.design.rows(curves.design), curves.values), unit)
 
     @cached_property
     def _simulator(self) -> Callable[[int, int], np.ndarray]:

@@ -17,6 +17,7 @@ from bayesfanova.data.parts import at_few_points
 from bayesfanova.models.custom.fit import CustomFit
 from bayesfanova.models.custom.problem import Builder, CustomOptions, CustomProblem
 from bayesfanova.models.custom.sweep import StockSweeper
+from bayesfanova.models.sampling.edits import without_prior_draws
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.sampling.model import SampledModel
@@ -83,7 +84,7 @@ class CustomModel(SampledModel[CustomFit]):
     def _stock_sweeper(self) -> StockSweeper:
         return StockSweeper(self.pymc_model, self.kept(self.pymc_model), self.family.title)
 
-    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> State:
+    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> tuple[State, State]:
         raise InputError("A CustomModel is not sent to an executor. Chains run in parallel with cores=.")
 
     def add_variables(self) -> None:
@@ -91,11 +92,13 @@ class CustomModel(SampledModel[CustomFit]):
 
     @property
     def priors(self) -> pd.DataFrame:
-        """Each free variable's distribution, and its median over 200 draws."""
-        drawn = self.simulate(200, 0)[0]
-        return prior_table(
-            {rv.name: (rv.owner.op.name, float(np.median(drawn[rv.name]))) for rv in self.pymc_model.free_RVs}
-        )
+        """Each free variable's distribution, and its median over 200 draws where the prior allows draws."""
+        model = self.pymc_model
+        drawn = {} if without_prior_draws(model) else self.simulate(200, 0)[0]
+        rows = {
+            rv.name: (rv.owner.op.name, float(np.median(drawn.get(rv.name, np.nan)))) for rv in model.free_RVs
+        }
+        return prior_table(rows | {part.name: ("potential", np.nan) for part in model.potentials})
 
     def shortened(self) -> Self:
         return self.varied(at_few_points(self.problem.data, 12))

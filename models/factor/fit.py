@@ -16,7 +16,7 @@ from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.models.factor.effects import Effects
 from bayesfanova.models.factor.layer import Layer
-from bayesfanova.models.factor.prediction import gap_correction, one_by_one
+from bayesfanova.models.factor.prediction import curve_by_curve, gap_correction, one_by_one
 from bayesfanova.models.factor.prior import FactorPrior, Layout
 from bayesfanova.models.factor.scores import update_curves
 from bayesfanova.models.factor.slabs import slab_of
@@ -24,7 +24,8 @@ from bayesfanova.models.factor.spreads import conditional_sds
 from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.mixed import tails
 from bayesfanova.models.mixed.covariances import GaussianFit
-from bayesfanova.models.mixed.fit import MixedFit, Unseen
+from bayesfanova.models.mixed.fit import MixedFit
+from bayesfanova.models.mixed.new_units import NewUnits, Spread, Unseen, normal_density, rotated
 from bayesfanova.models.mixed.outliers import HeavyFit
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.fit import intervals
@@ -152,7 +153,7 @@ class FactorFit(MixedFit):
         structure, beta = self.layout.structure, self.beta(name, draw)
         reach = {
             structure.terms[term] + j: column[:, None] * np.ones(beta.shape[1])
-            for term, values in unseen
+            for term, values, _ in unseen
             for j, column in enumerate(values.T)
         }
         for child, parent, pair in structure.links[::-1]:  # those of each term's first unit stand for all
@@ -160,37 +161,31 @@ class FactorFit(MixedFit):
                 reach[parent] = reach[parent] + beta[pair] * reach[child]
         return [
             np.array([reach[structure.terms[term] + j] for j in range(values.shape[1])])
-            for term, values in unseen
+            for term, values, _ in unseen
         ]
 
     def new_effects(
         self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
     ) -> np.ndarray:
         total = np.zeros((1, len(self.posed.nodes)))
-        for (term, _), own, scores, rng in zip(
+        for (term, *_), own, scores, rng in zip(
             unseen, self.reach(draw, unseen, "u"), self.reach(draw, unseen, "unit_scores"), streams
         ):
             components = np.repeat(self.posed.components.of(term, frame), len(own))
             total += self._simulate(draw, components, (own[:, 0], scores[:, 0]), rng).sum(axis=0)
         return total
 
-    def new_log_density(
-        self,
-        draw: int,
-        residual: np.ndarray,
-        unseen: list[Unseen],
-        frame: pd.DataFrame,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        totals = []
+    def new_spreads(self, draw: int, new: NewUnits) -> list[Spread]:
+        """At each coefficient, and in each factor."""
+        of, spreads = self.posed.components.of, []
         for name, variances in (
             ("u", self.variances(draw)),
             ("unit_scores", self.draws["psi"][draw].astype(float)),
         ):
-            totals.append(variances[self.posed.components.of(None, frame)])
-            for (term, _), reach in zip(unseen, self.reach(draw, unseen, name)):
-                totals[-1] += (reach**2).sum(axis=0) * variances[self.posed.components.of(term, frame)]
-        return self.conditionals(draw, residual, *totals)
+            reaches = zip(new.unseen, self.reach(draw, new.unseen, name))
+            shared = [reach * np.sqrt(variances[of(one.term, new.frame)]) for one, reach in reaches]
+            spreads.append(new.spread(variances[of(None, new.frame)], shared))
+        return spreads
 
     def log_densities(self) -> np.ndarray:
         """Each curve's, given its units' random effects."""
@@ -307,6 +302,17 @@ class GaussianFactorFit(FactorFit, GaussianFit):
         surprise, spread = one_by_one(residual, variance, self.loadings(draw).T.copy(), psi, np.inf)
         return -0.5 * (surprise**2 / spread + np.log(2 * np.pi * spread))
 
+    def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
+        rotation, blocks = new.blocks(self.posed.components.of(None, new.frame))
+
+        def score(draw: int, residual: np.ndarray) -> np.ndarray:
+            nodes, factors = (rotated(rotation, spread) for spread in self.new_spreads(draw, new))
+            return new.total(
+                normal_density(rotation @ residual, nodes, blocks, (factors, self.loadings(draw)))
+            )
+
+        return score
+
     def parts(self, chosen: Chosen, component: int) -> tuple[np.ndarray, np.ndarray]:
         structure = self.layout.structure
         own, psi = self.variances(chosen)[:, component], self.draws["psi"][chosen][:, component]
@@ -334,6 +340,13 @@ class HeavyFactorFit(FactorFit, HeavyFit):
         df = self.df(draw)[0]
         surprise, spread = one_by_one(residual, variance, self.loadings(draw).T.copy(), psi, df or 4.0)
         return tails.log_pdf(surprise, spread, df)
+
+    def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
+        return lambda draw, residual: new.total(
+            curve_by_curve(
+                residual, self.new_spreads(draw, new), self.loadings(draw), new.unit, self.df(draw)[0]
+            )
+        )
 
     def departures(self, draw: int, component: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values, _, scale = super().departures(draw, component)

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from bayesfanova._compiled import kernel
+from bayesfanova.models.mixed import tails
+from bayesfanova.models.mixed.new_units import Spread, downweighting
 
 
 @kernel
@@ -51,3 +55,51 @@ def gap_correction(basis: np.ndarray, residual: np.ndarray, variance: np.ndarray
     return (
         float(score @ np.linalg.solve(precision, score) - np.linalg.slogdet(precision / (2 * np.pi))[1]) / 2
     )
+
+
+class _Belief:
+    """Normal beliefs about each unit's shared effects, apart at each coefficient or in each factor."""
+
+    def __init__(self, spread: Spread, unit: np.ndarray) -> None:
+        self._own, self._a, self._unit = spread.own, spread.shared.transpose(1, 2, 0), unit
+        self._mean = np.zeros((unit.max() + 1, *self._a.shape[1:]))
+        self._covariance = self._mean[..., None] + np.eye(len(spread.shared))
+
+    def _gain(self, rows: np.ndarray) -> np.ndarray:
+        return np.einsum("ijxy,ijy->ijx", self._covariance[self._unit[rows]], self._a[rows])
+
+    def expected(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the variance of these rows, one of each unit."""
+        a = self._a[rows]
+        return (a * self._mean[self._unit[rows]]).sum(axis=2), self._own[rows] + (a * self._gain(rows)).sum(
+            axis=2
+        )
+
+    def update(self, rows: np.ndarray, surprise: np.ndarray, df: float) -> None:
+        gain, variance = self._gain(rows), self.expected(rows)[1]
+        variance = variance + (1 / downweighting(surprise**2 / variance, df) - 1) * self._own[rows]
+        self._mean[self._unit[rows]] += gain * (surprise / variance)[..., None]
+        self._covariance[self._unit[rows]] -= gain[..., None] * (gain / variance[..., None])[..., None, :]
+
+
+def curve_by_curve(
+    residual: np.ndarray, spreads: Sequence[Spread], loadings: np.ndarray, unit: np.ndarray, df: float
+) -> np.ndarray:
+    """Under heavy tails, each value's log density given its curve's coarser ones and its unit's earlier curves.
+
+    The exact density has no closed form. This is an assumed-density filter: a proper density that comes close.
+    """
+    (nodes, factors), result = (_Belief(spread, unit) for spread in spreads), np.empty(residual.shape)
+    place = pd.Series(unit).groupby(unit).cumcount().to_numpy()
+    for rows in (np.flatnonzero(place == turn) for turn in range(place.max() + 1)):
+        (mean, variance), (scores, psi) = nodes.expected(rows), factors.expected(rows)
+        left = residual[rows] - mean - scores @ loadings
+        surprise, spread = one_by_one(left, variance, loadings.T.copy(), psi, df or 4.0)
+        result[rows] = tails.log_pdf(surprise, spread, df)
+        if len(spreads[0].shared):
+            weighted = loadings * (downweighting(surprise**2 / spread, df) / variance)[:, None]
+            precision = weighted @ loadings.T + np.eye(len(loadings)) / psi[:, None]
+            scores = np.linalg.solve(precision, weighted @ left[..., None])[..., 0]
+            nodes.update(rows, left - scores @ loadings, df)
+            factors.update(rows, scores, df)
+    return result

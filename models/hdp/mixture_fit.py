@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import gammaincinv, gammaln, logsumexp
 
+from bayesfanova.core.forecasts import by_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.models.hdp.fit import HDPFit
 from bayesfanova.models.hdp.prior import MixturePrior
@@ -126,15 +127,10 @@ class MixtureFit(HDPFit):
         )
         return np.array(drawn) + problem.units.log_jacobian(problem.data.values[rows])
 
-    def held_out(self, curves: Curves) -> np.ndarray:
-        # Each coordinate is averaged over the draws on its own, which has far less Monte Carlo error.
-        y = self.posed.units.standardise(curves.values)
-        group = self.groups_of(curves)
-        draws = self.draws.some(1000)
-        total = np.asarray(-np.inf)
-        for draw in draws:
-            total = np.logaddexp(total, self._terms(draw, y, group))
-        return (total - np.log(len(draws))).sum(axis=1) + self.posed.units.log_jacobian(curves.values)
+    def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
+        y, group = self.posed.units.standardise(curves.values), self.groups_of(curves)
+        drawn = np.array([self._terms(draw, y, group).sum(axis=1) for draw in self.draws.some(2000)])
+        return by_unit(drawn + self.posed.units.log_jacobian(curves.values), unit)
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
         group, df, D = self.posed.group, self.draws["df"][draw], len(self.prior.size)

@@ -191,6 +191,16 @@ def _correlation(
     return Correlation(series, time=time, parameter=parameter)
 
 
+def correlation_of_errors(correlation: Correlations, frame: pd.DataFrame) -> Correlation | None:
+    """Between the errors of new curves, where it is a sampled one. The errors' rho is the first."""
+    given = correlation.get(RESIDUAL) if isinstance(correlation, Mapping) else correlation
+    if not isinstance(given, AR1 | CompoundSymmetry):
+        return None
+    series = np.zeros(len(frame), int) if given.by is None else Factor.read(frame, given.by).codes
+    time = column(frame, given.time).to_numpy(int) if isinstance(given, AR1) else None
+    return Correlation(series, time=time, parameter=0)
+
+
 def build_components(
     frame: pd.DataFrame, random: Sequence[RandomTerm], strata: Strata, correlation: Correlations
 ) -> Components:

@@ -31,7 +31,7 @@ def _blind(problem: MixedProblem) -> list[str]:
 def mixed_doubts(problem: MixedProblem) -> list[str]:
     options, strata = problem.options, problem.components.factors
     found = problem.grid_doubts() + _blind(problem)
-    if options.robust and wild_scales(fill_gaps(problem.data), problem.X, None).max() > 1:
+    if options.robust and wild_scales(fill_gaps(problem.data), problem.X, []).max() > 1:
         return found  # the tests below use least squares, and would see only the wild curve
     found += assumptions.unequal_variances(problem, [factor.name for factor in strata.values()])
     if options.factored or options.correlation is not None:

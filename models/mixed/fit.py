@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 from scipy import stats
-from scipy.special import logsumexp
 
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.core.draws import Chosen
@@ -19,9 +18,11 @@ from bayesfanova.core.wavelet_fit import WaveletFit
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import label
 from bayesfanova.data.filling import fill_gaps
+from bayesfanova.data.parts import canonical_order
 from bayesfanova.design.design import RandomTerm
 from bayesfanova.design.matrices import z_names
 from bayesfanova.models.mixed.components import find_random
+from bayesfanova.models.mixed.new_units import NewUnits, Unseen
 from bayesfanova.models.mixed.problem import DROPPED_DF, Compression, MixedProblem
 from bayesfanova.models.sampling.fit import SampledFit
 from bayesfanova.posterior.function import FunctionPosterior
@@ -47,11 +48,13 @@ def _loadings(term: RandomTerm, frame: pd.DataFrame) -> tuple[np.ndarray, np.nda
     )
 
 
-class Unseen(NamedTuple):
-    """A random term in which some new curves have units of their own."""
-
-    term: int
-    loadings: np.ndarray  # (rows, width), and zero for the curves whose unit was seen
+def _levels(term: RandomTerm, frame: pd.DataFrame) -> np.ndarray:
+    """A number for each new curve's unit. Curves that name none each have their own."""
+    if term.group is None:
+        return np.abs(frame[z_names(term.name, len(term.levels))].to_numpy(float)).argmax(axis=1)
+    if not set(term.group_columns) <= set(frame):
+        return np.arange(len(frame))
+    return frame.groupby(list(term.group_columns), dropna=False, observed=True).ngroup().to_numpy()
 
 
 class MixedFit(SampledFit, WaveletFit):
@@ -74,15 +77,16 @@ class MixedFit(SampledFit, WaveletFit):
         """What its new units add to one new curve, shape (1, nodes)."""
 
     @abstractmethod
-    def new_log_density(
-        self,
-        draw: int,
-        residual: np.ndarray,
-        unseen: list[Unseen],
-        frame: pd.DataFrame,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        """Of new curves' residuals from their mean given the seen units; a column for each coefficient."""
+    def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
+        """From a draw, and new curves' residuals from their mean given the seen units, to terms (units, nodes).
+
+        A row's sum is the unit's joint log density.
+        """
+
+    @property
+    def independent_nodes(self) -> bool:
+        """Whether the coefficients are independent of each other in the posterior."""
+        return False
 
     def variances(self, chosen: Chosen) -> np.ndarray:
         """Each component's variance, or squared scale, with shape (..., components, nodes)."""
@@ -169,7 +173,9 @@ class MixedFit(SampledFit, WaveletFit):
             return result
 
         unseen = [
-            Unseen(t, (values * (columns < 0))[:, (columns < 0).any(axis=0)])
+            Unseen(
+                t, (values * (columns < 0))[:, (columns < 0).any(axis=0)], _levels(design.random[t], frame)
+            )
             for t, (values, columns) in enumerate(loadings)
             if (columns < 0).any()
         ]
@@ -232,7 +238,7 @@ class MixedFit(SampledFit, WaveletFit):
         mean, unseen = self._predictor(frame)
         everything = [part for name in sorted(frame) for part in (name, frame[name].iloc[0])]
         rng, streams = self._stream(*everything), []
-        for term, _ in unseen:
+        for term, *_ in unseen:
             names = list(problem.design.random[term].group_columns)
             streams.append(
                 self._stream(term, *(frame[names].iloc[0] if set(names) <= set(frame) else everything))
@@ -261,17 +267,20 @@ class MixedFit(SampledFit, WaveletFit):
             lambda: fill_gaps(data)[curve] + self.posed.units.restore(change, 0.0), f"curve {curve}"
         )
 
-    def held_out(self, curves: Curves) -> np.ndarray:
-        # Each coefficient's density, given the coarser ones, is averaged over the draws on its own. That has
-        # far less Monte Carlo error than a whole curve's average.
-        (mean, unseen), rng = self._predictor(curves.design), self.draws.rng(3)
-        d, draws, sums = self.posed.coefficients(curves.values), self.draws.some(2000), list[np.ndarray]()
-        for batch in np.array_split(draws, min(len(draws), -(-len(draws) * d.size // 2**21))):
-            densities = [
-                self.new_log_density(draw, d - mean(draw), unseen, curves.design, rng) for draw in batch
-            ]
-            sums = [logsumexp(sums + densities, axis=0)]
-        return (sums[0] - np.log(len(draws))).sum(axis=1) + self.outside(curves.values, fitted=False)
+    def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
+        order = canonical_order(curves.values)  # heavy tails take a unit's curves in turn
+        curves, unit = curves[order], unit[order]
+        mean, unseen = self._predictor(curves.design)
+        score, d = self.scorer(NewUnits(curves.design, unit, unseen)), self.posed.coefficients(curves.values)
+        draws = self.draws.some(2000)
+        terms = (score(draw, d - mean(draw)) for draw in draws)
+        if (
+            self.independent_nodes
+        ):  # the mean of the product is then the product of the means, which is less noisy
+            densities = (reduce(np.logaddexp, terms) - np.log(len(draws))).sum(axis=1)[None]
+        else:
+            densities = np.array([own.sum(axis=1) for own in terms])
+        return densities + np.bincount(unit, self.outside(curves.values, fitted=False))
 
     def forecast(self, curves: Curves) -> Forecast:
         problem, (mean, unseen), rng = self.posed, self._predictor(curves.design), self.draws.rng(3)
@@ -282,7 +291,7 @@ class MixedFit(SampledFit, WaveletFit):
         sizes = moments(np.abs(error + self._dropped_noise(len(error), rng)) for error in errors)[0]
         stratum = problem.components.of(None, curves.design)
         noise = pooled_variance(sizes, stratum[:, None] == stratum)
-        for term, values in unseen:  # a new unit varies as those that were seen do
+        for term, values, _ in unseen:  # a new unit varies as those that were seen do
             seen = abs(problem.design.random[term].Z).sum(axis=0) > 0
             effects = (problem.to_curves(self.random_effects(draw)[term][seen], 0.0) for draw in draws[::10])
             noise += np.outer((values**2).sum(axis=1), moments(u**2 for u in effects)[0].mean(axis=0))

@@ -33,7 +33,7 @@ def small_design(
     order, unit = canonical_order(d, x), None
     rows = order[spread_out(len(d), units * repeats)]
     if design.random:
-        codes = np.asarray(abs(design.random[0].Z).argmax(axis=1)).ravel()
+        codes = min(design.random, key=lambda term: (len(term.levels), term.name)).unit_of_curve
         repeated = [u for u in dict.fromkeys(codes[order]) if (codes == u).sum() > 1]
         if len(repeated) > 1:
             members = [order[codes[order] == repeated[i]] for i in spread_out(len(repeated), units)]

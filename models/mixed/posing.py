@@ -80,8 +80,7 @@ def pose(
     filled, gaps = fill_gaps(curves), find_gaps(curves.values)
     wild = np.ones(len(curves))
     if options.factored and options.robust:
-        unit = np.ravel(abs(design.random[-1].Z).argmax(axis=1)) if design.random else None
-        wild = wild_scales(filled, design.X, unit)
+        wild = wild_scales(filled, design.X, [term.unit_of_curve for term in design.random])
     units = units or _units(curves, design.X, wild, options)
     nodes = units.nodes if isinstance(units, Compression) else np.arange(len(curves.grid))
     by_term = options.selection == "term"

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 WILD = 3.5  # times the typical curve's distance from its fit
@@ -30,19 +32,19 @@ def _distance(residual: np.ndarray) -> np.ndarray:
     return distance / max(float(np.median(distance)), 1e-300)
 
 
-def wild_scales(values: np.ndarray, X: np.ndarray, unit: np.ndarray | None) -> np.ndarray:
-    """For each curve, 1; or its squared distance, if it lies far from its fit and from its unit's other curves.
+def wild_scales(values: np.ndarray, X: np.ndarray, groupings: Sequence[np.ndarray]) -> np.ndarray:
+    """For each curve, 1; or its squared distance, if it lies far from its fit and from the others in each of its units.
 
     A wild curve's many values fix its scale almost exactly. Left to the tails, it would make them heavy for all.
     """
     residual = values - huber_fit(values, X)
     distance = _distance(residual)
-    if unit is not None and (shared := np.flatnonzero(np.bincount(unit)[unit] > 1)).size:
-        others = [
-            np.median(residual[(unit == unit[i]) & (np.arange(len(unit)) != i)], axis=0) for i in shared
-        ]
-        within = _distance(residual[shared] - others)
-        distance[shared] = np.where(within > WILD, distance[shared], 1)
+    for unit in groupings:
+        if (shared := np.flatnonzero(np.bincount(unit)[unit] > 1)).size:
+            others = [
+                np.median(residual[(unit == unit[i]) & (np.arange(len(unit)) != i)], axis=0) for i in shared
+            ]
+            distance[shared[_distance(residual[shared] - others) <= WILD]] = 1
     return np.where(distance > WILD, distance**2, 1.0)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import log_softmax, logsumexp, softmax
 
+from bayesfanova.core.forecasts import by_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.models.nested.prior import NestedPrior
 from bayesfanova.models.nested.problem import NestedProblem
@@ -89,7 +90,7 @@ class NestedHDPFit(HierarchicalFit):
 
         return np.array(self.draws.map(at, "Computing log-likelihoods"))
 
-    def held_out(self, curves: Curves) -> np.ndarray:
+    def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
         problem, (n, length) = self.posed, curves.values.shape
         group = self.groups_of(curves)
         place = np.abs(curves.grid[:, None] - self.posed.grid).argmin(axis=1)
@@ -97,13 +98,12 @@ class NestedHDPFit(HierarchicalFit):
         offset = np.zeros(length)
         offset[np.searchsorted(curves.grid, problem.points.x)] = problem.offset
         y = (problem.units.standardise(curves.values) - offset).ravel()
-        # Points are averaged one at a time: each x has its own weights, and a product over x would be too noisy.
-        draws, total = self.draws.some(1000), np.full(len(y), -np.inf)
-        for draw in draws:
-            total = np.logaddexp(
-                total, self._point_densities(draw, y, np.repeat(group, length), np.tile(place, n))
-            )
-        return (total - np.log(len(draws))).reshape(n, -1).sum(axis=1)
+        group, place = np.repeat(group, length), np.tile(place, n)
+        drawn = [
+            self._point_densities(draw, y, group, place).reshape(n, -1).sum(1)
+            for draw in self.draws.some(2000)
+        ]
+        return by_unit(np.array(drawn), unit)
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
         problem = self.posed

@@ -9,6 +9,7 @@ from scipy import linalg
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
+from bayesfanova.core.forecasts import by_unit
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
@@ -93,8 +94,11 @@ class CurveFit(ProcessFit):
         return logs, found, spectrum.conditional(logs, found.values, sums, problem.count)
 
     def log_densities(self) -> np.ndarray:
-        problem, group = self.posed, self.posed.group
-        patterns, pattern = np.unique(np.isfinite(problem.data.values), axis=0, return_inverse=True)
+        return self._given_atoms(self.posed.data, self.posed.group)
+
+    def _given_atoms(self, curves: Curves, group: np.ndarray) -> np.ndarray:
+        problem, values = self.posed, self.posed.units.standardise(curves.values)
+        patterns, pattern = np.unique(np.isfinite(values), axis=0, return_inverse=True)
 
         def at(draw: int) -> np.ndarray:
             logs, result = self.logs(draw), np.empty(len(group))
@@ -104,7 +108,7 @@ class CurveFit(ProcessFit):
                 root = np.linalg.cholesky(B[np.ix_(seen, seen)])
                 y, atoms = (
                     linalg.solve_triangular(root, part[:, seen].T, lower=True, check_finite=False).T
-                    for part in (problem.y[rows], self.draws["atoms"][draw])
+                    for part in (values[rows], self.draws["atoms"][draw])
                 )
                 misfit = cdist(y, atoms, "sqeuclidean") / tau2[rows, None]
                 constant = seen.sum() * np.log(2 * np.pi * tau2[rows]) / 2 + np.log(root.diagonal()).sum()
@@ -112,12 +116,14 @@ class CurveFit(ProcessFit):
             return result
 
         return np.array(self.draws.map(at, "Computing log-likelihoods")) + problem.units.log_jacobian(
-            problem.data.values
+            curves.values
         )
 
-    def held_out(self, curves: Curves) -> np.ndarray:
+    def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
         problem, densities = self.posed, []
         group = self.groups_of(curves)
+        if unit.max() + 1 < len(unit):  # curves are independent only given the atoms
+            return by_unit(self._given_atoms(curves, group), unit)
         y = problem.units.standardise(curves.values)
         for draw in self.draws.some(200):  # atoms are integrated out, so few draws are needed
             logs, found, given = self.conditional(draw)
@@ -130,9 +136,7 @@ class CurveFit(ProcessFit):
                 _mixture((y @ found.V)[:, None] - mean[used], variance[used] + noise, weights[:, used])
                 - found.log_det / 2
             )
-        return (
-            logsumexp(densities, axis=0) - np.log(len(densities)) + problem.units.log_jacobian(curves.values)
-        )
+        return by_unit(densities + problem.units.log_jacobian(curves.values), unit)
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
         problem, logs = self.posed, self.logs(draw)

@@ -51,7 +51,7 @@ class CurveSweeper(Sweeper):
         }
         if self._top is not None:
             state |= scattered_start(
-                self._top, self._item.max() + 1, self._groups, self._count, self._grouped, rng
+                self._top, int(self._item.max()) + 1, self._groups, self._count, self._grouped, rng
             )
         return state | ({"gap": np.zeros(len(self._points))} if len(self._points) else {})
 

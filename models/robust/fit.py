@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 
-from bayesfanova.models.mixed.fit import Unseen
+from bayesfanova.models.mixed.new_units import NewUnits, Unseen, heavy_density
 from bayesfanova.models.mixed.outliers import HeavyFit
 from bayesfanova.models.mixed.tails import log_pdf, variates
 
@@ -25,7 +27,7 @@ class RobustFit(HeavyFit):
         self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
     ) -> np.ndarray:
         total = np.zeros((1, len(self.posed.nodes)))
-        for (term, loadings), rng in zip(unseen, streams):
+        for (term, loadings, _), rng in zip(unseen, streams):
             effects = variates(self.df(draw)[term + 1], (loadings.shape[1], total.size), rng)
             total += np.sqrt(self.variances(draw)[term + 1]) * (loadings @ effects)
         return total
@@ -40,33 +42,16 @@ class RobustFit(HeavyFit):
             self.posed.data.values[rows]
         )
 
-    def new_log_density(
-        self,
-        draw: int,
-        residual: np.ndarray,
-        unseen: list[Unseen],
-        frame: pd.DataFrame,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        scales, df = self.variances(draw), self.df(draw)
-        laws = [(scales[0], df[0])]
-        for term, values in unseen:
-            laws += [
-                (scales[term + 1] * np.maximum(column[:, None] ** 2, 1e-30), df[term + 1])
-                for column in values.T
-            ]
-        if not unseen:
-            return log_pdf(residual, *laws[0])
-        # The density of a sum of effects and an error. Each in turn takes what the others' draws leave
-        # over, and the balance heuristic weighs these, since no one choice suits all their scales.
-        drawn = [np.sqrt(scale) * variates(df, residual.shape, rng) for scale, df in laws]
-        inverse = np.array([-log_pdf(value, *law) for value, law in zip(drawn, laws)])
-        left = residual - sum(drawn)
-        total = np.full(residual.shape, -np.inf)
-        for k, (value, law) in enumerate(zip(drawn, laws)):
-            others = np.logaddexp.reduce(np.delete(inverse, k, axis=0))
-            total = np.logaddexp(total, -np.logaddexp(others, -log_pdf(left + value, *law)))
-        return total
+    def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
+        rng = self.draws.rng(3)
+
+        def score(draw: int, residual: np.ndarray) -> np.ndarray:
+            scales = self.variances(draw)
+            shared = [values.T[..., None] * np.sqrt(scales[term + 1]) for term, values, _ in new.unseen]
+            spread = new.spread(np.broadcast_to(scales[0], residual.shape), shared)
+            return heavy_density(residual, spread, new, self.df(draw), rng)
+
+        return score
 
     def doubts(self) -> list[str]:
         gross = self.posed.options.fixed_df == 0 and (self.found_outliers.curves["score"] > 3).any()

@@ -1,4 +1,4 @@
-"""Whether a PyMC model is still the one that a compiled sweep was written for."""
+"""What a user has put in a PyMC model that a compiled sweep, or a draw from the prior, would not know of."""
 
 from __future__ import annotations
 
@@ -37,3 +37,11 @@ def dependants(model: pm.Model, own: Sequence[Tensor]) -> list[str]:
     """The other parts of the log density that involve the variables ``own``."""
     others = [part for part in densities(model) if part not in own]
     return [part.name for part in others if not set(own).isdisjoint(ancestors([part]))]
+
+
+def without_prior_draws(model: pm.Model) -> dict[str, str]:
+    """The parts of the log density that simulating forwards would miss or fail on, each with the reason."""
+    flat = [rv for rv in model.free_RVs if isinstance(rv.owner.op, pm.Flat | pm.HalfFlat)]
+    return {rv.name: "is flat (pm.Flat or pm.HalfFlat), which is no distribution" for rv in flat} | {
+        part.name: "is a pm.Potential, which draws would ignore" for part in model.potentials
+    }

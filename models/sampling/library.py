@@ -18,8 +18,6 @@ def without_notices() -> Iterator[None]:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
             warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS")
-            # PyMC 6 says this, but we keep the draws ourselves.
-            warnings.filterwarnings("ignore", "`return_inferencedata=False` is deprecated")
             yield
     finally:
         logger.setLevel(level)
@@ -31,7 +29,7 @@ with without_notices(), rare_collections():
     import pytensor.tensor as pt
     from pymc.logprob.basic import conditional_logp
     from pymc.step_methods.compound import BlockedStep
-    from pytensor.graph import ancestors, vectorize_graph
+    from pytensor.graph import ancestors, graph_replace, vectorize_graph
     from pytensor.tensor import TensorVariable as Tensor
 
 __all__ = [
@@ -39,6 +37,7 @@ __all__ = [
     "Tensor",
     "ancestors",
     "conditional_logp",
+    "graph_replace",
     "pm",
     "pt",
     "pytensor",

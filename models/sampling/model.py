@@ -19,7 +19,7 @@ from bayesfanova.models.sampling import edits, rounds
 from bayesfanova.models.sampling.fit import SampledFit
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm
-from bayesfanova.models.sampling.recorder import Recorder, stored_bytes, stored_types
+from bayesfanova.models.sampling.recorder import Recorder, allocated, stored_bytes
 from bayesfanova.models.sampling.rounding import round_draws
 from bayesfanova.models.sampling.run import Controls, sample, uncompiled
 from bayesfanova.models.sampling.step import CompiledStep
@@ -30,7 +30,7 @@ from bayesfanova.runtime.heap import keep_heap
 from bayesfanova.runtime.limits import require_memory
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.seeds import Seed, resolve_seed
-from bayesfanova.runtime.tasks import Executor, one_blas_thread, process_settings, run_tasks
+from bayesfanova.runtime.tasks import Executor, one_blas_thread, process_settings, stream_tasks
 
 SampledT = TypeVar("SampledT", bound=SampledFit, covariant=True)
 
@@ -87,7 +87,8 @@ class SampledModel(Model[SampledT]):
         coords = {dim: labels for dim, labels in model.coords.items() if labels is not None}
         return draws_dataset({name: (dims(name), part) for name, part in values.items()}, coords)
 
-    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> State:
+    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> tuple[State, State]:
+        """As `draw`, on an executor."""
         return self.chains_on(executor, run, controls)
 
     def learn(self) -> Prior:
@@ -186,6 +187,12 @@ class SampledModel(Model[SampledT]):
     def simulate(self, count: int, seed: int) -> tuple[State, np.ndarray]:
         """Draws (count, ...) from the prior: of the free and kept variables, and of the observed one."""
         model = self.pymc_model
+        if obstacles := edits.without_prior_draws(model):
+            raise InputError(
+                "Nothing can be drawn from this model's prior: "
+                + "; ".join(f"{name!r} {reason}" for name, reason in obstacles.items())
+                + ". State the prior with proper distributions alone, such as a wide or a truncated normal."
+            )
         variables = list(dict.fromkeys([*model.free_RVs, *self.kept(model)]))
         with uncompiled(), working(f"{self.family.title}: drawing from the prior"):
             *drawn, observed = pm.draw([*variables, *model.observed_RVs[:1]], max(count, 2), random_seed=seed)
@@ -228,24 +235,34 @@ class SampledModel(Model[SampledT]):
         kept = {rv.name: np.asarray(state[rv.name]) for rv in self.kept(self.pymc_model) if rv.name in state}
         thin, compress = worded("thin", "--thin"), worded("compress=0.999", "--compress 0.999")
         advice = f"Keep fewer draws and raise {thin} instead, or for wavelet models try {compress}."
-        size = stored_bytes(kept, total) + 8.0 * total * len(self.problem.grid)
-        require = spill.require_room if stored_bytes(kept, total) > spill.MOST_IN_MEMORY else require_memory
-        require(size, f"{run.chains} chains of {run.draws} draws", advice)
+        size = stored_bytes(kept, total, () if run.edited else kept)
+        require = spill.require_room if size > spill.MOST_IN_MEMORY else require_memory
+        require(
+            size + 8.0 * total * len(self.problem.grid), f"{run.chains} chains of {run.draws} draws", advice
+        )
         return kept
 
-    def chains_on(self, executor: Executor, run: Run, controls: Controls) -> State:
+    def chains_on(self, executor: Executor, run: Run, controls: Controls) -> tuple[State, State]:
         """Each chain is a task."""
-        types = stored_types(self.checked_start(run), run.chains * run.draws)
+        start, statistics = self.checked_start(run), list[State]()
         seeds = np.random.default_rng(run.random_seed).integers(2**31, size=run.chains)
         tasks = [
-            (self.of(self.problem, self.prior), replace(run, chains=1, random_seed=int(seed)), controls)
-            for seed in seeds
+            (
+                self.of(self.problem, self.prior),
+                replace(run, chains=1, random_seed=int(seed)),
+                replace(controls, initvals=initvals),
+            )
+            for seed, initvals in zip(seeds, controls.starts(run.chains))
         ]
-        chains = run_tasks(draw_part, tasks, executor, f"{self.family.title}: sampling chains")
-        return {
-            name: np.concatenate([chain[name] for chain in chains], dtype=kind)
-            for name, kind in types.items()
-        }
+        values = allocated(start, run.chains, run.draws, start)
+
+        def receive(chain: tuple[State, State]) -> None:
+            for name, whole in values.items():
+                spill.copy(chain[0][name], whole[len(statistics), None])
+            statistics.append(chain[1])
+
+        stream_tasks(draw_part, tasks, executor, f"{self.family.title}: sampling chains", receive)
+        return values, {name: np.concatenate([own[name] for own in statistics]) for name in statistics[0]}
 
     def sketch(self, seed: int) -> SampledT:
         """One chain of sweeps, without PyMC's set-up."""
@@ -254,8 +271,8 @@ class SampledModel(Model[SampledT]):
         rng = np.random.default_rng(seed)
         if run.sampler != "compiled":
             return self.sample(run, Controls(1, False))
-        sweeper, recorder = self.sweeper(), Recorder(1, run.draws, 1)
         names = [rv.name for rv in self.kept(self.pymc_model)]
+        sweeper, recorder = self.sweeper(), Recorder(1, run.draws, 1, names)
         with one_blas_thread():
             sweeper.begin(sweeper.start(rng))
             for step in range(-run.tune, run.draws):
@@ -284,7 +301,7 @@ class SampledModel(Model[SampledT]):
             values, statistics = self.draw(run, controls)
         else:
             self.refuse_edits("an executor")
-            values, statistics = self.sample_on(executor, run, replace(controls, cores=1, partial=False)), {}
+            values, statistics = self.sample_on(executor, run, replace(controls, cores=1, partial=False))
         groups = {"posterior": self.dataset(values)}
         if statistics:
             groups["sample_stats"] = draws_dataset(
@@ -363,6 +380,6 @@ class SampledModel(Model[SampledT]):
         return fit
 
 
-def draw_part(task: tuple[SampledModel[SampledFit], Run, Controls]) -> State:
+def draw_part(task: tuple[SampledModel[SampledFit], Run, Controls]) -> tuple[State, State]:
     model, run, controls = task
-    return model.draw(run, controls)[0]
+    return model.draw(run, controls)

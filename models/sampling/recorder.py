@@ -6,7 +6,8 @@ which for long curves is several times the memory.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from itertools import product
 
 import numpy as np
 
@@ -17,11 +18,16 @@ LARGE = 8e6  # bytes of draws in double precision
 _STATISTICS = ("diverging", "energy", "step_size", "tree_size")
 
 
-def stored_types(state: State, draws: int) -> dict[str, np.dtype]:
-    """In a LARGE fit, large variables are kept in single precision."""
+def stored_types(state: State, draws: int, own: Collection[str]) -> dict[str, np.dtype]:
+    """Only the model's ``own`` variables are narrowed, as the range and the units of a user's are unknown.
+
+    Indicators and labels become small integers, and in a LARGE fit, large variables single precision.
+    """
     large = 8.0 * draws * sum(value.size for value in state.values()) > LARGE
 
     def stored(name: str, value: np.ndarray) -> type | np.dtype:
+        if name not in own:
+            return value.dtype
         if value.dtype.kind != "f":
             return {"gamma": np.int8, "z": np.int16}.get(name.split("_")[0], value.dtype)
         return np.float32 if large and value.size > 50 and not name.startswith("log_") else np.float64
@@ -29,28 +35,32 @@ def stored_types(state: State, draws: int) -> dict[str, np.dtype]:
     return {name: np.dtype(stored(name, value)) for name, value in state.items()}
 
 
-def stored_bytes(state: State, draws: int) -> float:
-    return float(
-        draws * sum(state[name].size * kind.itemsize for name, kind in stored_types(state, draws).items())
-    )
+def stored_bytes(state: State, draws: int, own: Collection[str]) -> float:
+    types = stored_types(state, draws, own)
+    return float(draws * sum(state[name].size * kind.itemsize for name, kind in types.items()))
+
+
+def allocated(state: State, chains: int, draws: int, own: Collection[str]) -> State:
+    """Room for the draws (chain, draw, ...) of variables like these, in memory or on disk."""
+    on_disk = stored_bytes(state, chains * draws, own) > spill.MOST_IN_MEMORY
+    return {
+        name: spill.empty((chains, draws, *state[name].shape), kind, on_disk)
+        for name, kind in stored_types(state, chains * draws, own).items()
+    }
 
 
 class Recorder:
-    """Keeps every ``every``-th of the states that it is shown."""
+    """Keeps every ``every``-th of the states that it is shown. ``own`` is as for `stored_types`."""
 
-    def __init__(self, chains: int, draws: int, every: int) -> None:
+    def __init__(self, chains: int, draws: int, every: int, own: Collection[str]) -> None:
         self._size, self._every, self._seen = (chains, draws), every, np.zeros(chains, int)
+        self._own = own
         self._values: State = {}
         self._statistics: State = {}
 
     def _allocate(self, group: State, state: State) -> None:
         if not group:
-            total = self._size[0] * self._size[1]
-            types, on_disk = stored_types(state, total), stored_bytes(state, total) > spill.MOST_IN_MEMORY
-            group |= {
-                name: spill.empty((*self._size, *value.shape), types[name], on_disk)
-                for name, value in state.items()
-            }
+            group |= allocated(state, *self._size, self._own)
 
     def _store(self, group: State, state: State, where: tuple[int, int]) -> None:
         self._allocate(group, state)
@@ -74,6 +84,7 @@ class Recorder:
                 name: np.asarray(step[name]) for step in statistics for name in _STATISTICS if name in step
             }
             self._store(self._statistics, found, (chain, index))
+            spill.release()
         self._seen[chain] += 1
 
     @property
@@ -94,6 +105,10 @@ class Recorder:
             raise KeyboardInterrupt
 
         def block(group: State) -> State:
-            return {name: part[counts >= length, :length] for name, part in group.items()}
+            """In place, as there may be no room for a copy."""
+            chains = np.flatnonzero(counts >= length)
+            for part, (place, chain) in product(group.values(), enumerate(chains)):
+                spill.copy(part[chain : chain + 1, :length], part[place : place + 1, :length])
+            return {name: part[: len(chains), :length] for name, part in group.items()}
 
         return block(self._values), block(self._statistics)

@@ -10,13 +10,15 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 import xarray as xr
 
-from bayesfanova._errors import InputError
+from bayesfanova._errors import InputError, NoRoom, warn
 from bayesfanova.core import storage
 from bayesfanova.core.draws import Run
 from bayesfanova.core.loading import load
 from bayesfanova.core.registry import CUSTOM
 from bayesfanova.models.sampling.fit import RHAT, SampledFit
 from bayesfanova.models.sampling.run import Controls
+from bayesfanova.runtime import spill
+from bayesfanova.runtime.files import check_folder
 
 if TYPE_CHECKING:
     from bayesfanova.models.sampling.model import SampledModel
@@ -24,6 +26,18 @@ if TYPE_CHECKING:
 FitT = TypeVar("FitT", bound=SampledFit)
 RETUNE = 100  # iterations, in which a compiled sweep learns its steps again
 LONGEST = 25  # times the draws that would do if they were independent
+
+
+def _joined(earlier: xr.Dataset, later: xr.Dataset) -> xr.Dataset:
+    """The draws of both, in memory or on disk as those of one long run would be."""
+    on_disk = earlier.nbytes + later.nbytes > spill.MOST_IN_MEMORY
+    variables = {
+        name: (item.dims, spill.joined([earlier[name].values, item.values], 1, on_disk), earlier[name].attrs)
+        for name, item in later.items()
+        if name in earlier
+    }
+    count = earlier.sizes["draw"] + later.sizes["draw"]
+    return xr.Dataset(variables, {**later.coords, "draw": np.arange(count)})
 
 
 def extended(model: SampledModel[FitT], fit: SampledFit, draws: int, controls: Controls) -> FitT:
@@ -46,10 +60,7 @@ def extended(model: SampledModel[FitT], fit: SampledFit, draws: int, controls: C
             raise
         return model.fitted(whole, fit.groups)
     groups = {
-        name: xr.concat([fit.groups[name][list(part)], part], "draw").assign_coords(
-            draw=np.arange(whole.draws)
-        )
-        for name, part in more.groups.items()
+        name: _joined(fit.groups[name], part) for name, part in more.groups.items() if name in fit.groups
     }
     return model.fitted(whole, groups)
 
@@ -91,6 +102,8 @@ def in_rounds(
         raise InputError(
             "A checkpoint holds no code, so it could not tell whether your PyMC model is still the same."
         )
+    if path:
+        check_folder(path.parent, [path.name], overwrite=True)
     longest = max(250, -(-run.draws // 10)) if path else math.inf
     first = run.draws if ess is None else max(100, math.ceil(1.5 * ess / run.chains))
     if path and path.exists():
@@ -98,10 +111,17 @@ def in_rounds(
     else:
         fit = model.sample(replace(run, draws=int(min(first, longest))), controls)
     while not fit.interrupted:
-        if path:
-            fit.save(path, overwrite=True)
+        try:
+            if path:
+                fit.save(path, overwrite=True)
+        except InputError as error:
+            warn(f"{error} Sampling goes on, and the checkpoint stays as it was.", urgent=True)
         wanted = run.draws - fit.draws.shape[1] if ess is None else _shortfall(fit, ess)
         if wanted <= 0:
             break
-        fit = extended(model, fit, int(min(wanted, longest)), controls)
+        try:
+            fit = extended(model, fit, int(min(wanted, longest)), controls)
+        except NoRoom as error:
+            warn(f"Sampling stopped at {fit.draws.shape[1]} draws of each chain. {error}", urgent=True)
+            break
     return fit

@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from types import ModuleType
 
 import numpy as np
@@ -54,6 +54,19 @@ class Controls:
             raise InputError(
                 f"fit() manages {managed[0]} itself. For full control, call pm.sample on model.pymc_model."
             )
+        if (sampler := self.others.get("nuts_sampler")) not in (None, "pymc"):
+            raise InputError(
+                f"fit() takes each draw as it is made, which nuts_sampler={sampler!r} does not allow. Leave it out, "
+                "or call pm.sample on model.pymc_model."
+            )
+
+    def starts(self, chains: int) -> list[State | None]:
+        """Each chain's ``initvals``."""
+        if not isinstance(self.initvals, Sequence):
+            return [self.initvals] * chains
+        if len(self.initvals) != chains:
+            raise InputError(f"initvals has {len(self.initvals)} starting points, for {chains} chains.")
+        return list(self.initvals)
 
 
 @contextmanager
@@ -73,11 +86,8 @@ def _without_main_module() -> Iterator[None]:
         sys.modules["__main__"] = main
 
 
-def _starts(
-    model: pm.Model, sweeper: Sweeper, run: Run, given: State | Sequence[State | None] | None
-) -> list[State]:
+def _starts(model: pm.Model, sweeper: Sweeper, run: Run, chains: Sequence[State | None]) -> list[State]:
     rng = np.random.default_rng(run.random_seed)
-    chains = given if isinstance(given, Sequence) else [given] * run.chains
     free = {rv.name for rv in model.free_RVs}
     starts = ({name: value for name, value in sweeper.start(rng).items() if name in free} for _ in chains)
     return [start | (values or {}) for start, values in zip(starts, chains)]
@@ -113,7 +123,7 @@ def _batches(sweeper: Sweeper, names: Sequence[str], run: Run) -> Batches:
     seconds, state = (time.perf_counter() - start) * run.thin, sweeper.state()
     kept = {name: np.asarray(state[name]) for name in names if name in state}
     size = min(0.3 / (seconds + 1e-9), 2e6 / sum(value.size for value in kept.values()), 100)
-    return Batches(run.tune, run.draws, max(int(size), 1), stored_types(kept, run.chains * run.draws))
+    return Batches(run.tune, run.draws, max(int(size), 1), stored_types(kept, run.chains * run.draws, kept))
 
 
 def sample(
@@ -122,7 +132,8 @@ def sample(
     """Draws of the ``kept`` variables, and the samplers' statistics."""
     compiled = run.sampler == "compiled"
     every = 1 if compiled else run.thin
-    recorder, tune, draws = Recorder(run.chains, run.draws, every), run.tune, run.draws * every
+    own = () if sweeper is None or run.edited else set(sweeper.start(np.random.default_rng(0)))
+    recorder, tune, draws = Recorder(run.chains, run.draws, every, own), run.tune, run.draws * every
     batched = False
     options = {
         "cores": controls.cores or usable_cores(),
@@ -131,10 +142,10 @@ def sample(
         "quiet": True,
     }
     if sweeper is not None and (controls.initvals is not None or not compiled):
-        options["initvals"] = _starts(model, sweeper, run, controls.initvals)
+        options["initvals"] = _starts(model, sweeper, run, controls.starts(run.chains))
     elif sweeper is not None:
         # Each chain finds its own start. Constants spare PyMC the work of finding one.
-        options["initvals"] = _starts(model, sweeper, replace(run, chains=1), None)[0]
+        options["initvals"] = _starts(model, sweeper, run, [None])[0]
 
     with process_settings, without_notices(), ExitStack() as settings, ExitStack() as stage:
         if sweeper is not None and compiled:
@@ -183,14 +194,15 @@ def sample(
                     callback=receive,
                     progressbar=False,
                     compute_convergence_checks=False,
-                    return_inferencedata=False,
                     **options,
                 )
         except KeyboardInterrupt:
             if not controls.partial:
                 raise
         except ValueError as error:
-            if "Not enough samples" not in str(error):  # PyMC's answer to a Ctrl-C in the warm-up
+            if "Not enough samples" not in str(
+                error
+            ):  # PyMC's own trace is empty, as the recorder has the draws
                 raise
     if not recorder.complete and not controls.partial:
         raise KeyboardInterrupt

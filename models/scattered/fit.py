@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import NoReturn
 
 import numpy as np
-from scipy.special import logsumexp
 
 from bayesfanova._errors import InputError
+from bayesfanova.core.forecasts import by_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.models.gp.stationary_fit import GPFit
 from bayesfanova.models.process.spectrum import TAU2
@@ -51,8 +51,8 @@ class ScatteredFit(GPFit):
     def log_densities(self) -> np.ndarray:
         return self._densities(self.posed.data, self.posed.group)
 
-    def held_out(self, curves: Curves) -> np.ndarray:
-        return logsumexp(self._densities(curves, self.groups_of(curves)), axis=0) - np.log(len(self.draws))
+    def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
+        return by_unit(self._densities(curves, self.groups_of(curves)), unit)
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
         y = np.empty(len(self.posed.y))

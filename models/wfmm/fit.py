@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +10,12 @@ import pandas as pd
 from scipy import sparse
 
 from bayesfanova.core.draws import Chosen
-from bayesfanova.models.mixed.components import Component
+from bayesfanova.models.mixed.components import Component, correlation_of_errors
 from bayesfanova.models.mixed.covariances import GaussianFit
-from bayesfanova.models.mixed.fit import Unseen
+from bayesfanova.models.mixed.new_units import NewUnits, Unseen, by_size, normal_density, rotated
 from bayesfanova.models.sampling.fit import intervals
 from bayesfanova.models.wfmm import conditionals
-from bayesfanova.models.wfmm.prior import WFMMPrior, cell_of_node
+from bayesfanova.models.wfmm.prior import WFMMPrior, cell_of_node, ties_nodes
 
 
 def _simulate(part: Component, variance: np.ndarray, rho: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -113,25 +114,31 @@ class WFMMFit(GaussianFit):
         self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
     ) -> np.ndarray:
         total = np.zeros((1, len(self.posed.nodes)))
-        for (term, loadings), rng in zip(unseen, streams):
+        for (term, loadings, _), rng in zip(unseen, streams):
             effects = rng.standard_normal((loadings.shape[1], total.size))
             total += np.sqrt(self._new_variance(draw, term, frame)) * (loadings @ effects)
         return total
 
-    def new_log_density(
-        self,
-        draw: int,
-        residual: np.ndarray,
-        unseen: list[Unseen],
-        frame: pd.DataFrame,
-        rng: np.random.Generator,
-    ) -> np.ndarray:
-        variance = self._new_variance(draw, None, frame)
-        for term, values in unseen:
-            variance = variance + (values**2).sum(axis=1, keepdims=True) * self._new_variance(
-                draw, term, frame
-            )
-        return -0.5 * (residual**2 / variance + np.log(2 * np.pi * variance))
+    @property
+    def independent_nodes(self) -> bool:
+        return not ties_nodes(self.posed) and not self.run.edited
+
+    def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
+        errors = correlation_of_errors(self.posed.options.correlation, new.frame)
+        rotation, blocks = new.blocks(self.posed.components.of(None, new.frame))
+        if errors is not None:  # a rotation would mix their series
+            rotation, blocks = sparse.eye_array(len(new.unit), format="csr"), by_size(new.unit)
+
+        def score(draw: int, residual: np.ndarray) -> np.ndarray:
+            shared = [
+                values.T[..., None] * np.sqrt(self._new_variance(draw, term, new.frame))
+                for term, values, _ in new.unseen
+            ]
+            spread = rotated(rotation, new.spread(self._new_variance(draw, None, new.frame), shared))
+            among = None if errors is None else errors.matrix(np.arange(len(residual)), self.rho(draw))
+            return new.total(normal_density(rotation @ residual, spread, blocks, correlation=among))
+
+        return score
 
     @cached_property
     def _correlations(self) -> dict[str, np.ndarray]:

@@ -26,7 +26,7 @@ from bayesfanova.models.mixed.sizes import Variances
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import draw_part
-from bayesfanova.models.sampling.recorder import stored_types
+from bayesfanova.models.sampling.recorder import allocated
 from bayesfanova.models.sampling.run import Controls
 from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.models.selection import often_on
@@ -41,8 +41,10 @@ from bayesfanova.models.wfmm.prior import (
     check,
     learn,
     options_of,
+    ties_nodes,
 )
 from bayesfanova.models.wfmm.sweep import WFMMSweeper
+from bayesfanova.runtime import spill
 from bayesfanova.runtime.tasks import Executor, stream_tasks
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
@@ -213,11 +215,11 @@ class WFMM(FactorOrDiagonal[GaussianFit]):
         assert isinstance(self.prior, WFMMPrior)
         return WFMM.of(self.problem.on_nodes(chosen), self.prior.on_nodes(chosen))
 
-    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> State:
+    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> tuple[State, State]:
         problem, length = self.problem, len(self.problem.nodes)
         if problem.options.factored:  # its coefficients are tied together
             return self.chains_on(executor, run, controls)
-        if len(problem.gaps.basis) or problem.blocks.correlated or options_of(problem).variance == "level":
+        if ties_nodes(problem):
             raise InputError(
                 "Missing points, sampled correlations and variance='level' tie the coefficients "
                 "together. Leave out executor."
@@ -225,20 +227,31 @@ class WFMM(FactorOrDiagonal[GaussianFit]):
         start = self.checked_start(run)
         blocks = [slice(first, first + BLOCK) for first in range(0, length, BLOCK)]
         seeds = np.random.default_rng(run.random_seed).integers(2**31, size=len(blocks))
+
+        def within(block: slice) -> Controls:
+            if controls.initvals is None:
+                return controls
+            starts = [
+                {
+                    name: np.broadcast_to(value, start[name].shape)[..., block]
+                    for name, value in (own or {}).items()
+                }
+                for own in controls.starts(run.chains)
+            ]
+            return replace(controls, initvals=starts)
+
         tasks = [
-            (self.on_nodes(block), replace(run, random_seed=int(seed)), controls)
+            (self.on_nodes(block), replace(run, random_seed=int(seed)), within(block))
             for block, seed in zip(blocks, seeds)
         ]
-        types, remaining = stored_types(start, run.chains * run.draws), iter(blocks)
-        values = {
-            name: np.empty((run.chains, run.draws, *value.shape), types[name])
-            for name, value in start.items()
-        }
+        values, statistics, remaining = allocated(start, run.chains, run.draws, start), State(), iter(blocks)
 
-        def receive(part: State) -> None:
+        def receive(part: tuple[State, State]) -> None:
             block = next(remaining)
-            for name, draws in part.items():
-                values[name][..., block] = draws
+            for name, draws in part[0].items():
+                spill.copy(draws, values[name][..., block])
+            if "diverging" in part[1]:  # each block has its own energy and step size
+                statistics["diverging"] = statistics.get("diverging", False) | part[1]["diverging"]
 
         stream_tasks(draw_part, tasks, executor, f"{self.family.title}: sampling blocks", receive)
-        return values
+        return values, statistics

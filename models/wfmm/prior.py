@@ -109,3 +109,10 @@ def learn(problem: MixedProblem) -> WFMMPrior:
     return replace(
         prior, tau=_by_level(tau / s, tier), s_guess=_by_level(s, tier), guess=ratio[:, None] * s, ratio=ratio
     )
+
+
+def ties_nodes(problem: MixedProblem) -> bool:
+    """Whether some parameter is shared by coefficients, so that they cannot be fitted one by one."""
+    return bool(
+        len(problem.gaps.basis) or problem.blocks.correlated or options_of(problem).variance == "level"
+    )

@@ -19,6 +19,10 @@ class InputError(ValueError):
     """Data, a formula or an option cannot be used; the message names the cause and the way out."""
 
 
+class NoRoom(InputError):
+    """The disk, or a limit on the process, leaves no room for a result."""
+
+
 class AnalysisWarning(UserWarning):
     """A result was produced, but there is a stated reason to doubt it."""
 
@@ -51,9 +55,9 @@ def worded(python: str, command: str) -> str:
     return command if _command_line.get() else python
 
 
-def warn(message: str) -> None:
-    """Warn at the user's own line, however deep in the package the doubt arose."""
-    if _quiet.get():
+def warn(message: str, urgent: bool = False) -> None:
+    """Warn at the user's own line, however deep in the package the doubt arose. An urgent one is never held back."""
+    if _quiet.get() and not urgent:
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith("bayesfanova"):

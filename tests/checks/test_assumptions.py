@@ -57,3 +57,11 @@ def test_laplace_tails_warn_of_a_wild_curve():
     values[0] *= 100
     model = build("robust", bf.Curves(values, design={"g": g}), "g", **options)
     assert not model.doubts() and "Laplace" in " ".join(quick(model).doubts())
+
+
+@pytest.mark.parametrize("length", [0.05, 0.3, 1.0])
+def test_the_smoothest_curves_get_the_warning_too(length):
+    x, rng = np.linspace(0, 1, 100), np.random.default_rng(0)
+    root = np.linalg.cholesky(np.exp(-((x[:, None] - x) ** 2) / (2 * length**2)) + 0.05**2 * np.eye(100))
+    found = [doubts("exact", rng.normal(size=(24, 100)) @ root.T, "g", g=list("ab") * 12) for _ in range(20)]
+    assert sum("correlated" in text for text in found) >= 18

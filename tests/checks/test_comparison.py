@@ -1,12 +1,16 @@
+import warnings
+
 import numpy as np
+import pymc as pm
 import pytest
 from scipy import stats
 from support import DIAGONAL, KINDS, build, limit, quick, repeated, small_fit
 
 import bayesfanova as bf
-from bayesfanova.checks.comparison import pareto_limit, stacking_weights
-from bayesfanova.checks.folds import assign_folds
+from bayesfanova.checks.comparison import _warn_of_drift, pareto_limit, stacking_weights
+from bayesfanova.checks.folds import Scores, assign_folds
 from bayesfanova.checks.ranking import along_x
+from bayesfanova.core.forecasts import averaged
 
 
 @pytest.mark.slow
@@ -182,3 +186,51 @@ def test_raw_matrices_are_refitted_as_their_formula_is(leave_out, options):
     table = bf.compare(fits, leave_out=leave_out, method="kfold", folds=2, random_seed=0)
     # They differ by Monte Carlo error, and by their priors' scaling, which is far less than curves do.
     assert abs(table["difference"].min()) < table["se"].min() / 2
+
+
+@pytest.mark.slow
+def test_one_model_written_both_ways_gets_one_score():
+    """A variance for each level ties the coefficients together, so averaging them one by one would differ."""
+    rng = np.random.default_rng(0)
+    curves = bf.Curves(rng.normal(size=(9, 8)) * np.append(np.ones(6), [3, 3, 3])[:, None])
+    mixed = quick(build("wfmm", curves[:6], "1", variance="level", **DIAGONAL), 1000)
+    wavelets = mixed.posed.to_curves(np.eye(8), 0.0)
+    means = mixed.mean_curve().draws.values.reshape(-1, 8)
+    covariances = (wavelets.T * mixed.variances(slice(None))[:, :1]) @ wavelets
+
+    def written_out(X, x, y):
+        B, covariance = pm.Flat("B", shape=(1, 8)), pm.Flat("covariance", shape=(8, 8))
+        pm.MvNormal("y", B[0], covariance, observed=y)
+
+    model = bf.models.CustomModel("1", curves[:6], written_out)
+    drawn = model.dataset({"B": means[None, :, None], "covariance": covariances[None]})
+    own = model.fitted(mixed.run, {"posterior": drawn})
+    np.testing.assert_allclose(mixed.held_out(curves[6:]), own.held_out(curves[6:]))
+    together = [averaged(fit.unit_densities(curves[6:], np.zeros(3, int))) for fit in (mixed, own)]
+    np.testing.assert_allclose(*together)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["wfmm", "robust"])
+@pytest.mark.parametrize("options", [{}, DIAGONAL])
+def test_a_new_subjects_curves_are_scored_together(kind, options):
+    rng, subject = np.random.default_rng(0), np.repeat(np.arange(24), 4)
+    sd = np.linspace(0, 4, 16)
+    values = sd * rng.normal(size=(24, 16))[subject] + rng.normal(size=(96, 16))
+    curves = bf.Curves(values, design={"s": subject})
+    fits = {formula: quick(build(kind, curves, formula, **options)) for formula in ("1", "1 + (1|s)")}
+    table = bf.compare(fits, leave_out="s", folds=4, random_seed=0)
+    assert table.loc["1", "difference"] < -5 * table.loc["1", "difference_se"]
+    truth = sum(
+        stats.multivariate_normal(cov=np.eye(4) + s**2).logpdf(y.reshape(24, 4)).sum()
+        for s, y in zip(sd, values.T)
+    )
+    assert table.loc["1 + (1|s)", "elpd"] < truth
+
+
+def test_a_rank_that_more_draws_could_change_is_doubted():
+    exact = Scores(np.full(4, -10.0), None, np.zeros(4))
+    with pytest.warns(bf.AnalysisWarning, match="'sampled' is still rising"):
+        _warn_of_drift({"exact": exact, "sampled": Scores(np.full(4, -11.0), None, np.ones(4))})
+    with warnings.catch_warnings(action="error"):
+        _warn_of_drift({"exact": exact, "sampled": Scores(np.full(4, -20.0), None, np.ones(4))})

@@ -105,3 +105,13 @@ def test_wrong_shapes_are_named(exact):
 def test_exact_draws_rarely_fail(exact):
     # At the stated 1%, four or more failures in 60 have probability 0.003.
     assert sum(not bf.validate(own_draws(exact, seed), exact).passed for seed in range(60)) <= 3
+
+
+def test_draws_of_a_matrix_normal_are_held_to_its_own_posterior():
+    fit = build("matrix-normal", repeated(12, 2)).fit(8000, random_seed=0)
+    result = bf.validate(fit.idata, fit)
+    assert result.passed and "B, log s against the matrix normal" in result.checked[0]
+    B = fit.idata.posterior["B"]
+    wide = (B.mean("draw") + 1.1 * (B - B.mean("draw"))).to_dataset(name="B")
+    assert bf.validate(wide, fit).verdict == "failed"
+    assert "grove's pyramid" in bf.validate(fit.grove.idata, fit).checked[0]

@@ -1,9 +1,8 @@
 """Files as other programs save them."""
 
 import gzip
-import types
 
-import h5py
+import matio
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +20,18 @@ VALUES, X = np.random.default_rng(0).normal(size=(6, 5)).round(3), np.arange(5) 
     [
         ("cp1252", "Größe", ["groß", "klein"]),
         ("cp1252", "groupe", ["témoin", "traité"]),
+        ("cp1252", "name", ["Søren", "Martín"]),
+        ("cp1252", "Dichte (g/cm³)", ["20 °C", "süß"]),
+        ("cp1250", "miasto", ["Łódź", "Kraków"]),
+        ("cp1250", "płeć", ["mężczyźni", "kobiety"]),
+        ("cp1250", "grupa", ["żółć", "zieleń"]),
+        ("cp1250", "léčba", ["žádná", "příští"]),
+        ("cp1250", "csoport", ["őszi", "műtét"]),
+        ("cp1250", "miasto", ["Gdańsk", "Poznań"]),
+        ("cp1254", "taraf", ["sağ", "sol"]),
+        ("cp1254", "ölçüm", ["küçük", "büyük"]),
+        ("cp1254", "grup", ["sağlıklı", "ışık"]),
+        ("cp1254", "şehir", ["İzmir", "Iğdır"]),
         ("cp1251", "группа", ["контроль", "лечение"]),
         ("cp932", "グループ", ["対照群", "治療群"]),
         ("gb18030", "实验分组", ["对照组", "治疗组"]),
@@ -88,15 +99,7 @@ def test_matlab_labels_and_cells(tmp_path):
 
 
 def matlab_73(path, content):
-    with h5py.File(path, "w", userblock_size=512) as file:
-        for name, values in content.items():
-            if values.dtype.kind == "U":
-                file[name] = np.array([list(map(ord, text)) for text in values], np.uint16).T
-                file[name].attrs["MATLAB_class"] = np.bytes_("char")
-            else:
-                file[name] = np.atleast_2d(values).T
-    with open(path, "r+b") as file:
-        file.write(b"MATLAB 7.3 MAT-file")
+    matio.save_to_mat(str(path), content, version="v7.3")
 
 
 @pytest.mark.parametrize(
@@ -120,21 +123,51 @@ def test_npy_files_are_never_unpickled(tmp_path):
 
 
 def test_parquet(tmp_path):
-    pytest.importorskip("pyarrow")
     pd.DataFrame(VALUES, columns=map(str, X)).to_parquet(path := tmp_path / "y.parquet")
     np.testing.assert_array_equal(bf.read_curves(path).values, VALUES)
 
 
-def test_objects_of_scikit_fda_and_polars_are_read_by_their_public_members():
-    grid = types.SimpleNamespace(
-        data_matrix=VALUES[..., None], grid_points=(X,), argument_names=("age",), coordinate_names=(None,)
+def test_an_array_of_objects_does_not_stop_the_others(tmp_path):
+    np.savez(
+        path := tmp_path / "y.npz", y=VALUES > 0, group=np.array(list("ababab")), notes=np.array([{}], object)
     )
-    frame = types.SimpleNamespace(
-        get_columns=lambda: [pd.Series(own, name=str(x)) for x, own in zip(X, VALUES.T)]
-    )
-    for source in (grid, frame):
-        curves = bf.read_curves(source)
-        assert (curves.values == VALUES).all() and (curves.grid == X).all()
+    with pytest.warns(bf.AnalysisWarning, match="'notes' is an array of Python objects"):
+        curves = bf.read_curves(path)
+    assert (curves.values == (VALUES > 0)).all() and list(curves.design) == ["group"]
+
+
+def cells(*items):
+    return np.fromiter(items, object)[None]
+
+
+@pytest.mark.parametrize("version", ["v7", "v7.3"])
+def test_matlab_strings_categoricals_and_tables(version, tmp_path):
+    path, group = str(tmp_path / "y.mat"), pd.Categorical(list("zazaz"), ["z", "a"])
+    structs = cells(*(np.array([[(np.ones((2, 2)),)]], [("a", object)]) for _ in range(2)))
+    names = np.array([f"s{i}" for i in range(5)], np.dtypes.StringDType())
+    # With six points, a string that is read as its six integers would pass for the curves' labels.
+    content = {"y": VALUES.T, "subject": names, "group": group, "title": names[:1], "log": structs}
+    matio.save_to_mat(path, content | {"about": pd.DataFrame({"age": X})}, version=version)
+    curves = bf.read_curves(path)
+    np.testing.assert_array_equal(curves.values, VALUES.T)
+    assert list(curves.design["subject"]) == list(names) and list(curves.design["age"]) == list(X)
+    assert list(curves.design["group"].cat.categories) == ["z", "a"]
+    assert "'log'" in curves.notes[-1] and "'about'" not in curves.notes[-1]
+
+    table = pd.DataFrame(VALUES.T, columns=[f"t{j}" for j in range(6)]).assign(group=group)
+    matio.save_to_mat(path, {"study": table}, version=version)
+    for curves in (bf.read_curves(path), bf.read_curves(path, y="study")):
+        assert (curves.values == VALUES.T).all() and list(curves.design["group"]) == list(group)
+
+
+@pytest.mark.parametrize("version", ["v7", "v7.3"])
+def test_an_empty_matlab_cell_is_no_curve_of_zeros(version, tmp_path):
+    trials = cells(VALUES[0], np.zeros((0, 0)), VALUES[2])
+    labels = cells(*(np.array([name]) for name in ("ann", "bob", "cy")))
+    matio.save_to_mat(path := str(tmp_path / "y.mat"), {"knee": trials, "name": labels}, version=version)
+    with pytest.raises(bf.InputError, match="The curve with name = bob has no values"):
+        bf.read_curves(path)
+    np.testing.assert_array_equal(bf.read_curves(path, where="name != bob").values, VALUES[[0, 2]])
 
 
 @pytest.mark.parametrize(
@@ -182,3 +215,19 @@ def test_limits_are_stated(tmp_path, monkeypatch):
     curves = bf.Curves(np.ones((4000, 4)), design={"id": np.arange(4000) // 2})
     with pytest.raises(bf.InputError, match=r"2000 fixed effects.*\(1\|id\)"):
         build("matrix-normal", curves, "C(id)")
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        ["Details,,Values,", "subject,group,time,force"],
+        ["subject,group,time,force", ",,-,-"],
+        ["Details,,Values,", "subject,group,time,force", "-,-,s,N"],
+    ],
+)
+def test_long_tables_with_more_than_one_row_of_header(head, tmp_path):
+    rows = [f"s{i},{'ab'[i % 2]},{x},{y}" for i, row in enumerate(VALUES) for x, y in zip(X, row)]
+    (path := tmp_path / "y.csv").write_text("\n".join(head + rows))
+    curves = bf.read_curves(path)
+    assert (curves.values == VALUES).all() and list(curves.design) == ["subject", "group"]
+    assert curves.y_label == ("force (N)" if len(head) == 3 else "force")

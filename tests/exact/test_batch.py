@@ -29,8 +29,41 @@ def test_bayes_factors_prefer_the_true_formula():
     table = bf.exact.bayes_factors(fits, prior={"1": 3, "group": 1})
     assert list(table.index) == ["group", "1"]
     odds = table["probability"]["1"] / table["probability"]["group"]
-    flat = bf.exact.MarkovGrove("1", data, hyperparameters={"tau": np.inf}).fit()
-    assert np.log(odds / 3) == pytest.approx(flat.log_evidence - fits["group"].log_evidence)
+    assert np.log(odds / 3) == pytest.approx(-fits["group"].log_bayes_factor["group"])
+
+
+def with_covariate(size, n=40):
+    rng, x = np.random.default_rng(0), np.linspace(0, 1, 32)
+    z, g = rng.normal(size=n), np.arange(n) % 2
+    values = rng.normal(size=(n, 32)) + np.outer(g, np.sin(3 * x)) + size * np.outer(z, np.cos(5 * x))
+    return bf.Curves(values, x, {"z": z, "g": np.array(["a", "b"])[g], "h": rng.permutation(g).astype(str)})
+
+
+@pytest.mark.parametrize("kind", ["exact", "matrix-normal"])
+@pytest.mark.parametrize("formulas", [["z", "z + g"], ["1", "g + z", "g", "z"], ["1", "z + g", "z"]])
+def test_a_shared_term_does_not_erase_the_one_in_question(kind, formulas):
+    fits = {formula: build(kind, with_covariate(5), formula).fit() for formula in formulas}
+    evidence = bf.exact.bayes_factors(fits)["log_evidence"]
+    assert evidence[formulas[1]] - evidence["z"] == pytest.approx(fits[formulas[1]].log_bayes_factor["g"])
+    assert evidence[formulas[1]] - evidence["z"] > 3
+
+
+def test_formulas_that_are_not_nested_are_judged_beyond_what_they_share():
+    fits = {
+        formula: build("matrix-normal", with_covariate(5), formula).fit()
+        for formula in ("1", "z + g", "z + h")
+    }
+    expected = fits["z + g"].log_bayes_factor["g"] - fits["z + h"].log_bayes_factor["h"]
+    evidence = bf.exact.bayes_factors(fits)["log_evidence"]
+    assert evidence["z + g"] - evidence["z + h"] == pytest.approx(expected)
+    assert fits["z + g"].log_evidence - fits["z + h"].log_evidence == pytest.approx(expected)
+
+
+def test_the_table_can_favour_the_null_as_strongly_as_the_grove_does():
+    curves = bf.Curves(np.random.default_rng(0).normal(size=(2000, 32)), design={"g": list("ab") * 1000})
+    fits = {formula: build("exact", curves, formula).fit() for formula in ("1", "g")}
+    found = bf.exact.bayes_factors(fits).loc["g", "log_bayes_factor"]
+    assert found == pytest.approx(fits["g"].log_bayes_factor["g"]) and found < -np.log(2)
 
 
 def test_bayes_factors_refuse_other_data_and_sampled_fits():

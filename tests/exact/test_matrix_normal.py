@@ -39,7 +39,9 @@ def test_predictive_densities_and_the_evidence_match_dense_ones(small):
     ]
     whole, rest = MatrixPosterior(d, X, psi, 1.0), MatrixPosterior(d[1:], X[1:], psi, 1.0)
     np.testing.assert_allclose(whole.leave_one_out(), left_out)
-    assert rest.predictive(d[:1], X[:1])[0] == pytest.approx(left_out[0])
+    assert rest.predictive(d[:1], X[:1]) == pytest.approx(left_out[0])
+    in_turn = sum(dense_predictive(d[i + 1 :], X[i + 1 :], psi, X[i]).logpdf(d[i]) for i in range(3))
+    assert MatrixPosterior(d[3:], X[3:], psi, 1.0).predictive(d[:3], X[:3]) == pytest.approx(in_turn)
     jacobian = 3 / 2 * (np.linalg.slogdet(X.T @ X)[1] - np.linalg.slogdet(X[1:].T @ X[1:])[1])
     assert whole.log_evidence() - rest.log_evidence() - jacobian == pytest.approx(left_out[0])
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from scipy import integrate, stats
-from support import assert_mean, build, changed, log_density, papers, quick, repeated, warmed
+from scipy import stats
+from support import build, changed, log_density, papers, quick, repeated, warmed
 
 import bayesfanova as bf
 from bayesfanova.models.mixed import tails
@@ -63,31 +63,6 @@ def test_local_precisions_follow_their_conditionals(df, law):
     drawn = np.empty(5000)
     tails.draw_precisions(np.full(5000, 0.7), 0.5, df, np.random.default_rng(0), drawn)
     assert stats.kstest(drawn, law.cdf).pvalue > 0.001
-
-
-def test_a_new_subjects_density_is_the_convolution():
-    fit = quick(papers("robust", repeated()), 5)
-    s, q, (df, df_u) = fit.draws["s"][0, 0, 0], fit.draws["q"][0, 0, 0], fit.draws["df"][0]
-    residual = np.full((20_000, 8), 3 * np.sqrt(s + q))
-    estimates = np.exp(
-        fit.new_log_density(0, residual, [(0, np.ones((20_000, 1)))], None, np.random.default_rng(0))[:, 0]
-    )
-    expected = integrate.quad(
-        lambda u: stats.t.pdf(u, df_u, 0, q**0.5) * stats.t.pdf(residual[0, 0], df, u, s**0.5),
-        -np.inf,
-        np.inf,
-    )[0]
-    assert_mean(estimates[None], expected)
-
-
-def test_several_new_effects_are_convolved_too():
-    fit = quick(papers("robust", repeated(), "group + (dose|subject)", df=1e7), 5)
-    variance = fit.draws["s"][0, 0] + [1, 900] @ fit.draws["q"][0]
-    ones, residual = np.ones((20_000, 1)), np.tile(np.sqrt(variance), (20_000, 1))
-    estimates = np.exp(
-        fit.new_log_density(0, residual, [(0, ones), (1, 30 * ones)], None, np.random.default_rng(0))
-    )
-    assert_mean(estimates[None], stats.norm.pdf(1) / np.sqrt(variance))
 
 
 def test_an_outlier_does_not_inflate_the_compressed_coefficients():
@@ -175,3 +150,14 @@ def test_the_slab_is_a_laplace_for_one_column_and_a_proper_density_for_two():
     a = ([0.3, -1.0, 0.5], np.array([first, second]))
     b = ([-2.0, 0.2, 0.1], np.array([2 * first, second / 3]))
     assert at(a[0], a[1] ** 2) - at(b[0], b[1] ** 2) == pytest.approx(expected(*a) - expected(*b))
+
+
+def test_which_curves_are_wild_does_not_depend_on_the_order_of_the_random_terms():
+    curves = repeated(9, 4, 16)
+    values = curves.values + 30 * (curves.design[["subject"]].to_numpy() == "s4")
+    values[0] += 40
+    formulas = "group + (1|subject) + (1|rater)", "group + (1|rater) + (1|subject)"
+    for formula in formulas:  # a far subject is its own effect, and only the lone curve is wild
+        assert np.flatnonzero(
+            build("robust", curves.with_values(values), formula).prior.wild > 1
+        ).tolist() == [0]

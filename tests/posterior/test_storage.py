@@ -150,20 +150,12 @@ def test_paths_may_start_at_home(tmp_path, monkeypatch):
     assert (tmp_path / "report/report.html").exists() and not list((tmp_path / "work").iterdir())
 
 
-def test_earlier_results_are_kept_unless_asked_and_a_failed_write_loses_nothing(tmp_path, monkeypatch):
-    path, fit = tmp_path / "fit.nc", small_fit("exact")
+def test_earlier_results_are_kept_unless_asked(tmp_path):
+    path = tmp_path / "fit.nc"
     path.write_text("earlier")
     with pytest.raises(bf.InputError, match="overwrite"):
-        fit.save(path)
-
-    def full_disk(tree, target, **_):
-        target.write_text("half")
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", full_disk)
-    with pytest.raises(bf.InputError, match="No space"):
-        fit.save(path, overwrite=True)
-    assert path.read_text() == "earlier" and list(tmp_path.iterdir()) == [path]
+        small_fit("exact").save(path)
+    assert path.read_text() == "earlier"
 
 
 def test_bad_files_get_clear_errors(tmp_path):

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import optimize, special
 
 from bayesfanova._errors import InputError, check_choice, check_count, listing, warn, worded
-from bayesfanova.checks.folds import assign_folds, curves_of, described, k_fold
+from bayesfanova.checks.folds import Scores, assign_folds, curves_of, described, k_fold
 from bayesfanova.checks.ranking import along_x
 from bayesfanova.core.fit import Fit, check_same_data
 from bayesfanova.data.factors import Factor
@@ -62,6 +62,18 @@ def _obstacle(fit: Fit, unit: np.ndarray) -> str:
     )
 
 
+def _warn_of_drift(scores: Mapping[str, Scores]) -> None:
+    """A density that is averaged over too few draws has too low a logarithm."""
+    best = max(own.curves.sum() for own in scores.values())
+    for name, own in scores.items():
+        # Further rises in the draws gain less and less, so twice this one is a rough guide to what is left.
+        if 1 < (behind := best - own.curves.sum()) < 2 * own.drift.sum():
+            warn(
+                f"The elpd of {name!r} is still rising with the number of draws, by {own.drift.sum():.0f} from a "
+                f"quarter of them to all. It is {behind:.0f} behind the best, so its rank is in doubt."
+            )
+
+
 def compare(
     fits: Mapping[str, Fit],
     *,
@@ -71,7 +83,10 @@ def compare(
     random_seed: Seed = None,
     executor: Executor = None,
 ) -> pd.DataFrame:
-    """Rank fits of the same curves by elpd = sum_i log p(curve i | curves outside its fold), in the data's units.
+    """Rank fits of the same curves by elpd = sum_i log p(unit i | curves outside its fold), in the data's units.
+
+    A unit is one curve, or with ``leave_out`` all the curves of one level. Its density is the joint one of all its
+    values, averaged over the posterior.
 
     Parameters
     ----------
@@ -79,7 +94,7 @@ def compare(
         Exact or sampled. Curves with missing points help to fit, but are not scored.
     leave_out : str, optional
         By default single curves are left out, which asks how well a model predicts another curve of a subject
-        already seen. Name a column, such as "subject", to ask how well it predicts a curve of a new one.
+        already seen. Name a column, such as "subject", to ask how well it predicts all the curves of a new one.
     method : {"auto", "loo", "kfold"}
         "loo" needs no refits: it is exact for an exact fit and uses PSIS for the others. "auto" tries that,
         and refits every model on the same folds if any Pareto k exceeds min(1 - 1 / log10(draws), 0.7).
@@ -94,7 +109,8 @@ def compare(
         By name, best first: ``elpd`` and its ``se``; the ``difference`` from the best and its ``difference_se``;
         the stacking ``weight``; the ``method``; and ``high_k``, the number of curves at which PSIS failed.
         ``attrs`` has the ``question`` answered, the ``random_seed``, the ``rows`` scored and their
-        ``pointwise`` densities. Its ``along_x`` has each model's ``difference`` from the best at each x, with an
+        ``pointwise`` densities, in which a unit's curves have equal parts.
+        Its ``along_x`` has each model's ``difference`` from the best at each x, with an
         ``se``, and ``where`` says that in words. Those score each point alone, so they do not add up to the elpd.
     """
     check_same_data(fits)
@@ -121,10 +137,12 @@ def compare(
             densities.clear()
             break
     if not densities:
-        rng, folds = np.random.default_rng(seed), min(folds, unit.max() + 1)
-        densities, points = k_fold(
-            fits, assign_folds(fits, unit, folds, rng), rows, leave_out is not None, rng, executor
-        )
+        rng, folds = np.random.default_rng(seed), min(folds, int(unit.max()) + 1)
+        fold = assign_folds(fits, unit, folds, rng)
+        scores = k_fold(fits, fold, rows, None if leave_out is None else unit, rng, executor)
+        densities = {name: own.curves for name, own in scores.items()}
+        points = {name: own.points for name, own in scores.items()}
+        _warn_of_drift(scores)
         methods = dict.fromkeys(fits, f"{folds}-fold")
     else:
         points = {name: _points_left_out(fit, rows) for name, fit in fits.items()}
@@ -144,11 +162,11 @@ def compare(
         "difference_se": root * differences.std(),
     }
     table = pd.DataFrame(columns).assign(
-        weight=stacking_weights(pointwise.to_numpy()).round(6),
+        weight=stacking_weights(by_unit.to_numpy()).round(6),
         method=methods,
         high_k=pd.Series(high, dtype="Int64"),
     )
-    question = "another curve like those seen" if leave_out is None else f"a curve of a new {leave_out}"
+    question = "another curve like those seen" if leave_out is None else f"the curves of a new {leave_out}"
     table.attrs = {
         "question": (
             f"How well does each model predict {question}? {len(rows)} of {len(data)} curves are complete "

@@ -11,6 +11,7 @@ import numpy as np
 from bayesfanova._errors import InputError, listing, warn, worded
 from bayesfanova.core.draws import Run
 from bayesfanova.core.fit import Fit
+from bayesfanova.core.forecasts import averaged
 from bayesfanova.core.model import Model
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
@@ -66,6 +67,15 @@ class _Refit(NamedTuple):
     cores: int | None
     train: np.ndarray
     test: np.ndarray
+    unit: np.ndarray  # of the test rows, numbered from 0
+
+
+class Scores(NamedTuple):
+    """What refits make of the curves that were held out."""
+
+    curves: np.ndarray  # (n,): a unit's joint log density, in equal parts for its curves
+    points: np.ndarray  # (n, T): each point's own
+    drift: np.ndarray  # (n,): how much of ``curves`` would be lost with a quarter of the draws
 
 
 def described(model: Model[Fit]) -> Curves:
@@ -79,18 +89,22 @@ def described(model: Model[Fit]) -> Curves:
     )
 
 
-def _refit(task: _Refit) -> tuple[np.ndarray, np.ndarray, float]:
-    """The ``test`` rows' densities given the ``train`` rows, those of their points, and the refit's worst R-hat."""
+def _refit(task: _Refit) -> tuple[Scores, float]:
+    """The ``test`` rows' densities given the ``train`` rows, and the refit's worst R-hat."""
     data, formula, test = task.model.data, task.model.formula, described(task.model)[task.test]
     assert isinstance(data, Curves)
     try:
         fewer = some_rows(formula, task.train) if isinstance(formula, Matrices) else None
         fit = task.model.varied(data[task.train], formula=fewer).run(task.run, task.cores)
-        return (
-            fit.held_out(test),
-            fit.forecast(test).log_densities(test.values),
-            fit.diagnostics["r_hat"].max(),
+        drawn, sizes = fit.unit_densities(test, task.unit), np.bincount(task.unit)
+        whole = averaged(drawn)
+        drift = whole - np.mean(
+            [averaged(part) for part in np.array_split(drawn, min(4, len(drawn)))], axis=0
         )
+        points = fit.forecast(test).log_densities(test.values)
+        return Scores((whole / sizes)[task.unit], points, (drift / sizes)[task.unit]), fit.diagnostics[
+            "r_hat"
+        ].max()
     except InputError as error:
         raise InputError(
             f"{task.name!r} cannot predict a held-out fold from the other curves. {error} Every level of a "
@@ -102,30 +116,30 @@ def k_fold(
     fits: Mapping[str, Fit],
     fold: np.ndarray,
     rows: np.ndarray,
-    whole_units: bool,
+    unit: np.ndarray | None,
     rng: np.random.Generator,
     executor: Executor,
-) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """By model, the densities of the ``rows`` and of their points."""
+) -> dict[str, Scores]:
+    """By model, for the ``rows``. With ``unit``, whole units are held out and each one's curves scored together."""
     tasks, scored = [], np.isin(np.arange(len(fold)), rows)
     for name, fit in fits.items():
         run, model = fit.run, fit.model.of(fit.posed)
         if run.sampler:
             run = replace(run, draws=min(run.draws, 500), tune=min(run.tune, 300), chains=min(run.chains, 2))
         for k in np.unique(fold[rows]):
-            train, test = np.flatnonzero((fold != k) | ~(scored | whole_units)), rows[fold[rows] == k]
+            train, test = np.flatnonzero((fold != k) | ~(scored | (unit is not None))), rows[fold[rows] == k]
             seeded = replace(run, random_seed=int(rng.integers(2**31)))
-            tasks.append(_Refit(name, model, seeded, None if executor is None else 1, train, test))
-    densities, doubtful = {name: np.empty(len(fold)) for name in fits}, []
-    points = {name: np.empty(curves_of(fits).values.shape) for name in fits}
-    for task, (values, each, rhat) in zip(
-        tasks, run_tasks(_refit, tasks, executor, "Comparing: refitting folds")
-    ):
-        densities[task.name][task.test], points[task.name][task.test] = values, each
+            own = np.unique(test if unit is None else unit[test], return_inverse=True)[1]
+            tasks.append(_Refit(name, model, seeded, None if executor is None else 1, train, test, own))
+    shape, doubtful = curves_of(fits).values.shape, []
+    scores = {name: Scores(np.empty(len(fold)), np.empty(shape), np.empty(len(fold))) for name in fits}
+    for task, (found, rhat) in zip(tasks, run_tasks(_refit, tasks, executor, "Comparing: refitting folds")):
+        for whole, part in zip(scores[task.name], found):
+            whole[task.test] = part
         doubtful += [task.name] * bool(rhat > 1.1)
     if doubtful:
         warn(
             f"R-hat passed 1.1 in {len(doubtful)} refits, of {listing(dict.fromkeys(doubtful))}. Fit with "
             f"a larger {worded('thin', '--thin')}, which the refits inherit."
         )
-    return {name: densities[name][rows] for name in fits}, {name: points[name][rows] for name in fits}
+    return {name: Scores(*(part[rows] for part in scores[name])) for name in fits}

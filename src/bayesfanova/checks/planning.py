@@ -20,6 +20,7 @@ from bayesfanova.core.model import Model
 from bayesfanova.data.curves import as_numbers
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.report.checked import Checked
+from bayesfanova.runtime.display import plain, position
 from bayesfanova.runtime.seeds import Seed, resolve_seed
 from bayesfanova.runtime.tasks import Executor, run_tasks
 
@@ -134,7 +135,8 @@ def _notes(source: Resampler, effect: np.ndarray, largest: int) -> list[str]:
     peak, fewest = np.abs(effect).argmax(), min(map(len, source.strata))
     notes = [
         f"{model.family.title}: {model.formula}. The effect in {pilot.step.variable}: {pilot.step} peaks at "
-        f"{effect[peak]:+.3g}, at {pilot.curves.grid[peak]:g}. The noise is drawn from the pilot's {pilot.units}.",
+        f"{plain(effect[peak], 3, sign=True)}, at {position(pilot.curves.grid[peak], pilot.curves.axis)}. "
+        f"The noise is drawn from the pilot's {pilot.units}.",
         f"The errors are those of the simulation alone. The pilot's own sd is uncertain by about "
         f"{(2 * max(len(pilot.residuals.units) - len(source.strata), 1)) ** -0.5:.0%}, and the n that is needed by "
         "twice that.",

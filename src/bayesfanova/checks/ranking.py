@@ -13,6 +13,7 @@ from scipy.special import stdtrit
 from bayesfanova.data.curves import Curves
 from bayesfanova.posterior.discoveries import runs
 from bayesfanova.report.checked import Checked
+from bayesfanova.runtime.display import position
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -24,8 +25,7 @@ def _stretches(data: Curves, flagged: np.ndarray) -> str:
     found = runs(1 * flagged, len(data.channels))
     longest = sorted(sorted(found, key=lambda run: run.start - run.stop)[:4], key=lambda run: run.start)
     texts = [
-        f"{data.grid[run.start]:.4g}"
-        + f" to {data.grid[run.stop - 1]:.4g}" * bool(run.stop - run.start > 1)
+        " to ".join(position(x, data.axis) for x in np.unique(data.grid[[run.start, run.stop - 1]]))
         + (f" in {data.channels[run.start // len(data.axis)]}" if data.channels else "")
         for run in longest
     ]

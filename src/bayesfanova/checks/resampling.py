@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -68,7 +69,7 @@ class Resampler:
             )
         pooled = np.vstack(departures)
 
-        def cleaned(part: np.ndarray, noise: list[float]) -> np.ndarray:
+        def cleaned(part: np.ndarray, noise: Sequence[float]) -> np.ndarray:
             excess = np.mean(noise) * (pooled**2).mean(axis=0) / np.maximum((part**2).mean(axis=0), 1e-300)
             return part * np.sqrt(np.maximum(1 - excess, 0))
 

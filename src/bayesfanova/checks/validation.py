@@ -22,6 +22,7 @@ from bayesfanova.exact.grove.model import MarkovGrove
 from bayesfanova.exact.matrix_normal.fit import MatrixNormalFit
 from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals
 from bayesfanova.exact.oracles.marginals import Marginals
+from bayesfanova.exact.oracles.matrix_normal import matrix_marginals
 from bayesfanova.models.grove.model import MarkovGrove as SampledGrove
 from bayesfanova.models.sampling.fit import SampledFit
 from bayesfanova.models.sampling.model import SampledModel
@@ -139,7 +140,7 @@ class Validation(Checked):
         )
 
 
-def _own_draws(result: Container, exact: GroveFit, nodes: np.ndarray) -> dict[str, np.ndarray]:
+def _own_draws(result: Container, exact: Fit, nodes: np.ndarray) -> dict[str, np.ndarray]:
     posterior, design, length = posterior_of(result), exact.posed.design, len(exact.posed.grid)
     shapes = {"B": (len(design.columns), length), "gamma": (len(design.terms), length), "s": (length,)}
     if not hasattr(posterior, "data_vars") or "B" not in posterior:
@@ -186,19 +187,29 @@ def _validation(
 
 
 def _own_sampler(result: Container, exact: object) -> Validation:
-    exact = exact.grove if isinstance(exact, MatrixNormalFit) else exact
-    if not isinstance(exact, GroveFit):
+    if not isinstance(exact, GroveFit | MatrixNormalFit):
         raise InputError(
-            "The second argument is the exact fit, from bayesfanova.exact.MarkovGrove(...).fit()."
+            "The second argument is the exact fit, of bayesfanova.exact.MarkovGrove or MatrixNormal."
         )
     design, length = exact.posed.design, len(exact.posed.grid)
     nodes = chosen_nodes(length, len(design.columns), len(design.terms))
     draws = _own_draws(result.idata if isinstance(result, Fit) else result, exact, nodes)
-    marginals = {name: part for name, part in grove_marginals(exact.exact, nodes).items() if name in draws}
+    # A matrix normal fit's problem() is its grove's. Only that model can switch an effect off.
+    if isinstance(exact, MatrixNormalFit) and draws["B"].all() and np.all(draws.get("gamma", 1)):
+        if exact.exact.df <= 2:
+            raise InputError("With one residual degree of freedom, the effects have no variance to compare.")
+        setting, oracle, known = (
+            "matrix normal",
+            "the matrix normal posterior",
+            matrix_marginals(exact.exact, nodes),
+        )
+    else:
+        setting, oracle, known = "pyramid", "the grove's pyramid", grove_marginals(exact.grove.exact, nodes)
+    marginals = {name: part for name, part in known.items() if name in draws}
     description = (
-        f"Your draws of {', '.join(marginals)} against the pyramid, at {len(nodes)} of {length} coefficients."
+        f"Your draws of {', '.join(marginals)} against {oracle}, at {len(nodes)} of {length} coefficients."
     )
-    return _validation({"pyramid": _compare("pyramid", marginals, draws)}, [description], [], None)
+    return _validation({setting: _compare(setting, marginals, draws)}, [description], [], None)
 
 
 def _sampled(model: object) -> SampledModel[SampledFit]:
@@ -245,7 +256,7 @@ def _run(setting: Setting, run: Run, controls: Controls, executor: Executor, may
 
 def validate(
     model: Model[Fit] | Fit | Container,
-    exact: GroveFit | None = None,
+    exact: GroveFit | MatrixNormalFit | None = None,
     *,
     draws: int | None = None,
     random_seed: Seed = None,
@@ -270,7 +281,8 @@ def validate(
         Any model from `bayesfanova.models`, or a fit of one. With ``exact``, it is instead the ArviZ result
         of your own sampler for ``exact.problem()``, with the variables ``B`` (column, node) and optionally
         ``gamma`` (term, node) and ``s`` (node).
-    exact : GroveFit, optional
+    exact : GroveFit or MatrixNormalFit, optional
+        Draws of a matrix normal posterior are laid out as in its ``idata``, where ``s`` is the diagonal of Sigma.
     draws : int, optional
         For each chain. By default 1,000, and a run that mixes too slowly is repeated once with more thinning.
     random_seed : int, optional
@@ -290,6 +302,10 @@ def validate(
     plan = plan_of(sampled)
     if sampler == "pymc":
         plan, thin = plan._replace(settings=[one for one in plan.settings if not one.isolated]), thin or 1
+    if isinstance(model, MatrixNormalFit):
+        plan.unchecked.append(
+            "the matrix normal fit itself, which is exact: this is the sampler of its grove"
+        )
     controls, results = Controls(cores, progressbar, callback=callback, others=options), {}
     for number, setting in enumerate(plan.settings):
         usual = 2 if setting.isolated else 4

@@ -12,15 +12,17 @@ from bayesfanova.cli import loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import say
 from bayesfanova.data.curves import Curves
-from bayesfanova.data.factors import Factor
+from bayesfanova.data.factors import UNIT_NAMES, Factor
 from bayesfanova.data.filling import at_own_times
+from bayesfanova.data.measures import in_brief, stem
 from bayesfanova.design import doubts
 from bayesfanova.design.design import Design
 from bayesfanova.design.syntax import quoted
+from bayesfanova.runtime.display import plain
 from bayesfanova.runtime.files import check_folder, write_all
 
 MOST_GROUPS = 12
-BOOKKEEPING = ("file", "curve", "trial", "cycle", "duration", "rep", "replicate", "repetition")
+BOOKKEEPING = ("file", "curve", "trial", "cycle", "duration", "rep", "replicate", "repetition", "repeat")
 
 
 def _role(name: str, values: pd.Series) -> tuple[str, str]:
@@ -28,10 +30,10 @@ def _role(name: str, values: pd.Series) -> tuple[str, str]:
     count = values.nunique()
     if count < 2:
         return "other", "the same in all rows"
-    if doubts.UNIT_NAMES.fullmatch(name) and count < values.count():
+    if UNIT_NAMES.fullmatch(name) and count < values.count():
         return "unit", f"{count} units with repeated curves, for (1|{quoted(name)})"
     if values.dtype.kind in "iuf":
-        text = f"a covariate, from {values.min():.4g} to {values.max():.4g}"
+        text = f"a covariate, from {plain(values.min())} to {plain(values.max())}"
         if any(doubts.about_covariate(name, values.dropna())):
             return "coded", f"{text}; for {count} labels, write C({quoted(name)})"
         return "factor" if count == 2 else "covariate", text
@@ -76,7 +78,13 @@ def inspect(request: Request) -> None:
     data = loading.read(request, True)[1]
     say(str(data))
     roles, found = {}, list[str]()
-    for name, values in data.design.items():
+    for heading, (name, *others) in in_brief(data.design).items():
+        if others:
+            say(
+                f"  {heading}: {1 + len(others)} numbered columns, each a covariate; or curves, with --y {stem(name)}"
+            )
+            continue
+        values = data.design[name]
         roles[name], text = _role(name, values)
         lacking = f"; missing in {values.isna().sum()} rows, which --drop-missing leaves out" * values.hasnans
         say(f"  {name}: {text}{lacking}")

@@ -12,62 +12,66 @@ from bayesfanova._errors import InputError
 from bayesfanova.cli.request import Reading, Request
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
-from bayesfanova.core.problem import with_response
 from bayesfanova.core.registry import FAMILIES, Family
+from bayesfanova.core.response import with_response
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import at_own_times
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.data.readers import NotCurves, read_curves, read_points
+from bayesfanova.data.preparation import Steps
+from bayesfanova.data.readers import NotCurves, read_points, sources
+from bayesfanova.data.readers.long_tables import Unnamed
+from bayesfanova.data.readers.tables import FileOptions
 from bayesfanova.data.readers.wfmm import read_wfmm
 from bayesfanova.design.design import Design
-from bayesfanova.design.formula import parse
+from bayesfanova.design.formula import parse, split_response
 from bayesfanova.runtime.progress import working
 
 
-def _read_curves(how: Reading) -> Curves:
+def _read_curves(how: Reading, response: Sequence[str]) -> Curves:
     *ends, count = how.grid or [0]
     grid = np.linspace(ends[0], ends[1], int(count)) if ends else int(count) or None
-    return read_curves(
-        how.file,
+    reading = sources.Reading(
         layout=how.layout,
         x=how.x,
         y=how.y,
         curve=list(how.curve) or None,
         design=how.design,
         header=how.header,
-        encoding=how.encoding,
-        delimiter=how.delimiter,
-        decimal=how.decimal,
-        sheet=how.sheet or None,
+        file=FileOptions(how.encoding, how.delimiter, how.decimal),
+        sheets=how.sheet,
         pattern=how.pattern,
         channel=how.channel,
-        missing=how.missing or None,
-        period=how.period,
+        where=how.where,
         events=how.events,
-        normalise=how.normalise,
-        grid=grid,
+        steps=Steps(how.missing or None, how.period, None, how.normalise, grid),
+        response=response,
+        drop_empty=how.drop_missing,
     )
+    return sources.read_as(how.file, reading)
 
 
-def _read_file(how: Reading, points_allowed: bool) -> Curves | Points:
+def _read_file(how: Reading, response: Sequence[str], points_allowed: bool) -> Curves | Points:
     only_curves = (
         how.layout or how.curve or how.design or how.channel or how.missing or how.period or how.pattern
     )
-    points_allowed &= not only_curves and how.header is None and len(how.y) < 2
     try:
-        return _read_curves(how)
-    except NotCurves:
-        if not points_allowed:
+        return _read_curves(how, response)
+    except NotCurves as error:
+        if not points_allowed or only_curves or how.header is not None or len(how.y) > 1:
             raise
-    return read_points(
-        how.file,
-        x=how.x or "x",
-        y=next(iter(how.y), "y"),
-        encoding=how.encoding,
-        delimiter=how.delimiter,
-        decimal=how.decimal,
-        sheet=next(iter(how.sheet), None),
-    )
+        try:
+            points = read_points(
+                how.file,
+                x=how.x or "x",
+                y=next(iter(how.y), "y"),
+                encoding=how.encoding,
+                delimiter=how.delimiter,
+                decimal=how.decimal,
+                sheet=next(iter(how.sheet), None),
+            )
+        except Unnamed:
+            raise error from None
+    return points.where(*how.where) if how.where else points
 
 
 def _log2(values: np.ndarray) -> np.ndarray:
@@ -79,11 +83,9 @@ def _log2(values: np.ndarray) -> np.ndarray:
 def read(request: Request, points_allowed: bool = False) -> tuple[str | Matrices, Curves | Points]:
     how = request.reading
     with working(f"Reading {how.file.name}"):
-        data = _read_file(how, points_allowed)
+        data = _read_file(how, split_response(request.formula)[0], points_allowed)
     formula, data = with_response(request.formula, data)
     assert isinstance(formula, str)
-    if how.where:
-        data = data.where(*how.where)
     if how.start is not None or how.end is not None:
         data = data.between(how.start, how.end)
     if how.drop_missing and (used := [name for name in parse(formula).columns if name in data.design]):

@@ -97,7 +97,11 @@ _reading = _together(
         help="A row a curve, a row a point, or a column a curve. Detected by default.",
     ),
     click.option("--x", help="The column of positions."),
-    click.option("--y", multiple=True, help="The column of values; repeat it for several channels."),
+    click.option(
+        "--y",
+        multiple=True,
+        help="The column or measure that holds the values; repeat it for several channels.",
+    ),
     click.option(
         "--curve", multiple=True, help="A column that identifies a curve in a long table; may be repeated."
     ),
@@ -114,7 +118,9 @@ _reading = _together(
     click.option("--missing", type=float, multiple=True, help="A code for a missing value, such as -999."),
     click.option("--period", type=float, help="For angles that wrap, a full turn, such as 360."),
     click.option(
-        "--events", type=_PATH, help="A file of the positions at which recordings are cut into cycles."
+        "--events",
+        type=_PATH,
+        help="Where to cut recordings into cycles: a file of positions, or an event's name.",
     ),
     click.option(
         "--normalise", type=click.IntRange(2), help="Put each curve on so many points from 0 to 100%."
@@ -133,7 +139,9 @@ _reading = _together(
         help="Keep the rows that meet a condition, such as 'age >= 60'; may be repeated.",
     ),
     click.option(
-        "--drop-missing", is_flag=True, help="Leave out, and count, rows that lack a column of the formula."
+        "--drop-missing",
+        is_flag=True,
+        help="Leave out, and count, empty curves and rows that lack a column of the formula.",
     ),
     click.option("--x-label", help="The name and unit of x, for plots."),
     click.option("--y-label", help="The name and unit of the values, for plots."),

@@ -11,16 +11,16 @@ from scipy import linalg, special
 
 from bayesfanova._errors import listing, worded
 from bayesfanova.core.problem import Problem
-from bayesfanova.core.residuals import groupings, unexplained
+from bayesfanova.core.residuals import coarsest, groupings, unexplained
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.curves import Curves
-from bayesfanova.data.factors import Factor
+from bayesfanova.data.factors import UNIT_NAMES, Factor
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import canonical_order, spread_out
 from bayesfanova.design.design import Design
-from bayesfanova.design.doubts import UNIT_NAMES
 
 ALARM = 0.002  # the chance of a warning on data that suit the model
+_LEADING = (4, 8, 16, 32, None)  # numbers of coefficients that are tested together
 MOST_ROWS = 240  # enough to see what matters, at a cost that does not grow
 
 
@@ -48,29 +48,33 @@ def _standardised(residual: np.ndarray) -> np.ndarray:
 def _redundancy(d: np.ndarray, spanned: np.ndarray) -> float:
     """A coefficient's summed squared correlation with the others, or 0 if that could be chance.
 
-    Under independence, each product of two rows' values is as likely to be positive as negative.
+    Among all of them, and among the few that vary most: in very smooth curves all the others are noise.
     """
     reach = 5 * np.median(np.abs(d - np.median(d, axis=0)), axis=0) / special.ndtri(0.75)
     free = linalg.null_space(spanned.T)
     if free.shape[1] < 3:
         return 0.0
     rows = free.T @ d
-    rows = _standardised(np.clip(rows, -reach, reach))
-    if not rows.size:
-        return 0.0
+    rows = np.clip(rows, -reach, reach)
+    rows = _standardised(rows[:, np.argsort(-(rows**2).sum(axis=0), kind="stable")])
+    return max(_excess_correlation(rows[:, :count]) for count in _LEADING) if rows.size else 0.0
+
+
+def _excess_correlation(rows: np.ndarray) -> float:
+    """Under independence, each product of two rows' values is as likely to be positive as negative."""
     apart, squares = ~np.eye(len(rows), dtype=bool), rows**2
     chance = squares @ squares.T
     excess = ((rows @ rows.T) ** 2 - chance)[apart]
     # A scaled chi-square with the sum's mean and variance.
     mean, variance = chance[apart].sum(), 4 * (chance**2 - squares**2 @ squares.T**2)[apart].sum() + 1e-300
     p_value = special.gammaincc(mean**2 / variance, (excess.sum() + mean) * mean / variance)
-    return float(excess.mean() / rows.shape[1]) if p_value < ALARM / 2 else 0.0
+    return float(excess.mean() / rows.shape[1]) if p_value < ALARM / 2 / len(_LEADING) else 0.0
 
 
 def dependent_coefficients(problem: WaveletProblem, remedy: str, strata: Factor | None = None) -> list[str]:
     """For the models that take the coefficients of errors and of random effects to be independent."""
     design, d = problem.design, problem.d
-    unit = next((term.group for term in design.random if term.group), None)
+    unit = coarsest(design) if design.random else None
     rows, stratum = _some_rows(d, unit), np.zeros(len(d), int) if strata is None else strata.codes
     groups = [rows[stratum[rows] == code] for code in np.unique(stratum[rows])]
     found = [_redundancy(d[own], _spanned(design, own)) for own in groups]
@@ -81,8 +85,9 @@ def dependent_coefficients(problem: WaveletProblem, remedy: str, strata: Factor 
     if max(found) < 0.2:
         return []
     return [
-        f"The residuals' wavelet coefficients are correlated: on average each moves with {max(found):.1f} others. This "
-        f"model takes them to be independent, so its bands may be too narrow and its evidence too strong. Use {remedy}."
+        f"The residuals' wavelet coefficients are correlated: the main ones each move with {max(found):.1f} others. "
+        "This model takes them to be independent, so its bands may be too narrow and its evidence too strong. "
+        f"Use {remedy}."
     ]
 
 
@@ -190,7 +195,7 @@ def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ())
     for name, factor in design.factors.items():
         if name in stratified or UNIT_NAMES.fullmatch(name):
             continue
-        unit = next(iter(groupings(design).values()), None)
+        unit = coarsest(design)
         key = np.arange(len(size)) if unit is None else unit.codes * len(factor.levels) + factor.codes
         _, first, cell = np.unique(key, return_index=True, return_inverse=True)
         sizes, codes = np.bincount(cell, size) / np.bincount(cell), factor.codes[first]

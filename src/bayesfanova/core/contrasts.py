@@ -145,6 +145,12 @@ def _basis(fit: Fit, index: int) -> np.ndarray:
     return linalg.orth(np.transpose(rows), 1e-9).T
 
 
+def _differences(fit: Fit, term: str, names: Sequence[str]) -> ContrastFamily:
+    if not (crossed := crossed_steps(fit.posed.design, names)):
+        raise InputError(f"{term!r} has one value, so there is nothing to contrast.")
+    return _family([difference(fit, steps) for steps in crossed], ":".join(names))
+
+
 def effect(fit: Fit, term: str) -> TermEffect:
     design = fit.posed.design
     name = design.term_name(term)
@@ -152,13 +158,7 @@ def effect(fit: Fit, term: str) -> TermEffect:
         raise InputError("The intercept is no effect. Use mean_curve.")
     names = design.term_variables(design.terms.index(name))
     basis = [fit.combination(weights, name) for weights in _basis(fit, design.terms.index(name))]
-
-    def contrasts() -> ContrastFamily:
-        if not (crossed := crossed_steps(design, names)):
-            raise InputError(f"{name!r} has one value, so there is nothing to contrast.")
-        return _family([difference(fit, steps) for steps in crossed], ":".join(names))
-
     simple = {
         own: partial(family, fit, own, [key for key in names if key != own], None, None) for own in names
     }
-    return TermEffect(name, basis, contrasts, simple)
+    return TermEffect(name, basis, partial(_differences, fit, name, names), simple)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from bayesfanova._errors import check_count
+from bayesfanova._errors import InputError, check_count
 from bayesfanova.core.storage import observed
 from bayesfanova.data.factors import label
 from bayesfanova.posterior import arviz
@@ -72,6 +72,10 @@ def curves(fit: Fit, prior: bool, predictive: bool, draws: int | None) -> arviz.
     if draws is None:
         draws = 100 if prior or predictive else length
     check_count("draws", draws)
+    if prior and fit.run.edited and not getattr(fit.model, "edited", False):
+        raise InputError(
+            "This fit is of a changed pymc_model, and a saved fit does not hold the changed prior."
+        )
     kept, data = slice(None, None, -(-length // draws)), observed(fit.posed.data)
     chosen = fit.draws.by_chain(np.arange(len(fit.draws)))[:, kept].ravel()
     require_memory(

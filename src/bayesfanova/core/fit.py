@@ -25,7 +25,7 @@ from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.posterior.overlay import plot_together
 from bayesfanova.report.checked import Checked
 from bayesfanova.report.summary import Summary
-from bayesfanova.runtime.display import as_html
+from bayesfanova.runtime.display import as_html, plain
 from bayesfanova.runtime.files import Place, as_path
 from bayesfanova.runtime.progress import working
 
@@ -69,8 +69,11 @@ class Fit(ABC):
         """Of the `scored` curves, shape (pooled draws, curves)."""
 
     @abstractmethod
-    def held_out(self, curves: Curves) -> np.ndarray:
-        """Log predictive densities of complete curves that this fit has not seen."""
+    def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
+        """log p(all the curves of a unit | draw), shape (some draws, units), for complete curves that are new.
+
+        ``unit`` numbers the curves' units from 0. Where the draws can be integrated out exactly, there is one row.
+        """
 
     @abstractmethod
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
@@ -145,6 +148,10 @@ class Fit(ABC):
     def interrupted(self) -> bool:
         """Whether Ctrl-C cut the sampling short, so that this is a partial result."""
         return len(self.draws) < self.run.chains * self.run.draws
+
+    def held_out(self, curves: Curves) -> np.ndarray:
+        """The log predictive density of each new curve alone."""
+        return forecasts.averaged(self.unit_densities(curves, np.arange(len(curves))))
 
     @property
     def channels(self) -> tuple[str, ...]:
@@ -363,7 +370,10 @@ class Fit(ABC):
         if by is None:
             return plot_together({"": self.mean_curve()}, None, level, ax)
         values: list[Level] = list(design.factors[by].levels) if by in design.factors else []
-        values = values or [float(f"{v:.3g}") for v in design.frame[by].quantile([0.1, 0.5, 0.9])]
+        values = values or [
+            float(plain(value, 3, design.frame[by].std() / 10))
+            for value in design.frame[by].quantile([0.1, 0.5, 0.9])
+        ]
         return plot_together({str(value): self.mean_curve({by: value}) for value in values}, by, level, ax)
 
     def report(
@@ -391,6 +401,10 @@ class Fit(ABC):
         A large exact fit saves the seed that makes its draws again. ``draws=True`` saves them too, for ArviZ.
         """
         storage.save(self.model, self.run, self.groups_to_save(draws), as_path(path), overwrite)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """A copy holds what a saved fit does, and computes the rest again."""
+        return type(self), (self.model, self.run, self.groups)
 
     def _repr_html_(self) -> str:
         return as_html(

@@ -1,4 +1,4 @@
-"""What a fit predicts at each x alone, as moments, so that models can be compared along x."""
+"""What a fit predicts of new curves: their densities, and moments at each x, so that models can be compared there."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from bayesfanova.data.curves import Curves
 
@@ -13,6 +14,16 @@ if TYPE_CHECKING:
     from bayesfanova.core.fit import Fit
 
 DRAWS = 200
+
+
+def averaged(log_densities: np.ndarray) -> np.ndarray:
+    """The log of the mean density over the draws, which lie along the first axis."""
+    return logsumexp(log_densities, axis=0) - np.log(len(log_densities))
+
+
+def by_unit(log_densities: np.ndarray, unit: np.ndarray) -> np.ndarray:
+    """From (draws, curves) to (draws, units), for curves that are independent given a draw."""
+    return np.array([np.bincount(unit, row) for row in log_densities])
 
 
 class Forecast(NamedTuple):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import deepcopy
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
 
@@ -14,12 +15,13 @@ import xarray as xr
 from bayesfanova._errors import InputError, warn
 from bayesfanova.core.assumptions import about_units, no_variation
 from bayesfanova.core.draws import Run
-from bayesfanova.core.problem import Options, Prior, Problem, Specification, Units, curves_only, with_response
+from bayesfanova.core.problem import Options, Prior, Problem, Specification, Units, curves_only
 from bayesfanova.core.registry import Family
-from bayesfanova.data.curves import Curves, Points
+from bayesfanova.core.response import with_response
+from bayesfanova.data.curves import Curves, Points, detached
 from bayesfanova.data.doubts import unheard
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.data.preparation import bridged
+from bayesfanova.data.preparation import bridged, varying_channels
 from bayesfanova.runtime.display import as_html
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.seeds import Seed
@@ -45,6 +47,10 @@ class Model(ABC, Generic[FitT]):
         if isinstance(data, str) and not isinstance(formula, str | Matrices):
             raise InputError("The formula comes first, then the curves.")
         formula, data = with_response(formula, data)
+        # The model keeps its own copies, so that later edits of the arguments cannot reach a fit.
+        formula, data, options = deepcopy(formula), detached(data), options.copy()
+        if isinstance(data, Curves):
+            data = varying_channels(data)
         if isinstance(data, Curves) and ("wavelet" in self.family.flags or not self.family.missing):
             data = bridged(curves_only(self.family, data))
         with working(f"{self.family.title}: setting up"):
@@ -65,14 +71,14 @@ class Model(ABC, Generic[FitT]):
 
     @property
     def data(self) -> Curves | Points:
-        """The curves or points."""
-        return self.problem.data
+        """A copy of the curves or points."""
+        return detached(self.problem.data)
 
     @property
     def formula(self) -> str | Matrices:
         """The formula, as it was given."""
         formula = self.problem.formula
-        return formula if isinstance(formula, Matrices) else formula.text
+        return deepcopy(formula) if isinstance(formula, Matrices) else formula.text
 
     @classmethod
     @abstractmethod

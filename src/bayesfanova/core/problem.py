@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from copy import deepcopy
+from dataclasses import dataclass, fields, replace
+from typing import Self
 
 import numpy as np
 
-from bayesfanova._errors import InputError, listing, worded
+from bayesfanova._errors import InputError, worded
 from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.data.factors import plain_name
 from bayesfanova.data.filling import at_own_times
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.design.design import Design
-from bayesfanova.design.formula import Formula, split_response
+from bayesfanova.design.formula import Formula
 from bayesfanova.design.matrices import MatrixDesign
 
 Specification = str | Formula | Matrices
@@ -22,6 +23,13 @@ Specification = str | Formula | Matrices
 @dataclass(frozen=True, eq=False)
 class Options:
     """A model's arguments, checked. Saved fits hold them by these names."""
+
+    def copy(self) -> Self:
+        """With dicts and arrays of its own."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(
+            self, **{name: deepcopy(value) for name, value in values.items() if not callable(value)}
+        )
 
     def __str__(self) -> str:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -103,25 +111,6 @@ def curves_only(family: Family, data: object) -> Curves:
             f"{FAMILIES['gp'].name}, which takes them as they are."
         )
     return data
-
-
-def with_response(formula: Specification, data: Curves | Points) -> tuple[Specification, Curves | Points]:
-    """The right-hand side of a formula such as "knee ~ group", and the channels that its left names."""
-    names, rest = split_response(formula) if isinstance(formula, str) else ([], formula)
-    if not names or not isinstance(data, Curves | Points):
-        return rest, data
-    if (
-        isinstance(data, Curves)
-        and data.channels
-        and (names != ["y"] or "y" in map(plain_name, data.channels))
-    ):
-        return rest, data.channel(*names)
-    unnamed = plain_name(data.y_label) == "y" and len(names) == 1 and names[0] not in data.design
-    if not unnamed and list(map(plain_name, names)) not in (["y"], [plain_name(data.y_label)]):
-        raise InputError(
-            f"The response is the curves, {data.y_label!r}, and not {listing(names)}. Write 'y ~ {rest}'."
-        )
-    return rest, data
 
 
 def read_design(

@@ -25,6 +25,7 @@ from bayesfanova.report.checked import Checked
 from bayesfanova.report.files import DATA, FINDINGS, METHODS, MORE, SETTINGS, TRUST, Report, versions
 from bayesfanova.report.page import Page
 from bayesfanova.report.summary import FILES, Contrast, Rule, Summary
+from bayesfanova.runtime.display import position
 from bayesfanova.runtime.files import check_folder, together
 from bayesfanova.runtime.progress import working
 
@@ -151,7 +152,9 @@ def _python(fit: Fit) -> str:
 def _fill(page: Page, fit: Fit, summary: Summary, rule: Rule, extras: Extras) -> None:
     """All but the contrasts."""
     if len(summary.regions):
-        page.add_table(FINDINGS, "All regions", summary.regions.head(2000), index=False)
+        regions, written = summary.regions.head(2000), partial(position, grid=fit.posed.grid)
+        places = {name: regions[name].map(written) for name in ("start", "end", "peak_at")}
+        page.add_table(FINDINGS, "All regions", regions.assign(**places), index=False)
     _trust(page, fit, summary, extras.checks)
     for title, table in summary.tables.items():
         if title != "Convergence":

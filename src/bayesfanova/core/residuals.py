@@ -9,11 +9,10 @@ from scipy import linalg
 
 from bayesfanova._errors import InputError
 from bayesfanova.data.curves import Curves
-from bayesfanova.data.factors import Factor
+from bayesfanova.data.factors import UNIT_NAMES, Factor
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import canonical_order
 from bayesfanova.design.design import Design
-from bayesfanova.design.doubts import UNIT_NAMES
 
 
 class Residuals(NamedTuple):
@@ -23,14 +22,15 @@ class Residuals(NamedTuple):
 
 
 def groupings(design: Design) -> dict[str, Factor]:
-    """Those of the random terms, and fixed factors that are named like subjects."""
+    """Those of the random terms, and fixed factors that are named like subjects; the coarsest first."""
     units = {term.group.name: term.group for term in design.random if term.group}
-    return units | {name: factor for name, factor in design.factors.items() if UNIT_NAMES.fullmatch(name)}
+    units |= {name: factor for name, factor in design.factors.items() if UNIT_NAMES.fullmatch(name)}
+    return dict(sorted(units.items(), key=lambda item: (len(item[1].levels), item[0])))
 
 
 def coarsest(design: Design) -> Factor | None:
     """The grouping with the fewest units."""
-    return min(groupings(design).values(), key=lambda factor: len(factor.levels), default=None)
+    return next(iter(groupings(design).values()), None)
 
 
 def rows_by_unit(order: np.ndarray, unit: Factor | None) -> list[np.ndarray]:

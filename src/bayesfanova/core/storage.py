@@ -19,7 +19,8 @@ from bayesfanova.core.model import Model
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.design.format1 import read_design
 from bayesfanova.design.formula import Formula
-from bayesfanova.runtime.files import atomic
+from bayesfanova.runtime import spill
+from bayesfanova.runtime.files import atomic, for_hdf5
 
 if TYPE_CHECKING:
     from bayesfanova.core.fit import Fit
@@ -181,8 +182,19 @@ def save(model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset], path: Pa
     tree = xr.DataTree.from_dict(
         {"/": root} | {group: dataset.drop_encoding() for group, dataset in groups.items()}
     )
-    with atomic(path, overwrite) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+    with atomic(path, overwrite) as temporary, for_hdf5(temporary) as file:
+        tree.to_netcdf(file, engine="h5netcdf", encoding=encoding)
+    spill.release()
+
+
+def _loaded(stored: xr.Dataset) -> xr.Dataset:
+    """In memory; but the draws of a very large fit go to temporary files, as they did when it was made."""
+    if stored.nbytes > spill.MOST_IN_MEMORY:
+        for name, item in stored.items():
+            if item.dims[:2] == ("chain", "draw"):
+                spill.copy(item, values := spill.empty(item.shape, item.dtype, True))
+                stored[name] = item.dims, values, item.attrs
+    return stored.load()
 
 
 def read(path: Path) -> tuple[int, Json, dict[str, xr.Dataset]]:
@@ -190,7 +202,7 @@ def read(path: Path) -> tuple[int, Json, dict[str, xr.Dataset]]:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
+        with xr.open_datatree(path, engine="h5netcdf", cache=False) as tree:
             version = tree.attrs.get("bayesfanova_format")
             if version is None:
                 raise InputError(f"{path} is a NetCDF file, but not a fit saved by bayesfanova.")
@@ -199,7 +211,7 @@ def read(path: Path) -> tuple[int, Json, dict[str, xr.Dataset]]:
                     f"{path} has format {version}, from a newer bayesfanova ({tree.attrs.get('bayesfanova_version')}). "
                     f"This one, {__version__}, reads up to format {FORMAT}: upgrade it."
                 )
-            groups = {name: child.to_dataset().load() for name, child in tree.children.items()}
+            groups = {name: _loaded(child.to_dataset()) for name, child in tree.children.items()}
         return int(version), json.loads(groups["constant_data"]["description"].values.tobytes()), groups
     except InputError:
         raise

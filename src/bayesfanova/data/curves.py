@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, TypeAlias
+from copy import deepcopy
+from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfanova._errors import InputError, check_count, listing
+from bayesfanova._errors import InputError, check_count, listing, worded
 from bayesfanova.data import selection
 from bayesfanova.data.doubts import about_design, about_values
-from bayesfanova.data.factors import Factor, channel_index, plain_numbers
+from bayesfanova.data.factors import Factor, channel_index, curve_named, plain_numbers
+from bayesfanova.data.foreign import as_pandas
 from bayesfanova.data.grids import as_numbers
+from bayesfanova.data.measures import in_brief
 from bayesfanova.data.times import as_positions
-from bayesfanova.runtime.display import as_html
+from bayesfanova.runtime.display import as_html, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from bayesfanova.data.registration import Landmarks, Registration
 
-__all__ = ["Curves", "DesignTable", "Points", "as_numbers", "bin_points"]
+__all__ = ["Curves", "DesignTable", "Points", "as_numbers", "bin_points", "detached"]
+MOST_DESCRIBED = 16  # design columns
+Data = TypeVar("Data")
 DesignTable: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 
 
@@ -30,7 +35,7 @@ def _as_design(design: DesignTable | None, rows: int, unit: str) -> pd.DataFrame
     if design is None:
         return pd.DataFrame(index=pd.RangeIndex(rows))
     try:
-        frame = pd.DataFrame(design).reset_index(drop=True).rename(columns=str)
+        frame = pd.DataFrame(as_pandas(design)).reset_index(drop=True).rename(columns=str)
     except (TypeError, ValueError) as error:
         raise InputError(f"design must be a table or a dict of equally long columns ({error}).") from None
     if len(frame) != rows:
@@ -48,10 +53,16 @@ def _as_design(design: DesignTable | None, rows: int, unit: str) -> pd.DataFrame
 
 def _describe(design: pd.DataFrame, notes: list[str]) -> str:
     parts = []
-    for name, column in design.items():
+    for name, (first, *others) in in_brief(design).items():
+        if others:
+            parts.append(f"{name} ({1 + len(others)} numeric columns)")
+            continue
+        column = design[first]
         kind = "numeric" if column.dtype.kind in "iuf" else "text"
         missing = f", {column.isna().sum()} missing" if column.hasnans else ""
         parts.append(f"{name} ({kind}, {column.nunique()} values{missing})")
+    if len(parts) > MOST_DESCRIBED:
+        parts[MOST_DESCRIBED - 1 :] = [f"and {len(parts) - MOST_DESCRIBED + 1} more"]
     text = f"Design: {', '.join(parts)}." if parts else "No design columns."
     return f"{text} Read as: {'; '.join(notes)}." if notes else text
 
@@ -120,18 +131,26 @@ class Curves:
             grid = np.sort(grid)
         self.axis: np.ndarray = grid
         values, grid = np.ascontiguousarray(values.reshape(n, -1)), np.tile(grid, count)
-        empty = np.flatnonzero(np.isnan(values).all(axis=1))
-        if len(empty):
-            raise InputError(f"Curve {listing(empty + 1)} (counting from 1) has no values. Remove it.")
+        self.design: pd.DataFrame = _as_design(design, n, "curve")
+        if len(empty := np.flatnonzero(np.isnan(values).all(axis=1))):
+            name, more = (
+                curve_named(self.design, empty[0]),
+                f", nor have {len(empty) - 1} more" * (len(empty) > 1),
+            )
+            advice = worded("", ", as with --where or --drop-missing")
+            raise InputError(f"{name[0].upper()}{name[1:]} has no values{more}. Remove it{advice}.")
         values.flags.writeable = grid.flags.writeable = self.axis.flags.writeable = False
         self.values: np.ndarray = values
         self.grid: np.ndarray = grid
-        self.design: pd.DataFrame = _as_design(design, n, "curve")
         self.x_label = x_label
         self.y_label = y_label
         self.notes = [*notes, *time_notes]
         self.announced: list[str] = []  # the doubts that a reader has warned of
         self.regridded = False  # whether the user chose the grid
+        self.stem = ""  # of the numbered columns that a wide table held them in
+        self.as_read = (
+            False  # whether nothing was done to those, so that other columns can stand in their place
+        )
 
     def __len__(self) -> int:
         return len(self.values)
@@ -170,7 +189,9 @@ class Curves:
     def __getitem__(self, rows: int | slice | Sequence[int] | np.ndarray | pd.Series) -> Curves:
         """The curves chosen by a boolean mask, positions or a slice."""
         chosen = np.atleast_1d(np.arange(len(self))[rows])
-        return self.with_values(self.values[chosen], self.design.iloc[chosen])
+        curves = self.with_values(self.values[chosen], self.design.iloc[chosen])
+        curves.as_read = self.as_read
+        return curves
 
     def with_values(self, values: ArrayLike, design: DesignTable | None = None) -> Curves:
         """Curves on the same grid with other values, such as ``np.log2(curves.values)``, or another design."""
@@ -190,12 +211,13 @@ class Curves:
             notes=notes,
             channels=self.channels,
         )
-        curves.announced, curves.regridded = self.announced, self.regridded
+        curves.announced, curves.regridded, curves.stem = self.announced, self.regridded, self.stem
         return curves
 
-    def _kept(self, rows: np.ndarray, note: str) -> Curves:
+    def kept(self, rows: np.ndarray, note: str) -> Curves:
         chosen = self[rows]
-        return chosen.changed(note, chosen.values) if note else self
+        chosen.notes.append(note)
+        return chosen if note else self
 
     def between(self, start: float | None = None, end: float | None = None) -> Curves:
         """The part of each curve from ``start`` to ``end``. Choose it before you look at the results.
@@ -212,11 +234,11 @@ class Curves:
 
     def where(self, *conditions: str) -> Curves:
         """The curves that meet all the conditions, such as "group = a", "site = x, y", "sex != f" or "age >= 60"."""
-        return self._kept(*selection.meeting(self.design, conditions))
+        return self.kept(*selection.meeting(self.design, conditions))
 
     def dropna(self, *columns: str) -> Curves:
         """Without the curves that lack a value in these design columns, or in any. The notes count them."""
-        return self._kept(*selection.complete(self.design, columns))
+        return self.kept(*selection.complete(self.design, columns))
 
     def register(
         self, landmarks: Landmarks = None, *, channel: str | None = None, stiffness: float = 0.01
@@ -245,7 +267,8 @@ class Curves:
     def __repr__(self) -> str:
         channels = f" in the channels {listing(self.channels)}" * bool(self.channels)
         return (
-            f"{len(self)} curves of {len(self.axis)} points{channels}, x from {self.grid[0]:g} to {self.grid[-1]:g}; "
+            f"{len(self)} curves of {len(self.axis)} points{channels}, x from {plain(self.grid[0], 6)} to "
+            f"{plain(self.grid[-1], 6)}; "
             f"{np.isnan(self.values).sum()} missing values. {_describe(self.design, self.notes)}"
         )
 
@@ -300,21 +323,21 @@ class Points:
     def __len__(self) -> int:
         return len(self.x)
 
-    def _kept(self, rows: np.ndarray, note: str) -> Points:
+    def kept(self, rows: np.ndarray, note: str) -> Points:
         labels, notes = {"x_label": self.x_label, "y_label": self.y_label}, [*self.notes, note]
         return Points(self.x[rows], self.y[rows], self.design[rows], **labels, notes=notes) if note else self
 
     def between(self, start: float | None = None, end: float | None = None) -> Points:
         """As `Curves.between`."""
-        return self._kept(*selection.within(self.x, start, end))
+        return self.kept(*selection.within(self.x, start, end))
 
     def where(self, *conditions: str) -> Points:
         """As `Curves.where`."""
-        return self._kept(*selection.meeting(self.design, conditions))
+        return self.kept(*selection.meeting(self.design, conditions))
 
     def dropna(self, *columns: str) -> Points:
         """As `Curves.dropna`."""
-        return self._kept(*selection.complete(self.design, columns))
+        return self.kept(*selection.complete(self.design, columns))
 
     def __repr__(self) -> str:
         return (
@@ -325,6 +348,16 @@ class Points:
     def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the points, coloured by the design column ``by``; returns the Axes."""
         return _plot(self, by, ax)
+
+
+def detached(data: Data) -> Data:
+    """A copy that edits of the original cannot reach. Arrays that cannot be edited are shared."""
+    if not isinstance(data, Curves | Points):
+        return data
+    fixed = [
+        item for item in vars(data).values() if isinstance(item, np.ndarray) and not item.flags.writeable
+    ]
+    return cast(Data, deepcopy(data, {id(item): item for item in fixed}))
 
 
 def _plot(data: Curves | Points, by: str | None, ax: Axes | None) -> Axes:

@@ -12,7 +12,21 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import helmert
 
-from bayesfanova._errors import InputError, unknown, worded
+from bayesfanova._errors import InputError, listing, unknown, worded
+
+UNIT_NAMES = re.compile(
+    r"(subj(ect)?|participant|patient|person|individual|animal|rat|mouse|id)s?([_ .]?id)?", re.I
+)
+
+
+def curve_named(design: pd.DataFrame, row: int) -> str:
+    """How a message calls a curve: by its labels, where it has some."""
+    labels = [
+        f"{name} = {label(own.iloc[row])}"
+        for name, own in design.items()
+        if own.dtype.kind != "f" and pd.notna(own.iloc[row])
+    ]
+    return f"the curve with {', '.join(labels[:5])}" if labels else f"curve '{row + 1}' (counting from 1)"
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -58,14 +72,26 @@ def plain_name(name: str) -> str:
     return re.sub(r"\s*[(\[].*[)\]]$", "", name).casefold()
 
 
+def matching(names: Sequence[str], name: str) -> list[str]:
+    """What ``name`` may stand for. It may lack a unit, or the first parts of a name such as "Plate:Force:Fz"."""
+    plain = plain_name(str(name))
+    return (
+        [own for own in names if own == name]
+        or [own for own in names if plain_name(own) == plain]
+        or [own for own in names if plain_name(own).endswith(f":{plain}")]
+    )
+
+
+def one_of(kind: str, names: Sequence[str], name: str) -> str:
+    if len(found := matching(names, name)) > 1:
+        raise InputError(f"The {kind} {name!r} could be {listing(found)}. Give more of its name.")
+    if not found:
+        raise unknown(kind, name, names)
+    return found[0]
+
+
 def channel_index(channels: Sequence[str], name: str) -> int:
-    """A channel may be named without its unit."""
-    plain = [plain_name(channel) for channel in channels]
-    if name in channels:
-        return channels.index(name)
-    if plain.count(plain_name(str(name))) != 1:
-        raise unknown("channel", name, channels)
-    return plain.index(plain_name(name))
+    return channels.index(one_of("channel", channels, name))
 
 
 def is_number(text: str) -> bool:

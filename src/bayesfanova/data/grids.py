@@ -37,7 +37,7 @@ def is_evenly_spaced(grid: np.ndarray) -> bool:
 def summit(grid: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The height and position of each row's maximum, by a parabola through the highest point and its neighbours."""
     top = values.argmax(axis=1)
-    around = np.clip(top[:, None] + [-1, 0, 1], 0, len(grid) - 1)
+    around = np.clip(top[:, None] + np.arange(-1, 2), 0, len(grid) - 1)
     x, y = grid[around], np.take_along_axis(values, around, axis=1)
     height, position, inside = y[:, 1].copy(), x[:, 1].copy(), (top > 0) & (top < len(grid) - 1)
     (left, right), (rise, fall) = np.diff(x[inside]).T, np.diff(y[inside]).T

@@ -26,6 +26,10 @@ class Steps:
     normalise: int | None = None
     grid: ArrayLike | None = None
 
+    @property
+    def none(self) -> bool:
+        return all(step is None for step in vars(self).values())
+
     def __post_init__(self) -> None:
         if self.normalise is not None and self.grid is not None:
             raise InputError(f"Give {worded('normalise= or grid=', '--normalise or --grid')}, not both.")
@@ -64,7 +68,7 @@ def _on_one_turn(curves: Curves, period: float, lowest: float, angles: Sequence[
 
 
 def prepared(read: Curves | Samples, steps: Steps) -> Curves:
-    if isinstance(read, Curves) and all(step is None for step in vars(steps).values()):
+    if isinstance(read, Curves) and steps.none:
         return read
     samples = Samples.of(read) if isinstance(read, Curves) else read
     if steps.missing is not None:
@@ -99,6 +103,30 @@ def prepared(read: Curves | Samples, steps: Steps) -> Curves:
     )
 
 
+def varying_channels(curves: Curves) -> Curves:
+    """Without the channels that hold one value throughout, or none, as that of an unplugged sensor does."""
+    ends = [
+        (np.fmin.reduce(curves.values[:, part], None), np.fmax.reduce(curves.values[:, part], None))
+        for part in curves.stretches
+    ]
+    live = [name for name, (low, high) in zip(curves.channels, ends) if low < high]
+    if len(live) == len(curves.channels):
+        return curves
+    dead = [
+        f"{name!r} {'has no values' if np.isnan(low) else f'is always {low:g}'}"
+        for name, (low, _) in zip(curves.channels, ends)
+        if name not in live
+    ]
+    text = ", ".join(dead[:6]) + f" and {len(dead) - 6} more channels do not vary" * (len(dead) > 6)
+    if not live:
+        raise InputError(f"There is nothing to analyse: {text}.")
+    warn(f"Left out of the analysis: the channel {text}.", urgent=True)
+    kept = curves.channel(*live)
+    kept.notes.append(f"channels left out: {text}")
+    kept.announced = curves.announced
+    return kept
+
+
 def bridged(curves: Curves) -> Curves:
     """With the columns that have no value at all interpolated, for the models that need some curve at every x."""
     empty, values = np.isnan(curves.values).all(axis=0), curves.values.copy()
@@ -106,8 +134,6 @@ def bridged(curves: Curves) -> Curves:
         return curves
     for part in curves.stretches:
         own, gap, x = values[:, part], empty[part], curves.axis
-        if gap.all():
-            raise InputError("A channel has no values. Leave it out.")
         own[:, gap] = [np.interp(x[gap], x[~gap], row[~gap]) for row in own]
     note = f"no curve has a value at x = {listing(map(label, curves.grid[empty]), 5)}, so each is interpolated there"
     warn(f"N{note[1:]}. Results at those points only repeat their neighbours'.")

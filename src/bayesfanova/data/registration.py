@@ -11,7 +11,7 @@ from scipy.interpolate import PchipInterpolator
 
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.data.curves import Curves, as_numbers
-from bayesfanova.data.factors import column
+from bayesfanova.data.factors import column, curve_named
 from bayesfanova.data.grids import summit
 from bayesfanova.data.parts import canonical_order
 from bayesfanova.runtime.progress import working
@@ -46,14 +46,14 @@ def _times(curves: Curves, guide: np.ndarray, landmarks: Landmarks) -> np.ndarra
     return np.transpose(found)
 
 
-def _by_landmarks(x: np.ndarray, times: np.ndarray) -> np.ndarray:
+def _by_landmarks(curves: Curves, times: np.ndarray) -> np.ndarray:
     """Monotone cubics that take the landmarks' mean positions to each curve's own."""
-    times = times[:, np.argsort(times.mean(axis=0))]
+    x, times = curves.axis, times[:, np.argsort(times.mean(axis=0))]
     knots = np.column_stack([np.full(len(times), x[0]), times, np.full(len(times), x[-1])])
     if (wrong := np.flatnonzero(~(np.diff(knots) > 0).all(axis=1))).size:
         raise InputError(
-            f"The landmarks of curve {wrong[0] + 1} (counting from 1) are at {times[wrong[0]].round(6).tolist()}. They "
-            f"must lie strictly between {x[0]:g} and {x[-1]:g}, in the same order in all curves."
+            f"The landmarks of {curve_named(curves.design, wrong[0])} are at {times[wrong[0]].round(6).tolist()}. "
+            f"They must lie strictly between {x[0]:g} and {x[-1]:g}, in the same order in all curves."
         )
     return PchipInterpolator(knots.mean(axis=0), knots, axis=1)(x)
 
@@ -74,7 +74,8 @@ def _elastic(x: np.ndarray, guide: np.ndarray, stiffness: float) -> np.ndarray:
         np.transpose([np.interp(even, share, row) for row in guide[order] / size]), even
     )
     with working("Aligning the curves"):
-        aligner.srsf_align(lam=stiffness, verbose=False)
+        # Past 100 curves or 500 points fdasrsf goes parallel unasked, by default on every core of the machine.
+        aligner.srsf_align(lam=stiffness, verbose=False, cores=1)
     return (
         x[0]
         + np.ptp(x) * np.array([np.interp(share, even, warp) for warp in aligner.gam.T])[np.argsort(order)]
@@ -95,7 +96,7 @@ def register(curves: Curves, landmarks: Landmarks, channel: str | None, stiffnes
         warps = _elastic(x, guide, stiffness)
         note = f"aligned by elastic warping, with stiffness {stiffness:g}"
     else:
-        warps, note = _by_landmarks(x, _times(curves, guide, landmarks)), "aligned by landmarks"
+        warps, note = _by_landmarks(curves, _times(curves, guide, landmarks)), "aligned by landmarks"
     aligned = np.hstack(
         [
             [PchipInterpolator(x, row)(warp) for row, warp in zip(curves.values[:, part], warps)]

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from bayesfanova._errors import InputError, check_count, listing, worded
 from bayesfanova.data.curves import Curves, as_numbers
 from bayesfanova.data.doubts import about_raw
-from bayesfanova.data.factors import label
+from bayesfanova.data.factors import curve_named, label
 from bayesfanova.runtime.limits import require_memory
 
 LONG_GAP = 3  # typical steps, beyond which nothing is interpolated
@@ -76,7 +76,8 @@ class Samples:
     def of_trials(cls, trials: Sequence[ArrayLike], names: Sequence[str] = ()) -> Samples:
         """From arrays (T_i,) or (T_i, channels) of unequal lengths, at the positions 0, 1, ..."""
         each = [as_numbers(trial, "A trial") for trial in trials]
-        each = [trial.reshape(len(trial), -1) for trial in each]
+        width = max(trial[:1].size for trial in each)
+        each = [trial.reshape(len(trial), -1) if trial.size else np.zeros((0, width)) for trial in each]
         if len({trial.shape[1] for trial in each}) > 1:
             raise InputError("The trials differ in their number of channels.")
         count, sizes = each[0].shape[1], list(map(len, each))
@@ -84,6 +85,22 @@ class Samples:
         row = np.repeat(np.arange(len(each)), sizes)
         x = np.concatenate([np.arange(float(size)) for size in sizes])
         return cls(row, x, np.vstack(each), pd.DataFrame(index=range(len(each))), "x", tuple(names))
+
+    def kept(self, rows: np.ndarray, note: str) -> Samples:
+        """The curves in the mask ``rows``."""
+        points, design = rows[self.row], self.design[rows].reset_index(drop=True)
+        row = (np.cumsum(rows) - 1)[self.row[points]]
+        return replace(
+            self, row=row, x=self.x[points], y=self.y[points], design=design, notes=(*self.notes, note)
+        )
+
+    def without_empty(self) -> Samples:
+        seen = np.bincount(self.row, np.isfinite(self.y).any(axis=1), len(self.design)) > 0
+        return (
+            self
+            if seen.all() or not seen.any()
+            else self.kept(seen, f"left out {(~seen).sum()} curves with no values")
+        )
 
     def _each(self) -> Iterator[np.ndarray]:
         """Each curve's points that have a value, in the order of x."""
@@ -149,10 +166,10 @@ class Samples:
         """Each curve from 0 to 100% of its own duration, which joins the design."""
         check_count("normalise", count, 2)
         grid, rows, durations = np.linspace(0, 100, count), [], []
-        for number, points in enumerate(self._each(), 1):
+        for row, points in enumerate(self._each()):
             if len(points) < 2:
                 raise InputError(
-                    f"Curve {number} (counting from 1) has under two values, so it has no duration."
+                    f"There are under two values in {curve_named(self.design, row)}, so it has no duration."
                 )
             durations.append(np.ptp(self.x[points]))
             share = 100 * (self.x[points] - self.x[points[0]]) / durations[-1]
@@ -191,7 +208,7 @@ class Samples:
                 counts, binned_value = _binned(grid, edges, x, y)
                 averaged = (counts >= 3) | ((counts > 0) & np.isnan(line))
                 values[row, :, channel] = np.where(averaged, binned_value, line)
-                binned += averaged.sum()
+                binned += int(averaged.sum())
         kept, known = np.isfinite(values).any(axis=(1, 2)), np.isfinite(values).sum()
         if not kept.any():
             raise InputError(
@@ -214,10 +231,12 @@ class Samples:
         parents, numbers, xs, ys = [], [], [], []
         for row, (points, times) in enumerate(zip(self._each(), map(np.unique, events))):
             x = self.x[points]
+            if len(x):  # files store the times of events less precisely than those of frames
+                times = np.where(np.isclose(times, inside := times.clip(x[0], x[-1]), 1e-6, 0), inside, times)
             if len(times) < 2 or not len(x) or not x[0] <= times[0] < times[-1] <= x[-1]:
                 raise InputError(
-                    f"Recording {row + 1} needs two or more events within its own positions, and has "
-                    f"{listing(times) or 'none'}."
+                    f"To be cut, {curve_named(self.design, row)} needs two or more events within its own "
+                    f"positions, and has {listing(times) or 'none'}."
                 )
             longest = LONG_GAP * float(np.median(np.diff(x)))
             for number, (start, end) in enumerate(zip(times, times[1:]), 1):

@@ -52,6 +52,26 @@ def meeting(design: pd.DataFrame, conditions: Sequence[str]) -> tuple[np.ndarray
     return kept, f"kept the {kept.sum()} of {len(kept)} rows with {text}"
 
 
+class Conditions:
+    """Conditions that are each applied as soon as their column has been read, and so before any check of the rows."""
+
+    def __init__(self, conditions: Sequence[str]) -> None:
+        self._conditions, self._applied = list(conditions), set[str]()
+
+    @property
+    def waiting(self) -> list[str]:
+        return [condition for condition in self._conditions if condition not in self._applied]
+
+    def meeting(self, table: pd.DataFrame, again: bool = False) -> tuple[np.ndarray, str] | None:
+        """As `meeting`, for those that ``table`` can answer. ``again`` is for a table of rows not yet seen."""
+        named = (
+            (text, _CONDITION.fullmatch(str(text))) for text in (self._conditions if again else self.waiting)
+        )
+        ready = [text for text, parts in named if parts is None or parts[1].strip("`") in table]
+        self._applied.update(ready)
+        return meeting(table, ready) if ready else None
+
+
 def complete(design: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, str]:
     """The rows with a value in each of the columns, or in every column, and a note that counts the others."""
     for name in columns:

@@ -24,6 +24,7 @@ from bayesfanova.design.terms import (
     random_term,
     without_overlap,
 )
+from bayesfanova.runtime.display import plain
 
 __all__ = ["INTERCEPT", "Design", "RandomTerm"]
 MOST_COLUMNS = 1000
@@ -197,7 +198,7 @@ class Design:
             two = f"; its two values, {listing(map(label, values))}, are set against each other" * (
                 len(values) == 2
             )
-            lines.append(f"{name}: covariate with mean {self.frame[name].mean():.4g}{two}")
+            lines.append(f"{name}: covariate with mean {plain(self.frame[name].mean())}{two}")
         return lines + [f"({term.name}): {len(term.levels)} random effects" for term in self.random]
 
     def doubts(self) -> list[str]:

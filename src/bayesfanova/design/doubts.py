@@ -8,11 +8,8 @@ from collections.abc import Iterator
 import pandas as pd
 
 from bayesfanova._errors import listing
-from bayesfanova.data.factors import Factor, is_number
+from bayesfanova.data.factors import UNIT_NAMES, Factor, is_number
 
-UNIT_NAMES = re.compile(
-    r"(subj(ect)?|participant|patient|person|individual|animal|rat|mouse|id)s?([_ .]?id)?", re.I
-)
 _LABEL_NAMES = re.compile(r"group|condition|treatment|class|label|batch|site|block|session|sex", re.I)
 
 

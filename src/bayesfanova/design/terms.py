@@ -128,6 +128,11 @@ class RandomTerm:
     group_columns: tuple[str, ...] = ()
     block: int = 0
 
+    @property
+    def unit_of_curve(self) -> np.ndarray:
+        """For a raw matrix, the column in which each row is largest."""
+        return np.ravel(abs(self.Z).argmax(axis=1)) if self.group is None else self.group.codes
+
 
 def random_term(term: Term, group: Factor, columns: tuple[str, ...], block: int) -> RandomTerm:
     """The effects of ``term`` within each level of ``group``, which crosses ``columns``."""

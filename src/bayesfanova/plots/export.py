@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from bayesfanova.plots.style import Drawn
+from bayesfanova.runtime.display import plain, position
 from bayesfanova.runtime.tasks import process_settings
 
 MOST_SPOTS = 50
@@ -38,10 +39,8 @@ def _spots(readout: Readout) -> Iterator[tuple[str, str]]:
         across = f"left:{left:.2f}%;width:{right - left:.2f}%"
         down = f"top:{1 - box.y1:.0%};height:{box.height:.0%}"
         style = f"{across};{down}"
-        yield (
-            style,
-            "\n".join([f"at {x[i]:.5g}", *(f"{name}: {values[i]:.3g}" for name, values in series.items())]),
-        )
+        shown = (f"{name}: {plain(values[i], 3, np.ptp(values) / 20)}" for name, values in series.items())
+        yield style, "\n".join([f"at {position(x[i], x[max(i - 1, 0) : i + 2])}", *shown])
 
 
 def _lighten(figure: Figure) -> None:

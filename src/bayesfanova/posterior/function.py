@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import TYPE_CHECKING
 
@@ -15,13 +15,14 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_choice, check_probability
 from bayesfanova.data.curves import as_numbers
-from bayesfanova.data.factors import channel_index
+from bayesfanova.data.factors import channel_index, matching
 from bayesfanova.data.grids import summit
 from bayesfanova.data.selection import within
 from bayesfanova.posterior import arviz, discoveries
 from bayesfanova.posterior.channels import along, with_channels
 from bayesfanova.posterior.measures import MEASURES, measure_number, window_weights
 from bayesfanova.runtime import spill
+from bayesfanova.runtime.display import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -80,7 +81,7 @@ class FunctionPosterior:
 
     def channel(self, name: str | None) -> FunctionPosterior:
         """One channel, whose simultaneous band still holds over all of them. None leaves f as it is."""
-        if name is None:
+        if name is None or (not self.channels and matching(self.labels[1:], name)):
             return self
         index = channel_index(self.channels, name)
         part = np.arange(len(self.grid)).reshape(len(self.channels), -1)[index]
@@ -482,8 +483,14 @@ class FunctionPosterior:
 
     __radd__, __rmul__ = __add__, __mul__
 
+    def __getstate__(self) -> dict[str, object]:
+        """A copy holds the draws themselves, and not the fit that makes them."""
+        values = self.draws.values if "draws" in vars(self) else self._make()
+        joint = None if self._joint is None else partial(np.asarray, self._joint())
+        return vars(self) | {"_make": partial(np.asarray, values), "_joint": joint}
+
     def __repr__(self) -> str:
         return (
             f"Posterior of {self.name} at {len(self.grid)} points; its mean runs from "
-            f"{self.mean.values.min():.4g} to {self.mean.values.max():.4g}."
+            f"{plain(self.mean.values.min())} to {plain(self.mean.values.max())}."
         )

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import textwrap
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import TYPE_CHECKING, ClassVar
 
 import pandas as pd
 
-from bayesfanova.runtime.display import as_html
+from bayesfanova.runtime.display import as_html, plain
 from bayesfanova.runtime.files import Place, as_path, write_all
 
 if TYPE_CHECKING:
@@ -40,7 +41,13 @@ class Checked(ABC):
             for line in (*notes, self.conclusion)
         )
         return "\n".join(
-            [*lines, "", table.to_string(na_rep="", float_format="{:.3g}".format, line_width=width), "", last]
+            [
+                *lines,
+                "",
+                table.to_string(na_rep="", float_format=partial(plain, digits=3), line_width=width),
+                "",
+                last,
+            ]
         )
 
     def __repr__(self) -> str:

@@ -15,6 +15,7 @@ import pandas as pd
 
 from bayesfanova.plots.export import Readout, exported
 from bayesfanova.plots.style import Drawn
+from bayesfanova.runtime.display import plain
 
 MOST_ROWS = 30  # that a table shows; its file has all
 VECTOR_BYTES = 2.5e6  # of SVG and PDF files in a page; later figures have only their picture
@@ -47,7 +48,7 @@ def _cell(value: object) -> str:
         return ", ".join(map(_cell, value))
     if pd.isna(value):
         return ""
-    return f"{value:.4g}" if isinstance(value, float | np.floating) else str(value)
+    return plain(float(value)) if isinstance(value, float | np.floating) else str(value)
 
 
 class Block(NamedTuple):

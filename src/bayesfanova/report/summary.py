@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesfanova._errors import check_probability
 from bayesfanova.posterior.function import FunctionPosterior
-from bayesfanova.runtime.display import as_html
+from bayesfanova.runtime.display import as_html, plain, position
 
 FILES = ("report.html", "summary.json", "effects.csv", "regions.csv", "fit.nc")
 
@@ -33,8 +33,9 @@ class Rule:
         return f"by more than {self.delta:g}, at a {100 * self.fdr:g}% false discovery rate"
 
 
-def _position(x: float, grid: np.ndarray) -> str:
-    return f"{x:.{max(4, int(np.log10(np.abs(grid).max() / np.ptp(grid))) + 4)}g}"
+def _signed(*values: float) -> list[str]:
+    """The ends of an interval and what lies between, in enough digits to tell them apart."""
+    return [plain(value, 3, (max(values) - min(values)) / 5, sign=True) for value in values]
 
 
 def stretches(regions: pd.DataFrame, grid: np.ndarray) -> str:
@@ -43,7 +44,7 @@ def stretches(regions: pd.DataFrame, grid: np.ndarray) -> str:
         each = regions.groupby("channel", sort=False)
         return "; ".join(f"{name} at {stretches(own.drop(columns='channel'), grid)}" for name, own in each)
     longest = regions.nlargest(3, "points").sort_values("start")[["start", "end"]].to_numpy()
-    spans = [" to ".join(_position(x, grid) for x in dict.fromkeys(ends)) for ends in longest]
+    spans = [" to ".join(position(x, grid) for x in dict.fromkeys(ends)) for ends in longest]
     more = f" and {len(regions) - 3} shorter stretch{'es' * (len(regions) > 4)}"
     return ", ".join(spans) + more * (len(regions) > 3)
 
@@ -75,11 +76,18 @@ class Contrast:
         f, level = self.f, self.rule.level
         at = self.regions.loc[self.regions["peak"].abs().idxmax(), "peak_at"]
         peak, lower, upper = (float(part.sel(x=at)) for part in (f.mean, *f.band(level, simultaneous=True)))
-        slope = "" if self.step is None else f", or {peak / self.step:+.3g} for each unit of {self.variable}"
-        unit = re.search(r"\s[(\[]([^()]+)[)\]]$", f.labels[1])
+        unit = None if f.labels[1].startswith("log2 ") else re.search(r"\s[(\[]([^()]+)[)\]]$", f.labels[1])
+
+        def size(per: float, place: str) -> str:
+            mean, least, most = _signed(peak / per, lower / per, upper / per)
+            return f"{mean}{f' {unit[1]}' if unit else ''}{place} ({100 * level:g}% band {least} to {most})"
+
+        clear = "clear " * bool(abs(peak) < np.abs(f.mean.values).max())  # a larger one may be less certain
+        text = f"The largest {clear}difference is {size(1, f', at {position(at, f.grid)}')}."
         return (
-            f"The largest difference is {peak:+.3g}{f' {unit[1]}' if unit else ''}, at {_position(at, f.grid)}{slope} "
-            f"({100 * level:g}% band {lower:+.3g} to {upper:+.3g})."
+            text
+            if self.step is None
+            else f"{text} That is {size(self.step, f' for each unit of {self.variable}')}."
         )
 
     def finding(self) -> str:
@@ -90,7 +98,8 @@ class Contrast:
             if self.step is None:
                 return text
             lower, upper = (part.values / self.step for part in f.band(self.rule.level, simultaneous=True))
-            return f"{text} The slope lies between {lower.min():+.3g} and {upper.max():+.3g} for each unit."
+            least, most = _signed(lower.min(), upper.max())
+            return f"{text} The slope lies between {least} and {most} for each unit."
         parts = [
             f"{word} {self.second} at {f.labels[0]} = "
             f"{stretches(regions.loc[regions['sign'] == sign, ['start', 'end', 'points']], f.grid)}"
@@ -130,7 +139,7 @@ class Summary:
         """With the tables folded to ``width`` columns."""
         sections = ["\n".join(self.description)]
         for title, table in self.tables.items():
-            sections.append(f"{title}\n{table.to_string(float_format='{:.4g}'.format, line_width=width)}")
+            sections.append(f"{title}\n{table.to_string(float_format=plain, line_width=width)}")
         if self.findings:
             sections.append("\n  ".join([f"Where the curves differ ({self.rule})", *self.findings]))
         return "\n\n".join(sections + [f"Warning: {text}" for text in self.warnings])

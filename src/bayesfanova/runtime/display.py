@@ -1,11 +1,39 @@
-"""What a notebook shows for an object."""
+"""Numbers as a reader expects them, and what a notebook shows for an object."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from html import escape
 
+import numpy as np
 import pandas as pd
+
+
+def plain(value: float, digits: int = 4, resolution: float = np.inf, sign: bool = False) -> str:
+    """With at least ``digits`` significant digits, all those before the point, and enough to show ``resolution``.
+
+    Only very large and very small numbers get an exponent.
+
+    Examples
+    --------
+    >>> plain(16100.2), plain(0.123456), plain(1000.26, 3, 0.1, sign=True), plain(2e-9)
+    ('16100', '0.1235', '+1000.3', '2e-09')
+    """
+    size, plus = abs(value), "+" * sign
+    if not 0 < size < np.inf:
+        return f"{value:{plus}g}"
+    first = int(np.floor(np.log10(size)))
+    if 0 < resolution < np.inf:
+        digits = max(digits, first - int(np.floor(np.log10(resolution) + 1e-9)) + 1)
+    if 1 <= size < 1e15:
+        digits = max(digits, len(str(round(size))))
+    return f"{value:{plus}.{min(digits, 15)}g}"
+
+
+def position(x: float, grid: np.ndarray) -> str:
+    """A point of the grid, in enough digits to tell it from its neighbours."""
+    steps = np.diff(np.unique(grid))
+    return plain(x, 4, float(steps.min()) / 10 if len(steps) else np.inf)
 
 
 def as_html(
@@ -18,7 +46,7 @@ def as_html(
 
     shown = (
         f"<p><b>{escape(title)}</b></p>" * bool(title)
-        + table.to_html(float_format="{:.4g}".format, na_rep="", border=0, max_rows=30)
+        + table.to_html(float_format=plain, na_rep="", border=0, max_rows=30)
         for title, table in (tables or {}).items()
     )
     return f'<div class="tex2jax_ignore mathjax_ignore">{paragraphs(lines)}{"".join(shown)}{paragraphs(after)}</div>'

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import psutil
 
-from bayesfanova._errors import InputError
+from bayesfanova._errors import NoRoom
 
 CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
@@ -46,11 +46,14 @@ def usable_cores() -> int:
     return cores
 
 
+def free_addresses() -> float:
+    """The bytes of virtual memory that ``ulimit -v`` leaves."""
+    cap = psutil.Process().rlimit(psutil.RLIMIT_AS)[0] if hasattr(psutil, "RLIMIT_AS") else -1
+    return float(cap - psutil.Process().memory_info().vms) if cap > 0 else math.inf
+
+
 def free_memory() -> int:
-    free = int(psutil.virtual_memory().available)
-    # As set by ulimit -v.
-    if hasattr(psutil, "RLIMIT_AS") and (cap := psutil.Process().rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        free = min(free, cap - psutil.Process().memory_info().vms)
+    free = int(min(psutil.virtual_memory().available, free_addresses()))
     for group in _groups("memory"):
         limit = _words(group / "memory.max") + _words(group / "memory.limit_in_bytes")
         used = _words(group / "memory.current") + _words(group / "memory.usage_in_bytes")
@@ -65,6 +68,6 @@ def free_memory() -> int:
 def require_memory(size: float, what: str, advice: str) -> None:
     """Refuse at once when ``size`` bytes are not free."""
     if size > 2**27 and size > (free := free_memory()):
-        raise InputError(
+        raise NoRoom(
             f"{what} would need about {size / 1e9:.1f} GB, and {free / 1e9:.1f} GB is free. {advice}"
         )

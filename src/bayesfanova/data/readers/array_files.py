@@ -7,78 +7,50 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy import io
+import pandas as pd
 
-from bayesfanova._errors import InputError, check_choice, listing, worded
+from bayesfanova._errors import InputError, check_choice, listing, warn, worded
 from bayesfanova.data.curves import Curves
+from bayesfanova.data.readers import matlab
 from bayesfanova.data.readers.arrays import from_array, is_ragged
 from bayesfanova.data.readers.headings import X_NAMES
+from bayesfanova.data.readers.matlab import Variable
 from bayesfanova.data.samples import Samples
 from bayesfanova.runtime.limits import require_memory
 
 SUFFIXES = (".mat", ".npy", ".npz")
 
 
-def _hdf5_variables(path: Path) -> dict[str, np.ndarray]:
-    """MATLAB 7.3 stores arrays transposed, text as character codes, and cells as references."""
-    import h5py
-
-    def value(item: h5py.Dataset) -> np.ndarray:
-        require_memory(24.0 * item.size, f"{item.name} in {path.name}", "Save a part of it.")
-        data = np.transpose(item[()])
-        if item.attrs.get("MATLAB_class") in (b"char", "char"):
-            return np.array(["".join(map(chr, row)).strip() for row in np.atleast_2d(data)])
-        if data.dtype == object:
-            parts = [np.squeeze(value(item.file[reference])) for reference in data.ravel()]
-            return np.fromiter(parts, object) if any(part.ndim for part in parts) else np.array(parts)
-        return data
-
-    found: dict[str, np.ndarray] = {}
-
-    def visit(name: str, item: object) -> None:
-        if isinstance(item, h5py.Dataset) and not name.startswith("#"):
-            found[name.replace("/", ".")] = value(item)
-
-    with h5py.File(path) as file:
-        file.visititems(visit)
-    return found
-
-
-def _flattened(content: Mapping[str, object], prefix: str = "") -> dict[str, np.ndarray]:
-    found: dict[str, np.ndarray] = {}
-    for name, item in content.items():
-        if isinstance(item, dict):
-            found |= _flattened(item, f"{prefix}{name}.")
-        elif not name.startswith("__"):
-            found[prefix + name] = np.asarray(item)
-    return found
-
-
-def variables_of(path: Path) -> dict[str, np.ndarray]:
-    """The arrays in a file by name, with a struct's fields as "struct.field". Nothing is unpickled."""
+def _archived(archive: np.lib.npyio.NpzFile, name: str) -> np.ndarray | None:
     try:
-        if path.suffix.lower() != ".mat":
-            content = np.load(path, "r", allow_pickle=False)
-            if isinstance(content, np.ndarray):
-                require_memory(24.0 * content.size, path.name, "Save a part of it.")
-                return {"y": content}
-            with content:
-                require_memory(
-                    3.0 * sum(item.file_size for item in content.zip.infolist()),
-                    path.name,
-                    "Save a part of it.",
-                )
-                return dict(content)
-        with path.open("rb") as file:
-            if b"MATLAB 7.3" in file.read(20):
-                return _hdf5_variables(path)
-        return _flattened(io.loadmat(path, appendmat=False, simplify_cells=True))
+        return archive[name]
+    except ValueError as error:
+        if "allow_pickle" not in str(error):
+            raise
+    warn(
+        f"{name!r} is an array of Python objects, which is not read because that could run code. If you need it, "
+        "save it as text or numbers, as with .astype(str)."
+    )
+    return None
+
+
+def variables_of(path: Path) -> dict[str, Variable]:
+    """The variables in a file by name, and None for those that cannot be used. Nothing is unpickled."""
+    if path.suffix.lower() == ".mat":
+        return matlab.variables(path)
+    try:
+        content = np.load(path, "r", allow_pickle=False)
+        if isinstance(content, np.ndarray):
+            require_memory(24.0 * content.size, path.name, "Save a part of it.")
+            return {"y": content}
+        with content:
+            size = sum(item.file_size for item in content.zip.infolist())
+            require_memory(3.0 * size, path.name, "Save a part of it.")
+            return {name: _archived(content, name) for name in content}
     except InputError:
         raise
-    except Exception as error:  # each library reports a damaged file in many ways
-        raise InputError(
-            f"Cannot read {path} as a {'MATLAB' if path.suffix.lower() == '.mat' else 'NumPy'} file: {error}"
-        ) from None
+    except Exception as error:  # a damaged file is reported in many ways
+        raise InputError(f"Cannot read {path} as a NumPy file: {error}") from None
 
 
 def _as_labels(item: np.ndarray) -> np.ndarray:
@@ -88,11 +60,46 @@ def _as_labels(item: np.ndarray) -> np.ndarray:
     return np.char.strip(item) if item.dtype.kind == "U" else item
 
 
+def _matrices(found: Mapping[str, Variable]) -> list[str]:
+    """The names of those of numbers; or, if there are none, of those of TRUE and FALSE."""
+    kinds = {
+        name: item.dtype.kind
+        for name, item in found.items()
+        if isinstance(item, np.ndarray) and np.squeeze(item).ndim > 1
+    }
+    return [name for name in kinds if kinds[name] in "iuf"] or [name for name in kinds if kinds[name] == "b"]
+
+
+def table_among(found: Mapping[str, Variable], y: Sequence[str]) -> tuple[pd.DataFrame, list[str]] | None:
+    """The MATLAB table that holds the curves, if one does, and the ``y`` that are its columns."""
+    tables = {name: item for name, item in found.items() if isinstance(item, pd.DataFrame)}
+    for name, table in tables.items():
+        if y and all(own == name or own.startswith(f"{name}.") for own in y):
+            return table, [own.removeprefix(f"{name}.") for own in y if own != name]
+    cells = [name for name, item in found.items() if isinstance(item, np.ndarray) and is_ragged(item.ravel())]
+    others = set(y) & set(found) if y else _matrices(found) + cells
+    return (next(iter(tables.values())), list(y)) if len(tables) == 1 and not others else None
+
+
+def _vectors(variables: Mapping[str, Variable]) -> dict[str, np.ndarray | pd.Categorical]:
+    """Those that could be the grid or design columns, a table's columns among them."""
+    found: dict[str, np.ndarray | pd.Categorical] = {}
+    for name, item in variables.items():
+        if isinstance(item, pd.DataFrame):
+            found |= {f"{name}.{key}": own.array for key, own in item.items()}
+        elif isinstance(item, pd.Categorical):
+            found[name] = item
+        elif item is not None and np.squeeze(item).ndim == 1:
+            found[name] = _as_labels(np.squeeze(item))
+    return {name: item for name, item in found.items() if not is_ragged(np.asarray(item))}
+
+
 def from_variables(
-    found: Mapping[str, np.ndarray], layout: str | None, x: str | None, y: Sequence[str]
+    variables: Mapping[str, Variable], layout: str | None, x: str | None, y: Sequence[str]
 ) -> Curves | Samples:
     """The one matrix, or those named by ``y``; vectors with a value for each point or curve are the grid or design."""
-    found = {name: _as_labels(np.squeeze(item)) for name, item in found.items()}
+    found = {name: np.squeeze(item) for name, item in variables.items() if isinstance(item, np.ndarray)}
+    vectors = {name: item for name, item in _vectors(variables).items() if name not in y}
     cubes = [name for name, item in found.items() if item.ndim == 3 and item.shape[2] == len(y)]
     if len(cubes) == 1 and not set(y) & set(found):  # y names its channels
         cube = found.pop(cubes[0])
@@ -100,35 +107,36 @@ def from_variables(
     trials = [name for name, item in found.items() if name in (y or found) and is_ragged(item)]
     if len(trials) == 1:
         about = {
-            name: item
-            for name, item in found.items()
-            if item.shape == found[trials[0]].shape and name not in trials
+            name.rpartition(".")[2]: item
+            for name, item in vectors.items()
+            if item.shape == found[trials[0]].shape
         }
         samples = Samples.of_trials(list(found[trials[0]]), trials)
         return replace(samples, design=samples.design.assign(**about))
-    names = list(y) or [name for name, item in found.items() if item.ndim > 1 and item.dtype.kind in "iuf"]
+    names = list(y) or _matrices(found)
     if len(names) != 1 and not y:
         raise InputError(
-            f"Name the matrix of curves with {worded('y=', '--y')}. The file has {listing(found) or 'nothing'}."
+            f"Name the matrix of curves with {worded('y=', '--y')}. The file has {listing(variables) or 'nothing'}."
         )
-    for name in [*names, *filter(None, [x])]:
+    for name in names:
         check_choice("variable", name, found)
+    if x is not None:
+        check_choice("variable", x, vectors)
     if len({found[name].shape for name in names}) > 1:
         raise InputError(f"{listing(names)} differ in shape, so they cannot be channels of the same curves.")
     values = np.stack([found[name] for name in names], axis=-1) if len(names) > 1 else found[names[0]]
-    vectors = {name: item for name, item in found.items() if item.ndim == 1 and name not in names}
     x = x or next((name for name in vectors if name.rpartition(".")[2].casefold() in X_NAMES), None)
     if (
         layout is None
         and x is not None
         and values.ndim > 1
-        and values.shape[1] != found[x].size == len(values)
+        and values.shape[1] != vectors[x].size == len(values)
     ):
         layout = "columns"
     labels = {
         len(item)
         for item in vectors.values()
-        if item.dtype.kind not in "iuf" or len(np.unique(item)) < len(item)
+        if item.dtype.kind not in "iuf" or len(pd.unique(item)) < len(item)
     }
     if (
         layout is None
@@ -143,11 +151,16 @@ def from_variables(
         for name, item in vectors.items()
         if name != x and len(item) == len(curves)
     }
-    unused = [name for name in found if name not in (*names, x) and name.rpartition(".")[2] not in design]
+    used = {*names, x, *(name for name in vectors if name.rpartition(".")[2] in design)}
+    unused = [
+        name
+        for name in variables
+        if not any(own and f"{own}.".startswith(f"{name}.") for own in used) and name not in cubes
+    ]
     notes = [f"a {'column' if layout == 'columns' else 'row'} of {listing(names)} for each curve"]
     return Curves(
         curves.values,
-        curves.axis if x is None else found[x],
+        curves.axis if x is None else vectors[x],
         design or None,
         x_label=x or "x",
         y_label=curves.y_label,

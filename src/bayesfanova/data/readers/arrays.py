@@ -49,10 +49,12 @@ def from_functional(source: FunctionalGrid) -> Curves:
         name or "y" + str(c + 1) * (len(source.coordinate_names) > 1)
         for c, name in enumerate(source.coordinate_names)
     ]
+    samples = getattr(source, "sample_names", ())
     values = from_array(source.data_matrix, None, names)
     return Curves(
         values.values,
         source.grid_points[0],
+        {"curve": list(samples)} if any(name is not None for name in samples) else None,
         x_label=source.argument_names[0] or "x",
         y_label=values.y_label,
         channels=values.channels,
@@ -112,6 +114,7 @@ def is_ragged(source: object) -> bool:
     if not isinstance(source, list | tuple | np.ndarray) or (isinstance(source, np.ndarray) and not cells):
         return False
     lengths = {
-        len(item) if isinstance(item, list | tuple | np.ndarray) and np.ndim(item) else 0 for item in source
+        len(item) if isinstance(item, list | tuple | np.ndarray) and np.ndim(item) else None
+        for item in source
     }
-    return 0 not in lengths and len(lengths) > 1 - cells
+    return None not in lengths and any(lengths) and len(lengths) > 1 - cells

@@ -13,6 +13,7 @@ from bayesfanova._errors import InputError, worded
 
 MISSING = frozenset(["", "na", "n/a", "nan", "null", "#n/a", "<na>", "\\n", ".", "-", "--", "?", "–", "—"])
 MISSING_LABELS = MISSING - {"-", "--"}  # a minus sign can be a level
+_TRUTH = {"true": 1.0, "false": 0.0}
 UNCALCULATED = "#UNCALCULATED!"
 # Excel translates its errors (#WERT!, #¡DIV/0!), LibreOffice numbers some, and a narrow column shows ####.
 _ERROR = re.compile(r"#[¡¿]?[^\W\d_a-z][^\sa-z]+ ?[!?]|#GETTING_DATA|#NV|#N/[BD]|#{3,}|Err:\d{3}")
@@ -50,6 +51,11 @@ def number(cell: str, decimal: str) -> float | None:
         thousands = "," if decimal == "." else "."
         return float(cell.replace(thousands, "").replace(" ", "").replace("'", "").replace(",", "."))
     return np.nan if cell.casefold() in MISSING else None
+
+
+def value(cell: str, decimal: str) -> float | None:
+    """As `number`, with TRUE and FALSE as 1 and 0. In a design column those stay labels."""
+    return _TRUTH.get(cell.casefold(), number(cell, decimal))
 
 
 def numbers(cells: Sequence[str], decimal: str) -> np.ndarray | None:

@@ -36,6 +36,7 @@ class Frame:
     row_numbers: np.ndarray | None = None
     levels: pd.DataFrame | None = None
     units: Mapping[str, str] = field(default_factory=dict)
+    rows: Sequence[int] = ()  # their places in a DataFrame from which some were left out
 
     def label(self, name: str) -> str:
         """With its unit."""
@@ -46,7 +47,9 @@ class Frame:
         return list(self.data.columns)
 
     def place(self, row: int) -> str:
-        return f"Line {self.lines[row]}" if self.lines else f"Row {row + 1}"
+        return (
+            f"Line {self.lines[row]}" if self.lines else f"Row {(self.rows[row] if self.rows else row) + 1}"
+        )
 
     def first_error(self, name: str) -> str:
         row, cell = next(iter(self.errors[name].items()))
@@ -74,7 +77,7 @@ class Frame:
         return result
 
     def _number(self, cell: object, row: int, name: str) -> float:
-        value = np.nan if pd.isna(cell) is True else cells.number(str(cell).strip(), self.decimal)
+        value = np.nan if pd.isna(cell) is True else cells.value(str(cell).strip(), self.decimal)
         if value is not None:
             return value
         advice = (
@@ -92,6 +95,46 @@ class Frame:
         if values.isna().any():
             raise InputError(f"{self.place(values.isna().argmax())} has no position in column {name!r}.")
         return values
+
+    def holds_values(self, name: str) -> bool:
+        """Whether the column has numbers, or TRUE and FALSE."""
+        own = self.data[name]
+        return own.dtype.kind in "iufb" or {str(cell).casefold() for cell in own.dropna().unique()} <= {
+            "true",
+            "false",
+        }
+
+    def kept(self, rows: np.ndarray, note: str) -> Frame:
+        """The rows in the mask ``rows``, which messages still call by their places in the source."""
+        place = np.cumsum(rows) - 1
+        errors = {
+            name: {int(place[i]): text for i, text in own.items() if rows[i]}
+            for name, own in self.errors.items()
+        }
+        return replace(
+            self,
+            data=self.data[rows].reset_index(drop=True),
+            notes=(*self.notes, note),
+            lines=np.asarray(self.lines)[rows].tolist() if self.lines else (),
+            rows=np.asarray(self.rows or range(len(rows)))[rows].tolist(),
+            errors={name: own for name, own in errors.items() if own},
+            row_numbers=None if self.row_numbers is None else self.row_numbers[rows],
+        )
+
+    def with_inner_names(self) -> Frame | None:
+        """Without the upper row of a header, if the lower alone tells the columns apart."""
+        if self.levels is None or list(self.levels.index) != self.names:
+            return None
+        inner = dict(zip(self.names, self.levels.iloc[:, -1].map(str)))
+        if not all(inner.values()) or len(set(inner.values())) < len(inner):
+            return None
+        return replace(
+            self,
+            data=self.data.rename(columns=inner),
+            levels=None,
+            errors={inner[name]: own for name, own in self.errors.items()},
+            units={inner[name]: unit for name, unit in self.units.items()},
+        )
 
     def holds_times(self, name: str) -> bool:
         if self.data[name].dtype.kind in "iuf":

@@ -12,16 +12,17 @@ from bayesfanova.data.readers import cells
 
 _SYMBOL = r"([GMkcmµμunp]?(m|s|g|N|Nm|Pa|Hz|V|A|W|J|l|L|mol|M|rad|K|S|T)"
 _SYMBOL += r"|min|h|hr|d|sec|seconds?|deg|degrees?|days?|years?|BW|dB|ppm|dbar|counts?|a\.?u\.?|frames?)"
+_DASHES = ("-", "--", "–", "—", "[-]", "(-)")
 _UNIT = re.compile(rf"[(\[].*[)\]]|.*[%°].*|(1|{_SYMBOL})(\^?-?[\d²³])?([*./·\s]{_SYMBOL}(\^?-?[\d²³])?)*")
 
 
 def _names_above(top: Sequence[str], below: Sequence[str]) -> bool:
     """Whether ``top`` has gaps or repeats that ``below`` fills out, as "Hip,,,Knee,," does with "X,Y,Z,X,Y,Z"."""
-    pairs = list(zip(_spread(top), below))
+    pairs = list(zip(spread(top), below))
     return len(set(top)) < len(top) and len(set(pairs)) == len(pairs)
 
 
-def _spread(row: Sequence[str]) -> list[str]:
+def spread(row: Sequence[str]) -> list[str]:
     """A name stands for the empty cells to its right."""
     return pd.Series([cell or None for cell in row], dtype=object).ffill().fillna("").tolist()
 
@@ -41,21 +42,24 @@ def split_header(rows: list[list[str]], decimal: str) -> tuple[list[list[str]], 
             cell for cell, number in zip(row, numeric) if number and cells.number(cell, decimal) is not None
         ]
         counts = np.unique(own, return_counts=True)[1]
-        return len(counts) > 3 and counts.min() == counts.max() > 1
+        return len(counts) > 3 and bool(counts.min() == counts.max() > 1)
 
     def is_header(row: Sequence[str]) -> bool:
         """A row of data with words for its values has labels that come again."""
-        labels = [
-            (cell, own) for cell, own, number in zip(row, zip(*rows[2:50]), numeric) if cell and not number
-        ]
+        below = zip(*(other for other in rows[2:50] if other is not row))
+        labels = [(cell, own) for cell, own, number in zip(row, below, numeric) if cell and not number]
         return row != rows[0] and is_text(row) and not any(cell in own for cell, own in labels)
 
     def holds_units(row: Sequence[str]) -> bool:
         return is_header(row) and any(_UNIT.fullmatch(cell) for cell, number in zip(row, numeric) if number)
 
+    def holds_no_units(row: Sequence[str]) -> bool:
+        """Dashes stand for quantities without a unit, and a row of data would have some label or value."""
+        return set(row) <= {"", *_DASHES} and any(row)
+
     names = rows[:1]
     if len(rows) > 2 and (is_header(rows[1]) or repeats_a_grid(rows[1])) and _names_above(*rows[:2]):
-        names = [_spread(rows[0]), rows[1]]
+        names = [spread(rows[0]), rows[1]]
     elif (
         len(rows) > 2
         and is_header(rows[1])
@@ -63,5 +67,9 @@ def split_header(rows: list[list[str]], decimal: str) -> tuple[list[list[str]], 
         and 2 < len(set(rows[1])) < len(rows[1])
     ):
         names = rows[:2]  # such as each column's group
-    has_units = len(rows) > len(names) + 1 and holds_units(rows[len(names)])
-    return names, [cell.strip("()[] ") for cell in rows[len(names)]] if has_units else []
+    has_units = len(rows) > len(names) + 1 and any(
+        test(rows[len(names)]) for test in (holds_units, holds_no_units)
+    )
+    return names, [
+        "" if cell in _DASHES else cell.strip("()[] ") for cell in rows[len(names)]
+    ] if has_units else []

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from datetime import date
 
 import numpy as np
 
-from bayesfanova._errors import check_choice
-from bayesfanova.data.factors import plain_name
-from bayesfanova.data.readers.cells import number
+from bayesfanova.data.factors import one_of, plain_name
+from bayesfanova.data.measures import FEWEST, Columns, numbered, stem
+from bayesfanova.data.readers.cells import number, value
 from bayesfanova.data.readers.frames import Frame
 from bayesfanova.data.times import as_time
 
@@ -20,7 +21,12 @@ X_NAMES = (
 
 
 Y_NAMES = ("y", "value", "values", "response", "intensity", "signal", "measurement")
-PREFIXED = re.compile(r"([^\d]*?)((?:(?<![^\s_=])-)?\d+(?:[.,]\d+)?(?:[eE][+-]\d+)?)([^\d]*)")
+_RARER_X_NAMES = ("week", "hour", "minute", "second", "sec", "ms", "timepoint", "nm")
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_DAY = re.compile(r"(?P<before>\d\d?)?[ ._-]?(?P<month>[a-z]{3,9})[ ._-]?(?P<after>\d\d?)?")
 
 
 def _share_of_numbers(frame: Frame, name: str) -> float:
@@ -28,7 +34,7 @@ def _share_of_numbers(frame: Frame, name: str) -> float:
     if values.dtype.kind in "iuf":
         return 1.0
     return float(
-        np.mean([number(str(cell), frame.decimal) is not None for cell in values.astype(object).fillna("")])
+        np.mean([value(str(cell), frame.decimal) is not None for cell in values.astype(object).fillna("")])
     )
 
 
@@ -36,26 +42,47 @@ def _holds_a_number(frame: Frame, name: str) -> bool:
     values = frame.data[name]
     if values.dtype.kind in "iuf":
         return True
-    return any(number(str(cell), frame.decimal) is not None for cell in values.dropna())
+    return any(value(str(cell), frame.decimal) is not None for cell in values.dropna())
 
 
-def families_of(frame: Frame) -> dict[tuple[str, ...], dict[str, float]]:
+def families_of(frame: Frame) -> dict[tuple[str, str], Columns]:
     """The headers that are numbers, and those of each pattern such as t1, t2, ..., by the text around the number."""
-    families: dict[tuple[str, ...], dict[str, float]] = {}
+    positions = {name: number(name, frame.decimal) for name in frame.names}
+    plain = {name: x for name, x in positions.items() if x is not None and not np.isnan(x)}
+    families = numbered(name for name, x in positions.items() if x is None)
+    families["", ""] = families.get(("", ""), {}) | plain
+    first = {key: frame.names.index(next(iter(own))) for key, own in families.items() if own}
+    return {key: families[key] for key in sorted(first, key=first.__getitem__)}
+
+
+def calendar_columns(frame: Frame) -> tuple[Columns, str]:
+    """Headers such as jan01, ..., dec31 or Jan, ..., Dec, in their order through one year; and the name of x."""
+    dates = {}
     for name in frame.names:
-        position, key = number(name, frame.decimal), ("", "")
-        if position is None and (match := PREFIXED.fullmatch(name)):
-            position = float(match[2].replace(",", "."))
-            key = (match[1].casefold(), match[3])
-        if position is not None and not np.isnan(position):
-            families.setdefault(key, {})[name] = position
-    return families
+        if (match := _DAY.fullmatch(name.casefold())) and frame.holds_values(name):
+            for place, month in enumerate(_MONTHS, 1):
+                if month.startswith(match["month"]):
+                    dates[name] = place, int(match["before"] or match["after"] or 0)
+    days = {day for _, day in dates.values()}
+    year, period = (2000, 366) if (2, 29) in dates.values() else (2001, 365)
+    try:
+        x = np.array(
+            [date(year, *own).timetuple().tm_yday if days != {0} else own[0] for own in dates.values()]
+        )
+    except ValueError:  # such as jan99
+        return {}, ""
+    period = 12 if days == {0} else period
+    x = x + period * np.cumsum(np.diff(x, prepend=0) <= 0)  # a season may run through New Year
+    # One number after every month is more likely a year than a day.
+    if len(dates) < FEWEST or np.ptp(x) >= period or (len(days) == 1 and max(days) > 15):
+        return {}, ""
+    return dict(zip(dates, x.tolist())), "month" if days == {0} else "day of the year"
 
 
 def _largest_family(frame: Frame) -> dict[str, float | str]:
     """Of those, and of the headers that are times."""
     families = families_of(frame)
-    family = max(families.values(), key=len, default={})
+    family = max([calendar_columns(frame)[0], *families.values()], key=len)
     if ("x.", "") in families and family is families.get(("x", "")):
         family |= {name: -position for name, position in families["x.", ""].items()}  # R writes -8 as X.8
     times = [name for name in frame.names if as_time(name) is not None]
@@ -75,12 +102,7 @@ def grid_columns(frame: Frame) -> dict[str, float | str]:
 
 
 def column_named(frame: Frame, name: str) -> str:
-    """A column may be named without its unit."""
-    alike = [own for own in frame.names if plain_name(own) == plain_name(str(name))]
-    if name not in frame.names and len(alike) == 1:
-        return alike[0]
-    check_choice("column", name, frame.names)
-    return name
+    return one_of("column", frame.names, name)
 
 
 def usual_column(frame: Frame, given: str | None, usual: Sequence[str]) -> str | None:
@@ -104,11 +126,19 @@ def position_column(frame: Frame, x: str | None) -> str | None:
     return times[0] if len(times) == 1 else None
 
 
+def repeated_position(frame: Frame) -> str | None:
+    """In a table with no grid across its top: a column with a rarer name for x, if its values come again."""
+    name = usual_column(frame, None, _RARER_X_NAMES)
+    return name if name and frame.holds_values(name) and not frame.data[name].is_unique else None
+
+
 def channel_columns(frame: Frame) -> dict[str, dict[str, float]]:
     """By channel, where headers such as hip_0, ..., knee_0, ... repeat one grid."""
-    families = {key: own for key, own in families_of(frame).items() if key[0].strip(" _:.=") and len(own) > 3}
+    families = {
+        key: own for key, own in families_of(frame).items() if key[0].strip(" _:.=") and len(own) >= FEWEST
+    }
     longest = max(families.values(), key=len, default={})
     alike = [own for own in families.values() if list(own.values()) == list(longest.values())]
     if len(alike) < 2 or len(longest) < len(grid_columns(frame)):
         return {}
-    return {re.split(r"-?\d", next(iter(own)))[0].strip(" _:.="): own for own in alike}
+    return {stem(next(iter(own))): own for own in alike}

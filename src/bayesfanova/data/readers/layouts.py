@@ -1,41 +1,35 @@
-"""Curves from a table with a row for each curve, a row for each point, or a column for each curve."""
+"""Curves from a table with a row or a column for each curve, and which layout a table has."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from bayesfanova._errors import InputError, check_choice, listing, warn, worded
+from bayesfanova._errors import InputError, listing, warn, worded
 from bayesfanova.data.curves import Curves
-from bayesfanova.data.factors import plain_name
+from bayesfanova.data.factors import matching, one_of
+from bayesfanova.data.measures import FEWEST, NUMBERED, Columns, measure_named, measures, numbered, stem
 from bayesfanova.data.readers.cells import MISSING, number
 from bayesfanova.data.readers.frames import Frame, is_monotone
 from bayesfanova.data.readers.headings import (
-    PREFIXED,
     X_NAMES,
     Y_NAMES,
+    calendar_columns,
     channel_columns,
     column_named,
-    counts_rows,
     families_of,
     grid_columns,
     position_column,
+    repeated_position,
     usual_column,
 )
+from bayesfanova.data.readers.long_tables import NotCurves, measured, naming_advice
 from bayesfanova.data.samples import Samples
-from bayesfanova.data.times import as_positions, as_time
-
-
-class NotCurves(InputError):
-    """The table has no grid columns, or may hold points that belong to no curve."""
-
-
-def _points_advice() -> str:
-    advice = worded("read_points and NestedHDPANOVA", "--model nested-hdp")
-    return f"For points that belong to no curve, use {advice}."
+from bayesfanova.data.times import as_time
 
 
 def _check_neighbours(frame: Frame, grid: list[str]) -> None:
@@ -54,20 +48,84 @@ def _check_neighbours(frame: Frame, grid: list[str]) -> None:
             raise InputError(
                 f"The column of numbers beside the grid, {name!r}, has neither a position nor a name. Give it one."
             )
+        if name not in members and values.dtype.kind == "f" and _continues(frame, name, grid):
+            warn(f"Column {name!r} looks like the next point of the grid, but is read as a design column.")
 
 
-def _wide_channels(frame: Frame, channels: dict[str, dict[str, float]]) -> Curves:
+def _continues(frame: Frame, name: str, grid: list[str]) -> bool:
+    """Whether a name holds the number that would come just before or after a grid of plain numbers."""
+    match, x = NUMBERED.fullmatch(name), np.array([number(own, frame.decimal) for own in grid], float)
+    ends = [2 * x[0] - x[1], 2 * x[-1] - x[-2]]
+    return match is not None and bool(np.isclose(float(match[2].replace(",", ".")), ends).any())
+
+
+def _left_out(design: pd.DataFrame, chosen: bool) -> list[str]:
+    """A note of the columns that look like values, with a warning unless the user chose the others."""
+    runs = [list(own) for own in numbered(design.select_dtypes("number").columns).values() if len(own) > 1]
+    if (count := sum(map(len, runs))) < FEWEST:
+        return []
+    text = ", ".join(f"{own[0]} to {own[-1]}" for own in runs[:3]) + " and others" * (len(runs) > 3)
+    if not chosen and (max(map(len, runs)) > FEWEST or count > 3 * FEWEST):
+        others, way = list(measures(design.columns)), worded("y=", "--y")
+        advice = (
+            f" To analyse {others[0]!r}, name it with {way} or on the left of the formula." if others else ""
+        )
+        warn(f"{count} columns look like values ({text}), and are not part of the curves.{advice}")
+    return [f"{count} numbered columns ({text}) are kept as design columns, and are not part of the curves"]
+
+
+def _from_columns(
+    frame: Frame, channels: Mapping[str, Mapping[str, float | str]], labels: tuple[str, str], chosen: bool
+) -> Curves | Samples:
     names = [name for own in channels.values() for name in own]
-    grid = list(next(iter(channels.values())).values())
-    notes = ["a row for each curve", *frame.notes]
-    return Curves(
-        frame.numbers(names), grid, frame.design(without=names), notes=notes, channels=list(channels)
+    values, design = frame.numbers(names), frame.design(without=names)
+    empty = np.isnan(values).all(axis=1)
+    curves = Curves(
+        np.where(empty[:, None], 0, values) if empty.any() else values,
+        list(next(iter(channels.values())).values()),
+        design,
+        x_label=labels[0],
+        y_label=labels[1],
+        notes=["a row for each curve", *frame.notes, *_left_out(design, chosen)],
+        channels=list(channels) * (len(channels) > 1),
     )
+    curves.stem, curves.as_read = (
+        stem(names[0]) if frame.headed and NUMBERED.fullmatch(names[0]) else "",
+        True,
+    )
+    if not empty.any():
+        return curves
+    samples = Samples.of(curves)  # a later step may yet leave the empty curves out
+    return replace(samples, y=np.where(empty[samples.row, None], np.nan, samples.y))
 
 
-def wide(frame: Frame) -> Curves:
-    if frame.headed and (channels := channel_columns(frame)):
-        return _wide_channels(frame, channels)
+def _named_measures(frame: Frame, y: Sequence[str]) -> dict[str, Columns]:
+    found = measures(frame.names)
+    chosen = {own: found[own] for own in (one_of("measure", list(found), name) for name in y)}
+    if len({tuple(own.values()) for own in chosen.values()}) > 1:
+        sizes = ", ".join(f"{name} has {len(own)}" for name, own in chosen.items())
+        raise InputError(f"Channels need the same points, and {sizes}. Analyse them one at a time.")
+    return chosen
+
+
+def wide(frame: Frame, y: Sequence[str] = ()) -> Curves | Samples:
+    channels, several = (
+        channel_columns(frame) if frame.headed else {},
+        frame.headed and len(measures(frame.names)) > 1,
+    )
+    if y and (several or measure_named(measures(frame.names), y[0])):
+        chosen = _named_measures(frame, y)
+        # Channels that were not chosen are no covariates.
+        unused = [
+            name
+            for own in channels.keys() - chosen.keys()
+            if channels.keys() >= chosen.keys()
+            for name in channels[own]
+        ]
+        frame = replace(frame, data=frame.data.drop(columns=unused))
+        return _from_columns(frame, chosen, ("x", "y" if len(chosen) > 1 else next(iter(chosen))), True)
+    if channels:
+        return _from_columns(frame, channels, ("x", "y"), False)
     grid = grid_columns(frame)
     if frame.levels is not None and any(":" in name and as_time(name) is None for name in frame.levels.index):
         raise InputError(
@@ -76,20 +134,17 @@ def wide(frame: Frame) -> Curves:
         )
     if not grid:
         raise NotCurves(
-            f"No grid columns were found among {listing(frame.names)}. Head them by position (0.5, 1, ...; t1, "
-            f"t2, ...; or 2024-01-31, ...); for a long table name {worded('x= and y=', '--x and --y')}; for curves "
+            f"No grid columns were found among {listing(frame.names)}. {naming_advice(frame)} In one with a row for "
+            "each curve, head the columns by position (0.5, 1, ...; t1, t2, ...; or 2024-01-31, ...). For curves "
             "in columns say " + worded("layout='columns'.", "--layout columns.")
         )
-    names = list(grid)
+    names, (days, x_label) = list(grid), calendar_columns(frame)
     _check_neighbours(frame, names)
-    notes = ["a row for each curve", *frame.notes]
-    unit, pattern = frame.units.get(names[-1]), PREFIXED.fullmatch(names[-1])
+    unit, pattern = frame.units.get(names[-1]), NUMBERED.fullmatch(names[-1])
     x_unit = pattern[3].strip(" _()[]") if pattern and number(names[-1], frame.decimal) is None else ""
-    labels = f"x ({x_unit})" if x_unit else "x", f"y ({unit})" if unit else "y"
-    design = frame.design(without=names)
-    return Curves(
-        frame.numbers(names), list(grid.values()), design, x_label=labels[0], y_label=labels[1], notes=notes
-    )
+    x_label = x_label if days == grid else f"x ({x_unit})" if x_unit else "x"
+    y_label = (stem(names[0]) if several and pattern and days != grid else "") or "y"
+    return _from_columns(frame, {"": grid}, (x_label, f"{y_label} ({unit})" if unit else y_label), False)
 
 
 def _is_even(values: np.ndarray) -> bool:
@@ -102,16 +157,27 @@ def _starts_with_grid(frame: Frame) -> bool:
     first = frame.data[name].to_numpy()
     if frame.holds_times(name):
         return frame.data[name].is_unique
-    numbered = frame.headed and name != frame.row_labels and PREFIXED.fullmatch(name)
-    if len(first) < 4 or first.dtype.kind not in "iuf" or numbered:
+    in_a_run = frame.headed and name != frame.row_labels and NUMBERED.fullmatch(name)
+    if len(first) < 4 or first.dtype.kind not in "iuf" or in_a_run:
         return False
     return is_monotone(first) and (frame.headed or _is_even(first))
 
 
+def _is_a_curve(frame: Frame, name: str) -> bool:
+    """Whether a column that is named like a grid is in no order, and something else is in order."""
+    values = frame.data[name].to_numpy()
+    if values.dtype.kind not in "iuf" or is_monotone(values) or _is_even(np.sort(values)):
+        return False
+    return _starts_with_grid(frame) or (frame.row_numbers is not None and _is_even(frame.row_numbers))
+
+
 def _column_of_positions(frame: Frame) -> str | None:
     """The column that is the grid, if the unnamed integer index is not."""
-    if named := usual_column(frame, None, X_NAMES) or frame.row_labels:
+    named = usual_column(frame, None, X_NAMES)
+    if named and not _is_a_curve(frame, named):
         return named
+    if frame.row_labels:
+        return frame.row_labels
     if not _starts_with_grid(frame):
         return None
     first, index = frame.names[0], frame.row_numbers
@@ -147,109 +213,22 @@ def in_columns(frame: Frame, x: str | None) -> Curves:
     )
 
 
-def _check_grouping(frame: Frame, x: str, keys: list[str], row: np.ndarray, col: np.ndarray) -> None:
-    """Point i lies at position col[i] of curve row[i]. Do they make curves on a common grid?"""
-    points, curves, positions = len(row), row.max() + 1, col.max() + 1
-    cell = np.sort(row * positions + col)
-    if (cell[1:] == cell[:-1]).any():
-        repeated = np.flatnonzero(pd.Series(row * positions + col).duplicated())
-        position = frame.data[x].iloc[repeated[0]]
-        shown = f"{position:g}" if isinstance(position, float) else position
-        raise NotCurves(
-            f"{frame.place(repeated[0])} repeats {x} = {shown} within one curve, as identified by {keys}. "
-            f"Add a column that tells the curves apart. {_points_advice()}"
-        )
-    if points < 1.5 * curves or (1 < curves < 4 and points < 1.1 * positions):
-        raise NotCurves(
-            f"Grouped by {keys}, the {points} rows make {curves} curves with almost no positions in common. "
-            f"Name the columns that identify a curve with {worded('curve=', '--curve')}. {_points_advice()}"
-        )
-    sizes = np.bincount(row)
-    lone = np.flatnonzero(sizes[row] == 1)
-    if len(lone) and np.median(sizes) > max(3, positions / 2):
-        warn(
-            f"{frame.place(lone[0])} is the only point of its curve, as identified by {keys}. "
-            "Is a label mistyped there?"
-        )
-
-
-def measured(frame: Frame, x: str) -> list[str]:
-    """In a long table with no column named like values: those of fractions that vary within the curves."""
-    fractions = [
-        name
-        for name, own in frame.data.items()
-        if name != x and own.dtype.kind == "f" and (own.dropna() % 1).any()
-    ]
-    keys = [name for name in frame.names if name not in (x, *fractions) and not counts_rows(frame, name)]
-    if (
-        not keys
-        or frame.data[x].is_unique
-        and frame.data[keys].drop_duplicates().shape[0] > len(frame.data) / 2
-    ):
-        return []
-    groups = frame.data.groupby(keys, sort=False, dropna=False, observed=True)
-    return [name for name in fractions if groups[name].nunique().max() > 1]
-
-
-def _value_columns(frame: Frame, x: str, y: Sequence[str]) -> list[str]:
-    usual = usual_column(frame, None, Y_NAMES)
-    if y or (usual and not {"x", "y", "z"} <= set(map(plain_name, frame.names)) - {plain_name(x)}):
-        return [column_named(frame, name) for name in y or [str(usual)]]
-    return measured(frame, x)
-
-
-def long(frame: Frame, x: str | None, y: Sequence[str], curve: str | list[str] | None) -> Samples:
-    x = position_column(frame, x)
-    names = [] if x is None else _value_columns(frame, x, y)
-    if x is None or not names or x in names:
-        advice = worded("x= and y=", "--x and --y")
-        raise InputError(f"Name the position and value columns with {advice}, from {listing(frame.names)}.")
-    positions, x_label, time_notes = as_positions(frame.positions(x), x, frame.label(x))
-    keys = others = [name for name in frame.names if name not in (x, *names)]
-    if curve is not None:
-        keys = [curve] if isinstance(curve, str) else list(curve)
-        for key in keys:
-            check_choice("column", key, others)
-    elif any(frame.data[name].dtype.kind == "f" for name in others):  # other channels identify no curve
-        unnamed = measured(frame, x) if y else []
-        keys = [
-            name
-            for name in others
-            if name not in unnamed and not (counts_rows(frame, name) and plain_name(name).endswith("frame"))
-        ]
-    frame.refuse_errors(keys)
-    row = np.zeros(len(positions), int)
-    if keys:
-        row = frame.data.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
-    _check_grouping(frame, x, keys, row, pd.factorize(positions)[0])
-    varying = [
-        name
-        for name in others
-        if name not in keys and frame.data[name].groupby(row).nunique(dropna=False).max() > 1
-    ]
-    first = np.flatnonzero(np.diff(np.maximum.accumulate(row), prepend=-1))
-    notes = ["a row for each point", *frame.notes]
-    notes += [f"column {name!r} left out, since it varies within curves" for name in varying]
-    design, labels = frame.design([x, *names, *varying], first), tuple(map(frame.label, names))
-    return Samples(row, positions, frame.numbers(names), design, x_label, labels, (*notes, *time_notes))
-
-
 def guess_layout(frame: Frame, x: str | None, y: Sequence[str]) -> str:
     if y:
-        return "wide" if frame.headed and channel_columns(frame) else "long"
+        several = frame.headed and (channel_columns(frame) or measures(frame.names))
+        return "wide" if several and not all(matching(frame.names, name) for name in y) else "long"
     if x == "index" and x not in frame.names:
         return "columns"
     position = usual_column(frame, x, X_NAMES)
     grid = grid_columns(frame)
     if len(grid) < 4 and usual_column(frame, None, Y_NAMES) and position_column(frame, x):
         return "long"
-    if (
-        len(grid) < 4
-        and position is not None
-        and not frame.data[position].is_unique
-        and measured(frame, position)
-    ):
-        return "long"
+    along = position or (None if grid else repeated_position(frame))
+    if len(grid) < 4 and along is not None and not frame.data[along].is_unique:
+        varying = frame.data[measured(frame, along)]
+        # Beside a few grid columns, whole numbers are more likely the values of those.
+        if len(varying.columns) and (not grid or (varying.select_dtypes(float) % 1).any(axis=None)):
+            return "long"
     text = [name for name, dtype in frame.data.dtypes.items() if dtype.kind not in "iuf"]
     # Beside grid columns, a column of times more likely dates each curve.
     only_times = text == [position or frame.names[0]] and frame.holds_times(text[0]) and (x or not grid)

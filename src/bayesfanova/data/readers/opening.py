@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Sequence
 from os import PathLike
-from typing import Protocol, runtime_checkable
 
 import pandas as pd
 
 from bayesfanova._errors import InputError
+from bayesfanova.data.foreign import as_pandas
 from bayesfanova.data.readers.frames import Frame
 from bayesfanova.data.readers.pandas_frames import from_pandas
 from bayesfanova.data.readers.tables import FileOptions, content, table_of
@@ -27,11 +26,6 @@ def _from_parquet(raw: bytes) -> Frame:
         raise InputError(f"Cannot read this Parquet file ({error}).") from None
 
 
-@runtime_checkable
-class PolarsFrame(Protocol):
-    def get_columns(self) -> Sequence[pd.Series]: ...  # its series have the two members that are used
-
-
 def read_frame(source: object, header: bool | None, options: FileOptions) -> Frame:
     """Read a path, a DataFrame or a dict of columns."""
     if isinstance(source, str | PathLike):
@@ -39,8 +33,7 @@ def read_frame(source: object, header: bool | None, options: FileOptions) -> Fra
         if raw.startswith(b"PAR1"):
             return _from_parquet(raw)
         return from_bulk(raw, header, options) or from_table(table_of(raw, options), header)
-    if isinstance(source, PolarsFrame):
-        source = pd.DataFrame({series.name: series.to_numpy() for series in source.get_columns()})
+    source = as_pandas(source)
     if not isinstance(source, pd.DataFrame | dict):
         raise InputError(
             f"A table must be a path, a DataFrame or a dict of columns, not {type(source).__name__}."

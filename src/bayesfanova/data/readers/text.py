@@ -12,6 +12,7 @@ import numpy as np
 
 from bayesfanova._errors import InputError, worded
 from bayesfanova.data.readers.cells import normalise
+from bayesfanova.data.readers.code_pages import code_page
 
 _BOMS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,24 +20,10 @@ _BOMS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-_SCRIPTS = ["cp1251", "koi8-r", "cp932", "euc-jp", "gb18030", "cp949", "big5"]
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
-def _code_page(raw: bytes) -> str:
-    """Accents stand among plain letters. Other scripts come in runs, and are left to the detector."""
-    lines = b"\n".join(
-        list(dict.fromkeys(re.findall(rb"[^\d,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", raw[: 2**24])))[:500]
-    )
-    if not re.search(rb"[\x80-\xff]{3}|(?<![A-Za-z])[\x80-\xff]{2}(?![A-Za-z])|(?:[\x81-\x9f].){3}", lines):
-        return "cp1250" if re.search(rb"[\x81\x8d\x8f\x90\x9d]|[a-z][\xb3\xb9][a-z]", lines) else "cp1252"
-    import chardet
-
-    found = chardet.detect(lines, include_encodings=_SCRIPTS)["encoding"]
-    return codecs.lookup(found or "cp1252").name
-
-
-def _decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
+def decoded(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
     """The text, and a note if its encoding had to be assumed."""
     marked = next((name for bom, name in _BOMS if raw.startswith(bom)), None)
     if marked is None and raw[:400].count(0) > len(raw[:400]) / 4:
@@ -44,7 +31,7 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
     advice, notes = worded("encoding=", "--encoding"), []
     encoding = encoding or marked
     if encoding is None and not raw.isascii() and raw.decode(errors="ignore").encode() != raw:
-        encoding = _code_page(raw)
+        encoding = code_page(raw)
         notes.append(f"encoding assumed to be {encoding}; if labels look wrong, set {advice}")
     try:
         text = raw.decode(encoding or "utf-8")
@@ -63,7 +50,7 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
     return text.rstrip("\0\x1a").lstrip("\ufeff"), notes
 
 
-def _split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def split(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     if delimiter == " ":
         text = re.sub(r"(?m)^[ \t]+|[ \t]+(?=\r?$)", "", text).replace("\t", " ")
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
@@ -96,7 +83,7 @@ def read_text(
     raw: bytes, encoding: str | None, delimiter: str | None
 ) -> tuple[list[tuple[int, list[str]]], str, list[str]]:
     """The rows with their line numbers, the delimiter, and notes."""
-    text, notes = _decode(raw, encoding)
+    text, notes = decoded(raw, encoding)
     if not text.strip():
         raise InputError("The file is empty.")
     if declared := re.match(r"sep=(.)(\r\n|\r|\n)", text):
@@ -105,4 +92,4 @@ def read_text(
     delimiter = _DELIMITER_NAMES.get(delimiter, delimiter) if delimiter else _delimiter(text)
     if len(delimiter) != 1:
         raise InputError(f"The delimiter must be one character, 'tab' or 'space', not {delimiter!r}.")
-    return list(_split(normalise(text), delimiter)), delimiter, notes
+    return list(split(normalise(text), delimiter)), delimiter, notes

@@ -1,93 +1,29 @@
-"""A file for each trial, with the design in the files' names."""
+"""Curves from a file for each trial, or from a lab's file of several."""
 
 from __future__ import annotations
 
-import glob
 import re
-from collections.abc import Sequence
-from os import PathLike
+from collections.abc import Mapping, Sequence
+from itertools import compress
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from bayesfanova._errors import InputError, listing, warn, worded
+from bayesfanova._errors import InputError, listing, worded
 from bayesfanova.data.factors import plain_name
-from bayesfanova.data.readers import cells, headings
+from bayesfanova.data.readers import cells, headings, labs
 from bayesfanova.data.readers.array_files import variables_of
-from bayesfanova.data.readers.frames import Frame, is_monotone, text_column
+from bayesfanova.data.readers.file_names import is_for_inner_names, trial_files, with_inner_names
+from bayesfanova.data.readers.frames import Frame, is_monotone
+from bayesfanova.data.readers.labs.recording import CLOCKS
 from bayesfanova.data.readers.opening import read_frame
 from bayesfanova.data.readers.tables import FileOptions
 from bayesfanova.data.samples import Samples
+from bayesfanova.data.selection import Conditions
 from bayesfanova.data.times import as_positions
-from bayesfanova.runtime.files import as_path
 from bayesfanova.runtime.progress import collect
-
-_TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".gz", ".parquet", ".npy")
-
-
-def files_of(source: object, pattern: str | None) -> list[Path] | None:
-    """Those of a folder, a glob or a list of paths; None for any other source."""
-    if (
-        isinstance(source, list | tuple)
-        and source
-        and all(
-            isinstance(item, PathLike) or (isinstance(item, str) and as_path(item).is_file())
-            for item in source
-        )
-    ):
-        return [as_path(item) for item in source]
-    if not isinstance(source, str | PathLike):
-        return None
-    path = as_path(source)
-    if path.is_dir():
-        found = list(path.glob("/".join("*" * (1 + (pattern or "").count("/")))))
-    elif not path.exists() and re.search(r"[*?[]", str(path)):
-        found = [Path(name) for name in glob.glob(str(path), recursive=True)]
-    else:
-        return None if pattern is None else [path]
-    files = sorted(file for file in found if file.is_file() and not file.name.startswith((".", "~$")))
-    if not files:
-        raise InputError(f"There are no files in {source}.")
-    return files
-
-
-def _expression(pattern: str) -> re.Pattern[str]:
-    pieces = re.split(r"\{([^{}]*)\}", pattern)
-    names = pieces[1::2]
-    if not names or not all(names) or len(set(names)) < len(names) or not all(pieces[2:-1:2]):
-        raise InputError(
-            "A pattern has distinct names in braces, with text between them, as in "
-            f"'{{subject}}_{{speed}}.csv'; not {pattern!r}."
-        )
-    texts = [re.escape(piece).replace(r"\*", "[^/]*") for piece in pieces[::2]]
-    return re.compile("([^/]+?)".join(texts) + r"(?:\.[A-Za-z]+)*", re.I)
-
-
-def _named(files: Sequence[Path], pattern: str | None) -> tuple[list[Path], pd.DataFrame]:
-    """The files that are trials, and their design."""
-    names = ["/".join(file.parts[-1 - (pattern or "").count("/") :]) for file in files]
-    if pattern is None:
-        kept = [i for i, file in enumerate(files) if file.suffix.lower() in _TABLES]
-        columns = {}
-    else:
-        matches = list(map(_expression(pattern).fullmatch, names))
-        kept = [i for i, match in enumerate(matches) if match]
-        greedy = re.compile(_expression(pattern).pattern.replace("+?", "+"), re.I)
-        for match in filter(None, matches):
-            if (other := greedy.fullmatch(match[0])) and other.groups()[:-1] != match.groups()[:-1]:
-                warn(f"{match[0]!r} fits the pattern in two ways, and is read as {listing(match.groups())}.")
-                break
-        parts = zip(*(match.groups() for match in matches if match))
-        columns = {
-            name: text_column(texts, ".")[0] for name, texts in zip(re.findall(r"\{(.*?)\}", pattern), parts)
-        }
-    if not kept:
-        raise InputError(
-            f"None of the files {listing(names, 4)} {f'matches {pattern!r}' if pattern else 'is a table'}."
-        )
-    design = Frame(pd.DataFrame({"file": [names[i] for i in kept]} | columns)).design()
-    return [files[i] for i in kept], design
 
 
 def _labels(frame: Frame) -> dict[str, object]:
@@ -101,7 +37,7 @@ def _labels(frame: Frame) -> dict[str, object]:
 
 def _frame(file: Path, header: bool | None, options: FileOptions) -> Frame:
     if file.suffix.lower() == ".npy":
-        values = np.atleast_2d(variables_of(file)["y"].T)
+        values = np.atleast_2d(np.asarray(variables_of(file)["y"]).T)
         return Frame(
             pd.DataFrame({"y" + str(c + 1) * (len(values) > 1): own for c, own in enumerate(values)})
         )
@@ -112,7 +48,7 @@ def _frame(file: Path, header: bool | None, options: FileOptions) -> Frame:
 
 
 def _trial(
-    frame: Frame, x: str | None, y: Sequence[str]
+    frame: Frame, x: str | None, y: Sequence[str], clocks: Sequence[str] = ()
 ) -> tuple[np.ndarray, np.ndarray, str, tuple[str, ...]]:
     """Positions, values and the labels of both."""
     given, x = x, headings.position_column(frame, x)
@@ -135,7 +71,7 @@ def _trial(
     names = names or [
         name
         for name in frame.names
-        if name not in (x, *_labels(frame)) and not headings.counts_rows(frame, name)
+        if name not in (x, *_labels(frame), *clocks) and not headings.counts_rows(frame, name)
     ]
     if not names:
         raise InputError("It has no column of values.")
@@ -147,6 +83,72 @@ def _trial(
     return positions, frame.numbers(names), x_label.partition(" since")[0], tuple(map(frame.label, names))
 
 
+class _Trial(NamedTuple):
+    x: np.ndarray
+    y: np.ndarray
+    x_label: str
+    names: tuple[str, ...]  # of the channels
+    labels: dict[str, object]  # for the design
+    events: Mapping[str, np.ndarray]  # in the units of x
+    notes: Sequence[str]
+    name: str = ""  # its own, in a file of several
+
+
+def _recorded(recording: labs.Recording, x: str | None, y: Sequence[str]) -> _Trial:
+    frame = recording.frame(y)
+    if not y:
+        frame.numbers(frame.names)  # text would otherwise pass for a label
+    positions, values, x_label, names = _trial(frame, x or recording.x, y, CLOCKS)
+    events = {}
+    for name, times in recording.events.items():
+        seconds = frame.numbers(["time"])[:, 0]
+        inside = np.array([time for time in times if seconds[0] - 1e-4 <= time <= seconds[-1] + 1e-4])
+        events[name] = np.interp(inside, seconds, positions)
+    return _Trial(positions, values, x_label, names, {}, events, frame.notes, recording.name)
+
+
+def _in_file(
+    file: Path, x: str | None, y: Sequence[str], header: bool | None, options: FileOptions
+) -> list[_Trial]:
+    try:
+        if recordings := labs.recordings(file, options):
+            return [_recorded(recording, x, y) for recording in recordings]
+        frame = _frame(file, header, options)
+        return [_Trial(*_trial(frame, x, y), _labels(frame), {}, frame.notes)]
+    except InputError as error:
+        raise InputError(f"{file}: {error}") from None
+
+
+def _alike(trials: Sequence[_Trial], files: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
+    """All the values, with the channels in one order, and their names."""
+    names = [trial.names for trial in trials]
+    if len(set(map(frozenset, names))) > 1:  # Vicon starts a marker's name with its subject's
+        short = [tuple(re.sub(r"^[^:]+:(?=.+:)", "", name) for name in own) for own in names]
+        names = (
+            short if len(set(map(frozenset, short))) == 1 and len(set(short[0])) == len(short[0]) else names
+        )
+    for file, trial, own in zip(files, trials, names):
+        if sorted(own) != sorted(names[0]) or trial.x_label != trials[0].x_label:
+            raise InputError(
+                f"{file} has the columns {listing([trial.x_label, *own])}, but {files[0]} has "
+                f"{listing([trials[0].x_label, *names[0]])}. Choose those that all share with "
+                f"{worded('x= and y=', '--x and --y')}."
+            )
+    return np.vstack(
+        [trial.y[:, [own.index(name) for name in names[0]]] for trial, own in zip(trials, names)]
+    ), names[0]
+
+
+def _notes(trials: Sequence[_Trial], files: Sequence[str]) -> list[str]:
+    """Those that all share, and a few of the others."""
+    shared = [note for note in trials[0].notes if all(note in own.notes for own in trials)]
+    others = (
+        f"in {file}, {note}" for file, own in zip(files, trials) for note in own.notes if note not in shared
+    )
+    events = dict.fromkeys(name for own in trials for name in own.events)
+    return [*shared, *list(dict.fromkeys(others))[:5], *[f"the events are {listing(events)}"] * bool(events)]
+
+
 def read_trials(
     files: Sequence[Path],
     pattern: str | None,
@@ -154,36 +156,35 @@ def read_trials(
     y: Sequence[str],
     header: bool | None,
     options: FileOptions,
-) -> Samples:
-    kept, design = _named(files, pattern)
-    notes: dict[str, None] = {f"a file for each of {len(kept)} trials": None}
-    if skipped := sorted(set(files) - set(kept)):
-        notes[
-            f"skipped {listing(file.name for file in skipped)}, as not "
-            f"{'matching the pattern' if pattern else 'tables'}"
-        ] = None
-        warn(f"Only {len(kept)} of the {len(files)} files are read: {list(notes)[-1]}.")
+    where: Conditions,
+) -> tuple[Samples, pd.DataFrame]:
+    """The trials, and a row for each event that their files hold: its ``file``, ``name`` and position ``x``."""
+    inner = is_for_inner_names(files, pattern)
+    kept, design, notes = trial_files(files, None if inner else pattern)
+    if met := where.meeting(design):
+        kept, design, notes = list(compress(kept, met[0])), design[met[0]], [*notes, met[1]]
+    each = collect((_in_file(file, x, y, header, options) for file in kept), len(kept), "Reading trials")
+    trials = [trial for own in each for trial in own]
+    design = design.iloc[np.repeat(np.arange(len(kept)), list(map(len, each)))].reset_index(drop=True)
+    sources, labels = design["file"].tolist(), pd.DataFrame([trial.labels for trial in trials])
+    values, names = _alike(trials, sources)
+    design = design.join(labels.drop(columns=design.columns, errors="ignore"))
+    if all(trial.name for trial in trials):
+        design = with_inner_names(design, [trial.name for trial in trials], pattern if inner else None)
+    elif inner:
+        raise InputError(f"The file {files[0].name!r} does not match {pattern!r}.")
 
-    labels: list[dict[str, object]] = []
-
-    def read(file: Path) -> tuple[np.ndarray, np.ndarray, str, tuple[str, ...]]:
-        try:
-            frame = _frame(file, header, options)
-            labels.append(_labels(frame))
-            notes.update(dict.fromkeys(f"in {file.name}, {note}" for note in frame.notes if len(notes) < 6))
-            return _trial(frame, x, y)
-        except InputError as error:
-            raise InputError(f"{file}: {error}") from None
-
-    xs, ys, x_labels, names = zip(*collect(map(read, kept), len(kept), "Reading trials"))
-    for file, x_label, own in zip(kept, x_labels, names):
-        if sorted(own) != sorted(names[0]) or x_label != x_labels[0]:
-            raise InputError(
-                f"{file.name} has the columns {listing([x_label, *own])}, but {kept[0].name} has "
-                f"{listing([x_labels[0], *names[0]])}. Choose those that all share with "
-                f"{worded('x= and y=', '--x and --y')}."
-            )
-    values = np.vstack([part[:, [own.index(name) for name in names[0]]] for part, own in zip(ys, names)])
-    design = design.join(pd.DataFrame(labels).drop(columns=design.columns, errors="ignore"))
-    row = np.repeat(np.arange(len(kept)), [len(part) for part in xs])
-    return Samples(row, np.concatenate(xs), values, design, x_labels[0], names[0], tuple(notes))
+    count = f"a file for each of {len(kept)} trials" if len(kept) == len(trials) else f"{len(trials)} trials"
+    row = np.repeat(np.arange(len(trials)), [len(trial.x) for trial in trials])
+    positions, notes = (
+        np.concatenate([trial.x for trial in trials]),
+        [count, *notes, *_notes(trials, sources)],
+    )
+    events = [
+        (file, name, at)
+        for file, own in zip(sources, trials)
+        for name in own.events
+        for at in own.events[name]
+    ]
+    samples = Samples(row, positions, values, design, trials[0].x_label, names, tuple(notes))
+    return samples, pd.DataFrame(events, columns=["file", "name", "x"])

@@ -3,28 +3,27 @@
 from __future__ import annotations
 
 import os
+from pathlib import Path
 
 import numpy as np
-from scipy import io
 
 from bayesfanova._errors import InputError
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.matrices import Matrices, as_matrix
+from bayesfanova.data.readers import matlab
 
 
 def _load(path: str) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Y, and the fields of ``model`` that are not empty."""
-    try:
-        content = io.loadmat(path, appendmat=False)
-    except NotImplementedError:
-        raise InputError(f"{path} is a MATLAB 7.3 file. Save it again with save(name, '-v7').") from None
-    except Exception as error:  # SciPy reports a damaged file in many ways
-        raise InputError(f"Cannot read {path} as a MATLAB file: {error}") from None
-    fields = (content["model"].dtype.names or ()) if "model" in content else ()
+    content = {name: item for name, item in matlab.load(Path(path)).items() if item is not None}
+    struct = np.asarray(content.get("model"))
+    fields = struct.dtype.names or ()
     if "Y" not in content or "X" not in fields:
         raise InputError(f"{path} is not a wfmm input file: it needs Y and a struct model with the field X.")
-    model = {name: content["model"][name][0, 0] for name in fields}
-    return content["Y"], {name: value for name, value in model.items() if name == "X" or min(value.shape)}
+    model = {name: struct[name][0, 0] for name in fields}
+    return np.asarray(content["Y"]), {
+        name: value for name, value in model.items() if name == "X" or min(value.shape)
+    }
 
 
 def _random_matrices(model: dict[str, np.ndarray]) -> list[np.ndarray]:

@@ -1,0 +1,106 @@
+"""One trial from a lab's system: blocks of channels, each at its own rate, and named events."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova._errors import InputError, listing, warn
+from bayesfanova.data.factors import matching
+from bayesfanova.data.readers.cells import number
+from bayesfanova.data.readers.frames import Frame, text_column
+from bayesfanova.data.readers.tables import FileOptions
+from bayesfanova.data.readers.text import split
+
+Row = tuple[int, list[str]]  # a line's number, and its cells
+CLOCKS = ("time", "Frame")  # the columns of a block that are no channels; times are in seconds
+
+
+def rows_of(text: str, delimiter: str) -> list[Row]:
+    """Without the empty cells that spreadsheets pad rows with. A blank line has none."""
+    rows = [(line, [cell.strip() for cell in row]) for line, row in split(text, delimiter)]
+    return [
+        (line, row[: max((j + 1 for j, cell in enumerate(row) if cell), default=0)]) for line, row in rows
+    ]
+
+
+def padded(row: Sequence[str], width: int) -> list[str]:
+    return [*row, *[""] * (width - len(row))]
+
+
+def distinct(names: Sequence[str]) -> list[str]:
+    """A name that comes again gets a number."""
+    seen, result = Counter[str](), []
+    for name in names:
+        seen[name] += 1
+        result.append(name if seen[name] == 1 else f"{name} #{seen[name]}")
+    return result
+
+
+def block(names: Sequence[str], units: Sequence[str], rows: Sequence[Row], options: FileOptions) -> Frame:
+    """A row may end early, since these programs write nothing for a marker that was not seen."""
+    names, rows = distinct(names), [(line, row) for line, row in rows if row]
+    if not rows:
+        raise InputError("The file has a header and no data.")
+    for line, row in rows:
+        if len(row) > len(names):
+            raise InputError(f"Line {line} has {len(row)} cells, but the header names {len(names)} columns.")
+    cells = [padded(row, len(names)) for _, row in rows]
+    decimal = options.decimal or ("," if _has_decimal_commas(cells) else ".")
+    columns = dict(zip(names, (text_column(texts, decimal) for texts in zip(*cells))))
+    return Frame(
+        pd.DataFrame({name: values for name, (values, _) in columns.items()}),
+        decimal=decimal,
+        lines=[line for line, _ in rows],
+        errors={name: errors for name, (_, errors) in columns.items() if errors},
+        units=dict(zip(names, units)),
+    )
+
+
+def _has_decimal_commas(cells: list[list[str]]) -> bool:
+    """These programs write no thousands separators."""
+    return any("," in cell and number(cell, ",") is not None for row in cells[:50] for cell in row)
+
+
+def check_length(stated: str, frame: Frame) -> None:
+    if stated.isdigit() and int(stated) != len(frame.data):
+        warn(f"A file's header states {stated} rows, and it has {len(frame.data)}. Was it cut short?")
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    blocks: Sequence[Frame]
+    x: str  # the column that gives the positions, unless the user names another
+    format: str
+    name: str = ""  # the trial's own, in a file of several
+    events: Mapping[str, Sequence[float]] = field(default_factory=dict)  # in seconds
+
+    def frame(self, y: Sequence[str]) -> Frame:
+        """The blocks that hold the channels ``y``, or all, at the times of the slowest."""
+        channels = [name for own in self.blocks for name in own.names if name not in CLOCKS]
+        wanted = {found for name in y for found in matching(channels, name)}
+        chosen = [own for own in self.blocks if wanted & set(own.names)] if wanted else self.blocks
+        slowest, *others = sorted(chosen, key=lambda own: len(own.data))
+        data, units, notes = [slowest.data], dict(slowest.units), [f"read as {self.format}", *slowest.notes]
+        for other in others:
+            names = [name for name in other.names if name not in CLOCKS]
+            times = other.numbers(["time"])[:, 0], slowest.numbers(["time"])[:, 0]
+            nearest = pd.Index(times[0]).get_indexer(
+                times[1], "nearest", tolerance=np.ptp(times[0]) / len(times[0])
+            )
+            data.append(
+                pd.DataFrame(other.numbers(names), columns=names).reindex(nearest).reset_index(drop=True)
+            )
+            units |= other.units
+            if len(other.data) > len(slowest.data):
+                notes.append(
+                    f"{listing(names, 3)} taken at the {len(slowest.data)} times of the slower channels"
+                )
+        whole = pd.concat(data, axis=1)
+        return replace(
+            slowest, data=whole.set_axis(distinct(list(whole)), axis=1), units=units, notes=tuple(notes)
+        )

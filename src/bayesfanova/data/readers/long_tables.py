@@ -1,0 +1,182 @@
+"""Curves from a table with a row for each point: which columns hold the values, and which tell curves apart."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova._errors import InputError, check_choice, listing, warn, worded
+from bayesfanova.data.factors import UNIT_NAMES, label, plain_name
+from bayesfanova.data.readers.frames import Frame
+from bayesfanova.data.readers.headings import (
+    Y_NAMES,
+    column_named,
+    counts_rows,
+    position_column,
+    repeated_position,
+    usual_column,
+)
+from bayesfanova.data.samples import Samples
+from bayesfanova.data.times import as_positions
+
+_COUNTERS = re.compile(
+    r"(trial|cycle|rep|replicate|repetition|session|visit|run|curve|group|condition)[_ .]?(id|no)?"
+)
+
+
+class NotCurves(InputError):
+    """The table has no grid columns, or may hold points that belong to no curve."""
+
+
+def _points_advice() -> str:
+    advice = worded("read_points and NestedHDPANOVA", "--model nested-hdp")
+    return f"For points that belong to no curve, use {advice}."
+
+
+def naming_advice(frame: Frame) -> str:
+    """For a long table whose columns of positions and of values are not known."""
+    numeric = [name for name in frame.names if frame.holds_values(name) or frame.holds_times(name)]
+    repeating = [name for name in numeric if 1 < frame.data[name].nunique() <= len(frame.data) / 2]
+    repeating.sort(key=lambda name: frame.data[name].value_counts().std())  # each position is as common
+    candidates = f" The positions may be in {listing(repeating or numeric)}." * bool(numeric)
+    return (
+        "In a table with a row for each point, name the columns of positions and of values with "
+        f"{worded('x= and y=', '--x and --y')}.{candidates}"
+    )
+
+
+class Unnamed(InputError):
+    """The columns of positions and of values are not known."""
+
+    @classmethod
+    def of(cls, frame: Frame) -> Unnamed:
+        return cls(f"{naming_advice(frame)} The columns are {listing(frame.names)}.")
+
+
+def _curve_of_row(frame: Frame, keys: Sequence[str]) -> np.ndarray:
+    if not keys:
+        return np.zeros(len(frame.data), int)
+    return frame.data.groupby(list(keys), sort=False, dropna=False, observed=True).ngroup().to_numpy()
+
+
+def _repeats(row: np.ndarray, col: np.ndarray) -> np.ndarray:
+    """The points that share their curve and position with an earlier one."""
+    cell = row * (col.max() + 1) + col
+    return np.flatnonzero(pd.Series(cell).duplicated()) if (np.diff(np.sort(cell)) == 0).any() else cell[:0]
+
+
+def _varies(frame: Frame, name: str, row: np.ndarray) -> bool:
+    return bool(frame.data[name].groupby(row).nunique(dropna=False).max() > 1)
+
+
+def _check_grouping(frame: Frame, x: str, keys: list[str], row: np.ndarray, col: np.ndarray) -> None:
+    """Point i lies at position col[i] of curve row[i]. Do they make curves on a common grid?"""
+    points, curves, positions = len(row), row.max() + 1, col.max() + 1
+    if len(repeated := _repeats(row, col)):
+        own = ", ".join(f"{name} = {label(frame.data[name].iloc[repeated[0]])}" for name in keys)
+        raise NotCurves(
+            f"{frame.place(repeated[0])} repeats {x} = {label(frame.data[x].iloc[repeated[0]])} within one curve"
+            f"{f', that with {own}' * bool(keys)}. Add a column that tells the curves apart. {_points_advice()}"
+        )
+    if points < 1.5 * curves or (1 < curves < 4 and points < 1.1 * positions):
+        raise NotCurves(
+            f"Grouped by {keys}, the {points} rows make {curves} curves with almost no positions in common. "
+            f"Name the columns that identify a curve with {worded('curve=', '--curve')}. {_points_advice()}"
+        )
+    sizes = np.bincount(row)
+    lone = np.flatnonzero(sizes[row] == 1)
+    if len(lone) and np.median(sizes) > max(3, positions / 2):
+        warn(
+            f"{frame.place(lone[0])} is the only point of its curve, as identified by {keys}. "
+            "Is a label mistyped there?"
+        )
+
+
+def _fractions(frame: Frame, x: str) -> list[str]:
+    """The columns with fractions that vary within the curves."""
+    fractions = [
+        name
+        for name, own in frame.data.items()
+        if name != x and own.dtype.kind == "f" and (own.dropna() % 1).any()
+    ]
+    keys = [name for name in frame.names if name not in (x, *fractions) and not counts_rows(frame, name)]
+    row = _curve_of_row(frame, _without_counts(frame, x, keys))
+    if not keys or (frame.data[x].is_unique and row.max() + 1 > len(row) / 2):
+        return []
+    return [name for name in fractions if frame.data[name].groupby(row).nunique().max() > 1]
+
+
+def _without_counts(frame: Frame, x: str, keys: Sequence[str]) -> list[str]:
+    """The ``keys`` less those that are measurements, such as counts, and that would only break curves into pieces.
+
+    A column goes if no position is repeated without it, and either the curves had hardly a point each or they are
+    now nearly complete.
+    """
+    col, kept = pd.factorize(frame.data[x])[0], list(keys)
+    numbers = [
+        name
+        for name in keys
+        if frame.holds_values(name)
+        and not (UNIT_NAMES.fullmatch(name) or _COUNTERS.fullmatch(plain_name(name)))
+    ]
+
+    def like_a_value(name: str) -> tuple[bool, int, str]:
+        codes = pd.factorize(frame.data[name])[0]
+        return (np.diff(codes) != 0).sum() > len(codes) / 2, codes.max(), name
+
+    for name in sorted(numbers, key=like_a_value, reverse=True):
+        rest = [own for own in kept if own != name]
+        row, pieces = _curve_of_row(frame, rest), _curve_of_row(frame, kept).max() + 1
+        complete = row.max() > 0 and len(row) > 0.6 * (row.max() + 1) * (col.max() + 1)
+        if (complete or len(row) < 1.5 * pieces) and not len(_repeats(row, col)):
+            kept = rest
+    return kept
+
+
+def measured(frame: Frame, x: str) -> list[str]:
+    """In a long table with no column named like values: those that vary within the curves, and fractions if any do."""
+    if fractions := _fractions(frame, x):
+        return fractions
+    others = [name for name in frame.names if name != x and not counts_rows(frame, name)]
+    keys = _without_counts(frame, x, others)
+    row = _curve_of_row(frame, keys)
+    return [name for name in others if keys and name not in keys and _varies(frame, name, row)]
+
+
+def _value_columns(frame: Frame, x: str, y: Sequence[str]) -> list[str]:
+    usual = usual_column(frame, None, Y_NAMES)
+    if y or (usual and not {"x", "y", "z"} <= set(map(plain_name, frame.names)) - {plain_name(x)}):
+        return [column_named(frame, name) for name in y or [str(usual)]]
+    return measured(frame, x)
+
+
+def long(frame: Frame, x: str | None, y: Sequence[str], curve: str | list[str] | None) -> Samples:
+    x = position_column(frame, x) or repeated_position(frame)
+    names = [] if x is None else _value_columns(frame, x, y)
+    if x is None or not names or x in names:
+        raise Unnamed.of(frame)
+    positions, x_label, time_notes = as_positions(frame.positions(x), x, frame.label(x))
+    others = [name for name in frame.names if name not in (x, *names)]
+    if curve is not None:
+        keys = [curve] if isinstance(curve, str) else list(curve)
+        for key in keys:
+            check_choice("column", key, others)
+    else:  # other channels identify no curve
+        unnamed = (
+            _fractions(frame, x) if y and any(frame.data[name].dtype.kind == "f" for name in others) else []
+        )
+        frames = [name for name in others if counts_rows(frame, name) and plain_name(name).endswith("frame")]
+        keys = _without_counts(frame, x, [name for name in others if name not in (*unnamed, *frames)])
+    frame.refuse_errors(keys)
+    row = _curve_of_row(frame, keys)
+    _check_grouping(frame, x, keys, row, pd.factorize(positions)[0])
+    varying = [name for name in others if name not in keys and _varies(frame, name, row)]
+    first = np.flatnonzero(np.diff(np.maximum.accumulate(row), prepend=-1))
+    notes = ["a row for each point", *frame.notes]
+    if varying:
+        notes.append(f"column {listing(varying)} left out, since it varies within curves")
+    design, labels = frame.design([x, *names, *varying], first), tuple(map(frame.label, names))
+    return Samples(row, positions, frame.numbers(names), design, x_label, labels, (*notes, *time_notes))
