@@ -8,7 +8,7 @@ demo: $(VENV)/installed
 	$(BIN)/bayesfanova demo
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n 2 -m "not slow" $(TESTS)
+	$(BIN)/pytest -n 2 -m "not slow"
 
 slow: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
