@@ -11,6 +11,7 @@ from common import in_parallel, main, read, show
 from papers import WFMM, RobustWFMM
 
 import bayesfanova as bf
+from bayesfanova.core.forecasts import averaged
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.models.sampling.library import pm
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET, get_transform
@@ -34,6 +35,20 @@ def agreement() -> None:
             "10-fold - exact": folds.loc["grove", "elpd"] - exact,
         }
     show(pd.DataFrame(rows).T.astype(float))
+
+
+def draws() -> None:
+    """What the default WFMM's held-out density of a real curve loses with the 1,000 draws of a refit."""
+    rows, rng = {}, np.random.default_rng(0)
+    for name, size in product(("dti_cca", "grf_walking_speed", "mgmt"), (24, 120)):
+        curves = read(name)
+        curves = curves[rng.permutation(np.flatnonzero(np.isfinite(curves.values).all(axis=1)))]
+        model, new = bf.models.WFMM("1", curves[:size]), curves[size : size + 20]
+        fits = (model.fit(2000, chains=1, random_seed=seed) for seed in range(4))
+        drawn = np.vstack([fit.unit_densities(new, np.arange(20)) for fit in fits])
+        few = np.mean([averaged(part) for part in np.split(drawn, 8)])
+        rows[f"{name}, {size} x {len(curves.grid)}"] = {"lost against 8,000": averaged(drawn).mean() - few}
+    show(pd.DataFrame(rows).T)
 
 
 def _simulate(family: str, seed: int) -> bf.Curves:
@@ -88,4 +103,4 @@ def orthosis() -> None:
 
 
 if __name__ == "__main__":
-    main(agreement, recovery, orthosis)
+    main(agreement, draws, recovery, orthosis)
