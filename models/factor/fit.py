@@ -20,7 +20,6 @@ from bayesfanova.models.factor.prediction import curve_by_curve, gap_correction,
 from bayesfanova.models.factor.prior import FactorPrior, Layout
 from bayesfanova.models.factor.scores import update_curves
 from bayesfanova.models.factor.slabs import slab_of
-from bayesfanova.models.factor.spreads import conditional_sds
 from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.mixed import tails
 from bayesfanova.models.mixed.covariances import GaussianFit
@@ -109,9 +108,6 @@ class FactorFit(MixedFit):
 
         absent = {name: lazy(name, one) for name, one in self.redraws().items() if name not in self.draws}
         return super().derived() | absent
-
-    def spreads(self, chunk: slice) -> dict[str, np.ndarray]:
-        return conditional_sds(self.layout, self.draws, chunk)
 
     def beta(self, name: str, draw: int) -> np.ndarray:
         lanes = len(self.posed.nodes) if name == "u" else self.prior.factors

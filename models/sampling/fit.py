@@ -35,10 +35,6 @@ class SampledFit(Fit):
     redrawn: ClassVar[tuple[str, ...]] = ()  # free variables that are large, and are drawn again on demand
     stand_ins: ClassVar[tuple[str, ...]] = ()  # deterministic ones that are kept for that
 
-    def spreads(self, chunk: slice) -> dict[str, np.ndarray]:
-        """The conditional sds of the variables that a large fit may round, at these pooled draws."""
-        return {}
-
     def restored(self, draw: int) -> dict[str, np.ndarray]:
         """The `redrawn` variables at one pooled draw, for a chain to go on from."""
         return {}

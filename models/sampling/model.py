@@ -20,7 +20,6 @@ from bayesfanova.models.sampling.fit import SampledFit
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.sampling.recorder import Recorder, allocated, stored_bytes
-from bayesfanova.models.sampling.rounding import round_draws
 from bayesfanova.models.sampling.run import Controls, sample, uncompiled
 from bayesfanova.models.sampling.step import CompiledStep
 from bayesfanova.models.sampling.sweeper import State, Sweeper
@@ -307,10 +306,7 @@ class SampledModel(Model[SampledT]):
             groups["sample_stats"] = draws_dataset(
                 {name: ((), part) for name, part in statistics.items()}, {}
             )
-        fit = self.fitted(run, groups)
-        if run.sampler == "compiled":
-            round_draws(fit.draws, fit.spreads)
-        return fit
+        return self.fitted(run, groups)
 
     def run(self, run: Run, cores: int | None = None) -> SampledT:
         return self.sample(run, Controls(cores))

@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 FORMAT = 4
 MOST_COMPRESSED = 2e7  # bytes; draws shrink by only a sixth, which is not worth a longer wait
 ALWAYS_COMPRESSED = 1e6  # bytes of one variable, which take no time even in a large fit
-ROUNDED, MOST_ROUNDED = "rounded_to", 2e8  # the attribute of draws that shrink far more, and their limit
 Json = Any  # as the json module gives it
 
 
@@ -166,10 +165,6 @@ def save(model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset], path: Pa
 
     def coding(item: xr.DataArray) -> dict[str, object]:
         """Checksums make a damaged file an error and not a wrong answer."""
-        if ROUNDED in item.attrs:  # the draws of a few neighbours are alike, so they share a chunk
-            width = max(4, 16_000 // (item.shape[0] * item.shape[1]))
-            chunks = (*item.shape[:2], *[1] * (item.ndim - 3), min(item.shape[-1], width))
-            return {"fletcher32": True, "zlib": True, "complevel": 4, "shuffle": True, "chunksizes": chunks}
         cheap = quick or item.nbytes < ALWAYS_COMPRESSED or item.dtype.kind == "i"
         packed = item.size > 10_000 and cheap
         return {"fletcher32": True} | ({"zlib": True, "complevel": 1, "shuffle": True} if packed else {})
