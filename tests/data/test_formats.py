@@ -6,7 +6,7 @@ import matio
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import io
+from scipy import io, sparse
 from support import build
 
 import bayesfanova as bf
@@ -22,6 +22,8 @@ VALUES, X = np.random.default_rng(0).normal(size=(6, 5)).round(3), np.arange(5) 
         ("cp1252", "groupe", ["témoin", "traité"]),
         ("cp1252", "name", ["Søren", "Martín"]),
         ("cp1252", "Dichte (g/cm³)", ["20 °C", "süß"]),
+        ("cp1252", "price", ["£10", "¼ dose"]),
+        ("cp1252", "name", ["Tõnu", "Mari"]),
         ("cp1250", "miasto", ["Łódź", "Kraków"]),
         ("cp1250", "płeć", ["mężczyźni", "kobiety"]),
         ("cp1250", "grupa", ["żółć", "zieleń"]),
@@ -96,6 +98,20 @@ def test_matlab_labels_and_cells(tmp_path):
         "ctl",
         "patient",
     ]
+
+
+def test_a_matlab_matrix_beside_other_things(tmp_path):
+    names = ["Müller", "Zoë", "日本", "a", "b", "c"]
+    structs = np.array([(np.arange(2.0 + i),) for i in range(6)], [("events", object)])
+    others = {
+        "empty": np.zeros((0, 0)),
+        "mask": sparse.eye(3),
+        "cells": np.eye(2).astype(object),
+        "info": structs,
+    }
+    io.savemat(tmp_path / "y.mat", {"knee": VALUES, "name": np.array(names, object)} | others)
+    curves = bf.read_curves(tmp_path / "y.mat")
+    assert (curves.values == VALUES).all() and list(curves.design["name"]) == names
 
 
 def matlab_73(path, content):

@@ -172,3 +172,45 @@ def test_c3d_with_analog_channels_and_events(tmp_path):
     (tmp_path / "a.c3d").write_bytes(b"not a recording")
     with pytest.raises(bf.InputError, match="a.c3d: Cannot read this as a C3D"):
         bf.read_curves(tmp_path)
+
+
+def test_a_c3d_file_that_was_cut_short_is_doubted(tmp_path):
+    file = ezc3d.c3d()
+    file["parameters"]["POINT"]["RATE"]["value"], file["parameters"]["POINT"]["LABELS"]["value"] = (
+        [100],
+        ["Hip"],
+    )
+    file["data"]["points"] = np.random.default_rng(0).uniform(size=(4, 1, 300))
+    file.write(str(path := tmp_path / "a.c3d"))
+    path.write_bytes(path.read_bytes()[:-2048])
+    with pytest.warns(bf.AnalysisWarning, match="states 300 rows"):
+        bf.read_curves(path)
+
+
+def test_visual3d_trials_of_one_name_and_with_unequal_cycles(tmp_path):
+    files = ["C:\\ann\\walk.c3d"] * 3 + ["C:\\bob\\walk.c3d"] * 3
+    head = [
+        ["", *files],
+        ["", *["Left", "Right", "Left"] * 2],
+        ["", *"T" * 6],
+        ["", *"F" * 6],
+        ["ITEM", *"X" * 6],
+    ]
+    (path := tmp_path / "a.txt").write_text(lines(*head, *([i + 1, *row] for i, row in enumerate(VALUES))))
+    left = bf.read_curves(path, y="Left:X", where="file != ann/walk.c3d")
+    assert (left.values == VALUES.T[[3, 5]]).all() and list(left.design["repeat"]) == [1, 2]
+    with pytest.warns(bf.AnalysisWarning, match="2 of its trials lack 'Right:X'"):
+        assert (bf.read_curves(path, y="Right:X").values == VALUES.T[[1, 4]]).all()
+
+
+def test_irregular_headers(tmp_path):
+    rows = trc(VALUES, "")
+    (path := tmp_path / "a.trc").write_text(lines(rows[0], delimiter=" ") + lines(*rows[1:]))
+    np.testing.assert_allclose(by_frame(bf.read_curves(path)), [VALUES])
+    rows = vicon_block("Devices", "Plate", ["Fz"], "N", []) + vicon(VALUES, "P")
+    (path := tmp_path / "a.csv").write_text(lines(*rows, delimiter=","))
+    np.testing.assert_allclose(by_frame(bf.read_curves(path)), [VALUES])
+    rows[7] = []
+    path.write_text(lines(*rows, delimiter=","))
+    with pytest.raises(bf.InputError, match="lacks its rate"):
+        bf.read_curves(path)

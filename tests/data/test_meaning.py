@@ -160,3 +160,57 @@ def test_a_channel_that_never_varies_is_named_and_left_out():
 def test_a_mistyped_first_position_is_not_lost_in_silence():
     with pytest.warns(bf.AnalysisWarning, match="'about 0' looks like the next point"):
         bf.read_curves(pd.DataFrame(SHORT, columns=["about 0", 1, 2, 3, 4, 5]))
+
+
+@pytest.mark.parametrize("header", [False, [f"V{j}" for j in range(1, 8)]])
+def test_a_true_or_false_covariate_is_no_point_of_the_grid(header, tmp_path):
+    pd.DataFrame({"ill": np.array(GROUP) == "a"} | columns("y", SHORT)).to_csv(
+        tmp_path / "y.csv", index=False, header=header
+    )
+    np.testing.assert_allclose(bf.read_curves(tmp_path / "y.csv").values, SHORT)
+
+
+def test_a_name_for_the_values_that_matches_nothing_is_doubted():
+    with pytest.warns(bf.AnalysisWarning, match="No columns are named 'short'"):
+        bf.read_curves(MEASURES.filter(regex="group|long"), layout="wide", y="short")
+
+
+def test_a_number_that_marks_the_periods_of_a_crossover_stays_a_factor():
+    table = long_table(LONG, "y")
+    curves = bf.read_curves(table.assign(dose=10 * ((table["time"] < 6) == (table["group"] == "a"))))
+    assert len(curves) == 16 and set(curves.design["dose"]) == {0, 10}
+
+
+def test_months_are_a_grid_only_where_nothing_else_is():
+    months = pd.DataFrame(SHORT[:, :4], columns=["mar", "apr", "may", "jun"])
+    np.testing.assert_array_equal(
+        bf.read_curves(pd.Series(range(8), name="year").to_frame().join(months)).values, months
+    )
+    np.testing.assert_array_equal(
+        bf.read_curves(pd.Series(range(8), name="km").to_frame().join(months)).values, months.T
+    )
+    np.testing.assert_array_equal(
+        bf.read_curves(months.assign(**columns("t", LONG[:, :3]))).values, LONG[:, :3]
+    )
+
+
+def test_counters_and_other_measurements_in_a_long_table():
+    table = long_table(SHORT, "temp")
+    with pytest.warns(bf.AnalysisWarning, match="'temp' is read as the values, and 'gl' is left out"):
+        bf.read_curves(table.assign(gl=90 + COUNTS.ravel()))
+    np.testing.assert_array_equal(
+        bf.read_curves(long_table(COUNTS).assign(rownames=range(48))).values, COUNTS
+    )
+    np.testing.assert_array_equal(bf.read_curves(long_table(SHORT, "value", "x", "frame")).values, SHORT)
+    staggered = long_table(COUNTS % 3).assign(time=lambda own: 8 * own["time"] + own["id"] // 2)
+    values = bf.read_curves(staggered).values
+    np.testing.assert_array_equal(values[np.isfinite(values)], COUNTS.ravel() % 3)
+
+
+def test_conditions_with_a_design_that_is_matched_row_by_row():
+    table, design = pd.DataFrame(SHORT).assign(group=GROUP), pd.DataFrame({"site": list("pqpqrrpq")})
+    curves = bf.read_curves(table, design=design, where=["group = a", "site != q"])
+    assert (curves.values == SHORT[::2]).all() and list(curves.design["site"]) == list("pprp")
+    with pytest.warns(bf.AnalysisWarning, match="No row that the other conditions keep has site = q"):
+        keyed = table.assign(id=range(8)), design.assign(id=range(8))
+        assert len(bf.read_curves(keyed[0], design=keyed[1], where=["group = a", "site != q"])) == 4

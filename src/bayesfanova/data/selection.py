@@ -10,14 +10,14 @@ from numbers import Real
 import numpy as np
 import pandas as pd
 
-from bayesfanova._errors import InputError, check_choice, listing
+from bayesfanova._errors import InputError, check_choice, listing, warn
 from bayesfanova.data.factors import is_number, label
 
 _ORDERS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 _CONDITION = re.compile(r"\s*(`[^`]+`|[^<>=!]+?)\s*(==?|!=|<=?|>=?)\s*([^<>=]+?|'.*'|\".*\")\s*")
 
 
-def _meets(design: pd.DataFrame, condition: str) -> np.ndarray:
+def _meets(design: pd.DataFrame, condition: str, whole: bool) -> np.ndarray:
     if not (parts := _CONDITION.fullmatch(condition)):
         raise InputError(
             f"Cannot read the condition {condition!r}. Write one such as 'group = a', 'group = a, b', "
@@ -37,15 +37,21 @@ def _meets(design: pd.DataFrame, condition: str) -> np.ndarray:
     ]
     wanted = [label(float(part)) if numeric and is_number(part) else part for part in wanted]
     for level in wanted:
-        check_choice(f"value of {name!r}:", level, sorted(levels))
+        if whole:
+            check_choice(f"value of {name!r}:", level, sorted(levels))
+        elif level not in levels:
+            warn(f"No row that the other conditions keep has {name} = {level}.")
     return (labels.isin(wanted) != (relation == "!=")).reindex(values.index, fill_value=False).to_numpy(bool)
 
 
-def meeting(design: pd.DataFrame, conditions: Sequence[str]) -> tuple[np.ndarray, str]:
-    """The rows that meet all the conditions, and a note that counts them. A missing value meets none."""
+def meeting(design: pd.DataFrame, conditions: Sequence[str], whole: bool = True) -> tuple[np.ndarray, str]:
+    """The rows that meet all the conditions, and a note that counts them. A missing value meets none.
+
+    If the ``design`` is no longer ``whole``, a value that it lacks need not be mistyped.
+    """
     if not conditions or not all(isinstance(condition, str) for condition in conditions):
         raise InputError("Give conditions as text, such as 'group = a'. For a mask, use curves[mask].")
-    kept = np.all([_meets(design, condition) for condition in conditions], axis=0)
+    kept = np.all([_meets(design, condition, whole) for condition in conditions], axis=0)
     text = " and ".join(conditions)
     if not kept.any():
         raise InputError(f"No row has {text}.")
@@ -68,8 +74,9 @@ class Conditions:
             (text, _CONDITION.fullmatch(str(text))) for text in (self._conditions if again else self.waiting)
         )
         ready = [text for text, parts in named if parts is None or parts[1].strip("`") in table]
+        whole = again or not self._applied
         self._applied.update(ready)
-        return meeting(table, ready) if ready else None
+        return meeting(table, ready, whole) if ready else None
 
 
 def complete(design: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, str]:

@@ -65,7 +65,7 @@ def _matrices(found: Mapping[str, Variable]) -> list[str]:
     kinds = {
         name: item.dtype.kind
         for name, item in found.items()
-        if isinstance(item, np.ndarray) and np.squeeze(item).ndim > 1
+        if isinstance(item, np.ndarray) and item.size and np.squeeze(item).ndim > 1
     }
     return [name for name in kinds if kinds[name] in "iuf"] or [name for name in kinds if kinds[name] == "b"]
 
@@ -105,6 +105,10 @@ def from_variables(
         cube = found.pop(cubes[0])
         found |= dict(zip(y, np.moveaxis(cube, 2, 0)))
     trials = [name for name, item in found.items() if name in (y or found) and is_ragged(item)]
+    if not y and _matrices(
+        found
+    ):  # beside a matrix, a field of an array of structs only describes the curves
+        trials = [name for name in trials if "." not in name]
     if len(trials) == 1:
         about = {
             name.rpartition(".")[2]: item
@@ -112,7 +116,8 @@ def from_variables(
             if item.shape == found[trials[0]].shape
         }
         samples = Samples.of_trials(list(found[trials[0]]), trials)
-        return replace(samples, design=samples.design.assign(**about))
+        notes = [f"{listing(_matrices(found))} not used"] * bool(_matrices(found))
+        return replace(samples, design=samples.design.assign(**about), notes=(*samples.notes, *notes))
     names = list(y) or _matrices(found)
     if len(names) != 1 and not y:
         raise InputError(

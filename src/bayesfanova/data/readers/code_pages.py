@@ -24,11 +24,13 @@ _OTHERS = {
     "cp1252": ["áðéíóúýþæö"],
 }
 # Western letters where no Western word has them: in cp1250 they are ő, č, ń and ş.
-_MISPLACED = re.compile(rb"\xf5(?!e)|\xe8[aeiouy]|\xf1(?![aeiou\xe1-\xfa])|[a-z]\xba[a-z]")
+_MISPLACED = re.compile(
+    rb"\xf5(?![a-z])|\xf5sz|[aeiouy\xe0-\xfc][a-z]*\xf5(?!e)|\xe8[aeiouy]|\xf1(?![aeiou\xe1-\xfa])|[a-z]\xba[a-z]"
+)
 
 
 def _in_one_alphabet(raw: bytes, encoding: str, alphabets: list[str]) -> bool:
-    text = re.sub(r"(?<=[ms])[²³]", "", raw.decode(encoding, "replace"))
+    text = re.sub(r"(?<=[ms])[²³]|(?<![^\W\d])[£¥¢¼½¾©](?![^\W\d])|®", "", raw.decode(encoding, "replace"))
     letters = {letter for letter in text if not letter.isascii()} - set(_SYMBOLS)
     return any(letters <= {*alphabet, *alphabet.upper()} for alphabet in alphabets)
 

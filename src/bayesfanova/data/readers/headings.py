@@ -29,20 +29,18 @@ _MONTHS = (
 _DAY = re.compile(r"(?P<before>\d\d?)?[ ._-]?(?P<month>[a-z]{3,9})[ ._-]?(?P<after>\d\d?)?")
 
 
-def _share_of_numbers(frame: Frame, name: str) -> float:
-    values = frame.data[name]
-    if values.dtype.kind in "iuf":
-        return 1.0
-    return float(
-        np.mean([value(str(cell), frame.decimal) is not None for cell in values.astype(object).fillna("")])
-    )
+def _are_values(frame: Frame, name: str, last: str) -> np.ndarray:
+    """For each cell. TRUE and FALSE count only if the ``last`` column has them too, as they may be a covariate's."""
+    cells = frame.data[name]
+    if cells.dtype.kind in "iuf":
+        return np.ones(len(cells), bool)
+    read = number if frame.data[last].dtype.kind in "iuf" else value
+    return np.array([read(str(cell), frame.decimal) is not None for cell in cells.astype(object).fillna("")])
 
 
-def _holds_a_number(frame: Frame, name: str) -> bool:
-    values = frame.data[name]
-    if values.dtype.kind in "iuf":
-        return True
-    return any(value(str(cell), frame.decimal) is not None for cell in values.dropna())
+def _holds_a_number(frame: Frame, name: str, last: str) -> bool:
+    cells = frame.data[name]
+    return cells.dtype.kind in "iuf" or bool(_are_values(frame, name, last)[cells.notna()].any())
 
 
 def families_of(frame: Frame) -> dict[tuple[str, str], Columns]:
@@ -82,7 +80,9 @@ def calendar_columns(frame: Frame) -> tuple[Columns, str]:
 def _largest_family(frame: Frame) -> dict[str, float | str]:
     """Of those, and of the headers that are times."""
     families = families_of(frame)
-    family = max([calendar_columns(frame)[0], *families.values()], key=len)
+    family, (dates, unit) = max(families.values(), key=len, default={}), calendar_columns(frame)
+    if len(dates) > len(family) and (unit != "month" or len(family) < 3):  # a few months may be covariates
+        family = dates
     if ("x.", "") in families and family is families.get(("x", "")):
         family |= {name: -position for name, position in families["x.", ""].items()}  # R writes -8 as X.8
     times = [name for name in frame.names if as_time(name) is not None]
@@ -92,11 +92,13 @@ def _largest_family(frame: Frame) -> dict[str, float | str]:
 def grid_columns(frame: Frame) -> dict[str, float | str]:
     """The columns that are grid points, with their positions."""
     if not frame.headed:
-        labels = [j for j, name in enumerate(frame.names) if _share_of_numbers(frame, name) <= 0.5]
+        labels = [
+            j for j, name in enumerate(frame.names) if _are_values(frame, name, frame.names[-1]).mean() <= 0.5
+        ]
         return {name: float(j) for j, name in enumerate(frame.names[max(labels, default=-1) + 1 :])}
     family = _largest_family(frame)
     # R numbers label columns too (V1, V2, ...), so leading text columns are no part of the grid.
-    while family and not _holds_a_number(frame, first := next(iter(family))):
+    while family and not _holds_a_number(frame, first := next(iter(family)), next(reversed(family))):
         del family[first]
     return family if len(family) > 1 else {}
 
@@ -114,7 +116,7 @@ def usual_column(frame: Frame, given: str | None, usual: Sequence[str]) -> str |
 
 def counts_rows(frame: Frame, name: str) -> bool:
     """Such as the frame and the sub-frame beside a column of times."""
-    return re.fullmatch(r"(sub ?)?frames?#?|samples?|index|item", plain_name(name)) is not None
+    return re.fullmatch(r"(sub ?)?frames?#?|samples?|index|item|row ?names?", plain_name(name)) is not None
 
 
 def position_column(frame: Frame, x: str | None) -> str | None:

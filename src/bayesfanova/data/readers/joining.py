@@ -12,6 +12,10 @@ from bayesfanova.data.factors import label
 from bayesfanova.data.readers.frames import Frame
 
 
+class Unmatched(InputError):
+    """The design has neither a column to match by nor a row for each curve."""
+
+
 def _matching_rows(own: pd.DataFrame, extra: pd.DataFrame, keys: list[str]) -> list[int]:
     numeric = any(table[name].dtype.kind in "iuf" for table in (own, extra) for name in keys)
     spell = factors.key if numeric else label
@@ -49,7 +53,7 @@ def join(own: pd.DataFrame, frame: Frame) -> tuple[pd.DataFrame, list[str]]:
     elif len(extra) == len(own):
         note = "design matched row by row"
     else:
-        raise InputError(
+        raise Unmatched(
             f"The design has {len(extra)} rows for {len(own)} curves, and no column to match them by."
         )
     return pd.concat([own, extra], axis=1), [note, *(f"in the design, {text}" for text in frame.notes)]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesfanova._errors import InputError, listing, warn, worded
 from bayesfanova.data.curves import Curves
-from bayesfanova.data.factors import matching, one_of
+from bayesfanova.data.factors import UNIT_NAMES, matching, one_of, plain_name
 from bayesfanova.data.measures import FEWEST, NUMBERED, Columns, measure_named, measures, numbered, stem
 from bayesfanova.data.readers.cells import MISSING, number
 from bayesfanova.data.readers.frames import Frame, is_monotone
@@ -124,6 +124,8 @@ def wide(frame: Frame, y: Sequence[str] = ()) -> Curves | Samples:
         ]
         frame = replace(frame, data=frame.data.drop(columns=unused))
         return _from_columns(frame, chosen, ("x", "y" if len(chosen) > 1 else next(iter(chosen))), True)
+    if y:
+        warn(f"No columns are named {listing(y)}, so the table's only set of curves is read.")
     if channels:
         return _from_columns(frame, channels, ("x", "y"), False)
     grid = grid_columns(frame)
@@ -213,6 +215,12 @@ def in_columns(frame: Frame, x: str | None) -> Curves:
     )
 
 
+def _months_are_curves(frame: Frame) -> bool:
+    """Columns named Jan, Feb, ... beside one that numbers neither years nor subjects."""
+    first = plain_name(frame.names[0])
+    return calendar_columns(frame)[1] == "month" and first != "year" and not UNIT_NAMES.fullmatch(first)
+
+
 def guess_layout(frame: Frame, x: str | None, y: Sequence[str]) -> str:
     if y:
         several = frame.headed and (channel_columns(frame) or measures(frame.names))
@@ -247,6 +255,7 @@ def guess_layout(frame: Frame, x: str | None, y: Sequence[str]) -> str:
                 advice = worded("layout='columns' or 'wide'", "--layout columns or --layout wide")
                 raise InputError(f"{position!r} could be the grid or a covariate. Say {advice}.")
             return "columns"
-        if (not grid or (frame.row_labels and channel_columns(frame))) and _starts_with_grid(frame):
+        names_curves = not grid or (frame.row_labels and channel_columns(frame)) or _months_are_curves(frame)
+        if names_curves and _starts_with_grid(frame):
             return "columns"
     return "wide" if x is None else "long"

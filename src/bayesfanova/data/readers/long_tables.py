@@ -109,29 +109,40 @@ def _fractions(frame: Frame, x: str) -> list[str]:
     return [name for name in fractions if frame.data[name].groupby(row).nunique().max() > 1]
 
 
+def _unlabelled_numbers(frame: Frame, names: Sequence[str]) -> list[str]:
+    """The columns of numbers that are not named like subjects or trials."""
+    return [
+        name
+        for name in names
+        if frame.holds_values(name)
+        and not (UNIT_NAMES.fullmatch(name) or _COUNTERS.fullmatch(plain_name(name)))
+    ]
+
+
+def _are_planned(piece: np.ndarray, row: np.ndarray, col: np.ndarray) -> bool:
+    """Whether the pieces of the curves are of one size, or follow one another, as a crossover's periods do."""
+    sizes, runs = np.bincount(piece), np.count_nonzero(np.diff(piece[np.lexsort([col, row])])) + 1
+    return bool(sizes.min() > 1 and (np.ptp(sizes) == 0 or runs == len(sizes)))
+
+
 def _without_counts(frame: Frame, x: str, keys: Sequence[str]) -> list[str]:
     """The ``keys`` less those that are measurements, such as counts, and that would only break curves into pieces.
 
     A column goes if no position is repeated without it, and either the curves had hardly a point each or they are
     now nearly complete.
     """
-    col, kept = pd.factorize(frame.data[x])[0], list(keys)
-    numbers = [
-        name
-        for name in keys
-        if frame.holds_values(name)
-        and not (UNIT_NAMES.fullmatch(name) or _COUNTERS.fullmatch(plain_name(name)))
-    ]
+    col, kept = pd.factorize(frame.data[x], sort=True)[0], list(keys)
 
     def like_a_value(name: str) -> tuple[bool, int, str]:
         codes = pd.factorize(frame.data[name])[0]
         return (np.diff(codes) != 0).sum() > len(codes) / 2, codes.max(), name
 
-    for name in sorted(numbers, key=like_a_value, reverse=True):
+    for name in sorted(_unlabelled_numbers(frame, keys), key=like_a_value, reverse=True):
         rest = [own for own in kept if own != name]
-        row, pieces = _curve_of_row(frame, rest), _curve_of_row(frame, kept).max() + 1
+        row, piece = _curve_of_row(frame, rest), _curve_of_row(frame, kept)
         complete = row.max() > 0 and len(row) > 0.6 * (row.max() + 1) * (col.max() + 1)
-        if (complete or len(row) < 1.5 * pieces) and not len(_repeats(row, col)):
+        broken = len(row) < 1.5 * (piece.max() + 1) or (complete and not _are_planned(piece, row, col))
+        if broken and not len(_repeats(row, col)):
             kept = rest
     return kept
 
@@ -141,7 +152,9 @@ def measured(frame: Frame, x: str) -> list[str]:
     if fractions := _fractions(frame, x):
         return fractions
     others = [name for name in frame.names if name != x and not counts_rows(frame, name)]
-    keys = _without_counts(frame, x, others)
+    keys, numbers = _without_counts(frame, x, others), _unlabelled_numbers(frame, others)
+    if keys == others and len(numbers) == 1:  # nothing else could be the values
+        keys = [name for name in others if name not in numbers]
     row = _curve_of_row(frame, keys)
     return [name for name in others if keys and name not in keys and _varies(frame, name, row)]
 
@@ -169,7 +182,10 @@ def long(frame: Frame, x: str | None, y: Sequence[str], curve: str | list[str] |
             _fractions(frame, x) if y and any(frame.data[name].dtype.kind == "f" for name in others) else []
         )
         frames = [name for name in others if counts_rows(frame, name) and plain_name(name).endswith("frame")]
-        keys = _without_counts(frame, x, [name for name in others if name not in (*unnamed, *frames)])
+        keys = [name for name in others if name not in (*unnamed, *frames)]
+        if frames and len(_repeats(_curve_of_row(frame, keys), pd.factorize(positions)[0])):
+            keys += frames  # they number curves, and not moments
+        keys = _without_counts(frame, x, keys)
     frame.refuse_errors(keys)
     row = _curve_of_row(frame, keys)
     _check_grouping(frame, x, keys, row, pd.factorize(positions)[0])
@@ -178,5 +194,9 @@ def long(frame: Frame, x: str | None, y: Sequence[str], curve: str | list[str] |
     notes = ["a row for each point", *frame.notes]
     if varying:
         notes.append(f"column {listing(varying)} left out, since it varies within curves")
+    rivals = [name for name in varying if frame.holds_values(name) and not counts_rows(frame, name)]
+    if rivals and not y and not usual_column(frame, None, Y_NAMES):
+        way = worded("y=", "--y")
+        warn(f"{listing(names)} is read as the values, and {listing(rivals)} is left out. Choose with {way}.")
     design, labels = frame.design([x, *names, *varying], first), tuple(map(frame.label, names))
     return Samples(row, positions, frame.numbers(names), design, x_label, labels, (*notes, *time_notes))

@@ -1,4 +1,4 @@
-"""The variables of a MATLAB file, in any version, as plain arrays and tables. mat-io does the reading."""
+"""The variables of a MATLAB file, in any version, as plain arrays and tables."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import io, sparse
 
 from bayesfanova._errors import InputError
 from bayesfanova.runtime.limits import require_memory
@@ -29,8 +29,26 @@ def _check_size(path: Path) -> None:
         require_memory(24.0 * sum(sizes), path.name, "Save a part of it.")
 
 
+def _is_ordinary(item: object) -> bool:
+    """Whether it holds no object of a MATLAB class, such as a string, a categorical or a table."""
+    if type(item) is not np.ndarray:
+        return sparse.issparse(item)
+    if item.dtype.names:
+        return all(_is_ordinary(item[field]) for field in item.dtype.names)
+    return item.dtype != object or all(map(_is_ordinary, item.ravel()))
+
+
+def _ordinary_variables(path: Path) -> dict[str, object]:
+    """Before version 7.3, SciPy reads these. mat-io cuts short the accented text that SciPy writes."""
+    try:
+        found = io.loadmat(path, mat_dtype=True)
+    except Exception:
+        return {}
+    return {name: item for name, item in found.items() if not name.startswith("__") and _is_ordinary(item)}
+
+
 def load(path: Path) -> dict[str, object]:
-    """As mat-io gives them. A variable that it cannot read is None, and does not stop the others."""
+    """A variable that cannot be read is None, and does not stop the others."""
     import matio
 
     def one(name: str) -> object:
@@ -42,13 +60,13 @@ def load(path: Path) -> dict[str, object]:
     try:
         _check_size(path)
         with process_settings, warnings.catch_warnings(action="ignore"):  # they may be of any other variable
-            try:
-                return dict(matio.load_from_mat(str(path)))
-            except Exception:
-                found = {name: one(name) for name in matio.whosmat(str(path))}
-                if all(item is None for item in found.values()):
-                    raise
-                return found
+            ordinary = _ordinary_variables(path)
+            found = {
+                name: ordinary[name] if name in ordinary else one(name) for name in matio.whosmat(str(path))
+            }
+            if all(item is None for item in found.values()):
+                return dict(matio.load_from_mat(str(path)))  # which says why
+            return found
     except InputError:
         raise
     except Exception as error:  # a damaged file is reported in many ways
@@ -66,7 +84,10 @@ def _from_cells(cells: np.ndarray) -> Variable:
             cells.shape
         )
     values = pd.Series([part.item() if part.size else None for part in arrays])
-    return values.to_numpy(float if values.dtype.kind in "iuf" else object).reshape(cells.shape)
+    vector = (
+        values.dtype.kind in "iuf" and np.squeeze(cells).ndim < 2
+    )  # a matrix of cells rarely holds curves
+    return values.to_numpy(float if vector else object).reshape(cells.shape)
 
 
 def _plain(item: object) -> Variable:
@@ -99,4 +120,11 @@ def _flattened(name: str, item: object) -> Iterator[tuple[str, Variable]]:
 
 def variables(path: Path) -> dict[str, Variable]:
     """By name, with a struct's fields as "struct.field"."""
-    return dict(pair for name, item in load(path).items() for pair in _flattened(name, item))
+    loaded = load(path)
+    found = dict(pair for name, item in loaded.items() for pair in _flattened(name, item))
+    # Beside a full matrix, a sparse one is more likely a design or a mask.
+    thin = [name for name, item in loaded.items() if sparse.issparse(item)]
+    full = (
+        np.squeeze(item).ndim > 1 for name, item in found.items() if name not in thin and item is not None
+    )
+    return found | dict.fromkeys(thin) if thin and any(full) else found

@@ -21,7 +21,7 @@ from bayesfanova.data.readers import array_files, arrays, labs, layouts
 from bayesfanova.data.readers.channels import from_parts, from_rows
 from bayesfanova.data.readers.file_names import files_of
 from bayesfanova.data.readers.frames import Frame
-from bayesfanova.data.readers.joining import join
+from bayesfanova.data.readers.joining import Unmatched, join
 from bayesfanova.data.readers.long_tables import Unnamed, long
 from bayesfanova.data.readers.opening import read_frame
 from bayesfanova.data.readers.tables import FileOptions
@@ -136,9 +136,11 @@ def _with_design(read: Curves | Samples, frame: Frame) -> Curves | Samples:
     return curves
 
 
-def read_as(source: object, how: Reading) -> Curves:
-    source, where, events = as_pandas(source), Conditions(how.where), None
-    beside, files = FileOptions(how.file.encoding, decimal=how.file.decimal), files_of(source, how.pattern)
+def _gathered(
+    source: object, how: Reading, where: Conditions, beside: FileOptions
+) -> tuple[Curves | Samples, pd.DataFrame | None]:
+    """The source with its design, and the events that its files hold."""
+    files, events = files_of(source, how.pattern), None
     if (
         files is None
         and isinstance(source, str | PathLike)
@@ -159,6 +161,18 @@ def read_as(source: object, how: Reading) -> Curves:
         read = from_parts(parts) if len(parts) > 1 else next(iter(parts.values()))
     if how.design is not None:
         read = _with_design(read, read_frame(how.design, True, beside))
+    return read, events
+
+
+def read_as(source: object, how: Reading) -> Curves:
+    source, where = as_pandas(source), Conditions(how.where)
+    beside = FileOptions(how.file.encoding, decimal=how.file.decimal)
+    try:
+        read, events = _gathered(source, how, where, beside)
+    except Unmatched:  # a design that is matched row by row needs every row
+        if not how.where:
+            raise
+        (read, events), where = _gathered(source, how, Conditions(()), beside), Conditions(how.where)
     if met := where.meeting(read.design):
         read = read.kept(*met)
     if how.channel is not None and not hasattr(source, "dims"):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesfanova._errors import InputError, listing, worded
+from bayesfanova._errors import InputError, listing, warn, worded
 from bayesfanova.data.factors import plain_name
 from bayesfanova.data.readers import cells, headings, labs
 from bayesfanova.data.readers.array_files import variables_of
@@ -112,7 +112,12 @@ def _in_file(
 ) -> list[_Trial]:
     try:
         if recordings := labs.recordings(file, options):
-            return [_recorded(recording, x, y) for recording in recordings]
+            kept = [own for own in recordings if own.holds(y)] or recordings
+            if len(kept) < len(recordings):  # as when one leg has more cycles than the other
+                warn(
+                    f"{file.name}: {len(recordings) - len(kept)} of its trials lack {listing(y)}, and are left out."
+                )
+            return [_recorded(recording, x, y) for recording in kept]
         frame = _frame(file, header, options)
         return [_Trial(*_trial(frame, x, y), _labels(frame), {}, frame.notes)]
     except InputError as error:
@@ -161,7 +166,7 @@ def read_trials(
     """The trials, and a row for each event that their files hold: its ``file``, ``name`` and position ``x``."""
     inner = is_for_inner_names(files, pattern)
     kept, design, notes = trial_files(files, None if inner else pattern)
-    if met := where.meeting(design):
+    if len(kept) > 1 and (met := where.meeting(design)):  # in a single file, its trials stand for files
         kept, design, notes = list(compress(kept, met[0])), design[met[0]], [*notes, met[1]]
     each = collect((_in_file(file, x, y, header, options) for file in kept), len(kept), "Reading trials")
     trials = [trial for own in each for trial in own]

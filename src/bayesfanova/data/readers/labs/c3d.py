@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.data.readers.frames import Frame
-from bayesfanova.data.readers.labs.recording import Recording, distinct
+from bayesfanova.data.readers.labs.recording import Recording, check_length, distinct
 
 Group = Mapping[str, Any]  # of ezc3d's parameters
 
@@ -73,4 +73,7 @@ def read(path: Path) -> Recording:
         blocks.append(_block(analogs, labels, units, start, header["analogs"]["frame_rate"]))
     if not blocks:
         raise InputError("The file has no points and no analog channels.")
+    first, last = np.fromfile(path, "<u2", 2, offset=6).tolist()  # ezc3d fits the header to what it finds
+    if last - first + 1 > points.shape[2] > 0:
+        check_length(str(last - first + 1), blocks[0])
     return Recording(blocks, "time", "C3D", events=_events(dict(parameters).get("EVENT", {})))

@@ -79,6 +79,9 @@ class Recording:
     name: str = ""  # the trial's own, in a file of several
     events: Mapping[str, Sequence[float]] = field(default_factory=dict)  # in seconds
 
+    def holds(self, y: Sequence[str]) -> bool:
+        return all(any(matching(own.names, name) for own in self.blocks) for name in y)
+
     def frame(self, y: Sequence[str]) -> Frame:
         """The blocks that hold the channels ``y``, or all, at the times of the slowest."""
         channels = [name for own in self.blocks for name in own.names if name not in CLOCKS]

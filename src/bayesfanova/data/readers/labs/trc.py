@@ -8,7 +8,7 @@ from bayesfanova._errors import InputError
 from bayesfanova.data.readers.labs.recording import Recording, block, check_length, rows_of
 from bayesfanova.data.readers.tables import FileOptions
 
-HEADER = re.compile(r"\s*PathFileType *(?P<delimiter>[\t,; ])")
+HEADER = re.compile(r"\s*PathFileType(?:(?:.*\n){1,5}?Frame#?)? *(?P<delimiter>[\t,; ])")
 
 
 def read(text: str, delimiter: str, options: FileOptions) -> list[Recording]:

@@ -33,7 +33,7 @@ def _block(rows: Sequence[Row], options: FileOptions) -> Frame:
     names = [":".join(filter(None, pair)) for pair in zip(owners[2:], parts[2:])]
     frame = block(["Frame", "Sub Frame", *names], padded(units, len(parts)), body, options)
     frames, sub = frame.numbers(["Frame", "Sub Frame"]).T
-    if not (hertz := _value(line, rate[0])) > 0 or np.isnan(frames + sub).any():
+    if not (hertz := _value(line, "".join(rate[:1]))) > 0 or np.isnan(frames + sub).any():
         raise InputError(f"The block at line {line - 1} lacks its rate, or the number of a frame.")
     each = sub.max() + 1  # samples in a frame of the cameras
     data = frame.data.drop(columns="Sub Frame").assign(
@@ -51,7 +51,7 @@ def read(text: str, delimiter: str, options: FileOptions) -> list[Recording]:
         if part[0][1] == ["Events"]:  # subject, context, name and time
             for line, row in (one for one in part[3:] if len(one[1]) > 3):
                 events.setdefault(" ".join(row[1:3]).strip(), []).append(_value(line, row[3]))
-        elif len(part) > 4 and part[3][1][:2] == ["Frame", "Sub Frame"]:
+        elif any(row for _, row in part[5:]) and part[3][1][:2] == ["Frame", "Sub Frame"]:
             blocks.append(_block(part, options))
     if not blocks:
         raise InputError("The file has a header and no data.")

@@ -5,12 +5,21 @@ from __future__ import annotations
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import count
 from pathlib import PureWindowsPath
 
 from bayesfanova.data.readers.labs.recording import Recording, block, padded, rows_of
 from bayesfanova.data.readers.tables import FileOptions
 
 HEADER = re.compile(r"(?:[\t,;].*\n){4}ITEM(?P<delimiter>[\t,;])")
+
+
+def _shortest_names(paths: set[str]) -> dict[str, str]:
+    """Each file's name, with as many of its folders as tell the files apart."""
+    parts = {path: PureWindowsPath(path).parts for path in paths}
+    distinct = len(set(parts.values()))
+    depth = next(depth for depth in count(1) if len({own[-depth:] for own in parts.values()}) == distinct)
+    return {path: "/".join(own[-depth:]) for path, own in parts.items()}
 
 
 def read(text: str, delimiter: str, options: FileOptions) -> list[Recording]:
@@ -25,14 +34,14 @@ def read(text: str, delimiter: str, options: FileOptions) -> list[Recording]:
         name = ":".join([*[kind, folder] * (homes[signal] > 1), signal, part])
         trials.setdefault((trial, seen[columns[place - 1]]), {})[str(place)] = name
 
+    short = _shortest_names({trial for trial, _ in trials})
+
     def recording(trial: str, names: dict[str, str]) -> Recording:
         table.refuse_errors(list(names))
         length = (
             table.data[list(names)].notna().any(axis=1).cumsum().idxmax() + 1
         )  # shorter trials end in blanks
         data = table.data[["ITEM", *names]][:length].rename(columns=names)
-        return Recording(
-            [replace(table, data=data, errors={})], "ITEM", "Visual3D", PureWindowsPath(trial).name
-        )
+        return Recording([replace(table, data=data, errors={})], "ITEM", "Visual3D", short[trial])
 
     return [recording(trial, names) for (trial, _), names in trials.items()]
