@@ -17,15 +17,12 @@ from bayesfanova.core.fit import check_same_data
 from bayesfanova.exact.evidence import EvidenceFit
 from bayesfanova.exact.grove.fit import GroveFit
 
-Term = tuple[str, bytes]  # a name, and the values of its variables
+Term = tuple[str, bytes]  # a name and its columns, since dose and C(dose) have one name
 
 
 def _terms(fit: EvidenceFit) -> dict[Term, int]:
-    design = fit.posed.design
-    values = (
-        design.frame.filter(design.term_variables(t)).to_csv().encode() for t in range(len(design.terms))
-    )
-    return {key: t for t, key in enumerate(zip(design.terms, values))}
+    X, term = fit.posed.X, fit.posed.term
+    return {(name, X[:, term == t].tobytes()): t for t, name in enumerate(fit.posed.design.terms)}
 
 
 def _settings(fit: EvidenceFit) -> object:
@@ -50,21 +47,23 @@ def _linked(fits: Sequence[EvidenceFit], shared: frozenset[Term]) -> list[float]
     while more := {first & second for first, second in product(formulas, formulas)} - formulas:
         formulas |= more
 
-    @cache
-    def evidence(terms: frozenset[Term]) -> float:
-        holders = [(fit, place) for fit, place in zip(fits, places) if terms <= place.keys()]
-        fewest = min(len(place) for _, place in holders)
-        holders = [(fit, place) for fit, place in holders if len(place) == fewest]
+    def by_fit(fit: EvidenceFit, place: dict[Term, int], terms: frozenset[Term]) -> float:
         if terms == shared:
-            return max(fit.evidence_of([place[term] for term in terms]) for fit, place in holders)
+            return fit.evidence_of([place[term] for term in terms])
         nested = [own for own in formulas if own < terms]
         base = max((own for own in nested if not any(own < other for other in nested)), key=evidence)
-        return evidence(base) + max(
-            fit.log_factor([place[term] for term in terms - base], [place[term] for term in base])
-            for fit, place in holders
+        return evidence(base) + fit.log_factor(
+            [place[term] for term in terms - base], [place[term] for term in base]
         )
 
-    return [evidence(frozenset(place)) for place in places]
+    @cache
+    def evidence(terms: frozenset[Term]) -> float:
+        """By the smallest fits that have these terms."""
+        holders = [(fit, place) for fit, place in zip(fits, places) if terms <= place.keys()]
+        fewest = min(len(place) for _, place in holders)
+        return max(by_fit(fit, place, terms) for fit, place in holders if len(place) == fewest)
+
+    return [by_fit(fit, place, frozenset(place)) for fit, place in zip(fits, places)]
 
 
 def _log_evidences(fits: Sequence[EvidenceFit]) -> np.ndarray:
@@ -98,9 +97,10 @@ def bayes_factors(
 ) -> pd.DataFrame:
     """Bayes factors and posterior probabilities among exact fits of the same curves.
 
-    A formula stands for the claim that its terms have an effect. Between two formulas that differ in one term, the
-    log Bayes factor is therefore the larger fit's own ``log_bayes_factor`` for that term. It is taken at that fit's
-    estimated hyperparameters, which favours larger models a little.
+    A formula stands for the claim that its terms have an effect. Each is set against the best formula that is nested
+    in it, by its own fit's ``log_bayes_factor`` for the terms that it adds. So a table of two gives a fit's own answer.
+    With both "a" and "b" beside "a + b", that holds against the better of the two, and only roughly against the other.
+    Hyperparameters are those that the larger fit estimated, which favours larger models a little.
 
     Parameters
     ----------

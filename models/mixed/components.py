@@ -191,14 +191,18 @@ def _correlation(
     return Correlation(series, time=time, parameter=parameter)
 
 
-def correlation_of_errors(correlation: Correlations, frame: pd.DataFrame) -> Correlation | None:
-    """Between the errors of new curves, where it is a sampled one. The errors' rho is the first."""
-    given = correlation.get(RESIDUAL) if isinstance(correlation, Mapping) else correlation
-    if not isinstance(given, AR1 | CompoundSymmetry):
-        return None
-    series = np.zeros(len(frame), int) if given.by is None else Factor.read(frame, given.by).codes
-    time = column(frame, given.time).to_numpy(int) if isinstance(given, AR1) else None
-    return Correlation(series, time=time, parameter=0)
+def sampled_correlations(
+    correlation: Correlations, random: Sequence[RandomTerm], frame: pd.DataFrame
+) -> dict[int | None, Correlation]:
+    """Between new curves, for the residual (None) and each random term that has a sampled correlation."""
+    given: dict[int | None, Structure] = _by_owner(correlation, random)
+    found: dict[int | None, Correlation] = {}
+    for owner in (None, *range(len(random))):  # the order of their parameters
+        if isinstance(own := given.get(owner), AR1 | CompoundSymmetry):
+            series = np.zeros(len(frame), int) if own.by is None else Factor.read(frame, own.by).codes
+            time = column(frame, own.time).to_numpy(int) if isinstance(own, AR1) else None
+            found[owner] = Correlation(series, time=time, parameter=len(found))
+    return found
 
 
 def build_components(

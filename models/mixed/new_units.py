@@ -24,7 +24,9 @@ class Unseen(NamedTuple):
 
     term: int
     loadings: np.ndarray  # (rows, width), and zero for the curves whose unit was seen
-    level: np.ndarray  # (rows,): curves with the same number share their effect
+    level: (
+        np.ndarray | None
+    )  # (rows,): the same number shares an effect; None where each column is one effect
 
 
 class Spread(NamedTuple):
@@ -32,6 +34,18 @@ class Spread(NamedTuple):
 
     own: np.ndarray  # (rows, lanes): each curve's own variance
     shared: np.ndarray  # (effects, rows, lanes): the a_si
+
+
+def _by_level(level: np.ndarray, width: int, unit: np.ndarray) -> list[np.ndarray]:
+    rank = pd.Series(level).groupby(unit).rank(method="dense").to_numpy()
+    return [np.where(rank == k, column, -1) for column in range(width) for k in np.unique(rank)]
+
+
+def _in_use(loadings: np.ndarray, unit: np.ndarray) -> list[np.ndarray]:
+    """Each unit's first column that is not zero, its second, and so on."""
+    used = pd.DataFrame(loadings != 0).groupby(unit).any().to_numpy()
+    order = np.argsort(~used, axis=1, kind="stable")[:, : used.sum(axis=1).max()]
+    return list(np.where(np.take_along_axis(used, order, axis=1), order, -1)[unit].T)
 
 
 class NewUnits:
@@ -43,19 +57,27 @@ class NewUnits:
     def __init__(self, frame: pd.DataFrame, unit: np.ndarray, unseen: Sequence[Unseen]) -> None:
         self.frame, self.unit, self.unseen, n = frame, unit, list(unseen), len(unit)
         self.member = sparse.csr_array((np.ones(n), (unit, np.arange(n))))
-        columns = [(one, values) for one in unseen for values in one.loadings.T]
-        effects = []
-        for column, (one, values) in enumerate(columns):
-            rank = pd.Series(one.level).groupby(unit).rank(method="dense").to_numpy()
-            effects += [(column, one.term, rank == k, values) for k in np.unique(rank)]
-        self._column, self.term = (np.array([effect[i] for effect in effects], int) for i in (0, 1))
-        self._has, values = (np.reshape([effect[i] for effect in effects], (-1, n)) for i in (2, 3))
-        self._span = (self._has * values).T
+        # For each effect: its term, and for each curve the column of all the loadings that multiplies it, or -1.
+        terms, columns, first = list[int](), list[np.ndarray](), 0
+        for one in unseen:
+            own = (
+                _by_level(one.level, one.loadings.shape[1], unit)
+                if one.level is not None
+                else _in_use(one.loadings, unit)
+            )
+            terms += [one.term] * len(own)
+            columns += [np.where(column < 0, -1, first + column) for column in own]
+            first += one.loadings.shape[1]
+        self.term, self._column = np.array(terms, int), np.array(columns, int).reshape(-1, n)
+        self._span = self._gathered([one.loadings.T[..., None] for one in unseen], 1)[..., 0].T
+
+    def _gathered(self, by_term: Sequence[np.ndarray], lanes: int) -> np.ndarray:
+        rows = np.arange(len(self.unit))
+        return np.concatenate([*by_term, np.zeros((1, len(rows), lanes))])[self._column, rows]
 
     def spread(self, own: np.ndarray, by_term: Sequence[np.ndarray]) -> Spread:
         """From each unseen term's loadings (width, rows, lanes), scaled by its sd."""
-        shared = np.concatenate([np.zeros((0, *own.shape)), *by_term])[self._column]
-        return Spread(own, shared * self._has[..., None])
+        return Spread(own, self._gathered(by_term, own.shape[1]))
 
     def total(self, values: np.ndarray) -> np.ndarray:
         """Sums over each unit's rows."""
@@ -91,10 +113,16 @@ def rotated(rotation: sparse.csr_array, spread: Spread) -> Spread:
     return Spread(spread.own, np.reshape([rotation @ part for part in spread.shared], spread.shared.shape))
 
 
-def _covariance(spread: Spread, rows: np.ndarray, correlation: np.ndarray) -> np.ndarray:
+def _covariance(
+    spread: Spread, rows: np.ndarray, correlated: Sequence[tuple[np.ndarray, np.ndarray]] = ()
+) -> np.ndarray:
     """Between the rows of each block, with shape (blocks, lanes, size, size)."""
     shared, own = spread.shared[:, rows].transpose(1, 3, 2, 0), spread.own[rows].swapaxes(1, 2)
-    return shared @ shared.swapaxes(2, 3) + own[..., None] * correlation
+    total = shared @ shared.swapaxes(2, 3) + own[..., None] * np.eye(rows.shape[1])
+    for sd, among in correlated:
+        own = sd[rows].swapaxes(1, 2)
+        total += own[..., None] * own[..., None, :] * among[rows[:, None, :, None], rows[:, None, None]]
+    return total
 
 
 def normal_density(
@@ -102,25 +130,23 @@ def normal_density(
     nodes: Spread,
     blocks: Sequence[np.ndarray],
     factors: tuple[Spread, np.ndarray] | None = None,
-    correlation: np.ndarray | None = None,
+    correlated: Sequence[tuple[np.ndarray, np.ndarray]] = (),
 ) -> np.ndarray:
     """Terms (rows, nodes) whose sum over a block is its log density. Without factors, a column's sum is its own.
 
-    ``factors`` has the scores' spread and the loadings (K, nodes), and ``correlation`` (rows, rows) is the errors'.
+    ``factors`` has the scores' spread and the loadings (K, nodes). Each pair in ``correlated`` adds
+    to the covariance: it has sds (rows, nodes) and their correlations (rows, rows).
     """
     result = np.zeros(residual.shape)
     for rows in blocks:
         count, size = rows.shape
-        among = (
-            np.eye(size) if correlation is None else correlation[rows[:, None, :, None], rows[:, None, None]]
-        )
-        covariance, values = _covariance(nodes, rows, among), residual[rows].swapaxes(1, 2)
+        covariance, values = _covariance(nodes, rows, correlated), residual[rows].swapaxes(1, 2)
         precision = 1 / covariance if size == 1 else np.linalg.inv(covariance)
         log_det = np.log(covariance[..., 0, 0]) if size == 1 else np.linalg.slogdet(covariance)[1]
         solved = np.einsum("bjxy,bjy->bjx", precision, values)
         result[rows[:, 0]] = -((solved * values).sum(axis=2) + log_det + size * np.log(2 * np.pi)) / 2
         if factors is not None:  # Woodbury's identity, in the scores of all the block's rows
-            prior, loadings = _covariance(factors[0], rows, np.eye(size)), factors[1]
+            prior, loadings = _covariance(factors[0], rows), factors[1]
             K = len(loadings)
             inner = np.tensordot(precision, loadings[:, None] * loadings, (1, 2)).transpose(0, 3, 1, 4, 2)
             inner = inner + np.einsum("bkxy,kl->bkxly", np.linalg.inv(prior), np.eye(K))

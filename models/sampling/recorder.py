@@ -40,9 +40,9 @@ def stored_bytes(state: State, draws: int, own: Collection[str]) -> float:
     return float(draws * sum(state[name].size * kind.itemsize for name, kind in types.items()))
 
 
-def allocated(state: State, chains: int, draws: int, own: Collection[str]) -> State:
-    """Room for the draws (chain, draw, ...) of variables like these, in memory or on disk."""
-    on_disk = stored_bytes(state, chains * draws, own) > spill.MOST_IN_MEMORY
+def allocated(state: State, chains: int, draws: int, own: Collection[str], on_disk: bool = False) -> State:
+    """Room for the draws (chain, draw, ...) of variables like these; on disk if asked, or if they are very large."""
+    on_disk |= stored_bytes(state, chains * draws, own) > spill.MOST_IN_MEMORY
     return {
         name: spill.empty((chains, draws, *state[name].shape), kind, on_disk)
         for name, kind in stored_types(state, chains * draws, own).items()
@@ -52,15 +52,17 @@ def allocated(state: State, chains: int, draws: int, own: Collection[str]) -> St
 class Recorder:
     """Keeps every ``every``-th of the states that it is shown. ``own`` is as for `stored_types`."""
 
-    def __init__(self, chains: int, draws: int, every: int, own: Collection[str]) -> None:
+    def __init__(
+        self, chains: int, draws: int, every: int, own: Collection[str], on_disk: bool = False
+    ) -> None:
         self._size, self._every, self._seen = (chains, draws), every, np.zeros(chains, int)
-        self._own = own
+        self._own, self._on_disk = own, on_disk
         self._values: State = {}
         self._statistics: State = {}
 
     def _allocate(self, group: State, state: State) -> None:
         if not group:
-            group |= allocated(state, *self._size, self._own)
+            group |= allocated(state, *self._size, self._own, self._on_disk)
 
     def _store(self, group: State, state: State, where: tuple[int, int]) -> None:
         self._allocate(group, state)

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesfanova.core.draws import Chosen
-from bayesfanova.models.mixed.components import Component, correlation_of_errors
+from bayesfanova.models.mixed.components import Component, sampled_correlations
 from bayesfanova.models.mixed.covariances import GaussianFit
 from bayesfanova.models.mixed.new_units import NewUnits, Unseen, by_size, normal_density, rotated
 from bayesfanova.models.sampling.fit import intervals
@@ -124,19 +124,30 @@ class WFMMFit(GaussianFit):
         return not ties_nodes(self.posed) and not self.run.edited
 
     def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
-        errors = correlation_of_errors(self.posed.options.correlation, new.frame)
+        sampled = sampled_correlations(self.posed.options.correlation, self.posed.design.random, new.frame)
         rotation, blocks = new.blocks(self.posed.components.of(None, new.frame))
-        if errors is not None:  # a rotation would mix their series
+        if sampled:  # a rotation would mix their series
             rotation, blocks = sparse.eye_array(len(new.unit), format="csr"), by_size(new.unit)
+        rows = np.arange(len(new.unit))
 
         def score(draw: int, residual: np.ndarray) -> np.ndarray:
+            own = self._new_variance(draw, None, new.frame)
             shared = [
-                values.T[..., None] * np.sqrt(self._new_variance(draw, term, new.frame))
-                for term, values, _ in new.unseen
+                one.loadings.T[..., None] * np.sqrt(self._new_variance(draw, one.term, new.frame))
+                for one in new.unseen
             ]
-            spread = rotated(rotation, new.spread(self._new_variance(draw, None, new.frame), shared))
-            among = None if errors is None else errors.matrix(np.arange(len(residual)), self.rho(draw))
-            return new.total(normal_density(rotation @ residual, spread, blocks, correlation=among))
+            # What correlation adds, between different errors and between different units.
+            apart: list[tuple[int | None, np.ndarray, np.ndarray]] = [(None, np.sqrt(own), rows)]
+            apart += [
+                (one.term, sd[0], one.level) for one, sd in zip(new.unseen, shared) if one.level is not None
+            ]
+            correlated = [
+                (sd, sampled[owner].matrix(rows, self.rho(draw)) * (level[:, None] != level))
+                for owner, sd, level in apart
+                if owner in sampled
+            ]
+            spread = rotated(rotation, new.spread(own, shared))
+            return new.total(normal_density(rotation @ residual, spread, blocks, correlated=correlated))
 
         return score
 

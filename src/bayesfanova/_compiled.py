@@ -15,6 +15,9 @@ from typing import TypeVar, cast
 from numba import njit
 from numba.extending import register_jitable
 
+if sys.platform != "win32":
+    import resource
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # Lets sums vectorise; infinities keep their meaning. A loop that sums must not also fill an array: it would be
@@ -47,13 +50,22 @@ def _digest(module: str) -> str:
     return hashlib.sha256(b"".join(_source(name)[0] for name in sorted(found))).hexdigest()[:12]
 
 
+@cache
+def _room(folder: str) -> int:
+    """The bytes that a file there could have."""
+    free = shutil.disk_usage(folder).free
+    if sys.platform != "win32" and (limit := resource.getrlimit(resource.RLIMIT_FSIZE)[0]) >= 0:
+        return min(free, limit)
+    return free
+
+
 def _compiled(function: Function, **options: object) -> Function:
     # numba watches only a kernel's own file, but it names its cache after the kernel.
     # Without the source, a folder to write in or numba's compiler, there is no cache.
     with suppress(OSError, RuntimeError, AttributeError):
         function.__qualname__ += f"_{_digest(function.__module__)}"
         cached = njit(cache=True, error_model="numpy", **options)(function)
-        if shutil.disk_usage(cached.stats.cache_path).free > _CACHE_ROOM:
+        if _room(cached.stats.cache_path) > _CACHE_ROOM:
             return cast(Function, cached)
     return cast(Function, njit(error_model="numpy", **options)(function))
 

@@ -72,3 +72,23 @@ def test_bayes_factors_refuse_other_data_and_sampled_fits():
         bf.exact.bayes_factors({"a": fit, "b": build("exact", repeated(seed=1)).fit()})
     with pytest.raises(bf.InputError, match="not an exact fit"):
         bf.exact.bayes_factors({"a": fit, "b": quick(build("wfmm", repeated()))})
+
+
+def test_a_covariate_and_a_factor_of_one_name_are_different_terms():
+    dose = np.arange(30) % 3
+    curves = bf.Curves(
+        np.random.default_rng(0).normal(size=(30, 8)) + 3 * (dose[:, None] == 1), design={"dose": dose}
+    )
+    fits = {formula: build("matrix-normal", curves, formula).fit() for formula in ("1", "dose", "C(dose)")}
+    evidence = bf.exact.bayes_factors(fits)["log_evidence"]
+    for formula in ("dose", "C(dose)"):
+        assert evidence[formula] - evidence["1"] == pytest.approx(fits[formula].log_bayes_factor["dose"])
+
+
+def test_groves_with_different_priors_for_a_term_do_not_tie():
+    fits = {
+        size: build("exact", with_covariate(0), "g", hyperparameters={"upsilon": {"g": size}}).fit()
+        for size in (0.001, 10)
+    }
+    expected = fits[10].log_evidence - fits[0.001].log_evidence
+    assert bf.exact.bayes_factors(fits).loc[0.001, "log_bayes_factor"] == pytest.approx(-expected)

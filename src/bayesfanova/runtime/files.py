@@ -5,6 +5,8 @@ from __future__ import annotations
 import io
 import os
 import shutil
+import signal
+import threading
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
@@ -77,7 +79,7 @@ class _GuardedFile(io.FileIO):
 
     def __init__(self, path: Path) -> None:
         super().__init__(path, "r+")
-        self.error: OSError | None = None
+        self.error: BaseException | None = None
         self._held: list[tuple[int, bytes]] = []
 
     def write(self, buffer: Buffer, /) -> int:
@@ -116,9 +118,20 @@ class _GuardedFile(io.FileIO):
 def for_hdf5(path: Path) -> Iterator[io.FileIO]:
     """HDF5 crashes the process after a failed write. This file hides a failure from it, and raises it afterwards."""
     with _GuardedFile(path) as file:
+        # Ctrl-C inside one of the file's methods would be a failed write too.
+        own = threading.current_thread() is threading.main_thread() and callable(
+            signal.getsignal(signal.SIGINT)
+        )
+        before = (
+            signal.signal(signal.SIGINT, lambda *_: setattr(file, "error", KeyboardInterrupt()))
+            if own
+            else None
+        )
         try:
             yield file
         finally:
+            if own:
+                signal.signal(signal.SIGINT, before)
             if file.error is not None:
                 raise file.error
 
