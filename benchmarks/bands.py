@@ -3,23 +3,27 @@
     python benchmarks/bands.py RESULTS.csv wfmm --design groups --size 12 --runs 200
 
 Each run is added to RESULTS.csv as it ends, and a second call goes on from there. Every method sees the same data.
+The effect "real" is a difference that was measured in the same pool; the four others are made up, and share the runs.
+The designs "slopes", "unequal" and "skewed" are in hard_designs.py.
 """
 
 from __future__ import annotations
 
 import argparse
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from itertools import product
 from pathlib import Path
 
+import hard_designs
 import numpy as np
 import pandas as pd
 from common import read, show
 from scipy import stats
 
 import bayesfanova as bf
-from bayesfanova.checks.planting import SHAPES, Estimate, Score, planted_effect, score, tally
+from bayesfanova.checks.planting import SHAPES, Estimate, Score, measured_effect, planted_effect, score, tally
 from bayesfanova.core.registry import FAMILIES
 
 FILES = {
@@ -34,6 +38,16 @@ DESIGNS = {
     "groups": ("g", list(FILES)),
     "between": ("g + (1|unit)", ["dti", "colon"]),
     "within": ("g + (1|unit/g)", ["walking", "orthosis"]),
+    "slopes": ("z + (z|unit)", ["lick", "walking"]),
+    "unequal": ("g", ["dti"]),
+    "skewed": ("g", ["dti"]),
+}
+CONTRASTS = {  # the rows of each side of a pool's real effect
+    "dti": ("group = control", "group = MS"),
+    "walking": ("condition = fast", "condition = slow"),
+    "temperature": ("region = Atlantic", "region = Pacific"),
+    "colon": ("diet = fish; hours = 12", "diet = corn; hours = 12"),
+    "orthosis": ("condition = spring1", "condition = control"),
 }
 CELL = ["method", "design", "size", "pool", "shape"]
 MOST_TRIALS = 5
@@ -78,54 +92,98 @@ def by_unit(curves: bf.Curves) -> list[np.ndarray]:
     return [means.loc[level].to_numpy() for level in "ba"]
 
 
-def spm(curves: bf.Curves, paired: bool) -> Estimate:
+def unit_estimates(curves: bf.Curves, design: str) -> list[np.ndarray]:
+    """Each unit's slope or difference; or the units' means in b and in a."""
+    if design == "slopes":
+        units = curves.design.groupby("unit").indices.values()
+        return [np.array([np.polyfit(curves.design["z"][rows], curves.values[rows], 1)[0] for rows in units])]
+    b, a = by_unit(curves)
+    return [b - a] if design == "within" else [b, a]
+
+
+def raw_estimate(parts: list[np.ndarray]) -> np.ndarray:
+    return parts[0].mean(axis=0) - sum(part.mean(axis=0) for part in parts[1:])
+
+
+def spm(parts: list[np.ndarray], equal: bool) -> Estimate:
     """The peer's random-field threshold, turned into a band."""
     import spm1d
 
-    b, a = by_unit(curves)
-    test = spm1d.stats.ttest_paired(b, a) if paired else spm1d.stats.ttest2(b, a, equal_var=True)
-    raw = (b - a).mean(axis=0)
-    se = stats.sem(b - a) if paired else np.hypot(stats.sem(a), stats.sem(b))
+    test = spm1d.stats.ttest(*parts) if len(parts) == 1 else spm1d.stats.ttest2(*parts, equal_var=equal)
+    raw, se = raw_estimate(parts), np.sqrt(sum(stats.sem(part) ** 2 for part in parts))
     reach = stats.t.ppf(0.975, test.df[1]), test.inference(0.05, two_tailed=True).zstar
     return Estimate(raw, *(raw + np.outer([-c, c], se) for c in reach))
 
 
+@cache
+def real_effect(pool: str) -> np.ndarray:
+    curves = read(FILES[pool])
+    first, second = (np.nanmean(curves.where(*side.split("; ")).values, axis=0) for side in CONTRASTS[pool])
+    return first - second
+
+
 def planted(design: str, size: int, pool: str, shape: str, run: int) -> tuple[bf.Curves, np.ndarray]:
     """One run's curves, and the effect in them."""
-    source = noise(pool, design)
-    rng = np.random.default_rng([list(FILES).index(pool), SHAPES.index(shape), size, run])
-    curves, truth = null_sample(source, design, size, rng), planted_effect(shape, len(source.grid))
+    rng = np.random.default_rng([[*FILES, "lick"].index(pool), [*SHAPES, "real"].index(shape), size, run])
+    if design == "slopes":
+        return hard_designs.slopes(pool, rng)
+    source = noise(pool, "groups" if design in ("unequal", "skewed") else design)
+    source = hard_designs.skewed(source) if design == "skewed" else source
     sd = np.sqrt(source.values.var(axis=0).mean())
+    if design == "unequal":
+        curves = hard_designs.unequal(source, rng)
+    else:
+        curves = null_sample(source, design.replace("skewed", "groups"), size, rng)
+    if shape == "real":
+        truth = measured_effect(real_effect(pool), source.values.std(axis=0)) / sd
+    else:
+        truth = planted_effect(shape, len(source.grid))
     return curves.with_values(curves.values / sd + np.outer(curves.design["g"] == "b", truth)), truth
 
 
-def one_run(method: str, design: str, size: int, pool: str, shape: str, run: int) -> Score:
+def one_run(method: str, design: str, size: int, pool: str, shape: str, run: int) -> str:
+    """A line of the results: the `Score`, and a mark for each x at which the pointwise band holds."""
     curves, truth = planted(design, size, pool, shape, run)
+    parts = unit_estimates(curves, design)
     if method == "spm1d":
-        estimate = spm(curves, design == "within")
+        estimate = spm(parts, design != "unequal")
     else:
         options = {"covariance": "diagonal"} if method == "diagonal" else {}
-        model = FAMILIES[method.replace("diagonal", "wfmm")].model(DESIGNS[design][0], curves, **options)
-        estimate = Estimate.of(model.sketch(run).contrast("g", "b", "a"), 0.95)
-    b, a = by_unit(curves)
-    return score(estimate, truth, b.mean(axis=0) - a.mean(axis=0))
+        fit = (
+            FAMILIES[method.replace("diagonal", "wfmm")]
+            .model(DESIGNS[design][0], curves, **options)
+            .sketch(run)
+        )
+        estimate = Estimate.of(fit.slope("z") if design == "slopes" else fit.contrast("g", "b", "a"), 0.95)
+    held = np.where((estimate.pointwise[0] <= truth) & (truth <= estimate.pointwise[1]), "y", "n")
+    figures = map(float, score(estimate, truth, raw_estimate(parts)))
+    return ",".join(map(str, (method, design, size, pool, shape, run, *figures, "".join(held))))
+
+
+def runs_of(design: str, count: int) -> list[tuple[str, int]]:
+    """The shape and number of each run in one pool."""
+    if design in ("slopes", "unequal", "skewed"):
+        return [("real" if design == "slopes" else "local", run) for run in range(count)]
+    made_up = [(SHAPES[run % 4], run // 4) for run in range(count)]
+    return made_up + [("real", run) for run in range(count)] * (design == "groups")
+
+
+def figures_of(runs: pd.DataFrame) -> pd.Series:
+    figures = tally([Score(*row) for row in runs[list(Score._fields)].to_numpy()])
+    worst = np.mean([[mark == "y" for mark in marks] for marks in runs["held"]], axis=0).min()
+    return pd.concat([figures.drop(figures.filter(like="_se").index), pd.Series({"worst x": worst})])
 
 
 def report(results: pd.DataFrame) -> None:
-    cells = results.groupby(CELL, sort=False)[list(Score._fields)].apply(
-        lambda runs: tally([Score(*row) for row in runs.to_numpy()])
+    results = results.assign(effects=np.where(results["shape"] == "real", "real", "made up"))
+    keys = [*CELL[:3], "effects"]
+    pools = results.groupby([*keys, "pool"]).apply(figures_of)
+    show(pools.round(3))
+    show(
+        pools.groupby(keys)
+        .agg(["mean", "min"])[["coverage", "false_regions", "power", "error", "width"]]
+        .round(3)
     )
-    show(cells.drop(columns=["pointwise_se", "false_regions_se", "power_se", "error_se"]).round(3))
-    figures = {
-        "runs": ["min"],
-        "coverage": ["mean", "min"],
-        "pointwise": ["mean", "min"],
-        "false_regions": ["mean", "max"],
-        "power": ["mean"],
-        "error": ["mean", "max"],
-        "width": ["mean"],
-    }
-    show(cells.groupby(CELL[:3]).agg(figures).round(3))
 
 
 def main() -> None:
@@ -134,18 +192,19 @@ def main() -> None:
     parser.add_argument("method", choices=[*FAMILIES, "diagonal", "spm1d"])
     parser.add_argument("--design", choices=DESIGNS, default="groups")
     parser.add_argument("--size", type=int, default=12, help="units in each group")
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=200, help="for each pool and each set of effects")
+    parser.add_argument("--cores", type=int, default=1)
     given = parser.parse_args()
     if not given.results.exists():
-        given.results.write_text(",".join([*CELL, "run", *Score._fields]) + "\n")
+        given.results.write_text(",".join([*CELL, "run", *Score._fields, "held"]) + "\n")
     done = set(pd.read_csv(given.results)[[*CELL, "run"]].itertuples(index=False, name=None))
-    for run, pool, shape in product(range(given.runs), DESIGNS[given.design][1], SHAPES):
-        key = given.method, given.design, given.size, pool, shape, run
-        if key not in done:
-            line = ",".join(map(str, (*key, *map(float, one_run(*key)))))
-            with given.results.open("a") as file:
-                print(line, file=file)
-            print(f"run {run + 1} of {given.runs}", end="\r", file=sys.stderr)
+    cells = product(runs_of(given.design, given.runs), DESIGNS[given.design][1])
+    keys = [(given.method, given.design, given.size, pool, shape, run) for (shape, run), pool in cells]
+    left = [key for key in keys if key not in done]
+    with ProcessPoolExecutor(given.cores) as pool, given.results.open("a") as file:
+        for number, line in enumerate(pool.map(one_run, *zip(*left)) if left else (), 1):
+            print(line, file=file, flush=True)
+            print(f"run {number} of {len(left)}", end="\r", file=sys.stderr)
     report(pd.read_csv(given.results))
 
 

@@ -4,6 +4,7 @@ import copy
 import mmap
 import os
 import pickle
+import signal
 import subprocess
 import sys
 import textwrap
@@ -16,7 +17,7 @@ import pytest
 from support import DIAGONAL, KINDS, build, quick, repeated, small_fit
 
 import bayesfanova as bf
-from bayesfanova.runtime import spill
+from bayesfanova.runtime import files, spill
 
 resource = pytest.importorskip("resource")
 
@@ -184,3 +185,27 @@ def test_the_compiled_cache_follows_every_file_that_a_kernel_imports(tmp_path):
         os.environ["HOME"] = os.environ["XDG_CACHE_HOME"] = {str(Path(package, "top.py"))!r}
     """
     assert run(3, "New", textwrap.dedent(blocked).rstrip() + "\n") == ["3", "0"]
+
+
+def test_ctrl_c_in_a_save_never_reaches_hdf5(tmp_path, monkeypatch):
+    seen, write = [], files._GuardedFile.write  # noqa: SLF001
+
+    def interrupted(self, data):
+        if len(seen) == 3:
+            signal.raise_signal(signal.SIGINT)
+        seen.append(write(self, data))
+        return seen[-1]
+
+    monkeypatch.setattr(files._GuardedFile, "write", interrupted)  # noqa: SLF001
+    with pytest.raises(KeyboardInterrupt):
+        small_fit("exact").save(tmp_path / "fit.nc")
+    assert len(seen) > 4 and not list(tmp_path.iterdir())
+    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_an_extension_that_could_not_be_kept_is_refused_before_it_is_sampled(monkeypatch):
+    fit = small_fit("wfmm")
+    monkeypatch.setattr(spill, "MOST_IN_MEMORY", 100)
+    monkeypatch.setattr(spill, "free_addresses", lambda: fit.draws.dataset.nbytes)
+    with pytest.raises(bf.InputError, match="^10 more draws would need"):
+        fit.extend(10)

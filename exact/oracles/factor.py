@@ -26,14 +26,18 @@ class Small(NamedTuple):
     links: np.ndarray  # rows of an effect, the one that it regresses on, and their pair
     missing: np.ndarray  # (points, n, T): each adds a standard normal multiple of this
     wild: np.ndarray
-    variance: np.ndarray
+    component_unit: np.ndarray  # (components, T)
+    loading_unit: np.ndarray  # (K, T)
+    spike_unit: np.ndarray  # (p, T)
     error: np.ndarray
     slab_unit: np.ndarray
+    trends: np.ndarray  # (Q, T)
     medians: Mapping[str, np.ndarray]
     sd: float  # of every logarithm, and of the regressions
     # a GP's frequencies, nu, and median length and variance
     kernel: tuple[np.ndarray, float, float, float] | None
     factors: int
+    sparse: bool  # the noise is then white, and the baseline is selected like any other effect
     # the df of errors, or None to sample it, and of scores; 0 is Laplace
     tails: tuple[float | None, float] | None
 
@@ -51,14 +55,16 @@ def _from_prior(small: Small, rng: np.random.Generator) -> dict[str, np.ndarray]
     C = small.component.max() + 1
     pairs = len(set(small.links[:, 2]))
     shapes = {"share": (C, 1), "psi": (C, K), "kappa": (K, 1), "tau": (p, 1), "c": (p, 1), "g": (p, 1)}
+    shapes["w"] = p, len(small.trends)
     h = {
         name: small.medians[name] * rng.lognormal(0, small.sd, (BATCH, *shape))
         for name, shape in shapes.items()
     }
-    h["variances"] = h["share"] * small.variance * rng.lognormal(0, small.sd, (BATCH, C, T))
-    h["loadings"] = rng.normal(0, np.sqrt(h["kappa"] * small.variance))
+    scatter, baseline = small.sd * (not small.sparse), (np.arange(p)[:, None] == 0) & (not small.sparse)
+    h["variances"] = h["share"] * small.component_unit * rng.lognormal(0, scatter, (BATCH, C, T))
+    h["loadings"] = rng.normal(0, np.sqrt(h["kappa"] * small.loading_unit))
     h["pi"] = rng.beta(1, T, (BATCH, p, 1))
-    h["gamma"] = (rng.random((BATCH, p, T)) < h["pi"]) | (np.arange(p)[:, None] == 0)
+    h["gamma"] = (rng.random((BATCH, p, T)) < h["pi"]) | baseline
     h["u_beta"], h["unit_scores_beta"] = (rng.normal(0, small.sd, (BATCH, pairs, lanes)) for lanes in (T, K))
     wild = np.append(small.wild, np.ones(small.Z.shape[1]))[:, None]
     h["rows"], h["score rows"] = (h[name][:, small.component] * wild for name in ("variances", "psi"))
@@ -70,18 +76,18 @@ def _from_prior(small: Small, rng: np.random.Generator) -> dict[str, np.ndarray]
             h["df"][:, small.component, None] if df is None else np.array(df), h["rows"].shape, rng
         )
         h["score rows"] *= _local(np.array(score_df), h["score rows"].shape, rng)
-    slab = np.where(np.arange(p)[:, None] > 0, h["tau"], 1) * small.slab_unit  # the baseline's is fixed
+    slab = np.where(baseline, 1, h["tau"]) * small.slab_unit  # the baseline's is fixed
     if small.kernel is not None:
         frequency, nu, *medians = small.kernel
         h["length"], h["sigma2"] = (median * rng.lognormal(0, small.sd, (BATCH, p, 1)) for median in medians)
         # Matérn's spectral density is that of Student's t.
         density = stats.t.pdf(frequency * h["length"], 2 * nu)
-        slab[:, 1:] = (h["sigma2"] * small.error[:, None] * T * density / density.sum(axis=2, keepdims=True))[
-            :, 1:
-        ]
+        smooth = h["sigma2"] * small.error[:, None] * T * density / density.sum(axis=2, keepdims=True)
+        slab = np.where(baseline, slab, smooth)
         h["gamma"][:] = True
         del h["tau"], h["pi"]
-    h["D"] = h["gamma"] * slab + h["c"] * small.error[:, None] * small.variance
+    h["D"] = h["gamma"] * slab + h["c"] * small.spike_unit
+    h["trend"] = np.einsum("baq,qt,qs->bats", h["w"] * small.error[:, None], small.trends, small.trends)
     h["A"] = h["g"] * small.error[:, None] * np.ones(K)
     return h
 
@@ -106,6 +112,7 @@ def _covariance(small: Small, h: Mapping[str, np.ndarray]) -> np.ndarray:
         outer.reshape(len(scores), -1, T * T).swapaxes(1, 2) @ scores.reshape(len(scores), -1, n * n)
     ).reshape(-1, T, T, n, n)
     total[:, range(T), range(T)] += _between_curves(small, h["D"], h["rows"], h["u_beta"])
+    total += np.tensordot(h["trend"], small.X[:, None] * small.X, (1, 2))
     missing = small.missing.reshape(-1, n, T).swapaxes(1, 2).reshape(-1, n * T)
     return total.swapaxes(2, 3).reshape(-1, n * T, n * T) + missing.T @ missing
 
@@ -125,6 +132,7 @@ def _effects(small: Small, h: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.
     prior = np.einsum("bak,bkt,bks->bats", h["A"], h["loadings"], h["loadings"]) + h["D"][..., None] * np.eye(
         T
     )
+    prior += h["trend"]
     cross = np.einsum("bats,ia->bsiat", prior, small.X).reshape(len(prior), -1, p * T)
     solved = np.linalg.solve(_covariance(small, h), cross)
     return small.d.T.ravel() @ solved, prior.diagonal(0, 2, 3).reshape(-1, p * T) - (cross * solved).sum(
@@ -150,6 +158,8 @@ def factor_marginals(small: Small) -> dict[str, Marginals]:
     }
     if small.kernel is None:
         found["gamma"] = indicators((share[..., None] * h["gamma"][:, 1:]).sum(axis=0))
+    if small.sparse:
+        del h["share"]  # it is the variances
     h["factor variances"] = h["psi"] @ h["loadings"] ** 2
     for name in (
         "variances",
@@ -157,6 +167,7 @@ def factor_marginals(small: Small) -> dict[str, Marginals]:
         "tau",
         "c",
         "g",
+        "w",
         "pi",
         "sigma2",
         "length",

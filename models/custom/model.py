@@ -84,8 +84,10 @@ class CustomModel(SampledModel[CustomFit]):
     def _stock_sweeper(self) -> StockSweeper:
         return StockSweeper(self.pymc_model, self.kept(self.pymc_model), self.family.title)
 
-    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> tuple[State, State]:
-        raise InputError("A CustomModel is not sent to an executor. Chains run in parallel with cores=.")
+    def sample(self, run: Run, controls: Controls, executor: Executor = None) -> CustomFit:
+        if executor is not None:
+            raise InputError("A CustomModel is not sent to an executor. Chains run in parallel with cores=.")
+        return super().sample(run, controls)
 
     def add_variables(self) -> None:
         raise InputError("A CustomModel has no compiled step. Call your builder instead.")

@@ -50,7 +50,7 @@ def blind_spots(X: np.ndarray, missing: np.ndarray, gaps: Gaps, fringed: bool = 
         patterns, pattern = np.unique(~missing[:, where], axis=0, return_inverse=True)
         member = 1.0 * (pattern.ravel() == np.arange(len(patterns))[:, None])
         spots.append(
-            Blind(directions, gaps.basis[chosen[first]], 1.0 * patterns, member, chosen, place, rows[chosen])
+            Blind(directions, gaps.dense(chosen[first]), 1.0 * patterns, member, chosen, place, rows[chosen])
         )
     return spots
 

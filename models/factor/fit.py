@@ -18,8 +18,11 @@ from bayesfanova.models.factor.effects import Effects
 from bayesfanova.models.factor.layer import Layer
 from bayesfanova.models.factor.prediction import curve_by_curve, gap_correction, one_by_one
 from bayesfanova.models.factor.prior import FactorPrior, Layout
+from bayesfanova.models.factor.rotated import draw_latent
 from bayesfanova.models.factor.scores import update_curves
 from bayesfanova.models.factor.slabs import slab_of
+from bayesfanova.models.factor.sparse import points as sparse
+from bayesfanova.models.factor.spreads import multipliers_for
 from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.mixed import tails
 from bayesfanova.models.mixed.covariances import GaussianFit
@@ -28,6 +31,7 @@ from bayesfanova.models.mixed.new_units import NewUnits, Spread, Unseen, normal_
 from bayesfanova.models.mixed.outliers import HeavyFit
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.fit import intervals
+from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.posterior import arviz
 
 
@@ -47,6 +51,7 @@ class FactorFit(MixedFit):
 
     def __init__(self, model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset]) -> None:
         super().__init__(model, run, groups)
+        self._spreads: tuple[pd.DataFrame | None, np.ndarray] = None, np.ones(0)
         if "B" not in self.draws:  # formats 2 and 3
             B = super().effects(slice(None)) + self.draws["spike"] + self._along_modes(slice(None))
             self.draws.dataset["B"] = self.draws.dataset["spike"].dims, self.draws.by_chain(B)
@@ -82,13 +87,18 @@ class FactorFit(MixedFit):
     def effects(self, chosen: Chosen) -> np.ndarray:
         return self.draws["B"][chosen].astype(float)
 
+    def _state(self, draw: int) -> State:
+        return {str(name): self.draws[str(name)][draw] for name in self.draws.dataset}
+
     def _part(self, name: str, draw: int) -> np.ndarray:
         """The slab or the spike."""
-        theta, rng = self.effects(draw) - self._along_modes(draw), self.draws.rng(13, draw)
-        state = {str(key): self.draws[str(key)][draw] for key in self.draws.dataset}
+        state, rng = self._state(draw), self.draws.rng(13, draw)
+        theta = self.effects(draw) - self._along_modes(draw)
+        if "alpha" in state:
+            theta -= state["alpha"] @ self.layout.trends
         effects = Effects(self.layout, slab_of(self.layout), state | {"slab": 0 * theta, "spike": theta})
         effects.split(rng)
-        return effects.state(rng.standard_normal(theta.shape))[name]
+        return effects.parts(rng.standard_normal(theta.shape))[name]
 
     def redraws(self) -> dict[str, Redraw]:
         """Of each variable that is not kept."""
@@ -120,10 +130,14 @@ class FactorFit(MixedFit):
     def regressed(self, name: str, draw: int) -> np.ndarray:
         return self.layout.structure.effects(self.draws[name][draw].astype(float), self.beta(name, draw))
 
+    def unit_scores(self, draw: int) -> np.ndarray:
+        """G (m, K)."""
+        return self.regressed("unit_scores", draw)
+
     def random_effects(self, draw: int) -> list[np.ndarray]:
         if not self.posed.design.random:
             return []
-        effects = self.independent_effects(draw) + self.regressed("unit_scores", draw) @ self.loadings(draw)
+        effects = self.independent_effects(draw) + self.unit_scores(draw) @ self.loadings(draw)
         return np.split(effects, self.layout.structure.terms[1:-1])
 
     def _simulate(
@@ -142,7 +156,16 @@ class FactorFit(MixedFit):
         if frame is None:
             wild = np.sqrt(self.prior.wild)[:, None]
             return self._simulate(draw, self.layout.structure.component[: len(wild)], (wild, wild), rng)
-        return self._simulate(draw, self.posed.components.of(None, frame), (np.ones(1), np.ones(1)), rng)
+        spread = np.sqrt(self._multipliers(frame))[:, None]
+        return self._simulate(draw, self.posed.components.of(None, frame), (spread, spread), rng)
+
+    def _multipliers(self, frame: pd.DataFrame) -> np.ndarray:
+        if self._spreads[0] is not frame:  # every draw asks about the same curves
+            self._spreads = frame, multipliers_for(self.posed, self.prior.multiplier, frame)
+        return self._spreads[1]
+
+    def variance_groups(self, frame: pd.DataFrame) -> np.ndarray:
+        return super().variance_groups(frame) + self._multipliers(frame)
 
     def reach(self, draw: int, unseen: list[Unseen], name: str) -> list[np.ndarray]:
         """For each unseen term, how far each innovation moves each new curve: (width, rows, lanes)."""
@@ -180,7 +203,8 @@ class FactorFit(MixedFit):
         ):
             reaches = zip(new.unseen, self.reach(draw, new.unseen, name))
             shared = [reach * np.sqrt(variances[of(one.term, new.frame)]) for one, reach in reaches]
-            spreads.append(new.spread(variances[of(None, new.frame)], shared))
+            own = variances[of(None, new.frame)] * self._multipliers(new.frame)[:, None]
+            spreads.append(new.spread(own, shared))
         return spreads
 
     def log_densities(self) -> np.ndarray:
@@ -195,7 +219,7 @@ class FactorFit(MixedFit):
             for i, first, end in zip(gaps.curves, gaps.bounds, gaps.bounds[1:]):
                 if not self.posed.options.robust:
                     modes = np.sqrt(psi[i])[:, None] * self.loadings(draw)
-                    result[i] += gap_correction(gaps.basis[first:end], errors[i], variance[i], modes)
+                    result[i] += gap_correction(gaps.dense(slice(first, end)), errors[i], variance[i], modes)
             return result
 
         return np.array(self.draws.map(at, "Computing log-likelihoods")) + self.outside(
@@ -238,9 +262,9 @@ class FactorFit(MixedFit):
 
 
 class GaussianFactorFit(FactorFit, GaussianFit):
-    """A fitted `WFMM` with factors. Its u and its curves' scores are drawn on demand."""
+    """A fitted `WFMM` with factors. Its u and its curves' scores are drawn on demand, and often its units' too."""
 
-    redrawn, stand_ins = (*FactorFit.redrawn, "u", "scores"), (*FactorFit.stand_ins, "score_totals")
+    redrawn, stand_ins = (*FactorFit.redrawn, "u", "scores"), (*FactorFit.stand_ins, "score_totals", "s", "q")
 
     def __init__(self, model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset]) -> None:
         posterior = groups["posterior"]
@@ -251,12 +275,56 @@ class GaussianFactorFit(FactorFit, GaussianFit):
             dims = "chain", "draw", "stratum", "unit", "factor"
             groups = {**groups, "posterior": posterior.assign(score_totals=(dims, totals))}
         super().__init__(model, run, groups)
+        self._last: tuple[int, State] | None = None
+
+    @cached_property
+    def _collapsed(self) -> bool:
+        """Whether the sampler integrated out the random effects or the missing points."""
+        return self.posed.options.sparse or (
+            bool(self.posed.design.random) and "unit_scores" not in self.draws
+        )
+
+    @cached_property
+    def _points(self) -> sparse.Points:
+        return sparse.Points(self.layout)
+
+    def _latent(self, draw: int) -> State:
+        if self._last is None or self._last[0] != draw:
+            given = self.posed.d, self._state(draw), self.draws.rng(1, draw)
+            if self.posed.options.sparse:
+                self._last = draw, sparse.draw_latent(self.layout, self._points, *given)
+            else:
+                self._last = draw, draw_latent(self.layout, *given)
+        return self._last[1]
+
+    def gap(self, draw: int) -> np.ndarray:
+        return super().gap(draw) if "gap" in self.draws else self._latent(draw)["gap"]
+
+    def log_densities(self) -> np.ndarray:
+        if not self.posed.options.sparse:
+            return super().log_densities()
+        problem, points = self.posed, sparse.Points(self.layout, given_units=True)
+
+        def at(draw: int) -> np.ndarray:
+            errors = problem.d - problem.X @ self.effects(draw)
+            for term, u in zip(problem.design.random, self.random_effects(draw)):
+                errors -= term.Z @ u
+            precision = points.precision(*sparse.parameters(self.layout, self._state(draw)))
+            return points.log_densities(precision, points.values(errors))[self.scored]
+
+        outside = self.outside(problem.data.values[self.scored])
+        return np.array(self.draws.map(at, "Computing log-likelihoods")) + outside
+
+    def unit_scores(self, draw: int) -> np.ndarray:
+        return self._latent(draw)["unit_scores"] if self._collapsed else super().unit_scores(draw)
 
     def _layer(self, draw: int) -> Layer:
         """With u drawn given the scores' totals. Its errors still hold what the curves' own scores add."""
         structure, residual, loadings = self.layout.structure, self.residuals(draw), self.loadings(draw)
         u = np.zeros((structure.m, loadings.shape[1]))
-        layer = Layer(structure, self.variances(draw), self.beta("u", draw), u, residual)
+        layer = Layer(
+            structure, self.variances(draw), self.beta("u", draw), u, residual, wild=self.prior.wild
+        )
         if structure.m:
             residual -= structure.Z @ (self.regressed("unit_scores", draw) @ loadings)
             known = self.draws["score_totals"][draw] @ loadings * layer.weight[: structure.strata, None]
@@ -264,14 +332,17 @@ class GaussianFactorFit(FactorFit, GaussianFit):
         return layer
 
     def independent_effects(self, draw: int) -> np.ndarray:
+        if self._collapsed:
+            return self._latent(draw)["u"]
         return self.regressed("u", draw) if "u" in self.draws else self._layer(draw).u
 
     def _own_scores(self, draw: int) -> np.ndarray:
+        if self._collapsed:
+            return self._latent(draw)["scores"]
         structure, psi = self.layout.structure, self.draws["psi"][draw].astype(float)
         zeros = np.zeros((structure.n + structure.m, psi.shape[1]))
-        own = Layer(
-            structure, psi, self.beta("unit_scores", draw), zeros[structure.n :], zeros[: structure.n]
-        )
+        beta = self.beta("unit_scores", draw)
+        own = Layer(structure, psi, beta, zeros[structure.n :], zeros[: structure.n], wild=self.prior.wild)
         update_curves(self._layer(draw), own, self.loadings(draw), self.draws.rng(12, draw))
         return own.e
 
@@ -284,6 +355,12 @@ class GaussianFactorFit(FactorFit, GaussianFit):
         found["scores"] = Redraw({"curve": structure.n, "factor": self.prior.factors}, self._own_scores)
         if structure.m:
             found["u"] = Redraw({"unit": structure.m, "node": len(self.posed.nodes)}, innovations)
+        if self.posed.gaps.size:
+            found["gap"] = Redraw({"missing": self.posed.gaps.size}, self.gap)
+        if self._collapsed and structure.m:
+            found["unit_scores"] = Redraw(
+                {"unit": structure.m, "factor": self.prior.factors}, self.unit_scores
+            )
         return found
 
     def variates(

@@ -6,18 +6,44 @@ from abc import abstractmethod
 from dataclasses import replace
 from typing import ClassVar, Self
 
+import numpy as np
+
+from bayesfanova.models.factor import prior
+from bayesfanova.models.factor.chain import FactorChain
 from bayesfanova.models.factor.fit import GaussianFactorFit, HeavyFactorFit
 from bayesfanova.models.factor.model import factor_wfmm
-from bayesfanova.models.factor.prior import MOST_LOADED, FactorPrior, Layout, learn
+from bayesfanova.models.factor.prior import MOST_LOADED, FactorPrior, Kernel, Layout
+from bayesfanova.models.factor.rotated import RotatedSweeper
+from bayesfanova.models.factor.sparse import prior as sparse_prior
+from bayesfanova.models.factor.sparse.sweep import SparseSweeper
 from bayesfanova.models.factor.sweep import FactorSweeper
 from bayesfanova.models.mixed.model import MixedModel
+from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.sizes import Variances
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.model import SampledT
 
 
+def sweeper_for(problem: MixedProblem) -> type[FactorChain]:
+    if problem.options.sparse:
+        return SparseSweeper
+    # Both sample one posterior. The first is several times as fast.
+    return RotatedSweeper if problem.rotation is not None else FactorSweeper
+
+
+def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
+    return (sparse_prior if problem.options.sparse else prior).learn(problem, kernel)
+
+
 class Factored(MixedModel[SampledT]):
     """A mixed model that has factors, or may have."""
+
+    def _spread_ratio(self) -> float:
+        if not self.problem.options.factored:
+            return 1.0
+        assert isinstance(self.prior, FactorPrior)
+        multiplier = self.prior.multiplier
+        return 1.0 if multiplier is None else float(np.sqrt(multiplier.max() / multiplier.min()))
 
     def miniature(self) -> Self:
         """A long grid has coefficients without loadings, so then its miniature has too."""
@@ -37,7 +63,7 @@ class FactorOrDiagonal(Factored[SampledT]):
     def form(self) -> Form:
         options = self.problem.options
         fit = HeavyFactorFit if options.robust else GaussianFactorFit
-        return Form(learn, factor_wfmm, FactorSweeper, fit) if options.factored else self.diagonal
+        return Form(learn, factor_wfmm, sweeper_for(self.problem), fit) if options.factored else self.diagonal
 
     def typical_variances(self) -> Variances:
         if isinstance(self.prior, FactorPrior):

@@ -12,16 +12,34 @@ import math
 import numpy as np
 
 from bayesfanova._compiled import inner, kernel
-from bayesfanova.models.factor import lanes
 
 
-def precision_of_means(H: np.ndarray, loadings: np.ndarray, own: np.ndarray) -> np.ndarray:
-    """Of M, flattened, from the estimates' precisions H (p, p, loaded) and those of the scores, ``own`` (p, p, K)."""
+def precision_of_means(H: np.ndarray, loadings: np.ndarray, own: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+    """Of M, flattened, from the estimates' precisions H (p, p, loaded) and those of the scores, ``own`` (p, p, K).
+
+    The last Q rows of ``loadings`` have no scores, and M has the prior precisions ``ridge`` (p, Q) there.
+    """
     p, K = len(H), len(loadings)
-    blocks = lanes.grams(loadings.T, H.reshape(p * p, -1).T).reshape(K * K, p * p)
-    blocks[:: K + 1] += own.reshape(p * p, K).T
-    precision = blocks.reshape(K, K, p, p).transpose(2, 0, 3, 1).reshape(p * K, p * K)
-    precision.flat[:: p * K + 1] *= 1 + 1e-13  # noise-free curves leave it singular
+    pairs = (loadings[:, None] * loadings).reshape(K * K, -1)
+    return _assembled(H.reshape(p * p, -1) @ pairs.T, own, ridge)
+
+
+@kernel
+def _assembled(blocks: np.ndarray, own: np.ndarray, ridge: np.ndarray) -> np.ndarray:
+    p, scored = len(own), own.shape[2]
+    K = scored + ridge.shape[1]
+    precision = np.empty((p * K, p * K))
+    for a in range(p):
+        for k in range(K):
+            row = precision[a * K + k]
+            for b in range(p):
+                for other in range(K):
+                    row[b * K + other] = blocks[a * p + b, k * K + other]
+                if k < scored:
+                    row[b * K + k] += own[a, b, k]
+            if k >= scored:
+                row[a * K + k] += ridge[a, k - scored]
+            row[a * K + k] *= 1 + 1e-13  # noise-free curves leave it singular
     return precision
 
 

@@ -29,7 +29,7 @@ class Layer:
     """The variances v (components, lanes), slopes beta (pairs, lanes), effects u (m, lanes) and errors e (n, lanes).
 
     A row's precision is ``weight[source[row]]``. With ``df`` (components,), the tails are Student's, or
-    Laplace's where it is 0, and the rows' squared scales are ``v`` times ``wild``.
+    Laplace's where it is 0. The curves' squared scales are ``v`` times ``wild``.
     """
 
     def __init__(
@@ -46,11 +46,11 @@ class Layer:
         self.structure, self.v, self.beta, self.u, self.e, self.df = structure, v, beta, u, e, df
         count = len(structure.component)
         self._wild = np.ones(count) if wild is None else np.append(wild, np.ones(structure.m))
-        if df is not None and local is None:
+        if local is None and (df is not None or (self._wild != 1).any()):
             local = np.ones((count, v.shape[1])) / self._wild[:, None]
         self._local = local
         self._counts = np.repeat(structure.member.sum(axis=1)[:, None], v.shape[1], axis=1)
-        self.source = structure.component if df is None else np.arange(count)
+        self.source = structure.component if local is None else np.arange(count)
         self.weight = self._weight(v)
 
     def part(self, chosen: np.ndarray) -> Layer:
@@ -71,7 +71,7 @@ class Layer:
     @property
     def error_weight(self) -> np.ndarray:
         """Broadcasts to (n, lanes)."""
-        if self.df is not None:
+        if self._local is not None:
             return self.weight[: self.structure.n]
         if self.structure.strata == 1:
             return self.weight[:1]
@@ -134,7 +134,7 @@ class Layer:
         return weight, pull
 
     def _tied(self) -> np.ndarray:
-        if self.df is None:
+        if self._local is None:
             return np.dot(self.structure.tied_by_stratum, self.weight[: self.structure.strata])
         pattern = self.structure.pattern
         return elimination.tie(
@@ -154,7 +154,7 @@ class Layer:
         """C'WC less what the random effects explain of it."""
         structure, (starts, below, _, leaves) = self.structure, self.structure.pattern
         n, strata = structure.n, structure.strata
-        if self.df is not None:
+        if self._local is not None:
             gram = lanes.grams(columns, self.error_weight)
             sides = elimination.project_columns(
                 structure.m, *structure.by_rows, self.weight, self.source, columns
@@ -191,13 +191,18 @@ class Layer:
         return Eliminated(self._gram(columns, table), score, table)
 
     def draw_effects(
-        self, table: np.ndarray, left: np.ndarray, rng: np.random.Generator, known: np.ndarray | None = None
+        self,
+        table: np.ndarray,
+        left: np.ndarray,
+        rng: np.random.Generator | None,
+        known: np.ndarray | None = None,
     ) -> None:
-        """Draw u given that Z u + e is ``left``, less anything whose Z'W is ``known``."""
+        """Draw u given that Z u + e is ``left``, less anything whose Z'W is ``known``. Without ``rng``, its mean."""
         self.e, structure = left, self.structure
         if structure.m:
             side = self._project(left) if known is None else self._project(left) - known[structure.by_rank]
-            elimination.solve(*structure.pattern[:2], table, side, rng.standard_normal(side.shape))
+            normal = side[:0] if rng is None else rng.standard_normal(side.shape)
+            elimination.solve(*structure.pattern[:2], table, side, normal)
             self.u = side.take(structure.pattern.rank, axis=0)
             structure.subtract_effects(self.e, self.u)
 
@@ -205,7 +210,7 @@ class Layer:
         self.structure.subtract_effects(self.e, -self.u)
         self.u = np.zeros(self.u.shape)
 
-    def redraw_effects(self, rng: np.random.Generator, known: np.ndarray | None = None) -> None:
+    def redraw_effects(self, rng: np.random.Generator | None, known: np.ndarray | None = None) -> None:
         """`draw_effects`, given the present Z u + e."""
         self._absorb_effects()
         self.draw_effects(self._factor(self._tied(), self.effect_weight), self.e, rng, known)

@@ -1,42 +1,62 @@
-"""Missing points in the factor model."""
+"""The Gibbs update of missing points in the factor model."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
 from bayesfanova._compiled import kernel
-from bayesfanova.models.gaps import GAP_SD, Gaps, draw_gap
+from bayesfanova.models.gaps import GAP_SD, Gaps, draw_block, gap_precision
+
+
+class OwnParts(NamedTuple):
+    """What is each curve's own, beside its units' effects. Curve i's precisions are the rows ``source[i]``."""
+
+    errors: np.ndarray  # (n, T)
+    weight: np.ndarray
+    scores: np.ndarray  # (n, K)
+    score_weight: np.ndarray
+    source: np.ndarray
 
 
 @kernel
-def draw_gaps_and_scores(
-    gaps: Gaps,
-    loadings: np.ndarray,
-    errors: np.ndarray,
-    weight: np.ndarray,
-    source: np.ndarray,
-    scores: np.ndarray,
-    score_weight: np.ndarray,
-    gap: np.ndarray,
-    normal: np.ndarray,
+def _draw(
+    gaps: Gaps, extra: np.ndarray, own: OwnParts, common: np.ndarray, gap: np.ndarray, normal: np.ndarray
 ) -> None:
-    """Each incomplete curve's missing values and own scores as one block, since each pins the other."""
-    K, length = loadings.shape
+    K, length = extra.shape
     for c in range(len(gaps.curves)):
         i, first, size = gaps.curves[c], gaps.bounds[c], gaps.bounds[c + 1] - gaps.bounds[c]
-        basis, values, ridge = np.empty((size + K, length)), np.empty(size + K), np.empty(size + K)
+        rows, weight = gaps.row[first : first + size], own.weight[own.source[i]]
+        values, ridge, place = np.empty(size + K), np.empty(size + K), np.empty(size + K, np.int64)
         for a in range(size + K):
-            values[a] = gap[first + a] if a < size else scores[i, a - size]
-            ridge[a] = GAP_SD**-2 if a < size else score_weight[source[i], a - size]
-            for t in range(length):
-                basis[a, t] = gaps.basis[first + a, t] if a < size else -loadings[a - size, t]
-        pull = np.empty(length)
+            values[a] = gap[first + a] if a < size else own.scores[i, a - size]
+            ridge[a] = GAP_SD**-2 if a < size else own.score_weight[own.source[i], a - size]
+            place[a] = rows[a] if a < size else len(common) - K + a - size
+        if len(common):
+            matrix = np.empty((size + K, size + K))
+            for a in range(size + K):
+                for b in range(a + 1):
+                    matrix[a, b] = common[place[a], place[b]]
+        else:
+            matrix = gap_precision(gaps, rows, extra, weight)
+        pull = own.errors[i] * weight
+        change = draw_block(gaps, rows, extra, matrix, pull, values, ridge, normal[first + c * K :])
         for t in range(length):
-            pull[t] = errors[i, t] * weight[source[i], t]
-        change = draw_gap(basis, pull, weight[source[i]], values, ridge, normal[first + c * K :])
-        for t in range(length):
-            errors[i, t] += change[t]
+            own.errors[i, t] += change[t]
         for a in range(size):
             gap[first + a] = values[a]
         for k in range(K):
-            scores[i, k] = values[size + k]
+            own.scores[i, k] = values[size + k]
+
+
+def draw_gaps_and_scores(
+    gaps: Gaps, loadings: np.ndarray, own: OwnParts, gap: np.ndarray, rng: np.random.Generator
+) -> None:
+    """Each incomplete curve's missing values and own scores as one block, since each pins the other. In place."""
+    points, sources, common = len(gaps.starts) - 1, own.source[gaps.curves], np.zeros((0, 0))
+    if (sources == sources[0]).all() and points**2 < (np.diff(gaps.bounds) ** 2).sum():
+        common = gap_precision(
+            gaps, np.arange(points), -loadings, own.weight[sources[0]]
+        )  # one for all curves
+    _draw(gaps, -loadings, own, common, gap, rng.standard_normal(len(gap) + len(loadings) * len(sources)))

@@ -12,24 +12,23 @@ from bayesfanova.models.sampling.library import Tensor, pm, pt
 
 
 def factor_wfmm(problem: MixedProblem, prior: FactorPrior, pi: Tensor | None = None) -> pm.Model:
-    """d_i = (gamma * slab + spike)' x_i + Lambda' S_i + u' z_i + e_i, with scores S_i = a' x_i + G' z_i + f_i."""
+    """d_i = (gamma * slab + spike + alpha F)' x_i + Lambda' (a' x_i + G' z_i + f_i) + u' z_i + e_i."""
     layout, X, term = Layout(problem, prior), problem.X, problem.term
-    level, v, strata = layout.level, prior.variance, problem.components.strata
+    level, v = layout.level, prior.variance
     with pm.Model(coords=_coords(layout)) as model:
         # How the curves vary: along K smooth modes, and independently at each coefficient.
         kappa = prior.kappa.variable("kappa", "factor", "level")
         loadings = pm.Normal(
-            "loadings", 0, pt.sqrt(kappa[:, level] * v)[:, prior.loaded], dims=("factor", "loaded")
+            "loadings",
+            0,
+            pt.sqrt(kappa[:, level[prior.loaded]] * layout.loading_unit),
+            dims=("factor", "loaded"),
         )
         Lambda = pt.set_subtensor(pt.zeros((len(v), prior.factors))[prior.loaded], loadings.T).T
         psi = prior.psi.variable("psi", "component", "factor")
-        centre = pt.log(prior.share.variable("share", "component", "level")[:, level] * v)
-        variances = pm.LogNormal("s", centre[:strata], prior.variance_sd, dims=("stratum", "node"))
-        if problem.design.random:
-            q = pm.LogNormal("q", centre[strata:], prior.variance_sd, dims=("random", "node"))
-            variances = pt.concatenate([variances, q])
+        variances = _white_noise(layout) if problem.options.sparse else _independent_variances(layout)
 
-        # The effects: a sparse or smooth slab, many small coefficients, and a part that looks like the modes.
+        # The effects: a sparse or smooth slab, many small coefficients, a part like the modes, and trends.
         gamma, slab_variance = slab_of(layout).variables(pi)
         c = prior.c.variable("c", "term", "level")
         slab = pm.Normal("slab", 0, pt.sqrt(slab_variance)[term], dims=("column", "node"))
@@ -40,7 +39,11 @@ def factor_wfmm(problem: MixedProblem, prior: FactorPrior, pi: Tensor | None = N
             pt.sqrt(prior.g.variable("g", "term") * prior.error)[term][:, None],
             dims=("column", "factor"),
         )
-        B = pm.Deterministic("B", gamma[term] * slab + spike + a @ Lambda, dims=("column", "node"))
+        trend = 0
+        if len(layout.trends):
+            w = prior.w.variable("w", "term", "trend") * prior.error[:, None]
+            trend = pm.Normal("alpha", 0, pt.sqrt(w)[term], dims=("column", "trend")) @ layout.trends
+        B = pm.Deterministic("B", gamma[term] * slab + spike + a @ Lambda + trend, dims=("column", "node"))
 
         df = score_df = None
         if problem.options.robust:
@@ -52,12 +55,35 @@ def factor_wfmm(problem: MixedProblem, prior: FactorPrior, pi: Tensor | None = N
     return model
 
 
+def _independent_variances(layout: Layout) -> Tensor:
+    """Of the residual and of each random term, at each coefficient."""
+    prior, strata = layout.prior, layout.structure.strata
+    centre = pt.log(
+        prior.share.variable("share", "component", "level")[:, layout.level] * layout.component_unit
+    )
+    s = pm.LogNormal("s", centre[:strata], prior.variance_sd, dims=("stratum", "node"))
+    if not layout.structure.m:
+        return s
+    return pt.concatenate([s, pm.LogNormal("q", centre[strata:], prior.variance_sd, dims=("random", "node"))])
+
+
+def _white_noise(layout: Layout) -> Tensor:
+    """For sparse curves, all coefficients share a variance."""
+    share, strata = layout.prior.share, layout.structure.strata
+    noise = pm.LogNormal("noise", np.log(np.ravel(share.median)), share.sd, dims="component")
+    variances = noise[:, None] * layout.component_unit
+    pm.Deterministic("s", variances[:strata], dims=("stratum", "node"))
+    if layout.structure.m:
+        pm.Deterministic("q", variances[strata:], dims=("random", "node"))
+    return variances
+
+
 def _coords(layout: Layout) -> dict[str, object]:
     own = {
         "level": range(len(layout.sizes)),
         "factor": range(layout.prior.factors),
         "loaded": layout.prior.loaded,
-    }
+    } | ({"trend": range(len(layout.trends))} if len(layout.trends) else {})
     return {**layout.problem.coords, **own} | (
         {"pair": layout.structure.pairs} if layout.structure.pairs else {}
     )

@@ -31,7 +31,7 @@ def _draws(fit: Fit) -> dict[str, np.ndarray]:
     }
     found |= {
         f"log {name}": np.log(draws[name])
-        for name in ("tau", "c", "g", "pi", "sigma2", "length", "share", "kappa", "psi", "df")
+        for name in ("tau", "c", "g", "w", "pi", "sigma2", "length", "share", "kappa", "psi", "df")
         if name in draws
     }
     found |= {"gamma": draws["gamma"][:, 1:]} if "gamma" in draws else {}
@@ -53,7 +53,7 @@ def _small(model: MixedModel[MixedFit]) -> MixedProblem:
         design["unit"] = unit.astype(str)
         blocks = [term.block for term in problem.design.random]
         formula += " + (x|unit)" if len(set(blocks)) < len(blocks) else " + (1|unit)"
-    if len(problem.gaps.basis):
+    if problem.gaps.size:
         values[0, 1] = np.nan
     if len(problem.blind):
         design["x"] = 1.0 * (x > (x.min() + x.max()) / 2)
@@ -72,7 +72,9 @@ def _narrowed(prior: FactorPrior) -> FactorPrior:
         return replace(law, sd=0.7)
 
     variances = replace(prior, share=narrow(prior.share), psi=narrow(prior.psi), kappa=narrow(prior.kappa))
-    effects = replace(variances, tau=narrow(prior.tau), c=narrow(prior.c), g=narrow(prior.g))
+    effects = replace(
+        variances, tau=narrow(prior.tau), c=narrow(prior.c), g=narrow(prior.g), w=narrow(prior.w)
+    )
     kernel = prior.kernel and replace(
         prior.kernel, length=narrow(prior.kernel.length), sigma2=narrow(prior.kernel.sigma2)
     )
@@ -97,25 +99,27 @@ def settings(model: MixedModel[MixedFit]) -> Plan:
         component=structure.component,
         links=structure.links,
         missing=GAP_SD
-        * np.array(
-            [problem.gaps.coefficients(len(problem.d), one) for one in np.eye(len(problem.gaps.basis))]
-        ),
+        * np.array([problem.gaps.coefficients(len(problem.d), one) for one in np.eye(problem.gaps.size)]),
         wild=prior.wild,
-        variance=prior.variance,
+        component_unit=layout.component_unit,
+        loading_unit=layout.loading_unit,
+        spike_unit=layout.spike_unit,
         error=prior.error,
         slab_unit=layout.slab_unit,
+        trends=layout.trends,
         medians={
             name: np.asarray(getattr(prior, name).median)
-            for name in ("share", "psi", "kappa", "tau", "c", "g")
+            for name in ("share", "psi", "kappa", "tau", "c", "g", "w")
         },
         sd=0.7,
         kernel=None if kernel is None else _plain(kernel),
         factors=prior.factors,
+        sparse=options.sparse,
         tails=(options.fixed_df, layout.score_df) if options.robust else None,
     )
     exact = factor.factor_marginals(small)
     used = {
-        "a missing point": len(problem.gaps.basis),
+        "a missing point": problem.gaps.size,
         "a point that a whole group lacks": len(problem.blind),
         "strata": options.strata,
         "a correlated slope": structure.pairs,

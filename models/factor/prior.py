@@ -10,8 +10,10 @@ import numpy as np
 from bayesfanova.core.problem import Prior
 from bayesfanova.core.residuals import unexplained
 from bayesfanova.models.factor import lanes
-from bayesfanova.models.factor.layer import Layer
+from bayesfanova.models.factor.spreads import layer_of, multipliers, predicted_parts
 from bayesfanova.models.factor.structure import Structure, structure_of
+from bayesfanova.models.factor.trends import trends_of
+from bayesfanova.models.linear.rotation import Rotation, by_spread
 from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances, rescaling
 from bayesfanova.models.mixed.taming import tamed_residuals
@@ -22,6 +24,7 @@ from bayesfanova.wavelets.pooling import pooled_level, steadied
 MOST_FACTORS = 8
 MOST_LOADED = 256  # coefficients with loadings, which bounds the size of a draw
 FLAT = 1e4  # the baseline's prior variance, over that of a curve
+ALL_BUT_ZERO = 1e-8  # the relative variance of scores on the factors of another term
 SCORE_DF = 4.0  # of the scores, where errors have Student's tails
 
 
@@ -77,12 +80,20 @@ class FactorPrior(Prior):
     psi: Lognormal  # (components, 1): the variances of a factor's scores
     kappa: Lognormal  # the loadings' variance, over v
     tau: Lognormal = Lognormal(4.0, 1.5)  # the slab's variance
-    c: Lognormal = Lognormal(4.0, 1.0)  # the spike's
-    g: Lognormal = Lognormal(20.0, 1.0)  # that of an effect's scores
+    c: Lognormal = Lognormal(8.0, 1.0)  # the spike's
+    # That of an effect's scores. Were it vague, each chain would spend a different factor on a large effect.
+    g: Lognormal = Lognormal(20.0, 0.3)
     sparsity: float = 1.0  # pi ~ Beta(1, sparsity * the level's size)
     variance_sd: float = 1.5  # of log s and log q about their level's share
     slope_sd: float = 1.0  # of a random slope's regression on its intercept
     kernel: Kernel | None = None  # for a GP, whose slab is smooth and not sparse
+    trends: np.ndarray | None = None  # (Q, nodes); formats 2 to 4 have none
+    w: Lognormal = Lognormal(40.0, 1.0)  # the variance of an effect's part along each trend
+    # Formats 2 to 4 lack the next four: there the random terms share the residual's factors, and v.
+    spectra: np.ndarray | None = None  # (1 + random terms, nodes): v for the residual and for each term
+    owner: np.ndarray | None = None  # (factors,): the row of ``spectra`` that each belongs to
+    spike_unit: np.ndarray | None = None  # (indicators, nodes): a coefficient's squared standard error
+    multiplier: np.ndarray | None = None  # (n,): the part of ``wild`` that is the spread of the curve's group
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +133,9 @@ class Layout:
 
     @cached_property
     def baseline(self) -> np.ndarray:
-        """(indicators, 1): whether it is the intercept, which is always on and all but flat."""
+        """(indicators, 1): whether it is an intercept, always on and all but flat. Sparse curves smooth theirs."""
         first = (self.problem.X[:, self.problem.term == 0] == 1).all()
-        return (np.arange(len(self.prior.error))[:, None] == 0) & first
+        return (np.arange(len(self.prior.error))[:, None] == 0) & first & (not self.problem.options.sparse)
 
     @cached_property
     def slab_unit(self) -> np.ndarray:
@@ -134,7 +145,41 @@ class Layout:
 
     @cached_property
     def spike_unit(self) -> np.ndarray:
-        return self.prior.error[:, None] * self.prior.variance
+        given = self.prior.spike_unit
+        return self.prior.error[:, None] * self.prior.variance if given is None else given
+
+    @cached_property
+    def component_unit(self) -> np.ndarray:
+        """(components, nodes): the v that scales the prior of each one's independent variances."""
+        source = sources(self.problem)
+        if self.problem.options.sparse:  # white noise
+            return np.ones((len(source), len(self.level)))
+        if self.prior.spectra is None:
+            return np.tile(self.prior.variance, (len(source), 1))
+        return self.prior.spectra[source]
+
+    @cached_property
+    def loading_unit(self) -> np.ndarray:
+        """(factors, loaded): the v that scales the prior of the loadings."""
+        prior = self.prior
+        own = (
+            np.tile(prior.variance, (prior.factors, 1))
+            if prior.spectra is None
+            else prior.spectra[prior.owner]
+        )
+        return self.at_loaded(own)
+
+    @cached_property
+    def rotation(self) -> Rotation:
+        """The problem's, with a class for each of the groups' spreads."""
+        assert self.problem.rotation is not None
+        return self.problem.rotation if (self.prior.wild == 1).all() else by_spread(self.prior.wild)
+
+    @cached_property
+    def trends(self) -> np.ndarray:
+        """F (Q, nodes), which like the loadings is zero at the other nodes."""
+        trends = self.prior.trends
+        return np.zeros((0, len(self.level))) if trends is None else self.at_all(self.at_loaded(trends))
 
     @cached_property
     def all_loaded(self) -> bool:
@@ -163,17 +208,31 @@ class Layout:
         else:
             slab = prior.kernel.sigma2.median * prior.error[:, None]
         slab = np.where(self.baseline, self.slab_unit, slab)
-        effect = slab.sum(axis=1) + prior.error * total * (prior.c.median + prior.g.median)
-        return Variances(effect, total * np.ravel(np.add(prior.share.median, prior.psi.median)))
+        effect = (slab + prior.c.median * self.spike_unit).sum(axis=1) + prior.error * total * prior.g.median
+        effect += prior.error * prior.w.median * (self.trends**2).sum()
+        shares = np.ravel(prior.share.median) + np.max(prior.psi.median, axis=1)
+        return Variances(effect, self.component_unit.sum(axis=1) * shares)
 
 
-def _squared_errors(structure: Structure, shares: np.ndarray) -> np.ndarray:
-    """Of each column's GLS estimate, when the components have these variances."""
-    n, p = structure.X.shape
-    layer = Layer(
-        structure, shares, np.zeros((len(structure.pairs), 1)), np.zeros((structure.m, 1)), np.zeros((n, 1))
+def sources(problem: MixedProblem) -> np.ndarray:
+    """For each component, 0 for the residual or 1 + its random term."""
+    return np.array([0 if part.term is None else 1 + part.term for part in problem.components.parts])
+
+
+def even_shares(problem: MixedProblem) -> np.ndarray:
+    """(components, 1): the variances at which the residual and each random term add as much to a curve."""
+    return 1 / (
+        (1 + len(problem.design.random)) * np.array([[part.size] for part in problem.components.parts])
     )
-    return lanes.invert(layer.eliminate(structure.X, layer.e).gram, np.zeros((p, 1)))[..., 0].diagonal()
+
+
+def squared_errors(problem: MixedProblem, variances: np.ndarray, wild: np.ndarray) -> np.ndarray:
+    """(indicators, lanes): of the GLS estimates, when the components have these ``variances``."""
+    structure, zeros = structure_of(problem), np.zeros((len(wild), variances.shape[1]))
+    X = problem.X / np.sqrt(wild)[:, None]
+    gram = layer_of(structure, variances, zeros).eliminate(X, zeros).gram
+    squares = lanes.invert(gram, np.zeros(gram.shape[1:])).diagonal().T
+    return np.add.reduceat(squares, problem.bounds[:-1]) / np.diff(problem.bounds)[:, None]
 
 
 def _for_noise(prior: FactorPrior) -> FactorPrior:
@@ -183,39 +242,84 @@ def _for_noise(prior: FactorPrior) -> FactorPrior:
     """
     flatness = np.exp(np.log(prior.variance).mean()) / prior.variance.mean()
     white = float(np.interp(flatness, [0.6, 0.9], [0, 1]))
-    c, g = (replace(law, median=law.median * 0.05**white) for law in (prior.c, prior.g))
-    return replace(prior, c=c, g=g, sparsity=0.1**white)
+    c, g, w = (
+        replace(law, median=law.median * left**white)
+        for law, left in ((prior.c, 0.025), (prior.g, 0.05), (prior.w, 0.05))
+    )
+    return replace(prior, c=c, g=g, w=w, sparsity=0.1**white)
+
+
+def _spectra(problem: MixedProblem, residual: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """v for the residual and each random term, from their predicted values; and their degrees of freedom."""
+    (n, p), even, structure = problem.X.shape, even_shares(problem), structure_of(problem)
+    if not structure.m:
+        return total[None], np.array([n - p])
+    parts, share = (
+        predicted_parts(structure, even, residual),
+        even[np.unique(sources(problem), return_index=True)[1]],
+    )
+    units = [max(np.count_nonzero(part.any(axis=1)) - 1, 1) for part in parts[1:]]
+    dof, level = np.array([max(n - p - max(units), (n - p) // 2, 1), *units]), pooled_level(problem.tier)
+    spectra = [
+        steadied(np.maximum((part**2).sum(axis=0) / (count * own), 1e-4 * total), count, level)
+        for part, count, own in zip(parts, dof, share)
+    ]
+    return np.array(spectra), dof
+
+
+def _loaded(variance: np.ndarray, trends: np.ndarray) -> np.ndarray:
+    """The coefficients that hold the trends, and those that vary most."""
+    order = np.argsort(-(trends**2).sum(axis=0), kind="stable")
+    for_trends = np.isin(np.arange(len(variance)), order[: 8 * len(trends)])
+    return np.sort(np.lexsort([-variance, ~for_trends])[:MOST_LOADED])
 
 
 def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
-    (n, p), structure, wild = problem.X.shape, structure_of(problem), problem.wild
+    (n, p), even, source = problem.X.shape, even_shares(problem), sources(problem)
     if problem.options.robust:
-        residual = tamed_residuals(problem.d, problem.X, wild)
+        residual = tamed_residuals(problem.d, problem.X, problem.wild)
     else:
         residual = unexplained(problem.d, problem.X)
+    multiplier = multipliers(problem, residual)
+    residual = residual / np.sqrt(multiplier)[:, None]
     squares = np.maximum((residual**2).sum(axis=0) / (n - p), VARIANCE_FLOOR)
-    variance = steadied(squares, n - p, pooled_level(problem.tier))
-    even = 1 / (len(structure.terms) * np.array([[part.size] for part in problem.components.parts]))
-    error = np.bincount(problem.term, _squared_errors(structure, even)) / np.bincount(problem.term)
-    loaded = np.sort(np.argsort(-variance, kind="stable")[:MOST_LOADED])
-    # Where a group is missing, the other curves alone must determine the loadings.
-    seen = np.isfinite(problem.data.values[:, problem.blind]).sum(axis=0)
-    dof = int(np.median(seen) if len(seen) else n) - p
-    factors = max(1, min(MOST_FACTORS, dof // 2, len(variance) // 2))
+    variance, trends = steadied(squares, n - p, pooled_level(problem.tier)), trends_of(problem)
+    spectra, dof = _spectra(problem, residual, variance)
+    if len(problem.blind):  # where a group is missing, the other curves alone must determine the loadings
+        dof = np.minimum(
+            dof, int(np.median(np.isfinite(problem.data.values[:, problem.blind]).sum(axis=0))) - p
+        )
+    counts = np.minimum(dof // 2, min(MOST_FACTORS, len(variance) // 2)).clip(1)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    scored = np.where(source[:, None] == owner, 1, ALL_BUT_ZERO)
     prior = FactorPrior(
         variance,
-        error,
-        loaded,
-        factors,
-        wild,
+        squared_errors(problem, even, multiplier)[:, 0],
+        _loaded(variance, trends),
+        len(owner),
+        problem.wild * multiplier,
         Lognormal(0.3 * even, 2.0),
-        Lognormal(even, 1.0),
-        Lognormal(1 / factors, 2.0),
+        Lognormal(even * scored, 1.0),
+        Lognormal(1 / counts[owner, None], 2.0),
         kernel=kernel,
+        trends=trends,
+        spectra=spectra,
+        owner=owner,
+        spike_unit=squared_errors(problem, even * spectra[source], multiplier),
+        multiplier=multiplier,
     )
-    prior = _for_noise(prior)
-    wanted = rescaling(problem, Layout(problem, prior).typical_variances())
-    even *= wanted.components[:, None]
+    return resized(problem, _for_noise(prior))
+
+
+def resized(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:
+    """To the sizes that the user asked for."""
+    layout = Layout(problem, prior)
+    effect, components = rescaling(problem, layout.typical_variances())
+    share, psi = (replace(law, median=law.median * components[:, None]) for law in (prior.share, prior.psi))
     return replace(
-        prior, error=error * wanted.effect, share=Lognormal(0.3 * even, 2.0), psi=Lognormal(even, 1.0)
+        prior,
+        error=prior.error * effect,
+        spike_unit=layout.spike_unit * effect[:, None],
+        share=share,
+        psi=psi,
     )

@@ -11,10 +11,9 @@ from bayesfanova.core.problem import Options, Specification, Units, curves_only,
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import fill_gaps
-from bayesfanova.models.factor.form import Factored
+from bayesfanova.models.factor.form import Factored, sweeper_for
 from bayesfanova.models.factor.model import factor_wfmm
 from bayesfanova.models.factor.prior import FactorPrior, Layout
-from bayesfanova.models.factor.sweep import FactorSweeper
 from bayesfanova.models.gaps import find_gaps
 from bayesfanova.models.gp import prior as flexible
 from bayesfanova.models.gp.fit import FlexibleFit
@@ -90,7 +89,7 @@ class FlexibleGP(Factored[FlexibleFit]):
 
     @property
     def form(self) -> Form:
-        return Form(flexible.learn, factor_wfmm, FactorSweeper, FlexibleFit)
+        return Form(flexible.learn, factor_wfmm, sweeper_for(self.problem), FlexibleFit)
 
     def typical_variances(self) -> Variances:
         return Layout(self.problem, self.prior).typical_variances()

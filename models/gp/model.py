@@ -17,7 +17,8 @@ from bayesfanova.data.matrices import Matrices
 from bayesfanova.models.factor.prior import FactorPrior, Kernel, Lognormal
 from bayesfanova.models.gp.forms import FlexibleGP, StationaryGP
 from bayesfanova.models.gp.prior import FlexibleOptions
-from bayesfanova.models.mixed.components import Strata
+from bayesfanova.models.mixed import sparsity
+from bayesfanova.models.mixed.components import Strata, build_components
 from bayesfanova.models.mixed.options import Sizes
 from bayesfanova.models.mixed.problem import NOISE_FREE, MixedProblem
 from bayesfanova.models.process.between import AnywhereFit
@@ -33,11 +34,13 @@ def _too_small(formula: Specification, curves: Curves) -> bool:
     design = read_design(FAMILIES["gp"], formula, curves)[1]
     if design.covariates or design.random or len(design.factors) > 2:
         return False
+    components = build_components(curves.design, design.random, None, None)
+    sparse = sparsity.mostly_missing(curves) and not sparsity.obstacle(curves, design, components, False)
     return (
         residual_share(curves, design.X) < NOISE_FREE
         or len(curves.axis) < 4
         or len(curves) <= len(design.columns) + 1
-        or bool(np.isnan(curves.values).all(axis=0).any())
+        or bool(np.isnan(curves.values).all(axis=0).any() and not sparse)
     )
 
 

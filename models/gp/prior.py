@@ -11,7 +11,7 @@ import numpy as np
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.grids import is_evenly_spaced
-from bayesfanova.models.factor import prior as factor
+from bayesfanova.models.factor import form as factor
 from bayesfanova.models.factor.prior import FactorPrior, Kernel, Lognormal
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import MixedProblem
@@ -37,6 +37,14 @@ class FlexibleOptions(MixedOptions):
         length = (self.priors or {}).get(LENGTH, 1)
         if not isinstance(length, Real) or not 0 < float(length) < np.inf:
             raise InputError(f"{LENGTH} is a positive number in the units of x, not {length!r}.")
+
+    @property
+    def periodic(self) -> bool:
+        return self.kernel == "periodic"
+
+    @property
+    def may_turn_sparse(self) -> bool:
+        return True
 
     def _by_position(self, curves: Curves) -> bool:
         return self.kernel != "periodic" and len(curves.axis) <= LONGEST_UNEVEN

@@ -48,7 +48,7 @@ class MixtureFit(HDPFit):
         shifts = np.vstack(
             [draws.rng(11, chain).standard_normal((each, problem.groups, D)) for chain in range(chains)]
         )
-        gaps = problem.gaps._replace(basis=problem.gaps.basis[:, :D])
+        gaps = problem.gaps.in_basis(problem.gaps.basis[:, :D])
         for draw in range(len(draws)):
             scores = problem.y[:, :D]
             if "gap" in draws:

@@ -124,7 +124,7 @@ class HDPANOVA(DirichletModel[HDPFit]):
         assert isinstance(units, Modes)
         y = units.standardise(filled)
         cells = cells_of(cls.family, design)
-        gaps = gaps._replace(basis=units.rotated(gaps.basis))
+        gaps = gaps.transformed(units.rotated)
         return CurveProblem(
             formula,
             curves,

@@ -64,7 +64,7 @@ class MixtureSweeper(Sweeper):
             "spread": np.ones(groups),
             "tau2": np.full(groups, prior.laws["tau2"].typical),
             "mu": np.zeros((groups, len(prior.rest))),
-            "gap": np.zeros(len(self._gaps.basis)),
+            "gap": np.zeros(self._gaps.size),
         }
         state = scattered_start(self._top, n, groups, self._count, True, rng) | own
         return {name: value for name, value in state.items() if np.size(value)}
@@ -146,15 +146,14 @@ class MixtureSweeper(Sweeper):
     def _update_gaps(self, rng: np.random.Generator) -> None:
         gaps, D, prior = self._gaps, self._modes, self._prior
         rows, group = gaps.curves, self._group[gaps.curves]
-        basis = np.hstack([gaps.basis[:, :D] / prior.size @ self._root, gaps.basis[:, D:]])
+        basis = gaps.basis.toarray()
+        basis[:, :D] = basis[:, :D] / prior.size @ self._root
         own = (self._y[rows, :D] / prior.size - self._atoms[self._z[rows]]) @ self._root
         residual = np.hstack([own, self._y[rows, D:] - self._mu[group]])
         precision = np.hstack(
             [np.tile(self._precision[rows, None], D), 1 / (self._tau2[group, None] * prior.rest)]
         )
-        draw_gaps(
-            gaps._replace(basis=basis), residual, precision, self._gap, rng.standard_normal(len(self._gap))
-        )
+        draw_gaps(gaps.in_basis(basis), residual, precision, self._gap, rng.standard_normal(len(self._gap)))
         self._y = gaps.added(self._observed, self._gap)
 
     def probe(self, state: State, rng: np.random.Generator) -> dict[str, float]:

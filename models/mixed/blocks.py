@@ -41,7 +41,8 @@ class _Kind:
         return self.members[0][1].shape[1]
 
 
-def _connected(components: list[Component]) -> list[np.ndarray]:
+def connected(components: list[Component]) -> list[np.ndarray]:
+    """The sets of curves that random effects or correlations tie together."""
     links = []
     for part in components:
         if part.correlation is not None:
@@ -77,7 +78,7 @@ class Blocks:
         self.correlated = [sampled[i] for i in range(len(sampled))]
         self.left = np.bincount(self.stratum)  # dimensions outside U, by stratum
         found: dict[bytes, _Kind] = {}
-        for curves in _connected(components):
+        for curves in connected(components):
             self._split(curves, found)
         self._kinds = sorted(found.values(), key=lambda kind: (kind.size, len(kind.members)))
         members = [member for kind in self._kinds for member in kind.members]

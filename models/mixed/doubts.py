@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from bayesfanova._errors import worded
 from bayesfanova.core import assumptions
 from bayesfanova.data.filling import fill_gaps
+from bayesfanova.models.mixed import sparsity
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.taming import wild_scales
 
 
 def _blind(problem: MixedProblem) -> list[str]:
-    missing, x = np.isnan(problem.data.values), problem.grid[problem.blind]
+    missing, x = problem.unseen, problem.grid[problem.blind]
     if not len(x):
         return []
     groups = [
@@ -28,12 +27,29 @@ def _blind(problem: MixedProblem) -> list[str]:
     ]
 
 
-def mixed_doubts(problem: MixedProblem) -> list[str]:
+def _imputed(problem: MixedProblem) -> list[str]:
+    curves, options = problem.data, problem.options
+    if options.sparse or not options.factored or not sparsity.mostly_missing(curves):
+        return []
+    obstacle = sparsity.obstacle(curves, problem.design, problem.components, options.robust)
+    remedy = (
+        f", but {obstacle}"
+        if obstacle
+        else f": use {worded('covariance=' + repr('auto'), '--covariance auto')}"
+    )
+    return [
+        f"Most points are missing, and sampling them converges slowly. They are better integrated out{remedy}."
+    ]
+
+
+def mixed_doubts(problem: MixedProblem, own_spreads: bool) -> list[str]:
+    """``own_spreads`` says that each group has been given a spread of its own."""
     options, strata = problem.options, problem.components.factors
-    found = problem.grid_doubts() + _blind(problem)
+    found = problem.grid_doubts() + _blind(problem) + _imputed(problem)
     if options.robust and wild_scales(fill_gaps(problem.data), problem.X, []).max() > 1:
         return found  # the tests below use least squares, and would see only the wild curve
-    found += assumptions.unequal_variances(problem, [factor.name for factor in strata.values()])
+    if not own_spreads:
+        found += assumptions.unequal_variances(problem, [factor.name for factor in strata.values()])
     if options.factored or options.correlation is not None:
         return found
     remedy = worded("covariance='auto'", "--covariance auto")

@@ -30,13 +30,9 @@ from bayesfanova.posterior.function import FunctionPosterior
 
 def _loadings(term: RandomTerm, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """For new curves: the values (rows, width) that multiply their unit's effects, and their columns of Z or -1."""
-    # Raw matrices, whose units without curves count as one new unit.
-    if term.term is None or term.group is None:
+    if term.term is None or term.group is None:  # a raw matrix, whose columns without curves are new units
         Z, seen = frame[z_names(term.name, len(term.levels))].to_numpy(float), abs(term.Z).sum(axis=0) > 0
-        if not Z[:, ~seen].any():
-            return Z, np.tile(np.arange(len(seen)), (len(Z), 1))
-        values = np.column_stack([np.linalg.norm(Z[:, ~seen], axis=1), Z[:, seen]])
-        return values, np.tile(np.append(-1, np.flatnonzero(seen)), (len(Z), 1))
+        return Z, np.tile(np.where(seen, np.arange(len(seen)), -1), (len(Z), 1))
     values = term.term.matrix(frame, len(frame))
     level = np.full(len(frame), -1)
     if all(name in frame for name in term.group_columns):
@@ -48,10 +44,10 @@ def _loadings(term: RandomTerm, frame: pd.DataFrame) -> tuple[np.ndarray, np.nda
     )
 
 
-def _levels(term: RandomTerm, frame: pd.DataFrame) -> np.ndarray:
+def _levels(term: RandomTerm, frame: pd.DataFrame) -> np.ndarray | None:
     """A number for each new curve's unit. Curves that name none each have their own."""
     if term.group is None:
-        return np.abs(frame[z_names(term.name, len(term.levels))].to_numpy(float)).argmax(axis=1)
+        return None
     if not set(term.group_columns) <= set(frame):
         return np.arange(len(frame))
     return frame.groupby(list(term.group_columns), dropna=False, observed=True).ngroup().to_numpy()
@@ -88,6 +84,10 @@ class MixedFit(SampledFit, WaveletFit):
         """Whether the coefficients are independent of each other in the posterior."""
         return False
 
+    def variance_groups(self, frame: pd.DataFrame) -> np.ndarray:
+        """A number for each new curve, which is the same for those whose errors have one law."""
+        return self.posed.components.of(None, frame)
+
     def variances(self, chosen: Chosen) -> np.ndarray:
         """Each component's variance, or squared scale, with shape (..., components, nodes)."""
         return np.concatenate(
@@ -97,9 +97,11 @@ class MixedFit(SampledFit, WaveletFit):
     def residuals(self, draw: int) -> np.ndarray:
         """D - X B at one pooled draw, with missing points at their drawn values."""
         residual = self.posed.d - self.posed.X @ self.effects(draw)
-        if "gap" in self.draws:
-            residual += self.posed.gaps.coefficients(len(residual), self.draws["gap"][draw])
-        return residual
+        return self.posed.gaps.added(residual, self.gap(draw)) if self.posed.gaps.size else residual
+
+    def gap(self, draw: int) -> np.ndarray:
+        """The missing values, less their starting values."""
+        return self.draws["gap"][draw]
 
     def own_errors(self, draw: int) -> np.ndarray:
         errors = self.residuals(draw)
@@ -262,7 +264,10 @@ class MixedFit(SampledFit, WaveletFit):
         rows, points = np.nonzero(np.isnan(data.values))
         change = np.zeros((len(self.draws), len(data.grid)))
         if curve in rows:
-            change[:, points[rows == curve]] = self.draws["gap"][:, rows == curve]
+            own = rows == curve
+            change[:, points[own]] = self.draws.map(
+                lambda draw: self.gap(draw)[own], "Drawing missing points"
+            )
         return self.function(
             lambda: fill_gaps(data)[curve] + self.posed.units.restore(change, 0.0), f"curve {curve}"
         )
@@ -289,7 +294,7 @@ class MixedFit(SampledFit, WaveletFit):
         means = moments(problem.to_curves(mean(draw), 0.0) + level * centre for draw in draws)
         errors = (problem.to_curves(self.new_errors(draw, curves.design, rng), 0.0) for draw in draws)
         sizes = moments(np.abs(error + self._dropped_noise(len(error), rng)) for error in errors)[0]
-        stratum = problem.components.of(None, curves.design)
+        stratum = self.variance_groups(curves.design)
         noise = pooled_variance(sizes, stratum[:, None] == stratum)
         for term, values, _ in unseen:  # a new unit varies as those that were seen do
             seen = abs(problem.design.random[term].Z).sum(axis=0) > 0

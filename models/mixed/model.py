@@ -47,7 +47,7 @@ class MixedModel(SampledModel[SampledT]):
     def default_thin(self) -> int:
         if not self.problem.options.factored:
             return 2
-        return 5 if len(self.problem.blind) else 1
+        return 5 if len(self.problem.blind) and not self.problem.options.sparse else 1
 
     def miniature(self) -> Self:
         options = self.problem.options
@@ -72,15 +72,25 @@ class MixedModel(SampledModel[SampledT]):
             own["factor variance"] = float(np.log(state["psi"] @ state["loadings"] ** 2).mean())
         return wavelet_quantities(state, gamma, B, self.problem.X, observed) | own
 
+    def _spread_ratio(self) -> float:
+        """The sd of the group that varies most, over that of the one that varies least."""
+        return 1.0
+
     def find_doubts(self) -> list[str]:
-        return super().find_doubts() + mixed_doubts(self.problem)
+        return super().find_doubts() + mixed_doubts(self.problem, self._spread_ratio() > 1)
 
     def describe(self) -> list[str]:
         lines, units, options = super().describe(), self.problem.units, self.problem.options
-        if options.factored:
+        if options.sparse:
+            lines.append("Covariance: a few smooth factors and white noise, since most points are missing.")
+        elif options.factored:
             lines.append(
                 "Covariance: a few smooth factors beside independent coefficients, with a scale at each x."
             )
+            if (ratio := self._spread_ratio()) > 1:
+                lines.append(
+                    f"The groups differ in spread, so each has its own sd; the largest is {ratio:.2f} times the least."
+                )
         elif options.covariance == "auto":
             lines.append(
                 f"Covariance: independent coefficients, since {options.diagonal_only[0]} needs them."

@@ -25,8 +25,8 @@ class MixedOptions(WaveletOptions):
 
     def __post_init__(self) -> None:
         check_choice("selection", self.selection, ("term", "column"))
-        check_choice("covariance", self.covariance, ("auto", "diagonal", "factor"))
-        if self.covariance == "factor" and self.diagonal_only:
+        check_choice("covariance", self.covariance, ("auto", "diagonal", "factor", "sparse"))
+        if self.covariance in ("factor", "sparse") and self.diagonal_only:
             raise InputError(
                 f"{self.diagonal_only[0]} needs independent coefficients. Leave it out, or leave covariance at 'auto'."
             )
@@ -39,8 +39,20 @@ class MixedOptions(WaveletOptions):
         return [name for name in ("compress", "correlation") if getattr(self, name) is not None]
 
     @property
+    def periodic(self) -> bool:
+        return self.boundary == "periodic"
+
+    @property
     def factored(self) -> bool:
         return self.covariance != "diagonal" and not self.diagonal_only
+
+    @property
+    def sparse(self) -> bool:
+        return self.covariance == "sparse"
+
+    @property
+    def may_turn_sparse(self) -> bool:
+        return self.covariance == "auto" and self.factored
 
     @property
     def robust(self) -> bool:
@@ -53,4 +65,5 @@ class MixedOptions(WaveletOptions):
 
     def for_any_grid(self) -> Self:
         """Without what was chosen for this number of points."""
-        return replace(self, compress=None, covariance="factor" if self.factored else "diagonal")
+        settled = "factor" if self.factored else "diagonal"
+        return replace(self, compress=None, covariance="sparse" if self.sparse else settled)

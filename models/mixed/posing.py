@@ -17,6 +17,7 @@ from bayesfanova.core.wavelet import constant_of
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.models.gaps import find_gaps
+from bayesfanova.models.mixed import sparsity
 from bayesfanova.models.mixed.components import build_components
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import DROPPED_DF, NOISE_FREE, VARIANCE_FLOOR, Compression, MixedProblem
@@ -39,6 +40,8 @@ def _compressed(units: Units, d: np.ndarray, tier: np.ndarray, keep: float, robu
 
 
 def _units(curves: Curves, X: np.ndarray, wild: np.ndarray, options: MixedOptions) -> Units:
+    if options.sparse:
+        return sparsity.smooth_units(curves, X)
     values, transform = fill_gaps(curves), options.transform(curves)
     if options.factored:
         residual = tamed_residuals(values, X, wild) if options.robust else unexplained(values, X)
@@ -61,7 +64,13 @@ def pose(
 ) -> MixedProblem:
     formula, design = read_design(family, given, curves)
     transform, missing = options.transform(curves), np.isnan(curves.values)
-    if (unseen := missing.all(axis=0)).any():
+    components = build_components(curves.design, design.random, options.strata, options.correlation)
+    if options.sparse or (options.may_turn_sparse and units is None and sparsity.mostly_missing(curves)):
+        obstacle = sparsity.obstacle(curves, design, components, options.robust)
+        if obstacle and options.sparse:
+            raise InputError(f"The sparse covariance integrates out the missing points, but {obstacle}.")
+        options = options if obstacle else replace(options, covariance="sparse")
+    if (unseen := missing.all(axis=0)).any() and not options.sparse:
         raise InputError(f"No curve has a value at x = {listing(curves.grid[unseen])}. Remove that column.")
     if len(curves) <= len(design.columns):
         raise InputError(
@@ -70,13 +79,17 @@ def pose(
         )
     if options.compress is not None and missing.any():
         raise InputError("Missing points are sampled through all the coefficients, so leave out compress.")
-    if options.factored and units is None and residual_share(curves, design.X) < NOISE_FREE:
+    if (
+        options.factored
+        and not options.sparse
+        and units is None
+        and residual_share(curves, design.X) < NOISE_FREE
+    ):
         if options.covariance != "auto":
             raise InputError(
                 "The curves do not vary within their groups, so they have no covariance to learn."
             )
         options = replace(options, covariance="diagonal")
-    components = build_components(curves.design, design.random, options.strata, options.correlation)
     filled, gaps = fill_gaps(curves), find_gaps(curves.values)
     wild = np.ones(len(curves))
     if options.factored and options.robust:
@@ -95,7 +108,7 @@ def pose(
         indicators=design.terms if by_term else design.columns,
         nodes=nodes,
         tier=transform.tier[nodes],
-        gaps=gaps._replace(basis=transform.forward(gaps.basis)[:, nodes].copy()),
+        gaps=gaps.transformed(lambda points: transform.forward(points)[:, nodes]),
         components=components,
         wild=wild,
     )

@@ -8,12 +8,13 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
 from bayesfanova.core.problem import Units
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.curves import Curves
 from bayesfanova.models.gaps import Gaps, find_gaps
+from bayesfanova.models.linear.rotation import Rotation, rotation_of
 from bayesfanova.models.mixed.blocks import Blocks
 from bayesfanova.models.mixed.components import Components
 from bayesfanova.models.mixed.options import MixedOptions
@@ -53,20 +54,38 @@ class MixedProblem(WaveletProblem):
         return Blocks(self.components.parts)
 
     @cached_property
+    def rotation(self) -> Rotation | None:
+        """For the factor model, if the curves reach its likelihood through their cross-products alone."""
+        blocks = [term.block for term in self.design.random]
+        correlated_slopes = len(set(blocks)) < len(blocks)
+        if self.options.robust or len(self.blind) or correlated_slopes:
+            return None
+        return rotation_of(self.components.parts)
+
+    @cached_property
     def Z(self) -> sparse.csr_array:
         """All random terms side by side."""
         return sparse.hstack(
             [sparse.csr_array((len(self.d), 0)), *(term.Z for term in self.design.random)], format="csr"
         )
 
+    @property
+    def unseen(self) -> np.ndarray:
+        """(n, T): where a curve is missing. For sparse curves, where it has no point nearby."""
+        missing = np.isnan(self.data.values)
+        if not self.options.sparse:
+            return missing
+        reach = 1 + len(self.data.axis) // 5
+        return np.hstack([ndimage.minimum_filter1d(missing[:, part], reach) for part in self.data.stretches])
+
     @cached_property
     def blind(self) -> np.ndarray:
         """The points at which no curve shows some effect, as when a whole group lacks a stretch of x."""
-        missing = np.isnan(self.data.values)
+        missing = self.unseen
         points = np.flatnonzero(missing.any(axis=0))
         patterns, pattern = np.unique(missing[:, points], axis=1, return_inverse=True)
         short = np.array(
-            [np.linalg.matrix_rank(self.X[~rows]) < self.X.shape[1] for rows in patterns.T], bool
+            [np.linalg.matrix_rank(self.X * ~rows[:, None]) < self.X.shape[1] for rows in patterns.T], bool
         )
         return points[short[pattern.ravel()]]
 

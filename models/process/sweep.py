@@ -32,7 +32,6 @@ class CurveSweeper(Sweeper):
         self._guess, self._covariance, self._stale = prior.guess, prior.covariance, False
         self.parts = () if self._top is None else partition.PARTS
         self._item = np.arange(len(y)) if self._grouped else group
-        self._points = gaps.basis.argmax(axis=1)
 
     def observe(self, observed: np.ndarray) -> None:
         self._y, self._stale = observed, True
@@ -53,7 +52,7 @@ class CurveSweeper(Sweeper):
             state |= scattered_start(
                 self._top, int(self._item.max()) + 1, self._groups, self._count, self._grouped, rng
             )
-        return state | ({"gap": np.zeros(len(self._points))} if len(self._points) else {})
+        return state | ({"gap": np.zeros(self._gaps.size)} if self._gaps.size else {})
 
     def begin(self, state: State) -> None:
         self.logs = self._hyper.pack(state)
@@ -141,7 +140,7 @@ class CurveSweeper(Sweeper):
             precision = np.exp(-self.logs[TAU2 + self._group[rows], None]) * np.ones(len(mu))
             residual = target.rotated(self.logs)[rows] - rotated[target.atom[rows]]
             draw_gaps(
-                self._gaps._replace(basis=found.V[self._points]),
+                self._gaps.in_basis(found.V[self._gaps.nodes]),
                 residual,
                 precision,
                 self._gap,

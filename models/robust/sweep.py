@@ -56,7 +56,7 @@ class RobustSweeper(Sweeper):
             "df": np.exp(rng.uniform(1, 3, components)),
             "pi": rng.beta(prior.pi_on, prior.pi_off),
             "nu2": rng.gamma(NU_SHAPE, 1 / prior.nu2_rate),
-            "gap": np.zeros(len(self._gaps.basis)),
+            "gap": np.zeros(self._gaps.size),
         }
         return {name: value for name, value in state.items() if value.size and name not in self._fixed}
 

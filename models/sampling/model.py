@@ -72,9 +72,10 @@ class SampledModel(Model[SampledT]):
         """The variables whose draws are stored."""
         fit = self.form.fit
         added = [rv for rv in model.deterministics if self._built and rv not in self._built[1]]
-        redrawn = () if self.edited else fit.redrawn  # an edit can change their conditionals
-        own = [rv for rv in model.free_RVs if rv.name not in redrawn]
-        return [*own, *(rv for rv in model.deterministics if rv.name in fit.stand_ins), *added]
+        # An edit can change the conditionals from which variables would be drawn again.
+        redrawn = () if self.edited else (*fit.redrawn, *getattr(self.form.sweeper, "integrated_out", ()))
+        own = [*model.free_RVs, *(rv for rv in model.deterministics if rv.name in fit.stand_ins)]
+        return [rv for rv in own if rv.name not in redrawn] + added
 
     def dataset(self, values: State) -> xr.Dataset:
         model = self.pymc_model
@@ -278,7 +279,7 @@ class SampledModel(Model[SampledT]):
                 for _ in range(run.thin):
                     sweeper.sweep(rng, step < 0)
                 if step >= 0:
-                    state = sweeper.state()
+                    state = sweeper.kept_state()
                     recorder.record(0, {name: state[name] for name in names}, [])
         return self.fitted(run, {"posterior": self.dataset(recorder.result()[0])})
 
@@ -300,7 +301,11 @@ class SampledModel(Model[SampledT]):
             values, statistics = self.draw(run, controls)
         else:
             self.refuse_edits("an executor")
-            values, statistics = self.sample_on(executor, run, replace(controls, cores=1, partial=False))
+            start = self.checked_start(run)
+            large = stored_bytes(start, run.chains * run.draws, start) > spill.MOST_IN_MEMORY
+            values, statistics = self.sample_on(
+                executor, run, replace(controls, cores=1, partial=False, on_disk=large)
+            )
         groups = {"posterior": self.dataset(values)}
         if statistics:
             groups["sample_stats"] = draws_dataset(

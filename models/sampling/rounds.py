@@ -19,6 +19,7 @@ from bayesfanova.models.sampling.fit import RHAT, SampledFit
 from bayesfanova.models.sampling.run import Controls
 from bayesfanova.runtime import spill
 from bayesfanova.runtime.files import check_folder
+from bayesfanova.runtime.limits import require_memory
 
 if TYPE_CHECKING:
     from bayesfanova.models.sampling.model import SampledModel
@@ -53,6 +54,9 @@ def extended(model: SampledModel[FitT], fit: SampledFit, draws: int, controls: C
     tune = min(fit.run.tune, RETUNE) if fit.run.sampler == "compiled" else fit.run.tune
     run = replace(fit.run, random_seed=seed, draws=draws, tune=tune, chains=chains, rounds=())
     whole = replace(fit.run, draws=done + draws, chains=chains, rounds=(*(fit.run.rounds or (done,)), draws))
+    size = posterior.nbytes * (1 + 2 * draws / done)  # the new draws, and all of them joined
+    require = spill.require_room if size > spill.MOST_IN_MEMORY else require_memory
+    require(size, f"{draws} more draws", "Add fewer.")
     try:
         more = model.sample(run, replace(controls, initvals=last, partial=False))
     except KeyboardInterrupt:
@@ -83,7 +87,8 @@ def _resumed(model: SampledModel[FitT], run: Run, seeded: bool, path: Path) -> F
             f"{path} is the checkpoint of a run with {'other' if other[0] == 'data' else 'another'} "
             f"{other[0]}. Name a new file, or delete it."
         )
-    return model.fitted(saved.run, saved.groups)
+    # Under the saved prior, which an earlier release may have learnt in another way.
+    return model.of(saved.posed, saved.prior).fitted(saved.run, saved.groups)
 
 
 def _shortfall(fit: SampledFit, ess: int) -> int:
@@ -120,7 +125,9 @@ def in_rounds(
         if wanted <= 0:
             break
         try:
-            fit = extended(model, fit, int(min(wanted, longest)), controls)
+            fit = extended(
+                model.of(fit.posed, fit.prior) if path else model, fit, int(min(wanted, longest)), controls
+            )
         except NoRoom as error:
             warn(f"Sampling stopped at {fit.draws.shape[1]} draws of each chain. {error}", urgent=True)
             break

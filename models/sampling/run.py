@@ -44,6 +44,7 @@ class Controls:
     others: Mapping[str, object] = field(default_factory=dict)
     partial: bool = False  # whether Ctrl-C returns the draws so far
     isolated: str = ""  # see `Sweeper`
+    on_disk: bool = False  # for a part of a run that is too large for memory
 
     @property
     def shown(self) -> bool | None:
@@ -120,7 +121,7 @@ def _batches(sweeper: Sweeper, names: Sequence[str], run: Run) -> Batches:
         sweeper.sweep(rng, True)
     start = time.perf_counter()
     sweeper.sweep(rng, False)
-    seconds, state = (time.perf_counter() - start) * run.thin, sweeper.state()
+    seconds, state = (time.perf_counter() - start) * run.thin, sweeper.kept_state()
     kept = {name: np.asarray(state[name]) for name in names if name in state}
     size = min(0.3 / (seconds + 1e-9), 2e6 / sum(value.size for value in kept.values()), 100)
     return Batches(run.tune, run.draws, max(int(size), 1), stored_types(kept, run.chains * run.draws, kept))
@@ -133,7 +134,11 @@ def sample(
     compiled = run.sampler == "compiled"
     every = 1 if compiled else run.thin
     own = () if sweeper is None or run.edited else set(sweeper.start(np.random.default_rng(0)))
-    recorder, tune, draws = Recorder(run.chains, run.draws, every, own), run.tune, run.draws * every
+    recorder, tune, draws = (
+        Recorder(run.chains, run.draws, every, own, controls.on_disk),
+        run.tune,
+        run.draws * every,
+    )
     batched = False
     options = {
         "cores": controls.cores or usable_cores(),

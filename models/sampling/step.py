@@ -94,16 +94,16 @@ class CompiledStep(BlockedStep):  # type: ignore[misc]
         sweeper.begin(sweeper.start(self.rng) if self._own_start else self._coordinates.to_state(point))
         return True
 
-    def _iterate(self, tune: bool) -> State:
+    def _iterate(self, tune: bool) -> None:
         for _ in range(warm_up_sweeps(self._thin) if tune else self._thin):
             self._sweeper.sweep(self.rng, tune)
-        return self._sweeper.state()
 
     def step(self, point: State) -> tuple[State, Sequence[Mapping[str, object]]]:
         if self._inclusion is not None:
             self._sweeper.set_inclusion(self._inclusion(point))
         self._at_new_chain(point)
-        return {**point, **self._coordinates.to_point(self._iterate(self.tune))}, [{}]
+        self._iterate(self.tune)
+        return {**point, **self._coordinates.to_point(self._sweeper.state())}, [{}]
 
 
 class Parcel:
@@ -142,7 +142,8 @@ class BatchStep(CompiledStep):
         tuning, batch = self._done < 0, State()
         count = min(size, -self._done if tuning else draws - self._done)
         for index in range(count):
-            state = self._iterate(tuning)
+            self._iterate(tuning)
+            state = {} if tuning else self._sweeper.kept_state()
             for name in () if tuning else types:
                 if not index:
                     batch[name] = np.empty((count, *np.shape(state[name])), types[name])

@@ -18,6 +18,9 @@ class Sweeper(ABC):
 
     parts: tuple[str, ...] = ()
     isolated = ""
+    integrated_out: tuple[
+        str, ...
+    ] = ()  # variables that `kept_state` lacks, beyond those that any fit draws again
     cases = 1000  # of the joint test; a quick sweep can afford more
 
     @abstractmethod
@@ -34,6 +37,10 @@ class Sweeper(ABC):
     @abstractmethod
     def state(self) -> State:
         """The current values. The arrays may be overwritten by the next sweep."""
+
+    def kept_state(self) -> State:
+        """At least the variables that a fit keeps, which may be far cheaper than all of them."""
+        return self.state()
 
     @abstractmethod
     def observe(self, observed: np.ndarray) -> None:

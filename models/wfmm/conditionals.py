@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfanova._compiled import inner, kernel
-from bayesfanova.models.gaps import GAP_SD, Gaps, draw_gap, gap_system
+from bayesfanova.models.gaps import Gaps, draw_gap, gap_evidence
 from bayesfanova.models.mixed.blocks import Blocks, Layout
 from bayesfanova.models.mixed.likelihood import covariance, factor_block
 from bayesfanova.models.numerics import back_solve, forward_solve, sum_of_logs
@@ -125,11 +125,10 @@ def update_gaps(
 ) -> None:
     """A Gibbs update of every incomplete curve, with the random effects integrated out."""
     pull, precision = np.empty(z.shape[1]), np.empty(z.shape[1])
-    ridge = np.full(len(gap), GAP_SD**-2)
     for c in range(len(gaps.curves)):
-        i, first, end = gaps.curves[c], gaps.bounds[c], gaps.bounds[c + 1]
+        i = gaps.curves[c]
         _conditional(U, i, inverse, per_s, residual, z, pull, precision)
-        change = draw_gap(gaps.basis[first:end], pull, precision, gap[first:end], ridge, normal[first:end])
+        change = draw_gap(gaps, c, pull, precision, gap, normal)
         for at in range(U.indptr[i], U.indptr[i + 1]):
             for node in range(len(change)):
                 z[U.indices[at], node] += U.values[at] * change[node]
@@ -148,12 +147,7 @@ def curve_log_densities(
         for node in range(length):
             total += pull[node] * pull[node] / precision[node]
         if c < len(gaps.curves) and gaps.curves[c] == i:
-            basis = gaps.basis[gaps.bounds[c] : gaps.bounds[c + 1]]
-            size, c = len(basis), c + 1
-            root, score = np.empty((size, size)), np.empty(size)
-            total += gap_system(basis, pull, precision, np.zeros(size), root, score) - size * math.log(
-                2 * math.pi
-            )
-            total -= forward_solve(root, size, score)
+            total -= 2 * gap_evidence(gaps, gaps.row[gaps.bounds[c] : gaps.bounds[c + 1]], pull, precision)
+            c += 1
         result[i] = -total / 2
     return result

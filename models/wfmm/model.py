@@ -91,10 +91,12 @@ class WFMM(FactorOrDiagonal[GaussianFit]):
         ``(x||g)`` are not.
     curves : Curves
         Missing points are sampled.
-    covariance : {"auto", "factor", "diagonal"}
+    covariance : {"auto", "factor", "sparse", "diagonal"}
         "diagonal" is the paper's model above, with independent coefficients. "factor" adds a few smooth modes of
         variation, without which bands are too narrow on most real curves: docs/methods/factors.md has the model.
-        "auto" is "factor", unless another option needs the diagonal model.
+        "sparse" is for curves with a few points each: it has those modes and white noise, and imputes nothing.
+        "auto" is "sparse" if under 30% of the points were seen, and otherwise "factor", unless another option needs
+        the diagonal model.
     wavelet : str
         An orthogonal PyWavelets name.
     boundary : {"interval", "periodic"}

@@ -113,6 +113,4 @@ def learn(problem: MixedProblem) -> WFMMPrior:
 
 def ties_nodes(problem: MixedProblem) -> bool:
     """Whether some parameter is shared by coefficients, so that they cannot be fitted one by one."""
-    return bool(
-        len(problem.gaps.basis) or problem.blocks.correlated or options_of(problem).variance == "level"
-    )
+    return bool(problem.gaps.size or problem.blocks.correlated or options_of(problem).variance == "level")

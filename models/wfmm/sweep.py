@@ -42,7 +42,7 @@ class WFMMSweeper(Sweeper):
         self._rho = np.zeros(len(problem.blocks.correlated))
         self.data, self.scratch = assemble(self._statistics, problem.d, self._rho, cells_of(problem))
         self.work = regression(problem.X.shape[1])
-        if len(problem.gaps.basis):
+        if problem.gaps.size:
             self._d, self._X, self._rotation = problem.d, problem.X, conditionals.rotation(problem.blocks)
 
     def observe(self, observed: np.ndarray) -> None:
@@ -65,7 +65,7 @@ class WFMMSweeper(Sweeper):
             "s": variances.T[:strata],
             "q": variances.T[strata:],
             "rho": rng.uniform(0.05, 0.5, len(self._rho)),
-            "gap": np.zeros(len(self._gaps.basis)),
+            "gap": np.zeros(self._gaps.size),
         }
         return state | self._named(extra)
 

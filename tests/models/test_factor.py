@@ -90,7 +90,7 @@ def test_the_elimination_gives_generalised_least_squares(random, errors):
 
 
 def test_scores_that_are_drawn_again_have_the_totals_that_were_kept():
-    fit = quick(build("wfmm", repeated(), strata="group"), 300)
+    fit = quick(build("wfmm", repeated(), "group + (dose|subject)", strata="group"), 300)
     scores, kept = fit.idata["posterior"]["scores"].values, fit.draws.dataset["score_totals"].values
     totals = (fit.layout.structure.sums.toarray() @ scores).reshape(kept.shape)
     used = kept[0, 0] != 0

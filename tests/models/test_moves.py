@@ -61,7 +61,7 @@ def test_each_curves_missing_values_are_drawn_from_their_own_normal():
     rng, values = np.random.default_rng(0), np.zeros((2, 4))
     values[0, 1] = values[1, [0, 3]] = np.nan
     gaps, residual, precision = (
-        find_gaps(values)._replace(basis=rng.normal(size=(3, 4))),
+        find_gaps(values).in_basis(rng.normal(size=(3, 4))),
         *rng.gamma(2, size=(2, 2, 4)),
     )
     moves = np.array([gaps.coefficients(2, unit).ravel() for unit in np.eye(3)])

@@ -8,6 +8,7 @@ from support import DIAGONAL, assert_mean, build, limit, papers, quick, repeated
 
 import bayesfanova as bf
 from bayesfanova.core.forecasts import averaged
+from bayesfanova.design.matrices import some_rows, with_matrices
 from bayesfanova.models.mixed.new_units import NewUnits, Unseen
 
 CURVES = repeated(8, 4, 4)
@@ -101,3 +102,33 @@ def test_a_units_density_lies_near_the_sum_of_its_curves_where_the_data_are_many
     joint = averaged(fit.unit_densities(curves[200:], np.arange(6) // 3))
     # Three curves tell each other about 3 x 4 / 100 of a parameter's worth.
     np.testing.assert_allclose(joint, fit.held_out(curves[200:]).reshape(2, 3).sum(axis=1), atol=0.5)
+
+
+def test_correlated_units_are_scored_together():
+    design = CURVES.design.assign(day=CURVES.design["subject"] + (CURVES.design["visit"] // 2).astype(str))
+    curves, among = CURVES.with_values(CURVES.values, design), {"day": bf.models.CompoundSymmetry("subject")}
+    fit = one_draw(build("wfmm", curves[~NEW], "group + (1|day)", correlation=among))
+    between = np.kron(np.where(np.eye(2), 1, fit.draws["rho_1"][0]), np.ones((2, 2)))
+    covariance = np.kron(between, fit.covariance("day")) + np.kron(np.eye(4), fit.covariance())
+    assert fit.unit_densities(curves[NEW], UNIT)[0, 1] == pytest.approx(
+        dense(fit, curves[NEW][UNIT == 1], covariance)
+    )
+
+
+@pytest.mark.parametrize("options", [{}, DIAGONAL])
+def test_a_raw_matrix_keeps_the_signs_and_the_columns_of_new_units(options):
+    own, dose = (
+        pd.get_dummies(CURVES.design["subject"]).to_numpy(float),
+        CURVES.design[["dose"]].to_numpy() - 5,
+    )
+    whole = bf.Matrices(np.ones((len(own), 1)), np.hstack([own, own * dose]))
+    fit = one_draw(build("wfmm", CURVES[~NEW], some_rows(whole, np.flatnonzero(~NEW)), **options))
+    new, Z = (
+        CURVES.with_values(CURVES.values, with_matrices(CURVES.design, whole))[NEW],
+        whole.Z[0][NEW][UNIT == 1],
+    )
+    law = stats.multivariate_normal(
+        np.tile(fit.mean_curve().draws.values[0, 0], 4),
+        np.kron(Z @ Z.T, fit.covariance("Z1")) + np.kron(np.eye(4), fit.covariance()),
+    )
+    assert fit.unit_densities(new, UNIT)[0, 1] == pytest.approx(law.logpdf(new.values[UNIT == 1].ravel()))

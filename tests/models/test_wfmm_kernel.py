@@ -181,7 +181,7 @@ def test_logp_and_log_likelihoods_match_dense_normals(case):
 def test_missing_points_follow_their_dense_conditional(case):
     name, model = case
     fit, standard = quick(model, 400, chains=1), []
-    basis = model.problem.gaps.basis[-1]
+    basis = model.problem.gaps.dense(slice(None))[-1]
     for draw in range(400):  # the last gap is drawn last, given everything else in the draw
         precision = np.linalg.inv(covariances(name, fit, draw))
         standard.append(

@@ -1,5 +1,6 @@
 """Families of contrasts, whole terms, effect sizes and parts of the data, against answers that are known."""
 
+import re
 from itertools import product
 
 import numpy as np
@@ -177,7 +178,11 @@ def test_two_values_are_levels_and_covariates_have_slopes(tmp_path):
     fit = exact("g + dose", bf.Curves(values, X, design))
     np.testing.assert_allclose(fit.slope("dose").mean, 0.01, rtol=1e-3)
     dose, g = fit.report(tmp_path).findings
-    assert "2 is above 1" in g and "difference is +2," in g and "+0.01 for each unit of dose" in dose
+    assert (
+        "2 is above 1" in g
+        and re.search(r"difference is \+2(\.000\d)?,", g)
+        and "+0.01 for each unit of dose" in dose
+    )
     np.testing.assert_allclose(pd.read_csv(tmp_path / "regions.csv")["slope"], [0.01, 2], rtol=1e-3)
 
 

@@ -28,6 +28,12 @@ def planted_effect(shape: str, length: int) -> np.ndarray:
     return effects[shape]
 
 
+def measured_effect(effect: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """A contrast that was measured on real curves, scaled to 1.15 times their ``sd`` where it is clearest."""
+    clearest = np.abs(np.divide(effect, sd, out=np.zeros(len(sd)), where=sd > 1e-6 * sd.max())).max()
+    return 1.15 * effect / (clearest or 1.0)
+
+
 class Estimate(NamedTuple):
     mean: np.ndarray  # (T,)
     pointwise: np.ndarray  # (2, T)

@@ -71,7 +71,7 @@ _settings = _together(
     ),
     click.option(
         "--covariance",
-        type=click.Choice(["auto", "diagonal", "factor"]),
+        type=click.Choice(["auto", "diagonal", "factor", "sparse"]),
         help=_for("covariance", "diagonal is the papers' model."),
     ),
     click.option(

@@ -404,7 +404,8 @@ class Fit(ABC):
 
     def __reduce__(self) -> tuple[object, ...]:
         """A copy holds what a saved fit does, and computes the rest again."""
-        return type(self), (self.model, self.run, self.groups)
+        model = self.model if self.run.edited else self.model.of(self.posed, self.prior)
+        return type(self), (model, self.run, self.groups)
 
     def _repr_html_(self) -> str:
         return as_html(

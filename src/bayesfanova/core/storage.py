@@ -25,7 +25,7 @@ from bayesfanova.runtime.files import atomic, for_hdf5
 if TYPE_CHECKING:
     from bayesfanova.core.fit import Fit
 
-FORMAT = 4
+FORMAT = 5
 MOST_COMPRESSED = 2e7  # bytes; draws shrink by only a sixth, which is not worth a longer wait
 ALWAYS_COMPRESSED = 1e6  # bytes of one variable, which take no time even in a large fit
 Json = Any  # as the json module gives it

@@ -1,0 +1,1 @@
+"""The algebra of linear mixed models, for many coefficients at once."""
