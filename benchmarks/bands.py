@@ -4,7 +4,7 @@
 
 Each run is added to RESULTS.csv as it ends, and a second call goes on from there. Every method sees the same data.
 The effect "real" is a difference that was measured in the same pool; the four others are made up, and share the runs.
-The designs "slopes", "unequal" and "skewed" are in hard_designs.py.
+The designs "slopes", "unequal", "skewed" and "sparse" are in hard_designs.py.
 """
 
 from __future__ import annotations
@@ -41,6 +41,7 @@ DESIGNS = {
     "slopes": ("z + (z|unit)", ["lick", "walking"]),
     "unequal": ("g", ["dti"]),
     "skewed": ("g", ["dti"]),
+    "sparse": ("g", ["dti"]),
 }
 CONTRASTS = {  # the rows of each side of a pool's real effect
     "dti": ("group = control", "group = MS"),
@@ -127,13 +128,13 @@ def planted(design: str, size: int, pool: str, shape: str, run: int) -> tuple[bf
     rng = np.random.default_rng([[*FILES, "lick"].index(pool), [*SHAPES, "real"].index(shape), size, run])
     if design == "slopes":
         return hard_designs.slopes(pool, rng)
-    source = noise(pool, "groups" if design in ("unequal", "skewed") else design)
+    source = noise(pool, "groups" if design in ("unequal", "skewed", "sparse") else design)
     source = hard_designs.skewed(source) if design == "skewed" else source
     sd = np.sqrt(source.values.var(axis=0).mean())
     if design == "unequal":
         curves = hard_designs.unequal(source, rng)
     else:
-        curves = null_sample(source, design.replace("skewed", "groups"), size, rng)
+        curves = null_sample(source, "groups" if design in ("skewed", "sparse") else design, size, rng)
     if shape == "real":
         truth = measured_effect(real_effect(pool), source.values.std(axis=0)) / sd
     else:
@@ -145,6 +146,8 @@ def one_run(method: str, design: str, size: int, pool: str, shape: str, run: int
     """A line of the results: the `Score`, and a mark for each x at which the pointwise band holds."""
     curves, truth = planted(design, size, pool, shape, run)
     parts = unit_estimates(curves, design)
+    if design == "sparse":  # the error stays relative to that of the whole curves
+        curves = hard_designs.thinned(curves, np.random.default_rng(run))
     if method == "spm1d":
         estimate = spm(parts, design != "unequal")
     else:

@@ -49,3 +49,10 @@ def skewed(pool: bf.Curves) -> bf.Curves:
     """Lognormal at each x."""
     values = np.exp(-pool.values / pool.values.std(axis=0))
     return pool.with_values(values - values.mean(axis=0))
+
+
+def thinned(curves: bf.Curves, rng: np.random.Generator) -> bf.Curves:
+    """Five points of each curve."""
+    return curves.with_values(
+        np.where(rng.random(curves.values.shape).argsort(axis=1) < 5, curves.values, np.nan)
+    )

@@ -32,6 +32,8 @@ SAMPLERS = {
     "wfmm": ("wfmm", _MIXED + " + (1|rater)", _DIAGONAL, ["wfmm_kernel"]),
     "robust": ("robust", _MIXED, _DIAGONAL, ["robust"]),
     "factor": ("wfmm", "group + dose + (dose|subject)", {}, ["factor"]),
+    "rotated": ("wfmm", _MIXED, {}, ["factor", "rotated"]),
+    "sparse": ("wfmm", _MIXED, {"covariance": "sparse"}, ["sparse"]),
     "robust factor": ("robust", _MIXED, {}, ["factor"]),
     "gp": ("gp", "group + dose", {}, ["factor", "gp"]),
     "paper gp": ("gp", "group", _PAPER, ["process_kernel"]),
@@ -96,7 +98,7 @@ def edit(module: ModuleType, source: str, line: int) -> None:
     ]
     function = max(own, key=lambda f: f.__code__.co_firstlineno)
     codes = _codes(compile(source, module.__file__, "exec"))
-    function.__code__ = next(code for code in codes if code.co_qualname == function.__qualname__)
+    function.__code__ = next(code for code in codes if code.co_qualname == function.__code__.co_qualname)
     stale = [kernel for kernel in _kernels() if kernel.py_func is function]
     for callee in stale:
         stale += [k for k in _kernels() if k not in stale and callee.__name__ in k.py_func.__code__.co_names]

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from bayesfanova._compiled import kernel
 from bayesfanova.models.numerics import back_solve, cholesky, forward_solve
-from bayesfanova.models.sampling.library import Tensor, pm, pt
+from bayesfanova.models.sampling.library import Tensor, pm, pt, structured_dot
 
 GAP_SD = 1e3  # the prior of a missing value about its starting value, in standard deviations of the data
 LAPACK_FROM = 32  # the size of matrix from which LAPACK beats a plain loop
@@ -25,7 +25,7 @@ class Gaps(NamedTuple):
     curves: np.ndarray
     bounds: np.ndarray
     row: np.ndarray  # (missing values,): each one's row of the basis
-    starts: np.ndarray
+    starts: np.ndarray  # these two are unsigned, which spares each look-up a test for negative indices
     nodes: np.ndarray
     entries: np.ndarray
     length: int
@@ -37,7 +37,10 @@ class Gaps(NamedTuple):
     @property
     def basis(self) -> sparse.csr_array:
         """(points, T): the coefficients of each grid point that some curve lacks. Wavelets leave most at zero."""
-        return sparse.csr_array((self.entries, self.nodes, self.starts), (len(self.starts) - 1, self.length))
+        return sparse.csr_array(
+            (self.entries, self.nodes.view(np.int32), self.starts.view(np.int64)),
+            (len(self.starts) - 1, self.length),
+        )
 
     def dense(self, chosen: slice | np.ndarray) -> np.ndarray:
         """The coefficients (values, T) of some missing values."""
@@ -45,15 +48,15 @@ class Gaps(NamedTuple):
 
     def in_basis(self, basis: np.ndarray | sparse.csr_array) -> Gaps:
         own = sparse.csr_array(basis)
-        starts, nodes = own.indptr.astype(np.int64), own.indices.astype(np.int32)
+        starts, nodes = own.indptr.astype(np.uint64), own.indices.astype(np.uint32)
         return self._replace(starts=starts, nodes=nodes, entries=own.data, length=own.shape[1])
 
     def transformed(self, forward: Callable[[np.ndarray], np.ndarray]) -> Gaps:
         """With a linear map applied to the basis, a few rows at a time."""
         basis = self.basis
-        parts = (forward(basis[first : first + 128].toarray()) for first in range(0, basis.shape[0], 128))
-        none = forward(np.zeros((1, self.length)))[:0]
-        return self.in_basis(sparse.vstack([sparse.csr_array(part) for part in (none, *parts)], format="csr"))
+        firsts = range(0, max(basis.shape[0], 1), 128)
+        parts = [sparse.csr_array(forward(basis[first : first + 128].toarray())) for first in firsts]
+        return self.in_basis(sparse.vstack(parts, format="csr"))
 
     def coefficients(self, n: int, values: np.ndarray) -> np.ndarray:
         """What adding ``values`` at the missing points adds to the coefficients (n, T)."""
@@ -73,15 +76,16 @@ class Gaps(NamedTuple):
 
     def variable(self, n: int) -> Tensor:
         """Inside a PyMC model: the missing values' departures from their starting values, as `coefficients`."""
-        change = pt.zeros((n, self.length))
         if not self.size:
-            return change
-        gap = pm.Normal("gap", 0, GAP_SD, dims="missing")
-        curve, basis = np.repeat(self.curves, np.diff(self.bounds)), self.basis
-        if np.prod(basis.shape) < 3 * np.diff(self.starts)[self.row].sum():  # whichever takes less memory
-            return pt.set_subtensor(pt.zeros((n, basis.shape[0]))[curve, self.row], gap) @ basis.toarray()
-        each = basis[self.row].tocoo()
-        return pt.inc_subtensor(change[curve[each.row], each.col], gap[each.row] * each.data)
+            return pt.zeros((n, self.length))
+        gap, basis = pm.Normal("gap", 0, GAP_SD, dims="missing"), self.basis
+        curve = np.repeat(self.curves, np.diff(self.bounds))
+        at_points = pt.set_subtensor(pt.zeros((basis.shape[0], n))[self.row, curve], gap)
+        if np.prod(basis.shape) < max(
+            2 * basis.nnz, 2**16
+        ):  # every sampler can differentiate a dense product
+            return at_points.T @ basis.toarray()
+        return structured_dot(sparse.csc_matrix(basis.T), at_points).T
 
 
 def find_gaps(values: np.ndarray) -> Gaps:
@@ -89,7 +93,12 @@ def find_gaps(values: np.ndarray) -> Gaps:
     rows, columns = np.nonzero(np.isnan(values))
     curves, first = np.unique(rows, return_index=True)
     points, row = np.unique(columns, return_inverse=True)
-    basis = np.arange(len(points) + 1), points.astype(np.int32), np.ones(len(points)), values.shape[1]
+    basis = (
+        np.arange(len(points) + 1, dtype=np.uint64),
+        points.astype(np.uint32),
+        np.ones(len(points)),
+        values.shape[1],
+    )
     return Gaps(curves, np.append(first, len(rows)), row, *basis)
 
 
@@ -169,8 +178,6 @@ def _root(matrix: np.ndarray) -> np.ndarray:
         return matrix
     for a in range(len(matrix)):
         matrix[a, a] *= 1 + 1e-13  # noise-free curves leave it singular but for rounding
-        for b in range(a):
-            matrix[b, a] = matrix[a, b]
     return np.ascontiguousarray(np.linalg.cholesky(matrix))
 
 

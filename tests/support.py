@@ -43,6 +43,23 @@ def repeated(subjects=6, repeats=3, length=8, seed=0, gaps=False):
     return bf.Curves(values, x, design)
 
 
+def unequal_groups(n=24):
+    """A quarter of the curves are in b, and have three times the sd of those in a."""
+    rng, small = np.random.default_rng(0), np.arange(n) % 4 == 0
+    values = rng.normal(size=(n, 8)).cumsum(axis=1) * np.where(small, 3, 1)[:, None]
+    return bf.Curves(values, design={"group": np.where(small, "b", "a")})
+
+
+def thinned(n=60, length=16, seed=0):
+    """Four points of each curve, and none at the third position. Group b is higher by 2 x; subjects have two curves."""
+    rng, x, subject = np.random.default_rng(seed), np.linspace(0, 1, length), np.arange(n) // 2
+    values = 10 + np.outer(subject % 2, 2 * x) + rng.normal(0, 0.5, (n, 2)) @ [x, 1 - x]
+    values += rng.normal(0, 0.3, (n, 1))[subject] + rng.normal(0, 0.2, values.shape)
+    rank = (rng.random(values.shape) + (np.arange(length) == 2)).argsort(axis=1).argsort(axis=1)
+    design = {"group": np.array(["a", "b"])[subject % 2], "subject": [f"s{i}" for i in subject]}
+    return bf.Curves(np.where(rank < 4, values, np.nan), x, design)
+
+
 def build(kind, curves, formula=None, **options):
     with without_doubts():
         return FAMILIES[kind].model(

@@ -20,7 +20,7 @@ def test_the_main_job(shared, name):
     curves = bf.read_curves(shared / f"{name}.csv")
     exact = bf.exact.MarkovGrove("condition + C(subject)", curves).fit(random_seed=1)
     assert exact.pjap["condition"] > 0.999 and exact.pjap["subject"] > 0.999
-    model = papers("wfmm", curves, "condition + (1|subject)")
+    model = build("wfmm", curves, "condition + (1|subject)")
     converged(model)
     assert bf.validate(model, random_seed=1).passed
 

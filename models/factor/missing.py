@@ -28,7 +28,7 @@ def _draw(
     for c in range(len(gaps.curves)):
         i, first, size = gaps.curves[c], gaps.bounds[c], gaps.bounds[c + 1] - gaps.bounds[c]
         rows, weight = gaps.row[first : first + size], own.weight[own.source[i]]
-        values, ridge, place = np.empty(size + K), np.empty(size + K), np.empty(size + K, np.int64)
+        values, ridge, place = np.empty(size + K), np.empty(size + K), np.empty(size + K, np.uint64)
         for a in range(size + K):
             values[a] = gap[first + a] if a < size else own.scores[i, a - size]
             ridge[a] = GAP_SD**-2 if a < size else own.score_weight[own.source[i], a - size]

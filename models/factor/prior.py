@@ -25,6 +25,7 @@ MOST_FACTORS = 8
 MOST_LOADED = 256  # coefficients with loadings, which bounds the size of a draw
 FLAT = 1e4  # the baseline's prior variance, over that of a curve
 ALL_BUT_ZERO = 1e-8  # the relative variance of scores on the factors of another term
+CLEAR = 5.0  # standard errors, beyond which an effect gains nothing from shrinkage
 SCORE_DF = 4.0  # of the scores, where errors have Student's tails
 
 
@@ -81,8 +82,7 @@ class FactorPrior(Prior):
     kappa: Lognormal  # the loadings' variance, over v
     tau: Lognormal = Lognormal(4.0, 1.5)  # the slab's variance
     c: Lognormal = Lognormal(8.0, 1.0)  # the spike's
-    # That of an effect's scores. Were it vague, each chain would spend a different factor on a large effect.
-    g: Lognormal = Lognormal(20.0, 0.3)
+    g: Lognormal = Lognormal(20.0, 1.0)  # that of an effect's scores
     sparsity: float = 1.0  # pi ~ Beta(1, sparsity * the level's size)
     variance_sd: float = 1.5  # of log s and log q about their level's share
     slope_sd: float = 1.0  # of a random slope's regression on its intercept
@@ -267,6 +267,24 @@ def _spectra(problem: MixedProblem, residual: np.ndarray, total: np.ndarray) -> 
     return np.array(spectra), dof
 
 
+def _for_clear_effects(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:
+    """Keep the factors from being spent on an effect far above its noise, which each chain would do in its own way.
+
+    The spike widens in each level that such an effect fills, and g is all but fixed. So it is with random terms,
+    whose units are often too few to hold their factors in place.
+    """
+    level, unit = pooled_level(problem.tier), Layout(problem, prior).spike_unit
+    squares = np.add.reduceat(np.linalg.lstsq(problem.X, problem.d)[0] ** 2, problem.bounds[:-1])
+    squares /= np.diff(problem.bounds)[:, None] * CLEAR**2
+    squares *= ~Layout(problem, prior).baseline
+    typical = np.transpose(
+        [np.median((squares / unit)[:, level == j], axis=1) for j in range(level.max() + 1)]
+    )
+    clear = (squares.sum(axis=1) > unit.sum(axis=1)).any()
+    g = Lognormal(prior.g.median / 2, 0.3) if clear or problem.design.random else prior.g
+    return replace(prior, spike_unit=unit * np.maximum(typical, 1)[:, level], g=g)
+
+
 def _loaded(variance: np.ndarray, trends: np.ndarray) -> np.ndarray:
     """The coefficients that hold the trends, and those that vary most."""
     order = np.argsort(-(trends**2).sum(axis=0), kind="stable")
@@ -308,7 +326,7 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
         spike_unit=squared_errors(problem, even * spectra[source], multiplier),
         multiplier=multiplier,
     )
-    return resized(problem, _for_noise(prior))
+    return resized(problem, _for_clear_effects(problem, _for_noise(prior)))
 
 
 def resized(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:

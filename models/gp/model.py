@@ -12,7 +12,7 @@ from bayesfanova.core.assumptions import residual_share
 from bayesfanova.core.problem import Options, Specification, Units, curves_only, read_design
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.data.filling import at_own_times
+from bayesfanova.data.filling import at_own_times, mostly_missing
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.models.factor.prior import FactorPrior, Kernel, Lognormal
 from bayesfanova.models.gp.forms import FlexibleGP, StationaryGP
@@ -35,7 +35,7 @@ def _too_small(formula: Specification, curves: Curves) -> bool:
     if design.covariates or design.random or len(design.factors) > 2:
         return False
     components = build_components(curves.design, design.random, None, None)
-    sparse = sparsity.mostly_missing(curves) and not sparsity.obstacle(curves, design, components, False)
+    sparse = mostly_missing(curves) and not sparsity.obstacle(curves, design, components, False)
     return (
         residual_share(curves, design.X) < NOISE_FREE
         or len(curves.axis) < 4

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bayesfanova._errors import worded
 from bayesfanova.core import assumptions
-from bayesfanova.data.filling import fill_gaps
+from bayesfanova.data.filling import fill_gaps, mostly_missing
 from bayesfanova.models.mixed import sparsity
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.taming import wild_scales
@@ -29,7 +29,7 @@ def _blind(problem: MixedProblem) -> list[str]:
 
 def _imputed(problem: MixedProblem) -> list[str]:
     curves, options = problem.data, problem.options
-    if options.sparse or not options.factored or not sparsity.mostly_missing(curves):
+    if options.sparse or not options.factored or not mostly_missing(curves):
         return []
     obstacle = sparsity.obstacle(curves, problem.design, problem.components, options.robust)
     remedy = (

@@ -47,7 +47,9 @@ class MixedModel(SampledModel[SampledT]):
     def default_thin(self) -> int:
         if not self.problem.options.factored:
             return 2
-        return 5 if len(self.problem.blind) and not self.problem.options.sparse else 1
+        if len(self.problem.blind) and not self.problem.options.sparse:
+            return 5
+        return 2 if len(self.problem.design.random) > 1 else 1
 
     def miniature(self) -> Self:
         options = self.problem.options

@@ -15,7 +15,7 @@ from bayesfanova.core.residuals import unexplained
 from bayesfanova.core.scaling import local_units
 from bayesfanova.core.wavelet import constant_of
 from bayesfanova.data.curves import Curves
-from bayesfanova.data.filling import fill_gaps
+from bayesfanova.data.filling import fill_gaps, mostly_missing
 from bayesfanova.models.gaps import find_gaps
 from bayesfanova.models.mixed import sparsity
 from bayesfanova.models.mixed.components import build_components
@@ -65,13 +65,17 @@ def pose(
     formula, design = read_design(family, given, curves)
     transform, missing = options.transform(curves), np.isnan(curves.values)
     components = build_components(curves.design, design.random, options.strata, options.correlation)
-    if options.sparse or (options.may_turn_sparse and units is None and sparsity.mostly_missing(curves)):
+    obstacle = ""
+    if options.sparse or (options.may_turn_sparse and units is None and mostly_missing(curves)):
         obstacle = sparsity.obstacle(curves, design, components, options.robust)
         if obstacle and options.sparse:
             raise InputError(f"The sparse covariance integrates out the missing points, but {obstacle}.")
         options = options if obstacle else replace(options, covariance="sparse")
     if (unseen := missing.all(axis=0)).any() and not options.sparse:
-        raise InputError(f"No curve has a value at x = {listing(curves.grid[unseen])}. Remove that column.")
+        why = f" The missing points could be integrated out, but {obstacle}." if obstacle else ""
+        raise InputError(
+            f"No curve has a value at x = {listing(curves.grid[unseen])}. Remove that column.{why}"
+        )
     if len(curves) <= len(design.columns):
         raise InputError(
             f"{len(curves)} curves leave nothing to estimate variances from, with {len(design.columns)} fixed "

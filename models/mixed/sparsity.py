@@ -11,13 +11,8 @@ from bayesfanova.design.design import Design
 from bayesfanova.models.mixed.blocks import connected
 from bayesfanova.models.mixed.components import Components
 
-SEEN = 0.3  # the share of points below which imputing the others would not converge
 MOST_EFFECTS = 600  # fixed effects times grid points; they are drawn at once, at a cubic cost
 MOST_WORK = 2e7  # the sum of the cubes of the blocks' sizes
-
-
-def mostly_missing(curves: Curves) -> bool:
-    return bool(np.isfinite(curves.values).mean() < SEEN)
 
 
 def obstacle(curves: Curves, design: Design, components: Components, robust: bool) -> str:

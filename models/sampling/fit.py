@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from bayesfanova.models.sampling.model import SampledModel
 
 ENOUGH, RHAT = 400, 1.01  # effective draws, and the limit of R-hat, for every model
+_SPELLINGS = (", ", "{}={}"), (" ", "--{} {}")  # of settings, in Python and in the command
 
 
 def intervals(draws: np.ndarray, names: list[str]) -> pd.DataFrame:
@@ -73,6 +75,21 @@ class SampledFit(Fit):
         }
         return [sign for sign, seen in signs.items() if seen]
 
+    def _longer_run(self) -> str:
+        """The settings that should be enough. R-hat's excess over 1 falls about as fast as the run grows."""
+        (chains, draws), thin = self.draws.shape, self.run.thin or 1
+        shortfall = max(
+            ENOUGH / self.diagnostics["ess_bulk"].min(), (self.diagnostics["r_hat"].max() - 1) / (RHAT - 1)
+        )
+        needed = (
+            2 * chains * draws * thin * np.clip(np.nan_to_num(shortfall, nan=1), 1, 25)
+        )  # sweeps, with a margin
+        now = {"draws": draws, "chains": chains, "thin": thin}
+        wanted = {"draws": max(draws, 1000), "chains": max(chains, 4)}
+        wanted["thin"] = max(math.ceil(needed / (wanted["draws"] * wanted["chains"])), thin)
+        changed = {name: count for name, count in wanted.items() if count != now[name]}
+        return worded(*(glue.join(form.format(*one) for one in changed.items()) for glue, form in _SPELLINGS))
+
     def doubts(self) -> list[str]:
         found = []
         if self.interrupted:
@@ -82,8 +99,9 @@ class SampledFit(Fit):
                 )
             )
         if signs := self._convergence():
-            advice = worded("draws or thin", "--draws or --thin")
-            found.append(f"the sampler may not have converged: {' and '.join(signs)}. Raise {advice}.")
+            found.append(
+                f"the sampler may not have converged: {' and '.join(signs)}. Try {self._longer_run()}."
+            )
         statistics = self.groups.get("sample_stats", {})
         if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
             found.append(f"NUTS diverged {count} times. Raise target_accept.")

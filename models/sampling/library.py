@@ -30,6 +30,7 @@ with without_notices(), rare_collections():
     from pymc.logprob.basic import conditional_logp
     from pymc.step_methods.compound import BlockedStep
     from pytensor.graph import ancestors, graph_replace, vectorize_graph
+    from pytensor.sparse import structured_dot
     from pytensor.tensor import TensorVariable as Tensor
 
 __all__ = [
@@ -41,6 +42,7 @@ __all__ = [
     "pm",
     "pt",
     "pytensor",
+    "structured_dot",
     "vectorize_graph",
     "without_notices",
 ]

@@ -17,6 +17,13 @@ def test_each_kind_of_chain_can_be_calibrated(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("formula", ["group + (1|subject)", "group + (dose|subject)"])
+def test_both_samplers_of_the_default_model_can_be_calibrated(formula):
+    result = bf.calibrate(build("wfmm", repeated(4, 3, 4), formula), 30, random_seed=0)
+    assert result.passed, result
+
+
+@pytest.mark.slow
 def test_calibration_passes_a_correct_sampler_and_catches_a_wrong_prior(monkeypatch):
     model = papers("wfmm", repeated(4, 2, 8))
     assert bf.calibrate(model, 50, random_seed=0).passed

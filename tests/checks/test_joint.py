@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import build, limit, papers, repeated
+from support import build, limit, papers, repeated, thinned, unequal_groups
 
 import bayesfanova as bf
 from bayesfanova.checks.joint import JointTest
@@ -35,6 +35,11 @@ CASES = {
     ),
     "compressed": lambda: papers("robust", repeated(), "group + (1|subject) + (1|rater)", compress=0.9),
     "channels": lambda: build("wfmm", two_channels(), "group + (1|group:rater/subject)"),
+    "rotated gaps": lambda: build("wfmm", repeated(gaps=True)),
+    "rotated strata": lambda: build("wfmm", repeated(gaps=True), strata="group"),
+    "unequal groups": lambda: build("wfmm", unequal_groups(), "group"),
+    "sparse": lambda: build("wfmm", repeated(gaps=True), covariance="sparse", strata="group"),
+    "sparse gp": lambda: build("gp", thinned(), "group"),
     "laplace": lambda: build("robust", repeated(gaps=True), tails="laplace"),
     "long": lambda: build(
         "robust", bf.simulate.spectra(subjects=6, repeats=3, length=300, random_seed=0).data

@@ -11,7 +11,7 @@ from scipy import stats
 
 from bayesfanova._errors import check_count, check_probability, worded
 from bayesfanova.checks.pilot import Chosen, Pilot
-from bayesfanova.checks.planting import DESIGNED_ERROR, SHAPES, Score, planted_effect, tally
+from bayesfanova.checks.planting import DESIGNED_ERROR, SHAPES, Score, measured_effect, planted_effect, tally
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.report.checked import Checked
@@ -159,7 +159,8 @@ def audit(
     unit : str, optional
         The column whose levels are independent. By default the formula's coarsest grouping, or else each curve.
     runs : int, optional
-        For each of the five shapes. By default 20 for a sampled model and 60 for an exact one.
+        For each of the six effects: none, four made-up shapes, and the shape of your own measured contrast.
+        By default 20 for a sampled model and 60 for an exact one.
     level : float
         Of the bands.
     random_seed : int, optional
@@ -179,6 +180,7 @@ def audit(
     check_probability("level", level)
     size, length = pilot.standard_error / DESIGNED_ERROR, len(pilot.curves.axis)
     effects = {shape: np.kron(size, planted_effect(shape, length)) for shape in ("none", *SHAPES)}
+    effects["measured"] = measured_effect(pilot.estimate, np.sqrt(pilot.variance) / DESIGNED_ERROR)
     seeds = np.random.default_rng(seed).integers(2**31, size=(len(effects), runs))
     tasks = [_Run(pilot, effect, level, int(s)) for effect, own in zip(effects.values(), seeds) for s in own]
     scores = run_tasks(_run, tasks, executor, f"{pilot.model.family.title}: auditing")

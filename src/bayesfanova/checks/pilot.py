@@ -106,11 +106,15 @@ class Pilot:
         return _weights(self.design, self.step) @ fill_gaps(self.curves)
 
     @cached_property
-    def standard_error(self) -> np.ndarray:
-        """That estimate's, as a root mean square over x in each channel."""
+    def variance(self) -> np.ndarray:
+        """That estimate's, at each x."""
         parts = _weights(self.design, self.step)[:, None] * np.nan_to_num(self.residuals.values)
-        variance = np.sum([parts[rows].sum(axis=0) ** 2 for rows in self.residuals.units], axis=0)
-        return np.sqrt([variance[part].mean() for part in self.curves.stretches])
+        return np.sum([parts[rows].sum(axis=0) ** 2 for rows in self.residuals.units], axis=0)
+
+    @cached_property
+    def standard_error(self) -> np.ndarray:
+        """As a root mean square over x in each channel."""
+        return np.sqrt([self.variance[part].mean() for part in self.curves.stretches])
 
     @cached_property
     def baseline(self) -> np.ndarray:

@@ -20,6 +20,7 @@ from bayesfanova.core.registry import Family
 from bayesfanova.core.response import with_response
 from bayesfanova.data.curves import Curves, Points, detached
 from bayesfanova.data.doubts import unheard
+from bayesfanova.data.filling import mostly_missing
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.preparation import bridged, varying_channels
 from bayesfanova.runtime.display import as_html
@@ -51,7 +52,9 @@ class Model(ABC, Generic[FitT]):
         formula, data, options = deepcopy(formula), detached(data), options.copy()
         if isinstance(data, Curves):
             data = varying_channels(data)
-        if isinstance(data, Curves) and ("wavelet" in self.family.flags or not self.family.missing):
+        if isinstance(data, Curves) and (
+            not self.family.missing or ("wavelet" in self.family.flags and not mostly_missing(data))
+        ):
             data = bridged(curves_only(self.family, data))
         with working(f"{self.family.title}: setting up"):
             self.problem = self.pose(formula, data, options)

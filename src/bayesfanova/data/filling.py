@@ -13,6 +13,11 @@ def at_own_times(curves: Curves) -> bool:
     return bool(seen.mean() < 0.05 or (seen.mean() < 0.25 and seen.sum(axis=0).mean() < 3))
 
 
+def mostly_missing(curves: Curves) -> bool:
+    """Whether so few points were seen that imputing the others would not converge."""
+    return bool(np.isfinite(curves.values).mean() < 0.3)
+
+
 def fill_gaps(curves: Curves) -> np.ndarray:
     """Starting values at missing points: the median curve plus the curve's interpolated deviation."""
     values = curves.values.copy()
