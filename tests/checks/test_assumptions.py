@@ -43,11 +43,12 @@ def test_levels_that_rest_on_one_unit():
     )
 
 
-@pytest.mark.parametrize("kind", ["matrix-normal", "wfmm"])
-def test_unequal_variances_name_strata(kind):
+@pytest.mark.parametrize(("kind", "options"), [("matrix-normal", {}), ("wfmm", DIAGONAL)])
+def test_unequal_variances_name_strata(kind, options):
     values, g = np.random.default_rng(0).normal(size=(24, 16)) * np.tile([[1], [3]], (12, 1)), list("ab") * 12
-    assert "strata='g'" in doubts(kind, values, "g", g=g)
+    assert "strata='g'" in doubts(kind, values, "g", options, g=g)
     assert not doubts("wfmm", values, "g", {"strata": "g"}, g=g)
+    assert "strata" not in doubts("wfmm", values, "g", g=g)  # by default each group gets its own spread
 
 
 def test_laplace_tails_warn_of_a_wild_curve():

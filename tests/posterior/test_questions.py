@@ -181,7 +181,7 @@ def test_two_values_are_levels_and_covariates_have_slopes(tmp_path):
     assert (
         "2 is above 1" in g
         and re.search(r"difference is \+2(\.000\d)?,", g)
-        and "+0.01 for each unit of dose" in dose
+        and re.search(r"\+0\.01(000\d*)? for each unit of dose", dose)
     )
     np.testing.assert_allclose(pd.read_csv(tmp_path / "regions.csv")["slope"], [0.01, 2], rtol=1e-3)
 

@@ -113,7 +113,7 @@ def varying_channels(curves: Curves) -> Curves:
     if len(live) == len(curves.channels):
         return curves
     dead = [
-        f"{name!r} {'has no values' if np.isnan(low) else f'is always {low:g}'}"
+        f"{name!r} {'has no values' if np.isnan(low) else f'is always {low + 0.0:g}'}"
         for name, (low, _) in zip(curves.channels, ends)
         if name not in live
     ]
