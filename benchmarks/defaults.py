@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import time
+
 import numpy as np
 import pandas as pd
 from bands import FILES, noise
@@ -87,17 +89,37 @@ def families() -> None:
     show(pd.DataFrame(rows).T)
 
 
-def convergence() -> None:
-    """The default WFMM's worst R-hat and bulk ESS on real data."""
-    cases = {
-        "dti_cca": "group + sex + (1|subject)",
-        "orthosis": "condition + (1|subject)",
-        "mgmt": "diet * C(hours) + (1|rat)",
-        "progesterone": "group",
-        "grf_walking_speed": "condition + (1|subject)",
+def _natural() -> dict[str, tuple[str, bf.Curves]]:
+    lick, maldi = read("lick").channel("photometry"), read("maldi_pancreas_8192")
+    return {
+        "El Niño": ("period", bf.load_example("elnino")),
+        "coffee": ("origin", bf.load_example("coffee")),
+        "airports": ("airport + (1|day)", bf.load_example("airports")),
+        "walking": ("condition + (1|subject/condition)", read("grf_walking_speed")),
+        "walking by speed": ("speed + (speed|subject)", read("grf_walking_speed")),
+        "orthosis": ("condition + (1|subject/condition)", read("orthosis")),
+        "colon": ("diet * C(hours) + (1|rat)", read("mgmt")),
+        "DTI": ("group + sex + (1|subject)", read("dti_cca")),
+        "temperature": ("region", read("canadian_temperature")),
+        "progesterone": ("group + (1|subject)", read("progesterone")),
+        "CD4": ("1", read("cd4")),
+        "gasoline": ("octane", read("gasoline")),
+        "looks": ("target + (1|infant) + (1|item)", read("looks")),
+        "lick": ("lick_rate_050 + (lick_rate_050|mouse)", lick),
+        "log2 MALDI": ("group + lab + (1|patient)", maldi.with_values(np.log2(maldi.values))),
     }
-    fits = {name: WFMM(formula, read(name)).fit(random_seed=1).diagnostics for name, formula in cases.items()}
-    show({name: {"R-hat": rows["r_hat"].max(), "ESS": rows["ess_bulk"].min()} for name, rows in fits.items()})
+
+
+def convergence() -> None:
+    """The default WFMM's worst R-hat and least bulk ESS, and its CPU seconds, at three seeds."""
+    for name, (formula, curves) in _natural().items():
+        figures = []
+        for seed in (1, 2, 3):
+            start = time.process_time()
+            rows = WFMM(formula, curves).fit(random_seed=seed, cores=1, progressbar=False).diagnostics
+            took = time.process_time() - start
+            figures.append(f"{rows['r_hat'].max():.3f} {rows['ess_bulk'].min():5.0f} {took:4.0f} s")
+        print(f"{name:18}{formula:40}", *figures, sep="   ", flush=True)
 
 
 def lacking() -> None:

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova._errors import InputError
+from bayesfanova._errors import InputError, check_count
 from bayesfanova.core.fit import At, Level
 from bayesfanova.core.wavelet_fit import WaveletFit
 from bayesfanova.design.design import INTERCEPT
-from bayesfanova.exact.permutation import Blocks, PermutationTest, Statistic, permutation_test
+from bayesfanova.exact.permutation import Blocks, Permutations, PermutationTest, Statistic, permutation_test
 from bayesfanova.posterior.function import FunctionPosterior
-from bayesfanova.runtime.seeds import Seed
+from bayesfanova.runtime.seeds import Seed, resolve_seed
 from bayesfanova.runtime.tasks import Executor
 
 
@@ -109,6 +109,9 @@ class EvidenceFit(WaveletFit):
     ) -> PermutationTest:
         """Test a term by its log Bayes factor, refitting the hyperparameters for each permutation.
 
+        With a random term, whole subjects are exchanged, or the signs of their own effects are flipped. The statistic
+        takes the groups' spreads to be equal.
+
         Parameters
         ----------
         term : str
@@ -126,9 +129,13 @@ class EvidenceFit(WaveletFit):
         index = design.terms.index(design.term_name(term))
         if design.terms[index] == INTERCEPT:
             raise InputError("The intercept has no labels to permute. Name a factor or covariate.")
-        return permutation_test(
-            self.posed, index, self.statistic(index), permutations, within, between, random_seed, executor
+        check_count("permutations", permutations)
+        return self.permuted(
+            index, Permutations(permutations, within, between, resolve_seed(random_seed), executor)
         )
+
+    def permuted(self, term: int, plan: Permutations) -> PermutationTest:
+        return permutation_test(self.posed, term, self.statistic(term), plan)
 
     def contrast(
         self,

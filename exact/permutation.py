@@ -10,17 +10,37 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from bayesfanova._errors import InputError, check_count, worded
-from bayesfanova.core.wavelet import WaveletProblem
+from bayesfanova._errors import InputError, worded
+from bayesfanova.core.forecasts import averaged
+from bayesfanova.core.wavelet import WaveletProblem, constant_of
 from bayesfanova.data.factors import Factor
-from bayesfanova.runtime.seeds import Seed, resolve_seed
+from bayesfanova.exact.projections import Projections
 from bayesfanova.runtime.tasks import Executor, batches, run_tasks
 
 Statistic = Callable[[np.ndarray], np.ndarray]  # of each of a stack of design matrices
 Blocks = str | list[str] | None
+
+
+class Permutations(NamedTuple):
+    """The arguments of `EvidenceFit.permutation_test`."""
+
+    permutations: int
+    within: Blocks
+    between: Blocks
+    seed: int
+    executor: Executor
+
+
+class TermTest(NamedTuple):
+    """Independent rows with the columns ``others`` projected out, and a term's columns."""
+
+    projections: Projections
+    others: np.ndarray
+    tested: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -68,18 +88,49 @@ def _varies(values: np.ndarray, blocks: np.ndarray) -> np.ndarray:
     return (np.bincount(blocks, differs) > 0)[blocks]
 
 
+def _result(name: str, values: np.ndarray, scheme: str, seed: int) -> PermutationTest:
+    """The observed statistic comes first."""
+    # Relabellings that give the same groups differ only by the search's tolerance, and count as ties.
+    return PermutationTest(
+        name, float(np.mean(values >= values[0] - 1e-3)), float(values[0]), scheme, seed, values[1:]
+    )
+
+
+def by_whole_units(name: str, unit: str, tests: Sequence[TermTest], plan: Permutations) -> PermutationTest:
+    """For a term that is tested in each unit's own effects.
+
+    Units are exchanged where another term holds their common mean. Otherwise the tested term holds it, and with no
+    effect each unit's own is as likely to have either sign.
+    """
+    if other := [given for given in (plan.within, plan.between) if given not in (None, unit, [unit])]:
+        raise InputError(
+            f"This fit permutes whole levels of {unit!r}, so it cannot use the blocks {other[0]!r}."
+        )
+    if not tests:
+        raise InputError(
+            f"{name!r} shows only in levels of {unit!r} that are incomplete, so it cannot be permuted."
+        )
+    rng, shape = np.random.default_rng(plan.seed), (plan.permutations, len(tests[0].tested))
+    order, signs = rng.random(shape).argsort(axis=1), rng.choice([-1.0, 1.0], (*shape, 1))
+    each, schemes = [], {}
+    for projections, others, tested in tests:
+        exchanged = bool(constant_of(others).any()) if others.size else False
+        stacked = np.concatenate([tested[None], tested[order] if exchanged else tested * signs])
+        parts = np.array_split(stacked, -(-len(stacked) // 200))
+        each.append(
+            np.concatenate(
+                run_tasks(projections.log_bayes_factors, parts, plan.executor, f"Permuting {name}")
+            )
+        )
+        schemes[f"whole levels of {unit}" if exchanged else f"the signs of each {unit}'s own effect"] = None
+    return _result(name, averaged(np.array(each)), " and ".join(schemes), plan.seed)
+
+
 def permutation_test(
-    problem: WaveletProblem,
-    term: int,
-    statistic: Statistic,
-    permutations: int,
-    within: Blocks,
-    between: Blocks,
-    random_seed: Seed,
-    executor: Executor,
+    problem: WaveletProblem, term: int, statistic: Statistic, plan: Permutations
 ) -> PermutationTest:
-    check_count("permutations", permutations)
-    design, seed, name = problem.design, resolve_seed(random_seed), problem.design.terms[term]
+    permutations, within, between, seed, executor = plan
+    design, name = problem.design, problem.design.terms[term]
     tested, others = (design.X[:, (design.term_of_column == term) == side] for side in (True, False))
     n = len(tested)
     unit = np.arange(n) if between is None else Factor.crossing(design.frame, between).codes
@@ -117,8 +168,6 @@ def permutation_test(
 
     work = partial(_statistics, statistic, design.X, design.term_of_column == term)
     values = np.concatenate(run_tasks(work, batches(replacements, 20), executor, f"Permuting {name}"))
-    # Relabellings that give the same groups differ only by the search's tolerance, and count as ties.
-    p_value = float(np.mean(values >= values[0] - 1e-3))
     what = "curves" if between is None else f"blocks of {between}"
     scheme = f"{what} freely" if within is None else f"{what} within {within}"
-    return PermutationTest(name, p_value, float(values[0]), scheme, seed, values[1:])
+    return _result(name, values, scheme, seed)

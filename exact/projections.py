@@ -20,7 +20,7 @@ class Projections:
     """The coefficients ``d`` (n, T), with the columns ``others`` projected out."""
 
     def __init__(self, d: np.ndarray, others: np.ndarray) -> None:
-        self._basis = linalg.orth(others)
+        self._basis = linalg.orth(others) if others.size else others
         self.rows, self.dof = self._free(d), len(d) - self._basis.shape[1]
         self._total = (self.rows**2).sum(axis=0)
         modes, sizes, _ = np.linalg.svd(self.rows, full_matrices=False)

@@ -16,6 +16,7 @@ from bayesfanova.core import storage
 from bayesfanova.core.fit import check_same_data
 from bayesfanova.exact.evidence import EvidenceFit
 from bayesfanova.exact.grove.fit import GroveFit
+from bayesfanova.exact.matrix_normal.fit import MatrixNormalFit
 
 Term = tuple[str, bytes]  # a name and its columns, since dose and C(dose) have one name
 
@@ -23,6 +24,11 @@ Term = tuple[str, bytes]  # a name and its columns, since dose and C(dose) have 
 def _terms(fit: EvidenceFit) -> dict[Term, int]:
     X, term = fit.posed.X, fit.posed.term
     return {(name, X[:, term == t].tobytes()): t for t, name in enumerate(fit.posed.design.terms)}
+
+
+def _unit(fit: EvidenceFit) -> str | None:
+    subjects = fit.posed.subjects if isinstance(fit, MatrixNormalFit) else None
+    return subjects.unit.name if subjects else None
 
 
 def _settings(fit: EvidenceFit) -> object:
@@ -122,6 +128,10 @@ def bayes_factors(
     weights = np.array([1.0 if prior is None else prior.get(name, 0.0) for name in fits])
     if not (weights > 0).all():
         raise InputError(f"prior needs a positive weight for each of {list(fits)}.")
+    if len(set(map(_unit, fits.values()))) > 1:
+        raise InputError(
+            "The fits differ in their random terms, which have no Bayes factor. Use bayesfanova.compare."
+        )
     if any(np.isnan(fit.log_evidence) for fit in fits.values()):
         raise InputError("A fit has no evidence without its intercept. Keep it in the formula.")
     evidence = _log_evidences(list(fits.values()))

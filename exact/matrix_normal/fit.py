@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
@@ -11,8 +12,11 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit, logit
 
-from bayesfanova._errors import without_doubts
+from bayesfanova._errors import InputError, without_doubts
+from bayesfanova.core import new_curves
 from bayesfanova.core.draws import Chosen, draws_dataset
+from bayesfanova.core.fit import At
+from bayesfanova.core.forecasts import Forecast, averaged
 from bayesfanova.core.residuals import unexplained
 from bayesfanova.core.wavelet import constant_of
 from bayesfanova.data.curves import Curves
@@ -20,11 +24,15 @@ from bayesfanova.exact.evidence import EvidenceFit
 from bayesfanova.exact.grove.fit import GroveFit
 from bayesfanova.exact.grove.model import MarkovGrove
 from bayesfanova.exact.grove.search import Given
+from bayesfanova.exact.matrix_normal.independent import IndependentCurves
 from bayesfanova.exact.matrix_normal.posterior import MatrixPosterior
 from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem, learn, pose
-from bayesfanova.exact.permutation import Statistic
+from bayesfanova.exact.matrix_normal.repeated import RepeatedMeasures
+from bayesfanova.exact.matrix_normal.solver import Solver
+from bayesfanova.exact.permutation import Permutations, PermutationTest, Statistic, TermTest, by_whole_units
 from bayesfanova.exact.projections import Projections
 from bayesfanova.posterior import arviz
+from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.runtime.limits import require_memory
 
 if TYPE_CHECKING:
@@ -33,6 +41,11 @@ if TYPE_CHECKING:
 
 def _log_bayes_factors(projections: Projections, tested: np.ndarray, designs: np.ndarray) -> np.ndarray:
     return projections.log_bayes_factors(designs[:, :, tested])
+
+
+def _log_factor(tests: list[TermTest]) -> float:
+    """A term that only incomplete subjects show has no test, and so no evidence."""
+    return float(averaged(np.array([own.projections.log_bayes_factor(own.tested) for own in tests] or [0.0])))
 
 
 class MatrixNormalFit(EvidenceFit):
@@ -46,18 +59,27 @@ class MatrixNormalFit(EvidenceFit):
     prior: MatrixPrior
 
     @cached_property
+    def solver(self) -> Solver:
+        return (RepeatedMeasures if self.posed.subjects else IndependentCurves)(self.posed, self.prior)
+
+    @property
     def exact(self) -> MatrixPosterior:
-        return MatrixPosterior(self.posed.d, self.posed.X, self.prior.psi, self.prior.df)
+        """The conjugate posterior of independent curves, given their groups' spreads."""
+        if not isinstance(self.solver, IndependentCurves):
+            raise InputError("This needs a matrix normal fit of independent curves, without random terms.")
+        return self.solver.conjugate
 
     def make_draws(self) -> xr.Dataset:
         require_memory(
             4 * self.draw_bytes, f"{self.run.draws} draws", "Ask for fewer draws; means need none."
         )
-        B = self.exact.draw(self.run.draws, self.draws.rng(0))
+        B = self.solver.draw(self.run.draws, self.draws.rng(0))
         return draws_dataset({"B": (("column", "node"), B[None])}, {"column": self.posed.design.columns})
 
     def derived(self) -> dict[str, xr.Variable]:
         """Every term is on everywhere, and s, the diagonal of Sigma, is drawn from its own marginal."""
+        if self.posed.subjects:
+            return {}
         shape, exact = (*self.draws.shape, len(self.posed.grid)), self.exact
         on = np.broadcast_to(np.int8(1), (*shape[:2], len(self.posed.design.terms), shape[2]))
         s = arviz.lazy(
@@ -71,44 +93,82 @@ class MatrixNormalFit(EvidenceFit):
         return self.draws["B"][chosen]
 
     def mean_effects(self) -> np.ndarray:
-        return self.exact.mean
+        return self.solver.mean
 
     def log_densities(self) -> np.ndarray:
         chunks = self.draws.chunks(len(self.posed.term) * max(self.posed.d.shape))
-        densities = np.concatenate([self.exact.given(self.effects(chunk)) for chunk in chunks])
+        densities = np.concatenate([self.solver.given(self.effects(chunk)) for chunk in chunks])
         return densities + self.posed.units.log_jacobian(self.posed.data.values)
 
     def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
-        X, d = self.posed.design.rows(curves.design), self.posed.coefficients(curves.values)
+        d, units = self.posed.coefficients(curves.values), range(unit.max() + 1)
         densities = np.array(
-            [[self.exact.predictive(d[unit == own], X[unit == own]) for own in range(unit.max() + 1)]]
+            [[self.solver.predictive(d[unit == own], curves.design[unit == own]) for own in units]]
         )
         return densities + np.bincount(unit, self.posed.units.log_jacobian(curves.values))
 
     def exact_loo(self) -> np.ndarray:
-        return self.exact.leave_one_out() + self.posed.units.log_jacobian(self.posed.data.values)
+        return self.solver.leave_one_out() + self.posed.units.log_jacobian(self.posed.data.values)
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
-        X = self.posed.X
-        return self.posed.to_curves(X @ self.effects(draw) + self.exact.errors(1, len(X), rng)[0])
+        return self.posed.to_curves(self.posed.X @ self.effects(draw) + self.solver.replicate_errors(rng))
 
-    def _projections(self, kept: np.ndarray, shape_only: bool = False) -> Projections:
-        """Given the columns ``kept``, and in units taken from them alone, so that no other can choose directions."""
-        values, others = self.posed.data.values, self.posed.X[:, kept]
-        if shape_only:
-            parts = [values[:, part] for part in self.posed.data.stretches]
-            values = np.hstack([own - own.mean(axis=1, keepdims=True) for own in parts])
-        residual = unexplained(values, others)
-        size = np.sqrt((residual**2).mean(axis=0))
-        typical = np.repeat(
-            [size[part].mean() for part in self.posed.data.stretches], len(self.posed.data.axis)
+    def forecast(self, curves: Curves) -> Forecast:
+        if isinstance(self.solver, RepeatedMeasures):
+            return self.solver.forecast(curves.design)
+        return super().forecast(curves)
+
+    def new_mean(self, row: pd.DataFrame, trials: float, rng: np.random.Generator) -> np.ndarray:
+        level = float(np.round(self.posed.design.rows(row)[0] @ self.posed.constant, 12))
+        return self.posed.to_curves(self.solver.new_mean(row, trials, len(self.draws), rng), level)
+
+    def predict(self, at: At = None, *, noise: bool = True) -> FunctionPosterior:
+        """The posterior predictive distribution of a new curve.
+
+        Parameters
+        ----------
+        at : dict, optional
+            Design values, as in `mean_curve`. A subject that was seen brings its own effects; a new label, or none,
+            is a new subject. Calls with different settings give independent draws.
+        noise : bool
+            False leaves out the curve's own error, which gives the subject's mean curve. For a new subject that is
+            the mean of as many trials as the fitted subjects had.
+        """
+        row = new_curves.described(self.posed.design, at, self.model.spread_columns)
+        curves = self.new_mean(
+            row, 1 if noise else np.inf, new_curves.stream(self.draws, *new_curves.labels(row))
         )
-        scaled = residual / np.maximum(size, 1e-4 * typical + 1e-300)
-        return Projections(self.posed.transform.forward(scaled), others)
+        return self.function(lambda: curves, "new curve" if noise else "unit's mean curve")
+
+    def _tests(
+        self, term: int, given: Collection[int] | None = None, shape_only: bool = False, weighted: bool = True
+    ) -> list[TermTest]:
+        """Beside the terms ``given``, by default all others.
+
+        The units are taken from those terms alone, so that the tested one cannot choose the directions.
+        """
+        problem, values, found = self.posed, self.posed.data.values, []
+        tested, channels = problem.term == term, len(problem.data.stretches)
+        kept = ~tested if given is None else np.isin(problem.term, list(given))
+        if shape_only:
+            each = values.reshape(len(values), channels, -1)
+            values = (each - each.mean(axis=2, keepdims=True)).reshape(values.shape)
+        for own, others, columns in self.solver.regressions(values, tested, kept, weighted):
+            residual = unexplained(own.reshape(len(own), -1), others).reshape(own.shape)
+            size = np.sqrt((residual**2).mean(axis=(0, 1)))
+            typical = size.reshape(channels, -1).mean(axis=1).repeat(len(problem.data.axis))
+            scaled = problem.transform.forward(residual / np.maximum(size, 1e-4 * typical + 1e-300))
+            found.append(TermTest(Projections(scaled.reshape(len(own), -1), others), others, columns))
+        return found
+
+    def term_factor(self, term: int, given: Collection[int]) -> float:
+        return _log_factor(self._tests(term, given))
 
     def _test(self, term: int, shape_only: bool) -> tuple[float, float, float]:
-        tested, null = self.posed.term == term, self.posed.options.prior_null
-        log_factor = self._projections(~tested, shape_only).log_bayes_factor(self.posed.X[:, tested])
+        log_factor, null = (
+            _log_factor(self._tests(term, shape_only=shape_only)),
+            self.posed.options.prior_null,
+        )
         return null, float(expit(log_factor - logit(null))), log_factor
 
     def null_test(self, term: int) -> tuple[float, float, float]:
@@ -118,28 +178,34 @@ class MatrixNormalFit(EvidenceFit):
         return self._test(term, True)[1]
 
     def statistic(self, term: int) -> Statistic:
-        tested = self.posed.term == term
-        return partial(_log_bayes_factors, self._projections(~tested), tested)
+        (test,) = self._tests(term, weighted=False)
+        return partial(_log_bayes_factors, test.projections, self.posed.term == term)
 
-    def term_factor(self, term: int, given: Collection[int]) -> float:
-        projections = self._projections(np.isin(self.posed.term, list(given)))
-        return projections.log_bayes_factor(self.posed.X[:, self.posed.term == term])
+    def permuted(self, term: int, plan: Permutations) -> PermutationTest:
+        if not (subjects := self.posed.subjects):
+            return super().permuted(term, plan)
+        tests = self._tests(term, weighted=False)
+        return by_whole_units(self.posed.design.terms[term], subjects.unit.name, tests, plan)
 
     def evidence_of(self, terms: Collection[int]) -> float:
         problem, values = self.posed, self.posed.data.values
-        plain = pose(self.model.family, "1", problem.data, problem.options, None)
-        prior = learn(plain)
-        evidence = MatrixPosterior(plain.d, plain.X, prior.psi, prior.df).log_evidence()
-        evidence += float(
-            plain.units.log_jacobian(values[1:]).sum() - len(problem.grid) * np.log(len(values)) / 2
-        )
+        evidence = 0.0  # with subjects, it is relative to the formula that has no term
+        if not problem.subjects:
+            plain = pose(self.model.family, "1", problem.data, replace(problem.options, strata=False), None)
+            evidence = MatrixPosterior(plain.d, plain.X, learn(plain).psi, 1.0).log_evidence()
+            evidence += float(
+                plain.units.log_jacobian(values[1:]).sum() - len(problem.grid) * np.log(len(values)) / 2
+            )
         if problem.design.terms[0] != "Intercept" or len(problem.term) == 1:
             return evidence if len(problem.term) == 1 and constant_of(problem.X).any() else np.nan
         return evidence + self.log_factor(set(terms) - {0}, {0})
 
     @cached_property
     def log_evidence(self) -> float:
-        """That of one mean curve for all, plus each term's log Bayes factor given the stronger ones."""
+        """That of one mean curve for all, plus each term's log Bayes factor given the stronger ones.
+
+        With random terms the first part is unknown, and counts as 0.
+        """
         return self.evidence_of(range(len(self.posed.design.terms)))
 
     def tables(self) -> dict[str, pd.DataFrame]:

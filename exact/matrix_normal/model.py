@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Literal
+
 import numpy as np
 import pandas as pd
 
@@ -10,9 +12,17 @@ from bayesfanova.core import assumptions
 from bayesfanova.core.model import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.registry import FAMILIES
+from bayesfanova.core.spreads import Spreads
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.exact.matrix_normal.fit import MatrixNormalFit
-from bayesfanova.exact.matrix_normal.prior import MatrixOptions, MatrixPrior, MatrixProblem, learn, pose
+from bayesfanova.exact.matrix_normal.prior import (
+    LEAST_WEIGHT,
+    MatrixOptions,
+    MatrixPrior,
+    MatrixProblem,
+    learn,
+    pose,
+)
 from bayesfanova.exact.model import ExactModel
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
@@ -22,17 +32,25 @@ class MatrixNormal(ExactModel[MatrixNormalFit]):
 
     ::
 
-        y_i ~ N(B' x_i, Sigma),  B flat,  Sigma ~ InvWishart(T, weight S0)
+        y_i ~ N(B' x_i, m_i Sigma),  B flat,  Sigma ~ InvWishart(T - 1, weight S0)
 
     S0 has independent wavelet coefficients, and the curves' own variance along x. A contrast is then multivariate
-    t about its least-squares estimate: nothing is shrunk, and the bands hold for an effect of any shape.
+    t about its least-squares estimate: nothing is shrunk, and the bands hold for an effect of any shape. The
+    multiple m_i is 1, unless curve i is in a group of another spread.
+
+    With a random term such as ``(1|subject)``, each subject's own effects are estimated first: its mean curve, and
+    its differences and slopes for whatever varies within subjects. Those curves are the y_i.
 
     Parameters
     ----------
     formula : str
-        Fixed effects: factors, covariates and interactions.
+        Factors, covariates and interactions; and random terms of one kind of unit, such as ``(1|subject)``,
+        ``(1|subject/condition)`` or ``(speed|subject)``.
     curves : Curves
-        Independent, without missing points, and more than there are fixed effects.
+        Without missing points, and more than there are fixed effects.
+    strata : str or False, optional
+        A column whose levels each have their own spread. By default the formula's groups have, if they clearly differ.
+        False gives all curves one covariance.
     wavelet, boundary
         As for `MarkovGrove`.
     weight : float
@@ -49,7 +67,7 @@ class MatrixNormal(ExactModel[MatrixNormalFit]):
     """
 
     family, fit_type = FAMILIES["matrix-normal"], MatrixNormalFit
-    saved_types = (MatrixOptions, MatrixPrior)
+    saved_types = (MatrixOptions, MatrixPrior, Spreads)
     problem: MatrixProblem
     prior: MatrixPrior
 
@@ -62,8 +80,9 @@ class MatrixNormal(ExactModel[MatrixNormalFit]):
         boundary: str = "interval",
         weight: float = 2.0,
         prior_null: float = 0.5,
+        strata: str | Literal[False] | None = None,
     ) -> None:
-        super().__init__(formula, curves, MatrixOptions(wavelet, boundary, weight, prior_null))
+        super().__init__(formula, curves, MatrixOptions(wavelet, boundary, weight, prior_null, strata))
 
     @classmethod
     def pose(
@@ -78,10 +97,13 @@ class MatrixNormal(ExactModel[MatrixNormalFit]):
     @property
     def priors(self) -> pd.DataFrame:
         """The two numbers that can be set, and the size of S0 in the data's units."""
-        options, sd = self.problem.options, self.problem.units.size * float(np.sqrt(self.prior.psi.mean()))
+        options, sd = (
+            self.problem.options,
+            self.problem.units.size * float(np.sqrt(np.atleast_2d(self.prior.psi)[0].mean())),
+        )
         rows = {
             "weight": (
-                f"curves' worth of a covariance of sd {sd / np.sqrt(options.weight):.4g}",
+                f"curves' worth of a covariance of sd {sd / np.sqrt(max(options.weight, LEAST_WEIGHT)):.4g}",
                 options.weight,
             ),
             "prior_null": ("the chance that a term has no effect", options.prior_null),
@@ -93,5 +115,21 @@ class MatrixNormal(ExactModel[MatrixNormalFit]):
             "The matrix normal model's effects have a flat prior, from which nothing can be drawn."
         )
 
+    @property
+    def spread_columns(self) -> list[str]:
+        return [name for spreads in self.prior.spreads for name in spreads.columns]
+
     def find_doubts(self) -> list[str]:
-        return super().find_doubts() + assumptions.unequal_variances(self.problem)
+        if self.problem.subjects:
+            return super().find_doubts() + self.problem.subjects.doubts()
+        return super().find_doubts() + assumptions.unequal_variances(self.problem, self.spread_columns)
+
+    def describe(self) -> list[str]:
+        *lines, settings = super().describe()
+        names = [""]
+        if subjects := self.problem.subjects:
+            names = [term.name if term.variables else "mean curve" for term in subjects.terms]
+            lines.append(f"Each {subjects.unit.name} enters by its own {', '.join(names)}.")
+        for name, spreads in zip(names, self.prior.spreads):
+            lines += [f"{name}: " * bool(name) + spreads.describe()] if spreads.columns else []
+        return [*lines, settings]

@@ -14,6 +14,7 @@ import xarray as xr
 from bayesfanova.core.draws import Chosen, Run
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
+from bayesfanova.core.spreads import multiples_for
 from bayesfanova.models.factor.effects import Effects
 from bayesfanova.models.factor.layer import Layer
 from bayesfanova.models.factor.prediction import curve_by_curve, gap_correction, one_by_one
@@ -22,7 +23,6 @@ from bayesfanova.models.factor.rotated import draw_latent
 from bayesfanova.models.factor.scores import update_curves
 from bayesfanova.models.factor.slabs import slab_of
 from bayesfanova.models.factor.sparse import points as sparse
-from bayesfanova.models.factor.spreads import multipliers_for
 from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.mixed import tails
 from bayesfanova.models.mixed.covariances import GaussianFit
@@ -161,7 +161,9 @@ class FactorFit(MixedFit):
 
     def _multipliers(self, frame: pd.DataFrame) -> np.ndarray:
         if self._spreads[0] is not frame:  # every draw asks about the same curves
-            self._spreads = frame, multipliers_for(self.posed, self.prior.multiplier, frame)
+            design, known = self.posed.design, self.prior.multiplier
+            known = np.ones(len(design.X)) if known is None else known
+            self._spreads = frame, multiples_for(frame, design.frame, design.factors, known)
         return self._spreads[1]
 
     def variance_groups(self, frame: pd.DataFrame) -> np.ndarray:

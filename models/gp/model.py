@@ -160,6 +160,10 @@ class GPANOVA(SampledModel[AnywhereFit]):
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
         return self.chosen(with_prior=True).quantities(state, observed)
 
+    @property
+    def spread_columns(self) -> list[str]:
+        return self.chosen().spread_columns
+
     def find_doubts(self) -> list[str]:
         return self.chosen().find_doubts()
 

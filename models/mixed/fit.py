@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
@@ -11,9 +11,11 @@ import pandas as pd
 from scipy import stats
 
 from bayesfanova._errors import InputError, check_choice
+from bayesfanova.core import new_curves
 from bayesfanova.core.draws import Chosen
-from bayesfanova.core.fit import At, Level
+from bayesfanova.core.fit import At, Fit, Level
 from bayesfanova.core.forecasts import DRAWS, Forecast, moments, pooled_variance
+from bayesfanova.core.opinion import closed_form
 from bayesfanova.core.wavelet_fit import WaveletFit
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import label
@@ -183,45 +185,33 @@ class MixedFit(SampledFit, WaveletFit):
         ]
         return mean, unseen
 
-    def _stream(self, *labels: object) -> np.random.Generator:
-        """One unit or curve always gets the same draws, and different ones get independent draws."""
-        return self.draws.rng(2, *"|".join(map(label, labels)).encode())
+    def _simulated(
+        self,
+        frame: pd.DataFrame,
+        trials: float,
+        rng: np.random.Generator,
+        streams: Callable[[int], np.random.Generator],
+    ) -> np.ndarray:
+        """Draws of the mean of so many new curves. ``streams`` gives each unseen random term its generator."""
+        problem, (mean, unseen) = self.posed, self._predictor(frame)
+        generators = [streams(term) for term, *_ in unseen]
+        # Heavy tails average out, so the errors of a few trials are drawn one by one.
+        drawn = int(np.clip(trials, 1, 8))
+        repeated, share = frame.iloc[[0] * drawn], np.sqrt(drawn / trials)
 
-    def _known_of_units(self, at: Mapping[str, Level]) -> dict[str, Level]:
-        """What all the curves of the units in ``at`` share, such as a subject's group, age and clinic."""
-        design, known = self.posed.design, self.posed.data.design
-        groups = {name for term in design.random for name in term.group_columns}
-        used = groups | {
-            *design.factors,
-            *design.covariates,
-            *(f.name for f in self.posed.components.factors.values()),
-        }
-        found: dict[str, Level] = {}
-        for term in design.random:
-            given = [name for name in term.group_columns if name in at]
-            if set(given) - {*design.factors}:
-                rows = known[np.all([known[name].map(label) == label(at[name]) for name in given], axis=0)]
-                found |= {
-                    name: rows[name].tolist()[0]
-                    for name in sorted(used)
-                    if name in rows and rows[name].nunique() == 1
-                }
-        return found
+        def coefficients(draw: int) -> np.ndarray:
+            value = mean(draw) + self.new_effects(draw, unseen, frame, generators)
+            return value + share * self.new_errors(draw, repeated, rng).mean(axis=0) if share else value
 
-    def _new_curve(self, at: At) -> pd.DataFrame:
-        """One row with all that `predict` needs."""
-        design, columns = self.posed.design, self.posed.data.design
-        if at is not None and not isinstance(at, Mapping):
-            raise InputError(f"Give a dict from column to level, such as {{'subject': 's1'}}, not {at!r}.")
-        at = {
-            name if name in columns else design.variable_name(name): value
-            for name, value in (at or {}).items()
-        }
-        at, fixed = self._known_of_units(at) | at, {*design.factors, *design.covariates}
-        frame = design.setting({name: value for name, value in at.items() if name in fixed})
-        slopes = {name for variable in design.variables.values() for name in getattr(variable, "columns", ())}
-        others = {name: design.frame[name].mean() for name in slopes - fixed}
-        return frame.assign(**others | {name: value for name, value in at.items() if name not in fixed})
+        level = float(problem.design.rows(frame)[0] @ problem.constant)
+        curves = problem.to_curves(np.concatenate(self.draws.map(coefficients, "Predicting")), level)
+        return curves + self._dropped_noise(len(curves), rng) / np.sqrt(trials)
+
+    def second_opinion(self) -> Fit | None:
+        return closed_form(self)
+
+    def new_mean(self, row: pd.DataFrame, trials: float, rng: np.random.Generator) -> np.ndarray:
+        return self._simulated(row, trials, rng, lambda _: rng)
 
     def predict(self, at: At = None, *, noise: bool = True) -> FunctionPosterior:
         """The posterior predictive distribution of a new curve.
@@ -236,24 +226,19 @@ class MixedFit(SampledFit, WaveletFit):
         noise : bool
             False leaves out the curve's own error, which gives the unit's mean curve.
         """
-        problem, frame = self.posed, self._new_curve(at)
-        mean, unseen = self._predictor(frame)
-        everything = [part for name in sorted(frame) for part in (name, frame[name].iloc[0])]
-        rng, streams = self._stream(*everything), []
-        for term, *_ in unseen:
-            names = list(problem.design.random[term].group_columns)
-            streams.append(
-                self._stream(term, *(frame[names].iloc[0] if set(names) <= set(frame) else everything))
+        design = self.posed.design
+        frame = new_curves.described(design, at, self.model.spread_columns)
+        everything = new_curves.labels(frame)
+
+        def of_unit(term: int) -> np.random.Generator:
+            names = list(design.random[term].group_columns)
+            return new_curves.stream(
+                self.draws, term, *(frame[names].iloc[0] if set(names) <= set(frame) else everything)
             )
 
-        def coefficients(draw: int) -> np.ndarray:
-            value = mean(draw) + self.new_effects(draw, unseen, frame, streams)
-            return value + self.new_errors(draw, frame, rng) if noise else value
-
-        level = float(problem.design.rows(frame)[0] @ problem.constant)
-        curves = problem.to_curves(np.concatenate(self.draws.map(coefficients, "Predicting")), level)
-        if noise:
-            curves += self._dropped_noise(len(curves), rng)
+        curves = self._simulated(
+            frame, 1 if noise else np.inf, new_curves.stream(self.draws, *everything), of_unit
+        )
         return self.function(lambda: curves, "new curve" if noise else "unit's mean curve")
 
     def imputed(self, curve: int) -> FunctionPosterior:

@@ -49,7 +49,11 @@ class MixedModel(SampledModel[SampledT]):
             return 2
         if len(self.problem.blind) and not self.problem.options.sparse:
             return 5
-        return 2 if len(self.problem.design.random) > 1 else 1
+        # Factors change hands slowly between several kinds of unit, and between units and many fixed effects.
+        random, columns = self.problem.design.random, len(self.problem.term)
+        if len({term.group_columns or term.name for term in random}) > 1:
+            return 3
+        return 2 if len(random) > 1 or (random and columns > 4) else 1
 
     def miniature(self) -> Self:
         options = self.problem.options
@@ -73,6 +77,10 @@ class MixedModel(SampledModel[SampledT]):
             own["scores along the design"] = float(np.log1p(explained**2).sum())
             own["factor variance"] = float(np.log(state["psi"] @ state["loadings"] ** 2).mean())
         return wavelet_quantities(state, gamma, B, self.problem.X, observed) | own
+
+    @property
+    def spread_columns(self) -> list[str]:
+        return [factor.name for factor in self.problem.components.factors.values()]
 
     def _spread_ratio(self) -> float:
         """The sd of the group that varies most, over that of the one that varies least."""

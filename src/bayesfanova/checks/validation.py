@@ -197,7 +197,9 @@ def _own_sampler(result: Container, exact: object) -> Validation:
     # A matrix normal fit's problem() is its grove's. Only that model can switch an effect off.
     if isinstance(exact, MatrixNormalFit) and draws["B"].all() and np.all(draws.get("gamma", 1)):
         if exact.exact.df <= 2:
-            raise InputError("With one residual degree of freedom, the effects have no variance to compare.")
+            raise InputError(
+                "With under three residual degrees of freedom, the effects have no variance to compare."
+            )
         setting, oracle, known = (
             "matrix normal",
             "the matrix normal posterior",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from bayesfanova.checks.ranking import Ranking
 from bayesfanova.cli import loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import INTERRUPTED, say, typed_command, width
-from bayesfanova.core import results
+from bayesfanova.core import deviations, results
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.core.registry import FAMILIES, Family
@@ -24,7 +25,7 @@ from bayesfanova.data.doubts import unheard
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.design.formula import parse
 from bayesfanova.exact.evidence import EvidenceFit
-from bayesfanova.report.summary import FILES, Rule
+from bayesfanova.report.summary import DEVIATIONS, FILES, Rule
 from bayesfanova.runtime.files import check_folder, write_all
 from bayesfanova.runtime.seeds import resolve_seed
 
@@ -58,11 +59,19 @@ def _fit(request: Request, model: Model[Fit], seed: int | None, scheduler: str |
 
 
 def fit(request: Request) -> None:
+    files = (*FILES, DEVIATIONS) if request.new else FILES
     if request.out:
-        check_folder(request.out, FILES, request.overwrite)
+        check_folder(request.out, files, request.overwrite)
     family, formula, data, chosen = loading.choose(request)
+    new, scope = (
+        loading.read_new(request),
+        results.Scope(request.terms or None, loading.curve_option("--reference", request.reference)),
+    )
     with without_doubts():  # they come once, before the wait or in the summary
         model = loading.make(request, family, formula, data)
+        results.check_scope(model.problem, scope)  # mistakes in these are found before the wait
+        if new is not None:
+            deviations.prepared(model, new, request.new_trials or 1, request.new_by)
         told = [*model.describe(), *chosen]
         seen = data.announced if isinstance(data, Curves) else []
         early = [*told, *unheard(model.doubts(), seen)] if width(err=True) else []
@@ -70,14 +79,20 @@ def fit(request: Request) -> None:
             say(line if line in told else f"Warning: {line}", err=True)
         result = _fit(request, model, request.seed, request.scheduler)
     rule, tests = Rule(request.level, request.delta, request.fdr), _permutation_tests(result, request)
+    with results.keeping(result, request.out or Path()):
+        outside = (
+            None
+            if new is None
+            else result.deviations(new, request.level, trials=request.new_trials or 1, by=request.new_by)
+        )
     if request.out:
         from bayesfanova.core.reporting import Extras, write
 
-        extras = Extras((), tests, chosen, typed_command(result.random_seed))
+        extras = Extras((), tests, chosen, typed_command(result.random_seed), scope, outside)
         summary = write(result, request.out, rule, request.overwrite, extras)
     else:
         with results.keeping(result, Path()):
-            summary = results.summarise(result, rule)
+            summary = results.summarise(result, rule, scope)
         summary.tables |= tests
         summary.description += chosen
     said = [*seen, *(early if width() else [])]
@@ -86,8 +101,10 @@ def fit(request: Request) -> None:
     )
     summary = replace(summary, description=next(unsaid), warnings=next(unsaid))
     say(summary.text(width()))
+    if outside is not None:
+        say("\n" + "\n  ".join(outside.findings))
     if request.out:
-        say(f"\nWrote {', '.join(FILES)} to {request.out}.")
+        say(f"\nWrote {', '.join(files)} to {request.out}.")
     if result.interrupted:
         raise click.exceptions.Exit(INTERRUPTED)
 
@@ -128,12 +145,16 @@ def _comparable(
     """For a model without random effects, random intercepts become fixed factors or else are left out."""
     if family.random or isinstance(formula, Matrices) or not parse(formula).random:
         return loading.make(request, family, formula, data)
+    with suppress(InputError):  # such as crossed terms
+        if family.subjects:
+            return loading.make(request, family, formula, data)
     fixed, dropped = parse(formula).without_random(True), parse(formula).without_random(False)
     try:
         model = loading.make(request, family, str((dropped if request.leave_out else fixed) or formula), data)
     except InputError:
         model = loading.make(request, family, str(dropped or formula), data)
-    say(f"{family.kind} has no random effects, so it is fitted with the formula {model.formula!r}.")
+    lacks = "cannot take these" if family.subjects else "has no"
+    say(f"{family.kind} {lacks} random effects, so it is fitted with the formula {model.formula!r}.")
     return model
 
 

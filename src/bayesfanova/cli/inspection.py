@@ -3,21 +3,23 @@
 from __future__ import annotations
 
 import shlex
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 
-from bayesfanova._errors import InputError, listing
+from bayesfanova._errors import InputError, listing, without_doubts
 from bayesfanova.cli import loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import say
-from bayesfanova.data.curves import Curves
+from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.factors import UNIT_NAMES, Factor
 from bayesfanova.data.filling import at_own_times
 from bayesfanova.data.measures import in_brief, stem
 from bayesfanova.design import doubts
 from bayesfanova.design.design import Design
 from bayesfanova.design.syntax import quoted
+from bayesfanova.exact import MatrixNormal
 from bayesfanova.runtime.display import plain
 from bayesfanova.runtime.files import check_folder, write_all
 
@@ -69,6 +71,12 @@ def _formula(frame: pd.DataFrame, roles: dict[str, str]) -> tuple[str, str | Non
     return " + ".join([*(terms.values() or ["1"]), *random]), next(iter(terms), None)
 
 
+def _has_closed_form(formula: str, data: Curves | Points) -> bool:
+    with suppress(InputError), without_doubts():
+        return isinstance(data, Curves) and bool(MatrixNormal(formula, data))
+    return False
+
+
 def inspect(request: Request) -> None:
     from bayesfanova.plots.style import png
 
@@ -97,4 +105,8 @@ def inspect(request: Request) -> None:
     formula, by = _formula(data.design, roles)
     write_all(path.parent, {path.name: png(data.plot(by))}, replace)
     say(f"\nDrew the data in {path}. A formula to start from, with the same reading options:")
-    say(f"  bayesfanova fit {shlex.quote(str(request.reading.file))} {shlex.quote(formula)}")
+    command = f"  bayesfanova fit {shlex.quote(str(request.reading.file))} {shlex.quote(formula)}"
+    say(command)
+    if "|" in formula and _has_closed_form(formula, data):
+        say("That samples a mixed model, whose curves are smoother. For an exact answer at once:")
+        say(f"{command} --model matrix-normal")

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.cli.request import Reading, Request
@@ -15,6 +16,7 @@ from bayesfanova.core.model import Model
 from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.core.response import with_response
 from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.factors import is_number
 from bayesfanova.data.filling import at_own_times
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.preparation import Steps
@@ -144,8 +146,14 @@ def choose(request: Request) -> tuple[Family, str | Matrices, Curves | Points, l
     """The family that was asked for, or else one whose bands hold and a line that says why; and its data."""
     formula, data = read(request, request.model is not None and FAMILIES[request.model].points)
     family, reason = (FAMILIES[request.model], "") if request.model else _default_family(formula, data)
-    if request.model is None and not request.permutations and set(request.flags) - set(family.flags):
-        family, reason = FAMILIES["wfmm"], f"it takes --{min(set(request.flags) - set(family.flags))}"
+    # --strata alone has always chosen the WFMM, and programs rely on that fit's files.
+    further = {
+        flag
+        for flag in request.flags
+        if flag not in family.flags or (flag == "strata" and not family.sampled)
+    }
+    if request.model is None and not request.permutations and further:
+        family, reason = FAMILIES["wfmm"], f"it takes --{min(further)}"
     check_flags(request, [family])
     return family, formula, data, [f"Chose --model {family.kind}: {reason}."] * bool(reason)
 
@@ -156,3 +164,37 @@ def make(request: Request, family: Family, formula: str | Matrices, data: Curves
     return constructor(
         formula, data, **{name: request.flags[name] for name in family.flags if name in request.flags}
     )
+
+
+def curve_option(flag: str, text: str | None) -> float | Callable[[np.ndarray], np.ndarray] | None:
+    """A number, or a file of x and values as a function of x."""
+    if text is None or is_number(text):
+        return None if text is None else float(text)
+    if not (path := Path(text).expanduser()).is_file():
+        raise InputError(f"{flag} is a number or a file, and there is no file {text}.")
+    try:
+        table = pd.read_csv(path, header=None, sep=r"[,;\t]", engine="python", dtype=str)
+        x, values = table.iloc[int(not is_number(table.iloc[0, 0])) :].to_numpy(float).T
+    except ValueError:
+        raise InputError(f"{text} must have two columns of numbers: x, and the value there.") from None
+
+    def curve(grid: np.ndarray) -> np.ndarray:
+        slack = 1e-6 * np.ptp(grid)
+        if not (np.diff(x) > 0).all() or x[0] > grid[0] + slack or x[-1] < grid[-1] - slack:
+            raise InputError(f"The x of {text} must increase, and reach from {grid[0]:g} to {grid[-1]:g}.")
+        return np.interp(grid, x, values)
+
+    return curve
+
+
+def read_new(request: Request) -> Curves | None:
+    """The curves of --new, read as the fitted ones were. --where and --design are for those alone."""
+    if request.new is None:
+        if request.new_by or request.new_trials:
+            raise InputError("--new-by and --new-trials describe the curves of --new. Give that file too.")
+        return None
+    curves = read(
+        replace(request, reading=replace(request.reading, file=request.new, where=(), design=None))
+    )[1]
+    assert isinstance(curves, Curves)
+    return curves

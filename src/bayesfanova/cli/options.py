@@ -212,6 +212,17 @@ def inspect(**options: object) -> None:
 @click.option(
     "--fdr", type=_SHARE, default=0.1, show_default=True, help="The false discovery rate, with --delta."
 )
+@click.option("--terms", multiple=True, help="A term to report; may be repeated. By default all.")
+@click.option(
+    "--reference", help="Say where the mean curve differs from this: a number, or a file of x and values."
+)
+@click.option(
+    "--new", type=_PATH, help="A file of new curves, to be set against the normal range of the fitted ones."
+)
+@click.option(
+    "--new-by", help="With --new: average the trials of each level of this column, such as subject."
+)
+@click.option("--new-trials", type=_COUNT, help="With --new: how many trials each new curve is the mean of.")
 @click.option(
     "--permutations",
     type=_COUNT,

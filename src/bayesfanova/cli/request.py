@@ -68,6 +68,11 @@ class Request:
     level: float = 0.95
     delta: float | None = None
     fdr: float = 0.1
+    terms: tuple[str, ...] = ()
+    reference: str | None = None
+    new: Path | None = None
+    new_by: str | None = None
+    new_trials: int | None = None
     permutations: int | None = None
     between: str | None = None
     leave_out: str | None = None

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from pathlib import Path
-
 import click
-import numpy as np
-import pandas as pd
 
 import bayesfanova as bf
 from bayesfanova._errors import InputError
 from bayesfanova.checks.auditing import Audit
 from bayesfanova.checks.pilot import Chosen
-from bayesfanova.checks.planning import SIZES, Effect, Power
+from bayesfanova.checks.planning import SIZES, Power
 from bayesfanova.cli import loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import say, typed_command, width
@@ -42,31 +38,6 @@ def _contrast(text: str | None) -> Chosen:
         for level in levels
     )
     return name, first, second
-
-
-def _effect(text: str | None) -> Effect:
-    if text is None or text == "pilot":
-        return None
-    if is_number(text):
-        return float(text)
-    if not (path := Path(text).expanduser()).is_file():
-        raise InputError(f"--effect is a number, 'pilot' or a file, and there is no file {text}.")
-    try:
-        table = pd.read_csv(path, header=None, sep=r"[,;\t]", engine="python", dtype=str)
-        x, values = table.iloc[int(not is_number(table.iloc[0, 0])) :].to_numpy(float).T
-    except ValueError:
-        raise InputError(f"{text} must have two columns of numbers: x, and the effect there.") from None
-
-    def effect(grid: np.ndarray) -> np.ndarray:
-        if (
-            not (np.diff(x) > 0).all()
-            or x[0] > grid[0] + 1e-6 * np.ptp(grid)
-            or x[-1] < grid[-1] - 1e-6 * np.ptp(grid)
-        ):
-            raise InputError(f"The x of {text} must increase, and reach from {grid[0]:g} to {grid[-1]:g}.")
-        return np.interp(grid, x, values)
-
-    return effect
 
 
 def _show(request: Request, name: str, result: Audit | Power) -> None:
@@ -104,7 +75,7 @@ def audit(request: Request) -> None:
 def power(request: Request) -> None:
     result = bf.power(
         _model(request, "power"),
-        _effect(request.effect),
+        None if request.effect == "pilot" else loading.curve_option("--effect", request.effect),
         request.n or SIZES,
         trials=request.trials or None,
         contrast=_contrast(request.contrast),

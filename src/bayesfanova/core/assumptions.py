@@ -127,7 +127,7 @@ def _with_term(design: Design, unit: str, name: str) -> str:
     return f"{text} + {extra}"
 
 
-def _about_unit(design: Design, values: np.ndarray, unit: Factor) -> Iterator[str]:
+def _about_unit(design: Design, values: np.ndarray, unit: Factor, own_responses: bool) -> Iterator[str]:
     variables = {name: np.eye(len(factor.levels))[factor.codes] for name, factor in design.factors.items()}
     variables |= {
         name: _standardised(design.frame[[name]].to_numpy(float) - design.frame[name].mean())
@@ -138,7 +138,7 @@ def _about_unit(design: Design, values: np.ndarray, unit: Factor) -> Iterator[st
         if name in unit.name.split(":"):
             continue
         if len(np.unique(np.column_stack([unit.codes, own]), axis=0)) > len(unit.levels):
-            if _responds_differently(design, values, unit, own):
+            if not own_responses and _responds_differently(design, values, unit, own):
                 yield (
                     f"The replicates show that the levels of {unit.name!r} respond differently to {name!r}, "
                     "and the formula leaves that out, so its bands are too narrow. Use the formula "
@@ -155,13 +155,13 @@ def _about_unit(design: Design, values: np.ndarray, unit: Factor) -> Iterator[st
                 )
 
 
-def about_units(problem: Problem) -> list[str]:
-    """Units that respond in their own ways, and levels that rest on one unit."""
+def about_units(problem: Problem, own_responses: bool = False) -> list[str]:
+    """Units that respond in their own ways, unless the model allows for that; and levels that rest on one unit."""
     design, units = problem.design, groupings(problem.design)
     if not isinstance(problem.data, Curves) or not units:
         return []
     values = fill_gaps(problem.data)
-    return [doubt for unit in units.values() for doubt in _about_unit(design, values, unit)]
+    return [doubt for unit in units.values() for doubt in _about_unit(design, values, unit, own_responses)]
 
 
 def residual_share(curves: Curves, X: np.ndarray) -> float:
@@ -207,7 +207,10 @@ def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ())
         # Kruskal and Wallis's test.
         p_value = special.chdtrc(len(counts) - 1, (np.bincount(codes, ranks) ** 2 / counts).sum())
         if p_value < ALARM and medians.max() > 2.25 * medians.min():
-            remedy = worded(f"WFMM with strata={name!r}", f"--model wfmm --strata {name}")
+            remedy = worded(
+                f"MatrixNormal or WFMM with strata={name!r}",
+                f"--strata {name} with the matrix-normal or wfmm model",
+            )
             found.append(
                 f"Curves vary {np.sqrt(medians.max() / max(medians.min(), 1e-300)):.1f} times as much where "
                 f"{name!r} is {factor.levels[medians.argmax()]!r} as where it is "

@@ -14,8 +14,10 @@ import xarray as xr
 from bayesfanova._errors import InputError, warn
 from bayesfanova.core import contrasts, export, forecasts, results, sizes, storage
 from bayesfanova.core.contrasts import MOST_LEVELS, At, Level, Step
+from bayesfanova.core.deviations import Deviations, deviations
 from bayesfanova.core.draws import Draws, Run, draws_dataset
 from bayesfanova.core.model import Model
+from bayesfanova.core.results import Reference
 from bayesfanova.data.curves import Curves
 from bayesfanova.posterior import arviz
 from bayesfanova.posterior.convergence import rhat_and_ess
@@ -95,6 +97,14 @@ class Fit(ABC):
     def forecast(self, curves: Curves) -> forecasts.Forecast:
         """The predictive moments of new curves at each x."""
         return forecasts.from_replicates(self, curves)
+
+    def new_mean(self, row: pd.DataFrame, trials: float, rng: np.random.Generator) -> np.ndarray:
+        """Draws (pooled draws, T) of the mean of so many curves of a new subject, at the design in ``row``."""
+        return forecasts.curve_from_replicates(self, row, rng)
+
+    def second_opinion(self) -> Fit | None:
+        """A fit of another model, against which a summary checks the findings."""
+        return None
 
     @property
     def scored(self) -> np.ndarray:
@@ -311,6 +321,35 @@ class Fit(ABC):
         """
         return sizes.peaks(self, factor, start, end, lowest, channel, level)
 
+    def deviations(
+        self, new_curves: Curves, level: float = 0.95, *, trials: float | str = 1, by: str | None = None
+    ) -> Deviations:
+        """Where new curves, such as a patient's, leave the normal range of a new subject.
+
+        That range is the predictive mean ± c sd, with c such that it holds this ``level`` of whole curves. It allows
+        for how subjects and trials vary, and for the uncertainty of the fit.
+
+        Parameters
+        ----------
+        new_curves : Curves
+            On the fitted grid, with the formula's factors and covariates in their design. Each is taken to be of a
+            new subject, whatever its label.
+        level : float
+        trials : int or str
+            How many trials each new curve is the mean of, or the column that says so.
+        by : str, optional
+            A column such as "subject". Its curves in each condition are averaged, and judged as one.
+
+        Examples
+        --------
+        >>> import bayesfanova as bf
+        >>> years = bf.load_example("elnino")
+        >>> fit = bf.exact.MatrixNormal("1", years.where("year < 1980")).fit(random_seed=1)
+        >>> fit.deviations(years.where("year = 1983")).table["outside"].tolist()
+        [True]
+        """
+        return deviations(self, new_curves, level, trials, by)
+
     @cached_property
     def log_likelihood(self) -> xr.DataArray:
         """DataArray (chain, draw, curve): each curve's log density in the data's own units."""
@@ -356,17 +395,32 @@ class Fit(ABC):
                 rows[name] = (pd.Series(rhat).max(), pd.Series(ess).min())
         return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"])
 
-    def summary(self, level: float = 0.95, *, delta: float | None = None, fdr: float = 0.1) -> Summary:
+    def summary(
+        self,
+        level: float = 0.95,
+        *,
+        delta: float | None = None,
+        fdr: float = 0.1,
+        terms: str | Sequence[str] | None = None,
+        reference: Reference = None,
+    ) -> Summary:
         """How the data and formula were read, where groups differ, and whether to trust the run.
 
-        The arguments are those of `FunctionPosterior.regions`.
+        Parameters
+        ----------
+        level, delta, fdr
+            As for `FunctionPosterior.regions`.
+        terms : str or sequence of str, optional
+            The terms to report. By default all, with a factor that is named like a subject last and in brief.
+        reference : number, array of shape (T,) or function of x, optional
+            Report where the mean curve differs from this. A formula with nothing to contrast is set against zero.
         """
-        return results.summarise(self, results.Rule(level, delta, fdr))
+        return results.summarise(self, results.Rule(level, delta, fdr), results.Scope(terms, reference))
 
     def plot(self, by: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw the mean curve and pointwise band of each level of ``by``, by default the first factor."""
         design = self.posed.design
-        by = next(iter(design.factors), None) if by is None else design.variable_name(by)
+        by = results.first_factor(design) if by is None else design.variable_name(by)
         if by is None:
             return plot_together({"": self.mean_curve()}, None, level, ax)
         values: list[Level] = list(design.factors[by].levels) if by in design.factors else []
@@ -385,15 +439,20 @@ class Fit(ABC):
         fdr: float = 0.1,
         overwrite: bool = False,
         checks: Sequence[Checked] = (),
+        terms: str | Sequence[str] | None = None,
+        reference: Reference = None,
+        deviations: Deviations | None = None,
     ) -> Summary:
         """Write report.html, summary.json, effects.csv, regions.csv and fit.nc; returns the `summary`.
 
-        ``checks`` adds what `validate`, `audit` or `power` returned to the page. If the report fails,
-        the fit is saved all the same, and a warning says where.
+        ``checks`` adds what `validate`, `audit` or `power` returned to the page, and ``deviations`` what
+        that method returned, with the file deviations.csv. The other arguments are those of `summary`. If the report
+        fails, the fit is saved all the same, and a warning says where.
         """
         from bayesfanova.core.reporting import Extras, write
 
-        return write(self, as_path(folder), results.Rule(level, delta, fdr), overwrite, Extras(checks))
+        extras = Extras(checks, scope=results.Scope(terms, reference), deviations=deviations)
+        return write(self, as_path(folder), results.Rule(level, delta, fdr), overwrite, extras)
 
     def save(self, path: Place, *, overwrite: bool = False, draws: bool = False) -> None:
         """Write the fit, atomically, as NetCDF that `bayesfanova.load` and ArviZ open.

@@ -137,9 +137,16 @@ class Model(ABC, Generic[FitT]):
         """Why refits cannot score curves that are held out by these units, if they cannot."""
         return ""
 
+    @property
+    def spread_columns(self) -> list[str]:
+        """Those whose levels have their own variances."""
+        return []
+
     def find_doubts(self) -> list[str]:
         own = self.data.doubts() if isinstance(self.data, Curves) else []
-        return own + self.problem.design.doubts() + no_variation(self.problem) + about_units(self.problem)
+        design = self.problem.design
+        units = about_units(self.problem, own_responses=self.family.subjects and bool(design.random))
+        return own + design.doubts() + no_variation(self.problem) + units
 
     def doubts(self) -> list[str]:
         """Signs that the model does not suit the data."""

@@ -128,7 +128,7 @@ def read_design(
             raise InputError(f"Raw matrices are for {mixed}. Give {family.name} a formula.")
         return formula, MatrixDesign(formula, len(data))
     design = Design(formula, data.design, coding)
-    if design.random and not family.random:
+    if design.random and not (family.random or family.subjects):
         term = design.random[0].name
         raise InputError(
             f"{family.name} has no random effects, so it cannot fit ({term}). Write "

@@ -23,7 +23,8 @@ class Family:
     path: str  # of the public class
     flags: tuple[str, ...] = ()  # the options that the command can set
     oracle: str | None = None  # the function that gives `validate` its settings
-    random: bool = False  # whether it takes random effects,
+    random: bool = False  # whether it takes any random effects,
+    subjects: bool = False  # or only those of one kind of unit,
     missing: bool = False  # missing points,
     points: bool = False  # points that belong to no curve,
     channels: bool = False  # several channels,
@@ -47,7 +48,14 @@ _WAVELET, _MIXED = ("wavelet", "boundary"), ("wavelet", "boundary", "compress", 
 _KERNEL = ("variant", "kernel")
 _BUILT_IN = (
     Family("exact", "Exact Markov grove", "exact:MarkovGrove", _WAVELET),
-    Family("matrix-normal", "Matrix normal model", "exact:MatrixNormal", _WAVELET, channels=True),
+    Family(
+        "matrix-normal",
+        "Matrix normal model",
+        "exact:MatrixNormal",
+        (*_WAVELET, "strata"),
+        subjects=True,
+        channels=True,
+    ),
     Family(
         "wfmm",
         "Wavelet functional mixed model",

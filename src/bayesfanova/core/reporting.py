@@ -16,15 +16,16 @@ from matplotlib.axes import Axes
 
 from bayesfanova import __version__
 from bayesfanova._errors import InputError
-from bayesfanova.core.results import keeping, summarise
+from bayesfanova.core.deviations import Deviations
+from bayesfanova.core.results import Scope, first_factor, keeping, summarise
 from bayesfanova.data.curves import Curves
 from bayesfanova.plots.curves import plot_means_over_data
 from bayesfanova.plots.export import Readout
 from bayesfanova.report import methods
 from bayesfanova.report.checked import Checked
-from bayesfanova.report.files import DATA, FINDINGS, METHODS, MORE, SETTINGS, TRUST, Report, versions
-from bayesfanova.report.page import Page
-from bayesfanova.report.summary import FILES, Contrast, Rule, Summary
+from bayesfanova.report.files import DATA, FINDINGS, METHODS, MORE, NEW, SETTINGS, TRUST, Report, versions
+from bayesfanova.report.page import as_csv
+from bayesfanova.report.summary import DEVIATIONS, FILES, Contrast, Rule, Summary
 from bayesfanova.runtime.display import position
 from bayesfanova.runtime.files import check_folder, together
 from bayesfanova.runtime.progress import working
@@ -41,6 +42,8 @@ class Extras:
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     notes: Sequence[str] = ()
     command: str = ""
+    scope: Scope = field(default_factory=Scope)
+    deviations: Deviations | None = None
 
 
 def _means(fit: Fit, contrast: Contrast) -> Callable[[Axes], Readout] | None:
@@ -73,7 +76,8 @@ def _means(fit: Fit, contrast: Contrast) -> Callable[[Axes], Readout] | None:
     return draw
 
 
-def _trust(page: Page, fit: Fit, summary: Summary, checks: Sequence[Checked]) -> None:
+def _trust(report: Report, fit: Fit, summary: Summary, checks: Sequence[Checked]) -> None:
+    page = report.page
     page.add(TRUST, "warning", *summary.warnings)
     if not fit.model.doubts():
         page.add(
@@ -89,6 +93,14 @@ def _trust(page: Page, fit: Fit, summary: Summary, checks: Sequence[Checked]) ->
             "Convergence of each contrast: aim for an R-hat near 1 and an ESS of 400 or more",
             fit.diagnostics,
         )
+    if summary.second_opinion:
+        page.add(TRUST, "heading", "A second opinion")
+        page.add(TRUST, "text", summary.second_opinion[0])
+        page.add(TRUST, "warning", *summary.second_opinion[1:])
+        table = pd.DataFrame.from_dict(
+            report.opinions, orient="index", columns=["this model", "the closed form"]
+        )
+        page.add_table(TRUST, "Where each finds a difference", table)
     for check in checks:
         page.add(TRUST, "heading", check.title)
         check.add_to(page, TRUST)
@@ -108,6 +120,14 @@ def _paragraph(fit: Fit, rule: Rule) -> str:
         f"{fit.model.formula}, in bayesfanova {__version__}."
     ]
     sentences += methods.departures(fit.groups.get("posterior", ()))
+    if fit.model.family.subjects and fit.posed.design.random:
+        sentences.append(
+            "Each unit's own effects were estimated by least squares first, and those curves were modelled."
+        )
+    if fit.model.family.subjects and (columns := dict.fromkeys(fit.model.spread_columns)):
+        sentences.append(
+            f"The groups of {' and '.join(columns)} each had their own multiple of the covariance."
+        )
     if run.sampler and len(fit.diagnostics):
         sentences.append(
             "We ran {} chains of {} draws, after {} of warm-up. ".format(*fit.draws.shape, run.tune)
@@ -149,13 +169,18 @@ def _python(fit: Fit) -> str:
     return "\n".join(lines).replace(": inf", ': float("inf")')
 
 
-def _fill(page: Page, fit: Fit, summary: Summary, rule: Rule, extras: Extras) -> None:
+def _fill(report: Report, fit: Fit, summary: Summary, rule: Rule, extras: Extras) -> None:
     """All but the contrasts."""
+    page = report.page
+    if extras.deviations is not None:
+        page.add(NEW, "text", *extras.deviations.findings)
+        page.add_figure(NEW, "New curves against the normal range", extras.deviations.plot())
+        page.add_table(NEW, "Each new curve", extras.deviations.table.reset_index(), index=False)
     if len(summary.regions):
         regions, written = summary.regions.head(2000), partial(position, grid=fit.posed.grid)
         places = {name: regions[name].map(written) for name in ("start", "end", "peak_at")}
         page.add_table(FINDINGS, "All regions", regions.assign(**places), index=False)
-    _trust(page, fit, summary, extras.checks)
+    _trust(report, fit, summary, extras.checks)
     for title, table in summary.tables.items():
         if title != "Convergence":
             page.add_table(MORE, title, table)
@@ -166,7 +191,7 @@ def _fill(page: Page, fit: Fit, summary: Summary, rule: Rule, extras: Extras) ->
         "note",
         *(line for line in summary.description[1:] if not line.startswith(("Settings:", "Seed:"))),
     )
-    by = next(iter(fit.posed.design.factors), None)
+    by = first_factor(fit.posed.design)
     page.add_figure(DATA, "The data", fit.posed.data.plot(by))
     if by is None or any(variable == by for variable, _, _ in fit.comparisons()):
         page.add_figure(DATA, "Mean curves", fit.plot(by))
@@ -178,7 +203,8 @@ def _fill(page: Page, fit: Fit, summary: Summary, rule: Rule, extras: Extras) ->
 
 def write(fit: Fit, folder: Path, rule: Rule, overwrite: bool, extras: Extras) -> Summary:
     """The files take their places together, so a failure leaves earlier results as they were."""
-    check_folder(folder, FILES, overwrite)
+    more = {} if extras.deviations is None else {DEVIATIONS: as_csv(extras.deviations.regions())}
+    check_folder(folder, (*FILES, *more), overwrite)
     if not all(isinstance(check, Checked) for check in extras.checks):
         raise InputError("checks is a list of what validate, audit or power returned.")
     family, formula = fit.model.family, str(fit.model.formula)
@@ -195,11 +221,11 @@ def write(fit: Fit, folder: Path, rule: Rule, overwrite: bool, extras: Extras) -
             "own. The dark band holds the difference at any one point, and the light band holds the whole "
             "curve. Point at a figure to read it."
         )
-        page.add(FINDINGS, "note", key if any(fit.comparisons()) else "The formula has nothing to contrast.")
-        summary = summarise(fit, rule, report)
+        page.add(FINDINGS, "note", key)
+        summary = summarise(fit, rule, extras.scope, report)
         summary.tables |= extras.tables
         summary.description += extras.notes
-        _fill(page, fit, summary, rule, extras)
+        _fill(report, fit, summary, rule, extras)
         settings = fit.run.settings() | {"level": rule.level, "delta": rule.delta, "fdr": rule.fdr}
         used = "; ".join(f"{name} = {value}" for name, value in settings.items() if value is not None)
         libraries = ", ".join(map(" ".join, versions(family.sampled).items()))
@@ -213,6 +239,6 @@ def write(fit: Fit, folder: Path, rule: Rule, overwrite: bool, extras: Extras) -
         tables = summary.tables | (
             {"Convergence of each contrast": fit.diagnostics} if len(fit.diagnostics) else {}
         )
-        with together(folder, report.files(summary, tables, about | fit.headline()), overwrite):
+        with together(folder, report.files(summary, tables, about | fit.headline()) | more, overwrite):
             fit.save(folder / "fit.nc", overwrite=overwrite)
     return summary

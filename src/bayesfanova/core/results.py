@@ -2,21 +2,27 @@
 
 from __future__ import annotations
 
+import shlex
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from itertools import count
+from itertools import count, islice
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
+import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from bayesfanova._errors import InputError, warn
+from bayesfanova._errors import InputError, warn, worded
 from bayesfanova.core import contrasts
 from bayesfanova.core.contrasts import MOST_CROSSED, MOST_LEVELS
-from bayesfanova.data.factors import label
-from bayesfanova.design.design import INTERCEPT
+from bayesfanova.core.opinion import Opinion, verdict
+from bayesfanova.core.problem import Problem
+from bayesfanova.data.curves import as_numbers
+from bayesfanova.data.factors import UNIT_NAMES, label
+from bayesfanova.design.design import INTERCEPT, Design
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.report.summary import Contrast, Rule, Summary, stretches
 from bayesfanova.runtime.progress import working
@@ -25,20 +31,88 @@ if TYPE_CHECKING:
     from bayesfanova.core.fit import Fit
     from bayesfanova.report.files import Report
 
-__all__ = ["Rule", "keeping", "summarise"]
+__all__ = ["Reference", "Rule", "Scope", "check_scope", "first_factor", "keeping", "summarise"]
+Reference = ArrayLike | Callable[[np.ndarray], ArrayLike] | None
 
 
-def _contrasts(fit: Fit, rule: Rule) -> Iterator[Contrast]:
-    """Those of each variable, then each interaction's differences of differences."""
-    design = fit.posed.design
-    for variable, first, second in fit.comparisons():
+class Scope(NamedTuple):
+    """What a summary reports, as `Fit.summary` takes it."""
+
+    terms: str | Sequence[str] | None = None
+    reference: Reference = None
+
+
+def _like_subjects(design: Design) -> set[str]:
+    """The factors that are named like subjects, if the formula has something else to report."""
+    found = {
+        name
+        for name, factor in design.factors.items()
+        if UNIT_NAMES.fullmatch(name) and len(factor.levels) > 3
+    }
+    return found if {*design.factors, *design.covariates} - found else set()
+
+
+def first_factor(design: Design) -> str | None:
+    """The one by which plots are coloured."""
+    return next((name for name in design.factors if name not in _like_subjects(design)), None)
+
+
+def reported_terms(design: Design, terms: str | Sequence[str] | None) -> tuple[list[int], list[int]]:
+    """The places of those to report in full, and of those to report in brief."""
+    if terms is not None:
+        return [
+            design.terms.index(design.term_name(name))
+            for name in ([terms] if isinstance(terms, str) else terms)
+        ], []
+    brief = [t for t in range(len(design.terms)) if _like_subjects(design) & set(design.term_variables(t))]
+    return [t for t in range(len(design.terms)) if t not in brief], brief
+
+
+def _reference(reference: Reference, grid: np.ndarray) -> np.ndarray:
+    values = as_numbers(
+        0 if reference is None else reference(grid) if callable(reference) else reference, "reference"
+    )
+    if np.isnan(values).any() or (values.size > 1 and values.shape != grid.shape) or not values.size:
+        raise InputError(f"reference must be one number, or one for each of the {len(grid)} points.")
+    return values if values.size > 1 else values.reshape(())
+
+
+def check_scope(problem: Problem, scope: Scope) -> None:
+    reported_terms(problem.design, scope.terms)
+    _reference(scope.reference, problem.grid)
+
+
+def _against(fit: Fit, rule: Rule, reference: Reference) -> Contrast:
+    """The mean curve less a reference."""
+    f, values = fit.mean_curve(), _reference(reference, fit.posed.grid)
+    name = "the reference" if values.ndim else label(float(values))
+    difference = (f - (values if values.ndim else float(values))).as_difference()
+    difference.name = f"mean curve − {name}" if values.any() else "mean curve"
+    return Contrast(INTERCEPT, "mean", name, difference, rule)
+
+
+def _contrasts(fit: Fit, rule: Rule, scope: Scope, like: Fit) -> Iterator[Contrast]:
+    """The mean against its reference, each variable's contrasts, and each interaction's differences of differences.
+
+    The levels and values that are compared are those of the fit ``like``.
+    """
+    design, comparisons = like.posed.design, list(like.comparisons())
+    chosen = reported_terms(design, scope.terms)[0]
+    variables = dict.fromkeys(map(design.term_variables, chosen))
+    asked = scope.reference is not None or (scope.terms is not None and () in variables)
+    if like.has_overall_mean and (asked or not comparisons):
+        yield _against(fit, rule, scope.reference)
+    # A variable that is in interactions alone is reported with them.
+    alone = {names[0] for names in map(design.term_variables, range(len(design.terms))) if len(names) == 1}
+    wanted = {name for names in variables for name in names if len(names) == 1 or name not in alone}
+    for variable, first, second in (step for step in comparisons if step.variable in wanted):
         step = None if variable in design.factors else float(first) - float(second)
         yield Contrast(
             variable, label(first), label(second), fit.contrast(variable, first, second), rule, step
         )
-    for names in dict.fromkeys(map(design.term_variables, range(len(design.terms)))):
+    for names in variables:
         crossed = contrasts.crossed_steps(design, names, MOST_CROSSED) if len(names) > 1 else []
-        for steps in crossed if fit.has_overall_mean and len(crossed) <= 3 * MOST_CROSSED else []:
+        for steps in crossed if like.has_overall_mean and len(crossed) <= 3 * MOST_CROSSED else []:
             yield Contrast(":".join(names), *contrasts.sides(steps), contrasts.difference(fit, steps), rule)
 
 
@@ -48,8 +122,8 @@ def _by_channel(whole: Iterator[Contrast]) -> Iterator[Contrast]:
             yield replace(contrast, f=contrast.f.channel(name), channel=name)
 
 
-def _effects(fit: Fit) -> list[TermEffect]:
-    """Of every term, unless each is one contrast already."""
+def _effects(fit: Fit, chosen: Sequence[int]) -> list[TermEffect]:
+    """Of the ``chosen`` terms, unless each term is one contrast already."""
     design = fit.posed.design
     terms = [term for term in design.terms if term != INTERCEPT]
     if len(design.columns) == len(design.terms) and len(terms) <= len(design.factors) + len(
@@ -57,7 +131,7 @@ def _effects(fit: Fit) -> list[TermEffect]:
     ):
         return []
     enough = fit.has_overall_mean and len(fit.draws) >= 10 * len(design.columns)
-    return [fit.effect(term) for term in terms] if enough else []
+    return [fit.effect(design.terms[t]) for t in chosen if enough and design.terms[t] != INTERCEPT]
 
 
 def _whole_terms(effects: Sequence[TermEffect], level: float) -> dict[str, pd.DataFrame]:
@@ -69,19 +143,41 @@ def _whole_terms(effects: Sequence[TermEffect], level: float) -> dict[str, pd.Da
     return {"Where each whole term matters": table} if rows else {}
 
 
-def summarise(fit: Fit, rule: Rule, report: Report | None = None) -> Summary:
+def _in_brief(term: str, effects: Sequence[TermEffect], level: float) -> str:
+    effect = next((own for own in effects if own.name == term), None)
+    where = (
+        ""
+        if effect is None
+        else f" It matters at {stretches(effect.regions(level=level), effect.grid) or 'no clear place'}."
+    )
+    option = worded(f"terms=[{term!r}]", f"--terms {shlex.quote(term)}")
+    return (
+        f"{term}: taken to stand for subjects, so its pairs are left out.{where} For the pairs, use {option}."
+    )
+
+
+def summarise(fit: Fit, rule: Rule, scope: Scope, report: Report | None = None) -> Summary:
     """Go through the contrasts one at a time, since their draws are large."""
-    findings, regions = [], []
+    findings, regions, opinions, design = [], [], [], fit.posed.design
+    chosen, brief = reported_terms(design, scope.terms)
     with working(f"{fit.model.family.title}: summarising"):
-        for contrast in _by_channel(_contrasts(fit, rule)):
+        other = fit.second_opinion()
+        checks = _by_channel(_contrasts(other, rule, scope, fit)) if other else iter(())
+        for contrast in _by_channel(_contrasts(fit, rule, scope, fit)):
             findings.append(contrast.finding())
             regions.append(contrast.regions)
+            opinions += [Opinion.of(contrast, exact) for exact in islice(checks, 1)]
             if report is not None:
                 report.add_contrast(contrast)
-        effects = _effects(fit)
+        effects = _effects(fit, chosen + brief)
         tables, doubts = fit.tables() | _whole_terms(effects, rule.level), fit.model.doubts() + fit.doubts()
+        last = [_in_brief(design.terms[t], effects, rule.level) for t in brief]
         if report is not None:
-            report.add_effects(effects, rule.level)
+            report.add_effects([own for own in effects if design.terms.index(own.name) in chosen], rule.level)
+            report.add_in_brief(last)
+    second = verdict(opinions, len(other.posed.data), len(fit.posed.data)) if other and opinions else []
+    if report is not None:
+        report.opinions = {own.name: (own.own, own.exact) for own in opinions}
     if len(fit.diagnostics):
         worst = {
             "largest R-hat": fit.diagnostics["r_hat"].max(),
@@ -90,8 +186,8 @@ def summarise(fit: Fit, rule: Rule, report: Report | None = None) -> Summary:
         tables["Convergence"] = pd.DataFrame(worst, index=["{} chains of {} draws".format(*fit.draws.shape)])
     many = [
         f"{name} has over {MOST_LEVELS} levels, so each is set against the first only."
-        for name, factor in fit.posed.design.factors.items()
-        if len(factor.levels) > MOST_LEVELS
+        for name, factor in design.factors.items()
+        if len(factor.levels) > MOST_LEVELS and any(name in design.term_variables(t) for t in chosen)
     ]
     table = (
         pd.concat(regions, ignore_index=True)
@@ -99,7 +195,7 @@ def summarise(fit: Fit, rule: Rule, report: Report | None = None) -> Summary:
         else pd.DataFrame(columns=["variable", "first", "second"])
     )
     description = [*fit.model.describe(), *many, f"Seed: {fit.random_seed}"]
-    return Summary(description, str(rule), findings, table, tables, doubts)
+    return Summary(description, str(rule), findings + last, table, tables, doubts, second)
 
 
 @contextmanager

@@ -21,7 +21,7 @@ def _smoothed(logs: np.ndarray, noise: np.ndarray) -> np.ndarray:
     coarse = ndimage.median_filter(coarse, 2 * int(width / block) + 1, mode="nearest")
     coarse = ndimage.gaussian_filter1d(coarse, width / block, mode="nearest")
     smooth = np.interp(np.arange(len(logs)), block * np.arange(len(coarse)), coarse)
-    departure, chance = logs - smooth, noise * np.sqrt(2 * np.log(len(logs)))
+    departure, chance = logs - smooth, noise * np.sqrt(2 * np.log(max(len(logs), 2)))
     return smooth + departure * (1 - (chance / np.maximum(np.abs(departure), chance)) ** 2)
 
 

@@ -19,6 +19,7 @@ from bayesfanova.design.syntax import Node, read_random_term, read_term, unwrapp
 from bayesfanova.design.terms import (
     INTERCEPT,
     RandomTerm,
+    Term,
     Variable,
     coded_terms,
     random_term,
@@ -139,6 +140,18 @@ class Design:
         """The columns of ``frame`` that the fixed term at ``index`` involves."""
         each = [v.columns if isinstance(v, Covariate) else [v.name] for v in self._terms[index].variables]
         return tuple(dict.fromkeys(name for names in each for name in names))
+
+    def within_terms(self, unit: Factor) -> list[Term]:
+        """An intercept, and the part of each fixed and random term that varies within the levels of ``unit``."""
+        first = np.unique(unit.codes, return_index=True)[1][unit.codes]
+
+        def varies(variable: Variable) -> bool:
+            values = variable.codes if isinstance(variable, Factor) else variable.values
+            return not np.allclose(values, values[first], rtol=0, atol=1e-9 * np.ptp(values))
+
+        terms = [*self._terms, *(random.term for random in self.random if random.term)]
+        products = [tuple(filter(varies, term.variables)) for term in terms]
+        return without_overlap(coded_terms([(), *products], "symmetric"))
 
     def term_name(self, name: str) -> str:
         """The term as the design spells it: without C() or backticks, in the formula's order."""

@@ -41,6 +41,6 @@ def about_unused_column(name: str, values: pd.Series) -> Iterator[str]:
     if UNIT_NAMES.fullmatch(name) and 1 < values.nunique() < values.count():
         yield (
             f"The formula treats {len(values)} curves as independent, but column {name!r} shows that they "
-            f"come from {values.nunique()} units, so bands may be too narrow. Add (1|{name}) in the wfmm "
-            f"or robust model, or C({name}) if each unit meets every condition."
+            f"come from {values.nunique()} units, so bands may be too narrow. Add (1|{name}); or in a model "
+            f"without random effects, C({name}) if each unit meets every condition."
         )

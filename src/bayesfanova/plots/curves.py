@@ -14,7 +14,19 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from bayesfanova.plots.style import BLUE, GREY, RED, axes, colours, legend, outline_of, panels, shade, text
+from bayesfanova.plots.style import (
+    BLACK,
+    BLUE,
+    GREY,
+    RED,
+    axes,
+    colours,
+    legend,
+    outline_of,
+    panels,
+    shade,
+    text,
+)
 
 MOST_IN_LEGEND = 12
 
@@ -186,4 +198,39 @@ def plot_measures(
     for ax, draws, (formula, unit) in zip(grid, measures, meanings):
         axes(ax, f"{x} at the start of a window of {window:g}", unit, f"{draws.name} = {formula}")
         shade(ax, draws["start"].values, outline_of(draws.values, level))
+    return figure
+
+
+class RangePanel(NamedTuple):
+    title: str
+    y_label: str
+    curve: np.ndarray
+    outline: np.ndarray  # the expected curve, and the limits of its range
+
+
+def plot_ranges(x: np.ndarray, x_label: str, shown: Sequence[RangePanel], level: float) -> Figure:
+    """Each curve over its normal range, and marked where it lies outside."""
+    columns = min(len(shown), 3)
+    figure, grid = panels(-(-len(shown) // columns), columns, 3.9 if columns > 1 else 6.5, 2.9)
+    for ax, (title, y_label, curve, (mean, lower, upper)) in zip(grid, shown):
+        axes(ax, x_label, y_label, title)
+        outside = (curve < lower) | (curve > upper)
+        handles = {
+            f"{100 * level:g}% normal range": ax.fill_between(
+                x, lower, upper, color=BLUE, alpha=0.2, linewidth=0
+            ),
+            "expected": ax.plot(x, mean, color=BLUE, linewidth=1, linestyle="--")[0],
+            "new curve": ax.plot(x, curve, color=BLACK, linewidth=1.2)[0],
+            "outside": ax.plot(x[outside], curve[outside], ".", color=RED, markersize=5)[0],
+        }
+    figure.legend(
+        list(handles.values()),
+        list(handles),
+        loc="outside lower center",
+        ncols=4,
+        frameon=False,
+        fontsize="small",
+    )
+    for spare in grid[len(shown) :]:
+        spare.remove()
     return figure

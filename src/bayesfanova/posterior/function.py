@@ -18,7 +18,7 @@ from bayesfanova.data.curves import as_numbers
 from bayesfanova.data.factors import channel_index, matching
 from bayesfanova.data.grids import summit
 from bayesfanova.data.selection import within
-from bayesfanova.posterior import arviz, discoveries
+from bayesfanova.posterior import arviz, discoveries, landmarks
 from bayesfanova.posterior.channels import along, with_channels
 from bayesfanova.posterior.measures import MEASURES, measure_number, window_weights
 from bayesfanova.runtime import spill
@@ -271,6 +271,8 @@ class FunctionPosterior:
     ) -> pd.DataFrame:
         """Intervals on which f differs from zero, one a row.
 
+        They widen as the sample grows, so a region's start is no estimate of where an effect begins. `onset` is.
+
         Parameters
         ----------
         delta : float, optional
@@ -375,6 +377,79 @@ class FunctionPosterior:
         values = sign * self.draws.values[..., inside].reshape(first.size, -1)
         height, position = (part.reshape(first.shape) for part in summit(self.grid[inside], values))
         return xr.Dataset({"height": first.copy(data=sign * height), "position": first.copy(data=position)})
+
+    def onset(
+        self,
+        *,
+        size: float | None = None,
+        fraction: float | None = None,
+        direction: str = "either",
+        start: float | None = None,
+        end: float | None = None,
+    ) -> xr.DataArray:
+        """Draws (chain, draw) of the first x at which f reaches a size, or a fraction of its own peak.
+
+        Subtract two from one fit for their difference.
+
+        Parameters
+        ----------
+        size : float, optional
+            In the data's units. A negative one asks when f first falls to it.
+        fraction : float, optional
+            Instead of ``size``: such as 0.5, for the time to half of each draw's peak.
+        direction : {"either", "above", "below"}
+            Whether f must rise or fall. With "either", a fraction is of the larger of the two peaks.
+        start, end : float, optional
+            Look only here. A draw that has already arrived at the start has its onset there.
+
+        Returns
+        -------
+        DataArray
+            NaN where a draw never arrives. ``attrs["probability"]`` is the share that do.
+
+        Examples
+        --------
+        >>> f = FunctionPosterior.from_draws([[[0, 0, 2, 4], [0, 0, 0, 0.5]]])
+        >>> f.onset(size=1).values.tolist(), f.onset(size=1).probability
+        ([[1.5, nan]], 0.5)
+        """
+        self._require_one_channel()
+        inside, first = within(self.grid, start, end)[0], self.draws.isel(x=0, drop=True)
+        values = self.draws.values[..., inside].reshape(first.size, -1)
+        found = landmarks.onsets(self.grid[inside], values, size, fraction, direction).reshape(first.shape)
+        return (
+            first.copy(data=found).rename("onset").assign_attrs(probability=float(np.isfinite(found).mean()))
+        )
+
+    def derivative(self, window: float | None = None) -> FunctionPosterior:
+        """The posterior of df/dx, whose `regions` say where f rises and where it falls.
+
+        Parameters
+        ----------
+        window : float, optional
+            Take the mean slope over this width of x about each point, which steadies a rough curve. By default it is
+            the slope between each point's two neighbours.
+        """
+        x = np.split(self.grid, len(self.channels) or 1)[0]
+        if len(x) < 2 or not (window is None or 0 < window < np.inf):
+            raise InputError(
+                f"A derivative needs two points and a positive window, not {len(x)} and {window}."
+            )
+
+        def slopes(values: np.ndarray) -> np.ndarray:
+            return landmarks.slopes(x, values.reshape(*values.shape[:-1], -1, len(x)), window).reshape(
+                values.shape
+            )
+
+        return FunctionPosterior(
+            lambda: slopes(self.draws.values),
+            self.grid,
+            mean=None if self.exact_mean is None else slopes(self.exact_mean),
+            name=f"derivative of {self.name}",
+            labels=(self.labels[0], f"{self.labels[1]} for each unit of {self.labels[0]}"),
+            is_difference=True,
+            channels=self.channels,
+        )
 
     def diagnostics(self) -> pd.DataFrame:
         """ArviZ's R-hat and bulk and tail effective sample sizes at each x."""

@@ -12,14 +12,16 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayesfanova import __version__
+from bayesfanova.design.terms import INTERCEPT
 from bayesfanova.plots.export import Readout
 from bayesfanova.plots.style import legend_below, panels
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.report.page import Page, as_csv
 from bayesfanova.report.summary import Contrast, Summary
 
-SECTIONS = FINDINGS, TRUST, MORE, DATA, METHODS, SETTINGS = (
+SECTIONS = FINDINGS, NEW, TRUST, MORE, DATA, METHODS, SETTINGS = (
     "Findings",
+    "New curves",
     "Can it be trusted?",
     "More from this model",
     "Data",
@@ -56,6 +58,9 @@ class Report:
         self.page, self._means = Page(title, formula, {name: [] for name in SECTIONS}), means
         self._effects: list[pd.DataFrame] = []
         self._seen: Counter[str] = Counter()
+        self.opinions: dict[
+            str, tuple[str, str]
+        ] = {}  # by contrast: where it and the closed form find regions
 
     def add_contrast(self, contrast: Contrast) -> None:
         f, rule = contrast.f, contrast.rule
@@ -64,7 +69,9 @@ class Report:
         table = pd.DataFrame(dict(zip(_COLUMNS[3:], [f.grid, *(part.values for part in curves)])))
         self._effects.append(contrast.labelled(table))
         if not self._seen[contrast.variable]:
-            self.page.add(FINDINGS, "heading", contrast.variable)
+            self.page.add(
+                FINDINGS, "heading", "The mean curve" if contrast.variable == INTERCEPT else contrast.variable
+            )
         self._seen[contrast.variable] += 1
         self.page.add(FINDINGS, "text", contrast.finding())
         if self._seen[contrast.variable] <= MOST_FIGURES:
@@ -92,6 +99,10 @@ class Report:
             readouts = [] if effect.channels else [Readout(ax, effect.grid, statistic)]
             self.page.add_figure(FINDINGS, f"Where {effect.name} matters at all", ax, readouts)
 
+    def add_in_brief(self, findings: Sequence[str]) -> None:
+        self.page.add(FINDINGS, "heading", *["In brief"] * bool(findings))
+        self.page.add(FINDINGS, "text", *findings)
+
     def files(
         self, summary: Summary, tables: Mapping[str, pd.DataFrame], about: Mapping[str, object]
     ) -> dict[str, bytes]:
@@ -102,6 +113,7 @@ class Report:
             "warnings": summary.warnings,
             "rule": summary.rule,
             "findings": summary.findings,
+            "second_opinion": summary.second_opinion,
             "regions": _json(summary.regions, "records"),
             "tables": shown | aliases,
         }

@@ -41,6 +41,7 @@ _DEPARTURES = {
         "Beyond the published model, the covariance had a few latent factors beside independent wavelet "
         "coefficients, and no coefficient of an effect was set exactly to zero."
     ),
+    ("loadings", "alpha"): "Each effect also had smooth trends, and each random term had factors of its own.",
     ("loadings", "length"): (
         "Beyond the published model, each term had its own kernel and a rough part, and the covariance had a few "
         "latent factors and a scale at each point."

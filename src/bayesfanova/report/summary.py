@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import check_probability
+from bayesfanova.design.terms import INTERCEPT
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.runtime.display import as_html, plain, position
 
 FILES = ("report.html", "summary.json", "effects.csv", "regions.csv", "fit.nc")
+DEVIATIONS = "deviations.csv"
 
 
 @dataclass(frozen=True)
@@ -90,23 +92,43 @@ class Contrast:
             else f"{text} That is {size(self.step, f' for each unit of {self.variable}')}."
         )
 
+    @property
+    def _subject(self) -> str:
+        name = "The mean curve" if self.variable == INTERCEPT else self.variable
+        return name if self.channel is None else f"{name}, in {self.channel}"
+
+    @property
+    def title(self) -> str:
+        against = (
+            f" against {self.second}" if self.variable == INTERCEPT else f": {self.first} − {self.second}"
+        )
+        return self._subject + against
+
+    def _allowed(self) -> str:
+        """How large a difference the simultaneous band leaves open."""
+        lower, upper = (part.values for part in self.f.band(self.rule.level, simultaneous=True))
+        text = "The {:g}% band still allows a difference from {} to {}.".format(
+            100 * self.rule.level, *_signed(lower.min(), upper.max())
+        )
+        if self.step is None:
+            return text
+        return "{} The slope lies between {} and {} for each unit.".format(
+            text, *_signed(lower.min() / self.step, upper.max() / self.step)
+        )
+
     def finding(self) -> str:
-        regions, f = self.regions, self.f
-        subject = self.variable if self.channel is None else f"{self.variable}, in {self.channel}"
+        regions, f, is_mean = self.regions, self.f, self.variable == INTERCEPT
         if regions.empty:
-            text = f"{subject}: no clear difference between {self.first} and {self.second}."
-            if self.step is None:
-                return text
-            lower, upper = (part.values / self.step for part in f.band(self.rule.level, simultaneous=True))
-            least, most = _signed(lower.min(), upper.max())
-            return f"{text} The slope lies between {least} and {most} for each unit."
+            pair = f"from {self.second}" if is_mean else f"between {self.first} and {self.second}"
+            return f"{self._subject}: no clear difference {pair}. {self._allowed()}"
         parts = [
             f"{word} {self.second} at {f.labels[0]} = "
             f"{stretches(regions.loc[regions['sign'] == sign, ['start', 'end', 'points']], f.grid)}"
             for sign, word in ((1, "above"), (-1, "below"))
             if (regions["sign"] == sign).any()
         ]
-        return f"{subject}: {self.first} is {'; '.join(parts)}. {self._size()}"
+        subject = self._subject + "," * bool(self.channel) if is_mean else f"{self._subject}: {self.first}"
+        return f"{subject} is {'; '.join(parts)}. {self._size()}"
 
 
 @dataclass(repr=False)
@@ -126,6 +148,8 @@ class Summary:
     tables : dict of DataFrame
         The model's own results and the convergence diagnostics.
     warnings : list of str
+    second_opinion : list of str
+        For a mixed model, whether the closed form agrees, and then each disagreement. Only those are printed.
     """
 
     description: list[str]
@@ -134,6 +158,11 @@ class Summary:
     regions: pd.DataFrame
     tables: dict[str, pd.DataFrame]
     warnings: list[str]
+    second_opinion: list[str] = field(default_factory=list)
+
+    @property
+    def _disagreements(self) -> list[str]:
+        return self.second_opinion if len(self.second_opinion) > 1 else []
 
     def text(self, width: int | None = None) -> str:
         """With the tables folded to ``width`` columns."""
@@ -142,12 +171,16 @@ class Summary:
             sections.append(f"{title}\n{table.to_string(float_format=plain, line_width=width)}")
         if self.findings:
             sections.append("\n  ".join([f"Where the curves differ ({self.rule})", *self.findings]))
+        if self._disagreements:
+            sections.append("\n  ".join(self._disagreements))
         return "\n\n".join(sections + [f"Warning: {text}" for text in self.warnings])
 
     def _repr_html_(self) -> str:
         findings = [f"Where the curves differ ({self.rule})", *self.findings] * bool(self.findings)
         return as_html(
-            self.description, self.tables, findings + [f"Warning: {text}" for text in self.warnings]
+            self.description,
+            self.tables,
+            findings + self._disagreements + [f"Warning: {text}" for text in self.warnings],
         )
 
     def __repr__(self) -> str:

@@ -1,0 +1,238 @@
+"""The closed form for repeated measures: a matrix normal model of each subject's own effects.
+
+The own effects b_u (q, T) are independent between subjects, with the mean M_u B and one full covariance over all q T
+values, so nothing like sphericity is assumed. B is estimated by generalised least squares, and its error is
+multivariate t with each own effect's residual degrees of freedom. The curves' departures from their subject's effects
+have a covariance of their own, which only predictions need.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, special
+
+from bayesfanova._errors import InputError
+from bayesfanova.core.forecasts import Forecast
+from bayesfanova.core.spreads import multiples_for
+from bayesfanova.data.factors import Factor
+from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem
+from bayesfanova.exact.matrix_normal.solver import Regression, Solver, estimation_errors
+from bayesfanova.exact.matrix_normal.subjects import OwnDesign, between_design
+from bayesfanova.exact.matrix_normal.wishart import CovariancePosterior, log_t_constant
+from bayesfanova.runtime.progress import collect
+
+
+class RepeatedMeasures(Solver):
+    """With ``without``, that subject's own effects are left out of the estimates."""
+
+    def __init__(self, problem: MatrixProblem, prior: MatrixPrior, without: int | None = None) -> None:
+        assert problem.subjects is not None
+        self._problem, self._prior, self._subjects = problem, prior, problem.subjects
+        subjects, used = self._subjects, np.arange(len(self._subjects.M)) != without
+        self._spreads, self._psi = [prior.spreads[j] for j in subjects.block], prior.psi[subjects.block]
+        self._multiple = np.transpose([own.by_row for own in self._spreads])
+        self._effects = subjects.own_effects(problem.d)
+        self._residual, self._dof = subjects.residuals(self._effects, self._multiple, used)
+        squares = (self._residual**2).mean(axis=2).sum(axis=0) / np.maximum(self._dof, 1)
+        self._variance = (np.bincount(subjects.block, squares) / np.bincount(subjects.block))[
+            subjects.block
+        ] + 1e-14
+        weighted = subjects.M.swapaxes(1, 2) @ self._precisions() * used[:, None, None]
+        self._unscaled = np.linalg.pinv((weighted @ subjects.M).sum(axis=0), 1e-15, hermitian=True)
+        gain = (self._unscaled @ weighted).swapaxes(0, 1)
+        self.mean, self._gain = np.tensordot(gain, self._effects), gain * np.sqrt(self._multiple)
+
+    def _precisions(self) -> np.ndarray:
+        """(subjects, q, q): the weights of each subject's own effects, in the directions that it has."""
+        variances = self._variance * self._multiple
+        directions = (own.effects for own in self._subjects.designs)
+        return np.array([V @ np.linalg.solve(V.T * v @ V, V.T) for V, v in zip(directions, variances)])
+
+    @cached_property
+    def _within(self) -> CovariancePosterior:
+        subjects = self._subjects
+        if not subjects.within_dof:
+            raise InputError(f"No {subjects.unit.name} has repeated trials, so how those vary is unknown.")
+        return CovariancePosterior(
+            subjects.within_residuals(self._problem.d), self._prior.psi[-1], subjects.within_dof
+        )
+
+    def _errors(self, count: int, rows: int, rng: np.random.Generator) -> np.ndarray:
+        """Draws (count, rows, q, T) of own effects less their mean. Each own effect is t with its own dof."""
+        normal = np.tensordot(rng.standard_normal((count, rows, len(self._residual))), self._residual, 1)
+        normal += np.sqrt(self._psi) * rng.standard_normal(normal.shape)
+        return normal / np.sqrt(special.chdtri(self._dof, rng.random((count, 1))))[:, None, :, None]
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return self.mean + estimation_errors(
+            self._gain, self._spreads, lambda *shape: self._errors(*shape, rng), count, rng
+        )
+
+    def _multiples(self, row: pd.DataFrame) -> np.ndarray:
+        """(q,), for a new subject."""
+        return np.array(
+            [multiples_for(row, self._subjects.frame, own.columns, own.by_row)[0] for own in self._spreads]
+        )
+
+    def _seen(self, frame: pd.DataFrame) -> np.ndarray:
+        """Each new curve's subject, or -1 for one that was not seen."""
+        unit, columns = self._subjects.unit, self._subjects.columns
+        if not set(columns) <= set(frame):
+            return np.full(len(frame), -1)
+        named = Factor.crossing(frame, columns)
+        return pd.Index(unit.levels).get_indexer(named.levels)[named.codes]
+
+    def _trial_variance(self, w: np.ndarray, trials: float) -> float:
+        """How much more of the errors within subjects a mean of so many trials has than an own estimate w'b has."""
+        subjects = self._subjects
+        own = np.mean(
+            [design.leverage(w) for design, whole in zip(subjects.designs, subjects.complete) if whole]
+        )
+        return max(1 / trials - float(own), 0.0) if subjects.within_dof else 0.0
+
+    def new_mean(self, row: pd.DataFrame, trials: float, count: int, rng: np.random.Generator) -> np.ndarray:
+        subjects, (seen,) = self._subjects, self._seen(row)
+        x, w = self._problem.design.rows(row)[0], subjects.rows_for(row)[0]
+        if seen >= 0:
+            if np.isinf(leverage := subjects.designs[seen].leverage(w)):
+                raise InputError(
+                    f"{subjects.unit.name} {subjects.unit.levels[seen]!r} has no curves at these settings."
+                )
+            return (
+                w @ self._effects[seen]
+                + np.sqrt(leverage + 1 / trials) * self._within.errors(count, 1, rng)[:, 0]
+            )
+        # The new subject is one more unit, beside those whose errors the estimate holds.
+        gain = np.vstack([np.tensordot(x, self._gain, 1), w * np.sqrt(self._multiples(row))])
+        mixing = np.linalg.qr(gain, mode="r")
+        result = x @ self.mean + np.einsum("rk,crkt->ct", mixing, self._errors(count, len(mixing), rng))
+        if more := self._trial_variance(w, trials):
+            result += np.sqrt(more) * self._within.errors(count, 1, rng)[:, 0]
+        return result
+
+    def replicate_errors(self, rng: np.random.Generator) -> np.ndarray:
+        subjects = self._subjects
+        own = self._errors(1, len(subjects.M), rng)[0] * np.sqrt(self._multiple)[..., None]
+        result = np.einsum("ik,ikt->it", subjects.W, own[subjects.unit.codes])
+        if subjects.within_dof:
+            result += subjects.within_residuals(self._within.errors(1, len(result), rng)[0])
+        return result
+
+    def _effects_density(self, departure: np.ndarray, directions: np.ndarray, variance: np.ndarray) -> float:
+        """Of a subject's own effects less their mean (q, T), along orthonormal ``directions`` (q, k).
+
+        ``variance`` (q,) is in multiples of the covariance. Woodbury's identity keeps the cost linear in T.
+        """
+        df = self._dof.min()
+        scaled = directions.T * np.sqrt(variance * df / self._dof)
+        root = np.linalg.cholesky(scaled * self._psi.T[:, None] @ scaled.T)
+        sides = np.concatenate([(directions.T @ departure)[None], scaled @ self._residual])
+        white = np.linalg.solve(root, sides.T).reshape(-1, len(sides))
+        before, after = (np.log1p(linalg.svdvals(part) ** 2).sum() for part in (white[:, 1:], white))
+        log_det = 2 * np.log(root.diagonal(0, 1, 2)).sum() + before
+        return float(log_t_constant(df, len(white)) - log_det / 2 - (df + len(white)) / 2 * (after - before))
+
+    def subject_density(self, old: np.ndarray, d: np.ndarray, frame: pd.DataFrame) -> float:
+        """Of one subject's new curves, given its ``old`` rows of the data.
+
+        They are rotated into errors within the subject, and the own effects that the old rows leave open.
+        """
+        subjects, problem = self._subjects, self._problem
+        W, X = (
+            np.vstack([subjects.W[old], subjects.rows_for(frame)]),
+            np.vstack([problem.X[old], problem.design.rows(frame)]),
+        )
+        d, before, after = np.vstack([problem.d[old], d]), OwnDesign.of(W[: len(old)]), OwnDesign.of(W)
+        total = d.shape[1] * float(np.log(before.sizes).sum() - np.log(after.sizes).sum())
+        used = np.pad(linalg.null_space(before.curves.T), ((0, len(frame)), (0, 0))) if len(old) else W[:, :0]
+        errors = linalg.null_space(np.hstack([after.curves, used]).T).T @ d
+        if len(errors):
+            total += self._within.density(errors, np.eye(len(errors)))
+        if len(after.sizes) > len(before.sizes):
+            if self._dof.min() < 1:
+                return -np.inf
+            M, V = after.solve(X), after.effects
+            leverage = np.linalg.solve(V.T * self._variance @ V, V.T @ M @ self._unscaled @ M.T @ V)
+            variance = self._multiples(frame) + leverage.diagonal().mean()
+            departure = after.solve(d) - M @ self.mean
+            total += self._effects_density(departure, after.effects, variance)
+            total -= self._effects_density(departure, before.effects, variance) if len(old) else 0.0
+        return total
+
+    def predictive(self, d: np.ndarray, frame: pd.DataFrame) -> float:
+        seen, subjects = self._seen(frame), self._subjects
+        named = set(subjects.columns) <= set(frame)
+        subject = Factor.crossing(frame, subjects.columns).codes if named else np.arange(len(frame))
+        total = 0.0
+        for rows in (np.flatnonzero(subject == own) for own in np.unique(subject)):
+            old = subjects.rows[seen[rows[0]]] if seen[rows[0]] >= 0 else rows[:0]
+            total += self.subject_density(old, d[rows], frame.iloc[rows])
+        return total
+
+    @cached_property
+    def _left_out(self) -> np.ndarray:
+        subjects, problem, leverage = self._subjects, self._problem, np.empty(len(self._subjects.W))
+        for own, rows in zip(subjects.designs, subjects.rows):
+            leverage[rows] = (own.curves**2).sum(axis=1)
+        result = self._within.left_out(leverage) if subjects.within_dof else np.empty(len(leverage))
+
+        def from_the_others(i: int) -> float:
+            """For a curve that its subject's other curves cannot predict."""
+            subject = subjects.unit.codes[i]
+            rest, rows = RepeatedMeasures(problem, self._prior, subject), subjects.rows[subject]
+            return rest.subject_density(rows[rows != i], problem.d[[i]], problem.design.frame.iloc[[i]])
+
+        alone = np.flatnonzero(leverage > 1 - 1e-9)
+        result[alone] = collect(map(from_the_others, alone), len(alone), "Leaving out each curve")
+        return result
+
+    def leave_one_out(self) -> np.ndarray:
+        return self._left_out
+
+    def given(self, B: np.ndarray) -> np.ndarray:
+        """B is integrated out too, so all draws agree."""
+        return np.tile(self._left_out, (len(B), 1))
+
+    def forecast(self, frame: pd.DataFrame) -> Forecast:
+        """In the data's units, from the residuals alone."""
+        problem, subjects = self._problem, self._subjects
+        X, W = problem.design.rows(frame), subjects.rows_for(frame)
+        residual = problem.to_curves(self._residual, 0.0) / np.sqrt(self._dof)[:, None]
+        covariance = np.einsum("ukt,ult->klt", residual, residual)
+        errors = problem.to_curves(subjects.within_residuals(problem.d), 0.0)
+        within, rows = (errors**2).sum(axis=0) / max(subjects.within_dof, 1), []
+        for i, (x, w, seen) in enumerate(zip(X, W, self._seen(frame))):
+            leverage = subjects.designs[seen].leverage(w) if seen >= 0 else np.inf
+            if leverage < 1 - 1e-9:
+                rows.append((w @ self._effects[seen], leverage * within, within))
+                continue
+            gain, own = np.tensordot(x, self._gain, 1), w * np.sqrt(self._multiples(frame.iloc[[i]]))
+            noise = np.tensordot(np.outer(own, own), covariance) + self._trial_variance(w, 1) * within
+            rows.append((x @ self.mean, np.tensordot(gain.T @ gain, covariance), noise))
+        mean, uncertainty, noise = map(np.array, zip(*rows))
+        return Forecast(problem.to_curves(mean), uncertainty, noise)
+
+    def regressions(
+        self, values: np.ndarray, tested: np.ndarray, kept: np.ndarray, weighted: bool
+    ) -> list[Regression]:
+        subjects, found = self._subjects, []
+        effects, M = subjects.own_effects(values)[subjects.complete], subjects.M[subjects.complete]
+        for j, spreads in enumerate(self._prior.spreads):
+            own, root = subjects.block == j, np.sqrt(spreads.by_row[subjects.complete, None]) ** weighted
+            others = between_design(M[:, own][..., kept])
+            both = between_design(np.hstack([others, M[:, own][..., tested].reshape(len(M), -1)]))
+            if both.shape[1] > others.shape[1]:
+                # A factor's effects are taken at each level, so that the order of the levels cannot matter.
+                cells = np.unique(subjects.W[:, own].round(9), axis=0)
+                curves = (
+                    cells @ effects[:, own]
+                    if own.sum() > 1 and len(cells) <= 4 * own.sum()
+                    else effects[:, own]
+                )
+                found.append(
+                    Regression(curves / root[..., None], others / root, both[:, others.shape[1] :] / root)
+                )
+        return found

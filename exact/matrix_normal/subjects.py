@@ -1,0 +1,164 @@
+"""Repeated measures, reduced to each subject's own effects.
+
+Subject u has the curves Y_u and its own design W_u: an intercept, and every term's part that varies within subjects.
+Its own effects are the least-squares estimates  b_u = W_u^+ Y_u.  Their mean is M_u B, where  X_u = W_u M_u.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova._errors import InputError, listing
+from bayesfanova.core.registry import FAMILIES
+from bayesfanova.design.design import Design
+
+ZERO = 1e-8  # in designs, whose entries are near 1
+
+
+def span(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis. It follows the columns' order, so rounding cannot turn it."""
+    basis, size = columns[:, :0], np.abs(columns).max(initial=0)
+    for column in columns.T:
+        for _ in range(2):
+            column = column - basis @ (basis.T @ column)
+        if (norm := np.linalg.norm(column)) > ZERO * size:
+            basis = np.column_stack([basis, column / norm])
+    return basis
+
+
+def between_design(M: np.ndarray) -> np.ndarray:
+    """A basis (subjects, r) for all that M (subjects, ...) says of the subjects."""
+    return span(np.where(np.abs(M) > ZERO, M, 0).reshape(len(M), -1))
+
+
+class OwnDesign(NamedTuple):
+    """The singular value decomposition of one subject's W, without its zeros."""
+
+    curves: np.ndarray  # (curves, rank)
+    sizes: np.ndarray  # (rank,)
+    effects: np.ndarray  # (q, rank): the directions in which its own effects can be estimated
+
+    @classmethod
+    def of(cls, W: np.ndarray) -> OwnDesign:
+        left, sizes, right = np.linalg.svd(W, full_matrices=False)
+        kept = sizes > ZERO
+        return cls(left[:, kept], sizes[kept], right[kept].T)
+
+    def solve(self, values: np.ndarray) -> np.ndarray:
+        """W^+ values."""
+        return self.effects / self.sizes @ (self.curves.T @ values)
+
+    def leverage(self, w: np.ndarray) -> float:
+        """w' (W'W)^-1 w, which is infinite if these curves cannot estimate w'b."""
+        along = w @ self.effects
+        return (
+            float(((along / self.sizes) ** 2).sum())
+            if np.allclose(self.effects @ along, w, atol=1e-6)
+            else np.inf
+        )
+
+
+class Subjects:
+    """The units of a design's coarsest random term.
+
+    Attributes
+    ----------
+    W : ndarray, shape (n, q)
+        Its column k belongs to ``terms[block[k]]``.
+    M : ndarray, shape (subjects, q, p)
+    complete : ndarray of bool, shape (subjects,)
+        Whether a subject's curves determine all of its own effects.
+    """
+
+    def __init__(self, design: Design) -> None:
+        groups = [(term.group, term.group_columns) for term in design.random if term.group]
+        self.unit, self.columns = min(groups, key=lambda group: (len(group[0].levels), group[0].name))
+        for other, _ in groups:
+            if len(set(zip(other.codes, self.unit.codes))) > len(other.levels):
+                raise InputError(
+                    f"{self.unit.name!r} and {other.name!r} are crossed, and {FAMILIES['matrix-normal'].name} takes "
+                    f"one kind of unit. Use {FAMILIES['wfmm'].name}."
+                )
+        self.terms = design.within_terms(self.unit)
+        blocks = [term.matrix(None, len(design.X)) for term in self.terms]
+        self.W, self.block = (
+            np.hstack(blocks),
+            np.repeat(range(len(blocks)), [own.shape[1] for own in blocks]),
+        )
+        order = np.argsort(self.unit.codes, kind="stable")
+        self.rows = np.split(order, np.cumsum(np.bincount(self.unit.codes))[:-1])
+        self.frame = design.frame.iloc[[rows[0] for rows in self.rows]]
+        self.designs = [OwnDesign.of(self.W[rows]) for rows in self.rows]
+        self.complete = np.array([len(own.sizes) == len(self.block) for own in self.designs])
+        self.M = self.own_effects(design.X)
+        self.between = (
+            [between_design(self.M[self.complete][:, self.block == j]) for j in range(len(blocks))]
+            if self.complete.any()
+            else []
+        )
+        self._check_replicates()
+
+    def _check_replicates(self) -> None:
+        count = int(self.complete.sum())
+        if not count or count <= max(basis.shape[1] for basis in self.between):
+            raise InputError(
+                f"{FAMILIES['matrix-normal'].name} estimates {listing(term.name for term in self.terms)} within each "
+                f"{self.unit.name}. That is possible for {count} of them, which leaves nothing to estimate a "
+                f"covariance from. Drop terms, or use {FAMILIES['wfmm'].name}."
+            )
+
+    @property
+    def within_dof(self) -> int:
+        return len(self.W) - sum(len(own.sizes) for own in self.designs)
+
+    def rows_for(self, frame: pd.DataFrame) -> np.ndarray:
+        """W for new curves."""
+        return np.hstack([term.matrix(frame, len(frame)) for term in self.terms])
+
+    def own_effects(self, values: np.ndarray) -> np.ndarray:
+        """From (n, ...) to (subjects, q, ...)."""
+        return np.array([own.solve(values[rows]) for own, rows in zip(self.designs, self.rows)])
+
+    def within_residuals(self, values: np.ndarray) -> np.ndarray:
+        """What each subject's own effects leave of its curves (n, ...)."""
+        result = np.array(values)
+        for own, rows in zip(self.designs, self.rows):
+            result[rows] -= own.curves @ (own.curves.T @ values[rows])
+        return result
+
+    def residuals(
+        self, effects: np.ndarray, multiple: np.ndarray, used: np.ndarray | bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of the complete subjects' own ``effects`` about their regressions, over the root of their ``multiple``.
+
+        Returns them (subjects, q, T), and their degrees of freedom (q,).
+        """
+        chosen = self.complete & used
+        root, dof = np.sqrt(multiple[chosen]), np.empty(len(self.block), int)
+        result = effects[chosen] / root[..., None]
+        for k, j in enumerate(self.block):
+            basis = span(self.between[j][chosen[self.complete]] / root[:, k, None])
+            result[:, k] -= basis @ (basis.T @ result[:, k])
+            dof[k] = len(basis) - basis.shape[1]
+        return result, dof
+
+    def doubts(self) -> list[str]:
+        name, found = self.unit.name, []
+        if lacking := [level for level, whole in zip(self.unit.levels, self.complete) if not whole]:
+            found.append(
+                f"The curves of {name} {listing(lacking)} ({len(lacking)} of {len(self.complete)}) do not cover all of "
+                f"{listing(term.name for term in self.terms[1:])}. They count towards the effects, "
+                "but not the covariance."
+            )
+        variance = np.array([((own.effects / own.sizes) ** 2).sum(axis=1) for own in self.designs])[
+            self.complete
+        ]
+        if (ratio := (variance.mean(axis=0) / np.median(variance, axis=0)).max()) > 3:
+            found.append(
+                f"Some levels of {name!r} have far less data on their own effects than most, and all count alike "
+                f"here, so bands may be up to {np.sqrt(ratio):.1f} times too wide. {FAMILIES['wfmm'].name} weighs them."
+            )
+        return found

@@ -1,0 +1,97 @@
+"""A second opinion on a fit that shrinks its effects, from the closed form, which does not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova._errors import InputError, without_doubts
+from bayesfanova.core.draws import Run
+from bayesfanova.core.registry import FAMILIES
+from bayesfanova.data.curves import Curves
+from bayesfanova.report.summary import Contrast, stretches
+
+if TYPE_CHECKING:
+    from bayesfanova.core.fit import Fit
+    from bayesfanova.core.model import Model
+
+LEAST_COMPLETE = 0.9  # the share of curves without gaps, below which those cannot speak for all
+MOST_VALUES = 5e4  # effects times points, beyond which the closed form's draws take too much memory
+
+
+def closed_form(fit: Fit) -> Fit | None:
+    """The matrix normal fit of the same formula to the complete curves, where there is one."""
+    data, formula = fit.posed.data, fit.model.formula
+    if (
+        not isinstance(data, Curves)
+        or not isinstance(formula, str)
+        or len(fit.posed.design.columns) * len(data.grid) > MOST_VALUES
+    ):
+        return None
+    complete = np.isfinite(data.values).all(axis=1)
+    make: Callable[..., Model[Fit]] = FAMILIES["matrix-normal"].model
+    with suppress(InputError), without_doubts():  # the designs that it refuses
+        model = make(fit.posed.formula, data[complete]) if complete.mean() >= LEAST_COMPLETE else None
+        if model and _same_levels(fit, model):
+            return model.run(Run(fit.random_seed, 2000))
+    return None
+
+
+def _same_levels(fit: Fit, other: Model[Fit]) -> bool:
+    own, theirs = fit.posed.design.factors, other.problem.design.factors
+    return all(factor.levels == theirs[name].levels for name, factor in own.items())
+
+
+def _unmatched(regions: pd.DataFrame, others: pd.DataFrame) -> pd.DataFrame:
+    """Those that overlap none of the others with their sign."""
+    start, end, sign = (regions[[name]].to_numpy() for name in ("start", "end", "sign"))
+    met = (
+        (start <= others["end"].to_numpy())
+        & (end >= others["start"].to_numpy())
+        & (sign == others["sign"].to_numpy())
+    )
+    return regions[~met.any(axis=1)]
+
+
+class Opinion(NamedTuple):
+    """On one contrast."""
+
+    name: str
+    own: str  # where the fit finds a difference
+    exact: str  # and where the closed form does
+    disagreements: list[str]
+
+    @classmethod
+    def of(cls, own: Contrast, exact: Contrast) -> Opinion:
+        def where(regions: pd.DataFrame) -> str:
+            return stretches(regions[["start", "end", "points"]], own.f.grid) or "nowhere"
+
+        name, at, found = own.title, f"at {own.f.labels[0]} =", []
+        if len(hidden := _unmatched(exact.regions, own.regions)):
+            found.append(
+                f"{name}: the closed form finds a difference {at} {where(hidden)}, and this model does not."
+            )
+        if len(extra := _unmatched(own.regions, exact.regions)):
+            found.append(
+                f"{name}: this model finds a difference {at} {where(extra)}, and the closed form does not."
+            )
+        return cls(name, where(own.regions), where(exact.regions), found)
+
+
+def verdict(opinions: Sequence[Opinion], used: int, curves: int) -> list[str]:
+    """What was compared, and then each disagreement."""
+    found = [text for opinion in opinions for text in opinion.disagreements]
+    some = f" to the {used} curves without gaps" * (used < curves)
+    opening = (
+        f"The matrix normal model, a closed form that shrinks nothing, was fitted{some} as a second opinion."
+    )
+    if not found:
+        return [f"{opening} The two agree: each region of one overlaps a region of the other."]
+    return [
+        f"{opening} The two disagree. Shrinkage can hide a real effect, and can also find one that noise hides.",
+        *found,
+    ]
