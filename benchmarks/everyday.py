@@ -63,6 +63,7 @@ def _onset(kind: str, pool: str, run: int) -> dict[str, bool]:
         "size 2": (f.onset(size=2), 0.5),
         "half the peak": (f.onset(fraction=0.5), 0.5),
     }
+    asked["half the peak, window 0.1"] = f.onset(fraction=0.5, window=0.1), 0.5
     limits = {
         name: np.nanquantile(draws, [0.025, 0.975]) - start - 0.3 * share
         for name, (draws, share) in asked.items()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfanova._compiled import kernel, ordered
+from bayesfanova._compiled import ordered
 from bayesfanova.exact.grove.nodes import Nodes, Tables
 
 CHUNK = 256  # nodes handled at once, to stay in cache
@@ -43,7 +43,7 @@ def workspace(nodes: Nodes) -> Work:
     )
 
 
-@kernel
+@ordered
 def factorise(nodes: Nodes, slab: np.ndarray, state: int, work: Work) -> tuple[int, float]:
     """Fill in ``work`` for a state; returns the number of active columns and half the log determinant."""
     r, p = nodes.R.shape
@@ -88,7 +88,7 @@ def factorise(nodes: Nodes, slab: np.ndarray, state: int, work: Work) -> tuple[i
     return q, half_log_det
 
 
-@kernel
+@ordered
 def solve(nodes: Nodes, q: int, first: int, count: int, work: Work) -> None:
     """Scaled posterior means and the quadratic form 2 Upsilon for ``count`` nodes from ``first``."""
     mean, quad, residual, rss = work.mean, work.quad, work.residual, nodes.rss[first:]
@@ -116,7 +116,7 @@ def solve(nodes: Nodes, q: int, first: int, count: int, work: Work) -> None:
             quad[k] += residual[k] * residual[k]
 
 
-@kernel
+@ordered
 def log_marginals(nodes: Nodes, tables: Tables) -> np.ndarray:
     """log m(state, node), shape (2^terms, T)."""
     tiers, terms = tables.slab.shape
@@ -154,7 +154,7 @@ def _digamma_rise(a: float, h: float) -> float:
     return total + math.log1p(h / a) + h / (2 * a * b) + series
 
 
-@kernel
+@ordered
 def expected_gradient(
     nodes: Nodes, tables: Tables, log_m: np.ndarray, weight: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
@@ -197,7 +197,7 @@ def expected_gradient(
     return by_slab, by_noise, -shape * shape * by_shape if spread > 0 else 0.0
 
 
-@kernel
+@ordered
 def posterior_means(nodes: Nodes, tables: Tables, weight: np.ndarray) -> np.ndarray:
     """E[b], shape (p, T) (eq. 7)."""
     result, work = np.zeros((nodes.R.shape[1], len(nodes.rss))), workspace(nodes)

@@ -11,12 +11,12 @@ import math
 
 import numpy as np
 
-from bayesfanova._compiled import kernel
+from bayesfanova._compiled import ordered
 from bayesfanova.exact.grove.likelihood import CHUNK
 from bayesfanova.exact.grove.nodes import Nodes
 
 
-@kernel
+@ordered
 def _transitions(phi: np.ndarray, on: np.ndarray, first: int, count: int, stages: np.ndarray) -> None:
     """stages[l] is phi with the first l terms' transitions applied; the last stage is xi."""
     for state in range(len(phi)):
@@ -32,7 +32,7 @@ def _transitions(phi: np.ndarray, on: np.ndarray, first: int, count: int, stages
                 target[k] = (1 - p) * off[k] + p * lit[k]
 
 
-@kernel
+@ordered
 def ascend(nodes: Nodes, on: np.ndarray, log_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """phi (states, T), scaled at each node, and each tier's share of the log evidence."""
     states = len(log_m)
@@ -81,7 +81,7 @@ def ascend(nodes: Nodes, on: np.ndarray, log_m: np.ndarray) -> tuple[np.ndarray,
     return phi, log_scale
 
 
-@kernel
+@ordered
 def descend(nodes: Nodes, on: np.ndarray, phi: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """P(state | data), shape (states, T), and the log evidence's gradient in ``on``."""
     states, terms = len(phi), on.shape[1]

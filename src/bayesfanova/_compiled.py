@@ -85,5 +85,8 @@ def shared(function: Function) -> Function:
 
 
 def ordered(function: Function) -> Function:
-    """For arithmetic that must be done in the order written."""
-    return _compiled(function)
+    """For arithmetic that must be done in the order written.
+
+    A sum is optimised again in each kernel that calls it, so a fresh kernel and a cached one could round differently.
+    """
+    return _compiled(function, fastmath=False)

@@ -106,6 +106,7 @@ def test_onsets_interpolate_and_subtract_draw_by_draw():
     np.testing.assert_allclose(((-f).onset(size=-3) - f.onset(size=1.5))[0], [1.5, 1.5, np.nan])
     np.testing.assert_allclose((-f).onset(fraction=0.5), f.onset(fraction=0.5))
     assert f.onset(size=1).probability == 2 / 3 and f.onset(size=1, direction="below").probability == 0
+    np.testing.assert_allclose(f.onset(size=2, window=2)[0], [4.3, 6.6, np.nan], atol=0.05)
     assert f.onset(size=1, start=9)[0, 0] == 9
     with pytest.raises(bf.InputError, match="either a size"):
         f.onset()

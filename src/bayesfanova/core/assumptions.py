@@ -50,7 +50,10 @@ def _redundancy(d: np.ndarray, spanned: np.ndarray) -> float:
 
     Among all of them, and among the few that vary most: in very smooth curves all the others are noise.
     """
-    reach = 5 * np.median(np.abs(d - np.median(d, axis=0)), axis=0) / special.ndtri(0.75)
+    columns = np.sort(d.T)  # much quicker than two medians along the other axis
+    middle = [(len(d) - 1) // 2, len(d) // 2]
+    distances = np.sort(np.abs(columns - columns[:, middle].mean(axis=1, keepdims=True)))
+    reach = 5 * distances[:, middle].mean(axis=1) / special.ndtri(0.75)
     free = linalg.null_space(spanned.T)
     if free.shape[1] < 3:
         return 0.0
@@ -62,13 +65,21 @@ def _redundancy(d: np.ndarray, spanned: np.ndarray) -> float:
 
 def _excess_correlation(rows: np.ndarray) -> float:
     """Under independence, each product of two rows' values is as likely to be positive as negative."""
-    apart, squares = ~np.eye(len(rows), dtype=bool), rows**2
-    chance = squares @ squares.T
-    excess = ((rows @ rows.T) ** 2 - chance)[apart]
-    # A scaled chi-square with the sum's mean and variance.
-    mean, variance = chance[apart].sum(), 4 * (chance**2 - squares**2 @ squares.T**2)[apart].sum() + 1e-300
-    p_value = special.gammaincc(mean**2 / variance, (excess.sum() + mean) * mean / variance)
-    return float(excess.mean() / rows.shape[1]) if p_value < ALARM / 2 / len(_LEADING) else 0.0
+
+    def products(values: np.ndarray) -> float:
+        """The sum of values_i · values_j over the pairs i ≠ j."""
+        return float((values.sum(axis=0) ** 2).sum() - (values**2).sum())
+
+    def squared_products(values: np.ndarray) -> float:
+        gram = values @ values.T if len(values) < values.shape[1] else values.T @ values
+        return float((gram**2).sum() - ((values**2).sum(axis=1) ** 2).sum())
+
+    squares, total = rows**2, squared_products(rows)
+    # A scaled chi-square with the total's mean and variance.
+    mean, variance = products(squares), 4 * max(squared_products(squares) - products(squares**2), 1e-9)
+    p_value = special.gammaincc(mean**2 / variance, total * mean / variance)
+    pairs = len(rows) * (len(rows) - 1)
+    return (total - mean) / pairs / rows.shape[1] if p_value < ALARM / 2 / len(_LEADING) else 0.0
 
 
 def dependent_coefficients(problem: WaveletProblem, remedy: str, strata: Factor | None = None) -> list[str]:

@@ -383,7 +383,8 @@ class FunctionPosterior:
         *,
         size: float | None = None,
         fraction: float | None = None,
-        direction: str = "either",
+        direction: str | None = None,
+        window: float | None = None,
         start: float | None = None,
         end: float | None = None,
     ) -> xr.DataArray:
@@ -397,8 +398,10 @@ class FunctionPosterior:
             In the data's units. A negative one asks when f first falls to it.
         fraction : float, optional
             Instead of ``size``: such as 0.5, for the time to half of each draw's peak.
-        direction : {"either", "above", "below"}
-            Whether f must rise or fall. With "either", a fraction is of the larger of the two peaks.
+        direction : {"above", "below"}, optional
+            Whether f must rise or fall. By default it is the side on which the mean of f goes furthest.
+        window : float, optional
+            First average f over this width of x. Use it on rough curves, whose noise makes a peak too high.
         start, end : float, optional
             Look only here. A draw that has already arrived at the start has its onset there.
 
@@ -416,6 +419,7 @@ class FunctionPosterior:
         self._require_one_channel()
         inside, first = within(self.grid, start, end)[0], self.draws.isel(x=0, drop=True)
         values = self.draws.values[..., inside].reshape(first.size, -1)
+        values = values if window is None else landmarks.running_mean(self.grid[inside], values, window)
         found = landmarks.onsets(self.grid[inside], values, size, fraction, direction).reshape(first.shape)
         return (
             first.copy(data=found).rename("onset").assign_attrs(probability=float(np.isfinite(found).mean()))
@@ -431,10 +435,6 @@ class FunctionPosterior:
             the slope between each point's two neighbours.
         """
         x = np.split(self.grid, len(self.channels) or 1)[0]
-        if len(x) < 2 or not (window is None or 0 < window < np.inf):
-            raise InputError(
-                f"A derivative needs two points and a positive window, not {len(x)} and {window}."
-            )
 
         def slopes(values: np.ndarray) -> np.ndarray:
             return landmarks.slopes(x, values.reshape(*values.shape[:-1], -1, len(x)), window).reshape(

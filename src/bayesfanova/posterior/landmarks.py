@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import integrate
 
 from bayesfanova._errors import InputError, check_choice
 
@@ -18,31 +19,34 @@ def first_crossing(x: np.ndarray, values: np.ndarray, height: np.ndarray) -> np.
 
 
 def onsets(
-    x: np.ndarray, values: np.ndarray, size: float | None, fraction: float | None, direction: str
+    x: np.ndarray, values: np.ndarray, size: float | None, fraction: float | None, direction: str | None
 ) -> np.ndarray:
     """For draws (rows, T), as `FunctionPosterior.onset` defines them."""
-    check_choice("direction", direction, ("either", "above", "below"))
     if (size is None) == (fraction is None):
         raise InputError("Give either a size in the data's units, or a fraction of the peak.")
-    if size is not None:
-        if not 0 < abs(size) < np.inf or (size < 0 and direction == "above"):
-            raise InputError(
-                f"size must be a number other than zero, on the side of the direction; it is {size}."
-            )
-        signs = {"above": [1], "below": [-1], "either": [1, -1]}["below" if size < 0 else direction]
-        return np.fmin.reduce(
-            [first_crossing(x, sign * values, np.full(len(values), abs(size))) for sign in signs]
+    if size is not None and (not 0 < abs(size) < np.inf or (size < 0 and direction == "above")):
+        raise InputError(
+            f"size must be a number other than zero, on the side of the direction; it is {size}."
         )
-    if fraction is None or not 0 < fraction <= 1:
+    if fraction is not None and not 0 < fraction <= 1:
         raise InputError(f"fraction must be over 0 and at most 1, not {fraction}.")
-    upwards = values.max(axis=1) >= -values.min(axis=1) if direction == "either" else direction == "above"
-    values = values * np.where(upwards, 1, -1)[..., None]
-    peak = values.max(axis=1)
-    return first_crossing(x, values, np.where(peak > 0, fraction * peak, np.inf))
+    if direction is None:
+        mean = values.mean(axis=0)
+        direction = "below" if (size or 0) < 0 or -mean.min() > mean.max() else "above"
+    check_choice("direction", direction, ("above", "below"))
+    values = values if direction == "above" else -values
+    height = np.full(len(values), abs(size)) if size else (fraction or 1) * values.max(axis=1)
+    return first_crossing(x, values, np.where(height > 0, height, np.inf))
+
+
+def running_mean(x: np.ndarray, values: np.ndarray, window: float) -> np.ndarray:
+    return slopes(x, integrate.cumulative_trapezoid(values, x, initial=0), window)
 
 
 def slopes(x: np.ndarray, values: np.ndarray, window: float | None) -> np.ndarray:
     """Along the last axis: by central differences, or the mean slope over a ``window`` that the ends cut short."""
+    if len(x) < 2 or not (window is None or 0 < window < np.inf):
+        raise InputError(f"This needs two points and a positive window, not {len(x)} and {window}.")
     if window is None:
         return np.gradient(values, x, axis=-1)
 
