@@ -12,6 +12,7 @@ nav:
   - studies.md
   - Course: []  # filled from notebooks/ by the hook
   - Methods:
+      - methods/matrix-normal.md
       - methods/factors.md
       - methods/grove.md
       - methods/wfmm.md

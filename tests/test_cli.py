@@ -152,3 +152,36 @@ def test_a_normal_run_prints_no_stray_warnings(model):
     assert (
         not done.stderr and done.stdout.count("17 curves of") == done.stdout.count("The formula treats") == 1
     )
+
+
+def test_new_curves_references_and_terms(tmp_path):
+    table = pd.read_csv("in.csv")
+    patient = table[table["subject"] == "s1"].copy()
+    patient.iloc[:, -2:] += 9
+    patient.to_csv("new.csv", index=False)
+    (tmp_path / "line.csv").write_text("x,y\n0,0\n1,5\n")
+    arguments = "fit", "in.csv", "group + dose + (1|subject)", "--model", "matrix-normal", "--seed", "1"
+    output = run(*arguments, "--terms", "group", "--reference", "line.csv")
+    assert (
+        "The mean curve is above the reference" in output and "dose: no" not in output and "group: " in output
+    )
+    output = run(
+        *arguments[:2],
+        "group + (1|subject)",
+        *arguments[3:],
+        "--new",
+        "new.csv",
+        "--new-by",
+        "subject",
+        "--out",
+        "out",
+    )
+    assert "Curve s1 is above at x = 0.8571 to 1" in output
+    assert pd.read_csv("out/deviations.csv")["curve"].tolist() == ["s1"]
+    assert "New curves" in (tmp_path / "out/report.html").read_text("utf-8")
+    patient.drop(columns="group").to_csv("new.csv", index=False)
+    assert "depends on 'group'" in run(*arguments, "--new", "new.csv", status=1)
+
+
+def test_inspect_offers_the_closed_form_for_repeated_measures():
+    assert "--model matrix-normal" in run("inspect", "in.csv")

@@ -1,8 +1,10 @@
 """Models say when the data do not suit them, and only then."""
 
+import re
+
 import numpy as np
 import pytest
-from support import DIAGONAL, build, quick
+from support import DIAGONAL, build, quick, repeated
 
 import bayesfanova as bf
 
@@ -66,3 +68,10 @@ def test_the_smoothest_curves_get_the_warning_too(length):
     root = np.linalg.cholesky(np.exp(-((x[:, None] - x) ** 2) / (2 * length**2)) + 0.05**2 * np.eye(100))
     found = [doubts("exact", rng.normal(size=(24, 100)) @ root.T, "g", g=list("ab") * 12) for _ in range(20)]
     assert sum("correlated" in text for text in found) >= 18
+
+
+def test_a_short_run_is_told_settings_that_converge():
+    model = build("wfmm", repeated())
+    advice = re.search(r"Try (.*)\.", " ".join(quick(model, 20).doubts()))[1]
+    settings = {name: int(count) for name, count in re.findall(r"(\w+)=(\d+)", advice)}
+    assert settings["draws"] == 1000 and not model.fit(**settings, cores=1, random_seed=1).doubts()

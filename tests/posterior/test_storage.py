@@ -90,15 +90,17 @@ def test_fits_saved_in_each_format_still_open(version, kind):
     assert "b is above a" in answers(fit)[0]
 
 
-FORMAT_4 = pd.read_csv(SAVED / "format4-kinds.csv", index_col=0)
+KINDS_SAVED = pd.concat(
+    {number: pd.read_csv(SAVED / f"format{number}-kinds.csv", index_col=0) for number in (4, 5)}
+)
 
 
-@pytest.mark.parametrize("name", FORMAT_4.index)
-def test_every_kind_of_fit_in_format_4_still_opens(name, tmp_path):
-    fit = bf.load(SAVED / f"format4-{name}.nc", build=normal_curves if name == "custom" else None)
+@pytest.mark.parametrize(("number", "name"), KINDS_SAVED.index)
+def test_every_kind_of_saved_fit_still_opens(number, name, tmp_path):
+    fit = bf.load(SAVED / f"format{number}-{name}.nc", build=normal_curves if name == "custom" else None)
     f = fit.contrast("group", "b", "a")
     found = [f.mean[0], f.mean[-1], f.draws.mean(), f.draws.std(), fit.log_likelihood.mean()]
-    np.testing.assert_allclose(found, FORMAT_4.loc[name], rtol=1e-6)
+    np.testing.assert_allclose(found, KINDS_SAVED.loc[number, name], rtol=1e-6)
     fit.save(tmp_path / "again.nc")
     np.testing.assert_array_equal(bf.load(tmp_path / "again.nc").contrast("group", "b", "a").draws, f.draws)
 
