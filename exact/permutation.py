@@ -112,7 +112,7 @@ def by_whole_units(name: str, unit: str, tests: Sequence[TermTest], plan: Permut
         )
     rng, shape = np.random.default_rng(plan.seed), (plan.permutations, len(tests[0].tested))
     order, signs = rng.random(shape).argsort(axis=1), rng.choice([-1.0, 1.0], (*shape, 1))
-    each, schemes = [], {}
+    each, schemes = [], dict[str, None]()
     for projections, others, tested in tests:
         exchanged = bool(constant_of(others).any()) if others.size else False
         stacked = np.concatenate([tested[None], tested[order] if exchanged else tested * signs])

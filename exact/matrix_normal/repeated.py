@@ -8,7 +8,7 @@ have a covariance of their own, which only predictions need.
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -68,7 +68,7 @@ class RepeatedMeasures(Solver):
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         return self.mean + estimation_errors(
-            self._gain, self._spreads, lambda *shape: self._errors(*shape, rng), count, rng
+            self._gain, self._spreads, partial(self._errors, rng=rng), count, rng
         )
 
     def _multiples(self, row: pd.DataFrame) -> np.ndarray:
@@ -186,7 +186,7 @@ class RepeatedMeasures(Solver):
             return rest.subject_density(rows[rows != i], problem.d[[i]], problem.design.frame.iloc[[i]])
 
         alone = np.flatnonzero(leverage > 1 - 1e-9)
-        result[alone] = collect(map(from_the_others, alone), len(alone), "Leaving out each curve")
+        result[alone] = collect(map(from_the_others, alone.tolist()), len(alone), "Leaving out each curve")
         return result
 
     def leave_one_out(self) -> np.ndarray:

@@ -13,7 +13,8 @@ from bayesfanova.models.mixed.problem import MixedProblem
 def layer_of(structure: Structure, variances: np.ndarray, values: np.ndarray) -> Layer:
     """Uncorrelated effects of these ``variances`` (components, lanes), which are zero, and ``values`` as errors."""
     zeros = np.zeros((len(structure.pairs) + structure.m, values.shape[1]))
-    return Layer(structure, variances, *np.split(zeros, [len(structure.pairs)]), np.array(values, order="C"))
+    beta, u = np.split(zeros, [len(structure.pairs)])
+    return Layer(structure, variances, beta, u, np.array(values, order="C"))
 
 
 def predicted_parts(structure: Structure, shares: np.ndarray, residual: np.ndarray) -> list[np.ndarray]:

@@ -113,7 +113,7 @@ class Deviations:
             f"Outside the normal range: {len(outside)} of {len(self.names)} new curve{'s' * (len(self.names) > 1)}. "
             f"That range holds the whole curve of {100 * self.level:g}% of subjects like those fitted."
         ]
-        for i in outside:
+        for i in outside.tolist():
             regions = self._regions(i)
             peak = regions.loc[regions["peak"].abs().idxmax()]
             parts = [
