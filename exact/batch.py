@@ -36,12 +36,12 @@ def _p_value(problem: WaveletProblem, term: int) -> float:
 
 def _rows(formula: str, options: GroveArguments, name: Hashable, source: Source) -> list[tuple[object, ...]]:
     curves = source if isinstance(source, Curves) else read_curves(source)
-    fit = MarkovGrove(formula, curves, **options).fit(random_seed=0)
-    terms, note = fit.posed.design.terms, " ".join(fit.model.doubts() + fit.doubts())
+    fit = MarkovGrove(formula, curves, **options).fit(random_seed=0).internals
+    terms, note = fit.problem.design.terms, " ".join(fit.engine.doubts() + fit.doubts())
     if len(terms) == 1:
         raise InputError("The formula has no term to test.")
     tests = {
-        terms[t]: (*fit.null_test(t)[1:], fit.log_evidence, note, "", _p_value(fit.posed, t))
+        terms[t]: (*fit.null_test(t)[1:], fit.log_evidence, note, "", _p_value(fit.problem, t))
         for t in range(1, len(terms))
     }
     return [(name, term, *test) for term, test in tests.items()]

@@ -16,7 +16,8 @@ import numpy as np
 
 from bayesfanova._errors import InputError, worded
 from bayesfanova.core.forecasts import averaged
-from bayesfanova.core.wavelet import WaveletProblem, constant_of
+from bayesfanova.core.problem import constant_of
+from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.factors import Factor
 from bayesfanova.exact.projections import Projections
 from bayesfanova.runtime.tasks import Executor, batches, run_tasks

@@ -14,35 +14,36 @@ from scipy.special import softmax
 from bayesfanova._errors import InputError
 from bayesfanova.core import storage
 from bayesfanova.core.fit import check_same_data
-from bayesfanova.exact.evidence import EvidenceFit
-from bayesfanova.exact.grove.fit import GroveFit
-from bayesfanova.exact.matrix_normal.fit import MatrixNormalFit
+from bayesfanova.exact.fit import ExactFit
+from bayesfanova.exact.grove.posterior import GrovePosterior
+from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
+from bayesfanova.exact.posterior import ExactPosterior
 
 Term = tuple[str, bytes]  # a name and its columns, since dose and C(dose) have one name
 
 
-def _terms(fit: EvidenceFit) -> dict[Term, int]:
-    X, term = fit.posed.X, fit.posed.term
-    return {(name, X[:, term == t].tobytes()): t for t, name in enumerate(fit.posed.design.terms)}
+def _terms(fit: ExactPosterior) -> dict[Term, int]:
+    X, term = fit.problem.X, fit.problem.term
+    return {(name, X[:, term == t].tobytes()): t for t, name in enumerate(fit.problem.design.terms)}
 
 
-def _unit(fit: EvidenceFit) -> str | None:
-    subjects = fit.posed.subjects if isinstance(fit, MatrixNormalFit) else None
+def _unit(fit: ExactPosterior) -> str | None:
+    subjects = fit.problem.subjects if isinstance(fit, MatrixNormalPosterior) else None
     return subjects.unit.name if subjects else None
 
 
-def _settings(fit: EvidenceFit) -> object:
+def _settings(fit: ExactPosterior) -> object:
     """All that two fits must share to differ in their terms alone."""
-    if not isinstance(fit, GroveFit):
-        return fit.posed.options
-    rules = sorted((fit.posed.options.hyperparameters or {}).items())
+    if not isinstance(fit, GrovePosterior):
+        return fit.problem.options
+    rules = sorted((fit.problem.options.hyperparameters or {}).items())
     return replace(
-        fit.posed.options,
+        fit.problem.options,
         hyperparameters={name: rule for name, rule in rules if not isinstance(rule, Mapping)},
     )
 
 
-def _linked(fits: Sequence[EvidenceFit], shared: frozenset[Term]) -> list[float]:
+def _linked(fits: Sequence[ExactPosterior], shared: frozenset[Term]) -> list[float]:
     """Log evidences of fits that differ in their terms alone, of which all have those ``shared``.
 
     Each is that of the best formula nested in it, plus its own Bayes factor for the terms that it adds. What two
@@ -53,7 +54,7 @@ def _linked(fits: Sequence[EvidenceFit], shared: frozenset[Term]) -> list[float]
     while more := {first & second for first, second in product(formulas, formulas)} - formulas:
         formulas |= more
 
-    def by_fit(fit: EvidenceFit, place: dict[Term, int], terms: frozenset[Term]) -> float:
+    def by_fit(fit: ExactPosterior, place: dict[Term, int], terms: frozenset[Term]) -> float:
         if terms == shared:
             return fit.evidence_of([place[term] for term in terms])
         nested = [own for own in formulas if own < terms]
@@ -72,7 +73,7 @@ def _linked(fits: Sequence[EvidenceFit], shared: frozenset[Term]) -> list[float]
     return [by_fit(fit, place, frozenset(place)) for fit, place in zip(fits, places)]
 
 
-def _log_evidences(fits: Sequence[EvidenceFit]) -> np.ndarray:
+def _log_evidences(fits: Sequence[ExactPosterior]) -> np.ndarray:
     shared = frozenset.intersection(*(frozenset(_terms(fit)) for fit in fits))
     settings = list(map(_settings, fits))
     kind = np.array([[storage.same(own, other) for other in settings].index(True) for own in settings])
@@ -82,25 +83,23 @@ def _log_evidences(fits: Sequence[EvidenceFit]) -> np.ndarray:
     return evidence
 
 
-def _with_one_baseline(fits: list[EvidenceFit]) -> list[EvidenceFit]:
+def _with_one_baseline(fits: list[ExactPosterior]) -> list[ExactPosterior]:
     """A flat baseline's evidence cannot be set against a proper prior's, so then all are made flat."""
 
-    def flat(fit: EvidenceFit) -> bool:
-        return not isinstance(fit, GroveFit) or fit.posed.search.flat
+    def flat(fit: ExactPosterior) -> bool:
+        return not isinstance(fit, GrovePosterior) or fit.problem.search.flat
 
     for i, fit in enumerate(fits if any(map(flat, fits)) else []):
-        if isinstance(fit, GroveFit) and not flat(fit):
-            options = fit.posed.options
+        if isinstance(fit, GrovePosterior) and not flat(fit):
+            options = fit.problem.options
             options = replace(options, hyperparameters={**(options.hyperparameters or {}), "tau": np.inf})
-            refit = fit.model.varied(fit.posed.data, options).run(fit.run)
-            assert isinstance(refit, EvidenceFit)
+            refit = fit.engine.varied(fit.problem.data, options).run(fit.run)
+            assert isinstance(refit, ExactPosterior)
             fits[i] = refit
     return fits
 
 
-def bayes_factors(
-    fits: Mapping[str, EvidenceFit], *, prior: Mapping[str, float] | None = None
-) -> pd.DataFrame:
+def bayes_factors(fits: Mapping[str, ExactFit], *, prior: Mapping[str, float] | None = None) -> pd.DataFrame:
     """Bayes factors and posterior probabilities among exact fits of the same curves.
 
     A formula stands for the claim that its terms have an effect. Each is set against the best formula that is nested
@@ -121,20 +120,21 @@ def bayes_factors(
         and ``probability``.
     """
     check_same_data(fits)
-    if sampled := [name for name, fit in fits.items() if not isinstance(fit, EvidenceFit)]:
+    if sampled := [name for name, fit in fits.items() if not isinstance(fit, ExactFit)]:
         raise InputError(
             f"{sampled[0]!r} is not an exact fit, so its evidence is unknown. Use bayesfanova.compare."
         )
     weights = np.array([1.0 if prior is None else prior.get(name, 0.0) for name in fits])
     if not (weights > 0).all():
         raise InputError(f"prior needs a positive weight for each of {list(fits)}.")
-    if len(set(map(_unit, fits.values()))) > 1:
+    posteriors = [fit.internals for fit in fits.values()]
+    if len(set(map(_unit, posteriors))) > 1:
         raise InputError(
             "The fits differ in their random terms, which have no Bayes factor. Use bayesfanova.compare."
         )
     if any(np.isnan(fit.log_evidence) for fit in fits.values()):
         raise InputError("A fit has no evidence without its intercept. Keep it in the formula.")
-    evidence = _log_evidences(list(fits.values()))
+    evidence = _log_evidences(posteriors)
     table = {
         "log_evidence": evidence,
         "log_bayes_factor": evidence - evidence.max(),

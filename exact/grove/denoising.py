@@ -13,6 +13,7 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.exact.grove.model import GroveKeywords, MarkovGrove
 from bayesfanova.exact.grove.nodes import reduce
 from bayesfanova.exact.grove.posterior import GrovePosterior
+from bayesfanova.exact.grove.solution import GroveSolution
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.runtime.limits import require_memory
 from bayesfanova.runtime.progress import collect
@@ -66,22 +67,24 @@ def denoise(
         options["wavelet"] = wavelet
         with without_doubts():
             model = MarkovGrove("1", curves, paper=paper, **options)
-        fits.append(model.fit(draws, random_seed=random_seed))
-    first, units = fits[0], fits[0].posed.units
-    for doubt in first.posed.grid_doubts():
+        posterior = model.fit(draws, random_seed=random_seed).internals
+        assert isinstance(posterior, GrovePosterior)
+        fits.append(posterior)
+    first, units = fits[0], fits[0].problem.units
+    for doubt in first.problem.grid_doubts():
         warn(doubt)
     plan = get_transform if length <= 2**14 else Transform  # long plans are too large to keep
 
-    def placed(take: Callable[[GrovePosterior, int], np.ndarray], shift: int) -> np.ndarray:
+    def placed(take: Callable[[GroveSolution, int], np.ndarray], shift: int) -> np.ndarray:
         fit = fits[shift % len(fits)]
-        problem, transform = fit.posed, fit.posed.transform
+        problem, transform = fit.problem, fit.problem.transform
         if shift:
             transform = plan(length, problem.options.wavelet, problem.options.boundary, shift)
         d = transform.forward(units.standardise(curves.values))
         nodes = reduce(d, problem.X, problem.term, transform.starts, transform.parent)
-        return transform.inverse(take(GrovePosterior(nodes, fit.prior.tables), shift))
+        return transform.inverse(take(GroveSolution(nodes, fit.prior.tables), shift))
 
-    def over_placements(take: Callable[[GrovePosterior, int], np.ndarray]) -> list[np.ndarray]:
+    def over_placements(take: Callable[[GroveSolution, int], np.ndarray]) -> list[np.ndarray]:
         return collect((placed(take, shift) for shift in range(shifts)), shifts, "Denoising")
 
     def make_draws() -> np.ndarray:

@@ -7,18 +7,20 @@ from typing import TypedDict
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesfanova.core import assumptions
 from bayesfanova.core.draws import Run
-from bayesfanova.core.model import FitT, Model, prior_table
+from bayesfanova.core.engine import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
+from bayesfanova.exact.fit import ExactFit
 from bayesfanova.exact.grove import prior as grove
-from bayesfanova.exact.grove.fit import GroveFit, prior_draws
+from bayesfanova.exact.grove.posterior import GrovePosterior, prior_draws
 from bayesfanova.exact.grove.prior import GroveOptions, GrovePrior, GroveProblem
 from bayesfanova.exact.grove.search import Given
-from bayesfanova.exact.model import ExactModel
+from bayesfanova.exact.model import ExactEngine, ExactModel
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
 _MEANINGS = {
@@ -53,42 +55,38 @@ class GroveArguments(GroveKeywords, total=False):
     paper: bool
 
 
-class GroveModel(Model[FitT]):
-    """The options and hyperparameters that the exact and the sampled grove share."""
+def grove_options(
+    paper: bool,
+    wavelet: str | None,
+    boundary: str | None,
+    coding: str | None,
+    noise: str | None,
+    shift: bool | None,
+    states: str,
+    sparsity: str,
+    prior_null: float,
+    hyperparameters: Given | None,
+) -> GroveOptions:
+    """The arguments of `MarkovGrove`, with the defaults that depend on ``paper``."""
+    return GroveOptions(
+        wavelet=wavelet or ("sym10" if paper else DEFAULT_WAVELET),
+        boundary=boundary or ("periodic" if paper else "interval"),
+        coding=coding or ("treatment" if paper else "symmetric"),
+        noise=noise or ("common" if paper else "auto"),
+        shift=not paper if shift is None else shift,
+        states=states,
+        sparsity=sparsity,
+        prior_null=prior_null,
+        hyperparameters=hyperparameters,
+        paper=paper,
+    )
 
+
+class GroveEngine(ExactEngine[GrovePosterior]):
+    family = FAMILIES["exact"]
     problem: GroveProblem
     prior: GrovePrior
     saved_types = (GroveOptions, GrovePrior)
-
-    def __init__(
-        self,
-        formula: str,
-        curves: Curves,
-        *,
-        paper: bool = False,
-        wavelet: str | None = None,
-        boundary: str | None = None,
-        coding: str | None = None,
-        noise: str | None = None,
-        shift: bool | None = None,
-        states: str = "markov",
-        sparsity: str = "shared",
-        prior_null: float = 0.5,
-        hyperparameters: Given | None = None,
-    ) -> None:
-        options = GroveOptions(
-            wavelet=wavelet or ("sym10" if paper else DEFAULT_WAVELET),
-            boundary=boundary or ("periodic" if paper else "interval"),
-            coding=coding or ("treatment" if paper else "symmetric"),
-            noise=noise or ("common" if paper else "auto"),
-            shift=not paper if shift is None else shift,
-            states=states,
-            sparsity=sparsity,
-            prior_null=prior_null,
-            hyperparameters=hyperparameters,
-            paper=paper,
-        )
-        super().__init__(formula, curves, options)
 
     @classmethod
     def pose(
@@ -118,8 +116,20 @@ class GroveModel(Model[FitT]):
         )
         return super().find_doubts() + problem.grid_doubts() + residuals
 
+    def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> GrovePosterior:
+        return GrovePosterior(self, run, groups)
 
-class MarkovGrove(GroveModel[GroveFit], ExactModel[GroveFit]):
+    def fit_type(self) -> type[ExactFit]:
+        return ExactFit
+
+    def draw_prior(self, count: int, seed: int) -> tuple[GrovePosterior, np.ndarray]:
+        rng = np.random.default_rng(seed)
+        drawn = prior_draws(self.problem, self.prior, count, rng)
+        fit = self.fitted(Run(seed, count), {"posterior": drawn})
+        return fit, np.array([fit.replicate(draw, rng) for draw in range(count)])
+
+
+class MarkovGrove(ExactModel[ExactFit]):
     r"""Functional ANOVA with an exact posterior: the NIG Markov grove of Ma and Soriano.
 
     At each wavelet coefficient (j, k), with one Markov tree of states R for each term l::
@@ -168,10 +178,23 @@ class MarkovGrove(GroveModel[GroveFit], ExactModel[GroveFit]):
     1.0
     """
 
-    family, fit_type = FAMILIES["exact"], GroveFit
-
-    def draw_prior(self, count: int, seed: int) -> tuple[GroveFit, np.ndarray]:
-        rng = np.random.default_rng(seed)
-        drawn = prior_draws(self.problem, self.prior, count, rng)
-        fit = self.fitted(Run(seed, count), {"posterior": drawn})
-        return fit, np.array([fit.replicate(draw, rng) for draw in range(count)])
+    def __init__(
+        self,
+        formula: str,
+        curves: Curves,
+        *,
+        paper: bool = False,
+        wavelet: str | None = None,
+        boundary: str | None = None,
+        coding: str | None = None,
+        noise: str | None = None,
+        shift: bool | None = None,
+        states: str = "markov",
+        sparsity: str = "shared",
+        prior_null: float = 0.5,
+        hyperparameters: Given | None = None,
+    ) -> None:
+        options = grove_options(
+            paper, wavelet, boundary, coding, noise, shift, states, sparsity, prior_null, hyperparameters
+        )
+        super().__init__(GroveEngine, formula, curves, options)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova.core.spreads import Spreads, multiples_for
-from bayesfanova.exact.matrix_normal.posterior import MatrixPosterior
 from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem
+from bayesfanova.exact.matrix_normal.regression import ConjugateRegression
 from bayesfanova.exact.matrix_normal.solver import Regression, Solver, estimation_errors
 
 
@@ -18,7 +18,9 @@ class IndependentCurves(Solver):
         self._design, self._length = problem.design, problem.d.shape[1]
         self._spreads = prior.spreads[0] if prior.spreads else Spreads.equal(len(problem.d))
         self._root = np.sqrt(self._spreads.by_row)[:, None]
-        self.conjugate = MatrixPosterior(problem.d / self._root, problem.X / self._root, prior.psi, prior.df)
+        self.conjugate = ConjugateRegression(
+            problem.d / self._root, problem.X / self._root, prior.psi, prior.df
+        )
         self.mean, self._log_jacobian = self.conjugate.mean, -self._length * np.log(self._root[:, 0])
 
     def _multiples(self, frame: pd.DataFrame) -> np.ndarray:

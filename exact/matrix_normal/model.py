@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Literal
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayesfanova._errors import InputError
 from bayesfanova.core import assumptions
-from bayesfanova.core.model import prior_table
+from bayesfanova.core.draws import Run
+from bayesfanova.core.engine import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.core.spreads import Spreads
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.exact.matrix_normal.fit import MatrixNormalFit
+from bayesfanova.exact.fit import MatrixNormalFit
+from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
 from bayesfanova.exact.matrix_normal.prior import (
     LEAST_WEIGHT,
     MatrixOptions,
@@ -23,8 +27,71 @@ from bayesfanova.exact.matrix_normal.prior import (
     learn,
     pose,
 )
-from bayesfanova.exact.model import ExactModel
+from bayesfanova.exact.model import ExactEngine, ExactModel
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
+
+
+class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
+    family = FAMILIES["matrix-normal"]
+    saved_types = (MatrixOptions, MatrixPrior, Spreads)
+    problem: MatrixProblem
+    prior: MatrixPrior
+
+    @classmethod
+    def pose(
+        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+    ) -> MatrixProblem:
+        assert isinstance(options, MatrixOptions)
+        return pose(cls.family, formula, curves_only(cls.family, data), options, units)
+
+    def learn(self) -> MatrixPrior:
+        return learn(self.problem)
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """The two numbers that can be set, and the size of S0 in the data's units."""
+        options, sd = (
+            self.problem.options,
+            self.problem.units.size * float(np.sqrt(np.atleast_2d(self.prior.psi)[0].mean())),
+        )
+        rows = {
+            "weight": (
+                f"curves' worth of a covariance of sd {sd / np.sqrt(max(options.weight, LEAST_WEIGHT)):.4g}",
+                options.weight,
+            ),
+            "prior_null": ("the chance that a term has no effect", options.prior_null),
+        }
+        return prior_table(rows)
+
+    def draw_prior(self, count: int, seed: int) -> tuple[MatrixNormalPosterior, np.ndarray]:
+        raise InputError(
+            "The matrix normal model's effects have a flat prior, from which nothing can be drawn."
+        )
+
+    @property
+    def spread_columns(self) -> list[str]:
+        return [name for spreads in self.prior.spreads for name in spreads.columns]
+
+    def find_doubts(self) -> list[str]:
+        if self.problem.subjects:
+            return super().find_doubts() + self.problem.subjects.doubts()
+        return super().find_doubts() + assumptions.unequal_variances(self.problem, self.spread_columns)
+
+    def describe(self) -> list[str]:
+        *lines, settings = super().describe()
+        names = [""]
+        if subjects := self.problem.subjects:
+            names = [term.name if term.variables else "mean curve" for term in subjects.terms]
+            lines.append(f"Each {subjects.unit.name} enters by its own {', '.join(names)}.")
+        for name, spreads in zip(names, self.prior.spreads):
+            lines += [f"{name}: " * bool(name) + spreads.describe()] if spreads.columns else []
+        return [*lines, settings]
+
+    def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> MatrixNormalPosterior:
+        return MatrixNormalPosterior(self, run, groups)
+
+    def fit_type(self) -> type[MatrixNormalFit]:
+        return MatrixNormalFit
 
 
 class MatrixNormal(ExactModel[MatrixNormalFit]):
@@ -66,11 +133,6 @@ class MatrixNormal(ExactModel[MatrixNormalFit]):
     0.58
     """
 
-    family, fit_type = FAMILIES["matrix-normal"], MatrixNormalFit
-    saved_types = (MatrixOptions, MatrixPrior, Spreads)
-    problem: MatrixProblem
-    prior: MatrixPrior
-
     def __init__(
         self,
         formula: str,
@@ -82,54 +144,6 @@ class MatrixNormal(ExactModel[MatrixNormalFit]):
         prior_null: float = 0.5,
         strata: str | Literal[False] | None = None,
     ) -> None:
-        super().__init__(formula, curves, MatrixOptions(wavelet, boundary, weight, prior_null, strata))
-
-    @classmethod
-    def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
-    ) -> MatrixProblem:
-        assert isinstance(options, MatrixOptions)
-        return pose(cls.family, formula, curves_only(cls.family, data), options, units)
-
-    def learn(self) -> MatrixPrior:
-        return learn(self.problem)
-
-    @property
-    def priors(self) -> pd.DataFrame:
-        """The two numbers that can be set, and the size of S0 in the data's units."""
-        options, sd = (
-            self.problem.options,
-            self.problem.units.size * float(np.sqrt(np.atleast_2d(self.prior.psi)[0].mean())),
+        super().__init__(
+            MatrixNormalEngine, formula, curves, MatrixOptions(wavelet, boundary, weight, prior_null, strata)
         )
-        rows = {
-            "weight": (
-                f"curves' worth of a covariance of sd {sd / np.sqrt(max(options.weight, LEAST_WEIGHT)):.4g}",
-                options.weight,
-            ),
-            "prior_null": ("the chance that a term has no effect", options.prior_null),
-        }
-        return prior_table(rows)
-
-    def draw_prior(self, count: int, seed: int) -> tuple[MatrixNormalFit, np.ndarray]:
-        raise InputError(
-            "The matrix normal model's effects have a flat prior, from which nothing can be drawn."
-        )
-
-    @property
-    def spread_columns(self) -> list[str]:
-        return [name for spreads in self.prior.spreads for name in spreads.columns]
-
-    def find_doubts(self) -> list[str]:
-        if self.problem.subjects:
-            return super().find_doubts() + self.problem.subjects.doubts()
-        return super().find_doubts() + assumptions.unequal_variances(self.problem, self.spread_columns)
-
-    def describe(self) -> list[str]:
-        *lines, settings = super().describe()
-        names = [""]
-        if subjects := self.problem.subjects:
-            names = [term.name if term.variables else "mean curve" for term in subjects.terms]
-            lines.append(f"Each {subjects.unit.name} enters by its own {', '.join(names)}.")
-        for name, spreads in zip(names, self.prior.spreads):
-            lines += [f"{name}: " * bool(name) + spreads.describe()] if spreads.columns else []
-        return [*lines, settings]

@@ -21,7 +21,7 @@ from bayesfanova.data.factors import Factor
 from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem
 from bayesfanova.exact.matrix_normal.solver import Regression, Solver, estimation_errors
 from bayesfanova.exact.matrix_normal.subjects import OwnDesign, between_design
-from bayesfanova.exact.matrix_normal.wishart import CovariancePosterior, log_t_constant
+from bayesfanova.exact.matrix_normal.wishart import InverseWishart, log_t_constant
 from bayesfanova.runtime.progress import collect
 
 
@@ -52,11 +52,11 @@ class RepeatedMeasures(Solver):
         return np.array([V @ np.linalg.solve(V.T * v @ V, V.T) for V, v in zip(directions, variances)])
 
     @cached_property
-    def _within(self) -> CovariancePosterior:
+    def _within(self) -> InverseWishart:
         subjects = self._subjects
         if not subjects.within_dof:
             raise InputError(f"No {subjects.unit.name} has repeated trials, so how those vary is unknown.")
-        return CovariancePosterior(
+        return InverseWishart(
             subjects.within_residuals(self._problem.d), self._prior.psi[-1], subjects.within_dof
         )
 

@@ -15,7 +15,7 @@ def log_t(df: float, length: int, log_det: np.ndarray | float, leverage: np.ndar
     return log_t_constant(df, length) - log_det / 2 + (df + length - 1) / 2 * np.log1p(-leverage)
 
 
-class CovariancePosterior:
+class InverseWishart:
     """Sigma ~ InvWishart(T - 1 + df, A), with A = diag(psi) + R'R for the ``residual`` R."""
 
     def __init__(self, residual: np.ndarray, psi: np.ndarray, df: float) -> None:

@@ -7,7 +7,7 @@ from scipy import linalg
 
 from bayesfanova.data.parts import spread_out
 from bayesfanova.exact.grove.nodes import Tables, reduce
-from bayesfanova.exact.grove.posterior import GrovePosterior
+from bayesfanova.exact.grove.solution import GroveSolution
 from bayesfanova.exact.oracles.marginals import (
     Marginals,
     indicators,
@@ -23,7 +23,7 @@ def chosen_nodes(length: int, columns: int, terms: int) -> np.ndarray:
     return np.append(np.arange(coarse), coarse + spread_out(length - coarse, count - coarse))
 
 
-def grove_marginals(posterior: GrovePosterior, chosen: np.ndarray) -> dict[str, Marginals]:
+def grove_marginals(posterior: GroveSolution, chosen: np.ndarray) -> dict[str, Marginals]:
     """``B`` (column, node), ``gamma`` (term, node) and ``log s`` (node) at the ``chosen`` nodes, flattened.
 
     Given a node's state, b is multivariate t and s is inverse gamma (Ma and Soriano, eq. 7).
@@ -75,4 +75,4 @@ def conjugate_marginals(
         rate / shape,
         1 / shape,
     )
-    return grove_marginals(GrovePosterior(nodes, tables), np.arange(length))
+    return grove_marginals(GroveSolution(nodes, tables), np.arange(length))

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfanova.exact.matrix_normal.posterior import MatrixPosterior
+from bayesfanova.exact.matrix_normal.regression import ConjugateRegression
 from bayesfanova.exact.oracles.marginals import Marginals, log_inverse_gamma_mixture, student_mixture
 
 
-def matrix_marginals(posterior: MatrixPosterior, chosen: np.ndarray) -> dict[str, Marginals]:
+def matrix_marginals(posterior: ConjugateRegression, chosen: np.ndarray) -> dict[str, Marginals]:
     """``B`` (column, node), which is t, and the log of Sigma's diagonal, at the ``chosen`` nodes and flattened."""
     squares, df, whole = posterior.diagonal[chosen], posterior.df, np.ones((1, 1))
     scale = np.sqrt(np.outer(posterior.unscaled.diagonal(), squares) / df)

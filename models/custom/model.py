@@ -9,15 +9,17 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.draws import Run
-from bayesfanova.core.model import prior_table
+from bayesfanova.core.engine import prior_table
+from bayesfanova.core.fit import Fit
 from bayesfanova.core.problem import Options, Prior, Specification, Units, curves_only, read_design
 from bayesfanova.core.registry import CUSTOM
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.parts import at_few_points
-from bayesfanova.models.custom.fit import CustomFit
+from bayesfanova.models.custom.posterior import CustomPosterior
 from bayesfanova.models.custom.problem import Builder, CustomOptions, CustomProblem
 from bayesfanova.models.custom.sweep import StockSweeper
 from bayesfanova.models.sampling.edits import without_prior_draws
+from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.sampling.model import SampledModel
@@ -31,33 +33,10 @@ def _built(problem: CustomProblem, prior: Prior) -> pm.Model:
     return problem.built(problem.design.X, problem.data.values)
 
 
-class CustomModel(SampledModel[CustomFit]):
-    """Your own PyMC model of curves, in which the mean of curve i is x_i' B.
-
-    Its fit has contrasts, bands, regions and the report, and `compare`, `calibrate` and `predictive_check` take it.
-
-    Parameters
-    ----------
-    formula : str
-        Fixed effects. X has the intercept, orthonormal contrasts for factors, and standardised covariates.
-    curves : Curves
-        Without missing points.
-    build : function
-        ``build(X, x, y)`` gets X (n, p), the grid (T,) and the values (n, T) in their own units. In a
-        ``with pm.Model()`` block, it makes a variable ``B`` (p, T) and one variable with ``observed=y``, whose
-        rows are independent given the others. Checks call it again with other rows and shorter grids.
-    """
-
+class CustomEngine(SampledEngine[CustomPosterior]):
     family, samplers = CUSTOM, ("pymc",)
     saved_types = (CustomOptions, Prior)
     problem: CustomProblem
-
-    def __init__(self, formula: str, curves: Curves, build: Builder) -> None:
-        if not callable(build):
-            raise InputError(
-                "build is a function build(X, x, y) that makes the PyMC model, not the model itself."
-            )
-        super().__init__(formula, curves, CustomOptions(getattr(build, "__name__", "build"), build))
 
     @classmethod
     def pose(
@@ -70,7 +49,7 @@ class CustomModel(SampledModel[CustomFit]):
 
     @property
     def form(self) -> Form:
-        return Form(lambda _: Prior(), _built, lambda *_: self._stock_sweeper(), CustomFit)
+        return Form(lambda _: Prior(), _built, lambda *_: self._stock_sweeper(), CustomPosterior)
 
     def detached(self) -> pm.Model:
         return self.build()
@@ -84,13 +63,10 @@ class CustomModel(SampledModel[CustomFit]):
     def _stock_sweeper(self) -> StockSweeper:
         return StockSweeper(self.pymc_model, self.kept(self.pymc_model), self.family.title)
 
-    def sample(self, run: Run, controls: Controls, executor: Executor = None) -> CustomFit:
+    def sample(self, run: Run, controls: Controls, executor: Executor = None) -> CustomPosterior:
         if executor is not None:
             raise InputError("A CustomModel is not sent to an executor. Chains run in parallel with cores=.")
         return super().sample(run, controls)
-
-    def add_variables(self) -> None:
-        raise InputError("A CustomModel has no compiled step. Call your builder instead.")
 
     @property
     def priors(self) -> pd.DataFrame:
@@ -109,3 +85,33 @@ class CustomModel(SampledModel[CustomFit]):
         B, means = state["B"], {name: float(value.mean()) for name, value in state.items()}
         own = {"first effect": float(B[-1, 0]), "last effect": float(B[-1, -1])}
         return own | misfit_and_scales(state, observed - self.problem.design.X @ B, ()) | means
+
+
+class CustomModel(SampledModel[Fit]):
+    """Your own PyMC model of curves, in which the mean of curve i is x_i' B.
+
+    Its fit has contrasts, bands, regions and the report, and `compare`, `calibrate` and `predictive_check` take it.
+
+    Parameters
+    ----------
+    formula : str
+        Fixed effects. X has the intercept, orthonormal contrasts for factors, and standardised covariates.
+    curves : Curves
+        Without missing points.
+    build : function
+        ``build(X, x, y)`` gets X (n, p), the grid (T,) and the values (n, T) in their own units. In a
+        ``with pm.Model()`` block, it makes a variable ``B`` (p, T) and one variable with ``observed=y``, whose
+        rows are independent given the others. Checks call it again with other rows and shorter grids.
+    """
+
+    def __init__(self, formula: str, curves: Curves, build: Builder) -> None:
+        if not callable(build):
+            raise InputError(
+                "build is a function build(X, x, y) that makes the PyMC model, not the model itself."
+            )
+        super().__init__(
+            CustomEngine, formula, curves, CustomOptions(getattr(build, "__name__", "build"), build)
+        )
+
+    def add_variables(self) -> None:
+        raise InputError("A CustomModel has no compiled step. Call your builder instead.")

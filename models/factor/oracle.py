@@ -6,23 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesfanova.core.fit import Fit
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.parts import unit_scale
 from bayesfanova.exact.oracles import factor
-from bayesfanova.models.factor.fit import FactorFit
+from bayesfanova.models.factor.posterior import FactorPosterior
 from bayesfanova.models.factor.prior import FactorPrior, Kernel, Layout, Lognormal
 from bayesfanova.models.gaps import GAP_SD
-from bayesfanova.models.mixed.fit import MixedFit
-from bayesfanova.models.mixed.model import MixedModel
+from bayesfanova.models.mixed.engine import MixedEngine
 from bayesfanova.models.mixed.oracle import small_design
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.setting import Plan, Setting
 from bayesfanova.wavelets.transform import get_transform
 
 
-def _draws(fit: Fit) -> dict[str, np.ndarray]:
-    assert isinstance(fit, FactorFit)
+def _draws(fit: Posterior) -> dict[str, np.ndarray]:
+    assert isinstance(fit, FactorPosterior)
     draws = fit.draws
     found = {
         "B": fit.effects(slice(None)),
@@ -39,7 +38,7 @@ def _draws(fit: Fit) -> dict[str, np.ndarray]:
     return {name: draws.by_chain(values) for name, values in found.items()}
 
 
-def _small(model: MixedModel[MixedFit]) -> MixedProblem:
+def _small(model: MixedEngine) -> MixedProblem:
     problem = model.problem
     rows, x, unit = small_design(problem, units=3, repeats=2)
     d = problem.d[rows]
@@ -85,7 +84,7 @@ def _plain(kernel: Kernel) -> tuple[np.ndarray, float, float, float]:
     return kernel.frequency, kernel.smoothness, float(kernel.length.median), float(kernel.sigma2.median)
 
 
-def settings(model: MixedModel[MixedFit]) -> Plan:
+def settings(model: MixedEngine) -> Plan:
     problem = _small(model)
     learnt = model.form.learn(problem)
     assert isinstance(learnt, FactorPrior)

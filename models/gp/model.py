@@ -1,4 +1,4 @@
-"""The GP's public class, which chooses between the models in `forms` and stands for the one it chose."""
+"""Functional ANOVA with Gaussian processes."""
 
 from __future__ import annotations
 
@@ -9,24 +9,28 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.assumptions import residual_share
-from bayesfanova.core.problem import Options, Specification, Units, curves_only, read_design
+from bayesfanova.core.engine import prior_table
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.problem import Options, Prior, Problem, Specification, Units, curves_only, read_design
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import at_own_times, mostly_missing
 from bayesfanova.data.matrices import Matrices
+from bayesfanova.models.factor.form import sweeper_for
+from bayesfanova.models.factor.model import factor_wfmm
 from bayesfanova.models.factor.prior import FactorPrior, Kernel, Lognormal
-from bayesfanova.models.gp.forms import FlexibleGP, StationaryGP
-from bayesfanova.models.gp.prior import FlexibleOptions
+from bayesfanova.models.gp.paper import PaperGPEngine
+from bayesfanova.models.gp.posterior import GPPosterior
+from bayesfanova.models.gp.prior import LENGTH, FlexibleOptions, learn
 from bayesfanova.models.mixed import sparsity
 from bayesfanova.models.mixed.components import Strata, build_components
+from bayesfanova.models.mixed.engine import MixedEngine
 from bayesfanova.models.mixed.options import Sizes
 from bayesfanova.models.mixed.problem import NOISE_FREE, MixedProblem
-from bayesfanova.models.process.between import AnywhereFit
 from bayesfanova.models.process.laws import Given
-from bayesfanova.models.process.problem import CurveOptions, CurveProblem, chosen_variant, papers_settings
+from bayesfanova.models.process.problem import CurveOptions, chosen_variant, papers_settings
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.model import SampledModel
-from bayesfanova.models.sampling.sweeper import State
 
 
 def _too_small(formula: Specification, curves: Curves) -> bool:
@@ -44,7 +48,52 @@ def _too_small(formula: Specification, curves: Curves) -> bool:
     )
 
 
-class GPANOVA(SampledModel[AnywhereFit]):
+class GPEngine(MixedEngine):
+    """Of the default GP. Data and options that need the paper's model are handed to `PaperGPEngine`."""
+
+    family = FAMILIES["gp"]
+    saved_types = (*PaperGPEngine.saved_types, FlexibleOptions, FactorPrior, Kernel, Lognormal)
+    prior: FactorPrior
+
+    @classmethod
+    def pose(  # type: ignore[override]
+        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+    ) -> Problem:
+        if isinstance(options, FlexibleOptions):
+            plain = options.variant == "auto" and not (
+                options.priors or options.strata or options.selection != "term"
+            )
+            if not (plain and _too_small(formula, curves_only(cls.family, data))):
+                return super().pose(formula, data, options, units)
+            options = CurveOptions(kernel=options.kernel, deviation=True, priors=None)
+        return PaperGPEngine.pose(formula, data, options, units)
+
+    @classmethod
+    def of(cls, problem: Problem, prior: Prior | None = None) -> Self:
+        return (
+            super().of(problem, prior)
+            if isinstance(problem, MixedProblem)
+            else cast(Self, PaperGPEngine.of(problem, prior))
+        )
+
+    @property
+    def form(self) -> Form:
+        return Form(learn, factor_wfmm, sweeper_for(self.problem), GPPosterior)
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """The priors' typical sizes in the data's units, by the names that ``priors=`` takes."""
+        assert self.prior.kernel is not None
+        length = float(self.prior.kernel.length.median * np.ptp(self.problem.grid))
+        return pd.concat(
+            [
+                super().priors,
+                prior_table({LENGTH: ("how far an effect's smooth part reaches", length)}),
+            ]
+        )
+
+
+class GPANOVA(SampledModel[Fit]):
     """Functional ANOVA with Gaussian processes, after Nguyen and Gelfand's equation (3).
 
     By default the curves are scaled by their own spread at each x, and vary along a few learnt modes as in the
@@ -87,9 +136,6 @@ class GPANOVA(SampledModel[AnywhereFit]):
     (4, 1000, 2)
     """
 
-    family = FAMILIES["gp"]
-    saved_types = (*StationaryGP.saved_types, FlexibleOptions, FactorPrior, Kernel, Lognormal)
-
     def __init__(
         self,
         formula: str | Matrices,
@@ -118,54 +164,4 @@ class GPANOVA(SampledModel[AnywhereFit]):
             options = CurveOptions(
                 kernel=kernel, deviation=deviation, priors=cast(Given | None, priors), own_times=own_times
             )
-        super().__init__(formula, curves, options)
-
-    @classmethod
-    def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
-    ) -> MixedProblem | CurveProblem:
-        if isinstance(options, FlexibleOptions):
-            plain = options.variant == "auto" and not (
-                options.priors or options.strata or options.selection != "term"
-            )
-            if not (plain and _too_small(formula, curves_only(cls.family, data))):
-                return FlexibleGP.pose(formula, data, options, units)
-            options = CurveOptions(kernel=options.kernel, deviation=True, priors=None)
-        return StationaryGP.pose(formula, data, options, units)
-
-    def chosen(self, with_prior: bool = False) -> FlexibleGP | StationaryGP:
-        kind = FlexibleGP if isinstance(self.problem, MixedProblem) else StationaryGP
-        return kind.of(self.problem, self.prior if with_prior else None)
-
-    @property
-    def form(self) -> Form:
-        return self.chosen().form
-
-    @property
-    def priors(self) -> pd.DataFrame:
-        """The priors in the data's units, by the names that ``priors=`` takes."""
-        return self.chosen(with_prior=True).priors
-
-    @property
-    def default_thin(self) -> int:
-        return self.chosen().default_thin
-
-    def shortened(self) -> Self:
-        return self.of(self.chosen().shortened().problem)
-
-    def miniature(self) -> Self:
-        small = self.chosen().miniature()
-        return self.of(small.problem, small.prior)
-
-    def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
-        return self.chosen(with_prior=True).quantities(state, observed)
-
-    @property
-    def spread_columns(self) -> list[str]:
-        return self.chosen().spread_columns
-
-    def find_doubts(self) -> list[str]:
-        return self.chosen().find_doubts()
-
-    def describe(self) -> list[str]:
-        return self.chosen().describe()
+        super().__init__(GPEngine, formula, curves, options)

@@ -10,13 +10,13 @@ import numpy as np
 from bayesfanova.data.parts import at_few_points
 from bayesfanova.exact.oracles.process import gp_marginals
 from bayesfanova.models.factor import oracle as factor
-from bayesfanova.models.gp.forms import FlexibleGP, StationaryGP
-from bayesfanova.models.gp.model import GPANOVA
+from bayesfanova.models.gp.model import GPEngine
+from bayesfanova.models.gp.paper import PaperGPEngine
 from bayesfanova.models.process.oracle import DEVIATION, few_curves, observations, process_draws
 from bayesfanova.models.sampling.setting import Plan, Setting
 
 
-def _closed_form(model: StationaryGP) -> Setting:
+def _closed_form(model: PaperGPEngine) -> Setting:
     """Given the hyperparameters, the groups' means are sufficient."""
     problem, guess = model.problem, np.exp(model.prior.guess)
     group, sizes = problem.group, np.bincount(problem.group)
@@ -36,9 +36,8 @@ def _closed_form(model: StationaryGP) -> Setting:
     return Setting("closed form", description, varied, exact, partial(process_draws, data, centre))
 
 
-def settings(public: GPANOVA) -> Plan:
-    model = public.chosen(with_prior=True)
-    if isinstance(model, FlexibleGP):
+def settings(model: GPEngine | PaperGPEngine) -> Plan:
+    if isinstance(model, GPEngine):
         return factor.settings(model)
     if model.problem.options.own_times:
         return Plan([few_curves(model)], ["the interpolation between knots"])

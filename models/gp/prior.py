@@ -73,4 +73,4 @@ def learn(problem: MixedProblem) -> FactorPrior:
     span = float(np.ptp(problem.grid))
     length = (options.priors or {}).get(LENGTH, span / 10)
     laws = Lognormal(float(np.asarray(length)) / span, 1.0), Lognormal(4.0, 1.5)
-    return factor.learn(problem, Kernel(waves.frequency, _SMOOTHNESS[options.kernel], *laws))
+    return factor.learn_factors(problem, Kernel(waves.frequency, _SMOOTHNESS[options.kernel], *laws))

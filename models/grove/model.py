@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.posterior import Posterior
+from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.registry import FAMILIES
+from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.parts import at_few_points
-from bayesfanova.exact.grove.model import GroveModel
-from bayesfanova.exact.grove.predictions import GroveDraws
-from bayesfanova.exact.grove.prior import GrovePrior, GroveProblem, learn
+from bayesfanova.exact.grove import predictions
+from bayesfanova.exact.grove.model import GroveEngine, grove_options
+from bayesfanova.exact.grove.prior import GroveOptions, GrovePrior, GroveProblem, learn, pose
+from bayesfanova.exact.grove.search import Given
+from bayesfanova.exact.grove.solution import GroveSolution
 from bayesfanova.models.grove.sweep import GroveSweeper
-from bayesfanova.models.sampling.fit import SampledFit
+from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
@@ -50,22 +58,42 @@ def markov_grove(problem: GroveProblem, prior: GrovePrior) -> pm.Model:
     return model
 
 
-class SampledGroveFit(SampledFit, GroveDraws):
-    """A Markov grove fitted by MCMC. It has everything that `Fit` has."""
+class SampledGrovePosterior(Posterior):
+    problem: GroveProblem
+    prior: GrovePrior
+    log_densities = predictions.log_densities
+    replicate = predictions.replicate
+    unit_densities = predictions.unit_densities
+
+    @cached_property
+    def exact(self) -> GroveSolution:
+        return GroveSolution(self.problem.nodes, self.prior.tables)
 
 
-class MarkovGrove(GroveModel[SampledGroveFit], SampledModel[SampledGroveFit]):
-    """The model of `bayesfanova.exact.MarkovGrove`, with the same arguments, sampled by MCMC.
+class SampledGroveEngine(SampledEngine[SampledGrovePosterior]):
+    """Its problem and its prior are those of the exact grove."""
 
-    The hyperparameters are fixed at the exact model's values, so both have one posterior. Use the
-    exact model for analysis, and this one to watch a sampler reach a known answer.
-    """
+    family, saved_types = FAMILIES["grove"], GroveEngine.saved_types
+    problem: GroveProblem
+    prior: GrovePrior
 
-    family = FAMILIES["grove"]
+    @classmethod
+    def pose(
+        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+    ) -> GroveProblem:
+        assert isinstance(options, GroveOptions)
+        return pose(cls.family, formula, curves_only(cls.family, data), options, units)
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        return GroveEngine.of(self.problem, self.prior).priors
+
+    def find_doubts(self) -> list[str]:
+        return GroveEngine.of(self.problem).doubts()
 
     @property
     def form(self) -> Form:
-        return Form(learn, markov_grove, GroveSweeper, SampledGroveFit)
+        return Form(learn, markov_grove, GroveSweeper, SampledGrovePosterior)
 
     def _gamma(self, values: State) -> np.ndarray:
         return np.concatenate([values[f"gamma_{t}"] for t in range(len(self.prior.on))], axis=-1)
@@ -87,3 +115,32 @@ class MarkovGrove(GroveModel[SampledGroveFit], SampledModel[SampledGroveFit]):
         gamma = self._gamma(state)
         B = gamma[self.problem.term] * state["slab"]
         return wavelet_quantities(state, gamma, B, self.problem.X, observed)
+
+
+class MarkovGrove(SampledModel[Fit]):
+    """The model of `bayesfanova.exact.MarkovGrove`, with the same arguments, sampled by MCMC.
+
+    The hyperparameters are fixed at the exact model's values, so both have one posterior. Use the
+    exact model for analysis, and this one to watch a sampler reach a known answer.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        curves: Curves,
+        *,
+        paper: bool = False,
+        wavelet: str | None = None,
+        boundary: str | None = None,
+        coding: str | None = None,
+        noise: str | None = None,
+        shift: bool | None = None,
+        states: str = "markov",
+        sparsity: str = "shared",
+        prior_null: float = 0.5,
+        hyperparameters: Given | None = None,
+    ) -> None:
+        options = grove_options(
+            paper, wavelet, boundary, coding, noise, shift, states, sparsity, prior_null, hyperparameters
+        )
+        super().__init__(SampledGroveEngine, formula, curves, options)

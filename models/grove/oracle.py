@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from functools import partial
 
-from bayesfanova.exact.grove.posterior import GrovePosterior
+from bayesfanova.exact.grove.solution import GroveSolution
 from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals
-from bayesfanova.models.grove.model import MarkovGrove
+from bayesfanova.models.grove.model import SampledGroveEngine
 from bayesfanova.models.sampling.setting import Plan, Setting, part_of, wavelet_draws
 
 
-def settings(model: MarkovGrove) -> Plan:
+def settings(model: SampledGroveEngine) -> Plan:
     problem, length = model.problem, len(model.problem.grid)
     nodes = chosen_nodes(length, len(problem.term), len(problem.design.terms))
-    exact = grove_marginals(GrovePosterior(problem.nodes, model.prior.tables), nodes)
+    exact = grove_marginals(GroveSolution(problem.nodes, model.prior.tables), nodes)
     description = (
         f"The model as it is, against the pyramid: all {len(problem.d)} curves, at {part_of(nodes, length)}."
     )

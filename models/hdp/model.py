@@ -15,26 +15,30 @@ from bayesfanova.design.formula import Formula
 from bayesfanova.models.gaps import find_gaps
 from bayesfanova.models.hdp import prior as flexible
 from bayesfanova.models.hdp.density import precision_variable, rotated_curves
-from bayesfanova.models.hdp.fit import HDPFit
-from bayesfanova.models.hdp.mixture_fit import MixtureFit
+from bayesfanova.models.hdp.posterior import MixturePosterior
 from bayesfanova.models.hdp.prior import SPREAD_SD, MixturePrior, Modes, modes_of
 from bayesfanova.models.hdp.sweep import MixtureSweeper
 from bayesfanova.models.mixed.tails import DF_RATE, DF_SHAPE
+from bayesfanova.models.process.curve_posterior import CurvePosterior
 from bayesfanova.models.process.density import atom_variables, covariances, curves_about
+from bayesfanova.models.process.engine import CurveEngine
+from bayesfanova.models.process.fit import HDPFit
 from bayesfanova.models.process.laws import Given
-from bayesfanova.models.process.model import DirichletModel
 from bayesfanova.models.process.prior import learn
 from bayesfanova.models.process.problem import (
+    TRUNCATION,
     CurveOptions,
     CurveProblem,
     ProcessPrior,
     cells_of,
+    chosen_variant,
     papers_settings,
 )
 from bayesfanova.models.process.sticks import beta_variable, dirichlet_weights
 from bayesfanova.models.process.sweep import CurveSweeper
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import pm, pt
+from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import process_quantities
 from bayesfanova.models.sampling.sweeper import State
 
@@ -78,40 +82,11 @@ def flexible_hdp(problem: CurveProblem, prior: MixturePrior) -> pm.Model:
     return model
 
 
-class HDPANOVA(DirichletModel[HDPFit]):
-    """Each curve follows an atom, and groups differ in how often they use each (eq. 8).
-
-    ::
-
-        y_ui ~ N(atoms[z_ui], tau2_u B),  z_ui ~ pi_u,  pi_u ~ DP(alpha, beta),  beta ~ GEM(gamma)
-
-    A group's mean curve is the mean functional, sum_k pi_uk atoms_k. On real curves that model's atoms also take up
-    whatever one stationary B misses, so there are many. By default, atoms therefore differ along the curves' leading
-    principal components, in which clusters share a full covariance and have heavy tails. A group's mean curve then
-    also has its curves' mean departure from their atoms, so a difference too small to make a cluster still shows.
-
-    Parameters
-    ----------
-    formula : str
-        One or two factors. With ``(1|subject)``, each subject's curves in a group are averaged and count as one.
-    curves : Curves
-    variant : {"auto", "flexible", "paper"}
-        "auto" is "flexible", unless ``kernel``, ``deviation`` or ``priors`` need the paper's model.
-    kernel, deviation, priors
-        As for the paper's `GPANOVA`. ``priors`` also takes ``gamma`` and ``alpha``, by default Gamma(1, 20), or
-        Gamma(2, 2) in the paper's model, and Gamma(2, 1).
-    truncation : int
-        The number of atoms. The fit warns if that is too few.
-    """
-
+class HDPEngine(CurveEngine):
     family = FAMILIES["hdp"]
-    saved_types = (*DirichletModel.saved_types, MixturePrior, Modes)
+    saved_types = (*CurveEngine.saved_types, MixturePrior, Modes)
     concentrations = ("gamma", "alpha")
     brief_thin = 2  # contrasts mix far faster than the number of clusters
-
-    @staticmethod
-    def needs_paper(kernel: str, deviation: bool, priors: Given | None) -> list[str]:
-        return papers_settings(deviation, priors) + ["a kernel"] * (kernel != "matern32")
 
     @classmethod
     def grouped(
@@ -142,8 +117,8 @@ class HDPANOVA(DirichletModel[HDPFit]):
     @property
     def form(self) -> Form:
         if self.problem.options.flexible:
-            return Form(flexible.learn, flexible_hdp, MixtureSweeper, MixtureFit)
-        return Form(learn, hdp_anova, CurveSweeper, HDPFit)
+            return Form(flexible.learn, flexible_hdp, MixtureSweeper, MixturePosterior)
+        return Form(learn, hdp_anova, CurveSweeper, CurvePosterior)
 
     @property
     def default_thin(self) -> int:
@@ -177,3 +152,52 @@ class HDPANOVA(DirichletModel[HDPFit]):
             *super().describe(),
             f"Atoms differ along {count} principal components, with {share:.0%} of the variance.",
         ]
+
+    def fit_type(self) -> type[HDPFit]:
+        return HDPFit
+
+
+class HDPANOVA(SampledModel[HDPFit]):
+    """Each curve follows an atom, and groups differ in how often they use each (eq. 8).
+
+    ::
+
+        y_ui ~ N(atoms[z_ui], tau2_u B),  z_ui ~ pi_u,  pi_u ~ DP(alpha, beta),  beta ~ GEM(gamma)
+
+    A group's mean curve is the mean functional, sum_k pi_uk atoms_k. On real curves that model's atoms also take up
+    whatever one stationary B misses, so there are many. By default, atoms therefore differ along the curves' leading
+    principal components, in which clusters share a full covariance and have heavy tails. A group's mean curve then
+    also has its curves' mean departure from their atoms, so a difference too small to make a cluster still shows.
+
+    Parameters
+    ----------
+    formula : str
+        One or two factors. With ``(1|subject)``, each subject's curves in a group are averaged and count as one.
+    curves : Curves
+    variant : {"auto", "flexible", "paper"}
+        "auto" is "flexible", unless ``kernel``, ``deviation`` or ``priors`` need the paper's model.
+    kernel, deviation, priors
+        As for the paper's `GPANOVA`. ``priors`` also takes ``gamma`` and ``alpha``, by default Gamma(1, 20), or
+        Gamma(2, 2) in the paper's model, and Gamma(2, 1).
+    truncation : int
+        The number of atoms. The fit warns if that is too few.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        curves: Curves,
+        *,
+        variant: str = "auto",
+        kernel: str = "matern32",
+        deviation: bool = True,
+        priors: Given | None = None,
+        truncation: int = TRUNCATION,
+    ) -> None:
+        variant = chosen_variant(
+            variant, papers_settings(deviation, priors) + ["a kernel"] * (kernel != "matern32")
+        )
+        options = CurveOptions(
+            kernel=kernel, deviation=deviation, priors=priors, truncation=truncation, variant=variant
+        )
+        super().__init__(HDPEngine, formula, curves, options)

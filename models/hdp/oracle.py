@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from bayesfanova._errors import InputError
-from bayesfanova.core.fit import Fit
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import canonical_order, spread_out, unit_scale
 from bayesfanova.exact.oracles.mixture import Mixture, mixture_marginals, rest_marginals
-from bayesfanova.models.hdp.model import HDPANOVA
+from bayesfanova.models.hdp.model import HDPEngine
 from bayesfanova.models.hdp.prior import SPREAD_SD, learn, modes_of
 from bayesfanova.models.process import oracle
 from bayesfanova.models.sampling.setting import Plan, Setting
 
 
-def _draws(fit: Fit) -> dict[str, np.ndarray]:
+def _draws(fit: Posterior) -> dict[str, np.ndarray]:
     draws = fit.draws
     scores = np.take_along_axis(draws["scores"], draws["z"][..., None].astype(int), axis=1)
     logs = {
@@ -32,7 +32,7 @@ def _draws(fit: Fit) -> dict[str, np.ndarray]:
     )
 
 
-def settings(model: HDPANOVA) -> Plan:
+def settings(model: HDPEngine) -> Plan:
     problem, filled = model.problem, fill_gaps(model.problem.data)
     if not problem.options.flexible:
         return oracle.settings(model)

@@ -1,143 +1,40 @@
-"""What the Gaussian and the robust mixed fits share: random effects, predictions and held-out densities."""
+"""The fits of the mixed models that a user holds."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Callable
-from functools import reduce
+from collections.abc import Iterator
+from functools import cached_property, partial
+from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import xarray as xr
 
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.core import new_curves
-from bayesfanova.core.draws import Chosen
-from bayesfanova.core.fit import At, Fit, Level
-from bayesfanova.core.forecasts import DRAWS, Forecast, moments, pooled_variance
-from bayesfanova.core.opinion import closed_form
-from bayesfanova.core.wavelet_fit import WaveletFit
-from bayesfanova.data.curves import Curves
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.steps import At, Level
 from bayesfanova.data.factors import label
 from bayesfanova.data.filling import fill_gaps
-from bayesfanova.data.parts import canonical_order
-from bayesfanova.design.design import RandomTerm
-from bayesfanova.design.matrices import z_names
-from bayesfanova.models.mixed.components import find_random
-from bayesfanova.models.mixed.new_units import NewUnits, Unseen
-from bayesfanova.models.mixed.problem import DROPPED_DF, Compression, MixedProblem
-from bayesfanova.models.sampling.fit import SampledFit
+from bayesfanova.models.mixed.components import RESIDUAL, find_random
+from bayesfanova.models.mixed.outliers import Outliers, find_outliers
+from bayesfanova.models.mixed.posterior import MixedPosterior
+from bayesfanova.posterior.convergence import intervals_with_rhat
 from bayesfanova.posterior.function import FunctionPosterior
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def _loadings(term: RandomTerm, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """For new curves: the values (rows, width) that multiply their unit's effects, and their columns of Z or -1."""
-    if term.term is None or term.group is None:  # a raw matrix, whose columns without curves are new units
-        Z, seen = frame[z_names(term.name, len(term.levels))].to_numpy(float), abs(term.Z).sum(axis=0) > 0
-        return Z, np.tile(np.where(seen, np.arange(len(seen)), -1), (len(Z), 1))
-    values = term.term.matrix(frame, len(frame))
-    level = np.full(len(frame), -1)
-    if all(name in frame for name in term.group_columns):
-        known = {name: i for i, name in enumerate(term.group.levels)}
-        keys = (":".join(map(label, row)) for row in frame[list(term.group_columns)].itertuples(index=False))
-        level = np.array([known.get(key, -1) for key in keys])
-    return values, np.where(
-        level[:, None] < 0, -1, level[:, None] * values.shape[1] + np.arange(values.shape[1])
-    )
+    from bayesfanova.plots.style import Drawn
+
+LONGEST_SURFACE = 8192
 
 
-def _levels(term: RandomTerm, frame: pd.DataFrame) -> np.ndarray | None:
-    """A number for each new curve's unit. Curves that name none each have their own."""
-    if term.group is None:
-        return None
-    if not set(term.group_columns) <= set(frame):
-        return np.arange(len(frame))
-    return frame.groupby(list(term.group_columns), dropna=False, observed=True).ngroup().to_numpy()
-
-
-class MixedFit(SampledFit, WaveletFit):
+class MixedFit(Fit):
     """A fitted functional mixed model. It also has everything that `Fit` has."""
 
-    posed: MixedProblem
-
-    @abstractmethod
-    def random_effects(self, draw: int) -> list[np.ndarray]:
-        """For one pooled draw, each random term's coefficients (m, nodes)."""
-
-    @abstractmethod
-    def new_errors(self, draw: int, frame: pd.DataFrame | None, rng: np.random.Generator) -> np.ndarray:
-        """Errors (rows, nodes) for new curves, or without ``frame`` for the observed design."""
-
-    @abstractmethod
-    def new_effects(
-        self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
-    ) -> np.ndarray:
-        """What its new units add to one new curve, shape (1, nodes)."""
-
-    @abstractmethod
-    def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
-        """From a draw, and new curves' residuals from their mean given the seen units, to terms (units, nodes).
-
-        A row's sum is the unit's joint log density.
-        """
-
-    @property
-    def independent_nodes(self) -> bool:
-        """Whether the coefficients are independent of each other in the posterior."""
-        return False
-
-    def variance_groups(self, frame: pd.DataFrame) -> np.ndarray:
-        """A number for each new curve, which is the same for those whose errors have one law."""
-        return self.posed.components.of(None, frame)
-
-    def variances(self, chosen: Chosen) -> np.ndarray:
-        """Each component's variance, or squared scale, with shape (..., components, nodes)."""
-        return np.concatenate(
-            [self.draws[name][chosen] for name in ("s", "q") if name in self.draws], axis=-2, dtype=float
-        )
-
-    def residuals(self, draw: int) -> np.ndarray:
-        """D - X B at one pooled draw, with missing points at their drawn values."""
-        residual = self.posed.d - self.posed.X @ self.effects(draw)
-        return self.posed.gaps.added(residual, self.gap(draw)) if self.posed.gaps.size else residual
-
-    def gap(self, draw: int) -> np.ndarray:
-        """The missing values, less their starting values."""
-        return self.draws["gap"][draw]
-
-    def own_errors(self, draw: int) -> np.ndarray:
-        errors = self.residuals(draw)
-        for term, u in zip(self.posed.design.random, self.random_effects(draw)):
-            errors -= term.Z @ u
-        return errors
-
-    @property
-    def _dropped_law(self) -> stats.rv_continuous:
-        """At unit scale, of the coefficients that compression leaves out."""
-        return stats.t(DROPPED_DF) if self.posed.options.robust else stats.norm()
-
-    def outside(self, values: np.ndarray, fitted: bool = True) -> np.ndarray:
-        """The part of each curve's log density that the sampled coefficients leave out: units and compression."""
-        units, n = self.posed.units, len(self.posed.d)
-        total = units.log_jacobian(values)
-        if isinstance(units, Compression):
-            dropped = units.dropped_variance > 0
-            residual = (self.posed.transform.forward(units.standardise(values)) - units.dropped_mean)[
-                :, dropped
-            ]
-            # That mean is the same in every draw, so PSIS cannot take a curve out of it; this does.
-            if fitted:
-                residual *= n / (n - 1)
-            sd = np.sqrt(units.dropped_variance[dropped])
-            total += self._dropped_law.logpdf(residual / sd).sum(axis=1) - np.log(sd).sum()
-        return total
-
-    def _dropped_noise(self, rows: int, rng: np.random.Generator) -> np.ndarray | float:
-        units = self.posed.units
-        if not isinstance(units, Compression):
-            return 0.0
-        noise = self._dropped_law.rvs(size=(rows, len(self.posed.grid)), random_state=rng)
-        return units.restore(self.posed.transform.inverse(noise * np.sqrt(units.dropped_variance)), 0.0)
+    internals: MixedPosterior
 
     def random_effect(self, term: str, level: Level) -> FunctionPosterior:
         """One unit's random-effect curve, drawn on demand and jointly with the fixed effects' draws.
@@ -149,69 +46,16 @@ class MixedFit(SampledFit, WaveletFit):
         level
             The unit, such as a subject's label.
         """
-        index = find_random(self.posed.design.random, term)
-        random = self.posed.design.random[index]
+        index = find_random(self.internals.problem.design.random, term)
+        random = self.internals.problem.design.random[index]
         check_choice(f"level of {random.name!r}:", label(level), random.levels)
         column = random.levels.index(label(level))
-        drawn = self.draws.map(
-            lambda draw: self.random_effects(draw)[index][column].copy(), "Drawing random effects"
+        drawn = self.internals.draws.map(
+            lambda draw: self.internals.random_effects(draw)[index][column].copy(), "Drawing random effects"
         )
-        return self.function(
-            lambda: self.posed.to_curves(np.array(drawn), 0.0), f"({random.name}) {label(level)}"
+        return self.internals.function(
+            lambda: self.internals.problem.to_curves(np.array(drawn), 0.0), f"({random.name}) {label(level)}"
         )
-
-    def _predictor(self, frame: pd.DataFrame) -> tuple[Callable[[int], np.ndarray], list[Unseen]]:
-        """A function from a draw to new curves' coefficients given the seen units, and the unseen units."""
-        design = self.posed.design
-        if any(term.group is None and z_names(term.name, 1)[0] not in frame for term in design.random):
-            raise InputError(
-                "With raw Z matrices, a new curve's units are unknown. Use a formula to predict."
-            )
-        X, loadings = design.rows(frame), [_loadings(term, frame) for term in design.random]
-
-        def mean(draw: int) -> np.ndarray:
-            result = X @ self.effects(draw)
-            if any((columns >= 0).any() for _, columns in loadings):
-                for (values, columns), u in zip(loadings, self.random_effects(draw)):
-                    result += np.einsum("iw,iwt->it", values * (columns >= 0), u[columns])
-            return result
-
-        unseen = [
-            Unseen(
-                t, (values * (columns < 0))[:, (columns < 0).any(axis=0)], _levels(design.random[t], frame)
-            )
-            for t, (values, columns) in enumerate(loadings)
-            if (columns < 0).any()
-        ]
-        return mean, unseen
-
-    def _simulated(
-        self,
-        frame: pd.DataFrame,
-        trials: float,
-        rng: np.random.Generator,
-        streams: Callable[[int], np.random.Generator],
-    ) -> np.ndarray:
-        """Draws of the mean of so many new curves. ``streams`` gives each unseen random term its generator."""
-        problem, (mean, unseen) = self.posed, self._predictor(frame)
-        generators = [streams(term) for term, *_ in unseen]
-        # Heavy tails average out, so the errors of a few trials are drawn one by one.
-        drawn = int(np.clip(trials, 1, 8))
-        repeated, share = frame.iloc[[0] * drawn], np.sqrt(drawn / trials)
-
-        def coefficients(draw: int) -> np.ndarray:
-            value = mean(draw) + self.new_effects(draw, unseen, frame, generators)
-            return value + share * self.new_errors(draw, repeated, rng).mean(axis=0) if share else value
-
-        level = float(problem.design.rows(frame)[0] @ problem.constant)
-        curves = problem.to_curves(np.concatenate(self.draws.map(coefficients, "Predicting")), level)
-        return curves + self._dropped_noise(len(curves), rng) / np.sqrt(trials)
-
-    def second_opinion(self) -> Fit | None:
-        return closed_form(self)
-
-    def new_mean(self, row: pd.DataFrame, trials: float, rng: np.random.Generator) -> np.ndarray:
-        return self._simulated(row, trials, rng, lambda _: rng)
 
     def predict(self, at: At = None, *, noise: bool = True) -> FunctionPosterior:
         """The posterior predictive distribution of a new curve.
@@ -226,69 +70,195 @@ class MixedFit(SampledFit, WaveletFit):
         noise : bool
             False leaves out the curve's own error, which gives the unit's mean curve.
         """
-        design = self.posed.design
-        frame = new_curves.described(design, at, self.model.spread_columns)
+        design = self.internals.problem.design
+        frame = new_curves.described(design, at, self.internals.engine.spread_columns)
         everything = new_curves.labels(frame)
 
         def of_unit(term: int) -> np.random.Generator:
             names = list(design.random[term].group_columns)
             return new_curves.stream(
-                self.draws, term, *(frame[names].iloc[0] if set(names) <= set(frame) else everything)
+                self.internals.draws,
+                term,
+                *(frame[names].iloc[0] if set(names) <= set(frame) else everything),
             )
 
-        curves = self._simulated(
-            frame, 1 if noise else np.inf, new_curves.stream(self.draws, *everything), of_unit
+        curves = self.internals.simulated(
+            frame, 1 if noise else np.inf, new_curves.stream(self.internals.draws, *everything), of_unit
         )
-        return self.function(lambda: curves, "new curve" if noise else "unit's mean curve")
+        return self.internals.function(lambda: curves, "new curve" if noise else "unit's mean curve")
 
     def imputed(self, curve: int) -> FunctionPosterior:
         """The curve in row ``curve`` (from 0), with its missing points drawn from their posterior."""
-        data = self.posed.data
+        data = self.internals.problem.data
         if curve not in range(len(data)):
             raise InputError(f"curve must be a row from 0 to {len(data) - 1}, not {curve!r}.")
         rows, points = np.nonzero(np.isnan(data.values))
-        change = np.zeros((len(self.draws), len(data.grid)))
+        change = np.zeros((len(self.internals.draws), len(data.grid)))
         if curve in rows:
             own = rows == curve
-            change[:, points[own]] = self.draws.map(
-                lambda draw: self.gap(draw)[own], "Drawing missing points"
+            change[:, points[own]] = self.internals.draws.map(
+                lambda draw: self.internals.gap(draw)[own], "Drawing missing points"
             )
-        return self.function(
-            lambda: fill_gaps(data)[curve] + self.posed.units.restore(change, 0.0), f"curve {curve}"
+        return self.internals.function(
+            lambda: fill_gaps(data)[curve] + self.internals.problem.units.restore(change, 0.0),
+            f"curve {curve}",
         )
 
-    def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
-        order = canonical_order(curves.values)  # heavy tails take a unit's curves in turn
-        curves, unit = curves[order], unit[order]
-        mean, unseen = self._predictor(curves.design)
-        score, d = self.scorer(NewUnits(curves.design, unit, unseen)), self.posed.coefficients(curves.values)
-        draws = self.draws.some(2000)
-        terms = (score(draw, d - mean(draw)) for draw in draws)
+
+class GaussianFit(MixedFit):
+    """A fitted `WFMM` or default `GPANOVA`. It also has everything that `MixedFit` and `Fit` have."""
+
+    def _surface(self, component: str, stratum: Level | None) -> tuple[int, np.ndarray]:
+        """A component's index, and the kept wavelets (nodes, T) in the data's units."""
+        problem, length = self.internals.problem, len(self.internals.problem.grid)
+        term = None if component == RESIDUAL else find_random(problem.design.random, component)
+        choices = {part.stratum: c for c, part in enumerate(problem.components.parts) if part.term == term}
+        if None not in choices or stratum is not None:
+            check_choice(f"stratum of {component}:", label(stratum), [name for name in choices if name])
+        if length > LONGEST_SURFACE:
+            raise InputError(
+                f"A covariance surface of {length} x {length} points is too large; the limit is {LONGEST_SURFACE}."
+            )
+        return choices[None if stratum is None else label(stratum)], problem.to_curves(
+            np.eye(len(problem.nodes)), 0.0
+        )
+
+    def covariance(
+        self, component: str = RESIDUAL, *, stratum: Level | None = None, correlation: bool = False
+    ) -> xr.DataArray:
+        """The posterior mean covariance of a curve's error, or of a random term's effect, as a DataArray (x, x2).
+
+        Parameters
+        ----------
+        component : str
+            "residual" or a random term.
+        stratum : optional
+            The level, where the variance differs by stratum.
+        correlation : bool
+            Scale the surface to a unit diagonal.
+        """
+        (c, wavelets), grid = self._surface(component, stratum), self.internals.problem.grid
+        own, modes = self.internals.parts(self.internals.draws.some(2**20 // len(grid)), c)
+        stacked = modes.reshape(-1, len(grid))
+        surface = (wavelets.T * own.mean(axis=0)) @ wavelets + stacked.T @ stacked / len(own)
+        if correlation:
+            surface /= np.sqrt(np.outer(surface.diagonal(), surface.diagonal()))
+        return xr.DataArray(
+            surface, {"x": grid, "x2": grid}, ("x", "x2"), self.internals.problem.components.parts[c].name
+        )
+
+    def variance_function(
+        self, component: str = RESIDUAL, *, stratum: Level | None = None
+    ) -> FunctionPosterior:
+        """The posterior of the diagonal of `covariance`."""
+        (c, wavelets), data = self._surface(component, stratum), self.internals.problem.data
+        squares, chunks = wavelets**2, self.internals.draws.chunks(len(data.grid))
+        drawn = (self.internals.parts(chunk, c) for chunk in chunks)
+        parts = [own @ squares + (modes**2).sum(axis=1) for own, modes in drawn]
+        f = self.internals.function(
+            lambda: np.concatenate(parts), f"variance of {self.internals.problem.components.parts[c].name}"
+        )
+        f.labels = data.x_label, "variance" if data.channels else f"variance of {data.y_label}"
+        return f
+
+    def variance_shares(self) -> dict[str, FunctionPosterior]:
+        """By name, the share of a curve's variance at each x that the residual and each random term hold.
+
+        A slope counts by its covariate's mean square, and strata by their numbers of curves.
+        """
+        problem, totals = self.internals.problem, dict[str, np.ndarray]()
+        for part in problem.components.parts:
+            name = RESIDUAL if part.term is None else problem.design.random[part.term].name
+            variance = self.variance_function(name, stratum=part.stratum).draws.values
+            totals[name] = totals.get(name, 0) + variance * (part.Z**2).sum() * part.diagonal
+        whole, labels = sum(totals.values()), (problem.data.x_label, "share of variance")
+        return {
+            name: FunctionPosterior(
+                partial(np.divide, total, whole),
+                problem.grid,
+                name=f"share of {name}",
+                labels=labels,
+                channels=self.channels,
+            )
+            for name, total in totals.items()
+        }
+
+    def plot_covariance(self, component: str = RESIDUAL, *, stratum: Level | None = None) -> Figure:
+        """Draw the variance function beside the correlation surface; returns the Figure."""
+        from bayesfanova.plots.wavelet import plot_covariance
+
+        if self.channels:
+            raise InputError("With several channels, use variance_function(...).plot() and covariance(...).")
+        f = self.variance_function(component, stratum=stratum)
+        return plot_covariance(
+            f.outline(0.95), self.covariance(component, stratum=stratum, correlation=True), f.labels, f.name
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        problem, some = self.internals.problem, self.internals.draws.some(100)
+        rng, totals = (
+            self.internals.draws.rng(8),
+            np.zeros((len(problem.components.parts), len(problem.grid))),
+        )
+        batches = np.array_split(some, min(1 + len(problem.grid) // 4096, len(some)))  # to bound the memory
+        for c, batch in product(range(len(totals)), batches):
+            own, modes = self.internals.parts(batch, c)
+            sd = np.sqrt(own)
+            # Random signs take the trace, exactly if the scale is constant, and without a T x T matrix.
+            curves = problem.to_curves(sd * rng.choice([-1, 1], sd.shape), 0.0)
+            totals[c] += ((curves**2).sum(axis=0) + (modes**2).sum(axis=(0, 1))) / len(some)
+        names = [part.name for part in problem.components.parts]
+        sd = np.sqrt(totals.reshape(len(names), -1, len(problem.data.axis)).mean(axis=2))
+        columns = [f"sd in {name}" for name in self.channels] or ["sd"]
+        return {"Variance components, averaged over x": pd.DataFrame(sd, names, columns)} | super().tables()
+
+    def figures(self) -> Iterator[tuple[str, Drawn]]:
         if (
-            self.independent_nodes
-        ):  # the mean of the product is then the product of the means, which is less noisy
-            densities = (reduce(np.logaddexp, terms) - np.log(len(draws))).sum(axis=1)[None]
-        else:
-            densities = np.array([own.sum(axis=1) for own in terms])
-        return densities + np.bincount(unit, self.outside(curves.values, fitted=False))
+            len(self.internals.problem.grid) <= 2048
+            and not self.internals.problem.components.factors
+            and not self.channels
+        ):
+            for part in self.internals.problem.components.parts:
+                yield f"Covariance of {part.name}", self.plot_covariance(part.name)
 
-    def forecast(self, curves: Curves) -> Forecast:
-        problem, (mean, unseen), rng = self.posed, self._predictor(curves.design), self.draws.rng(3)
-        level, draws = (self.rows_of(curves) @ problem.constant)[:, None], self.draws.some(DRAWS)
-        centre = problem.to_curves(np.zeros(len(problem.nodes)))
-        means = moments(problem.to_curves(mean(draw), 0.0) + level * centre for draw in draws)
-        errors = (problem.to_curves(self.new_errors(draw, curves.design, rng), 0.0) for draw in draws)
-        sizes = moments(np.abs(error + self._dropped_noise(len(error), rng)) for error in errors)[0]
-        stratum = self.variance_groups(curves.design)
-        noise = pooled_variance(sizes, stratum[:, None] == stratum)
-        for term, values, _ in unseen:  # a new unit varies as those that were seen do
-            seen = abs(problem.design.random[term].Z).sum(axis=0) > 0
-            effects = (problem.to_curves(self.random_effects(draw)[term][seen], 0.0) for draw in draws[::10])
-            noise += np.outer((values**2).sum(axis=1), moments(u**2 for u in effects)[0].mean(axis=0))
-        return Forecast(*means, noise)
 
-    def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
-        d = self.posed.X @ self.effects(draw) + self.new_errors(draw, None, rng)
-        for term, u in zip(self.posed.design.random, self.random_effects(draw)):
-            d += term.Z @ u
-        return self.posed.to_curves(d) + self._dropped_noise(len(d), rng)
+class RobustFit(MixedFit):
+    """A fitted `RobustWFMM`. It also has everything that `MixedFit` and `Fit` have."""
+
+    def outliers(self, alpha: float = 0.01) -> Outliers:
+        """Scores and flags for curves and random effects, and the stretches where they stand out.
+
+        Scores sum the local variances lambda (curves) and phi (random effects), kept as running means over
+        up to 400 draws. As in the paper, a flag needs 1.5 interquartile ranges above the median.
+
+        Parameters
+        ----------
+        alpha : float
+            That rule alone flags some curves in any data. So a flag also needs a score that Gaussian data
+            would reach, in any member, with about this probability.
+        """
+        return find_outliers(self.internals, alpha)
+
+    @cached_property
+    def _outliers(self) -> Outliers:
+        return self.outliers()
+
+    def figures(self) -> Iterator[tuple[str, Drawn]]:
+        yield "Outliers", self._outliers.plot()
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        tables = {}
+        if "df" in self.internals.draws:
+            names = [part.name for part in self.internals.problem.components.parts]
+            tables["Degrees of freedom"] = intervals_with_rhat(
+                self.internals.draws.by_chain(self.internals.draws["df"]), names
+            )
+        found = self._outliers
+        flagged = {
+            f"curve in data row {i + 1}": score for i, score in found.curves.query("flagged")["score"].items()
+        }
+        flagged |= {
+            f"({row.term}) {row.level}": row.score for row in found.units.query("flagged").itertuples()
+        }
+        title = f"Outliers: the highest of {len(flagged)} flagged"
+        return tables | ({title: pd.Series(flagged, name="score").nlargest(10).to_frame()} if flagged else {})

@@ -12,9 +12,8 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.parts import canonical_order, spread_out, unit_scale
 from bayesfanova.exact.oracles import lattice
+from bayesfanova.models.mixed.engine import MixedEngine
 from bayesfanova.models.mixed.estimates import VariancePrior
-from bayesfanova.models.mixed.fit import MixedFit
-from bayesfanova.models.mixed.model import MixedModel
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.setting import Setting, wavelet_draws
@@ -44,7 +43,7 @@ def small_design(
 
 
 def quadrature(
-    model: MixedModel[MixedFit],
+    model: MixedEngine,
     options: MixedOptions,
     complete: Callable[[VariancePrior], VariancePrior],
     tails: lattice.Shape,

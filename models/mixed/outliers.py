@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,14 +11,12 @@ import xarray as xr
 from scipy import special
 
 from bayesfanova._errors import check_probability
-from bayesfanova.models.mixed.fit import MixedFit
-from bayesfanova.models.sampling.fit import intervals_with_rhat
+from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.posterior import discoveries
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesfanova.plots.style import Drawn
 
 # Light tails give every value the same local variance, so scores use tails at least this heavy.
 LARGEST_DF = 3.0
@@ -28,7 +24,7 @@ LARGEST_DF = 3.0
 
 @dataclass(repr=False)
 class Outliers:
-    """What `HeavyFit.outliers` returns.
+    """What `RobustFit.outliers` returns.
 
     Attributes
     ----------
@@ -88,106 +84,54 @@ class _Examined(NamedTuple):
     outlying: np.ndarray
 
 
-class HeavyFit(MixedFit):
-    """A fitted `RobustWFMM`. It also has everything that `MixedFit` and `Fit` have."""
+def _examine(posterior: MixedPosterior, component: int, alpha: float) -> _Examined:
+    problem, draws, length = posterior.problem, posterior.draws.some(400), len(posterior.problem.nodes)
+    df = min(float(np.mean([posterior.df(draw)[component] for draw in draws])), LARGEST_DF)
+    sums = [np.zeros(())] * 4
+    for draw in draws:
+        values, parts, scale = posterior.departures(draw, component)
+        z = parts / np.sqrt(scale)
+        bulk = np.median(np.abs(z)) / special.ndtri(0.75)
+        terms = (_local_variance(z, df) @ scale, problem.to_curves(values, 0.0) ** 2, scale, bulk)
+        sums = [total + term / len(draws) for total, term in zip(sums, terms)]
+    score, squares, scale, bulk = sums
+    blocks = ((first, scale[:length][first : first + 256]) for first in range(0, length, 256))
+    pointwise = sum(
+        part @ problem.to_curves(np.eye(len(part), length, first), 0.0) ** 2 for first, part in blocks
+    )
+    pointwise = np.maximum(pointwise * bulk**2, np.median(squares, axis=0) / special.chdtri(1, 0.5)) + 1e-300
+    functions = _local_variance(np.sqrt(squares / pointwise), df)
+    return _Examined(
+        score,
+        functions,
+        _flag(score, scale, df, float(bulk), alpha),
+        _flag(functions, np.ones(1), df, 1.0, alpha),
+    )
 
-    def df(self, draw: int) -> np.ndarray:
-        """Of each component's tails, with 0 for the Laplace."""
-        fixed = self.posed.options.fixed_df
-        return self.draws["df"][draw] if fixed is None else np.full(len(self.posed.components.parts), fixed)
 
-    @property
-    def scored(self) -> np.ndarray:
-        # With heavy tails, missing points cannot be integrated out in closed form.
-        return np.flatnonzero(np.isfinite(self.posed.data.values).all(axis=1))
-
-    def departures(self, draw: int, component: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A component's members as coefficients; and as independent parts, with the squared scales of those."""
-        values = self.random_effects(draw)[component - 1] if component else self.own_errors(draw)
-        return values, values, self.variances(draw)[component]
-
-    def _examine(self, component: int, alpha: float) -> _Examined:
-        problem, draws, length = self.posed, self.draws.some(400), len(self.posed.nodes)
-        df = min(float(np.mean([self.df(draw)[component] for draw in draws])), LARGEST_DF)
-        sums = [np.zeros(())] * 4
-        for draw in draws:
-            values, parts, scale = self.departures(draw, component)
-            z = parts / np.sqrt(scale)
-            bulk = np.median(np.abs(z)) / special.ndtri(0.75)
-            terms = (_local_variance(z, df) @ scale, problem.to_curves(values, 0.0) ** 2, scale, bulk)
-            sums = [total + term / len(draws) for total, term in zip(sums, terms)]
-        score, squares, scale, bulk = sums
-        blocks = ((first, scale[:length][first : first + 256]) for first in range(0, length, 256))
-        pointwise = sum(
-            part @ problem.to_curves(np.eye(len(part), length, first), 0.0) ** 2 for first, part in blocks
-        )
-        pointwise = (
-            np.maximum(pointwise * bulk**2, np.median(squares, axis=0) / special.chdtri(1, 0.5)) + 1e-300
-        )
-        functions = _local_variance(np.sqrt(squares / pointwise), df)
-        return _Examined(
-            score,
-            functions,
-            _flag(score, scale, df, float(bulk), alpha),
-            _flag(functions, np.ones(1), df, 1.0, alpha),
-        )
-
-    def outliers(self, alpha: float = 0.01) -> Outliers:
-        """Scores and flags for curves and random effects, and the stretches where they stand out.
-
-        Scores sum the local variances lambda (curves) and phi (random effects), kept as running means over
-        up to 400 draws. As in the paper, a flag needs 1.5 interquartile ranges above the median.
-
-        Parameters
-        ----------
-        alpha : float
-            That rule alone flags some curves in any data. So a flag also needs a score that Gaussian data
-            would reach, in any member, with about this probability.
-        """
-        check_probability("alpha", alpha)
-        data, grid = self.posed.data, self.posed.grid
-        members = {"curve": range(len(data))} | {term.name: term.levels for term in self.posed.design.random}
-        tables, regions, ratios = [], [], {}
-        for component, (kind, names) in enumerate(members.items()):
-            score, functions, flagged, outlying = self._examine(component, alpha)
-            relative = functions / np.median(functions, axis=0)
-            tables.append(
-                pd.DataFrame(
-                    {"term": kind, "level": names, "score": score / np.median(score), "flagged": flagged}
-                )
+def find_outliers(posterior: MixedPosterior, alpha: float = 0.01) -> Outliers:
+    check_probability("alpha", alpha)
+    data, grid = posterior.problem.data, posterior.problem.grid
+    members = {"curve": range(len(data))} | {
+        term.name: term.levels for term in posterior.problem.design.random
+    }
+    tables, regions, ratios = [], [], {}
+    for component, (kind, names) in enumerate(members.items()):
+        score, functions, flagged, outlying = _examine(posterior, component, alpha)
+        relative = functions / np.median(functions, axis=0)
+        tables.append(
+            pd.DataFrame(
+                {"term": kind, "level": names, "score": score / np.median(score), "flagged": flagged}
             )
-            ratios[kind] = xr.DataArray(
-                relative, coords={"member": list(names), "x": grid}, dims=("member", "x")
-            )
-            for name, row, flags in zip(names, relative, outlying):
-                regions += [
-                    (kind, name, grid[run.start], grid[run.stop - 1], row[run].max())
-                    for run in discoveries.runs(flags, len(data.channels))
-                ]
-        design = data.design.rename(columns={"score": "score_design", "flagged": "flagged_design"})
-        curves = design.join(tables[0][["score", "flagged"]]).rename_axis("curve")
-        units = pd.concat([tables[0][:0].astype({"level": str}), *tables[1:]], ignore_index=True)
-        stretches = pd.DataFrame(regions, columns=["kind", "member", "start", "end", "ratio"])
-        return Outliers(curves, units, stretches, ratios, data.x_label)
-
-    @cached_property
-    def found_outliers(self) -> Outliers:
-        return self.outliers()
-
-    def figures(self) -> Iterator[tuple[str, Drawn]]:
-        yield "Outliers", self.found_outliers.plot()
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        tables = {}
-        if "df" in self.draws:
-            names = [part.name for part in self.posed.components.parts]
-            tables["Degrees of freedom"] = intervals_with_rhat(self.draws.by_chain(self.draws["df"]), names)
-        found = self.found_outliers
-        flagged = {
-            f"curve in data row {i + 1}": score for i, score in found.curves.query("flagged")["score"].items()
-        }
-        flagged |= {
-            f"({row.term}) {row.level}": row.score for row in found.units.query("flagged").itertuples()
-        }
-        title = f"Outliers: the highest of {len(flagged)} flagged"
-        return tables | ({title: pd.Series(flagged, name="score").nlargest(10).to_frame()} if flagged else {})
+        )
+        ratios[kind] = xr.DataArray(relative, coords={"member": list(names), "x": grid}, dims=("member", "x"))
+        for name, row, flags in zip(names, relative, outlying):
+            regions += [
+                (kind, name, grid[run.start], grid[run.stop - 1], row[run].max())
+                for run in discoveries.runs(flags, len(data.channels))
+            ]
+    design = data.design.rename(columns={"score": "score_design", "flagged": "flagged_design"})
+    curves = design.join(tables[0][["score", "flagged"]]).rename_axis("curve")
+    units = pd.concat([tables[0][:0].astype({"level": str}), *tables[1:]], ignore_index=True)
+    stretches = pd.DataFrame(regions, columns=["kind", "member", "start", "end", "ratio"])
+    return Outliers(curves, units, stretches, ratios, data.x_label)

@@ -9,11 +9,10 @@ from scipy import stats
 
 from bayesfanova._errors import InputError, listing
 from bayesfanova.core.assumptions import residual_share
-from bayesfanova.core.problem import Specification, Units, read_design, units_of
+from bayesfanova.core.problem import Specification, Units, constant_of, read_design, units_of
 from bayesfanova.core.registry import Family
 from bayesfanova.core.residuals import unexplained
 from bayesfanova.core.scaling import local_units
-from bayesfanova.core.wavelet import constant_of
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps, mostly_missing
 from bayesfanova.models.gaps import find_gaps

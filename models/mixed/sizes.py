@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, check_choice
-from bayesfanova.core.model import prior_table
+from bayesfanova.core.engine import prior_table
 from bayesfanova.models.mixed.components import find_random
 from bayesfanova.models.mixed.problem import MixedProblem
 

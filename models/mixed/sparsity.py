@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfanova.core.problem import Units
-from bayesfanova.core.wavelet import constant_of
+from bayesfanova.core.problem import Units, constant_of
 from bayesfanova.data.curves import Curves
 from bayesfanova.design.design import Design
 from bayesfanova.models.mixed.blocks import connected

@@ -13,17 +13,19 @@ from bayesfanova.core.problem import Options, Specification, Units, read_design,
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points, bin_points
 from bayesfanova.data.parts import spread_out
-from bayesfanova.models.nested.fit import NestedHDPFit
+from bayesfanova.models.nested.posterior import NestedPosterior
 from bayesfanova.models.nested.prior import NestedPrior, common_trend, learn
 from bayesfanova.models.nested.problem import NAMES, NestedOptions, NestedProblem
 from bayesfanova.models.nested.sweep import NestedSweeper
+from bayesfanova.models.process.engine import ProcessEngine
+from bayesfanova.models.process.fit import HDPFit
 from bayesfanova.models.process.laws import Given, Law
-from bayesfanova.models.process.model import ProcessModel
 from bayesfanova.models.process.preparation import LONGEST
 from bayesfanova.models.process.problem import TRUNCATION, cells_of
 from bayesfanova.models.process.sticks import beta_variable, dirichlet_weights
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import pm, pt
+from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import process_quantities
 from bayesfanova.models.sampling.sweeper import State
 
@@ -47,57 +49,12 @@ def nested_hdp_anova(problem: NestedProblem, prior: NestedPrior) -> pm.Model:
     return model
 
 
-class NestedHDPANOVA(ProcessModel[NestedHDPFit]):
-    """The nested HDP, in which every point chooses its own atom (eq. 9).
-
-    ::
-
-        y_ui(x) ~ N(atoms[z_ui](x), tau2_u w(x)²),  z_ui(x) ~ omega_ux,  omega_ux ~ DP(alpha_local_u, pi_u)
-        pi_u ~ DP(alpha, beta),  beta ~ GEM(gamma),  atoms_k ~ N(mu, sigma2 w K w)
-
-    mu is fixed at the trend that all groups share. A group's mean curve is the expected value of a
-    point, sum_k omega_uxk atoms_k(x). At new x, and in ``mean_functional``, pi_u takes the place of omega_ux.
-
-    Parameters
-    ----------
-    formula : str
-        One or two factors.
-    data : Points or Curves
-        Curves are taken apart into their points.
-    bins : int or array_like, optional
-        A number of equal bins of x, or their edges. By default x is left alone if it has at most 50
-        values, and put in 25 bins otherwise.
-    spread : {"auto", "local", "common"}
-        "common" is the paper's w = 1. "local" makes w(x) proportional to the points' standard deviation at x,
-        gives each group a lognormal factor on its noise at each x, and keeps ``alpha_local`` near the paper's 1.
-        "auto" is "local" when that deviation varies more than eightfold.
-    kernel, truncation
-        As for `HDPANOVA`.
-    priors : dict, optional
-        As for `GPANOVA`, for ``length``, ``sigma2``, ``tau2``, ``gamma``, ``alpha`` and ``alpha_local``.
-    """
-
+class NestedEngine(ProcessEngine):
     family = FAMILIES["nested-hdp"]
     saved_types = (NestedOptions, NestedPrior, Law)
     concentrations = ("gamma", "alpha")
     problem: NestedProblem
     prior: NestedPrior
-
-    def __init__(
-        self,
-        formula: str,
-        data: Points | Curves,
-        *,
-        bins: ArrayLike | None = None,
-        spread: str = "auto",
-        kernel: str = "matern32",
-        priors: Given | None = None,
-        truncation: int = TRUNCATION,
-    ) -> None:
-        options = NestedOptions(
-            bins=bins, spread=spread, kernel=kernel, priors=priors, truncation=truncation, trend=True
-        )
-        super().__init__(formula, data, options)
 
     @classmethod
     def pose(
@@ -146,7 +103,7 @@ class NestedHDPANOVA(ProcessModel[NestedHDPFit]):
 
     @property
     def form(self) -> Form:
-        return Form(learn, nested_hdp_anova, NestedSweeper, NestedHDPFit)
+        return Form(learn, nested_hdp_anova, NestedSweeper, NestedPosterior)
 
     @property
     def default_thin(self) -> int:
@@ -173,3 +130,53 @@ class NestedHDPANOVA(ProcessModel[NestedHDPFit]):
             f"Atoms and noise are scaled by the spread at each x, which varies {w.max() / w.min():.0f}-fold."
         )
         return super().describe() + [binned] * self.problem.binned + [local] * bool(np.ptp(w))
+
+    def fit_type(self) -> type[HDPFit]:
+        return HDPFit
+
+
+class NestedHDPANOVA(SampledModel[HDPFit]):
+    """The nested HDP, in which every point chooses its own atom (eq. 9).
+
+    ::
+
+        y_ui(x) ~ N(atoms[z_ui](x), tau2_u w(x)²),  z_ui(x) ~ omega_ux,  omega_ux ~ DP(alpha_local_u, pi_u)
+        pi_u ~ DP(alpha, beta),  beta ~ GEM(gamma),  atoms_k ~ N(mu, sigma2 w K w)
+
+    mu is fixed at the trend that all groups share. A group's mean curve is the expected value of a
+    point, sum_k omega_uxk atoms_k(x). At new x, and in ``mean_functional``, pi_u takes the place of omega_ux.
+
+    Parameters
+    ----------
+    formula : str
+        One or two factors.
+    data : Points or Curves
+        Curves are taken apart into their points.
+    bins : int or array_like, optional
+        A number of equal bins of x, or their edges. By default x is left alone if it has at most 50
+        values, and put in 25 bins otherwise.
+    spread : {"auto", "local", "common"}
+        "common" is the paper's w = 1. "local" makes w(x) proportional to the points' standard deviation at x,
+        gives each group a lognormal factor on its noise at each x, and keeps ``alpha_local`` near the paper's 1.
+        "auto" is "local" when that deviation varies more than eightfold.
+    kernel, truncation
+        As for `HDPANOVA`.
+    priors : dict, optional
+        As for `GPANOVA`, for ``length``, ``sigma2``, ``tau2``, ``gamma``, ``alpha`` and ``alpha_local``.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Points | Curves,
+        *,
+        bins: ArrayLike | None = None,
+        spread: str = "auto",
+        kernel: str = "matern32",
+        priors: Given | None = None,
+        truncation: int = TRUNCATION,
+    ) -> None:
+        options = NestedOptions(
+            bins=bins, spread=spread, kernel=kernel, priors=priors, truncation=truncation, trend=True
+        )
+        super().__init__(NestedEngine, formula, data, options)

@@ -9,12 +9,12 @@ import numpy as np
 from bayesfanova.data.curves import Points
 from bayesfanova.data.parts import spread_out, unit_scale
 from bayesfanova.exact.oracles.process import Observations
-from bayesfanova.models.nested.model import NestedHDPANOVA
+from bayesfanova.models.nested.model import NestedEngine
 from bayesfanova.models.process.oracle import SHAPE, partition_plan, small_setting
 from bayesfanova.models.sampling.setting import Plan
 
 
-def settings(model: NestedHDPANOVA) -> Plan:
+def settings(model: NestedEngine) -> Plan:
     problem, prior = model.problem, model.prior
     residual = (problem.y - prior.mean[problem.place]) / prior.spread[problem.place]
     ordered = residual[np.lexsort([residual, problem.place, problem.group])]

@@ -10,14 +10,14 @@ from itertools import combinations
 import numpy as np
 
 from bayesfanova._errors import InputError
-from bayesfanova.core.fit import Fit
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import canonical_order, spread_out, unit_scale
 from bayesfanova.exact.oracles.process import Observations, dirichlet_marginals, gp_marginals
-from bayesfanova.models.process.fit import ProcessFit
-from bayesfanova.models.process.model import CurveModel, ProcessModel
+from bayesfanova.models.process.engine import CurveEngine, ProcessEngine
 from bayesfanova.models.process.partition import SPLITS
+from bayesfanova.models.process.posterior import ProcessPosterior
 from bayesfanova.models.process.problem import ProcessOptions
 from bayesfanova.models.sampling.setting import Plan, Setting
 
@@ -28,9 +28,9 @@ _CURVE = {"mean_sigma2": 0.5, "mean_noise": 0.1}
 CONCENTRATIONS = {"gamma": (2.0, 2.0), "alpha": (2.0, 1.0)}
 
 
-def process_draws(data: Observations, offset: float | np.ndarray, fit: Fit) -> dict[str, np.ndarray]:
+def process_draws(data: Observations, offset: float | np.ndarray, fit: Posterior) -> dict[str, np.ndarray]:
     """In the data's units, less the prior mean ``offset``."""
-    assert isinstance(fit, ProcessFit)
+    assert isinstance(fit, ProcessPosterior)
     posterior, atoms = fit.draws.dataset, fit.draws.dataset["atoms"].values
     z = (
         posterior["z"].values
@@ -39,12 +39,12 @@ def process_draws(data: Observations, offset: float | np.ndarray, fit: Fit) -> d
     )
     chain, draw = np.indices((*z.shape[:2], 1))[:2]
     result = {
-        "atom values": fit.posed.units.restore(atoms[chain, draw, z[..., data.item], data.place]) - offset
+        "atom values": fit.problem.units.restore(atoms[chain, draw, z[..., data.item], data.place]) - offset
     }
     if "mu" in posterior:
-        result["mu"] = fit.posed.units.restore(posterior["mu"].values) - offset
+        result["mu"] = fit.problem.units.restore(posterior["mu"].values) - offset
     for name in posterior.keys() & {"length", "sigma2", "gamma", "alpha"}:
-        result[f"log {name}"] = np.log(posterior[name].values * fit.posed.unit(name))
+        result[f"log {name}"] = np.log(posterior[name].values * fit.problem.unit(name))
     return result | (partition_draws(z) if "z" in posterior else {})
 
 
@@ -63,7 +63,7 @@ def observations(
 
 
 def small_setting(
-    model: ProcessModel[ProcessFit],
+    model: ProcessEngine,
     options: ProcessOptions,
     small: Curves | Points,
     data: Observations,
@@ -90,7 +90,7 @@ def small_setting(
     return Setting(name, f"{how} by quadrature: {part}.", varied, exact, partial(process_draws, data, offset))
 
 
-def few_curves(model: CurveModel[ProcessFit]) -> Setting:
+def few_curves(model: CurveEngine) -> Setting:
     problem, filled = model.problem, fill_gaps(model.problem.data)
     if len(filled) < 3:
         raise InputError("Validation needs at least 3 curves.")
@@ -123,6 +123,6 @@ def partition_plan(setting: Setting) -> Plan:
     )
 
 
-def settings(model: CurveModel[ProcessFit]) -> Plan:
+def settings(model: CurveEngine) -> Plan:
     """For the SDP and the HDP."""
     return partition_plan(few_curves(model))

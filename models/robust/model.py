@@ -7,19 +7,23 @@ import numpy as np
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.models.factor.form import FactorOrDiagonal
+from bayesfanova.models.factor.form import learn_factors, sweeper_for
+from bayesfanova.models.factor.model import factor_wfmm
+from bayesfanova.models.factor.posterior import RobustFactorPosterior
 from bayesfanova.models.factor.prior import FactorPrior, Lognormal
+from bayesfanova.models.mixed.engine import MixedEngine
+from bayesfanova.models.mixed.fit import RobustFit
 from bayesfanova.models.mixed.options import Sizes
-from bayesfanova.models.mixed.outliers import HeavyFit
 from bayesfanova.models.mixed.problem import Compression, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances
 from bayesfanova.models.mixed.tails import df_variable, heavy
 from bayesfanova.models.robust.density import group_laplace
-from bayesfanova.models.robust.fit import RobustFit
+from bayesfanova.models.robust.posterior import DiagonalRobustPosterior
 from bayesfanova.models.robust.prior import NU_SHAPE, RobustOptions, RobustPrior, learn
 from bayesfanova.models.robust.sweep import RobustSweeper
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import pm, pt
+from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
 
@@ -49,7 +53,30 @@ def robust_wfmm(problem: MixedProblem, prior: RobustPrior) -> pm.Model:
     return model
 
 
-class RobustWFMM(FactorOrDiagonal[HeavyFit]):
+class RobustEngine(MixedEngine):
+    family = FAMILIES["robust"]
+    saved_types = (RobustOptions, RobustPrior, FactorPrior, Lognormal, Compression)
+
+    @property
+    def form(self) -> Form:
+        if self.problem.options.factored:
+            return Form(learn_factors, factor_wfmm, sweeper_for(self.problem), RobustFactorPosterior)
+        return Form(learn, robust_wfmm, RobustSweeper, DiagonalRobustPosterior)
+
+    def fit_type(self) -> type[RobustFit]:
+        return RobustFit
+
+    def typical_variances(self) -> Variances:
+        problem, prior = self.problem, self.prior
+        if not isinstance(prior, RobustPrior):
+            return super().typical_variances()
+        pi = (prior.pi_on - 1) / (prior.pi_on + prior.pi_off - 2)
+        slab = prior.nu2_rate * (np.diff(problem.bounds)[:, None] + 1) / NU_SHAPE
+        sizes = np.unique(problem.tier, return_counts=True)[1]
+        return Variances(pi * slab @ sizes, prior.totals(np.arange(len(problem.tier) + 1)))
+
+
+class RobustWFMM(SampledModel[RobustFit]):
     """The robust WFMM of Zhu, Brown and Morris: heavy-tailed errors and random effects.
 
     At each wavelet coefficient (j, k), with random terms h::
@@ -79,10 +106,6 @@ class RobustWFMM(FactorOrDiagonal[HeavyFit]):
     5
     """
 
-    family = FAMILIES["robust"]
-    saved_types = (RobustOptions, RobustPrior, FactorPrior, Lognormal, Compression)
-    diagonal = Form(learn, robust_wfmm, RobustSweeper, RobustFit)
-
     def __init__(
         self,
         formula: str | Matrices,
@@ -107,12 +130,4 @@ class RobustWFMM(FactorOrDiagonal[HeavyFit]):
             compress=compress,
             priors=priors,
         )
-        super().__init__(formula, curves, options)
-
-    def diagonal_variances(self) -> Variances:
-        problem, prior = self.problem, self.prior
-        assert isinstance(prior, RobustPrior)
-        pi = (prior.pi_on - 1) / (prior.pi_on + prior.pi_off - 2)
-        slab = prior.nu2_rate * (np.diff(problem.bounds)[:, None] + 1) / NU_SHAPE
-        sizes = np.unique(problem.tier, return_counts=True)[1]
-        return Variances(pi * slab @ sizes, prior.totals(np.arange(len(problem.tier) + 1)))
+        super().__init__(RobustEngine, formula, curves, options)

@@ -8,7 +8,7 @@ from bayesfanova.exact.oracles import lattice
 from bayesfanova.models.factor import oracle as factor
 from bayesfanova.models.mixed.estimates import VariancePrior
 from bayesfanova.models.mixed.oracle import quadrature
-from bayesfanova.models.robust.model import RobustWFMM
+from bayesfanova.models.robust.model import RobustEngine
 from bayesfanova.models.robust.prior import RobustOptions, RobustPrior
 from bayesfanova.models.sampling.setting import Plan
 
@@ -20,7 +20,7 @@ def _unit_prior(variances: VariancePrior) -> RobustPrior:
     )
 
 
-def settings(model: RobustWFMM) -> Plan:
+def settings(model: RobustEngine) -> Plan:
     if model.problem.options.factored:
         return factor.settings(model)
     df = model.problem.options.fixed_df

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import NamedTuple
 
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.problem import Prior
-from bayesfanova.models.sampling.fit import SampledFit
 from bayesfanova.models.sampling.library import pm
 from bayesfanova.models.sampling.sweeper import Sweeper
 
@@ -15,4 +15,4 @@ class Form(NamedTuple):
     learn: Callable[..., Prior]  # of the problem
     build: Callable[..., pm.Model]  # of the problem and the prior
     sweeper: Callable[..., Sweeper]  # likewise
-    fit: type[SampledFit]
+    posterior: type[Posterior]

@@ -1,325 +1,54 @@
-"""The contract of a model that is sampled: a PyMC model, and a compiled sweep for it."""
+"""The model that a user holds, where the posterior is sampled."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
-from functools import cached_property
-from typing import ClassVar, Self, TypeVar, cast
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar, cast
 
-import numpy as np
-import xarray as xr
-
-from bayesfanova._errors import InputError, check_choice, check_count, listing, warn, worded
-from bayesfanova.core.draws import Run, draws_dataset
+from bayesfanova._errors import InputError, check_count, warn
+from bayesfanova.core.fit import Fit, fit_of
 from bayesfanova.core.model import Model
-from bayesfanova.core.problem import Prior
-from bayesfanova.models.sampling import edits, rounds
-from bayesfanova.models.sampling.fit import SampledFit
-from bayesfanova.models.sampling.form import Form
-from bayesfanova.models.sampling.library import Tensor, pm
-from bayesfanova.models.sampling.recorder import Recorder, allocated, stored_bytes
-from bayesfanova.models.sampling.run import Controls, sample, uncompiled
+from bayesfanova.core.posterior import Posterior
+from bayesfanova.models.sampling import rounds
+from bayesfanova.models.sampling.engine import SampledEngine
+from bayesfanova.models.sampling.library import pm
+from bayesfanova.models.sampling.run import Controls
 from bayesfanova.models.sampling.step import CompiledStep
-from bayesfanova.models.sampling.sweeper import State, Sweeper
-from bayesfanova.runtime import spill
+from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.runtime.files import Place, as_path
-from bayesfanova.runtime.heap import keep_heap
-from bayesfanova.runtime.limits import require_memory
-from bayesfanova.runtime.progress import working
-from bayesfanova.runtime.seeds import Seed, resolve_seed
-from bayesfanova.runtime.tasks import Executor, one_blas_thread, process_settings, stream_tasks
+from bayesfanova.runtime.seeds import Seed
+from bayesfanova.runtime.tasks import Executor
 
-SampledT = TypeVar("SampledT", bound=SampledFit, covariant=True)
+FitT = TypeVar("FitT", bound=Fit, covariant=True)
 
 
-class SampledModel(Model[SampledT]):
-    """A model with a complete ``pymc_model`` and a compiled sweep that samples it."""
+class SampledModel(Model, Generic[FitT]):
+    """A model with a complete ``pymc_model``, and a compiled sweep that samples it."""
 
-    samplers: ClassVar[tuple[str, ...]] = ("compiled", "pymc")
-    brief_draws: ClassVar[int] = 400  # of a `sketch`
-    brief_thin: ClassVar[int | None] = None  # its sweeps for each draw, if fewer than a fit's
-    _built: tuple[list[object], list[Tensor]] | None = None  # the fingerprint and variables of `pymc_model`
-    _placed: tuple[list[object], list[Tensor], Tensor | None] | None = None  # and those of `add_variables`
-
-    # What each family supplies.
+    internals: SampledEngine[Posterior]
 
     @property
-    @abstractmethod
-    def form(self) -> Form:
-        """The prior, builder, chain and fit that go with this problem's options."""
-
-    @abstractmethod
-    def shortened(self) -> Self:
-        """The same design, options and kinds of prior on a short grid with no missing points, for `calibrate`."""
-
-    @abstractmethod
-    def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
-        """What `calibrate` ranks. Quantities that involve the data catch errors that parameters alone hide."""
-
-    # What a family may change.
-
-    def miniature(self) -> Self:
-        """Like `shortened`, but with missing points, channels and every option that a short grid can have."""
-        return self.shortened()
-
-    @property
-    def default_thin(self) -> int:
-        return 1
-
-    def kept(self, model: pm.Model) -> list[Tensor]:
-        """The variables whose draws are stored."""
-        fit = self.form.fit
-        added = [rv for rv in model.deterministics if self._built and rv not in self._built[1]]
-        # An edit can change the conditionals from which variables would be drawn again.
-        redrawn = () if self.edited else (*fit.redrawn, *getattr(self.form.sweeper, "integrated_out", ()))
-        own = [*model.free_RVs, *(rv for rv in model.deterministics if rv.name in fit.stand_ins)]
-        return [rv for rv in own if rv.name not in redrawn] + added
-
-    def dataset(self, values: State) -> xr.Dataset:
-        model = self.pymc_model
-
-        def dims(name: str) -> list[str]:
-            named = model.named_vars_to_dims.get(name) or [None] * (values[name].ndim - 2)
-            return [dim or f"{name}_dim_{axis}" for axis, dim in enumerate(named)]
-
-        coords = {dim: labels for dim, labels in model.coords.items() if labels is not None}
-        return draws_dataset({name: (dims(name), part) for name, part in values.items()}, coords)
-
-    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> tuple[State, State]:
-        """As `draw`, on an executor."""
-        return self.chains_on(executor, run, controls)
-
-    def learn(self) -> Prior:
-        return self.form.learn(self.problem)
-
-    def build(self) -> pm.Model:
-        return self.form.build(self.problem, self.prior)
-
-    def sweeper(self) -> Sweeper:
-        keep_heap()
-        return self.form.sweeper(self.problem, self.prior)
-
-    def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> SampledT:
-        return cast(SampledT, self.form.fit(self, run, groups))
-
-    # The PyMC model.
-
-    def detached(self) -> pm.Model:
-        """Built apart from any model that the caller is in."""
-        with pm.Model(model=None) as model:
-            self.build()
-        return model
-
-    @cached_property
     def pymc_model(self) -> pm.Model:
         """The ``pm.Model``, with true priors and the full log-density, in standardised units.
 
         If you change it, `fit` needs ``sampler="pymc"``.
         """
-        with process_settings:
-            model = self.detached()
-        self._built = edits.fingerprint(model, edits.densities(model)), list(model.named_vars.values())
-        return model
+        return self.internals.pymc_model
 
-    @property
-    def edited(self) -> bool:
-        if "pymc_model" not in vars(self):
-            return False
-        model = self.pymc_model
-        return self._built is None or edits.fingerprint(model, edits.densities(model)) != self._built[0]
-
-    def refuse_edits(self, user: str) -> None:
-        if self.edited:
-            raise InputError(
-                f"This model's pymc_model has been changed, and {user} would ignore the change. "
-                "fit(sampler='pymc') honours it, and so does a CustomModel throughout."
-            )
-
-    def __getstate__(self) -> dict[str, object]:
-        self.refuse_edits("a copy")
-        return {name: value for name, value in vars(self).items() if name in ("problem", "prior")}
-
-    def place(self, build: Callable[[], pm.Model], inclusion: Tensor | None = None) -> None:
-        model = pm.modelcontext(None)
-        before = edits.densities(model)
-        build()
-        own = [rv for rv in edits.densities(model) if rv not in before]
-        self._placed = edits.fingerprint(model, own), own, inclusion
+    @pymc_model.setter
+    def pymc_model(self, model: pm.Model) -> None:
+        self.internals.pymc_model = model
 
     def add_variables(self) -> None:
         """Inside your own ``with pm.Model()`` block: add this model's variables to it."""
-        self.place(self.build)
+        self.internals.place(self.internals.build)
 
     def step(self, thin: int | None = None) -> CompiledStep:
         """Inside your own ``with pm.Model()`` block: the compiled step for the variables of `add_variables`.
 
         Give it to ``pm.sample(step=...)``, which assigns NUTS or its other steps to the rest.
         """
-        model = pm.modelcontext(None)
-        if model is vars(self).get("pymc_model"):
-            self.refuse_edits("the compiled step")
-            own, inclusion = edits.densities(model), None
-        elif self._placed is None or not set(self._placed[1]) <= set(model.basic_RVs):
-            raise InputError("Call add_variables() first, in the same `with pm.Model()` block.")
-        else:
-            marks, own, inclusion = self._placed
-            if edits.fingerprint(model, own) != marks:
-                raise InputError(
-                    "The variables of add_variables() have been changed. Leave them to PyMC's steps."
-                )
-        if others := edits.dependants(model, own):
-            raise InputError(
-                f"{listing(others)} depends on the compiled step's variables, and the step would ignore that. "
-                "Leave them to PyMC's own steps."
-            )
-        read = None
-        if inclusion is not None:
-            read = model.compile_fn(
-                model.replace_rvs_by_values([inclusion])[0], inputs=model.value_vars, on_unused_input="ignore"
-            )
-        free = [rv for rv in own if rv in model.free_RVs]
-        return CompiledStep(
-            free, sweeper=self.sweeper(), model=model, thin=thin or self.default_thin, inclusion=read
-        )
-
-    def simulate(self, count: int, seed: int) -> tuple[State, np.ndarray]:
-        """Draws (count, ...) from the prior: of the free and kept variables, and of the observed one."""
-        model = self.pymc_model
-        if obstacles := edits.without_prior_draws(model):
-            raise InputError(
-                "Nothing can be drawn from this model's prior: "
-                + "; ".join(f"{name!r} {reason}" for name, reason in obstacles.items())
-                + ". State the prior with proper distributions alone, such as a wide or a truncated normal."
-            )
-        variables = list(dict.fromkeys([*model.free_RVs, *self.kept(model)]))
-        with uncompiled(), working(f"{self.family.title}: drawing from the prior"):
-            *drawn, observed = pm.draw([*variables, *model.observed_RVs[:1]], max(count, 2), random_seed=seed)
-        return {rv.name: values[:count] for rv, values in zip(variables, drawn)}, observed[:count]
-
-    def draw_prior(self, count: int, seed: int) -> tuple[SampledT, np.ndarray]:
-        drawn, observed = self.simulate(count, seed)
-        posterior = self.dataset({name: values[None] for name, values in drawn.items()})
-        return self.fitted(Run(seed, count), {"posterior": posterior}), self.problem.to_data(observed)
-
-    # Sampling.
-
-    def plan(
-        self,
-        draws: int,
-        tune: int = 500,
-        chains: int = 4,
-        thin: int | None = None,
-        sampler: str | None = None,
-        seed: Seed = None,
-    ) -> Run:
-        sampler = sampler or self.samplers[0]
-        check_choice("sampler", sampler, self.samplers)
-        if thin is None:
-            thin = self.default_thin if sampler == "compiled" else 1
-        for name, count in {"draws": draws, "tune": tune, "chains": chains, "thin": thin}.items():
-            check_count(name, count, 0 if name == "tune" else 1)
-        return Run(resolve_seed(seed), int(draws), int(tune), int(chains), int(thin), sampler, self.edited)
-
-    def checked_start(self, run: Run, sweeper: Sweeper | None = None) -> State:
-        """A state of the chain, after checking that the model and the memory allow the run."""
-        if run.sampler == "compiled":
-            self.refuse_edits("the compiled sampler")
-        state, total = (sweeper or self.sweeper()).start(np.random.default_rng(0)), run.chains * run.draws
-        known = {rv.name for rv in self.pymc_model.free_RVs} | set(self.form.fit.stand_ins)
-        if lacking := set(state) - known:
-            raise InputError(
-                f"pymc_model no longer has {listing(sorted(lacking))}, which a fit needs. Use pm.sample."
-            )
-        kept = {rv.name: np.asarray(state[rv.name]) for rv in self.kept(self.pymc_model) if rv.name in state}
-        thin, compress = worded("thin", "--thin"), worded("compress=0.999", "--compress 0.999")
-        advice = f"Keep fewer draws and raise {thin} instead, or for wavelet models try {compress}."
-        size = stored_bytes(kept, total, () if run.edited else kept)
-        require = spill.require_room if size > spill.MOST_IN_MEMORY else require_memory
-        require(
-            size + 8.0 * total * len(self.problem.grid), f"{run.chains} chains of {run.draws} draws", advice
-        )
-        return kept
-
-    def chains_on(self, executor: Executor, run: Run, controls: Controls) -> tuple[State, State]:
-        """Each chain is a task."""
-        start, statistics = self.checked_start(run), list[State]()
-        seeds = np.random.default_rng(run.random_seed).integers(2**31, size=run.chains)
-        tasks = [
-            (
-                self.of(self.problem, self.prior),
-                replace(run, chains=1, random_seed=int(seed)),
-                replace(controls, initvals=initvals),
-            )
-            for seed, initvals in zip(seeds, controls.starts(run.chains))
-        ]
-        values = allocated(start, run.chains, run.draws, start)
-
-        def receive(chain: tuple[State, State]) -> None:
-            for name, whole in values.items():
-                spill.copy(chain[0][name], whole[len(statistics), None])
-            statistics.append(chain[1])
-
-        stream_tasks(draw_part, tasks, executor, f"{self.family.title}: sampling chains", receive)
-        return values, {name: np.concatenate([own[name] for own in statistics]) for name in statistics[0]}
-
-    def sketch(self, seed: int) -> SampledT:
-        """One chain of sweeps, without PyMC's set-up."""
-        thin = self.brief_thin and min(self.brief_thin, self.default_thin)
-        run = self.plan(self.brief_draws, self.brief_draws // 4, 1, thin, seed=seed)
-        rng = np.random.default_rng(seed)
-        if run.sampler != "compiled":
-            return self.sample(run, Controls(1, False))
-        names = [rv.name for rv in self.kept(self.pymc_model)]
-        sweeper, recorder = self.sweeper(), Recorder(1, run.draws, 1, names)
-        with one_blas_thread():
-            sweeper.begin(sweeper.start(rng))
-            for step in range(-run.tune, run.draws):
-                for _ in range(run.thin):
-                    sweeper.sweep(rng, step < 0)
-                if step >= 0:
-                    state = sweeper.kept_state()
-                    recorder.record(0, {name: state[name] for name in names}, [])
-        return self.fitted(run, {"posterior": self.dataset(recorder.result()[0])})
-
-    def starter(self, run: Run) -> Sweeper | None:
-        """The chain that samples, or that gives PyMC's steps their starting values."""
-        sweeper = self.sweeper()
-        self.checked_start(run, sweeper)
-        return sweeper
-
-    def draw(self, run: Run, controls: Controls) -> tuple[State, State]:
-        with working(f"{self.family.title}: setting the priors", shown=controls.shown):
-            sweeper, model = self.starter(run), self.pymc_model
-        if sweeper is not None:
-            sweeper.isolated = controls.isolated
-        return sample(model, self.kept(model), sweeper, run, controls, self.family.title)
-
-    def sample(self, run: Run, controls: Controls, executor: Executor = None) -> SampledT:
-        if executor is None:
-            values, statistics = self.draw(run, controls)
-        else:
-            self.refuse_edits("an executor")
-            start = self.checked_start(run)
-            large = stored_bytes(start, run.chains * run.draws, start) > spill.MOST_IN_MEMORY
-            values, statistics = self.sample_on(
-                executor, run, replace(controls, cores=1, partial=False, on_disk=large)
-            )
-        groups = {"posterior": self.dataset(values)}
-        if statistics:
-            groups["sample_stats"] = draws_dataset(
-                {name: ((), part) for name, part in statistics.items()}, {}
-            )
-        return self.fitted(run, groups)
-
-    def run(self, run: Run, cores: int | None = None) -> SampledT:
-        return self.sample(run, Controls(cores))
-
-    def extended(self, fit: SampledFit, draws: int, cores: int | None, progressbar: bool | None) -> SampledT:
-        if fit.run.edited and not self.edited:
-            raise InputError("This fit is of a changed pymc_model, and a saved fit does not hold the change.")
-        return rounds.extended(self, fit, draws, Controls(cores, progressbar, partial=True))
+        return self.internals.step(thin)
 
     def fit(
         self,
@@ -338,7 +67,7 @@ class SampledModel(Model[SampledT]):
         initvals: State | Sequence[State | None] | None = None,
         callback: Callable[..., None] | None = None,
         **options: object,
-    ) -> SampledT:
+    ) -> FitT:
         """Sample the posterior through ``pm.sample``, and warn if it has not converged.
 
         Ctrl-C stops sampling and returns the draws so far, with a warning that they are a partial result.
@@ -365,22 +94,18 @@ class SampledModel(Model[SampledT]):
         cores, progressbar, initvals, callback, **options
             As for ``pm.sample``.
         """
-        run = self.plan(draws, tune, chains, thin, sampler, random_seed)
+        engine = self.internals
+        run = engine.plan(draws, tune, chains, thin, sampler, random_seed)
         controls = Controls(cores, progressbar, initvals, callback, options, partial=True)
         if until_ess is None and checkpoint is None:
-            fit = self.sample(run, controls, executor)
+            posterior = engine.sample(run, controls, executor)
         else:
             check_count("until_ess", 1 if until_ess is None else until_ess)
             if executor is not None:
                 raise InputError("until_ess and checkpoint sample here, so leave out executor.")
             path = None if checkpoint is None else as_path(checkpoint)
-            fit = rounds.in_rounds(self, run, random_seed is not None, controls, until_ess, path)
-        fit.warn_of_doubts()
-        if until_ess and (reached := fit.diagnostics["ess_bulk"].min()) < until_ess:
-            warn(f"{self.family.title}: sampling stopped at an ESS of {reached:.0f}, short of {until_ess}.")
-        return fit
-
-
-def draw_part(task: tuple[SampledModel[SampledFit], Run, Controls]) -> tuple[State, State]:
-    model, run, controls = task
-    return model.draw(run, controls)
+            posterior = rounds.in_rounds(engine, run, random_seed is not None, controls, until_ess, path)
+        posterior.warn_of_doubts()
+        if until_ess and (reached := posterior.diagnostics["ess_bulk"].min()) < until_ess:
+            warn(f"{engine.family.title}: sampling stopped at an ESS of {reached:.0f}, short of {until_ess}.")
+        return cast(FitT, fit_of(posterior, self))

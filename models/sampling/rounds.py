@@ -5,79 +5,30 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
-
-import numpy as np
-import xarray as xr
 
 from bayesfanova._errors import InputError, NoRoom, warn
 from bayesfanova.core import storage
+from bayesfanova.core.convergence import RHAT
 from bayesfanova.core.draws import Run
 from bayesfanova.core.loading import load
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.registry import CUSTOM
-from bayesfanova.models.sampling.fit import RHAT, SampledFit
+from bayesfanova.models.sampling.engine import SampledEngine, SampledT
 from bayesfanova.models.sampling.run import Controls
-from bayesfanova.runtime import spill
 from bayesfanova.runtime.files import check_folder
-from bayesfanova.runtime.limits import require_memory
 
-if TYPE_CHECKING:
-    from bayesfanova.models.sampling.model import SampledModel
-
-FitT = TypeVar("FitT", bound=SampledFit)
-RETUNE = 100  # iterations, in which a compiled sweep learns its steps again
 LONGEST = 25  # times the draws that would do if they were independent
 
 
-def _joined(earlier: xr.Dataset, later: xr.Dataset) -> xr.Dataset:
-    """The draws of both, in memory or on disk as those of one long run would be."""
-    on_disk = earlier.nbytes + later.nbytes > spill.MOST_IN_MEMORY
-    variables = {
-        name: (item.dims, spill.joined([earlier[name].values, item.values], 1, on_disk), earlier[name].attrs)
-        for name, item in later.items()
-        if name in earlier
-    }
-    count = earlier.sizes["draw"] + later.sizes["draw"]
-    return xr.Dataset(variables, {**later.coords, "draw": np.arange(count)})
-
-
-def extended(model: SampledModel[FitT], fit: SampledFit, draws: int, controls: Controls) -> FitT:
-    """The fit's chains, taken on from their last draws. The seed follows from the fit's and its length."""
-    (chains, done), posterior = fit.draws.shape, fit.draws.dataset
-    free = [rv for rv in model.pymc_model.free_RVs if rv.name in posterior]
-    last = [
-        {rv.name: posterior[rv.name].values[chain, -1].astype(rv.dtype) for rv in free}
-        | fit.restored((chain + 1) * done - 1)
-        for chain in range(chains)
-    ]
-    seed = int(np.random.default_rng([fit.random_seed, done]).integers(2**31))
-    tune = min(fit.run.tune, RETUNE) if fit.run.sampler == "compiled" else fit.run.tune
-    run = replace(fit.run, random_seed=seed, draws=draws, tune=tune, chains=chains, rounds=())
-    whole = replace(fit.run, draws=done + draws, chains=chains, rounds=(*(fit.run.rounds or (done,)), draws))
-    size = posterior.nbytes * (1 + 2 * draws / done)  # the new draws, and all of them joined
-    require = spill.require_room if size > spill.MOST_IN_MEMORY else require_memory
-    require(size, f"{draws} more draws", "Add fewer.")
-    try:
-        more = model.sample(run, replace(controls, initvals=last, partial=False))
-    except KeyboardInterrupt:
-        if not controls.partial:
-            raise
-        return model.fitted(whole, fit.groups)
-    groups = {
-        name: _joined(fit.groups[name], part) for name, part in more.groups.items() if name in fit.groups
-    }
-    return model.fitted(whole, groups)
-
-
-def _resumed(model: SampledModel[FitT], run: Run, seeded: bool, path: Path) -> FitT:
-    saved = load(path)
-    mine, theirs = model.problem, saved.posed
+def _resumed(model: SampledEngine[SampledT], run: Run, seeded: bool, path: Path) -> SampledT:
+    saved = load(path).internals
+    mine, theirs = model.problem, saved.problem
     same = {
-        "model": saved.model.family is model.family and storage.same(theirs.options, mine.options),
+        "model": saved.engine.family is model.family and storage.same(theirs.options, mine.options),
         "formula": storage.same(theirs.formula, mine.formula),
         "data": storage.observed(theirs.data).equals(storage.observed(mine.data))
         and storage.same(storage.design_of(theirs.data), storage.design_of(mine.data)),
-        "seed": saved.random_seed == run.random_seed or not seeded,
+        "seed": saved.run.random_seed == run.random_seed or not seeded,
     }
     same |= {
         name: getattr(saved.run, name) == getattr(run, name) for name in ("tune", "chains", "thin", "sampler")
@@ -88,10 +39,10 @@ def _resumed(model: SampledModel[FitT], run: Run, seeded: bool, path: Path) -> F
             f"{other[0]}. Name a new file, or delete it."
         )
     # Under the saved prior, which an earlier release may have learnt in another way.
-    return model.of(saved.posed, saved.prior).fitted(saved.run, saved.groups)
+    return model.of(saved.problem, saved.prior).fitted(saved.run, saved.groups)
 
 
-def _shortfall(fit: SampledFit, ess: int) -> int:
+def _shortfall(fit: Posterior, ess: int) -> int:
     """How many more draws of each chain should bring the contrasts to ``ess`` and to agreement."""
     done, worst = fit.draws.shape[1], fit.diagnostics
     factor = max(ess / worst["ess_bulk"].min(), 1.25 * (worst["r_hat"].max() > RHAT)) if len(worst) else 1
@@ -100,8 +51,13 @@ def _shortfall(fit: SampledFit, ess: int) -> int:
 
 
 def in_rounds(
-    model: SampledModel[FitT], run: Run, seeded: bool, controls: Controls, ess: int | None, path: Path | None
-) -> FitT:
+    model: SampledEngine[SampledT],
+    run: Run,
+    seeded: bool,
+    controls: Controls,
+    ess: int | None,
+    path: Path | None,
+) -> SampledT:
     """Up to ``ess`` effective draws, or else ``run.draws``. The fit so far is saved to ``path`` after each round."""
     if path and (run.edited or model.family is CUSTOM):
         raise InputError(
@@ -118,16 +74,15 @@ def in_rounds(
     while not fit.interrupted:
         try:
             if path:
-                fit.save(path, overwrite=True)
+                storage.save(fit.engine, fit.run, fit.groups, path, overwrite=True)
         except InputError as error:
             warn(f"{error} Sampling goes on, and the checkpoint stays as it was.", urgent=True)
         wanted = run.draws - fit.draws.shape[1] if ess is None else _shortfall(fit, ess)
         if wanted <= 0:
             break
         try:
-            fit = extended(
-                model.of(fit.posed, fit.prior) if path else model, fit, int(min(wanted, longest)), controls
-            )
+            current = model.of(fit.problem, fit.prior) if path else model
+            fit = current.continued(fit, int(min(wanted, longest)), controls)
         except NoRoom as error:
             warn(f"Sampling stopped at {fit.draws.shape[1]} draws of each chain. {error}", urgent=True)
             break

@@ -7,19 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesfanova.core.fit import Fit
-from bayesfanova.core.wavelet_fit import WaveletFit
+from bayesfanova.core.posterior import Posterior
+from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.exact.oracles.marginals import Marginals
-from bayesfanova.models.sampling.fit import SampledFit
-from bayesfanova.models.sampling.model import SampledModel
+from bayesfanova.models.sampling.engine import SampledEngine
 
 
 class Setting(NamedTuple):
     name: str
     description: str
-    model: SampledModel[SampledFit]
+    model: SampledEngine[Posterior]
     exact: dict[str, Marginals]
-    draws: Callable[[Fit], dict[str, np.ndarray]]  # from a fit, each quantity's draws (chain, draw, ...)
+    draws: Callable[
+        [Posterior], dict[str, np.ndarray]
+    ]  # from a fit, each quantity's draws (chain, draw, ...)
     isolated: str = ""  # see `Sweeper`
 
 
@@ -30,14 +31,14 @@ class Plan(NamedTuple):
     unchecked: list[str]
 
 
-def wavelet_draws(fit: Fit, nodes: slice | np.ndarray = slice(None)) -> dict[str, np.ndarray]:
-    assert isinstance(fit, WaveletFit)
+def wavelet_draws(fit: Posterior, nodes: slice | np.ndarray = slice(None)) -> dict[str, np.ndarray]:
+    assert isinstance(fit.problem, WaveletProblem)
     draws = {
         name: fit.draws.dataset[name].values[..., nodes]
         for name in ("gamma", "slab", "s", "q")
         if name in fit.draws
     }
-    return draws | {"B": draws["gamma"][:, :, fit.posed.term] * draws["slab"], "log s": np.log(draws["s"])}
+    return draws | {"B": draws["gamma"][:, :, fit.problem.term] * draws["slab"], "log s": np.log(draws["s"])}
 
 
 def part_of(nodes: np.ndarray, length: int) -> str:

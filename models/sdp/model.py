@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 from bayesfanova.core.registry import FAMILIES
+from bayesfanova.data.curves import Curves
+from bayesfanova.models.process.curve_posterior import CurvePosterior
 from bayesfanova.models.process.density import atom_variables, covariances, curves_about
-from bayesfanova.models.process.model import DirichletModel
+from bayesfanova.models.process.engine import CurveEngine
+from bayesfanova.models.process.fit import SDPFit
+from bayesfanova.models.process.laws import Given
 from bayesfanova.models.process.prior import learn
-from bayesfanova.models.process.problem import CurveProblem, ProcessPrior
+from bayesfanova.models.process.problem import (
+    TRUNCATION,
+    CurveOptions,
+    CurveProblem,
+    ProcessPrior,
+    chosen_variant,
+    papers_settings,
+)
 from bayesfanova.models.process.sticks import beta_variable
 from bayesfanova.models.process.sweep import CurveSweeper
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import pm
-from bayesfanova.models.sdp.fit import SDPFit
+from bayesfanova.models.sampling.model import SampledModel
 
 
 def sdp_anova(problem: CurveProblem, prior: ProcessPrior) -> pm.Model:
@@ -26,7 +37,19 @@ def sdp_anova(problem: CurveProblem, prior: ProcessPrior) -> pm.Model:
     return model
 
 
-class SDPANOVA(DirichletModel[SDPFit]):
+class SDPEngine(CurveEngine):
+    family = FAMILIES["sdp"]
+    concentrations = ("gamma",)
+
+    @property
+    def form(self) -> Form:
+        return Form(learn, sdp_anova, CurveSweeper, CurvePosterior)
+
+    def fit_type(self) -> type[SDPFit]:
+        return SDPFit
+
+
+class SDPANOVA(SampledModel[SDPFit]):
     """The paper's `GPANOVA` with a spatial Dirichlet process, under which groups can tie exactly (eq. 6).
 
     ::
@@ -50,9 +73,19 @@ class SDPANOVA(DirichletModel[SDPFit]):
         The number of atoms. The fit warns if that is too few.
     """
 
-    family = FAMILIES["sdp"]
-    concentrations = ("gamma",)
-
-    @property
-    def form(self) -> Form:
-        return Form(learn, sdp_anova, CurveSweeper, SDPFit)
+    def __init__(
+        self,
+        formula: str,
+        curves: Curves,
+        *,
+        variant: str = "auto",
+        kernel: str = "matern32",
+        deviation: bool = True,
+        priors: Given | None = None,
+        truncation: int = TRUNCATION,
+    ) -> None:
+        variant = chosen_variant(variant, papers_settings(deviation, priors))
+        options = CurveOptions(
+            kernel=kernel, deviation=deviation, priors=priors, truncation=truncation, variant=variant
+        )
+        super().__init__(SDPEngine, formula, curves, options)

@@ -16,22 +16,26 @@ from bayesfanova.core.problem import Options, Specification, Units
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.models.factor.form import FactorOrDiagonal
+from bayesfanova.models.factor.form import learn_factors, sweeper_for
+from bayesfanova.models.factor.model import factor_wfmm
+from bayesfanova.models.factor.posterior import FactorPosterior
 from bayesfanova.models.factor.prior import FactorPrior, Lognormal
 from bayesfanova.models.mixed.components import AR1, CompoundSymmetry, Correlations, Strata
-from bayesfanova.models.mixed.covariances import GaussianFit
+from bayesfanova.models.mixed.engine import MixedEngine
+from bayesfanova.models.mixed.fit import GaussianFit
 from bayesfanova.models.mixed.options import Sizes
 from bayesfanova.models.mixed.problem import Compression, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances
+from bayesfanova.models.sampling.engine import draw_part
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm, pt
-from bayesfanova.models.sampling.model import draw_part
+from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.recorder import allocated
 from bayesfanova.models.sampling.run import Controls
 from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.models.selection import often_on
 from bayesfanova.models.wfmm.density import mixed_normal
-from bayesfanova.models.wfmm.fit import WFMMFit
+from bayesfanova.models.wfmm.posterior import DiagonalPosterior
 from bayesfanova.models.wfmm.prior import (
     CONJUGATE_SHAPE,
     WFMMOptions,
@@ -75,7 +79,99 @@ def wfmm(problem: MixedProblem, prior: WFMMPrior, pi: Tensor | None = None) -> p
     return model
 
 
-class WFMM(FactorOrDiagonal[GaussianFit]):
+class WFMMEngine(MixedEngine):
+    family = FAMILIES["wfmm"]
+    saved_types = (WFMMOptions, WFMMPrior, FactorPrior, Lognormal, Compression, AR1, CompoundSymmetry)
+
+    @property
+    def form(self) -> Form:
+        if self.problem.options.factored:
+            return Form(learn_factors, factor_wfmm, sweeper_for(self.problem), FactorPosterior)
+        return Form(learn, wfmm, WFMMSweeper, DiagonalPosterior)
+
+    @classmethod
+    def pose(
+        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+    ) -> MixedProblem:
+        problem = super().pose(formula, data, options, units)
+        check(problem)
+        return problem
+
+    def typical_variances(self) -> Variances:
+        prior = self.prior
+        if not isinstance(prior, WFMMPrior):
+            return super().typical_variances()
+        if prior.ratio is None:
+            return Variances((prior.pi * prior.tau).sum(axis=1), prior.totals(cells_of(self.problem)))
+        return Variances(
+            (prior.pi * prior.tau * prior.s_guess).sum(axis=1), prior.ratio * prior.s_guess.sum()
+        )
+
+    def miniature(self) -> Self:
+        small = super().miniature()
+        if isinstance(small.prior, WFMMPrior):
+            return small.of(small.problem, replace(small.prior, pi=often_on(small.prior.pi)))
+        return small
+
+    def obstacle(self, unit: np.ndarray) -> str:
+        for part in self.problem.components.parts:
+            if part.correlation is None:
+                continue
+            if part.correlation.known is not None:
+                return "has a correlation matrix of fixed size"
+            series = part.correlation.series
+            if part.term is None and len(set(zip(series, unit))) > series.max() + 1:
+                return "has correlated errors, which refits can score only if whole series are left out"
+        return super().obstacle(unit)
+
+    def on_nodes(self, chosen: slice | np.ndarray) -> WFMMEngine:
+        """The model of some coefficients alone, under the priors learnt from all."""
+        assert isinstance(self.prior, WFMMPrior)
+        return WFMMEngine.of(self.problem.on_nodes(chosen), self.prior.on_nodes(chosen))
+
+    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> tuple[State, State]:
+        problem, length = self.problem, len(self.problem.nodes)
+        if problem.options.factored:  # its coefficients are tied together
+            return self.chains_on(executor, run, controls)
+        if ties_nodes(problem):
+            raise InputError(
+                "Missing points, sampled correlations and variance='level' tie the coefficients "
+                "together. Leave out executor."
+            )
+        start = self.checked_start(run)
+        blocks = [slice(first, first + BLOCK) for first in range(0, length, BLOCK)]
+        seeds = np.random.default_rng(run.random_seed).integers(2**31, size=len(blocks))
+
+        def within(block: slice) -> Controls:
+            if controls.initvals is None:
+                return controls
+            starts = [
+                {
+                    name: np.broadcast_to(value, start[name].shape)[..., block]
+                    for name, value in (own or {}).items()
+                }
+                for own in controls.starts(run.chains)
+            ]
+            return replace(controls, initvals=starts)
+
+        tasks = [
+            (self.on_nodes(block), replace(run, random_seed=int(seed)), within(block))
+            for block, seed in zip(blocks, seeds)
+        ]
+        values, statistics, remaining = allocated(start, run.chains, run.draws, start), State(), iter(blocks)
+
+        def receive(part: tuple[State, State]) -> None:
+            block = next(remaining)
+            for name, draws in part[0].items():
+                spill.copy(draws, values[name][..., block])
+            if "diverging" in part[1]:  # each block has its own energy and step size
+                statistics["diverging"] = statistics.get("diverging", False) | part[1]["diverging"]
+
+        stream_tasks(draw_part, tasks, executor, f"{self.family.title}: sampling blocks", receive)
+        return values, statistics
+
+
+class WFMM(SampledModel[GaussianFit]):
     """The wavelet functional mixed model of Morris and Carroll, Y = X B + Z U + E.
 
     At each wavelet coefficient (j, k), with random terms h::
@@ -129,9 +225,7 @@ class WFMM(FactorOrDiagonal[GaussianFit]):
     (4, 1000, 64)
     """
 
-    family = FAMILIES["wfmm"]
-    saved_types = (WFMMOptions, WFMMPrior, FactorPrior, Lognormal, Compression, AR1, CompoundSymmetry)
-    diagonal = Form(learn, wfmm, WFMMSweeper, WFMMFit)
+    internals: WFMMEngine
 
     def __init__(
         self,
@@ -163,15 +257,7 @@ class WFMM(FactorOrDiagonal[GaussianFit]):
             conjugate=conjugate,
             priors=priors,
         )
-        super().__init__(formula, curves, options)
-
-    @classmethod
-    def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
-    ) -> MixedProblem:
-        problem = super().pose(formula, data, options, units)
-        check(problem)
-        return problem
+        super().__init__(WFMMEngine, formula, curves, options)
 
     def add_variables(self, pi: Tensor | ArrayLike | None = None) -> None:
         """Inside your own ``with pm.Model()`` block: add this model's variables to it, for `step` to sample.
@@ -182,78 +268,7 @@ class WFMM(FactorOrDiagonal[GaussianFit]):
             The indicators' prior probabilities, which may depend on variables of your own. It must broadcast
             to (terms, coefficients).
         """
-        shape = len(self.problem.indicators), len(self.problem.nodes)
+        engine = self.internals
+        shape = len(engine.problem.indicators), len(engine.problem.nodes)
         inclusion = None if pi is None else pt.broadcast_to(pt.as_tensor(pi), shape)
-        self.place(partial(self.form.build, self.problem, self.prior, inclusion), inclusion)
-
-    def diagonal_variances(self) -> Variances:
-        prior = self.prior
-        assert isinstance(prior, WFMMPrior)
-        if prior.ratio is None:
-            return Variances((prior.pi * prior.tau).sum(axis=1), prior.totals(cells_of(self.problem)))
-        return Variances(
-            (prior.pi * prior.tau * prior.s_guess).sum(axis=1), prior.ratio * prior.s_guess.sum()
-        )
-
-    def miniature(self) -> Self:
-        small = super().miniature()
-        if isinstance(small.prior, WFMMPrior):
-            return small.of(small.problem, replace(small.prior, pi=often_on(small.prior.pi)))
-        return small
-
-    def obstacle(self, unit: np.ndarray) -> str:
-        for part in self.problem.components.parts:
-            if part.correlation is None:
-                continue
-            if part.correlation.known is not None:
-                return "has a correlation matrix of fixed size"
-            series = part.correlation.series
-            if part.term is None and len(set(zip(series, unit))) > series.max() + 1:
-                return "has correlated errors, which refits can score only if whole series are left out"
-        return super().obstacle(unit)
-
-    def on_nodes(self, chosen: slice | np.ndarray) -> WFMM:
-        """The model of some coefficients alone, under the priors learnt from all."""
-        assert isinstance(self.prior, WFMMPrior)
-        return WFMM.of(self.problem.on_nodes(chosen), self.prior.on_nodes(chosen))
-
-    def sample_on(self, executor: Executor, run: Run, controls: Controls) -> tuple[State, State]:
-        problem, length = self.problem, len(self.problem.nodes)
-        if problem.options.factored:  # its coefficients are tied together
-            return self.chains_on(executor, run, controls)
-        if ties_nodes(problem):
-            raise InputError(
-                "Missing points, sampled correlations and variance='level' tie the coefficients "
-                "together. Leave out executor."
-            )
-        start = self.checked_start(run)
-        blocks = [slice(first, first + BLOCK) for first in range(0, length, BLOCK)]
-        seeds = np.random.default_rng(run.random_seed).integers(2**31, size=len(blocks))
-
-        def within(block: slice) -> Controls:
-            if controls.initvals is None:
-                return controls
-            starts = [
-                {
-                    name: np.broadcast_to(value, start[name].shape)[..., block]
-                    for name, value in (own or {}).items()
-                }
-                for own in controls.starts(run.chains)
-            ]
-            return replace(controls, initvals=starts)
-
-        tasks = [
-            (self.on_nodes(block), replace(run, random_seed=int(seed)), within(block))
-            for block, seed in zip(blocks, seeds)
-        ]
-        values, statistics, remaining = allocated(start, run.chains, run.draws, start), State(), iter(blocks)
-
-        def receive(part: tuple[State, State]) -> None:
-            block = next(remaining)
-            for name, draws in part[0].items():
-                spill.copy(draws, values[name][..., block])
-            if "diverging" in part[1]:  # each block has its own energy and step size
-                statistics["diverging"] = statistics.get("diverging", False) | part[1]["diverging"]
-
-        stream_tasks(draw_part, tasks, executor, f"{self.family.title}: sampling blocks", receive)
-        return values, statistics
+        engine.place(partial(engine.form.build, engine.problem, engine.prior, inclusion), inclusion)

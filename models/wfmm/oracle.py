@@ -13,19 +13,19 @@ from bayesfanova.models.factor import oracle as factor
 from bayesfanova.models.mixed.estimates import VariancePrior
 from bayesfanova.models.mixed.oracle import quadrature
 from bayesfanova.models.sampling.setting import Plan, Setting, part_of, wavelet_draws
-from bayesfanova.models.wfmm.model import WFMM
+from bayesfanova.models.wfmm.model import WFMMEngine
 from bayesfanova.models.wfmm.prior import CONJUGATE_SHAPE, WFMMOptions, WFMMPrior, learn, options_of
 
 MOST_INDICATORS = 8  # the oracle enumerates their states
 
 
-def _conjugate(model: WFMM) -> Setting:
+def _conjugate(model: WFMMEngine) -> Setting:
     given, data = options_of(model.problem), model.problem.data
     correlation = None if model.problem.blocks.correlated else given.correlation
     options = WFMMOptions(
         given.wavelet, given.boundary, compress=given.compress, correlation=correlation, conjugate=True
     )
-    whole = WFMM.pose(model.problem.formula, data.with_values(fill_gaps(data)), options)
+    whole = WFMMEngine.pose(model.problem.formula, data.with_values(fill_gaps(data)), options)
     whole = replace(
         whole, term=whole.term.clip(0, MOST_INDICATORS - 1), indicators=whole.indicators[:MOST_INDICATORS]
     )
@@ -41,14 +41,14 @@ def _conjugate(model: WFMM) -> Setting:
         f"The conjugate setting, against the Markov grove: your formula and all {len(data)} curves, "
         f"at {part_of(nodes, len(whole.nodes))}."
     )
-    return Setting("conjugate", description, WFMM.of(problem, prior), exact, wavelet_draws)
+    return Setting("conjugate", description, WFMMEngine.of(problem, prior), exact, wavelet_draws)
 
 
 def _unit_prior(variances: VariancePrior) -> WFMMPrior:
     return WFMMPrior(**vars(variances), pi=np.full((2, 4), lattice.PI), tau=np.ones((2, 4)))
 
 
-def settings(model: WFMM) -> Plan:
+def settings(model: WFMMEngine) -> Plan:
     if model.problem.options.factored:
         return factor.settings(model)
     problem = model.problem

@@ -45,7 +45,7 @@ def test_levels_that_rest_on_one_unit():
     )
 
 
-@pytest.mark.parametrize(("kind", "options"), [("matrix-normal", {}), ("wfmm", DIAGONAL)])
+@pytest.mark.parametrize(("kind", "options"), [("matrix-normal", {"strata": False}), ("wfmm", DIAGONAL)])
 def test_unequal_variances_name_strata(kind, options):
     values, g = np.random.default_rng(0).normal(size=(24, 16)) * np.tile([[1], [3]], (12, 1)), list("ab") * 12
     assert "strata='g'" in doubts(kind, values, "g", options, g=g)

@@ -7,7 +7,7 @@ import formulae
 import numpy as np
 import pandas as pd
 
-from bayesfanova.design.design import Design
+from bayesfanova.data.design import Design
 
 READ_RIGHTLY = [
     *(

@@ -6,7 +6,7 @@ from scipy import stats
 from support import assert_mean, build, limit, quick
 
 import bayesfanova as bf
-from bayesfanova.exact.matrix_normal.posterior import MatrixPosterior
+from bayesfanova.exact.matrix_normal.regression import ConjugateRegression
 
 
 @pytest.fixture
@@ -24,7 +24,7 @@ def dense_predictive(d, X, psi, row):
 
 def test_draws_match_those_made_through_scipys_inverse_wishart(small):
     d, X, psi = small
-    exact, rng = MatrixPosterior(d, X, psi, 1.0), np.random.default_rng(1)
+    exact, rng = ConjugateRegression(d, X, psi, 1.0), np.random.default_rng(1)
     sigma = stats.invwishart(3 + 10, np.diag(psi) + exact.residual.T @ exact.residual)
     departures = (exact.draw(20_000, rng) - np.linalg.lstsq(X, d)[0]).reshape(-1, 6)
     assert_mean(
@@ -37,11 +37,11 @@ def test_predictive_densities_and_the_evidence_match_dense_ones(small):
     left_out = [
         dense_predictive(np.delete(d, i, 0), np.delete(X, i, 0), psi, X[i]).logpdf(d[i]) for i in range(12)
     ]
-    whole, rest = MatrixPosterior(d, X, psi, 1.0), MatrixPosterior(d[1:], X[1:], psi, 1.0)
+    whole, rest = ConjugateRegression(d, X, psi, 1.0), ConjugateRegression(d[1:], X[1:], psi, 1.0)
     np.testing.assert_allclose(whole.leave_one_out(), left_out)
     assert rest.predictive(d[:1], X[:1]) == pytest.approx(left_out[0])
     in_turn = sum(dense_predictive(d[i + 1 :], X[i + 1 :], psi, X[i]).logpdf(d[i]) for i in range(3))
-    assert MatrixPosterior(d[3:], X[3:], psi, 1.0).predictive(d[:3], X[:3]) == pytest.approx(in_turn)
+    assert ConjugateRegression(d[3:], X[3:], psi, 1.0).predictive(d[:3], X[:3]) == pytest.approx(in_turn)
     jacobian = 3 / 2 * (np.linalg.slogdet(X.T @ X)[1] - np.linalg.slogdet(X[1:].T @ X[1:])[1])
     assert whole.log_evidence() - rest.log_evidence() - jacobian == pytest.approx(left_out[0])
 

@@ -9,7 +9,7 @@ from support import assert_mean, build, repeated
 import bayesfanova as bf
 from bayesfanova.exact.grove.nodes import Tables, reduce
 from bayesfanova.exact.grove.objective import evaluate
-from bayesfanova.exact.grove.posterior import GrovePosterior
+from bayesfanova.exact.grove.solution import GroveSolution
 
 FIXED = {
     "alpha": 0.5,
@@ -110,7 +110,7 @@ def test_pyramid_matches_the_grove_package(shared, name):
         (np.arange(d.shape[1]) - 1) // 2,
     )
     slab = np.outer(2.0 ** (-case["alpha"] * levels), case["slab_scale"])
-    posterior = GrovePosterior(
+    posterior = GroveSolution(
         nodes, Tables(slab, on.copy(), np.full(len(on), case["sigma0"] ** 2 * nu / (nu + 1)), 1 / (nu + 1))
     )
     assert posterior.log_evidence == pytest.approx(case["log_evidence"], abs=1e-8)

@@ -16,17 +16,20 @@ SAVED = Path(__file__).with_name("saved")
 
 def answers(fit):
     """Everything that a fit can be asked, as text and arrays."""
-    variable = next(fit.comparisons())
+    variable = next(fit.internals.comparisons())
     found = [
         str(fit.summary()),
         fit.contrast(*variable).draws.values,
         fit.log_likelihood.values,
         bf.predictive_check(fit, 3).table.to_numpy(),
     ]
-    for name in ("loo", "coclustering", "variance_decomposition", "local_cluster_counts"):
+    for name in ("loo", "coclustering", "variance_decomposition"):
         found += [np.asarray(getattr(fit, name)())] if hasattr(fit, name) else []
+    if isinstance(fit.model, bf.models.NestedHDPANOVA):
+        found += [fit.local_cluster_counts().values]
     if hasattr(fit, "predict") and isinstance(fit.model.formula, str):
-        found += [fit.predict({"group": "a"}).draws.values, fit.imputed(2).draws.values]
+        found += [fit.predict({"group": "a"}).draws.values]
+        found += [fit.imputed(2).draws.values] if hasattr(fit, "imputed") else []
     return found
 
 

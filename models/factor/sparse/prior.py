@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfanova.core.wavelet import constant_of
+from bayesfanova.core.problem import constant_of
 from bayesfanova.models.factor.prior import (
     ALL_BUT_ZERO,
     FLAT,

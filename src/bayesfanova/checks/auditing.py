@@ -136,7 +136,7 @@ def _notes(pilot: Pilot, runs: int) -> list[str]:
 
 
 def audit(
-    model: Model[Fit] | Fit,
+    model: Model | Fit,
     *,
     contrast: Chosen = None,
     unit: str | None = None,

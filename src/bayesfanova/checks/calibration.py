@@ -13,7 +13,9 @@ from scipy import stats
 
 from bayesfanova._errors import InputError, check_count
 from bayesfanova.checks.validation import FALSE_ALARM
-from bayesfanova.models.sampling.fit import SampledFit
+from bayesfanova.core.fit import Fit
+from bayesfanova.core.posterior import Posterior
+from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.posterior.arviz import diagnostic
@@ -90,7 +92,7 @@ class _Case(NamedTuple):
     rng: np.random.Generator
 
 
-def _rank(model: SampledModel[SampledFit], case: _Case) -> tuple[dict[str, int], bool]:
+def _rank(model: SampledEngine[Posterior], case: _Case) -> tuple[dict[str, int], bool]:
     observed, rng = np.ascontiguousarray(case.observed), case.rng
     true, sweeper = model.quantities(case.truth, observed), model.sweeper()
     sweeper.observe(observed)
@@ -111,7 +113,7 @@ def _rank(model: SampledModel[SampledFit], case: _Case) -> tuple[dict[str, int],
     return dict(zip(true, below + rng.integers(ties + 1))), enough
 
 
-def _ranks(model: SampledModel[SampledFit], batch: Sequence[_Case]) -> list[tuple[dict[str, int], bool]]:
+def _ranks(model: SampledEngine[Posterior], batch: Sequence[_Case]) -> list[tuple[dict[str, int], bool]]:
     ranks = []
     with one_blas_thread(), working("Simulations", len(batch), shown=False, patient=True) as advance:
         for case in batch:
@@ -121,7 +123,7 @@ def _ranks(model: SampledModel[SampledFit], batch: Sequence[_Case]) -> list[tupl
 
 
 def calibrate(
-    model: SampledModel[SampledFit],
+    model: SampledModel[Fit],
     simulations: int = 200,
     *,
     random_seed: Seed = None,
@@ -143,9 +145,9 @@ def calibrate(
     """
     if not isinstance(model, SampledModel):
         raise InputError("calibrate takes a model from bayesfanova.models, not a fit or an exact model.")
-    model.refuse_edits("calibrate")
+    model.internals.refuse_edits("calibrate")
     check_count("simulations", simulations, 10)
-    seed, small, title = resolve_seed(random_seed), model.shortened(), model.family.title
+    seed, small, title = resolve_seed(random_seed), model.internals.shortened(), model.internals.family.title
     drawn, observed = small.simulate(simulations, seed)
     streams = np.random.default_rng([seed, 1]).spawn(simulations)
     cases = [

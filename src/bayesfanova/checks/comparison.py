@@ -12,6 +12,7 @@ from bayesfanova._errors import InputError, check_choice, check_count, listing, 
 from bayesfanova.checks.folds import Scores, assign_folds, curves_of, described, k_fold
 from bayesfanova.checks.ranking import along_x
 from bayesfanova.core.fit import Fit, check_same_data
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.factors import Factor
 from bayesfanova.posterior.arviz import psis_loo
 from bayesfanova.runtime.progress import working
@@ -24,21 +25,21 @@ def pareto_limit(draws: int) -> float:
     return min(1 - 1 / float(np.log10(max(draws, 2))), 0.7)
 
 
-def _loo(fit: Fit, rows: np.ndarray) -> tuple[np.ndarray, str, int]:
+def _loo(fit: Posterior, rows: np.ndarray) -> tuple[np.ndarray, str, int]:
     """Leave-one-out densities, how they were found, and at how many curves that failed."""
     if (exact := fit.exact_loo()) is not None:
         return exact[rows], "exact loo", 0
     if len(fit.draws) < 25:  # too few to fit a tail to
         return fit.log_likelihood.sel(curve=rows).min(("chain", "draw")).values, "psis loo", len(rows)
     scores = fit.log_likelihood.sel(curve=rows).to_dataset(name="y")
-    with working(f"{fit.model.family.title}: leave-one-out"):
+    with working(f"{fit.engine.family.title}: leave-one-out"):
         densities, k = psis_loo({"posterior": scores.isel(curve=0, drop=True), "log_likelihood": scores})
     return densities, "psis loo", int((~(k <= pareto_limit(len(fit.draws)))).sum())
 
 
-def _points_left_out(fit: Fit, rows: np.ndarray) -> np.ndarray:
-    curves = described(fit.model)[rows]
-    with working(f"{fit.model.family.title}: predicting each point"):
+def _points_left_out(fit: Posterior, rows: np.ndarray) -> np.ndarray:
+    curves = described(fit.engine)[rows]
+    with working(f"{fit.engine.family.title}: predicting each point"):
         return fit.forecast(curves).without(curves.values).log_densities(curves.values)
 
 
@@ -56,9 +57,9 @@ def stacking_weights(densities: np.ndarray) -> np.ndarray:
     return found.x / found.x.sum()
 
 
-def _obstacle(fit: Fit, unit: np.ndarray) -> str:
+def _obstacle(fit: Posterior, unit: np.ndarray) -> str:
     return (
-        "has a changed pymc_model, which refits would ignore" if fit.run.edited else fit.model.obstacle(unit)
+        "has a changed pymc_model, which refits would ignore" if fit.run.edited else fit.engine.obstacle(unit)
     )
 
 
@@ -114,9 +115,10 @@ def compare(
         ``se``, and ``where`` says that in words. Those score each point alone, so they do not add up to the elpd.
     """
     check_same_data(fits)
+    posteriors = {name: fit.internals for name, fit in fits.items()}
     check_choice("method", method, ("auto", "loo", "kfold"))
     check_count("folds", folds, 2)
-    data, seed = curves_of(fits), resolve_seed(random_seed)
+    data, seed = curves_of(posteriors), resolve_seed(random_seed)
     rows = np.flatnonzero(np.isfinite(data.values).all(axis=1))
     unit = np.arange(len(data)) if leave_out is None else Factor.read(data.design, leave_out).codes
     if len(np.unique(unit[rows])) < 2:
@@ -125,27 +127,27 @@ def compare(
         )
     if leave_out is not None and method == "loo":
         raise InputError("Leaving out whole units needs refits. Use method='kfold'.")
-    obstacles = [f"{name!r} {reason}" for name, fit in fits.items() if (reason := _obstacle(fit, unit))]
+    obstacles = [f"{name!r} {reason}" for name, fit in posteriors.items() if (reason := _obstacle(fit, unit))]
     if obstacles and (method == "kfold" or leave_out is not None):
         advice = worded("Use method='loo' without leave_out", "Drop --leave-out")
         raise InputError(f"{obstacles[0]}. {advice}, and mind the Pareto k.")
 
-    densities, methods, high = {}, {}, dict.fromkeys(fits, np.nan)
-    for name, fit in fits.items() if method != "kfold" and leave_out is None else []:
+    densities, methods, high = {}, {}, dict.fromkeys(posteriors, np.nan)
+    for name, fit in posteriors.items() if method != "kfold" and leave_out is None else []:
         densities[name], methods[name], high[name] = _loo(fit, rows)
         if high[name] and method == "auto" and not obstacles:
             densities.clear()
             break
     if not densities:
         rng, folds = np.random.default_rng(seed), min(folds, int(unit.max()) + 1)
-        fold = assign_folds(fits, unit, folds, rng)
-        scores = k_fold(fits, fold, rows, None if leave_out is None else unit, rng, executor)
+        fold = assign_folds(posteriors, unit, folds, rng)
+        scores = k_fold(posteriors, fold, rows, None if leave_out is None else unit, rng, executor)
         densities = {name: own.curves for name, own in scores.items()}
         points = {name: own.points for name, own in scores.items()}
         _warn_of_drift(scores)
-        methods = dict.fromkeys(fits, f"{folds}-fold")
+        methods = dict.fromkeys(posteriors, f"{folds}-fold")
     else:
-        points = {name: _points_left_out(fit, rows) for name, fit in fits.items()}
+        points = {name: _points_left_out(fit, rows) for name, fit in posteriors.items()}
         if failed := [name for name in fits if high[name]]:
             warn(
                 f"Pareto k is beyond its limit for {listing(failed)} (see high_k), so the elpd is too "

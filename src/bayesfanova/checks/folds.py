@@ -10,9 +10,9 @@ import numpy as np
 
 from bayesfanova._errors import InputError, listing, warn, worded
 from bayesfanova.core.draws import Run
-from bayesfanova.core.fit import Fit
+from bayesfanova.core.engine import Engine
 from bayesfanova.core.forecasts import averaged
-from bayesfanova.core.model import Model
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
 from bayesfanova.data.filling import fill_gaps
@@ -22,8 +22,8 @@ from bayesfanova.design.matrices import some_rows, with_matrices
 from bayesfanova.runtime.tasks import Executor, run_tasks
 
 
-def curves_of(fits: Mapping[str, Fit]) -> Curves:
-    data = next(iter(fits.values())).model.data
+def curves_of(fits: Mapping[str, Posterior]) -> Curves:
+    data = next(iter(fits.values())).engine.data
     if not isinstance(data, Curves):
         raise InputError(
             "compare scores whole curves, and these data are points. az.compare on the fits' idata scores points."
@@ -32,11 +32,11 @@ def curves_of(fits: Mapping[str, Fit]) -> Curves:
 
 
 def assign_folds(
-    fits: Mapping[str, Fit], unit: np.ndarray, folds: int, rng: np.random.Generator
+    fits: Mapping[str, Posterior], unit: np.ndarray, folds: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Each curve's fold. A unit joins the fold that has least of its levels, so that each level keeps some data."""
     data = curves_of(fits)
-    designs = [fit.posed.design for fit in fits.values()]
+    designs = [fit.problem.design for fit in fits.values()]
     named = {name: factor for design in designs for name, factor in design.factors.items()}
     named |= {term.group.name: term.group for design in designs for term in design.random if term.group}
     crossed = {tuple(design.factors) for design in designs if len(design.factors) > 1}
@@ -62,7 +62,7 @@ def assign_folds(
 
 class _Refit(NamedTuple):
     name: str
-    model: Model[Fit]
+    model: Engine[Posterior]
     run: Run
     cores: int | None
     train: np.ndarray
@@ -78,7 +78,7 @@ class Scores(NamedTuple):
     drift: np.ndarray  # (n,): how much of ``curves`` would be lost with a quarter of the draws
 
 
-def described(model: Model[Fit]) -> Curves:
+def described(model: Engine[Posterior]) -> Curves:
     """The model's curves, with all that describes them in their design table."""
     data, formula = model.data, model.formula
     assert isinstance(data, Curves)
@@ -113,7 +113,7 @@ def _refit(task: _Refit) -> tuple[Scores, float]:
 
 
 def k_fold(
-    fits: Mapping[str, Fit],
+    fits: Mapping[str, Posterior],
     fold: np.ndarray,
     rows: np.ndarray,
     unit: np.ndarray | None,
@@ -123,7 +123,7 @@ def k_fold(
     """By model, for the ``rows``. With ``unit``, whole units are held out and each one's curves scored together."""
     tasks, scored = [], np.isin(np.arange(len(fold)), rows)
     for name, fit in fits.items():
-        run, model = fit.run, fit.model.of(fit.posed)
+        run, model = fit.run, fit.engine.of(fit.problem)
         if run.sampler:
             run = replace(run, draws=min(run.draws, 500), tune=min(run.tune, 300), chains=min(run.chains, 2))
         for k in np.unique(fold[rows]):

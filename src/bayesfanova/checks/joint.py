@@ -16,12 +16,12 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.checks.densities import log_terms
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.residuals import coarsest, rows_by_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import canonical_order, spread_out
-from bayesfanova.models.sampling.fit import SampledFit
-from bayesfanova.models.sampling.model import SampledModel
+from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.runtime.forks import on_cores
 from bayesfanova.runtime.tasks import one_blas_thread
@@ -29,7 +29,7 @@ from bayesfanova.runtime.tasks import one_blas_thread
 SWEEPS = 4
 
 
-def _fewer_curves(model: SampledModel[SampledFit]) -> SampledModel[SampledFit]:
+def _fewer_curves(model: SampledEngine[Posterior]) -> SampledEngine[Posterior]:
     """The same design on a few units, where it can stand on so few. Then the priors matter too."""
     data, design = model.data, model.problem.design
     if not isinstance(data, Curves) or not isinstance(model.formula, str):
@@ -64,7 +64,7 @@ class _Moved(NamedTuple):
 class JointTest:
     """Draws its cases from the prior when it is made, and runs the sampler in `comparisons`."""
 
-    def __init__(self, model: SampledModel[SampledFit], count: int | None, seed: int, cores: int = 1) -> None:
+    def __init__(self, model: SampledEngine[Posterior], count: int | None, seed: int, cores: int = 1) -> None:
         self.model, self._seed, self._cores = _fewer_curves(model).miniature(), seed, cores
         count = count or self.model.sweeper().cases
         self._drawn, self._observed = self.model.simulate(count, seed)

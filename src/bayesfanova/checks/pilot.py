@@ -9,11 +9,12 @@ import numpy as np
 
 from bayesfanova._errors import InputError, without_doubts
 from bayesfanova.checks.planting import Estimate, Score, score
-from bayesfanova.core import contrasts
-from bayesfanova.core.contrasts import Step
+from bayesfanova.core.engine import Engine
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.residuals import Residuals, groupings, residuals_of
+from bayesfanova.core.steps import Step, steps_of
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.matrices import Matrices
@@ -31,7 +32,7 @@ def _step(design: Design, chosen: Chosen) -> Step:
         return Step(design.variable_name(chosen[0]), *chosen[1:])
     names = [name for name in (*design.factors, *design.covariates) if name not in groupings(design)]
     names = names if chosen is None else [design.variable_name(chosen)]
-    steps = [step for name in names for step in contrasts.steps_of(design, name)]
+    steps = [step for name in names for step in steps_of(design, name)]
     if not steps:
         raise InputError("The formula has no factor or covariate in which to plant an effect.")
     return steps[0]
@@ -59,18 +60,19 @@ def _exposure(design: Design, step: Step) -> np.ndarray:
 class Pilot:
     """``step`` is the contrast in which effects are planted."""
 
-    model: Model[Fit]
+    model: Engine[Posterior]
     curves: Curves
     residuals: Residuals
     step: Step
 
     @classmethod
-    def of(cls, model: Model[Fit] | Fit, contrast: Chosen, unit: str | None, user: str) -> Pilot:
-        model = model.model if isinstance(model, Fit) else model
-        if not isinstance(model, Model):
+    def of(cls, given: Model | Fit, contrast: Chosen, unit: str | None, user: str) -> Pilot:
+        given = given.model if isinstance(given, Fit) else given
+        if not isinstance(given, Model):
             raise InputError(
                 f"{user} takes a model, such as bf.exact.MatrixNormal(formula, curves), or a fit of one."
             )
+        model = given.internals
         model.refuse_edits(user)
         if not isinstance(model.data, Curves) or isinstance(model.formula, Matrices):
             raise InputError(
@@ -136,7 +138,7 @@ class Pilot:
         design = Design(self.design.formula, null.design)
         curves = null.with_values(null.values + np.outer(_exposure(design, self.step), effect))
         with without_doubts():
-            f = self.model.varied(curves).sketch(seed).contrast(*self.step)
+            f = self.model.varied(curves).sketch(seed).difference([self.step])
         raw = _weights(design, self.step) @ fill_gaps(curves)
         if len(f.grid) != len(effect):  # a model that bins x
             effect, raw = (np.interp(f.grid, curves.grid, values) for values in (effect, raw))

@@ -147,7 +147,7 @@ def _notes(source: Resampler, effect: np.ndarray, largest: int) -> list[str]:
 
 
 def power(
-    model: Model[Fit] | Fit,
+    model: Model | Fit,
     effect: Effect = None,
     n: int | Sequence[int] = SIZES,
     *,

@@ -126,13 +126,17 @@ def predictive_check(fit: Fit, replicates: int = 200) -> PredictiveCheck:
     if not isinstance(fit, Fit):
         raise InputError(f"predictive_check takes a fit, not {type(fit).__name__}. Call .fit() first.")
     check_count("replicates", replicates, 2)
-    data = fit.model.data
+    data, posterior = fit.model.data, fit.internals
     values = data.values if isinstance(data, Curves) else data.y
-    draws, residuals, rng = fit.draws.some(replicates), _residual_maker(fit.posed), fit.draws.rng(5)
+    draws, residuals, rng = (
+        posterior.draws.some(replicates),
+        _residual_maker(posterior.problem),
+        posterior.draws.rng(5),
+    )
     # Adding 0 * values gives them the data's gaps.
-    simulated = (_statistics(residuals(fit.replicate(draw, rng) + 0 * values)) for draw in draws)
-    rows = collect(simulated, len(draws), f"{fit.model.family.title}: simulating data")
-    one, example = fit.replicate(0, fit.draws.rng(6)) + 0 * values, data
+    simulated = (_statistics(residuals(posterior.replicate(draw, rng) + 0 * values)) for draw in draws)
+    rows = collect(simulated, len(draws), f"{posterior.engine.family.title}: simulating data")
+    one, example = posterior.replicate(0, posterior.draws.rng(6)) + 0 * values, data
     if isinstance(data, Curves):
         example = data.with_values(one)
     else:

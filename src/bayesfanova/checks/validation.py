@@ -17,15 +17,16 @@ from bayesfanova.checks.joint import JointTest
 from bayesfanova.core.draws import Run
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
-from bayesfanova.exact.grove.fit import GroveFit
-from bayesfanova.exact.grove.model import MarkovGrove
-from bayesfanova.exact.matrix_normal.fit import MatrixNormalFit
+from bayesfanova.core.posterior import Posterior
+from bayesfanova.exact.fit import ExactFit, MatrixNormalFit
+from bayesfanova.exact.grove.model import GroveEngine
+from bayesfanova.exact.grove.posterior import GrovePosterior
+from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
 from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals
 from bayesfanova.exact.oracles.marginals import Marginals
 from bayesfanova.exact.oracles.matrix_normal import matrix_marginals
-from bayesfanova.models.grove.model import MarkovGrove as SampledGrove
-from bayesfanova.models.sampling.fit import SampledFit
-from bayesfanova.models.sampling.model import SampledModel
+from bayesfanova.models.grove.model import SampledGroveEngine
+from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.run import Controls
 from bayesfanova.models.sampling.setting import Plan, Setting
 from bayesfanova.posterior.arviz import Container, posterior_of
@@ -140,8 +141,8 @@ class Validation(Checked):
         )
 
 
-def _own_draws(result: Container, exact: Fit, nodes: np.ndarray) -> dict[str, np.ndarray]:
-    posterior, design, length = posterior_of(result), exact.posed.design, len(exact.posed.grid)
+def _own_draws(result: Container, exact: Posterior, nodes: np.ndarray) -> dict[str, np.ndarray]:
+    posterior, design, length = posterior_of(result), exact.problem.design, len(exact.problem.grid)
     shapes = {"B": (len(design.columns), length), "gamma": (len(design.terms), length), "s": (length,)}
     if not hasattr(posterior, "data_vars") or "B" not in posterior:
         raise InputError(
@@ -186,16 +187,17 @@ def _validation(
     return Validation(comparisons, errors, checked, [*unchecked, "whether the model suits your data"], seed)
 
 
-def _own_sampler(result: Container, exact: object) -> Validation:
-    if not isinstance(exact, GroveFit | MatrixNormalFit):
+def _own_sampler(result: Container, fit: object) -> Validation:
+    if not isinstance(fit, ExactFit):
         raise InputError(
             "The second argument is the exact fit, of bayesfanova.exact.MarkovGrove or MatrixNormal."
         )
-    design, length = exact.posed.design, len(exact.posed.grid)
+    exact = fit.internals
+    design, length = exact.problem.design, len(exact.problem.grid)
     nodes = chosen_nodes(length, len(design.columns), len(design.terms))
     draws = _own_draws(result.idata if isinstance(result, Fit) else result, exact, nodes)
     # A matrix normal fit's problem() is its grove's. Only that model can switch an effect off.
-    if isinstance(exact, MatrixNormalFit) and draws["B"].all() and np.all(draws.get("gamma", 1)):
+    if isinstance(exact, MatrixNormalPosterior) and draws["B"].all() and np.all(draws.get("gamma", 1)):
         if exact.exact.df <= 2:
             raise InputError(
                 "With under three residual degrees of freedom, the effects have no variance to compare."
@@ -206,7 +208,8 @@ def _own_sampler(result: Container, exact: object) -> Validation:
             matrix_marginals(exact.exact, nodes),
         )
     else:
-        setting, oracle, known = "pyramid", "the grove's pyramid", grove_marginals(exact.grove.exact, nodes)
+        assert isinstance(grove := fit.grove.internals, GrovePosterior)
+        setting, oracle, known = "pyramid", "the grove's pyramid", grove_marginals(grove.exact, nodes)
     marginals = {name: part for name, part in known.items() if name in draws}
     description = (
         f"Your draws of {', '.join(marginals)} against {oracle}, at {len(nodes)} of {length} coefficients."
@@ -214,18 +217,19 @@ def _own_sampler(result: Container, exact: object) -> Validation:
     return _validation({setting: _compare(setting, marginals, draws)}, [description], [], None)
 
 
-def _sampled(model: object) -> SampledModel[SampledFit]:
-    if isinstance(model, MatrixNormalFit):  # it has no sampler, so the grove that comes with it is checked
-        model = model.grove
-    if isinstance(model, Fit):
-        model = model.model
-    if isinstance(model, MarkovGrove):
-        model = SampledGrove.of(model.problem)
-    if not isinstance(model, Model):
+def _sampled(given: object) -> SampledEngine[Posterior]:
+    if isinstance(
+        given, Fit
+    ):  # a matrix normal fit has no sampler, so the grove that comes with it is checked
+        given = (given.grove if isinstance(given, ExactFit) else given).model
+    if not isinstance(given, Model):
         raise InputError(
             "Give a model from bayesfanova.models, or an ArviZ result together with an exact fit."
         )
-    if not isinstance(model, SampledModel) or model.family.oracle is None:
+    model = given.internals
+    if isinstance(model, GroveEngine):
+        model = SampledGroveEngine.of(model.problem)
+    if not isinstance(model, SampledEngine) or model.family.oracle is None:
         way = (
             "Use calibrate."
             if model.family.sampled
@@ -236,7 +240,7 @@ def _sampled(model: object) -> SampledModel[SampledFit]:
     return model
 
 
-def plan_of(model: SampledModel[SampledFit]) -> Plan:
+def plan_of(model: SampledEngine[Posterior]) -> Plan:
     with working(f"{model.family.title}: exact answers"):
         return resolve_name(f"bayesfanova.{model.family.oracle}")(model)
 
@@ -257,8 +261,8 @@ def _run(setting: Setting, run: Run, controls: Controls, executor: Executor, may
 
 
 def validate(
-    model: Model[Fit] | Fit | Container,
-    exact: GroveFit | MatrixNormalFit | None = None,
+    model: Model | Fit | Container,
+    exact: ExactFit | None = None,
     *,
     draws: int | None = None,
     random_seed: Seed = None,
@@ -283,7 +287,7 @@ def validate(
         Any model from `bayesfanova.models`, or a fit of one. With ``exact``, it is instead the ArviZ result
         of your own sampler for ``exact.problem()``, with the variables ``B`` (column, node) and optionally
         ``gamma`` (term, node) and ``s`` (node).
-    exact : GroveFit or MatrixNormalFit, optional
+    exact : ExactFit, optional
         Draws of a matrix normal posterior are laid out as in its ``idata``, where ``s`` is the diagonal of Sigma.
     draws : int, optional
         For each chain. By default 1,000, and a run that mixes too slowly is repeated once with more thinning.

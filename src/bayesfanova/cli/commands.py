@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import click
 import pandas as pd
@@ -24,15 +25,16 @@ from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.doubts import unheard
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.design.formula import parse
-from bayesfanova.exact.evidence import EvidenceFit
+from bayesfanova.exact.fit import ExactFit
+from bayesfanova.exact.model import ExactModel
 from bayesfanova.report.summary import DEVIATIONS, FILES, Rule
 from bayesfanova.runtime.files import check_folder, write_all
 from bayesfanova.runtime.seeds import resolve_seed
 
 
 def _permutation_tests(fit: Fit, request: Request) -> dict[str, pd.DataFrame]:
-    design, unit, rows = fit.posed.design, request.between, {}
-    if not isinstance(fit, EvidenceFit) or request.permutations is None:
+    design, unit, rows = fit.internals.problem.design, request.between, {}
+    if not isinstance(fit, ExactFit) or request.permutations is None:
         return {}
     if unit is not None and unit not in design.frame:
         raise InputError(f"--between names a design column, one of {list(design.frame)}.")
@@ -52,10 +54,10 @@ def _permutation_tests(fit: Fit, request: Request) -> dict[str, pd.DataFrame]:
     return {"Permutation tests": pd.DataFrame.from_dict(rows, orient="index")} if rows else {}
 
 
-def _fit(request: Request, model: Model[Fit], seed: int | None, scheduler: str | None = None) -> Fit:
-    method: Callable[..., Fit] = model.fit
-    executor = {"executor": scheduler} if scheduler and model.family.sampled else {}
-    return method(random_seed=seed, **loading.sampling(request, model.family), **executor)
+def _fit(request: Request, model: Model, seed: int | None, scheduler: str | None = None) -> Fit:
+    method: Callable[..., Fit] = cast(ExactModel[ExactFit], model).fit  # a sampled one takes more
+    executor = {"executor": scheduler} if scheduler and model.internals.family.sampled else {}
+    return method(random_seed=seed, **loading.sampling(request, model.internals.family), **executor)
 
 
 def fit(request: Request) -> None:
@@ -69,10 +71,10 @@ def fit(request: Request) -> None:
     )
     with without_doubts():  # they come once, before the wait or in the summary
         model = loading.make(request, family, formula, data)
-        results.check_scope(model.problem, scope)  # mistakes in these are found before the wait
+        results.check_scope(model.internals.problem, scope)  # mistakes in these are found before the wait
         if new is not None:
-            deviations.prepared(model, new, request.new_trials or 1, request.new_by)
-        told = [*model.describe(), *chosen]
+            deviations.prepared(model.internals, new, request.new_trials or 1, request.new_by)
+        told = [*model.internals.describe(), *chosen]
         seen = data.announced if isinstance(data, Curves) else []
         early = [*told, *unheard(model.doubts(), seen)] if width(err=True) else []
         for line in early:
@@ -105,7 +107,7 @@ def fit(request: Request) -> None:
         say("\n" + "\n  ".join(outside.findings))
     if request.out:
         say(f"\nWrote {', '.join(files)} to {request.out}.")
-    if result.interrupted:
+    if result.internals.interrupted:
         raise click.exceptions.Exit(INTERRUPTED)
 
 
@@ -139,9 +141,7 @@ def validate(request: Request) -> None:
         raise click.exceptions.Exit(1)
 
 
-def _comparable(
-    request: Request, family: Family, formula: str | Matrices, data: Curves | Points
-) -> Model[Fit]:
+def _comparable(request: Request, family: Family, formula: str | Matrices, data: Curves | Points) -> Model:
     """For a model without random effects, random intercepts become fixed factors or else are left out."""
     if family.random or isinstance(formula, Matrices) or not parse(formula).random:
         return loading.make(request, family, formula, data)
@@ -172,10 +172,10 @@ def compare(request: Request) -> None:
     fits = {}
     for model in [_comparable(request, family, formula, data) for family in families]:
         with without_doubts():
-            fits[model.family.kind] = result = _fit(request, model, seed)
-        if result.interrupted:
+            fits[model.internals.family.kind] = result = _fit(request, model, seed)
+        if result.internals.interrupted:
             raise KeyboardInterrupt
-        result.warn_of_doubts()
+        result.internals.warn_of_doubts()
     table = bf.compare(
         fits, leave_out=request.leave_out, folds=request.folds, random_seed=seed, executor=request.scheduler
     )

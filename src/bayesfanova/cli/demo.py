@@ -11,6 +11,7 @@ import numpy as np
 import bayesfanova as bf
 from bayesfanova._errors import without_doubts
 from bayesfanova.cli.terminal import say
+from bayesfanova.core.fit import fit_of
 from bayesfanova.report.summary import FILES
 from bayesfanova.runtime.files import check_folder, write_all
 from bayesfanova.runtime.progress import working
@@ -38,7 +39,7 @@ def run_demo(out: Path | None, overwrite: bool) -> None:
     say("\n2. The wavelet mixed model, by MCMC")
     with working("Loading PyMC"), without_doubts():  # the report has those about the data
         model = bf.models.WFMM("origin", curves)
-    sampled = model.run(model.plan(500, tune=200, chains=2, seed=1))
+    sampled = fit_of(model.internals.run(model.internals.plan(500, tune=200, chains=2, seed=1)))
     with working("Diagnostics"):
         worst = sampled.diagnostics
         agreement = np.corrcoef([fit.contrast(*pair).mean for fit in (exact, sampled)])[0, 1]

@@ -11,7 +11,6 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.cli.request import Reading, Request
-from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.core.response import with_response
@@ -158,9 +157,9 @@ def choose(request: Request) -> tuple[Family, str | Matrices, Curves | Points, l
     return family, formula, data, [f"Chose --model {family.kind}: {reason}."] * bool(reason)
 
 
-def make(request: Request, family: Family, formula: str | Matrices, data: Curves | Points) -> Model[Fit]:
+def make(request: Request, family: Family, formula: str | Matrices, data: Curves | Points) -> Model:
     with working(f"{family.title}: loading"):
-        constructor: Callable[..., Model[Fit]] = family.model
+        constructor: Callable[..., Model] = family.model
     return constructor(
         formula, data, **{name: request.flags[name] for name in family.flags if name in request.flags}
     )

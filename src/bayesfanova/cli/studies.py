@@ -12,13 +12,12 @@ from bayesfanova.checks.planning import SIZES, Power
 from bayesfanova.cli import loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import say, typed_command, width
-from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.data.factors import is_number
 from bayesfanova.runtime.files import check_folder, write_all
 
 
-def _model(request: Request, name: str) -> Model[Fit]:
+def _model(request: Request, name: str) -> Model:
     if request.out:
         check_folder(request.out, (f"{name}.png", f"{name}.csv", f"{name}.html"), request.overwrite)
     family, formula, data, chosen = loading.choose(request)

@@ -11,6 +11,8 @@ import pandas as pd
 
 from bayesfanova._errors import InputError, check_probability, listing, worded
 from bayesfanova.core import new_curves
+from bayesfanova.core.engine import Engine
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor, column, label
 from bayesfanova.posterior import discoveries
@@ -22,8 +24,6 @@ from bayesfanova.runtime.progress import collect
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from bayesfanova.core.fit import Fit
-    from bayesfanova.core.model import Model
 
 MOST_PANELS = 24
 
@@ -172,7 +172,7 @@ def _like_fitted(new: Curves, fitted: Curves) -> Curves:
     return like
 
 
-def _settings(model: Model[Fit], new: pd.DataFrame) -> pd.DataFrame:
+def _settings(model: Engine[Posterior], new: pd.DataFrame) -> pd.DataFrame:
     """The columns on which a new subject's curves depend. Its label is not among them, so that it stays new."""
     design = model.problem.design
     factors = [name for name, variable in design.variables.items() if isinstance(variable, Factor)]
@@ -203,7 +203,7 @@ def _averaged(
 
 
 def prepared(
-    model: Model[Fit], new: Curves, trials: float | str, by: str | None
+    model: Engine[Posterior], new: Curves, trials: float | str, by: str | None
 ) -> tuple[Curves, list[int] | list[str], np.ndarray]:
     """The curves to judge, with only the design that matters; their names; and how many trials each is the mean of."""
     problem = model.problem
@@ -236,9 +236,9 @@ def prepared(
     return new, names, counts
 
 
-def deviations(fit: Fit, new: Curves, level: float, trials: float | str, by: str | None) -> Deviations:
+def deviations(fit: Posterior, new: Curves, level: float, trials: float | str, by: str | None) -> Deviations:
     check_probability("level", level)
-    new, names, counts = prepared(fit.model, new, trials, by)
+    new, names, counts = prepared(fit.engine, new, trials, by)
     settings = new.design
     keys = [(*map(label, row), count) for row, count in zip(settings.to_numpy(object), counts)]
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from itertools import groupby
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from bayesfanova._errors import InputError, check_count
+from bayesfanova.core.posterior import Posterior
+from bayesfanova.core.steps import Step
 from bayesfanova.core.storage import observed
 from bayesfanova.data.factors import label
 from bayesfanova.posterior import arviz
@@ -16,11 +17,8 @@ from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.runtime.limits import require_memory
 from bayesfanova.runtime.progress import collect
 
-if TYPE_CHECKING:
-    from bayesfanova.core.fit import Fit
 
-
-def _scores(fit: Fit) -> xr.Dataset:
+def _scores(fit: Posterior) -> xr.Dataset:
     """The log-likelihood, which is computed only if it is read."""
     coords = {
         "chain": np.arange(fit.draws.shape[0]),
@@ -31,13 +29,13 @@ def _scores(fit: Fit) -> xr.Dataset:
     return xr.Dataset({"y": values}, coords)
 
 
-def parameters(fit: Fit) -> arviz.Container:
-    posterior = fit.draws.dataset.assign(fit.derived())
-    own = {"posterior": posterior, "observed_data": observed(fit.posed.data), "log_likelihood": _scores(fit)}
+def parameters(fit: Posterior) -> arviz.Container:
+    dataset = fit.draws.dataset.assign(fit.derived())
+    own = {"posterior": dataset, "observed_data": observed(fit.problem.data), "log_likelihood": _scores(fit)}
     return arviz.container(fit.groups | own)
 
 
-def _functions(fit: Fit, kept: slice) -> xr.Dataset:
+def _functions(fit: Posterior, kept: slice) -> xr.Dataset:
     def stacked(functions: dict[str, FunctionPosterior], dim: str) -> xr.DataArray:
         parts = [f.draws.isel(draw=kept) for f in functions.values()]
         return (
@@ -47,13 +45,13 @@ def _functions(fit: Fit, kept: slice) -> xr.Dataset:
     variables = {}
     for variable, group in groupby(fit.comparisons(), key=lambda pair: pair[0]):
         pairs = [pair[1:] for pair in group]
-        if variable in fit.posed.design.factors:
+        if variable in fit.problem.design.factors:
             levels = dict.fromkeys(label(level) for pair in pairs for level in pair[::-1])
             dim = f"{variable}_level" if variable in ("x", "chain", "draw") else variable
             variables[f"mean_{variable}"] = stacked(
                 {name: fit.mean_curve({variable: name}) for name in levels}, dim
             )
-        contrasts = {f"{label(a)} - {label(b)}": fit.contrast(variable, a, b) for a, b in pairs}
+        contrasts = {f"{label(a)} - {label(b)}": fit.difference([Step(variable, a, b)]) for a, b in pairs}
         variables[f"contrast_{variable}"] = stacked(contrasts, f"{variable}_pair")
     if fit.has_overall_mean:
         variables["mean_curve"] = fit.mean_curve().draws.isel(draw=kept)
@@ -67,31 +65,31 @@ def _like(data: xr.Dataset, draws: xr.Dataset, values: np.ndarray) -> xr.Dataset
     return xr.Dataset({"y": (("chain", "draw", *data["y"].dims), values.reshape(shape))}, coords)
 
 
-def curves(fit: Fit, prior: bool, predictive: bool, draws: int | None) -> arviz.Container:
+def curves(fit: Posterior, prior: bool, predictive: bool, draws: int | None) -> arviz.Container:
     length = fit.draws.shape[1]
     if draws is None:
         draws = 100 if prior or predictive else length
     check_count("draws", draws)
-    if prior and fit.run.edited and not getattr(fit.model, "edited", False):
+    if prior and fit.run.edited and not getattr(fit.engine, "edited", False):
         raise InputError(
             "This fit is of a changed pymc_model, and a saved fit does not hold the changed prior."
         )
-    kept, data = slice(None, None, -(-length // draws)), observed(fit.posed.data)
+    kept, data = slice(None, None, -(-length // draws)), observed(fit.problem.data)
     chosen = fit.draws.by_chain(np.arange(len(fit.draws)))[:, kept].ravel()
     require_memory(
         16.0 * (prior + predictive) * len(chosen) * data["y"].size, "The simulated data", "Lower draws."
     )
-    posterior, scores = _functions(fit, kept), _scores(fit).isel(draw=kept)
-    groups = {"posterior": posterior, "observed_data": data, "log_likelihood": scores}
+    dataset, scores = _functions(fit, kept), _scores(fit).isel(draw=kept)
+    groups = {"posterior": dataset, "observed_data": data, "log_likelihood": scores}
     if predictive:
         rng = fit.draws.rng(7)
         simulated = collect((fit.replicate(draw, rng) for draw in chosen), len(chosen), "Simulating data")
-        groups["posterior_predictive"] = _like(data, posterior, np.array(simulated)).isel(curve=fit.scored)
+        groups["posterior_predictive"] = _like(data, dataset, np.array(simulated)).isel(curve=fit.scored)
         groups["observed_data"] = data.isel(curve=fit.scored)
         spread = scores["y"].broadcast_like(groups["posterior_predictive"]["y"])
         groups["log_likelihood"] = xr.Dataset({"y": spread, "curves": scores["y"]})
     if prior:
-        before, values = fit.model.draw_prior(len(chosen), fit.random_seed)
+        before, values = fit.engine.draw_prior(len(chosen), fit.run.random_seed)
         groups["prior"] = _functions(before, slice(None))
         groups["prior_predictive"] = _like(data, groups["prior"], values)
     return arviz.container(groups)

@@ -1,46 +1,51 @@
-"""The contract of a fit, and the questions that every fit answers."""
+"""The fit that a user holds, and the questions that every fit answers."""
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
-from bayesfanova._errors import InputError, warn
-from bayesfanova.core import contrasts, export, forecasts, results, sizes, storage
-from bayesfanova.core.contrasts import MOST_LEVELS, At, Level, Step
+from bayesfanova._errors import InputError, check_count
+from bayesfanova.core import contrasts, export, results, sizes, storage
 from bayesfanova.core.deviations import Deviations, deviations
-from bayesfanova.core.draws import Draws, Run, draws_dataset
-from bayesfanova.core.model import Model
+from bayesfanova.core.model import Model, forwarded, model_of
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.results import Reference
-from bayesfanova.data.curves import Curves
+from bayesfanova.core.steps import At, Level, Step, named, steps_of
+from bayesfanova.data.curves import Curves, as_numbers
 from bayesfanova.posterior import arviz
-from bayesfanova.posterior.convergence import rhat_and_ess
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.posterior.family import ContrastFamily
 from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.posterior.measures import measure_number, window_weights
 from bayesfanova.posterior.overlay import plot_together
 from bayesfanova.report.checked import Checked
 from bayesfanova.report.summary import Summary
 from bayesfanova.runtime.display import as_html, plain
 from bayesfanova.runtime.files import Place, as_path
-from bayesfanova.runtime.progress import working
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from bayesfanova.plots.style import Drawn
 
-__all__ = ["At", "Fit", "Level", "check_same_data"]
-FEWEST_DRAWS = 100  # fewer cannot place the ends of a 95% band
+MOST_NEW = 2000  # positions
 
 
-class Fit(ABC):
+def _new_positions(x: ArrayLike) -> np.ndarray:
+    grid = np.atleast_1d(as_numbers(x, "x"))
+    if grid.ndim != 1 or not 0 < len(grid) <= MOST_NEW or np.isnan(grid).any() or (np.diff(grid) <= 0).any():
+        raise InputError(f"x must be increasing positions, at most {MOST_NEW} of them.")
+    return grid
+
+
+class Fit:
     """A fitted model.
 
     Attributes
@@ -49,179 +54,40 @@ class Fit(ABC):
         The model, with its ``formula`` and ``data``.
     random_seed : int
         Reproduces this fit. It is drawn afresh and recorded when none was given.
+    channels : tuple of str
+        Their names, if the curves have several.
+    internals
+        The machinery behind the fit. It is not public, and may change.
     """
 
-    def __init__(self, model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset]) -> None:
-        self.model, self.run, self.groups = model, run, dict(groups)
-        self.posed, self.prior, self.random_seed = model.problem, model.prior, run.random_seed
-        if "posterior" in groups:
-            sizes = groups["posterior"].sizes
-            self.draws = Draws(groups["posterior"], (sizes["chain"], sizes["draw"]), run.random_seed)
-        else:
-            self.draws = Draws(self.make_draws, (1, run.draws), run.random_seed)
+    def __init__(self, model: Model, posterior: Posterior) -> None:
+        self.model, self.internals = model, posterior
+        self.random_seed, self.channels = posterior.run.random_seed, posterior.channels
 
-    # What each family supplies.
+    def _at(self, f: FunctionPosterior, weights: np.ndarray, x: ArrayLike) -> FunctionPosterior:
+        grid = _new_positions(x)
+        return self.internals.function(lambda: self.internals.off_grid(weights, grid), f.name, grid=grid)
 
-    @abstractmethod
-    def combination(self, weights: np.ndarray, name: str) -> FunctionPosterior:
-        """A linear combination of the model's basic functions."""
-
-    @abstractmethod
-    def log_densities(self) -> np.ndarray:
-        """Of the `scored` curves, shape (pooled draws, curves)."""
-
-    @abstractmethod
-    def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
-        """log p(all the curves of a unit | draw), shape (some draws, units), for complete curves that are new.
-
-        ``unit`` numbers the curves' units from 0. Where the draws can be integrated out exactly, there is one row.
-        """
-
-    @abstractmethod
-    def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
-        """A data set like the observed one, from one pooled draw."""
-
-    # What a family may add to.
-
-    def make_draws(self) -> xr.Dataset:
-        raise InputError("This fit has no draws.")
-
-    def weights(self, at: At) -> np.ndarray:
-        """The `combination` that is the mean curve at ``at``."""
-        return self.posed.design.rows(self.posed.design.setting(at))[0]
-
-    def rows_of(self, curves: Curves) -> np.ndarray:
-        """The `weights` of each curve's mean."""
-        return self.posed.design.rows(curves.design)
-
-    def forecast(self, curves: Curves) -> forecasts.Forecast:
-        """The predictive moments of new curves at each x."""
-        return forecasts.from_replicates(self, curves)
-
-    def new_mean(self, row: pd.DataFrame, trials: float, rng: np.random.Generator) -> np.ndarray:
-        """Draws (pooled draws, T) of the mean of so many curves of a new subject, at the design in ``row``."""
-        return forecasts.curve_from_replicates(self, row, rng)
-
-    def second_opinion(self) -> Fit | None:
-        """A fit of another model, against which a summary checks the findings."""
-        return None
-
-    @property
-    def scored(self) -> np.ndarray:
-        """The curves that have a log-likelihood."""
-        return np.arange(len(self.posed.data))
-
-    @property
-    def has_overall_mean(self) -> bool:
-        """Whether the mean curve averaged over all levels is defined."""
-        return True
-
-    def exact_loo(self) -> np.ndarray | None:
-        """Leave-one-out log densities, where they have a closed form."""
-        return None
-
-    def derived(self) -> dict[str, xr.Variable]:
-        """Posterior variables that are cheaper to recompute than to store."""
-        return {}
-
-    def groups_to_save(self, draws: bool) -> dict[str, xr.Dataset]:
-        return self.groups
-
-    def monitored(self) -> dict[str, np.ndarray]:
-        """Draws (chain, draw, series) on which convergence is judged."""
-        return {}
-
-    def doubts(self) -> list[str]:
-        """Reasons to distrust this run."""
-        if len(self.draws) >= FEWEST_DRAWS:
-            return []
-        title, count = self.model.family.title, len(self.draws)
-        return [
-            f"{title}: with {count} draw{'s' * (count > 1)} in all, bands and regions mean little. Take 1,000."
-        ]
-
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """The family's own results, for the summary."""
-        return {}
-
-    def figures(self) -> Iterator[tuple[str, Drawn]]:
-        """The family's own plots, for the report."""
-        return iter(())
-
-    def headline(self) -> dict[str, object]:
-        """The family's own keys in summary.json."""
-        return {}
-
-    # Shared by the families.
-
-    @property
-    def interrupted(self) -> bool:
-        """Whether Ctrl-C cut the sampling short, so that this is a partial result."""
-        return len(self.draws) < self.run.chains * self.run.draws
-
-    def held_out(self, curves: Curves) -> np.ndarray:
-        """The log predictive density of each new curve alone."""
-        return forecasts.averaged(self.unit_densities(curves, np.arange(len(curves))))
-
-    @property
-    def channels(self) -> tuple[str, ...]:
-        """Their names, if the curves have several."""
-        return self.posed.data.channels if isinstance(self.posed.data, Curves) else ()
-
-    def function(
-        self,
-        draws: Callable[[], np.ndarray],
-        name: str,
-        mean: np.ndarray | None = None,
-        grid: np.ndarray | None = None,
+    def mean_curve(
+        self, at: At = None, *, x: ArrayLike | None = None, channel: str | None = None
     ) -> FunctionPosterior:
-        """From a function that makes pooled draws."""
-        grid = self.posed.grid if grid is None else grid
-        labels = (self.posed.data.x_label, self.posed.data.y_label)
-        return FunctionPosterior(
-            lambda: self.draws.by_chain(draws()),
-            grid,
-            mean=mean,
-            name=name,
-            labels=labels,
-            channels=self.channels,
-        )
-
-    def difference(self, variable: str, first: Level, second: Level, at: At) -> np.ndarray:
-        return contrasts.weights_of(self, [Step(variable, first, second)], at)
-
-    def comparisons(self) -> Iterator[Step]:
-        """Pairs of levels for each factor, and a rise in each covariate."""
-        design = self.posed.design
-        for name, factor in design.factors.items():
-            yield from contrasts.steps_of(design, name, len(factor.levels) <= MOST_LEVELS)
-        for name in design.covariates:
-            yield from contrasts.steps_of(design, name)
-
-    def warn_of_doubts(self) -> None:
-        try:
-            with working(f"{self.model.family.title}: diagnostics"):
-                doubts = self.doubts()
-        except Exception as error:  # the draws are worth more than any check of them
-            doubts = [
-                f"{self.model.family.title}: the run could not be checked ({error}). The draws are kept."
-            ]
-        for doubt in doubts:
-            warn(doubt)
-
-    # What users ask.
-
-    def mean_curve(self, at: At = None, *, channel: str | None = None) -> FunctionPosterior:
         """The population's mean curve at the levels and covariate values in ``at``.
 
-        Other factors are averaged with equal weights, and other covariates stand at their means.
+        Other factors are averaged with equal weights, and other covariates stand at their means. ``x`` and ``channel``
+        are as for `contrast`.
         """
-        return self.combination(self.weights(at), ", ".join(contrasts.named(at)) or "mean curve").channel(
-            channel
-        )
+        f = self.internals.mean_curve(at).channel(channel)
+        return f if x is None else self._at(f, self.internals.weights(at), x)
 
     def contrast(
-        self, variable: str, first: Level, second: Level, *, at: At = None, channel: str | None = None
+        self,
+        variable: str,
+        first: Level,
+        second: Level,
+        *,
+        at: At = None,
+        x: ArrayLike | None = None,
+        channel: str | None = None,
     ) -> FunctionPosterior:
         """The mean curve where ``variable`` is ``first`` minus that where it is ``second``.
 
@@ -233,10 +99,16 @@ class Fit(ABC):
             Two of its levels or values.
         at : dict, optional
             Settings of other variables, as in `mean_curve`.
+        x : array_like, optional
+            For the GP and the Dirichlet models: positions between those of the grid, or beyond them.
         channel : str, optional
             One of several channels. Its simultaneous band holds over all of them at once.
         """
-        return contrasts.difference(self, [Step(variable, first, second)], at).channel(channel)
+        steps = [Step(variable, first, second)]
+        f = self.internals.difference(steps, at).channel(channel)
+        return (
+            f if x is None else self._at(f, self.internals.difference_weights(steps, at), x).as_difference()
+        )
 
     def contrasts(
         self,
@@ -259,24 +131,26 @@ class Fit(ABC):
         at : dict, optional
             Settings of other variables, as in `mean_curve`.
         """
-        return contrasts.family(self, factor, by, against, at)
+        return contrasts.family(self.internals, factor, by, against, at)
 
     def effect(self, term: str) -> TermEffect:
         """Where a whole term of the formula matters, such as "diet" or "diet:hours"."""
-        return contrasts.effect(self, term)
+        return contrasts.effect(self.internals, term)
 
     def slope(self, covariate: str, *, at: At = None) -> FunctionPosterior:
         """The change in the mean curve for each unit of a covariate.
 
         Where the formula is not linear in it, this is the mean slope over one sd about the covariate's mean.
         """
-        design = self.posed.design
+        design = self.internals.problem.design
         name = design.variable_name(covariate)
-        steps = [] if name in design.factors else contrasts.steps_of(design, name)
+        steps = [] if name in design.factors else steps_of(design, name)
         if not steps:
             raise InputError(f"{name!r} is not a covariate that varies, so it has no slope. Use contrast.")
-        weights = self.difference(*steps[0], at) / (float(steps[0].first) - float(steps[0].second))
-        f = self.combination(weights, ", ".join([f"slope of {name}", *contrasts.named(at)])).as_difference()
+        weights = self.internals.difference_weights(steps[:1], at) / (
+            float(steps[0].first) - float(steps[0].second)
+        )
+        f = self.internals.combination(weights, ", ".join([f"slope of {name}", *named(at)])).as_difference()
         f.labels = f.labels[0], f"{f.labels[1]} for each unit of {name}"
         return f
 
@@ -300,7 +174,7 @@ class Fit(ABC):
             "sd" divides by the sd at each x of single curves about their fixed effects, subjects' effects included.
             Its posterior is the Bayesian bootstrap of whole units. "percent" gives 100 (first - second) / |second|.
         """
-        return sizes.effect_size(self, variable, first, second, scale, at).channel(channel)
+        return sizes.effect_size(self.internals, variable, first, second, scale, at).channel(channel)
 
     def peaks(
         self,
@@ -319,7 +193,44 @@ class Fit(ABC):
         DataFrame
             The ``median`` and the interval from ``lower`` to ``upper``. `FunctionPosterior.peak` has the draws.
         """
-        return sizes.peaks(self, factor, start, end, lowest, channel, level)
+        return sizes.peaks(self.internals, factor, start, end, lowest, channel, level)
+
+    def expected_distance(
+        self,
+        kind: str,
+        variable: str,
+        first: Level,
+        second: Level,
+        *,
+        at: At = None,
+        start: float | None = None,
+        end: float | None = None,
+        window: float | None = None,
+    ) -> pd.DataFrame:
+        """The posterior mean of a contrast's distance d1, d2 or d3.
+
+        It is the mean of the draws, but for the paper's GP, where it has a closed form given the hyperparameters.
+
+        Parameters
+        ----------
+        kind, start, end, window
+            As in `FunctionPosterior.measure`.
+        variable, first, second, at
+            As in `contrast`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each window's ``start``, with the ``mean``, and for d1 also the posterior ``sd``.
+        """
+        step, grid = Step(variable, first, second), self.internals.problem.grid
+        if not self.internals.difference_weights([step], at).any():
+            raise InputError("Name two different levels.")
+        weights = window_weights(grid, start, end, window)
+        mean, sd = self.internals.measure_moments(kind, step, at, np.atleast_2d(weights.values))
+        starts = [grid[0] if start is None else start] if window is None else weights["start"].values
+        table = pd.DataFrame({"mean": mean}, pd.Index(starts, name="start"))
+        return table.assign(sd=sd) if measure_number(kind) == "1" else table
 
     def deviations(
         self, new_curves: Curves, level: float = 0.95, *, trials: float | str = 1, by: str | None = None
@@ -348,18 +259,12 @@ class Fit(ABC):
         >>> fit.deviations(years.where("year = 1983")).table["outside"].tolist()
         [True]
         """
-        return deviations(self, new_curves, level, trials, by)
-
-    @cached_property
-    def log_likelihood(self) -> xr.DataArray:
-        """DataArray (chain, draw, curve): each curve's log density in the data's own units."""
-        values = self.draws.by_chain(self.log_densities())
-        return draws_dataset({"y": (("curve",), values)}, {"curve": self.scored})["y"]
+        return deviations(self.internals, new_curves, level, trials, by)
 
     @cached_property
     def idata(self) -> arviz.Container:
         """ArviZ's container, with the PyMC model's own variables, the data and the log-likelihood."""
-        return export.parameters(self)
+        return export.parameters(self.internals)
 
     def to_idata(
         self, *, prior: bool = False, predictive: bool = False, draws: int | None = None
@@ -379,21 +284,32 @@ class Fit(ABC):
         draws : int, optional
             At most so many of each chain. By default all, or 100 with ``prior`` or ``predictive``.
         """
-        return export.curves(self, prior, predictive, draws)
+        return export.curves(self.internals, prior, predictive, draws)
 
-    @cached_property
+    @property
+    def log_likelihood(self) -> xr.DataArray:
+        """DataArray (chain, draw, curve): each curve's log density in the data's own units."""
+        return self.internals.log_likelihood
+
+    @property
     def diagnostics(self) -> pd.DataFrame:
         """The worst R-hat and bulk ESS along each contrast curve; empty for independent draws.
 
         At most 768 evenly spread points are examined; a function's own ``diagnostics()`` takes them all.
         """
-        rows = {}
-        for name, draws in self.monitored().items():
-            draws = draws[:, :, np.ptp(draws, axis=(0, 1)) > 0]
-            if draws.size:
-                rhat, ess = rhat_and_ess(draws)
-                rows[name] = (pd.Series(rhat).max(), pd.Series(ess).min())
-        return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess_bulk"])
+        return self.internals.diagnostics
+
+    def doubts(self) -> list[str]:
+        """Reasons to distrust this run."""
+        return self.internals.doubts()
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """By title, the results that this kind of model adds to a summary."""
+        return self.internals.tables()
+
+    def figures(self) -> Iterator[tuple[str, Drawn]]:
+        """With their titles, the plots that this kind of model adds to a report."""
+        return iter(())
 
     def summary(
         self,
@@ -419,7 +335,7 @@ class Fit(ABC):
 
     def plot(self, by: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
         """Draw the mean curve and pointwise band of each level of ``by``, by default the first factor."""
-        design = self.posed.design
+        design = self.internals.problem.design
         by = results.first_factor(design) if by is None else design.variable_name(by)
         if by is None:
             return plot_together({"": self.mean_curve()}, None, level, ax)
@@ -454,17 +370,35 @@ class Fit(ABC):
         extras = Extras(checks, scope=results.Scope(terms, reference), deviations=deviations)
         return write(self, as_path(folder), results.Rule(level, delta, fdr), overwrite, extras)
 
+    def extend(self, draws: int, *, cores: int | None = None, progressbar: bool | None = None) -> Self:
+        """A longer fit, whose chains go on from this one's last draws. A loaded fit can be extended too.
+
+        An exact fit just gets more independent draws.
+
+        Parameters
+        ----------
+        draws : int
+            How many to add to each chain, after a short warm-up that is not kept.
+        cores, progressbar
+            As for the model's ``fit``.
+        """
+        check_count("draws", draws)
+        longer = self.internals.engine.extended(self.internals, draws, cores, progressbar)
+        longer.warn_of_doubts()
+        return type(self)(self.model, longer)
+
     def save(self, path: Place, *, overwrite: bool = False, draws: bool = False) -> None:
         """Write the fit, atomically, as NetCDF that `bayesfanova.load` and ArviZ open.
 
         A large exact fit saves the seed that makes its draws again. ``draws=True`` saves them too, for ArviZ.
         """
-        storage.save(self.model, self.run, self.groups_to_save(draws), as_path(path), overwrite)
-
-    def __reduce__(self) -> tuple[object, ...]:
-        """A copy holds what a saved fit does, and computes the rest again."""
-        model = self.model if self.run.edited else self.model.of(self.posed, self.prior)
-        return type(self), (model, self.run, self.groups)
+        storage.save(
+            self.internals.engine,
+            self.internals.run,
+            self.internals.groups_to_save(draws),
+            as_path(path),
+            overwrite,
+        )
 
     def _repr_html_(self) -> str:
         return as_html(
@@ -472,7 +406,20 @@ class Fit(ABC):
         )
 
     def __repr__(self) -> str:
-        return f"Fit of {self.model.family.title}: {self.model.formula}, seed {self.random_seed}. See .summary()."
+        title = self.internals.engine.family.title
+        return f"Fit of {title}: {self.model.formula}, seed {self.random_seed}. See .summary()."
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return fit_of, (self.internals,)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> object:
+            return forwarded(self, name)
+
+
+def fit_of(posterior: Posterior, model: Model | None = None) -> Fit:
+    return posterior.engine.fit_type()(model or model_of(posterior.engine), posterior)
 
 
 def check_same_data(fits: Mapping[str, Fit]) -> None:
@@ -483,7 +430,9 @@ def check_same_data(fits: Mapping[str, Fit]) -> None:
         or not all(isinstance(fit, Fit) for fit in fits.values())
     ):
         raise InputError("Give a dict of two or more fits, such as {'gaussian': fit_a, 'robust': fit_b}.")
-    (first, data), *others = ((name, storage.observed(fit.posed.data)) for name, fit in fits.items())
+    (first, data), *others = (
+        (name, storage.observed(fit.internals.problem.data)) for name, fit in fits.items()
+    )
     for name, other in others:
         if not data.equals(other):
             raise InputError(

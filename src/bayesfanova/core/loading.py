@@ -10,7 +10,7 @@ import xarray as xr
 from bayesfanova._errors import InputError
 from bayesfanova.core import format1, storage
 from bayesfanova.core.draws import Run
-from bayesfanova.core.fit import Fit
+from bayesfanova.core.fit import Fit, fit_of
 from bayesfanova.core.problem import Units
 from bayesfanova.core.registry import CUSTOM, family_of
 from bayesfanova.data.matrices import Matrices
@@ -35,7 +35,7 @@ def load(path: Place, *, build: Callable[..., object] | None = None) -> Fit:
     """
     version, description, groups = storage.read(as_path(path))
     family = family_of(dict(description["items"])["kind"])
-    types = {part.__name__: part for part in (Run, Units, Matrices, *family.model.saved_types)}
+    types = {part.__name__: part for part in (Run, Units, Matrices, *family.engine.saved_types)}
     content = storage.decode(description, groups.pop("constant_data"), types)
     if version == 1:
         content = format1.migrate(content, groups.get("posterior", xr.Dataset()), types)
@@ -43,5 +43,5 @@ def load(path: Place, *, build: Callable[..., object] | None = None) -> Fit:
         raise InputError(f"build= is for a CustomModel, and this is a fit of {family.name}.")
     options = content["options"] if build is None else replace(content["options"], build=build)
     data = storage.decode_data(content, groups.pop("observed_data"), version)
-    problem = family.model.pose(content["formula"], data, options, content["units"])
-    return family.model.of(problem, content["prior"]).fitted(content["run"], groups)
+    problem = family.engine.pose(content["formula"], data, options, content["units"])
+    return fit_of(family.engine.of(problem, content["prior"]).fitted(content["run"], groups))

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError
-from bayesfanova.core.contrasts import At, Level
 from bayesfanova.core.draws import Draws
+from bayesfanova.core.steps import At, Level
 from bayesfanova.data.factors import label
 from bayesfanova.design.design import Design
 

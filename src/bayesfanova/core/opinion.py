@@ -2,47 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, without_doubts
 from bayesfanova.core.draws import Run
+from bayesfanova.core.engine import Engine
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
 from bayesfanova.report.summary import Contrast, stretches
-
-if TYPE_CHECKING:
-    from bayesfanova.core.fit import Fit
-    from bayesfanova.core.model import Model
 
 LEAST_COMPLETE = 0.9  # the share of curves without gaps, below which those cannot speak for all
 MOST_VALUES = 5e4  # effects times points, beyond which the closed form's draws take too much memory
 
 
-def closed_form(fit: Fit) -> Fit | None:
-    """The matrix normal fit of the same formula to the complete curves, where there is one."""
-    data, formula = fit.posed.data, fit.model.formula
+def closed_form(fit: Posterior) -> Posterior | None:
+    """The matrix normal fit of the same formula to the complete curves, for a mixed model that has one."""
+    data, formula = fit.problem.data, fit.engine.formula
     if (
-        not isinstance(data, Curves)
+        not fit.engine.family.random
+        or not isinstance(data, Curves)
         or not isinstance(formula, str)
-        or len(fit.posed.design.columns) * len(data.grid) > MOST_VALUES
+        or len(fit.problem.design.columns) * len(data.grid) > MOST_VALUES
     ):
         return None
     complete = np.isfinite(data.values).all(axis=1)
-    make: Callable[..., Model[Fit]] = FAMILIES["matrix-normal"].model
     with suppress(InputError), without_doubts():  # the designs that it refuses
-        model = make(fit.posed.formula, data[complete]) if complete.mean() >= LEAST_COMPLETE else None
+        model = (
+            FAMILIES["matrix-normal"].model(fit.problem.formula, data[complete]).internals
+            if complete.mean() >= LEAST_COMPLETE
+            else None
+        )
         if model and _same_levels(fit, model):
-            return model.run(Run(fit.random_seed, 2000))
+            return model.run(Run(fit.run.random_seed, 2000))
     return None
 
 
-def _same_levels(fit: Fit, other: Model[Fit]) -> bool:
-    own, theirs = fit.posed.design.factors, other.problem.design.factors
+def _same_levels(fit: Posterior, other: Engine[Posterior]) -> bool:
+    own, theirs = fit.problem.design.factors, other.problem.design.factors
     return all(factor.levels == theirs[name].levels for name, factor in own.items())
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from copy import deepcopy
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -66,6 +67,14 @@ class Units:
         return float(np.max(self.scale) * np.sqrt(np.mean((self.scale / np.max(self.scale)) ** 2)))
 
 
+def constant_of(X: np.ndarray) -> np.ndarray:
+    """The b with X b = 1, or zeros if there is none, in which case the data cannot be centred."""
+    if (X[:, 0] == 1).all():
+        return np.eye(X.shape[1])[0]
+    b = np.linalg.lstsq(X, np.ones(len(X)))[0]
+    return b if np.allclose(X @ b, 1) else np.zeros_like(b)
+
+
 def units_of(values: np.ndarray, robust: bool = False) -> Units:
     """One centre and one scale, which take the data's units out of a model."""
     centre = float(np.median(values) if robust else values.mean())
@@ -92,9 +101,18 @@ class Problem:
         """Where results are given."""
         raise NotImplementedError
 
+    @cached_property
+    def constant(self) -> np.ndarray:
+        """The b with X b = 1, or zeros if there is none."""
+        return constant_of(self.design.X)
+
+    def to_curves(self, coefficients: np.ndarray, level: float = 1.0) -> np.ndarray:
+        """From the model's basis and units to the data's. A difference of curves has ``level`` 0."""
+        return self.units.restore(coefficients, level)
+
     def to_data(self, observed: np.ndarray) -> np.ndarray:
         """A value of the PyMC model's observed variable, in the data's shape and units."""
-        return self.units.restore(observed)
+        return self.to_curves(observed)
 
 
 def curves_only(family: Family, data: object) -> Curves:

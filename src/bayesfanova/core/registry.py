@@ -7,13 +7,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING
+from typing import Any
 
 from bayesfanova._errors import check_choice, worded
-
-if TYPE_CHECKING:
-    from bayesfanova.core.fit import Fit
-    from bayesfanova.core.model import Model
 
 
 @dataclass(frozen=True)
@@ -21,6 +17,7 @@ class Family:
     kind: str  # its name in saved fits and on the command line, which must never change
     title: str
     path: str  # of the public class
+    engine_path: str
     flags: tuple[str, ...] = ()  # the options that the command can set
     oracle: str | None = None  # the function that gives `validate` its settings
     random: bool = False  # whether it takes any random effects,
@@ -35,8 +32,12 @@ class Family:
         return self.path.startswith("models")
 
     @property
-    def model(self) -> type[Model[Fit]]:
+    def model(self) -> type[Any]:
         return resolve_name(f"bayesfanova.{self.path}")
+
+    @property
+    def engine(self) -> type[Any]:
+        return resolve_name(f"bayesfanova.{self.engine_path}")
 
     @property
     def name(self) -> str:
@@ -47,11 +48,12 @@ class Family:
 _WAVELET, _MIXED = ("wavelet", "boundary"), ("wavelet", "boundary", "compress", "covariance")
 _KERNEL = ("variant", "kernel")
 _BUILT_IN = (
-    Family("exact", "Exact Markov grove", "exact:MarkovGrove", _WAVELET),
+    Family("exact", "Exact Markov grove", "exact:MarkovGrove", "exact.grove.model:GroveEngine", _WAVELET),
     Family(
         "matrix-normal",
         "Matrix normal model",
         "exact:MatrixNormal",
+        "exact.matrix_normal.model:MatrixNormalEngine",
         (*_WAVELET, "strata"),
         subjects=True,
         channels=True,
@@ -60,6 +62,7 @@ _BUILT_IN = (
         "wfmm",
         "Wavelet functional mixed model",
         "models:WFMM",
+        "models.wfmm.model:WFMMEngine",
         (*_MIXED, "strata"),
         "models.wfmm.oracle:settings",
         random=True,
@@ -70,6 +73,7 @@ _BUILT_IN = (
         "robust",
         "Robust wavelet functional mixed model",
         "models:RobustWFMM",
+        "models.robust.model:RobustEngine",
         _MIXED,
         "models.robust.oracle:settings",
         random=True,
@@ -80,6 +84,7 @@ _BUILT_IN = (
         "gp",
         "Gaussian process ANOVA",
         "models:GPANOVA",
+        "models.gp.model:GPEngine",
         (*_KERNEL, "strata"),
         "models.gp.oracle:settings",
         random=True,
@@ -90,6 +95,7 @@ _BUILT_IN = (
         "sdp",
         "Spatial Dirichlet process ANOVA",
         "models:SDPANOVA",
+        "models.sdp.model:SDPEngine",
         (*_KERNEL, "truncation"),
         "models.process.oracle:settings",
         missing=True,
@@ -98,6 +104,7 @@ _BUILT_IN = (
         "hdp",
         "Hierarchical Dirichlet process ANOVA",
         "models:HDPANOVA",
+        "models.hdp.model:HDPEngine",
         (*_KERNEL, "truncation"),
         "models.hdp.oracle:settings",
         missing=True,
@@ -106,15 +113,23 @@ _BUILT_IN = (
         "nested-hdp",
         "Nested HDP ANOVA",
         "models:NestedHDPANOVA",
+        "models.nested.model:NestedEngine",
         ("truncation", "bins"),
         "models.nested.oracle:settings",
         missing=True,
         points=True,
     ),
-    Family("grove", "Markov grove by MCMC", "models:MarkovGrove", _WAVELET, "models.grove.oracle:settings"),
+    Family(
+        "grove",
+        "Markov grove by MCMC",
+        "models:MarkovGrove",
+        "models.grove.model:SampledGroveEngine",
+        _WAVELET,
+        "models.grove.oracle:settings",
+    ),
 )
 FAMILIES = {family.kind: family for family in _BUILT_IN}
-CUSTOM = Family("custom", "Custom PyMC model", "models:CustomModel")
+CUSTOM = Family("custom", "Custom PyMC model", "models:CustomModel", "models.custom.model:CustomEngine")
 
 
 def family_of(kind: str) -> Family:

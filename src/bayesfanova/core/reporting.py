@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -17,7 +16,8 @@ from matplotlib.axes import Axes
 from bayesfanova import __version__
 from bayesfanova._errors import InputError
 from bayesfanova.core.deviations import Deviations
-from bayesfanova.core.results import Scope, first_factor, keeping, summarise
+from bayesfanova.core.posterior import Posterior
+from bayesfanova.core.results import Reported, Scope, first_factor, keeping, summarise
 from bayesfanova.data.curves import Curves
 from bayesfanova.plots.curves import plot_means_over_data
 from bayesfanova.plots.export import Readout
@@ -29,9 +29,6 @@ from bayesfanova.report.summary import DEVIATIONS, FILES, Contrast, Rule, Summar
 from bayesfanova.runtime.display import position
 from bayesfanova.runtime.files import check_folder, together
 from bayesfanova.runtime.progress import working
-
-if TYPE_CHECKING:
-    from bayesfanova.core.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -46,9 +43,9 @@ class Extras:
     deviations: Deviations | None = None
 
 
-def _means(fit: Fit, contrast: Contrast) -> Callable[[Axes], Readout] | None:
+def _means(fit: Posterior, contrast: Contrast) -> Callable[[Axes], Readout] | None:
     """What draws the contrast's two mean curves over their data; None for an interaction."""
-    design, data, name = fit.posed.design, fit.posed.data, contrast.variable
+    design, data, name = fit.problem.design, fit.problem.data, contrast.variable
     if name not in (*design.factors, *design.covariates):
         return None
     levels, factor = (contrast.second, contrast.first), design.factors.get(name)
@@ -60,7 +57,7 @@ def _means(fit: Fit, contrast: Contrast) -> Callable[[Axes], Readout] | None:
 
     def draw(ax: Axes) -> Readout:
         means = [
-            fit.mean_curve({name: level if factor else float(level)}, channel=contrast.channel)
+            fit.mean_curve({name: level if factor else float(level)}).channel(contrast.channel)
             for level in levels
         ]
         outlines = {level: f.outline(contrast.rule.level) for level, f in zip(levels, means)}
@@ -76,10 +73,10 @@ def _means(fit: Fit, contrast: Contrast) -> Callable[[Axes], Readout] | None:
     return draw
 
 
-def _trust(report: Report, fit: Fit, summary: Summary, checks: Sequence[Checked]) -> None:
+def _trust(report: Report, fit: Posterior, summary: Summary, checks: Sequence[Checked]) -> None:
     page = report.page
     page.add(TRUST, "warning", *summary.warnings)
-    if not fit.model.doubts():
+    if not fit.engine.doubts():
         page.add(
             TRUST,
             "text",
@@ -112,19 +109,19 @@ def _trust(report: Report, fit: Fit, summary: Summary, checks: Sequence[Checked]
         )
 
 
-def _paragraph(fit: Fit, rule: Rule) -> str:
-    data, run = fit.posed.data, fit.run
+def _paragraph(fit: Posterior, rule: Rule) -> str:
+    data, run = fit.problem.data, fit.run
     counted = f"{len(data)} {'curves' if isinstance(data, Curves) else 'points'}"
     sentences = [
-        f"We analysed {counted} with {methods.MODELS[fit.model.family.kind][0]}, using the formula "
-        f"{fit.model.formula}, in bayesfanova {__version__}."
+        f"We analysed {counted} with {methods.MODELS[fit.engine.family.kind][0]}, using the formula "
+        f"{fit.engine.formula}, in bayesfanova {__version__}."
     ]
     sentences += methods.departures(fit.groups.get("posterior", ()))
-    if fit.model.family.subjects and fit.posed.design.random:
+    if fit.engine.family.subjects and fit.problem.design.random:
         sentences.append(
             "Each unit's own effects were estimated by least squares first, and those curves were modelled."
         )
-    if fit.model.family.subjects and (columns := dict.fromkeys(fit.model.spread_columns)):
+    if fit.engine.family.subjects and (columns := dict.fromkeys(fit.engine.spread_columns)):
         sentences.append(
             f"The groups of {' and '.join(columns)} each had their own multiple of the covariance."
         )
@@ -141,13 +138,13 @@ def _paragraph(fit: Fit, rule: Rule) -> str:
     return " ".join([*sentences, f"Curves are said to differ {rule}, with each contrast judged on its own."])
 
 
-def _python(fit: Fit) -> str:
+def _python(fit: Posterior) -> str:
     """Code that fits the saved curves again, with the arguments that were not at their defaults."""
-    model, options = fit.model, fit.posed.options
+    model, options = fit.engine, fit.problem.options
     family, arguments, unwritten = model.family, [repr(model.formula), "curves"], []
     if not isinstance(model.formula, str):
         arguments[0] = "saved.model.formula"
-    for name, parameter in list(inspect.signature(type(model)).parameters.items())[2:]:
+    for name, parameter in list(inspect.signature(family.model).parameters.items())[2:]:
         value = getattr(options, name, parameter.default)
         if "array" in repr(value) or callable(value) or name == "build":
             unwritten.append(name)
@@ -169,48 +166,49 @@ def _python(fit: Fit) -> str:
     return "\n".join(lines).replace(": inf", ': float("inf")')
 
 
-def _fill(report: Report, fit: Fit, summary: Summary, rule: Rule, extras: Extras) -> None:
+def _fill(report: Report, reported: Reported, summary: Summary, rule: Rule, extras: Extras) -> None:
     """All but the contrasts."""
-    page = report.page
+    page, fit = report.page, reported.internals
     if extras.deviations is not None:
         page.add(NEW, "text", *extras.deviations.findings)
         page.add_figure(NEW, "New curves against the normal range", extras.deviations.plot())
         page.add_table(NEW, "Each new curve", extras.deviations.table.reset_index(), index=False)
     if len(summary.regions):
-        regions, written = summary.regions.head(2000), partial(position, grid=fit.posed.grid)
+        regions, written = summary.regions.head(2000), partial(position, grid=fit.problem.grid)
         places = {name: regions[name].map(written) for name in ("start", "end", "peak_at")}
         page.add_table(FINDINGS, "All regions", regions.assign(**places), index=False)
     _trust(report, fit, summary, extras.checks)
     for title, table in summary.tables.items():
         if title != "Convergence":
             page.add_table(MORE, title, table)
-    for title, drawn in fit.figures():
+    for title, drawn in reported.figures():
         page.add_figure(TRUST if title.startswith("Outl") else MORE, title, drawn)
     page.add(
         DATA,
         "note",
         *(line for line in summary.description[1:] if not line.startswith(("Settings:", "Seed:"))),
     )
-    by = first_factor(fit.posed.design)
-    page.add_figure(DATA, "The data", fit.posed.data.plot(by))
+    by = first_factor(fit.problem.design)
+    page.add_figure(DATA, "The data", fit.problem.data.plot(by))
     if by is None or any(variable == by for variable, _, _ in fit.comparisons()):
-        page.add_figure(DATA, "Mean curves", fit.plot(by))
+        page.add_figure(DATA, "Mean curves", reported.plot(by))
     page.add(METHODS, "text", _paragraph(fit, rule))
-    page.add(METHODS, "note", *methods.MODELS[fit.model.family.kind][1])
+    page.add(METHODS, "note", *methods.MODELS[fit.engine.family.kind][1])
     page.add(METHODS, "heading", "To repeat this analysis")
     page.add(METHODS, "code", *filter(None, [extras.command, _python(fit)]))
 
 
-def write(fit: Fit, folder: Path, rule: Rule, overwrite: bool, extras: Extras) -> Summary:
+def write(reported: Reported, folder: Path, rule: Rule, overwrite: bool, extras: Extras) -> Summary:
     """The files take their places together, so a failure leaves earlier results as they were."""
     more = {} if extras.deviations is None else {DEVIATIONS: as_csv(extras.deviations.regions())}
     check_folder(folder, (*FILES, *more), overwrite)
     if not all(isinstance(check, Checked) for check in extras.checks):
         raise InputError("checks is a list of what validate, audit or power returned.")
-    family, formula = fit.model.family, str(fit.model.formula)
-    with keeping(fit, folder), working(f"{family.title}: writing the report"), plt.ioff():
+    fit = reported.internals
+    family, formula = fit.engine.family, str(fit.engine.formula)
+    with keeping(reported, folder), working(f"{family.title}: writing the report"), plt.ioff():
         report = Report(family.title, formula, partial(_means, fit))
-        page, count = report.page, len(fit.model.doubts() + fit.doubts())
+        page, count = report.page, len(fit.engine.doubts() + fit.doubts())
         page.add(
             FINDINGS,
             "warning",
@@ -222,14 +220,14 @@ def write(fit: Fit, folder: Path, rule: Rule, overwrite: bool, extras: Extras) -
             "curve. Point at a figure to read it."
         )
         page.add(FINDINGS, "note", key)
-        summary = summarise(fit, rule, extras.scope, report)
+        summary = summarise(reported, rule, extras.scope, report)
         summary.tables |= extras.tables
         summary.description += extras.notes
-        _fill(report, fit, summary, rule, extras)
+        _fill(report, reported, summary, rule, extras)
         settings = fit.run.settings() | {"level": rule.level, "delta": rule.delta, "fdr": rule.fdr}
         used = "; ".join(f"{name} = {value}" for name, value in settings.items() if value is not None)
         libraries = ", ".join(map(" ".join, versions(family.sampled).items()))
-        page.add(SETTINGS, "note", *filter(None, [str(fit.posed.options), used, libraries]))
+        page.add(SETTINGS, "note", *filter(None, [str(fit.problem.options), used, libraries]))
         about = {
             "model": family.kind,
             "formula": formula,
@@ -240,5 +238,5 @@ def write(fit: Fit, folder: Path, rule: Rule, overwrite: bool, extras: Extras) -
             {"Convergence of each contrast": fit.diagnostics} if len(fit.diagnostics) else {}
         )
         with together(folder, report.files(summary, tables, about | fit.headline()) | more, overwrite):
-            fit.save(folder / "fit.nc", overwrite=overwrite)
+            reported.save(folder / "fit.nc", overwrite=overwrite)
     return summary

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from itertools import count, islice
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -17,22 +17,40 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, warn, worded
 from bayesfanova.core import contrasts
-from bayesfanova.core.contrasts import MOST_CROSSED, MOST_LEVELS
-from bayesfanova.core.opinion import Opinion, verdict
+from bayesfanova.core.opinion import Opinion, closed_form, verdict
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.problem import Problem
+from bayesfanova.core.steps import MOST_CROSSED, MOST_LEVELS, Step, crossed_steps, sides
 from bayesfanova.data.curves import as_numbers
 from bayesfanova.data.factors import UNIT_NAMES, label
 from bayesfanova.design.design import INTERCEPT, Design
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.report.summary import Contrast, Rule, Summary, stretches
+from bayesfanova.runtime.files import Place
 from bayesfanova.runtime.progress import working
 
 if TYPE_CHECKING:
-    from bayesfanova.core.fit import Fit
+    from matplotlib.axes import Axes
+
+    from bayesfanova.plots.style import Drawn
     from bayesfanova.report.files import Report
 
 __all__ = ["Reference", "Rule", "Scope", "check_scope", "first_factor", "keeping", "summarise"]
 Reference = ArrayLike | Callable[[np.ndarray], ArrayLike] | None
+
+
+class Reported(Protocol):
+    """What a summary and a report need of a fit."""
+
+    internals: Posterior
+
+    def tables(self) -> dict[str, pd.DataFrame]: ...
+
+    def figures(self) -> Iterator[tuple[str, Drawn]]: ...
+
+    def plot(self, by: str | None = None) -> Axes: ...
+
+    def save(self, path: Place, *, overwrite: bool = False) -> None: ...
 
 
 class Scope(NamedTuple):
@@ -82,21 +100,21 @@ def check_scope(problem: Problem, scope: Scope) -> None:
     _reference(scope.reference, problem.grid)
 
 
-def _against(fit: Fit, rule: Rule, reference: Reference) -> Contrast:
+def _against(fit: Posterior, rule: Rule, reference: Reference) -> Contrast:
     """The mean curve less a reference."""
-    f, values = fit.mean_curve(), _reference(reference, fit.posed.grid)
+    f, values = fit.mean_curve(), _reference(reference, fit.problem.grid)
     name = "the reference" if values.ndim else label(float(values))
     difference = (f - (values if values.ndim else float(values))).as_difference()
     difference.name = f"mean curve − {name}" if values.any() else "mean curve"
     return Contrast(INTERCEPT, "mean", name, difference, rule)
 
 
-def _contrasts(fit: Fit, rule: Rule, scope: Scope, like: Fit) -> Iterator[Contrast]:
+def _contrasts(fit: Posterior, rule: Rule, scope: Scope, like: Posterior) -> Iterator[Contrast]:
     """The mean against its reference, each variable's contrasts, and each interaction's differences of differences.
 
     The levels and values that are compared are those of the fit ``like``.
     """
-    design, comparisons = like.posed.design, list(like.comparisons())
+    design, comparisons = like.problem.design, list(like.comparisons())
     chosen = reported_terms(design, scope.terms)[0]
     variables = dict.fromkeys(map(design.term_variables, chosen))
     asked = scope.reference is not None or (scope.terms is not None and () in variables)
@@ -108,12 +126,12 @@ def _contrasts(fit: Fit, rule: Rule, scope: Scope, like: Fit) -> Iterator[Contra
     for variable, first, second in (step for step in comparisons if step.variable in wanted):
         step = None if variable in design.factors else float(first) - float(second)
         yield Contrast(
-            variable, label(first), label(second), fit.contrast(variable, first, second), rule, step
+            variable, label(first), label(second), fit.difference([Step(variable, first, second)]), rule, step
         )
     for names in variables:
-        crossed = contrasts.crossed_steps(design, names, MOST_CROSSED) if len(names) > 1 else []
+        crossed = crossed_steps(design, names, MOST_CROSSED) if len(names) > 1 else []
         for steps in crossed if like.has_overall_mean and len(crossed) <= 3 * MOST_CROSSED else []:
-            yield Contrast(":".join(names), *contrasts.sides(steps), contrasts.difference(fit, steps), rule)
+            yield Contrast(":".join(names), *sides(steps), fit.difference(steps), rule)
 
 
 def _by_channel(whole: Iterator[Contrast]) -> Iterator[Contrast]:
@@ -122,16 +140,16 @@ def _by_channel(whole: Iterator[Contrast]) -> Iterator[Contrast]:
             yield replace(contrast, f=contrast.f.channel(name), channel=name)
 
 
-def _effects(fit: Fit, chosen: Sequence[int]) -> list[TermEffect]:
+def _effects(fit: Posterior, chosen: Sequence[int]) -> list[TermEffect]:
     """Of the ``chosen`` terms, unless each term is one contrast already."""
-    design = fit.posed.design
+    design = fit.problem.design
     terms = [term for term in design.terms if term != INTERCEPT]
     if len(design.columns) == len(design.terms) and len(terms) <= len(design.factors) + len(
         design.covariates
     ):
         return []
     enough = fit.has_overall_mean and len(fit.draws) >= 10 * len(design.columns)
-    return [fit.effect(design.terms[t]) for t in chosen if enough and design.terms[t] != INTERCEPT]
+    return [contrasts.effect(fit, design.terms[t]) for t in chosen if enough and design.terms[t] != INTERCEPT]
 
 
 def _whole_terms(effects: Sequence[TermEffect], level: float) -> dict[str, pd.DataFrame]:
@@ -156,12 +174,13 @@ def _in_brief(term: str, effects: Sequence[TermEffect], level: float) -> str:
     )
 
 
-def summarise(fit: Fit, rule: Rule, scope: Scope, report: Report | None = None) -> Summary:
+def summarise(reported: Reported, rule: Rule, scope: Scope, report: Report | None = None) -> Summary:
     """Go through the contrasts one at a time, since their draws are large."""
-    findings, regions, opinions, design = [], [], [], fit.posed.design
+    fit = reported.internals
+    findings, regions, opinions, design = [], [], [], fit.problem.design
     chosen, brief = reported_terms(design, scope.terms)
-    with working(f"{fit.model.family.title}: summarising"):
-        other = fit.second_opinion()
+    with working(f"{fit.engine.family.title}: summarising"):
+        other = closed_form(fit)
         checks = _by_channel(_contrasts(other, rule, scope, fit)) if other else iter(())
         for contrast in _by_channel(_contrasts(fit, rule, scope, fit)):
             findings.append(contrast.finding())
@@ -170,12 +189,15 @@ def summarise(fit: Fit, rule: Rule, scope: Scope, report: Report | None = None) 
             if report is not None:
                 report.add_contrast(contrast)
         effects = _effects(fit, chosen + brief)
-        tables, doubts = fit.tables() | _whole_terms(effects, rule.level), fit.model.doubts() + fit.doubts()
+        tables, doubts = (
+            reported.tables() | _whole_terms(effects, rule.level),
+            fit.engine.doubts() + fit.doubts(),
+        )
         last = [_in_brief(design.terms[t], effects, rule.level) for t in brief]
         if report is not None:
             report.add_effects([own for own in effects if design.terms.index(own.name) in chosen], rule.level)
             report.add_in_brief(last)
-    second = verdict(opinions, len(other.posed.data), len(fit.posed.data)) if other and opinions else []
+    second = verdict(opinions, len(other.problem.data), len(fit.problem.data)) if other and opinions else []
     if report is not None:
         report.opinions = {own.name: (own.own, own.exact) for own in opinions}
     if len(fit.diagnostics):
@@ -194,20 +216,20 @@ def summarise(fit: Fit, rule: Rule, scope: Scope, report: Report | None = None) 
         if regions
         else pd.DataFrame(columns=["variable", "first", "second"])
     )
-    description = [*fit.model.describe(), *many, f"Seed: {fit.random_seed}"]
+    description = [*fit.engine.describe(), *many, f"Seed: {fit.run.random_seed}"]
     return Summary(description, str(rule), findings + last, table, tables, doubts, second)
 
 
 @contextmanager
-def keeping(fit: Fit, folder: Path) -> Iterator[None]:
+def keeping(reported: Reported, folder: Path) -> Iterator[None]:
     """If the block fails, save the draws in ``folder`` or else anywhere, without replacing anything."""
     try:
         yield
     except (Exception, KeyboardInterrupt):
-        for place in (folder, Path(tempfile.gettempdir())) if fit.run.sampler else ():
+        for place in (folder, Path(tempfile.gettempdir())) if reported.internals.run.sampler else ():
             names = (place / f"rescued-fit{f'-{i}' * (i > 1)}.nc" for i in count(1))
             with suppress(InputError):
-                fit.save(path := next(name for name in names if not name.exists()))
+                reported.save(path := next(name for name in names if not name.exists()))
                 warn(f"The results are incomplete, but the draws are safe in {path}.")
                 break
         raise

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import ndimage, special
 
-from bayesfanova.core.problem import Units, units_of
-from bayesfanova.core.wavelet import constant_of
+from bayesfanova.core.problem import Units, constant_of, units_of
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
 

@@ -2,28 +2,24 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, check_choice, check_probability, warn
-from bayesfanova.core.contrasts import At, Level, levels_of, steps_of
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.residuals import residuals_of
+from bayesfanova.core.steps import At, Level, Step, levels_of, steps_of
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import label
 from bayesfanova.posterior.function import FunctionPosterior
 
-if TYPE_CHECKING:
-    from bayesfanova.core.fit import Fit
 
-
-def spread(fit: Fit) -> FunctionPosterior:
+def spread(fit: Posterior) -> FunctionPosterior:
     """The sd of curves about their fixed effects, by the Bayesian bootstrap of whole units."""
-    data = fit.posed.data
-    if not isinstance(data, Curves) or not np.array_equal(data.grid, fit.posed.grid):
+    data = fit.problem.data
+    if not isinstance(data, Curves) or not np.array_equal(data.grid, fit.problem.grid):
         raise InputError("A between-curve sd needs whole curves, on the grid of the fit.")
-    residuals = residuals_of(data, fit.posed.design, with_units=True)
+    residuals = residuals_of(data, fit.problem.design, with_units=True)
     squares = np.array([np.nansum(residuals.values[rows] ** 2, axis=0) for rows in residuals.units])
     counts = np.array([np.isfinite(residuals.values[rows]).sum(axis=0) for rows in residuals.units])
 
@@ -35,10 +31,10 @@ def spread(fit: Fit) -> FunctionPosterior:
 
 
 def effect_size(
-    fit: Fit, variable: str, first: Level, second: Level, scale: str, at: At
+    fit: Posterior, variable: str, first: Level, second: Level, scale: str, at: At
 ) -> FunctionPosterior:
     check_choice("scale", scale, ("sd", "percent"))
-    contrast = fit.contrast(variable, first, second, at=at)
+    contrast = fit.difference([Step(variable, first, second)], at)
     if scale == "sd":
         divisor, unit = spread(fit), "between-curve sd"
     else:
@@ -64,7 +60,7 @@ def effect_size(
 
 
 def peaks(
-    fit: Fit,
+    fit: Posterior,
     factor: str,
     start: float | None,
     end: float | None,
@@ -73,10 +69,10 @@ def peaks(
     level: float,
 ) -> pd.DataFrame:
     check_probability("level", level)
-    design = fit.posed.design
+    design = fit.problem.design
     name = design.variable_name(factor)
     found = {
-        label(value): fit.mean_curve({name: value}, channel=channel).peak(start, end, lowest=lowest)
+        label(value): fit.mean_curve({name: value}).channel(channel).peak(start, end, lowest=lowest)
         for value in levels_of(design, name)
     }
     found |= {

@@ -6,7 +6,7 @@ import dataclasses
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,15 +15,12 @@ import xarray as xr
 from bayesfanova import __version__
 from bayesfanova._errors import InputError
 from bayesfanova.core.draws import Run
-from bayesfanova.core.model import Model
+from bayesfanova.core.engine import Engine
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.design.format1 import read_design
 from bayesfanova.design.formula import Formula
 from bayesfanova.runtime import spill
 from bayesfanova.runtime.files import atomic, for_hdf5
-
-if TYPE_CHECKING:
-    from bayesfanova.core.fit import Fit
 
 FORMAT = 5
 MOST_COMPRESSED = 2e7  # bytes; draws shrink by only a sixth, which is not worth a longer wait
@@ -142,7 +139,9 @@ def design_of(data: Curves | Points) -> Json:
     return {name: _encode_column(values) for name, values in data.design.items()}
 
 
-def save(model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset], path: Path, overwrite: bool) -> None:
+def save(
+    model: Engine[object], run: Run, groups: Mapping[str, xr.Dataset], path: Path, overwrite: bool
+) -> None:
     problem, data, arrays = model.problem, model.data, dict[str, xr.Variable]()
     content = {
         "kind": model.family.kind,

@@ -30,14 +30,6 @@ class WaveletOptions(Options):
         ]
 
 
-def constant_of(X: np.ndarray) -> np.ndarray:
-    """The b with X b = 1, or zeros if there is none, in which case the data cannot be centred."""
-    if (X[:, 0] == 1).all():
-        return np.eye(X.shape[1])[0]
-    b = np.linalg.lstsq(X, np.ones(len(X)))[0]
-    return b if np.allclose(X @ b, 1) else np.zeros_like(b)
-
-
 @dataclass(frozen=True, eq=False)
 class WaveletProblem(Problem):
     """The coefficients d = W (y - centre) / scale, and the indicator that switches each column of X."""
@@ -59,10 +51,6 @@ class WaveletProblem(Problem):
     def transform(self) -> Transform:
         return self.options.transform(self.data)
 
-    @cached_property
-    def constant(self) -> np.ndarray:
-        return constant_of(self.X)
-
     @property
     def bounds(self) -> np.ndarray:
         """Indicator t owns the columns ``bounds[t]:bounds[t + 1]``."""
@@ -73,9 +61,6 @@ class WaveletProblem(Problem):
 
     def to_curves(self, coefficients: np.ndarray, level: float = 1.0) -> np.ndarray:
         return self.units.restore(self.transform.inverse(coefficients), level)
-
-    def to_data(self, observed: np.ndarray) -> np.ndarray:
-        return self.to_curves(observed)
 
     def grid_doubts(self) -> list[str]:
         return [] if is_evenly_spaced(self.data.axis) else self.options.about_uneven(self.data)

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 from scipy import fft, special
+
+from bayesfanova.posterior import arviz
 
 
 def _normal_scores(series: np.ndarray) -> np.ndarray:
@@ -50,3 +53,14 @@ def rhat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     bulk, folded = _normal_scores(series), np.abs(series - np.median(series, axis=(1, 2), keepdims=True))
     with np.errstate(all="ignore"):  # a series of two values folds into a constant
         return np.fmax(_rhat(bulk), _rhat(_normal_scores(folded))), _ess(bulk)
+
+
+def intervals(draws: np.ndarray, names: list[str]) -> pd.DataFrame:
+    """A row for each series of draws (chain, draw, series)."""
+    return pd.DataFrame(
+        np.quantile(draws, [0.5, 0.025, 0.975], axis=(0, 1)).T, names, ["median", "2.5%", "97.5%"]
+    )
+
+
+def intervals_with_rhat(draws: np.ndarray, names: list[str]) -> pd.DataFrame:
+    return intervals(draws, names).assign(r_hat=arviz.diagnostic("rhat", draws))

@@ -1,8 +1,7 @@
-"""What the classes of the two mixed models share."""
+"""The engine that the WFMM, the robust WFMM and the default GP share."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
 from dataclasses import replace
 from typing import Self
 
@@ -13,17 +12,20 @@ from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.residuals import unexplained
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.parts import at_few_points, in_miniature
+from bayesfanova.models.factor.prior import MOST_LOADED, FactorPrior, Layout
 from bayesfanova.models.mixed import sizes
 from bayesfanova.models.mixed.doubts import mixed_doubts
+from bayesfanova.models.mixed.fit import GaussianFit, MixedFit
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.posing import pose
+from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.models.mixed.problem import Compression, MixedProblem
-from bayesfanova.models.sampling.model import SampledModel, SampledT
+from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.quantities import wavelet_quantities
 from bayesfanova.models.sampling.sweeper import State
 
 
-class MixedModel(SampledModel[SampledT]):
+class MixedEngine(SampledEngine[MixedPosterior]):
     problem: MixedProblem
 
     @classmethod
@@ -35,8 +37,12 @@ class MixedModel(SampledModel[SampledT]):
         sizes.wanted(problem)
         return problem
 
-    @abstractmethod
-    def typical_variances(self) -> sizes.Variances: ...
+    def typical_variances(self) -> sizes.Variances:
+        assert isinstance(self.prior, FactorPrior)
+        return Layout(self.problem, self.prior).typical_variances()
+
+    def fit_type(self) -> type[MixedFit]:
+        return GaussianFit
 
     @property
     def priors(self) -> pd.DataFrame:
@@ -57,9 +63,13 @@ class MixedModel(SampledModel[SampledT]):
 
     def miniature(self) -> Self:
         options = self.problem.options
-        return self.varied(
+        small = self.varied(
             in_miniature(self.problem.data, 8), replace(options.for_any_grid(), compress=options.compress)
         )
+        if not isinstance(small.prior, FactorPrior) or len(self.problem.nodes) <= MOST_LOADED:
+            return small
+        # A long grid has coefficients without loadings, so then its miniature has too.
+        return small.of(small.problem, replace(small.prior, loaded=small.prior.loaded[:-3]))
 
     def shortened(self) -> Self:
         whole = len(self.problem.grid) <= 16
@@ -84,7 +94,11 @@ class MixedModel(SampledModel[SampledT]):
 
     def _spread_ratio(self) -> float:
         """The sd of the group that varies most, over that of the one that varies least."""
-        return 1.0
+        if not self.problem.options.factored:
+            return 1.0
+        assert isinstance(self.prior, FactorPrior)
+        multiplier = self.prior.multiplier
+        return 1.0 if multiplier is None else float(np.sqrt(multiplier.max() / multiplier.min()))
 
     def find_doubts(self) -> list[str]:
         return super().find_doubts() + mixed_doubts(self.problem, self._spread_ratio() > 1)

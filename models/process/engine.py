@@ -1,4 +1,4 @@
-"""What the classes of the process models share."""
+"""The engines that the paper's GP and the Dirichlet models share."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError
-from bayesfanova.core.model import prior_table
+from bayesfanova.core.engine import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only, read_design, units_of
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import fill_gaps
@@ -19,25 +19,23 @@ from bayesfanova.design.design import Design
 from bayesfanova.design.formula import Formula
 from bayesfanova.models.gaps import find_gaps
 from bayesfanova.models.process import spectrum
-from bayesfanova.models.process.laws import Given, Law
+from bayesfanova.models.process.laws import Law
+from bayesfanova.models.process.posterior import ProcessPosterior
 from bayesfanova.models.process.preparation import binned, by_unit
 from bayesfanova.models.process.prior import CurvePrior
 from bayesfanova.models.process.problem import (
-    TRUNCATION,
     CurveOptions,
     CurveProblem,
     ProcessPrior,
     ProcessProblem,
     cells_of,
-    chosen_variant,
-    papers_settings,
 )
-from bayesfanova.models.sampling.model import SampledModel, SampledT
+from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.quantities import process_quantities
 from bayesfanova.models.sampling.sweeper import State
 
 
-class ProcessModel(SampledModel[SampledT]):
+class ProcessEngine(SampledEngine[ProcessPosterior]):
     problem: ProcessProblem
     prior: ProcessPrior
     concentrations: ClassVar[tuple[str, ...]] = ()
@@ -56,7 +54,7 @@ class ProcessModel(SampledModel[SampledT]):
         return super().describe() + [cells] * (len(self.problem.design.factors) > 1)
 
 
-class CurveModel(ProcessModel[SampledT]):
+class CurveEngine(ProcessEngine):
     """Each curve is its atom, plus a smooth deviation of its own, plus white noise."""
 
     problem: CurveProblem
@@ -116,26 +114,3 @@ class CurveModel(ProcessModel[SampledT]):
         if self.problem.options.own_times:  # on so short a grid, every position is a knot
             fitted = fitted[np.isfinite(self.problem.data.values)]
         return process_quantities(state, fitted, observed, self.prior.laws)
-
-
-class DirichletModel(CurveModel[SampledT]):
-    def __init__(
-        self,
-        formula: str,
-        curves: Curves,
-        *,
-        variant: str = "auto",
-        kernel: str = "matern32",
-        deviation: bool = True,
-        priors: Given | None = None,
-        truncation: int = TRUNCATION,
-    ) -> None:
-        variant = chosen_variant(variant, self.needs_paper(kernel, deviation, priors))
-        options = CurveOptions(
-            kernel=kernel, deviation=deviation, priors=priors, truncation=truncation, variant=variant
-        )
-        super().__init__(formula, curves, options)
-
-    @staticmethod
-    def needs_paper(kernel: str, deviation: bool, priors: Given | None) -> list[str]:
-        return papers_settings(deviation, priors)

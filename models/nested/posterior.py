@@ -1,12 +1,10 @@
-"""A fitted nested HDP."""
+"""What stands behind a fit of the nested HDP."""
 
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
-import xarray as xr
 from scipy.special import log_softmax, logsumexp, softmax
 
 from bayesfanova.core.forecasts import by_unit
@@ -14,20 +12,13 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.models.nested.prior import NestedPrior
 from bayesfanova.models.nested.problem import NestedProblem
 from bayesfanova.models.process.geometry import Geometry
-from bayesfanova.models.process.hierarchy import HierarchicalFit
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-    from bayesfanova.plots.style import Drawn
+from bayesfanova.models.process.posterior import ProcessPosterior
 
 
-class NestedHDPFit(HierarchicalFit):
-    """A fitted `NestedHDPANOVA`. It also has everything that `HierarchicalFit` has."""
-
-    posed: NestedProblem
+class NestedPosterior(ProcessPosterior):
+    problem: NestedProblem
     prior: NestedPrior
-    items = "points, by group"
+    items = "points"
 
     @property
     def spread(self) -> np.ndarray:
@@ -35,22 +26,12 @@ class NestedHDPFit(HierarchicalFit):
 
     @property
     def item_group(self) -> np.ndarray:
-        return self.posed.group
+        return self.problem.group
 
-    def local_cluster_counts(self) -> xr.DataArray:
-        """Draws (chain, draw, group, x) of the number of atoms that a group uses at each x."""
-        problem, m = self.posed, len(self.posed.grid)
-        counts = self.occupied(problem.group * m + problem.place, len(problem.cells.levels) * m).sum(axis=2)
-        return self.labelled(counts.reshape(len(counts), -1, m), ("group", "x")).rename("local clusters")
-
-    def plot_local_counts(self) -> Figure:
-        """Draw `local_cluster_counts` along x for each group; returns the Figure."""
-        from bayesfanova.plots.clusters import plot_local_counts
-
-        return plot_local_counts(self.local_cluster_counts(), self.posed.data.x_label)
-
-    def partition_figure(self) -> tuple[str, Drawn]:
-        return "Local clusters", self.plot_local_counts()
+    def local_counts(self) -> np.ndarray:
+        problem, m = self.problem, len(self.problem.grid)
+        counts = self.occupied(problem.group * m + problem.place, problem.groups * m).sum(axis=2)
+        return counts.reshape(len(counts), -1, m)
 
     @cached_property
     def _means(self) -> np.ndarray:
@@ -71,17 +52,17 @@ class NestedHDPFit(HierarchicalFit):
     def mean_at(
         self, draw: int, x: np.ndarray, geometry: Geometry, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        return self.prior.mean, np.interp(x, self.posed.grid, self.prior.mean)
+        return self.prior.mean, np.interp(x, self.problem.grid, self.prior.mean)
 
     def _point_densities(self, draw: int, y: np.ndarray, group: np.ndarray, place: np.ndarray) -> np.ndarray:
         tau2 = self._noise_variance(draw, group, place)
         fit = log_softmax(self.draws["log_local"][draw], axis=-1)[group, place] - (
             y[:, None] - self.draws["atoms"][draw].T[place]
         ) ** 2 / (2 * tau2[:, None])
-        return logsumexp(fit, axis=1) - np.log(2 * np.pi * tau2 * self.posed.units.size**2) / 2
+        return logsumexp(fit, axis=1) - np.log(2 * np.pi * tau2 * self.problem.units.size**2) / 2
 
     def log_densities(self) -> np.ndarray:
-        problem = self.posed
+        problem = self.problem
 
         def at(draw: int) -> np.ndarray:
             return np.bincount(
@@ -91,9 +72,9 @@ class NestedHDPFit(HierarchicalFit):
         return np.array(self.draws.map(at, "Computing log-likelihoods"))
 
     def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
-        problem, (n, length) = self.posed, curves.values.shape
+        problem, (n, length) = self.problem, curves.values.shape
         group = self.groups_of(curves)
-        place = np.abs(curves.grid[:, None] - self.posed.grid).argmin(axis=1)
+        place = np.abs(curves.grid[:, None] - self.problem.grid).argmin(axis=1)
         place[np.searchsorted(curves.grid, problem.points.x)] = problem.place
         offset = np.zeros(length)
         offset[np.searchsorted(curves.grid, problem.points.x)] = problem.offset
@@ -106,7 +87,7 @@ class NestedHDPFit(HierarchicalFit):
         return by_unit(np.array(drawn), unit)
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
-        problem = self.posed
+        problem = self.problem
         sd = np.sqrt(self._noise_variance(draw, problem.group, problem.place))
         return problem.to_data(
             rng.normal(self.draws["atoms"][draw][self.draws["z"][draw], problem.place], sd)

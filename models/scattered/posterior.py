@@ -2,35 +2,27 @@
 
 from __future__ import annotations
 
-from typing import NoReturn
-
 import numpy as np
 
-from bayesfanova._errors import InputError
 from bayesfanova.core.forecasts import by_unit
 from bayesfanova.data.curves import Curves
-from bayesfanova.models.gp.stationary_fit import GPFit
+from bayesfanova.models.process.curve_posterior import CurvePosterior
 from bayesfanova.models.process.spectrum import TAU2
 from bayesfanova.models.scattered.problem import Batch, ScatteredProblem
 
 
-class ScatteredFit(GPFit):
-    posed: ScatteredProblem
-
-    def conditional(self, draw: int) -> NoReturn:
-        raise InputError(
-            "With curves at their own positions, take distances from contrast(...).measure(...)."
-        )
+class ScatteredPosterior(CurvePosterior):
+    problem: ScatteredProblem
 
     def _law(self, batch: Batch, draw: int) -> tuple[np.ndarray, np.ndarray]:
         """The curves' means, and the Cholesky factors of their covariances."""
         logs = self.logs(draw)
-        return batch.A @ self.draws["atoms"][draw][batch.group], self.posed.roots(batch, logs) * np.exp(
+        return batch.A @ self.draws["atoms"][draw][batch.group], self.problem.roots(batch, logs) * np.exp(
             logs[TAU2 + batch.group] / 2
         )
 
     def _densities(self, curves: Curves, group: np.ndarray) -> np.ndarray:
-        problem = self.posed
+        problem = self.problem
         batches = problem.batches_of(curves, group)
         y = problem.units.standardise(curves.values[np.isfinite(curves.values)])
 
@@ -49,14 +41,14 @@ class ScatteredFit(GPFit):
         )
 
     def log_densities(self) -> np.ndarray:
-        return self._densities(self.posed.data, self.posed.group)
+        return self._densities(self.problem.data, self.problem.group)
 
     def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
         return by_unit(self._densities(curves, self.groups_of(curves)), unit)
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
-        y = np.empty(len(self.posed.y))
-        for batch in self.posed.batches:
+        y = np.empty(len(self.problem.y))
+        for batch in self.problem.batches:
             mean, root = self._law(batch, draw)
             y[batch.points] = mean + (root @ rng.standard_normal((*mean.shape, 1)))[..., 0]
-        return self.posed.to_data(y)
+        return self.problem.to_data(y)

@@ -1,35 +1,27 @@
-"""The two models behind `GPANOVA`: the paper's stationary one, and the flexible one."""
+"""Nguyen and Gelfand's GP, with one stationary kernel: on a grid, or at each curve's own positions."""
 
 from __future__ import annotations
 
 import numpy as np
-import pandas as pd
 
 from bayesfanova._errors import InputError
-from bayesfanova.core.model import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only, read_design, units_of
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import fill_gaps
-from bayesfanova.models.factor.form import Factored, sweeper_for
-from bayesfanova.models.factor.model import factor_wfmm
-from bayesfanova.models.factor.prior import FactorPrior, Layout
 from bayesfanova.models.gaps import find_gaps
-from bayesfanova.models.gp import prior as flexible
-from bayesfanova.models.gp.fit import FlexibleFit
-from bayesfanova.models.gp.stationary_fit import GPFit
-from bayesfanova.models.mixed.sizes import Variances
 from bayesfanova.models.process import prior as stationary
+from bayesfanova.models.process.curve_posterior import CurvePosterior
 from bayesfanova.models.process.density import atom_variables, covariances, curves_about
-from bayesfanova.models.process.model import CurveModel
+from bayesfanova.models.process.engine import CurveEngine
 from bayesfanova.models.process.problem import CurveOptions, CurveProblem, ProcessPrior, cells_of
 from bayesfanova.models.process.spectrum import NAMES
 from bayesfanova.models.process.sweep import CurveSweeper
 from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import pm
 from bayesfanova.models.scattered import sweep as scattered
-from bayesfanova.models.scattered.fit import ScatteredFit
 from bayesfanova.models.scattered.model import scattered_gp
+from bayesfanova.models.scattered.posterior import ScatteredPosterior
 from bayesfanova.models.scattered.problem import ScatteredProblem, knots_of
 
 
@@ -44,7 +36,7 @@ def gp_anova(problem: CurveProblem, prior: ProcessPrior) -> pm.Model:
     return model
 
 
-class StationaryGP(CurveModel[GPFit]):
+class PaperGPEngine(CurveEngine):
     """Nguyen and Gelfand's equation (3), on a grid or at each curve's own positions."""
 
     family = FAMILIES["gp"]
@@ -72,8 +64,8 @@ class StationaryGP(CurveModel[GPFit]):
     @property
     def form(self) -> Form:
         if self.problem.options.own_times:
-            return Form(scattered.learn, scattered_gp, scattered.ScatteredSweeper, ScatteredFit)
-        return Form(stationary.learn, gp_anova, CurveSweeper, GPFit)
+            return Form(scattered.learn, scattered_gp, scattered.ScatteredSweeper, ScatteredPosterior)
+        return Form(stationary.learn, gp_anova, CurveSweeper, CurvePosterior)
 
     def describe(self) -> list[str]:
         knots = (
@@ -81,27 +73,3 @@ class StationaryGP(CurveModel[GPFit]):
             f"{len(self.problem.grid)} knots."
         )
         return super().describe() + [knots] * bool(self.problem.options.own_times)
-
-
-class FlexibleGP(Factored[FlexibleFit]):
-    family = FAMILIES["gp"]
-    prior: FactorPrior
-
-    @property
-    def form(self) -> Form:
-        return Form(flexible.learn, factor_wfmm, sweeper_for(self.problem), FlexibleFit)
-
-    def typical_variances(self) -> Variances:
-        return Layout(self.problem, self.prior).typical_variances()
-
-    @property
-    def priors(self) -> pd.DataFrame:
-        """The priors' typical sizes in the data's units, by the names that ``priors=`` takes."""
-        assert self.prior.kernel is not None
-        length = float(self.prior.kernel.length.median * np.ptp(self.problem.grid))
-        return pd.concat(
-            [
-                super().priors,
-                prior_table({flexible.LENGTH: ("how far an effect's smooth part reaches", length)}),
-            ]
-        )

@@ -1,9 +1,8 @@
-"""Fits of the factor model."""
+"""What stands behind a fit of the factor model."""
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import ClassVar, NamedTuple
 
@@ -11,9 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova.core.draws import Chosen, Run
-from bayesfanova.core.fit import Fit
-from bayesfanova.core.model import Model
+from bayesfanova.core.draws import Chosen
 from bayesfanova.core.spreads import multiples_for
 from bayesfanova.models.factor.effects import Effects
 from bayesfanova.models.factor.layer import Layer
@@ -23,16 +20,12 @@ from bayesfanova.models.factor.rotated import draw_latent
 from bayesfanova.models.factor.scores import update_curves
 from bayesfanova.models.factor.slabs import slab_of
 from bayesfanova.models.factor.sparse import points as sparse
-from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.mixed import tails
-from bayesfanova.models.mixed.covariances import GaussianFit
-from bayesfanova.models.mixed.fit import MixedFit
 from bayesfanova.models.mixed.new_units import NewUnits, Spread, Unseen, normal_density, rotated
-from bayesfanova.models.mixed.outliers import HeavyFit
-from bayesfanova.models.mixed.problem import MixedProblem
-from bayesfanova.models.sampling.fit import intervals
+from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.posterior import arviz
+from bayesfanova.posterior.convergence import intervals
 
 
 class Redraw(NamedTuple):
@@ -42,39 +35,21 @@ class Redraw(NamedTuple):
     at: Callable[[int], np.ndarray]
 
 
-class FactorFit(MixedFit):
-    """It keeps the effects' sum B, whose split into slab and spike is drawn on demand."""
+class FactorPosterior(MixedPosterior):
+    """With normal errors. It keeps B and the variances; B's parts, the scores and u are drawn on demand."""
 
     prior: FactorPrior
-    redrawn: ClassVar[tuple[str, ...]] = ("slab", "spike")
-    stand_ins: ClassVar[tuple[str, ...]] = ("B",)
-
-    def __init__(self, model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset]) -> None:
-        super().__init__(model, run, groups)
-        self._spreads: tuple[pd.DataFrame | None, np.ndarray] = None, np.ones(0)
-        if "B" not in self.draws:  # formats 2 and 3
-            B = super().effects(slice(None)) + self.draws["spike"] + self._along_modes(slice(None))
-            self.draws.dataset["B"] = self.draws.dataset["spike"].dims, self.draws.by_chain(B)
+    redrawn: ClassVar[tuple[str, ...]] = ("slab", "spike", "u", "scores")
+    stand_ins: ClassVar[tuple[str, ...]] = ("B", "score_totals", "s", "q")
+    _spreads: tuple[pd.DataFrame | None, np.ndarray] = (
+        None,
+        np.ones(0),
+    )  # the last new curves, and their multiples
+    _last: tuple[int, State] | None = None  # the last draw whose latent variables were asked for
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.posed, self.prior)
-
-    @abstractmethod
-    def independent_effects(self, draw: int) -> np.ndarray:
-        """u (m, nodes)."""
-
-    @abstractmethod
-    def variates(
-        self, draw: int, component: int, rows: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """At unit scale: for the coefficients, and for the scores."""
-
-    @abstractmethod
-    def conditionals(
-        self, draw: int, residual: np.ndarray, variance: np.ndarray, psi: np.ndarray
-    ) -> np.ndarray:
-        """Each coefficient's log density given the coarser ones."""
+        return Layout(self.problem, self.prior)
 
     def loadings(self, chosen: Chosen) -> np.ndarray:
         """Lambda (..., K, nodes)."""
@@ -83,9 +58,6 @@ class FactorFit(MixedFit):
     def _along_modes(self, chosen: Chosen) -> np.ndarray:
         along = self.draws["a"][chosen].astype(float) @ self.draws["loadings"][chosen].astype(float)
         return self.layout.at_all(along)
-
-    def effects(self, chosen: Chosen) -> np.ndarray:
-        return self.draws["B"][chosen].astype(float)
 
     def _state(self, draw: int) -> State:
         return {str(name): self.draws[str(name)][draw] for name in self.draws.dataset}
@@ -100,10 +72,10 @@ class FactorFit(MixedFit):
         effects.split(rng)
         return effects.parts(rng.standard_normal(theta.shape))[name]
 
-    def redraws(self) -> dict[str, Redraw]:
-        """Of each variable that is not kept."""
-        sizes = {"column": len(self.posed.term), "node": len(self.posed.nodes)}
-        return {name: Redraw(sizes, partial(self._part, name)) for name in FactorFit.redrawn}
+    def effect_parts(self) -> dict[str, Redraw]:
+        """The slab and the spike."""
+        sizes = {"column": len(self.problem.term), "node": len(self.problem.nodes)}
+        return {name: Redraw(sizes, partial(self._part, name)) for name in ("slab", "spike")}
 
     def restored(self, draw: int) -> dict[str, np.ndarray]:
         return {name: one.at(draw) for name, one in self.redraws().items() if name not in self.draws}
@@ -120,7 +92,7 @@ class FactorFit(MixedFit):
         return super().derived() | absent
 
     def beta(self, name: str, draw: int) -> np.ndarray:
-        lanes = len(self.posed.nodes) if name == "u" else self.prior.factors
+        lanes = len(self.problem.nodes) if name == "u" else self.prior.factors
         return (
             self.draws[f"{name}_beta"][draw].astype(float)
             if self.layout.structure.pairs
@@ -130,12 +102,8 @@ class FactorFit(MixedFit):
     def regressed(self, name: str, draw: int) -> np.ndarray:
         return self.layout.structure.effects(self.draws[name][draw].astype(float), self.beta(name, draw))
 
-    def unit_scores(self, draw: int) -> np.ndarray:
-        """G (m, K)."""
-        return self.regressed("unit_scores", draw)
-
     def random_effects(self, draw: int) -> list[np.ndarray]:
-        if not self.posed.design.random:
+        if not self.problem.design.random:
             return []
         effects = self.independent_effects(draw) + self.unit_scores(draw) @ self.loadings(draw)
         return np.split(effects, self.layout.structure.terms[1:-1])
@@ -157,11 +125,11 @@ class FactorFit(MixedFit):
             wild = np.sqrt(self.prior.wild)[:, None]
             return self._simulate(draw, self.layout.structure.component[: len(wild)], (wild, wild), rng)
         spread = np.sqrt(self._multipliers(frame))[:, None]
-        return self._simulate(draw, self.posed.components.of(None, frame), (spread, spread), rng)
+        return self._simulate(draw, self.problem.components.of(None, frame), (spread, spread), rng)
 
     def _multipliers(self, frame: pd.DataFrame) -> np.ndarray:
         if self._spreads[0] is not frame:  # every draw asks about the same curves
-            design, known = self.posed.design, self.prior.multiplier
+            design, known = self.problem.design, self.prior.multiplier
             known = np.ones(len(design.X)) if known is None else known
             self._spreads = frame, multiples_for(frame, design.frame, design.factors, known)
         return self._spreads[1]
@@ -188,17 +156,17 @@ class FactorFit(MixedFit):
     def new_effects(
         self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
     ) -> np.ndarray:
-        total = np.zeros((1, len(self.posed.nodes)))
+        total = np.zeros((1, len(self.problem.nodes)))
         for (term, *_), own, scores, rng in zip(
             unseen, self.reach(draw, unseen, "u"), self.reach(draw, unseen, "unit_scores"), streams
         ):
-            components = np.repeat(self.posed.components.of(term, frame), len(own))
+            components = np.repeat(self.problem.components.of(term, frame), len(own))
             total += self._simulate(draw, components, (own[:, 0], scores[:, 0]), rng).sum(axis=0)
         return total
 
     def new_spreads(self, draw: int, new: NewUnits) -> list[Spread]:
         """At each coefficient, and in each factor."""
-        of, spreads = self.posed.components.of, []
+        of, spreads = self.problem.components.of, []
         for name, variances in (
             ("u", self.variances(draw)),
             ("unit_scores", self.draws["psi"][draw].astype(float)),
@@ -209,9 +177,9 @@ class FactorFit(MixedFit):
             spreads.append(new.spread(own, shared))
         return spreads
 
-    def log_densities(self) -> np.ndarray:
+    def _dense_log_densities(self) -> np.ndarray:
         """Each curve's, given its units' random effects."""
-        rows, gaps = self.scored, self.posed.gaps
+        rows, gaps = self.scored, self.problem.gaps
         component, wild = self.layout.structure.component[rows], self.prior.wild[rows, None]
 
         def at(draw: int) -> np.ndarray:
@@ -219,13 +187,13 @@ class FactorFit(MixedFit):
             psi = self.draws["psi"][draw][component] * wild
             result = self.conditionals(draw, errors, variance, psi).sum(axis=1)
             for i, first, end in zip(gaps.curves, gaps.bounds, gaps.bounds[1:]):
-                if not self.posed.options.robust:
+                if not self.problem.options.robust:
                     modes = np.sqrt(psi[i])[:, None] * self.loadings(draw)
                     result[i] += gap_correction(gaps.dense(slice(first, end)), errors[i], variance[i], modes)
             return result
 
         return np.array(self.draws.map(at, "Computing log-likelihoods")) + self.outside(
-            self.posed.data.values[rows]
+            self.problem.data.values[rows]
         )
 
     def _moments(self, chosen: Chosen, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
@@ -250,7 +218,7 @@ class FactorFit(MixedFit):
         structure, tables = self.layout.structure, super().tables()
         if not structure.pairs:
             return tables
-        some = self.draws.some(min(400, 2**23 // len(self.posed.nodes) + 1))
+        some = self.draws.some(min(400, 2**23 // len(self.problem.nodes) + 1))
         sizes, correlations = (self.draws["loadings"][some].astype(float) ** 2).sum(axis=2), []
 
         def total(first: int, second: int) -> np.ndarray:
@@ -262,28 +230,11 @@ class FactorFit(MixedFit):
         table = intervals(np.transpose(correlations)[None], list(structure.pairs))
         return tables | {"Correlations of random effects, over all x": table}
 
-
-class GaussianFactorFit(FactorFit, GaussianFit):
-    """A fitted `WFMM` with factors. Its u and its curves' scores are drawn on demand, and often its units' too."""
-
-    redrawn, stand_ins = (*FactorFit.redrawn, "u", "scores"), (*FactorFit.stand_ins, "score_totals", "s", "q")
-
-    def __init__(self, model: Model[Fit], run: Run, groups: Mapping[str, xr.Dataset]) -> None:
-        posterior = groups["posterior"]
-        if "unit_scores" in posterior and "score_totals" not in posterior:  # format 2
-            assert isinstance(model.problem, MixedProblem)
-            structure, scores = structure_of(model.problem), posterior["scores"].values
-            totals = np.array([[structure.totals(own) for own in chain] for chain in scores])
-            dims = "chain", "draw", "stratum", "unit", "factor"
-            groups = {**groups, "posterior": posterior.assign(score_totals=(dims, totals))}
-        super().__init__(model, run, groups)
-        self._last: tuple[int, State] | None = None
-
     @cached_property
     def _collapsed(self) -> bool:
         """Whether the sampler integrated out the random effects or the missing points."""
-        return self.posed.options.sparse or (
-            bool(self.posed.design.random) and "unit_scores" not in self.draws
+        return self.problem.options.sparse or (
+            bool(self.problem.design.random) and "unit_scores" not in self.draws
         )
 
     @cached_property
@@ -292,8 +243,8 @@ class GaussianFactorFit(FactorFit, GaussianFit):
 
     def _latent(self, draw: int) -> State:
         if self._last is None or self._last[0] != draw:
-            given = self.posed.d, self._state(draw), self.draws.rng(1, draw)
-            if self.posed.options.sparse:
+            given = self.problem.d, self._state(draw), self.draws.rng(1, draw)
+            if self.problem.options.sparse:
                 self._last = draw, sparse.draw_latent(self.layout, self._points, *given)
             else:
                 self._last = draw, draw_latent(self.layout, *given)
@@ -303,9 +254,9 @@ class GaussianFactorFit(FactorFit, GaussianFit):
         return super().gap(draw) if "gap" in self.draws else self._latent(draw)["gap"]
 
     def log_densities(self) -> np.ndarray:
-        if not self.posed.options.sparse:
-            return super().log_densities()
-        problem, points = self.posed, sparse.Points(self.layout, given_units=True)
+        if not self.problem.options.sparse:
+            return self._dense_log_densities()
+        problem, points = self.problem, sparse.Points(self.layout, given_units=True)
 
         def at(draw: int) -> np.ndarray:
             errors = problem.d - problem.X @ self.effects(draw)
@@ -318,7 +269,7 @@ class GaussianFactorFit(FactorFit, GaussianFit):
         return np.array(self.draws.map(at, "Computing log-likelihoods")) + outside
 
     def unit_scores(self, draw: int) -> np.ndarray:
-        return self._latent(draw)["unit_scores"] if self._collapsed else super().unit_scores(draw)
+        return self._latent(draw)["unit_scores"] if self._collapsed else self.regressed("unit_scores", draw)
 
     def _layer(self, draw: int) -> Layer:
         """With u drawn given the scores' totals. Its errors still hold what the curves' own scores add."""
@@ -349,16 +300,17 @@ class GaussianFactorFit(FactorFit, GaussianFit):
         return own.e
 
     def redraws(self) -> dict[str, Redraw]:
-        structure, found = self.layout.structure, super().redraws()
+        """Of each variable that is not kept."""
+        structure, found = self.layout.structure, self.effect_parts()
 
         def innovations(draw: int) -> np.ndarray:
             return structure.innovations(self.independent_effects(draw), self.beta("u", draw))
 
         found["scores"] = Redraw({"curve": structure.n, "factor": self.prior.factors}, self._own_scores)
         if structure.m:
-            found["u"] = Redraw({"unit": structure.m, "node": len(self.posed.nodes)}, innovations)
-        if self.posed.gaps.size:
-            found["gap"] = Redraw({"missing": self.posed.gaps.size}, self.gap)
+            found["u"] = Redraw({"unit": structure.m, "node": len(self.problem.nodes)}, innovations)
+        if self.problem.gaps.size:
+            found["gap"] = Redraw({"missing": self.problem.gaps.size}, self.gap)
         if self._collapsed and structure.m:
             found["unit_scores"] = Redraw(
                 {"unit": structure.m, "factor": self.prior.factors}, self.unit_scores
@@ -368,7 +320,8 @@ class GaussianFactorFit(FactorFit, GaussianFit):
     def variates(
         self, draw: int, component: int, rows: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        nodes, factors = len(self.posed.nodes), self.prior.factors
+        """At unit scale: for the coefficients, and for the scores."""
+        nodes, factors = len(self.problem.nodes), self.prior.factors
         return rng.standard_normal((rows, nodes)), rng.standard_normal((rows, factors))
 
     def conditionals(
@@ -378,7 +331,7 @@ class GaussianFactorFit(FactorFit, GaussianFit):
         return -0.5 * (surprise**2 / spread + np.log(2 * np.pi * spread))
 
     def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
-        rotation, blocks = new.blocks(self.posed.components.of(None, new.frame))
+        rotation, blocks = new.blocks(self.problem.components.of(None, new.frame))
 
         def score(draw: int, residual: np.ndarray) -> np.ndarray:
             nodes, factors = (rotated(rotation, spread) for spread in self.new_spreads(draw, new))
@@ -394,19 +347,21 @@ class GaussianFactorFit(FactorFit, GaussianFit):
         if structure.pairs and component >= structure.strata:  # with what it takes from the terms before it
             first = int(np.argmax(structure.component == component)) - structure.n
             own, psi = self._moments(chosen, first, first)
-        return own, self.posed.to_curves(np.sqrt(psi)[..., None] * self.loadings(chosen), 0.0)
+        return own, self.problem.to_curves(np.sqrt(psi)[..., None] * self.loadings(chosen), 0.0)
 
 
-class HeavyFactorFit(FactorFit, HeavyFit):
-    """A fitted `RobustWFMM` with factors."""
+class RobustFactorPosterior(FactorPosterior):
+    """With heavy tails, the scores and u have no closed form to be drawn from, so they are kept."""
 
-    def independent_effects(self, draw: int) -> np.ndarray:
-        return self.regressed("u", draw)
+    redrawn, stand_ins = ("slab", "spike"), ("B",)
+
+    def redraws(self) -> dict[str, Redraw]:
+        return self.effect_parts()
 
     def variates(
         self, draw: int, component: int, rows: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        own = tails.variates(self.df(draw)[component], (rows, len(self.posed.nodes)), rng)
+        own = tails.variates(self.df(draw)[component], (rows, len(self.problem.nodes)), rng)
         return own, tails.variates(self.layout.score_df, (rows, self.prior.factors), rng)
 
     def conditionals(

@@ -1,4 +1,4 @@
-"""A fitted model of the user's own."""
+"""What stands behind a fit of the user's own model."""
 
 from __future__ import annotations
 
@@ -6,28 +6,26 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 
 from bayesfanova._errors import InputError, listing
 from bayesfanova.core.forecasts import Forecast, by_unit
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves
 from bayesfanova.models.custom.problem import CustomProblem
-from bayesfanova.models.sampling.fit import SampledFit
 from bayesfanova.models.sampling.library import Tensor, graph_replace, pm
 from bayesfanova.models.sampling.run import uncompiled
-from bayesfanova.posterior.function import FunctionPosterior
 
 
 def _shapes(model: pm.Model) -> dict[str, tuple[int, ...]]:
     return {rv.name: tuple(rv.shape.eval(mode="FAST_COMPILE")) for rv in model.free_RVs}
 
 
-class CustomFit(SampledFit):
-    """A fitted `CustomModel`. It has everything that `Fit` has."""
+class CustomPosterior(Posterior):
+    problem: CustomProblem
 
-    posed: CustomProblem
-
-    def combination(self, weights: np.ndarray, name: str) -> FunctionPosterior:
-        return self.function(lambda: weights @ self.draws["B"].astype(float), name)
+    def derived(self) -> dict[str, xr.Variable]:
+        return {}
 
     def _given_draw(self, model: pm.Model, output: Tensor) -> Callable[[int, int], np.ndarray]:
         """``output`` as a function of a draw's number and a seed, with the free variables at that draw."""
@@ -47,7 +45,7 @@ class CustomFit(SampledFit):
         return at
 
     def _densities(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
-        model = self.posed.built(X, y)
+        model = self.problem.built(X, y)
         at = self._given_draw(model, pm.logp(model.observed_RVs[0], y))
         if at(0, 0).shape[:1] != (len(y),):
             raise InputError("The observed variable's log density must have a row for each curve.")
@@ -58,20 +56,20 @@ class CustomFit(SampledFit):
         )
 
     def log_densities(self) -> np.ndarray:
-        return self._densities(self.posed.design.X, self.posed.data.values)
+        return self._densities(self.problem.design.X, self.problem.data.values)
 
     def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
-        X, y = self.posed.design.X, self.posed.data.values
-        every, fewer = _shapes(self.posed.built(X, y)), _shapes(self.posed.built(X[1:], y[1:]))
+        X, y = self.problem.design.X, self.problem.data.values
+        every, fewer = _shapes(self.problem.built(X, y)), _shapes(self.problem.built(X[1:], y[1:]))
         if own := [name for name in every if every[name] != fewer[name]]:
             raise InputError(
                 f"{listing(own)} has a value for each curve, which a new curve lacks. Integrate it out."
             )
-        return by_unit(self._densities(self.posed.design.rows(curves.design), curves.values), unit)
+        return by_unit(self._densities(self.problem.design.rows(curves.design), curves.values), unit)
 
     @cached_property
     def _simulator(self) -> Callable[[int, int], np.ndarray]:
-        model = self.posed.built(self.posed.design.X, self.posed.data.values)
+        model = self.problem.built(self.problem.design.X, self.problem.data.values)
         return self._given_draw(model, model.observed_RVs[0])
 
     def forecast(self, curves: Curves) -> Forecast:

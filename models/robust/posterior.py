@@ -1,4 +1,4 @@
-"""A fitted robust WFMM."""
+"""What stands behind a fit of the paper's robust WFMM, whose coefficients are independent."""
 
 from __future__ import annotations
 
@@ -8,25 +8,24 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova.models.mixed.new_units import NewUnits, Unseen, heavy_density
-from bayesfanova.models.mixed.outliers import HeavyFit
+from bayesfanova.models.mixed.outliers import find_outliers
+from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.models.mixed.tails import log_pdf, variates
 
 
-class RobustFit(HeavyFit):
-    """A fitted `RobustWFMM` with independent coefficients."""
-
+class DiagonalRobustPosterior(MixedPosterior):
     def random_effects(self, draw: int) -> list[np.ndarray]:
-        sizes = [len(term.levels) for term in self.posed.design.random]
+        sizes = [len(term.levels) for term in self.problem.design.random]
         return np.split(self.draws["u"][draw].astype(float), np.cumsum(sizes)[:-1]) if sizes else []
 
     def new_errors(self, draw: int, frame: pd.DataFrame | None, rng: np.random.Generator) -> np.ndarray:
-        shape = len(self.posed.d if frame is None else frame), len(self.posed.nodes)
+        shape = len(self.problem.d if frame is None else frame), len(self.problem.nodes)
         return np.sqrt(self.variances(draw)[0]) * variates(self.df(draw)[0], shape, rng)
 
     def new_effects(
         self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
     ) -> np.ndarray:
-        total = np.zeros((1, len(self.posed.nodes)))
+        total = np.zeros((1, len(self.problem.nodes)))
         for (term, loadings, _), rng in zip(unseen, streams):
             effects = variates(self.df(draw)[term + 1], (loadings.shape[1], total.size), rng)
             total += np.sqrt(self.variances(draw)[term + 1]) * (loadings @ effects)
@@ -39,7 +38,7 @@ class RobustFit(HeavyFit):
             return log_pdf(self.own_errors(draw)[rows], self.variances(draw)[0], self.df(draw)[0]).sum(axis=1)
 
         return np.array(self.draws.map(at, "Computing log-likelihoods")) + self.outside(
-            self.posed.data.values[rows]
+            self.problem.data.values[rows]
         )
 
     def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
@@ -54,9 +53,9 @@ class RobustFit(HeavyFit):
         return score
 
     def doubts(self) -> list[str]:
-        gross = self.posed.options.fixed_df == 0 and (self.found_outliers.curves["score"] > 3).any()
+        gross = self.problem.options.fixed_df == 0 and (find_outliers(self).curves["score"] > 3).any()
         note = (
-            f"{self.model.family.title}: a gross outlier inflates the scale that all curves share under "
+            f"{self.engine.family.title}: a gross outlier inflates the scale that all curves share under "
             "Laplace tails, so the bands are too wide. Use Student's tails, or the default covariance."
         )
         return super().doubts() + [note] * bool(gross)

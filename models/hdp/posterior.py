@@ -1,4 +1,4 @@
-"""A fitted flexible HDP."""
+"""What stands behind a fit of the default HDP."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ from scipy.special import gammaincinv, gammaln, logsumexp
 
 from bayesfanova.core.forecasts import by_unit
 from bayesfanova.data.curves import Curves
-from bayesfanova.models.hdp.fit import HDPFit
 from bayesfanova.models.hdp.prior import MixturePrior
 from bayesfanova.models.hdp.sweep import precision_root, relative_spread
+from bayesfanova.models.process.curve_posterior import CurvePosterior
 from bayesfanova.posterior import arviz
 
 PARTS = 12  # normals that stand for Student's t in a quantile
 
 
-class MixtureFit(HDPFit):
+class MixturePosterior(CurvePosterior):
     """Its atoms differ along the modes. Outside them each group has a mean of its own."""
 
     prior: MixturePrior
@@ -40,7 +40,7 @@ class MixtureFit(HDPFit):
         A difference too small to make a cluster shows here. It is drawn given the clusters and never feeds back,
         as it would then stand in for any kind that one group has to itself.
         """
-        problem, draws, size = self.posed, self.draws, self.prior.size
+        problem, draws, size = self.problem, self.draws, self.prior.size
         member, D = np.eye(problem.groups)[problem.group].T, len(size)
         if self.shares_means or self.run.sampler is None:  # draws from the prior know nothing of the data
             return np.zeros((len(draws), problem.groups, D))
@@ -66,32 +66,29 @@ class MixtureFit(HDPFit):
         scores, mu = self.draws["scores"][draw][chosen] * self.prior.size, self.draws["mu"][draw]
         if group is None:
             return np.hstack(
-                [scores, np.tile(np.average(mu, 0, np.bincount(self.posed.group)), (len(scores), 1))]
+                [scores, np.tile(np.average(mu, 0, np.bincount(self.problem.group)), (len(scores), 1))]
             )
         return np.hstack([scores + self._shifts[draw, group], mu[group]])
 
-    def on_grid(self, weights: np.ndarray) -> np.ndarray:
+    def mean_of_G(self, weights: np.ndarray) -> np.ndarray:
         scores = np.einsum("dk,dkj->dj", weights @ self.pi, self.draws["scores"]) * self.prior.size
         return np.hstack([scores + weights @ self._shifts, weights @ self.draws["mu"]])
 
-    def mean_of_G(self, weights: np.ndarray) -> np.ndarray:
-        return self.on_grid(weights)
-
     def derived(self) -> dict[str, xr.Variable]:
         def atoms() -> np.ndarray:
-            units = self.posed.units
+            units = self.problem.units
             drawn = self.draws.map(
                 lambda draw: units.restore(self.atom_values(draw, slice(None))), "Making atoms"
             )
             return self.draws.by_chain(np.array(drawn))
 
-        shape = (*self.draws.shape, self.posed.count, len(self.posed.grid))
+        shape = (*self.draws.shape, self.problem.count, len(self.problem.grid))
         return {"atoms": arviz.lazy(("chain", "draw", "atom", "x"), shape, atoms)}
 
     @cached_property
     def _shapes(self) -> tuple[np.ndarray, np.ndarray]:
         """In the data's units: the modes (D, T), and the variance at each x that tau2 = 1 gives."""
-        units, D, length = self.posed.units, len(self.prior.size), len(self.posed.grid)
+        units, D, length = self.problem.units, len(self.prior.size), len(self.problem.grid)
         signs = self.draws.rng(9).choice([-1, 1], (256, length - D))  # random signs take the diagonal
         rest = units.restore(np.pad(signs * np.sqrt(self.prior.rest), ((0, 0), (D, 0))), 0.0)
         return units.restore(np.eye(D, length), 0.0), (rest**2).mean(axis=0)
@@ -117,10 +114,10 @@ class MixtureFit(HDPFit):
 
     @property
     def scored(self) -> np.ndarray:
-        return np.flatnonzero(np.isfinite(self.posed.data.values).all(axis=1))
+        return np.flatnonzero(np.isfinite(self.problem.data.values).all(axis=1))
 
     def log_densities(self) -> np.ndarray:
-        problem, rows = self.posed, self.scored
+        problem, rows = self.problem, self.scored
         y, group = problem.y[rows], problem.group[rows]
         drawn = self.draws.map(
             lambda draw: self._terms(draw, y, group).sum(axis=1), "Computing log-likelihoods"
@@ -128,14 +125,14 @@ class MixtureFit(HDPFit):
         return np.array(drawn) + problem.units.log_jacobian(problem.data.values[rows])
 
     def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
-        y, group = self.posed.units.standardise(curves.values), self.groups_of(curves)
+        y, group = self.problem.units.standardise(curves.values), self.groups_of(curves)
         drawn = np.array([self._terms(draw, y, group).sum(axis=1) for draw in self.draws.some(2000)])
-        return by_unit(drawn + self.posed.units.log_jacobian(curves.values), unit)
+        return by_unit(drawn + self.problem.units.log_jacobian(curves.values), unit)
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
-        group, df, D = self.posed.group, self.draws["df"][draw], len(self.prior.size)
+        group, df, D = self.problem.group, self.draws["df"][draw], len(self.prior.size)
         size = relative_spread(self.draws["spread"][draw])[group] * df / rng.chisquare(df, len(group))
         scores = np.linalg.solve(self._root(draw).T, rng.normal(0, np.sqrt(size), (D, len(group)))).T
         rest = rng.normal(0, np.sqrt(self.draws["tau2"][draw][group, None] * self.prior.rest))
         atoms = self.draws["scores"][draw][self.atom_of_curve(draw)] * self.prior.size
-        return self.posed.units.restore(np.hstack([atoms + scores, self.draws["mu"][draw][group] + rest]))
+        return self.problem.units.restore(np.hstack([atoms + scores, self.draws["mu"][draw][group] + rest]))

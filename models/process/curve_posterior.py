@@ -1,25 +1,27 @@
-"""What the fits of the three models of whole curves share."""
+"""The densities and replicates of whole curves, for the paper's GP, the SDP and the paper's HDP."""
 
 from __future__ import annotations
 
 from itertools import islice
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, stats
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
 from bayesfanova.core.forecasts import by_unit
 from bayesfanova.core.registry import FAMILIES
+from bayesfanova.core.steps import At, Step
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import canonical_order
 from bayesfanova.models.process import spectrum
 from bayesfanova.models.process.between import extend
-from bayesfanova.models.process.fit import ProcessFit
 from bayesfanova.models.process.geometry import Geometry, Spectrum
+from bayesfanova.models.process.posterior import ProcessPosterior
 from bayesfanova.models.process.problem import CurveProblem
 from bayesfanova.models.process.spectrum import MEAN_NOISE, MEAN_SIGMA2, TAU2
+from bayesfanova.posterior.measures import measure_number
 
 HELD = 0.8  # the share of those differences that a 95% band must hold, or the fit warns
 
@@ -34,10 +36,15 @@ def _mixture(residual: np.ndarray, variance: np.ndarray, weights: np.ndarray) ->
     return _weighted(-0.5 * (residual**2 / variance + np.log(2 * np.pi * variance)).sum(axis=2), weights)
 
 
-class CurveFit(ProcessFit):
-    """Densities and replicates of whole curves."""
+def _expected(number: str, m: np.ndarray, s: np.ndarray) -> np.ndarray:
+    """The mean of a measure's integrand, for f ~ N(m, s²)."""
+    if number == "1":
+        return m**2 + s**2
+    return stats.norm.cdf(m / s) if number == "2" else m * stats.norm.cdf(m / s) + s * stats.norm.pdf(m / s)
 
-    posed: CurveProblem
+
+class CurvePosterior(ProcessPosterior):
+    problem: CurveProblem
 
     @property
     def shares_means(self) -> bool:
@@ -45,11 +52,17 @@ class CurveFit(ProcessFit):
         return True
 
     def atom_of_curve(self, draw: int) -> np.ndarray:
-        return self.pi[draw].argmax(axis=1)[self.posed.cells.codes]
+        if "log_weight" in self.draws:
+            return self.draws["z"][draw].astype(np.int64)
+        return self.pi[draw].argmax(axis=1)[self.problem.cells.codes]
 
     def _misses_differences(self) -> bool:
         """Whether a contrast's band leaves out many of the differences that the groups' means alone would allow."""
-        values, group, sizes = fill_gaps(self.posed.data), self.posed.group, np.bincount(self.posed.group)
+        values, group, sizes = (
+            fill_gaps(self.problem.data),
+            self.problem.group,
+            np.bincount(self.problem.group),
+        )
         means = np.array([values[group == u].mean(axis=0) for u in range(len(sizes))])
         # Each curve's part in the error of its group's mean, in an order that is not that of the rows.
         parts = (values - means[group]) / np.sqrt(sizes * np.maximum(sizes - 1, 1))[group, None]
@@ -57,18 +70,18 @@ class CurveFit(ProcessFit):
         normal = self.draws.rng(10).standard_normal((400, len(group)))
         slack = 1e-6 * parts.std()
         for step in islice(self.comparisons(), 10 * bool(slack)):
-            weights = self.difference(*step, None)
+            weights = self.difference_weights([step])
             allowed = weights @ means + (normal * weights[group[order]]) @ parts[order]
-            lower, upper = (end.values for end in self.contrast(*step).band(simultaneous=True))
+            lower, upper = (end.values for end in self.difference([step]).band(simultaneous=True))
             if ((lower - slack <= allowed) & (allowed <= upper + slack)).all(axis=1).mean() < HELD:
                 return True
         return False
 
     def doubts(self) -> list[str]:
-        if not (self.posed.concentrations and self.shares_means and self._misses_differences()):
+        if not (self.problem.concentrations and self.shares_means and self._misses_differences()):
             return super().doubts()
         note = (
-            f"{self.model.family.title}: groups differ here only where their atoms do, so the bands of contrasts "
+            f"{self.engine.family.title}: groups differ here only where their atoms do, so the bands of contrasts "
             f"leave out smaller differences and may not hold. For where and by how much, use {FAMILIES['gp'].name}."
         )
         return [*super().doubts(), note]
@@ -85,7 +98,7 @@ class CurveFit(ProcessFit):
 
     def conditional(self, draw: int) -> tuple[np.ndarray, Spectrum, spectrum.Conditional]:
         """The atoms' Gaussian posterior, given one draw's hyperparameters, partition and missing values."""
-        problem, logs = self.posed, self.logs(draw)
+        problem, logs = self.problem, self.logs(draw)
         y = problem.y
         if "gap" in self.draws:
             y = y + problem.gaps.coefficients(len(y), self.draws["gap"][draw])
@@ -93,11 +106,31 @@ class CurveFit(ProcessFit):
         sums = spectrum.summed(y @ found.V, self.atom_of_curve(draw), problem.cells.codes)
         return logs, found, spectrum.conditional(logs, found.values, sums, problem.count)
 
+    def measure_moments(
+        self, kind: str, step: Step, at: At, weights: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For the GP, Rao-Blackwellised over up to 200 draws of the hyperparameters.
+
+        Given those, the contrast is N(m, C) with pointwise sd s. With z = m / s, the means are the integrals of
+        m² + s², of Phi(z), and of m Phi(z) + s phi(z) (Nguyen and Gelfand's section 3.1, corrected).
+        """
+        if "z" in self.draws or self.problem.options.own_times:
+            return super().measure_moments(kind, step, at, weights)
+        number, c, means, variances = measure_number(kind), self.difference_weights([step], at), [], []
+        for draw in self.draws.some(200):
+            _, found, given = self.conditional(draw)
+            back = self.problem.units.size * found.B @ found.V
+            m = back @ (c @ (given.offset + given.follow * given.centre))
+            C = back * (c**2 @ given.variance + (c @ given.follow) ** 2 * given.spread) @ back.T
+            means.append(weights @ _expected(number, m, np.sqrt(C.diagonal())))
+            variances.append((weights @ (2 * C**2 + 4 * np.outer(m, m) * C) * weights).sum(axis=1))
+        return np.mean(means, axis=0), np.sqrt(np.mean(variances, axis=0) + np.var(means, axis=0))
+
     def log_densities(self) -> np.ndarray:
-        return self._given_atoms(self.posed.data, self.posed.group)
+        return self._given_atoms(self.problem.data, self.problem.group)
 
     def _given_atoms(self, curves: Curves, group: np.ndarray) -> np.ndarray:
-        problem, values = self.posed, self.posed.units.standardise(curves.values)
+        problem, values = self.problem, self.problem.units.standardise(curves.values)
         patterns, pattern = np.unique(np.isfinite(values), axis=0, return_inverse=True)
 
         def at(draw: int) -> np.ndarray:
@@ -120,7 +153,7 @@ class CurveFit(ProcessFit):
         )
 
     def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
-        problem, densities = self.posed, []
+        problem, densities = self.problem, []
         group = self.groups_of(curves)
         if unit.max() + 1 < len(unit):  # curves are independent only given the atoms
             return by_unit(self._given_atoms(curves, group), unit)
@@ -139,7 +172,7 @@ class CurveFit(ProcessFit):
         return by_unit(densities + problem.units.log_jacobian(curves.values), unit)
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
-        problem, logs = self.posed, self.logs(draw)
+        problem, logs = self.problem, self.logs(draw)
         noise = rng.standard_normal(problem.y.shape) @ np.linalg.cholesky(problem.geometry.B(logs)).T
         noise *= np.exp(logs[TAU2 + problem.group, None] / 2)
         return problem.units.restore(self.draws["atoms"][draw][self.atom_of_curve(draw)] + noise)

@@ -1,4 +1,4 @@
-"""A fitted WFMM: random effects on demand, covariance surfaces and log-likelihoods."""
+"""What stands behind a fit of the paper's WFMM, whose coefficients are independent."""
 
 from __future__ import annotations
 
@@ -11,11 +11,11 @@ from scipy import sparse
 
 from bayesfanova.core.draws import Chosen
 from bayesfanova.models.mixed.components import Component, sampled_correlations
-from bayesfanova.models.mixed.covariances import GaussianFit
 from bayesfanova.models.mixed.new_units import NewUnits, Unseen, by_size, normal_density, rotated
-from bayesfanova.models.sampling.fit import intervals
+from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.models.wfmm import conditionals
 from bayesfanova.models.wfmm.prior import WFMMPrior, cell_of_node, ties_nodes
+from bayesfanova.posterior.convergence import intervals
 
 
 def _simulate(part: Component, variance: np.ndarray, rho: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -28,14 +28,12 @@ def _simulate(part: Component, variance: np.ndarray, rho: np.ndarray, rng: np.ra
     return effects
 
 
-class WFMMFit(GaussianFit):
-    """A fitted `WFMM` with independent coefficients."""
-
+class DiagonalPosterior(MixedPosterior):
     prior: WFMMPrior
 
     @cached_property
     def _cell(self) -> np.ndarray:
-        return cell_of_node(self.posed)
+        return cell_of_node(self.problem)
 
     def variances(self, chosen: Chosen) -> np.ndarray:
         if self.prior.ratio is not None:
@@ -43,11 +41,13 @@ class WFMMFit(GaussianFit):
         return super().variances(chosen)[..., self._cell]
 
     def rho(self, draw: int) -> np.ndarray:
-        return np.array([self.draws[f"rho_{i + 1}"][draw] for i in range(len(self.posed.blocks.correlated))])
+        return np.array(
+            [self.draws[f"rho_{i + 1}"][draw] for i in range(len(self.problem.blocks.correlated))]
+        )
 
     @cached_property
     def _rotation(self) -> tuple[conditionals.Rotation, np.ndarray, list[sparse.csr_array]]:
-        blocks = self.posed.blocks
+        blocks = self.problem.blocks
         return (
             conditionals.rotation(blocks),
             blocks.flattened(self.rho(0)),
@@ -55,28 +55,28 @@ class WFMMFit(GaussianFit):
         )
 
     def _inverse(self, draw: int, variances: np.ndarray) -> np.ndarray:
-        blocks = self.posed.blocks
+        blocks = self.problem.blocks
         K = blocks.flattened(self.rho(draw)) if blocks.correlated else self._rotation[1]
         return conditionals.invert(blocks.layout, K, np.ascontiguousarray(variances.T))
 
     def log_densities(self) -> np.ndarray:
-        blocks = self.posed.blocks
+        blocks = self.problem.blocks
 
         def at(draw: int) -> np.ndarray:
             variances, residual = self.variances(draw), self.residuals(draw)
             inverse = self._inverse(draw, variances)
             per_s = np.ascontiguousarray(1 / variances[: blocks.strata])
             return conditionals.curve_log_densities(
-                self._rotation[0], inverse, per_s, residual, blocks.Ut @ residual, self.posed.gaps
+                self._rotation[0], inverse, per_s, residual, blocks.Ut @ residual, self.problem.gaps
             )
 
         return np.array(self.draws.map(at, "Computing log-likelihoods")) + self.outside(
-            self.posed.data.values
+            self.problem.data.values
         )
 
     def random_effects(self, draw: int) -> list[np.ndarray]:
         # Step (d) by Matheron's rule: draw everything from the prior, then correct by the misfit.
-        blocks, rng, (U, _, loadings) = self.posed.blocks, self.draws.rng(1, draw), self._rotation
+        blocks, rng, (U, _, loadings) = self.problem.blocks, self.draws.rng(1, draw), self._rotation
         variances, rho = self.variances(draw), self.rho(draw)
         misfit, effects = blocks.Ut @ self.residuals(draw), []
         for part, variance, loading in zip(blocks.components, variances, loadings):
@@ -88,7 +88,7 @@ class WFMMFit(GaussianFit):
                 effects.append(_simulate(part, variance, rho, rng))
                 misfit -= loading @ effects[-1]
         solved = conditionals.apply_inverse(U, self._inverse(draw, variances), misfit)
-        result = [np.empty((len(term.levels), misfit.shape[1])) for term in self.posed.design.random]
+        result = [np.empty((len(term.levels), misfit.shape[1])) for term in self.problem.design.random]
         for part, variance, loading, prior in zip(blocks.components, variances, loadings, effects):
             if part.term is not None:
                 pull = loading.T @ solved
@@ -99,13 +99,13 @@ class WFMMFit(GaussianFit):
 
     def _new_variance(self, draw: int, term: int | None, frame: pd.DataFrame) -> np.ndarray:
         """Shape (rows, nodes), for a new unit's effect, or for a new error if ``term`` is None."""
-        chosen = self.posed.components.of(term, frame)
-        return self.variances(draw)[chosen] * self.posed.components.parts[chosen[0]].diagonal
+        chosen = self.problem.components.of(term, frame)
+        return self.variances(draw)[chosen] * self.problem.components.parts[chosen[0]].diagonal
 
     def new_errors(self, draw: int, frame: pd.DataFrame | None, rng: np.random.Generator) -> np.ndarray:
         if frame is not None:
             return rng.normal(0, np.sqrt(self._new_variance(draw, None, frame)))
-        parts = zip(self.posed.components.parts[: self.posed.components.strata], self.variances(draw))
+        parts = zip(self.problem.components.parts[: self.problem.components.strata], self.variances(draw))
         return np.sum(
             [part.Z @ _simulate(part, variance, self.rho(draw), rng) for part, variance in parts], axis=0
         )
@@ -113,7 +113,7 @@ class WFMMFit(GaussianFit):
     def new_effects(
         self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
     ) -> np.ndarray:
-        total = np.zeros((1, len(self.posed.nodes)))
+        total = np.zeros((1, len(self.problem.nodes)))
         for (term, loadings, _), rng in zip(unseen, streams):
             effects = rng.standard_normal((loadings.shape[1], total.size))
             total += np.sqrt(self._new_variance(draw, term, frame)) * (loadings @ effects)
@@ -121,11 +121,13 @@ class WFMMFit(GaussianFit):
 
     @property
     def independent_nodes(self) -> bool:
-        return not ties_nodes(self.posed) and not self.run.edited
+        return not ties_nodes(self.problem) and not self.run.edited
 
     def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
-        sampled = sampled_correlations(self.posed.options.correlation, self.posed.design.random, new.frame)
-        rotation, blocks = new.blocks(self.posed.components.of(None, new.frame))
+        sampled = sampled_correlations(
+            self.problem.options.correlation, self.problem.design.random, new.frame
+        )
+        rotation, blocks = new.blocks(self.problem.components.of(None, new.frame))
         if sampled:  # a rotation would mix their series
             rotation, blocks = sparse.eye_array(len(new.unit), format="csr"), by_size(new.unit)
         rows = np.arange(len(new.unit))
@@ -163,7 +165,7 @@ class WFMMFit(GaussianFit):
         return super().monitored() | self._correlations
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        tables, names = super().tables(), [name for name, _ in self.posed.blocks.correlated]
+        tables, names = super().tables(), [name for name, _ in self.problem.blocks.correlated]
         if names:
             tables["Correlations"] = intervals(
                 np.concatenate(list(self._correlations.values()), axis=2), names
