@@ -133,10 +133,7 @@ class ExactFit(Fit):
         if not shape_only:
             return f.channel(channel)
 
-        def centred(values: np.ndarray) -> np.ndarray:
-            each = values.reshape(*values.shape[:-1], -1, len(self.internals.problem.data.axis))
-            return (each - each.mean(axis=-1, keepdims=True)).reshape(values.shape)
-
+        centred = self.internals.problem.data.domain.centred
         shape = self.internals.function(
             lambda: centred(f.draws.values[0]), f"{f.name} (shape)", centred(f.mean.values)
         )

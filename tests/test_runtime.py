@@ -16,7 +16,7 @@ import bayesfanova as bf
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.models.sampling.library import pytensor
-from bayesfanova.runtime import forks, limits
+from bayesfanova.runtime import limits, tasks
 from bayesfanova.runtime.progress import working
 
 
@@ -133,10 +133,10 @@ def test_a_containers_limits_count(tmp_path, monkeypatch, membership, files):
 
 
 def process_ids():
-    return forks.on_cores(lambda index: (index, os.getpid()), 200, 2, "Cases")
+    return tasks.on_cores(lambda index: (index, os.getpid()), 200, 2, "Cases")
 
 
-@pytest.mark.skipif(not forks.forks(), reason="processes are not forked here")
+@pytest.mark.skipif(not tasks.forks(), reason="processes are not forked here")
 def test_cases_are_spread_over_forks_in_order_except_from_a_daemon_which_may_have_no_children():
     indices, workers = zip(*process_ids())
     assert indices == tuple(range(200)) and len(set(workers)) > 1

@@ -86,7 +86,6 @@ class GroveEngine(ExactEngine[GrovePosterior]):
     family = FAMILIES["exact"]
     problem: GroveProblem
     prior: GrovePrior
-    saved_types = (GroveOptions, GrovePrior)
 
     @classmethod
     def pose(

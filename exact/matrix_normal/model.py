@@ -15,7 +15,6 @@ from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.registry import FAMILIES
-from bayesfanova.core.spreads import Spreads
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.exact.fit import MatrixNormalFit
 from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
@@ -33,7 +32,6 @@ from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
 class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
     family = FAMILIES["matrix-normal"]
-    saved_types = (MatrixOptions, MatrixPrior, Spreads)
     problem: MatrixProblem
     prior: MatrixPrior
 

@@ -113,15 +113,14 @@ class MatrixNormalPosterior(ExactPosterior):
         The units are taken from those terms alone, so that the tested one cannot choose the directions.
         """
         problem, values, found = self.problem, self.problem.data.values, []
-        tested, channels = problem.term == term, len(problem.data.stretches)
+        tested = problem.term == term
         kept = ~tested if given is None else np.isin(problem.term, list(given))
         if shape_only:
-            each = values.reshape(len(values), channels, -1)
-            values = (each - each.mean(axis=2, keepdims=True)).reshape(values.shape)
+            values = problem.data.domain.centred(values)
         for own, others, columns in self.solver.regressions(values, tested, kept, weighted):
             residual = unexplained(own.reshape(len(own), -1), others).reshape(own.shape)
             size = np.sqrt((residual**2).mean(axis=(0, 1)))
-            typical = size.reshape(channels, -1).mean(axis=1).repeat(len(problem.data.axis))
+            typical = problem.data.domain.by_channel(size).mean(axis=1).repeat(len(problem.data.axis))
             scaled = problem.transform.forward(residual / np.maximum(size, 1e-4 * typical + 1e-300))
             found.append(TermTest(Projections(scaled.reshape(len(own), -1), others), others, columns))
         return found

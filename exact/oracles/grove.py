@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg
 
-from bayesfanova.data.parts import spread_out
+from bayesfanova.data.grids import spread_out
 from bayesfanova.exact.grove.nodes import Tables, reduce
 from bayesfanova.exact.grove.solution import GroveSolution
 from bayesfanova.exact.oracles.marginals import (

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from bayesfanova.exact.matrix_normal.regression import ConjugateRegression
+
 
 class Marginals(NamedTuple):
     """Each array has shape (quantities,). ``cdf`` is None for quantities known on a lattice only."""
@@ -75,3 +77,13 @@ def log_inverse_gamma_mixture(weight: np.ndarray, shape: float, rate: np.ndarray
 def indicators(probability: np.ndarray) -> Marginals:
     p = np.clip(np.ravel(probability), 0, 1)
     return Marginals(p, p * (1 - p), p * (1 - p) * (1 - 3 * p * (1 - p)), binary=True)
+
+
+def matrix_marginals(posterior: ConjugateRegression, chosen: np.ndarray) -> dict[str, Marginals]:
+    """``B`` (column, node), which is t, and the log of Sigma's diagonal, at the ``chosen`` nodes and flattened."""
+    squares, df, whole = posterior.diagonal[chosen], posterior.df, np.ones((1, 1))
+    scale = np.sqrt(np.outer(posterior.unscaled.diagonal(), squares) / df)
+    return {
+        "B": student_mixture(whole, posterior.mean[:, chosen].reshape(1, -1), scale.reshape(1, -1), df),
+        "log s": log_inverse_gamma_mixture(whole, df / 2, squares[None] / 2),
+    }

@@ -1,4 +1,4 @@
-"""Functional ANOVA with Gaussian processes."""
+"""Functional ANOVA with Gaussian processes: the default with factors, then Nguyen and Gelfand's as published."""
 
 from __future__ import annotations
 
@@ -11,26 +11,129 @@ from bayesfanova._errors import InputError
 from bayesfanova.core.assumptions import residual_share
 from bayesfanova.core.engine import prior_table
 from bayesfanova.core.fit import Fit
-from bayesfanova.core.problem import Options, Prior, Problem, Specification, Units, curves_only, read_design
+from bayesfanova.core.problem import (
+    Options,
+    Prior,
+    Problem,
+    Specification,
+    Units,
+    curves_only,
+    read_design,
+    units_of,
+)
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.data.filling import at_own_times, mostly_missing
+from bayesfanova.data.filling import at_own_times, fill_gaps, mostly_missing
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.models.factor.form import sweeper_for
-from bayesfanova.models.factor.model import factor_wfmm
-from bayesfanova.models.factor.prior import FactorPrior, Kernel, Lognormal
-from bayesfanova.models.gp.paper import PaperGPEngine
+from bayesfanova.models.gaps import find_gaps
 from bayesfanova.models.gp.posterior import GPPosterior
 from bayesfanova.models.gp.prior import LENGTH, FlexibleOptions, learn
-from bayesfanova.models.mixed import sparsity
-from bayesfanova.models.mixed.components import Strata, build_components
-from bayesfanova.models.mixed.engine import MixedEngine
+from bayesfanova.models.linear.components import Strata, build_components
+from bayesfanova.models.mixed import variables
+from bayesfanova.models.mixed.engine import MixedEngine, sweeper_for
+from bayesfanova.models.mixed.gibbs.slabs import smooth_variance
 from bayesfanova.models.mixed.options import Sizes
+from bayesfanova.models.mixed.posing import sparse_obstacle
+from bayesfanova.models.mixed.prior import FactorPrior, Layout
 from bayesfanova.models.mixed.problem import NOISE_FREE, MixedProblem
+from bayesfanova.models.process import prior as stationary
+from bayesfanova.models.process.curve_posterior import CurvePosterior
+from bayesfanova.models.process.density import atom_variables, covariances, curves_about
+from bayesfanova.models.process.engine import CurveEngine
 from bayesfanova.models.process.laws import Given
-from bayesfanova.models.process.problem import CurveOptions, chosen_variant, papers_settings
-from bayesfanova.models.sampling.form import Form
+from bayesfanova.models.process.own_times import sweep as scattered
+from bayesfanova.models.process.own_times.model import scattered_gp
+from bayesfanova.models.process.own_times.posterior import ScatteredPosterior
+from bayesfanova.models.process.own_times.problem import ScatteredProblem, knots_of
+from bayesfanova.models.process.problem import (
+    CurveOptions,
+    CurveProblem,
+    ProcessPrior,
+    cells_of,
+    chosen_variant,
+    papers_settings,
+)
+from bayesfanova.models.process.spectrum import NAMES
+from bayesfanova.models.process.sweep import CurveSweeper
+from bayesfanova.models.sampling.engine import Form
+from bayesfanova.models.sampling.library import pm, pt
 from bayesfanova.models.sampling.model import SampledModel
+
+
+def gp_anova(problem: MixedProblem, prior: FactorPrior) -> pm.Model:
+    """The default: the default WFMM in a basis of waves, with a Gaussian process in place of each sparse slab."""
+    layout = Layout(problem, prior)
+    assert prior.kernel is not None
+    with pm.Model(coords=variables.coords(layout)) as model:
+        Lambda, psi, v = variables.covariance(layout)
+
+        # Each term has a Matérn kernel of its own, which is diagonal in this basis.
+        sigma2, length = (
+            prior.kernel.sigma2.variable("sigma2", "term"),
+            prior.kernel.length.variable("length", "term"),
+        )
+        always_on = pt.ones((len(layout.baseline), 1))
+        B = variables.fixed_effects(layout, always_on, smooth_variance(layout, sigma2, length), Lambda)
+
+        scores = variables.normal_scores(layout, psi) + variables.random_effects(
+            layout, "unit_scores", "factor", psi
+        )
+        mean = problem.X @ B + scores @ Lambda + variables.random_effects(layout, "u", "node", v)
+        mean -= problem.gaps.variable(len(problem.d))  # missing points
+        pm.Normal(
+            "d", mean, pt.sqrt(variables.by_curve(layout, v)), observed=problem.d, dims=("curve", "node")
+        )
+    return model
+
+
+def paper_gp(problem: CurveProblem, prior: ProcessPrior) -> pm.Model:
+    """Nguyen and Gelfand's:  y_ui ~ N(theta_u, tau2_u B), with a Gaussian process theta_u for each group."""
+    u = problem.group
+    with pm.Model(coords=problem.coords) as model:
+        h = problem.variables(prior)
+        K, B = covariances(problem, h)
+        theta = atom_variables(problem, h, K, B)
+        curves_about(problem, theta[u], h["tau2"][u], B)
+    return model
+
+
+class PaperGPEngine(CurveEngine):
+    """Nguyen and Gelfand's equation (3), on a grid or at each curve's own positions."""
+
+    family = FAMILIES["gp"]
+
+    @classmethod
+    def pose(
+        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+    ) -> CurveProblem:
+        assert isinstance(options, CurveOptions)
+        if not options.own_times:
+            return super().pose(formula, data, options, units)
+        curves = curves_only(cls.family, data)
+        formula, design = read_design(cls.family, formula, curves)
+        if design.random or options.kernel == "periodic":
+            raise InputError(
+                "Random effects and the periodic kernel need a common grid. Name one when reading."
+            )
+        units = units or units_of(fill_gaps(curves))
+        y, cells = units.standardise(curves.values[np.isfinite(curves.values)]), cells_of(cls.family, design)
+        none = find_gaps(np.zeros((1, 1)))
+        return ScatteredProblem(
+            formula, curves, design, options, units, y, knots_of(curves), cells, NAMES, (), none
+        )
+
+    @property
+    def form(self) -> Form:
+        if self.problem.options.own_times:
+            return Form(scattered.learn, scattered_gp, scattered.ScatteredSweeper, ScatteredPosterior)
+        return Form(stationary.learn, paper_gp, CurveSweeper, CurvePosterior)
+
+    def describe(self) -> list[str]:
+        knots = (
+            "Each curve is taken at its own positions. Mean curves are linear between "
+            f"{len(self.problem.grid)} knots."
+        )
+        return super().describe() + [knots] * bool(self.problem.options.own_times)
 
 
 def _too_small(formula: Specification, curves: Curves) -> bool:
@@ -39,7 +142,7 @@ def _too_small(formula: Specification, curves: Curves) -> bool:
     if design.covariates or design.random or len(design.factors) > 2:
         return False
     components = build_components(curves.design, design.random, None, None)
-    sparse = mostly_missing(curves) and not sparsity.obstacle(curves, design, components, False)
+    sparse = mostly_missing(curves) and not sparse_obstacle(curves, design, components, False)
     return (
         residual_share(curves, design.X) < NOISE_FREE
         or len(curves.axis) < 4
@@ -52,7 +155,6 @@ class GPEngine(MixedEngine):
     """Of the default GP. Data and options that need the paper's model are handed to `PaperGPEngine`."""
 
     family = FAMILIES["gp"]
-    saved_types = (*PaperGPEngine.saved_types, FlexibleOptions, FactorPrior, Kernel, Lognormal)
     prior: FactorPrior
 
     @classmethod
@@ -78,7 +180,7 @@ class GPEngine(MixedEngine):
 
     @property
     def form(self) -> Form:
-        return Form(learn, factor_wfmm, sweeper_for(self.problem), GPPosterior)
+        return Form(learn, gp_anova, sweeper_for(self.problem), GPPosterior)
 
     @property
     def priors(self) -> pd.DataFrame:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova.models.factor.posterior import FactorPosterior
+from bayesfanova.models.mixed.factor_posterior import FactorPosterior
 from bayesfanova.models.process.between import interpolated
 from bayesfanova.posterior import arviz
 from bayesfanova.posterior.convergence import intervals_with_rhat

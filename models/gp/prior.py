@@ -11,9 +11,9 @@ import numpy as np
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.grids import is_evenly_spaced
-from bayesfanova.models.factor import form as factor
-from bayesfanova.models.factor.prior import FactorPrior, Kernel, Lognormal
+from bayesfanova.models.mixed import engine as factor
 from bayesfanova.models.mixed.options import MixedOptions
+from bayesfanova.models.mixed.prior import FactorPrior, Kernel, Lognormal
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.process.laws import KERNELS
 from bayesfanova.wavelets.waves import LONGEST_UNEVEN, Cycles, UnevenWaves, Waves

@@ -22,8 +22,7 @@ from bayesfanova.exact.grove.prior import GroveOptions, GrovePrior, GroveProblem
 from bayesfanova.exact.grove.search import Given
 from bayesfanova.exact.grove.solution import GroveSolution
 from bayesfanova.models.grove.sweep import GroveSweeper
-from bayesfanova.models.sampling.engine import SampledEngine
-from bayesfanova.models.sampling.form import Form
+from bayesfanova.models.sampling.engine import Form, SampledEngine
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import wavelet_quantities
@@ -73,7 +72,7 @@ class SampledGrovePosterior(Posterior):
 class SampledGroveEngine(SampledEngine[SampledGrovePosterior]):
     """Its problem and its prior are those of the exact grove."""
 
-    family, saved_types = FAMILIES["grove"], GroveEngine.saved_types
+    family = FAMILIES["grove"]
     problem: GroveProblem
     prior: GrovePrior
 

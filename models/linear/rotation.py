@@ -18,8 +18,8 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from bayesfanova.models.mixed.blocks import Blocks, connected
-from bayesfanova.models.mixed.components import Component
+from bayesfanova.models.linear.blocks import Blocks, connected
+from bayesfanova.models.linear.components import Component
 
 MOST_TIED = 1000  # curves that several random terms tie together; beyond, finding the rotation costs too much
 

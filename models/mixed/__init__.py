@@ -1,1 +1,1 @@
-"""What the WFMM and the robust WFMM share."""
+"""The factor model, on which the default WFMM, robust WFMM and GP all run."""

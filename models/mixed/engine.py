@@ -8,21 +8,93 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from bayesfanova._errors import worded
+from bayesfanova.core import assumptions
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.residuals import unexplained
 from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.filling import fill_gaps, mostly_missing
 from bayesfanova.data.parts import at_few_points, in_miniature
-from bayesfanova.models.factor.prior import MOST_LOADED, FactorPrior, Layout
-from bayesfanova.models.mixed import sizes
-from bayesfanova.models.mixed.doubts import mixed_doubts
+from bayesfanova.models.mixed import prior, sizes
 from bayesfanova.models.mixed.fit import GaussianFit, MixedFit
+from bayesfanova.models.mixed.gibbs.chain import FactorChain
+from bayesfanova.models.mixed.gibbs.general import FactorSweeper
+from bayesfanova.models.mixed.gibbs.rotated import RotatedSweeper
 from bayesfanova.models.mixed.options import MixedOptions
-from bayesfanova.models.mixed.posing import pose
+from bayesfanova.models.mixed.posing import pose, sparse_obstacle
 from bayesfanova.models.mixed.posterior import MixedPosterior
+from bayesfanova.models.mixed.prior import MOST_LOADED, FactorPrior, Kernel, Layout
 from bayesfanova.models.mixed.problem import Compression, MixedProblem
+from bayesfanova.models.mixed.sparse import prior as sparse_prior
+from bayesfanova.models.mixed.sparse.sweep import SparseSweeper
+from bayesfanova.models.mixed.winsorising import wild_scales
 from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.quantities import wavelet_quantities
 from bayesfanova.models.sampling.sweeper import State
+
+
+def _blind(problem: MixedProblem) -> list[str]:
+    missing, x = problem.unseen, problem.grid[problem.blind]
+    if not len(x):
+        return []
+    groups = [
+        f"{factor.name} = {level}"
+        for factor in problem.design.factors.values()
+        for code, level in enumerate(factor.levels)
+        if missing[factor.codes == code].all(axis=0).any()
+    ]
+    return [
+        f"No curve with {' or '.join(groups) or 'some combination of levels'} has a value at {len(x)} points, from "
+        f"x = {x[0]:g} to {x[-1]:g}. Contrasts there rest on the prior alone. If the curves differ in length, put "
+        "them on a common scale first."
+    ]
+
+
+def _imputed(problem: MixedProblem) -> list[str]:
+    curves, options = problem.data, problem.options
+    if options.sparse or not options.factored or not mostly_missing(curves):
+        return []
+    obstacle = sparse_obstacle(curves, problem.design, problem.components, options.robust)
+    remedy = (
+        f", but {obstacle}"
+        if obstacle
+        else f": use {worded('covariance=' + repr('auto'), '--covariance auto')}"
+    )
+    return [
+        f"Most points are missing, and sampling them converges slowly. They are better integrated out{remedy}."
+    ]
+
+
+def mixed_doubts(problem: MixedProblem, own_spreads: bool) -> list[str]:
+    """``own_spreads`` says that each group has been given a spread of its own."""
+    options, strata = problem.options, problem.components.factors
+    found = problem.grid_doubts() + _blind(problem) + _imputed(problem)
+    if options.robust and wild_scales(fill_gaps(problem.data), problem.X, []).max() > 1:
+        return found  # the tests below use least squares, and would see only the wild curve
+    if not own_spreads:
+        found += assumptions.unequal_variances(problem, [factor.name for factor in strata.values()])
+    if options.factored or options.correlation is not None:
+        return found
+    remedy = worded("covariance='auto'", "--covariance auto")
+    if options.diagonal_only:
+        remedy += f" without {options.diagonal_only[0]}"
+    blocks = [term.block for term in problem.design.random]
+    if len(set(blocks)) < len(blocks):
+        found.append(
+            f"With independent coefficients, random intercepts and slopes are uncorrelated. Write ||, or use {remedy}."
+        )
+    return found + assumptions.dependent_coefficients(problem, remedy, strata.get(None))
+
+
+def sweeper_for(problem: MixedProblem) -> type[FactorChain]:
+    if problem.options.sparse:
+        return SparseSweeper
+    # Both sample one posterior. The first is several times as fast.
+    return RotatedSweeper if problem.rotation is not None else FactorSweeper
+
+
+def learn_factors(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
+    return (sparse_prior if problem.options.sparse else prior).learn(problem, kernel)
 
 
 class MixedEngine(SampledEngine[MixedPosterior]):
@@ -98,7 +170,7 @@ class MixedEngine(SampledEngine[MixedPosterior]):
             return 1.0
         assert isinstance(self.prior, FactorPrior)
         multiplier = self.prior.multiplier
-        return 1.0 if multiplier is None else float(np.sqrt(multiplier.max() / multiplier.min()))
+        return float(np.sqrt(multiplier.max() / multiplier.min()))
 
     def find_doubts(self) -> list[str]:
         return super().find_doubts() + mixed_doubts(self.problem, self._spread_ratio() > 1)

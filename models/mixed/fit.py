@@ -17,7 +17,7 @@ from bayesfanova.core.fit import Fit
 from bayesfanova.core.steps import At, Level
 from bayesfanova.data.factors import label
 from bayesfanova.data.filling import fill_gaps
-from bayesfanova.models.mixed.components import RESIDUAL, find_random
+from bayesfanova.models.linear.components import RESIDUAL, find_random
 from bayesfanova.models.mixed.outliers import Outliers, find_outliers
 from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.posterior.convergence import intervals_with_rhat

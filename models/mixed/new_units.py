@@ -14,7 +14,7 @@ import pandas as pd
 from scipy import linalg, sparse
 from scipy.special import logsumexp
 
-from bayesfanova.models.mixed import tails
+from bayesfanova.models.linear import tails
 
 PROPOSALS, PROPOSAL_DF = 16, 4.0  # of each kind in `heavy_density`, and the tails of those near the mode
 

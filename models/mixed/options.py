@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.core.wavelet import WaveletOptions
-from bayesfanova.models.mixed.components import Correlations, Strata
+from bayesfanova.models.linear.components import Correlations, Strata
 
 Sizes = Mapping[str, float | Mapping[str, float]]
 

@@ -15,12 +15,53 @@ from bayesfanova.core.residuals import unexplained
 from bayesfanova.core.scaling import local_units
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps, mostly_missing
+from bayesfanova.design.design import Design
 from bayesfanova.models.gaps import find_gaps
-from bayesfanova.models.mixed import sparsity
-from bayesfanova.models.mixed.components import build_components
+from bayesfanova.models.linear.blocks import connected
+from bayesfanova.models.linear.components import Components, build_components
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import DROPPED_DF, NOISE_FREE, VARIANCE_FLOOR, Compression, MixedProblem
-from bayesfanova.models.mixed.taming import tamed_residuals, wild_scales
+from bayesfanova.models.mixed.winsorising import tamed_residuals, wild_scales
+
+MOST_EFFECTS = 600  # fixed effects times grid points; they are drawn at once, at a cubic cost
+MOST_WORK = 2e7  # the sum of the cubes of the blocks' sizes
+
+
+def sparse_obstacle(curves: Curves, design: Design, components: Components, robust: bool) -> str:
+    """What keeps the missing points from being integrated out, if anything does."""
+    counts, blocks = np.isfinite(curves.values).sum(axis=1), [term.block for term in design.random]
+    sizes = np.array([counts[block].sum() for block in connected(components.parts)] or counts, float)
+    if robust:
+        return "the robust model cannot; the WFMM can"
+    if len(design.columns) * len(curves.grid) > MOST_EFFECTS:
+        return f"that needs a grid of at most {MOST_EFFECTS // len(design.columns)} points with this formula; round x"
+    if len(set(blocks)) < len(blocks):
+        return "that needs uncorrelated random slopes; write || for |"
+    if (sizes**3).sum() > MOST_WORK:
+        return f"up to {sizes.max():.0f} points belong to one curve or unit, which is too many for that"
+    return ""
+
+
+def _local_mean(x: np.ndarray, at: np.ndarray, values: np.ndarray, width: float) -> np.ndarray:
+    """At each x, a mean of the ``values`` at the indices ``at``, with normal weights over this share of the range."""
+    weight = np.exp(-((np.subtract.outer(x, x) / (width * np.ptp(x))) ** 2) / 2) + 1e-9
+    return weight @ np.bincount(at, values, len(x)) / (weight @ np.bincount(at, minlength=len(x)))
+
+
+def smooth_units(curves: Curves, X: np.ndarray) -> Units:
+    """A smooth mean and sd along x, since one position has too few values to give its own."""
+    centres, scales = [], []
+    for part in curves.stretches:
+        rows, at = np.nonzero(np.isfinite(curves.values[:, part]))
+        y = curves.values[:, part][rows, at]
+        size = float(np.abs(y).max()) or 1.0
+        centre = _local_mean(curves.axis, at, y / size, 0.05)
+        residual = y / size - centre[at]
+        residual -= X[rows] @ np.linalg.lstsq(X[rows], residual)[0]
+        variance = _local_mean(curves.axis, at, residual**2, 0.1)
+        centres.append(size * centre * constant_of(X).any())
+        scales.append(size * np.sqrt(np.maximum(variance, 1e-4 * variance.mean() + 1e-24)))
+    return Units(np.hstack(centres), np.hstack(scales))
 
 
 def _compressed(units: Units, d: np.ndarray, tier: np.ndarray, keep: float, robust: bool) -> Compression:
@@ -40,7 +81,7 @@ def _compressed(units: Units, d: np.ndarray, tier: np.ndarray, keep: float, robu
 
 def _units(curves: Curves, X: np.ndarray, wild: np.ndarray, options: MixedOptions) -> Units:
     if options.sparse:
-        return sparsity.smooth_units(curves, X)
+        return smooth_units(curves, X)
     values, transform = fill_gaps(curves), options.transform(curves)
     if options.factored:
         residual = tamed_residuals(values, X, wild) if options.robust else unexplained(values, X)
@@ -66,7 +107,7 @@ def pose(
     components = build_components(curves.design, design.random, options.strata, options.correlation)
     obstacle = ""
     if options.sparse or (options.may_turn_sparse and units is None and mostly_missing(curves)):
-        obstacle = sparsity.obstacle(curves, design, components, options.robust)
+        obstacle = sparse_obstacle(curves, design, components, options.robust)
         if obstacle and options.sparse:
             raise InputError(f"The sparse covariance integrates out the missing points, but {obstacle}.")
         options = options if obstacle else replace(options, covariance="sparse")

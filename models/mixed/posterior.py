@@ -16,7 +16,7 @@ from bayesfanova.core.forecasts import DRAWS, Forecast, moments, pooled_variance
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import label
-from bayesfanova.data.parts import canonical_order
+from bayesfanova.data.grids import canonical_order
 from bayesfanova.design.design import RandomTerm
 from bayesfanova.design.matrices import z_names
 from bayesfanova.models.mixed.new_units import NewUnits, Unseen

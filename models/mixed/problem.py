@@ -14,9 +14,10 @@ from bayesfanova.core.problem import Units
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.curves import Curves
 from bayesfanova.models.gaps import Gaps, find_gaps
+from bayesfanova.models.linear.blocks import Blocks
+from bayesfanova.models.linear.components import Components
 from bayesfanova.models.linear.rotation import Rotation, rotation_of
-from bayesfanova.models.mixed.blocks import Blocks
-from bayesfanova.models.mixed.components import Components
+from bayesfanova.models.linear.structure import Structure, structure_of
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.sampling.library import Tensor, pt
 
@@ -48,6 +49,10 @@ class MixedProblem(WaveletProblem):
     gaps: Gaps
     components: Components
     wild: np.ndarray  # (n,): a factor on each curve's squared scale
+
+    @cached_property
+    def structure(self) -> Structure:
+        return structure_of(self.design, self.components.parts, self.Z)
 
     @cached_property
     def blocks(self) -> Blocks:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.core.engine import prior_table
-from bayesfanova.models.mixed.components import find_random
+from bayesfanova.models.linear.components import find_random
 from bayesfanova.models.mixed.problem import MixedProblem
 
 _MEANINGS = {

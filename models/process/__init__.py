@@ -1,1 +1,1 @@
-"""What Nguyen and Gelfand's four process models share."""
+"""Nguyen and Gelfand's models: the paper's GP, and the Dirichlet processes."""

@@ -14,7 +14,7 @@ from bayesfanova.core.registry import FAMILIES
 from bayesfanova.core.steps import At, Step
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
-from bayesfanova.data.parts import canonical_order
+from bayesfanova.data.grids import canonical_order
 from bayesfanova.models.process import spectrum
 from bayesfanova.models.process.between import extend
 from bayesfanova.models.process.geometry import Geometry, Spectrum

@@ -19,7 +19,6 @@ from bayesfanova.design.design import Design
 from bayesfanova.design.formula import Formula
 from bayesfanova.models.gaps import find_gaps
 from bayesfanova.models.process import spectrum
-from bayesfanova.models.process.laws import Law
 from bayesfanova.models.process.posterior import ProcessPosterior
 from bayesfanova.models.process.preparation import binned, by_unit
 from bayesfanova.models.process.prior import CurvePrior
@@ -59,7 +58,6 @@ class CurveEngine(ProcessEngine):
 
     problem: CurveProblem
     prior: CurvePrior
-    saved_types: ClassVar[tuple[type, ...]] = (CurveOptions, CurvePrior, Law)
 
     @classmethod
     def pose(

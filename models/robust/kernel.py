@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfanova._compiled import inner, kernel
-from bayesfanova.models.mixed.tails import draw_precisions, log_density
+from bayesfanova.models.linear.tails import draw_precisions, log_density
 from bayesfanova.models.numerics import adapt, back_solve, cholesky, forward_solve, log_variance_prior
 from bayesfanova.models.robust.layout import Layout
 from bayesfanova.models.selection import Regression, draw_effects, prepare, update_indicators

@@ -1,34 +1,51 @@
-"""The robust wavelet functional mixed model of Zhu, Brown and Morris."""
+"""The robust wavelet functional mixed model: the default with factors, then Zhu, Brown and Morris's as published."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy.special import gammaln
 
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.models.factor.form import learn_factors, sweeper_for
-from bayesfanova.models.factor.model import factor_wfmm
-from bayesfanova.models.factor.posterior import RobustFactorPosterior
-from bayesfanova.models.factor.prior import FactorPrior, Lognormal
-from bayesfanova.models.mixed.engine import MixedEngine
+from bayesfanova.models.linear.tails import df_variable, heavy
+from bayesfanova.models.mixed import variables
+from bayesfanova.models.mixed.engine import MixedEngine, learn_factors, sweeper_for
+from bayesfanova.models.mixed.factor_posterior import RobustFactorPosterior
 from bayesfanova.models.mixed.fit import RobustFit
 from bayesfanova.models.mixed.options import Sizes
-from bayesfanova.models.mixed.problem import Compression, MixedProblem
+from bayesfanova.models.mixed.prior import FactorPrior, Layout
+from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.sizes import Variances
-from bayesfanova.models.mixed.tails import df_variable, heavy
-from bayesfanova.models.robust.density import group_laplace
 from bayesfanova.models.robust.posterior import DiagonalRobustPosterior
 from bayesfanova.models.robust.prior import NU_SHAPE, RobustOptions, RobustPrior, learn
 from bayesfanova.models.robust.sweep import RobustSweeper
-from bayesfanova.models.sampling.form import Form
-from bayesfanova.models.sampling.library import pm, pt
+from bayesfanova.models.sampling.engine import Form
+from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
 
-def robust_wfmm(problem: MixedProblem, prior: RobustPrior) -> pm.Model:
-    """d_ijk = x_i' b_jk + z_i' u_jk + e_ijk, with heavy-tailed u and e, and b = gamma * slab."""
+def robust_wfmm(problem: MixedProblem, prior: FactorPrior) -> pm.Model:
+    """The default: the default WFMM, with heavy tails for all that a curve or a unit adds."""
+    layout = Layout(problem, prior)
+    with pm.Model(coords=variables.coords(layout)) as model:
+        Lambda, psi, v = variables.covariance(layout)
+        B = variables.fixed_effects(layout, *variables.sparse_slab(layout), Lambda)
+
+        # Each component has its own degrees of freedom. Those of the scores are fixed.
+        df = df_variable(problem.options.fixed_df, len(layout.structure.member))
+        score_df = np.full(len(layout.structure.member), layout.score_df)
+        scores = heavy("scores", 0, variables.by_curve(layout, psi), score_df[0], ("curve", "factor"))
+        scores += variables.random_effects(layout, "unit_scores", "factor", psi, score_df)
+        mean = problem.X @ B + scores @ Lambda + variables.random_effects(layout, "u", "node", v, df)
+        mean -= problem.gaps.variable(len(problem.d))  # missing points
+        heavy("d", mean, variables.by_curve(layout, v), df[0], ("curve", "node"), observed=problem.d)
+    return model
+
+
+def paper_robust_wfmm(problem: MixedProblem, prior: RobustPrior) -> pm.Model:
+    """Zhu, Brown and Morris's:  d_ijk = x_i' b_jk + z_i' u_jk + e_ijk,  with heavy-tailed u and e, and b = gamma * slab."""
     level = np.unique(problem.tier, return_inverse=True)[1]
     sizes = [len(term.levels) for term in problem.design.random]
     with pm.Model(coords=problem.coords) as model:
@@ -55,13 +72,12 @@ def robust_wfmm(problem: MixedProblem, prior: RobustPrior) -> pm.Model:
 
 class RobustEngine(MixedEngine):
     family = FAMILIES["robust"]
-    saved_types = (RobustOptions, RobustPrior, FactorPrior, Lognormal, Compression)
 
     @property
     def form(self) -> Form:
         if self.problem.options.factored:
-            return Form(learn_factors, factor_wfmm, sweeper_for(self.problem), RobustFactorPosterior)
-        return Form(learn, robust_wfmm, RobustSweeper, DiagonalRobustPosterior)
+            return Form(learn_factors, robust_wfmm, sweeper_for(self.problem), RobustFactorPosterior)
+        return Form(learn, paper_robust_wfmm, RobustSweeper, DiagonalRobustPosterior)
 
     def fit_type(self) -> type[RobustFit]:
         return RobustFit
@@ -79,7 +95,8 @@ class RobustEngine(MixedEngine):
 class RobustWFMM(SampledModel[RobustFit]):
     """The robust WFMM of Zhu, Brown and Morris: heavy-tailed errors and random effects.
 
-    At each wavelet coefficient (j, k), with random terms h::
+    By default it has the factors and the effects' prior of the default `WFMM`. With ``covariance="diagonal"`` it is
+    the paper's model. At each wavelet coefficient (j, k), with random terms h::
 
         d_ijk = x_i' b_jk + z_i' u_jk + e_ijk
         e_ijk ~ t(df_0, scale^2 = s_jk),  u_bjk ~ t(df_h, scale^2 = q_hjk),  df ~ Gamma(2, 0.1)
@@ -131,3 +148,27 @@ class RobustWFMM(SampledModel[RobustFit]):
             priors=priors,
         )
         super().__init__(RobustEngine, formula, curves, options)
+
+
+def group_laplace(nu2: Tensor, selector: np.ndarray, length: int) -> Tensor:
+    """Slabs with density proportional to exp(-nu |b|) for each term's block: the Laplace, for one column."""
+    member = 1.0 * (selector == np.arange(selector[-1] + 1)[:, None])
+    width = member.sum(axis=1, keepdims=True)
+
+    def simulate(nu2: Tensor, size: Tensor) -> Tensor:
+        psi = pm.Gamma.dist((width + 1) / 2, nu2 / 2, size=(len(width), length))
+        return pm.Normal.dist(0, pt.sqrt(psi)[selector], size=(len(selector), length))
+
+    def logp(value: Tensor, nu2: Tensor) -> Tensor:
+        constant = -width * np.log(2) - (width - 1) / 2 * np.log(np.pi) - gammaln((width + 1) / 2)
+        return pt.sum(constant + width / 2 * pt.log(nu2) - pt.sqrt(nu2 * (member @ value**2)))
+
+    return pm.CustomDist(
+        "slab",
+        nu2,
+        dist=simulate,
+        logp=logp,
+        support_point=lambda rv, size, nu2: (nu2**-0.5)[selector],
+        signature="(l,t)->(p,t)",
+        dims=("column", "node"),
+    )

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from bayesfanova.models.linear.tails import log_pdf, variates
 from bayesfanova.models.mixed.new_units import NewUnits, Unseen, heavy_density
 from bayesfanova.models.mixed.outliers import find_outliers
 from bayesfanova.models.mixed.posterior import MixedPosterior
-from bayesfanova.models.mixed.tails import log_pdf, variates
 
 
 class DiagonalRobustPosterior(MixedPosterior):

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesfanova._errors import InputError, check_choice
-from bayesfanova.models.mixed.estimates import VariancePrior, estimate
+from bayesfanova.models.mixed.diagonal.estimates import VariancePrior, estimate
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import MixedProblem
-from bayesfanova.models.mixed.taming import clipped, huber_fit
+from bayesfanova.models.mixed.winsorising import clipped, huber_fit
 from bayesfanova.models.robust.layout import Layout, arrange
 
 NU_SHAPE = 2.0

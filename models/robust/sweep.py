@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import logit
 
 from bayesfanova.models.gaps import draw_gaps
+from bayesfanova.models.linear.tails import first_df_step, log_constant, propose_df, total_log_density
 from bayesfanova.models.mixed.problem import MixedProblem
-from bayesfanova.models.mixed.tails import first_df_step, log_constant, propose_df, total_log_density
 from bayesfanova.models.numerics import adapt, log_prior_change
 from bayesfanova.models.robust import kernel
 from bayesfanova.models.robust.layout import arrange

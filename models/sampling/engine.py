@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar, Self, TypeVar, cast
+from typing import ClassVar, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -18,11 +18,10 @@ from bayesfanova.core.fit import Fit
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.problem import Prior
 from bayesfanova.models.sampling import edits
-from bayesfanova.models.sampling.form import Form
 from bayesfanova.models.sampling.library import Tensor, pm
-from bayesfanova.models.sampling.recorder import Recorder, allocated, stored_bytes
+from bayesfanova.models.sampling.recorder import allocated, stored_bytes, stored_types
 from bayesfanova.models.sampling.run import Controls, sample, uncompiled
-from bayesfanova.models.sampling.step import CompiledStep
+from bayesfanova.models.sampling.step import CompiledStep, run_chain
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.runtime import spill
 from bayesfanova.runtime.heap import keep_heap
@@ -30,6 +29,14 @@ from bayesfanova.runtime.limits import require_memory
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.seeds import Seed, resolve_seed
 from bayesfanova.runtime.tasks import Executor, one_blas_thread, process_settings, stream_tasks
+
+
+class Form(NamedTuple):
+    learn: Callable[..., Prior]  # of the problem
+    build: Callable[..., pm.Model]  # of the problem and the prior
+    sweeper: Callable[..., Sweeper]  # likewise
+    posterior: type[Posterior]
+
 
 SampledT = TypeVar("SampledT", bound=Posterior, covariant=True)
 
@@ -276,16 +283,16 @@ class SampledEngine(Engine[SampledT]):
         if run.sampler != "compiled":
             return self.sample(run, Controls(1, False))
         names = [rv.name for rv in self.kept(self.pymc_model)]
-        sweeper, recorder = self.sweeper(), Recorder(1, run.draws, 1, names)
+        sweeper = self.sweeper()
         with one_blas_thread():
             sweeper.begin(sweeper.start(rng))
-            for step in range(-run.tune, run.draws):
-                for _ in range(run.thin):
-                    sweeper.sweep(rng, step < 0)
-                if step >= 0:
-                    state = sweeper.kept_state()
-                    recorder.record(0, {name: state[name] for name in names}, [])
-        return self.fitted(run, {"posterior": self.dataset(recorder.result()[0])})
+            run_chain(sweeper, rng, run.tune, run.thin, True, {})
+            state = sweeper.kept_state()
+            types = stored_types({name: np.asarray(state[name]) for name in names}, run.draws, names)
+            draws = run_chain(sweeper, rng, run.draws, run.thin, False, types)
+        return self.fitted(
+            run, {"posterior": self.dataset({name: part[None] for name, part in draws.items()})}
+        )
 
     def starter(self, run: Run) -> Sweeper | None:
         """The chain that samples, or that gives PyMC's steps their starting values."""

@@ -17,10 +17,9 @@ from bayesfanova.models.sampling.library import Tensor, pm, pt, pytensor, withou
 from bayesfanova.models.sampling.recorder import Recorder, stored_types
 from bayesfanova.models.sampling.step import Batches, BatchStep, CompiledStep, Coordinates
 from bayesfanova.models.sampling.sweeper import State, Sweeper
-from bayesfanova.runtime.forks import forks
 from bayesfanova.runtime.limits import usable_cores
 from bayesfanova.runtime.progress import working
-from bayesfanova.runtime.tasks import one_blas_thread, process_settings
+from bayesfanova.runtime.tasks import forks, one_blas_thread, process_settings
 
 _MANAGED = (
     "step",

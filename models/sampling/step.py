@@ -59,6 +59,27 @@ def warm_up_sweeps(thin: int) -> int:
     return min(thin, max(4, thin // 3))
 
 
+def run_chain(
+    sweeper: Sweeper,
+    rng: np.random.Generator,
+    count: int,
+    thin: int,
+    tune: bool,
+    types: Mapping[str, np.dtype],
+) -> State:
+    """The sampling loop: ``count`` iterations, and their draws (count, ...) of the variables in ``types``."""
+    draws = State()
+    for index in range(count):
+        for _ in range(warm_up_sweeps(thin) if tune else thin):
+            sweeper.sweep(rng, tune)
+        state = sweeper.kept_state() if types else {}
+        for name, dtype in types.items():
+            if not index:
+                draws[name] = np.empty((count, *np.shape(state[name])), dtype)
+            draws[name][index] = state[name]
+    return draws
+
+
 class CompiledStep(BlockedStep):  # type: ignore[misc]
     """Updates its variables with ``thin`` sweeps, drawing from the chain's own generator.
 
@@ -94,15 +115,11 @@ class CompiledStep(BlockedStep):  # type: ignore[misc]
         sweeper.begin(sweeper.start(self.rng) if self._own_start else self._coordinates.to_state(point))
         return True
 
-    def _iterate(self, tune: bool) -> None:
-        for _ in range(warm_up_sweeps(self._thin) if tune else self._thin):
-            self._sweeper.sweep(self.rng, tune)
-
     def step(self, point: State) -> tuple[State, Sequence[Mapping[str, object]]]:
         if self._inclusion is not None:
             self._sweeper.set_inclusion(self._inclusion(point))
         self._at_new_chain(point)
-        self._iterate(self.tune)
+        run_chain(self._sweeper, self.rng, 1, self._thin, self.tune, {})
         return {**point, **self._coordinates.to_point(self._sweeper.state())}, [{}]
 
 
@@ -139,14 +156,8 @@ class BatchStep(CompiledStep):
         tune, draws, size, types = self.batches
         if self._at_new_chain(point):
             self._done = -tune
-        tuning, batch = self._done < 0, State()
+        tuning = self._done < 0
         count = min(size, -self._done if tuning else draws - self._done)
-        for index in range(count):
-            self._iterate(tuning)
-            state = {} if tuning else self._sweeper.kept_state()
-            for name in () if tuning else types:
-                if not index:
-                    batch[name] = np.empty((count, *np.shape(state[name])), types[name])
-                batch[name][index] = state[name]
+        batch = run_chain(self._sweeper, self.rng, count, self._thin, tuning, {} if tuning else types)
         self._done += count
         return point, [{"parcel": Parcel(batch)}]

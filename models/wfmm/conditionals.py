@@ -12,8 +12,8 @@ import numpy as np
 
 from bayesfanova._compiled import inner, kernel
 from bayesfanova.models.gaps import Gaps, draw_gap, gap_evidence
-from bayesfanova.models.mixed.blocks import Blocks, Layout
-from bayesfanova.models.mixed.likelihood import covariance, factor_block
+from bayesfanova.models.linear.blocks import Blocks, Layout
+from bayesfanova.models.mixed.diagonal.likelihood import covariance, factor_block
 from bayesfanova.models.numerics import back_solve, forward_solve, sum_of_logs
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfanova.models.mixed.blocks import Blocks
+from bayesfanova.models.linear.blocks import Blocks
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 
 

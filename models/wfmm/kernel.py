@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesfanova._compiled import inner
-from bayesfanova.models.mixed.likelihood import (
+from bayesfanova.models.mixed.diagonal.likelihood import (
     Data,
     Scratch,
     log_likelihood,

@@ -1,4 +1,4 @@
-"""The wavelet functional mixed model of Morris and Carroll."""
+"""The wavelet functional mixed model: the default with factors, then Morris and Carroll's as published."""
 
 from __future__ import annotations
 
@@ -16,18 +16,16 @@ from bayesfanova.core.problem import Options, Specification, Units
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.models.factor.form import learn_factors, sweeper_for
-from bayesfanova.models.factor.model import factor_wfmm
-from bayesfanova.models.factor.posterior import FactorPosterior
-from bayesfanova.models.factor.prior import FactorPrior, Lognormal
-from bayesfanova.models.mixed.components import AR1, CompoundSymmetry, Correlations, Strata
-from bayesfanova.models.mixed.engine import MixedEngine
+from bayesfanova.models.linear.components import Correlations, Strata
+from bayesfanova.models.mixed import variables
+from bayesfanova.models.mixed.engine import MixedEngine, learn_factors, sweeper_for
+from bayesfanova.models.mixed.factor_posterior import FactorPosterior
 from bayesfanova.models.mixed.fit import GaussianFit
 from bayesfanova.models.mixed.options import Sizes
-from bayesfanova.models.mixed.problem import Compression, MixedProblem
+from bayesfanova.models.mixed.prior import FactorPrior, Layout
+from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.sizes import Variances
-from bayesfanova.models.sampling.engine import draw_part
-from bayesfanova.models.sampling.form import Form
+from bayesfanova.models.sampling.engine import Form, draw_part
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.recorder import allocated
@@ -55,8 +53,31 @@ from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 BLOCK = 1024  # coefficients in one task on an executor; fixed, so that results do not depend on the workers
 
 
-def wfmm(problem: MixedProblem, prior: WFMMPrior, pi: Tensor | None = None) -> pm.Model:
-    """d_jk ~ N(X b_jk, q_jk Z P Z' + s_jk R), with b = gamma * slab."""
+def wfmm(problem: MixedProblem, prior: FactorPrior, pi: Tensor | None = None) -> pm.Model:
+    """The default, for curve i's wavelet coefficients:  d_i = B' x_i + Lambda' (f_i + G' z_i) + u' z_i + e_i."""
+    layout = Layout(problem, prior)
+    with pm.Model(coords=variables.coords(layout)) as model:
+        # How curves vary: along a few smooth factors Lambda, and independently at each coefficient.
+        Lambda, psi, v = variables.covariance(layout)
+
+        # The effects: a few large coefficients, many small ones, shapes like the factors, and smooth trends.
+        gamma, slab_variance = variables.sparse_slab(layout, pi)
+        B = variables.fixed_effects(layout, gamma, slab_variance, Lambda)
+
+        # What each curve and each unit adds: scores on the factors, and a part that is independent by coefficient.
+        scores = variables.normal_scores(layout, psi) + variables.random_effects(
+            layout, "unit_scores", "factor", psi
+        )
+        mean = problem.X @ B + scores @ Lambda + variables.random_effects(layout, "u", "node", v)
+        mean -= problem.gaps.variable(len(problem.d))  # missing points
+        pm.Normal(
+            "d", mean, pt.sqrt(variables.by_curve(layout, v)), observed=problem.d, dims=("curve", "node")
+        )
+    return model
+
+
+def paper_wfmm(problem: MixedProblem, prior: WFMMPrior, pi: Tensor | None = None) -> pm.Model:
+    """Morris and Carroll's, with independent coefficients:  d_jk ~ N(X b_jk, q_jk Z P Z' + s_jk R), with b = gamma * slab."""
     with pm.Model(coords=problem.coords) as model:
         if prior.ratio is None:
             variances = pt.concatenate(prior.variables(options_of(problem).variance))[
@@ -81,13 +102,12 @@ def wfmm(problem: MixedProblem, prior: WFMMPrior, pi: Tensor | None = None) -> p
 
 class WFMMEngine(MixedEngine):
     family = FAMILIES["wfmm"]
-    saved_types = (WFMMOptions, WFMMPrior, FactorPrior, Lognormal, Compression, AR1, CompoundSymmetry)
 
     @property
     def form(self) -> Form:
         if self.problem.options.factored:
-            return Form(learn_factors, factor_wfmm, sweeper_for(self.problem), FactorPosterior)
-        return Form(learn, wfmm, WFMMSweeper, DiagonalPosterior)
+            return Form(learn_factors, wfmm, sweeper_for(self.problem), FactorPosterior)
+        return Form(learn, paper_wfmm, WFMMSweeper, DiagonalPosterior)
 
     @classmethod
     def pose(
@@ -174,7 +194,11 @@ class WFMMEngine(MixedEngine):
 class WFMM(SampledModel[GaussianFit]):
     """The wavelet functional mixed model of Morris and Carroll, Y = X B + Z U + E.
 
-    At each wavelet coefficient (j, k), with random terms h::
+    By default the curves' wavelet coefficients d vary along a few learnt factors Lambda, and otherwise alone::
+
+        d_i = B' x_i + Lambda' (f_i + G' z_i) + u' z_i + e_i
+
+    With ``covariance="diagonal"`` it is the paper's model. At each coefficient (j, k), with random terms h::
 
         d_jk ~ N(X b_jk, sum_h q_hjk Z_h P_h Z_h' + s_jk R)
         b_ljk = gamma_ljk slab_ljk,  slab_ljk ~ N(0, tau_ljk I),  gamma_ljk ~ Bernoulli(pi_lj)

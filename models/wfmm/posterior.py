@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from bayesfanova.core.draws import Chosen
-from bayesfanova.models.mixed.components import Component, sampled_correlations
+from bayesfanova.models.linear.components import Component, sampled_correlations
 from bayesfanova.models.mixed.new_units import NewUnits, Unseen, by_size, normal_density, rotated
 from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.models.wfmm import conditionals

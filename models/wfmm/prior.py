@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_choice
-from bayesfanova.models.mixed.estimates import VariancePrior, estimate
+from bayesfanova.models.mixed.diagonal.estimates import VariancePrior, estimate
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import MixedProblem
 

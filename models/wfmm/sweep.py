@@ -7,12 +7,12 @@ import math
 import numpy as np
 from scipy.special import logit
 
-from bayesfanova.models.mixed.likelihood import (
+from bayesfanova.models.mixed.diagonal.likelihood import (
+    Statistics,
     assemble,
     total_log_likelihood,
 )
 from bayesfanova.models.mixed.problem import MixedProblem
-from bayesfanova.models.mixed.statistics import Statistics
 from bayesfanova.models.numerics import adapt, log_prior_change, logistic
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.models.selection import regression

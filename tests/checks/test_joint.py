@@ -6,9 +6,9 @@ from support import build, limit, papers, repeated, thinned, unequal_groups
 
 import bayesfanova as bf
 from bayesfanova.checks.joint import JointTest
-from bayesfanova.models.factor.slabs import Smooth
-from bayesfanova.models.nested.sweep import NestedSweeper
+from bayesfanova.models.mixed.gibbs.slabs import Smooth
 from bayesfanova.models.process import spectrum
+from bayesfanova.models.process.nested.sweep import NestedSweeper
 
 pytestmark = pytest.mark.slow
 

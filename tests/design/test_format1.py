@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import bayesfanova as bf
+from bayesfanova.core.migrations.formulas import read_design, read_formula
 from bayesfanova.design.design import Design
-from bayesfanova.design.format1 import read_design, read_formula
 from bayesfanova.design.formula import Formula
 
 CASES = json.loads(Path(__file__).with_name("released.json").read_text())

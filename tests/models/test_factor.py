@@ -6,9 +6,8 @@ from scipy import stats
 from support import DIAGONAL, MIXED, agrees, assert_mean, build, log_density, quick, repeated, warmed
 
 import bayesfanova as bf
-from bayesfanova.models.factor.layer import Layer
-from bayesfanova.models.factor.prediction import gap_correction, one_by_one
-from bayesfanova.models.factor.structure import structure_of
+from bayesfanova.models.linear.mixed_model import Layer
+from bayesfanova.models.mixed.densities import gap_correction, one_by_one
 
 
 def smooth_groups(n=24, length=32, seed=0):
@@ -64,7 +63,7 @@ def test_the_pymc_model_has_the_likelihood_that_the_sampler_sees(kind):
 @pytest.mark.parametrize("errors", ["alike", "strata", "heavy"])
 def test_the_elimination_gives_generalised_least_squares(random, errors):
     model = build("wfmm", repeated(), f"group + {random}", strata="group" if errors == "strata" else None)
-    structure, rng = structure_of(model.problem), np.random.default_rng(0)
+    structure, rng = model.problem.structure, np.random.default_rng(0)
     n, m, components = structure.n, structure.m, len(structure.member)
     v, beta, y = (
         rng.gamma(2, size=(components, 2)),

@@ -8,8 +8,8 @@ from scipy import stats
 from support import build
 
 import bayesfanova as bf
-from bayesfanova.models.factor.missing import OwnParts, draw_gaps_and_scores
 from bayesfanova.models.gaps import find_gaps, gap_evidence, gap_precision
+from bayesfanova.models.mixed.gibbs.missing import OwnParts, draw_gaps_and_scores
 from bayesfanova.wavelets.transform import get_transform
 from bayesfanova.wavelets.waves import Waves
 

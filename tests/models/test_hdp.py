@@ -6,8 +6,8 @@ from scipy import stats
 from support import adjusted_rand, build, limit, quick, repeated
 
 import bayesfanova as bf
-from bayesfanova.models.hdp.prior import modes_of
 from bayesfanova.models.process import atoms, partition
+from bayesfanova.models.process.hdp.prior import modes_of
 
 
 def test_gains_are_differences_of_a_matrix_t_density():

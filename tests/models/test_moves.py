@@ -9,17 +9,18 @@ from support import assert_mean, build, limit, repeated
 
 import bayesfanova as bf
 from bayesfanova.models import selection
-from bayesfanova.models.factor import indicators, lanes, scores
-from bayesfanova.models.factor.layer import Layer, Levels
-from bayesfanova.models.factor.structure import structure_of
 from bayesfanova.models.gaps import GAP_SD, draw_gaps, find_gaps
-from bayesfanova.models.hdp.jump import Clustering, Jump
-from bayesfanova.models.hdp.prior import MixturePrior
-from bayesfanova.models.nested.cells import reseat_cells
-from bayesfanova.models.nested.kernel import Cells, condition_atoms, load_tables, sums_by_atom
-from bayesfanova.models.nested.swaps import swap_stretches
+from bayesfanova.models.linear import batched
+from bayesfanova.models.linear.mixed_model import Layer, Levels
+from bayesfanova.models.linear.structure import structure_of
+from bayesfanova.models.mixed.gibbs import indicators, scores
 from bayesfanova.models.process import atoms, partition
 from bayesfanova.models.process.geometry import Geometry
+from bayesfanova.models.process.hdp.jump import Clustering, Jump
+from bayesfanova.models.process.hdp.prior import MixturePrior
+from bayesfanova.models.process.nested.cells import reseat_cells
+from bayesfanova.models.process.nested.kernel import Cells, condition_atoms, load_tables, sums_by_atom
+from bayesfanova.models.process.nested.swaps import swap_stretches
 from bayesfanova.models.process.sticks import Sticks, stick_weights
 from bayesfanova.models.process.walk import Walk
 from bayesfanova.models.scales import update_variances
@@ -92,9 +93,9 @@ def test_nested_atoms_are_drawn_from_independent_normals():
 
 def test_each_lane_is_inverted():
     rng = np.random.default_rng(0)
-    gram, ridge = lanes.grams(rng.normal(size=(6, 3)), rng.random((6, 5))), rng.random((3, 5))
+    gram, ridge = batched.grams(rng.normal(size=(6, 3)), rng.random((6, 5))), rng.random((3, 5))
     whole = gram.T + ridge.T[:, None] * np.eye(3)
-    np.testing.assert_allclose(lanes.invert(gram, ridge).T, np.linalg.inv(whole))
+    np.testing.assert_allclose(batched.invert(gram, ridge).T, np.linalg.inv(whole))
 
 
 def test_a_seating_keeps_count_of_its_moves():

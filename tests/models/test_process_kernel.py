@@ -6,9 +6,9 @@ from scipy import special, stats
 from support import assert_mean, build, changed, log_density, log_integral, papers, quick, repeated, warmed
 
 import bayesfanova as bf
-from bayesfanova.models.nested import kernel as nested_kernel
 from bayesfanova.models.process import atoms, partition, spectrum, sticks
 from bayesfanova.models.process.laws import KERNELS
+from bayesfanova.models.process.nested import kernel as nested_kernel
 from bayesfanova.models.sampling.library import pm
 
 CURVES = repeated(3, 2, 3)

@@ -4,7 +4,7 @@ from scipy import stats
 from support import build, changed, log_density, papers, quick, repeated, warmed
 
 import bayesfanova as bf
-from bayesfanova.models.mixed import tails
+from bayesfanova.models.linear import tails
 from bayesfanova.models.robust import kernel
 
 

@@ -5,9 +5,9 @@ import pytest
 from support import agrees, assert_same_mean, build, quick, repeated, unequal_groups
 
 import bayesfanova as bf
-from bayesfanova.models.factor.rotated import RotatedSweeper
-from bayesfanova.models.factor.sweep import FactorSweeper
 from bayesfanova.models.linear.rotation import cross_products, open_rows
+from bayesfanova.models.mixed.gibbs.general import FactorSweeper
+from bayesfanova.models.mixed.gibbs.rotated import RotatedSweeper
 
 
 def balanced(noise=1.0):

@@ -6,8 +6,8 @@ from scipy import stats
 from support import agrees, assert_mean, build, quick, repeated, thinned, warmed
 
 import bayesfanova as bf
-from bayesfanova.models.factor.prior import Layout
-from bayesfanova.models.factor.sparse.points import Points, draw_latent, parameters
+from bayesfanova.models.mixed.prior import Layout
+from bayesfanova.models.mixed.sparse.points import Points, draw_latent, parameters
 
 
 @pytest.fixture(scope="module")

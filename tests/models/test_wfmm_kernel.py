@@ -17,8 +17,8 @@ from support import (
 
 from bayesfanova.models import AR1, CompoundSymmetry
 from bayesfanova.models import selection as spike
-from bayesfanova.models.mixed import likelihood
-from bayesfanova.models.mixed.statistics import Statistics
+from bayesfanova.models.mixed.diagonal import likelihood
+from bayesfanova.models.mixed.diagonal.likelihood import Statistics
 from bayesfanova.models.wfmm.kernel import log_prior_ratio
 from bayesfanova.models.wfmm.prior import cell_of_node
 

@@ -16,8 +16,8 @@ from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
 from bayesfanova.data.filling import fill_gaps
+from bayesfanova.data.grids import canonical_order
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.data.parts import canonical_order
 from bayesfanova.design.matrices import some_rows, with_matrices
 from bayesfanova.runtime.tasks import Executor, run_tasks
 

@@ -6,7 +6,8 @@ from there must leave their joint distribution with the data as it was. Cases ar
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -15,16 +16,45 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError
-from bayesfanova.checks.densities import log_terms
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.residuals import coarsest, rows_by_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
-from bayesfanova.data.parts import canonical_order, spread_out
+from bayesfanova.data.grids import canonical_order, spread_out
 from bayesfanova.models.sampling.engine import SampledEngine
+from bayesfanova.models.sampling.library import Tensor, conditional_logp, pm, pt, pytensor, vectorize_graph
+from bayesfanova.models.sampling.run import uncompiled
 from bayesfanova.models.sampling.sweeper import State, Sweeper
-from bayesfanova.runtime.forks import on_cores
-from bayesfanova.runtime.tasks import one_blas_thread
+from bayesfanova.runtime.tasks import Cores, one_blas_thread, run_tasks
+
+
+def _one_by_one(function: Callable[..., list[np.ndarray]], *stacked: np.ndarray) -> list[np.ndarray]:
+    return list(np.transpose([function(*map(np.asarray, point)) for point in zip(*stacked)]))
+
+
+def _at_many(inputs: list[Tensor], outputs: list[Tensor]) -> Callable[..., list[np.ndarray]]:
+    """Uncompiled, a graph takes milliseconds for each call, and hardly longer for a thousand points at once."""
+    stacked = [pt.tensor(dtype=one.dtype, shape=(None, *one.type.shape)) for one in inputs]
+    try:
+        return pytensor.function(stacked, vectorize_graph(outputs, dict(zip(inputs, stacked))))
+    except NotImplementedError:  # some kinds of indexing
+        return partial(_one_by_one, pytensor.function(inputs, outputs))
+
+
+def log_terms(model: pm.Model) -> Callable[[State, np.ndarray], State]:
+    """From stacked states and observations, each variable's log density given its parents."""
+    values = {rv: rv.type() for rv in model.basic_RVs}
+    with warnings.catch_warnings(), uncompiled():
+        warnings.simplefilter("ignore")
+        terms = conditional_logp(values)
+        function = _at_many(list(values.values()), [terms[value].sum() for value in values.values()])
+
+    def evaluate(states: State, observed: np.ndarray) -> State:
+        inputs = [np.asarray(states.get(rv.name, observed), rv.dtype) for rv in values]
+        return {f"log p({rv.name})": term for rv, term in zip(values, function(*inputs))}
+
+    return evaluate
+
 
 SWEEPS = 4
 
@@ -123,7 +153,7 @@ class JointTest:
     def _compared(self, sweeper: Sweeper, count: int | None) -> pd.DataFrame:
         cases = len(self._states[:count])
         with one_blas_thread():
-            moved = on_cores(partial(self._moved, sweeper), cases, self._cores, "Joint test")
+            moved = run_tasks(partial(self._moved, sweeper), range(cases), Cores(self._cores), "Joint test")
         states, gains = zip(*moved)
         after = self._summaries([new or old for new, old in zip(states, self._states)]).astype(float)
         after.loc[[state is None for state in states]] = np.nan

@@ -23,12 +23,11 @@ from bayesfanova.exact.grove.model import GroveEngine
 from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
 from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals
-from bayesfanova.exact.oracles.marginals import Marginals
-from bayesfanova.exact.oracles.matrix_normal import matrix_marginals
+from bayesfanova.exact.oracles.marginals import Marginals, matrix_marginals
 from bayesfanova.models.grove.model import SampledGroveEngine
 from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.run import Controls
-from bayesfanova.models.sampling.setting import Plan, Setting
+from bayesfanova.models.validation.cases import Plan, Setting
 from bayesfanova.posterior.arviz import Container, posterior_of
 from bayesfanova.report.checked import Checked
 from bayesfanova.runtime.limits import usable_cores

@@ -16,7 +16,7 @@ from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import UNIT_NAMES, Factor
 from bayesfanova.data.filling import fill_gaps
-from bayesfanova.data.parts import canonical_order, spread_out
+from bayesfanova.data.grids import canonical_order, spread_out
 from bayesfanova.design.design import Design
 
 ALARM = 0.002  # the chance of a warning on data that suit the model

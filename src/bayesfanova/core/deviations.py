@@ -16,7 +16,7 @@ from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor, column, label
 from bayesfanova.posterior import discoveries
-from bayesfanova.posterior.channels import with_channels
+from bayesfanova.posterior.discoveries import with_channels
 from bayesfanova.report.summary import stretches
 from bayesfanova.runtime.display import as_html, plain, position
 from bayesfanova.runtime.progress import collect

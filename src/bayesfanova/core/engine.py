@@ -30,7 +30,6 @@ class Engine(ABC, Generic[PosteriorT]):
     """Made by `of`. It never changes: a variation is another engine."""
 
     family: ClassVar[Family]
-    saved_types: ClassVar[tuple[type, ...]]  # the dataclasses in its saved fits
     problem: Problem
 
     @classmethod

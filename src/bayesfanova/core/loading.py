@@ -8,12 +8,11 @@ from dataclasses import replace
 import xarray as xr
 
 from bayesfanova._errors import InputError
-from bayesfanova.core import format1, storage
-from bayesfanova.core.draws import Run
+from bayesfanova.core import storage
 from bayesfanova.core.fit import Fit, fit_of
-from bayesfanova.core.problem import Units
+from bayesfanova.core.migrations import factors, format1, formulas
 from bayesfanova.core.registry import CUSTOM, family_of
-from bayesfanova.data.matrices import Matrices
+from bayesfanova.core.schema import RECORDS
 from bayesfanova.runtime.files import Place, as_path
 
 
@@ -35,13 +34,19 @@ def load(path: Place, *, build: Callable[..., object] | None = None) -> Fit:
     """
     version, description, groups = storage.read(as_path(path))
     family = family_of(dict(description["items"])["kind"])
-    types = {part.__name__: part for part in (Run, Units, Matrices, *family.engine.saved_types)}
+    types: dict[str, Callable[..., object]] = {name: record.make for name, record in RECORDS.items()}
+    if version < 5:
+        types["FactorPrior"] = lambda **fields: RECORDS["FactorPrior"].make(**factors.prior_fields(fields))
     content = storage.decode(description, groups.pop("constant_data"), types)
+    design = storage.decode_design(content)
     if version == 1:
         content = format1.migrate(content, groups.get("posterior", xr.Dataset()), types)
+        design = None if design is None else formulas.read_design(design)
     if build is not None and family is not CUSTOM:
         raise InputError(f"build= is for a CustomModel, and this is a fit of {family.name}.")
     options = content["options"] if build is None else replace(content["options"], build=build)
-    data = storage.decode_data(content, groups.pop("observed_data"), version)
+    data = storage.decode_data(content, groups.pop("observed_data"), design)
     problem = family.engine.pose(content["formula"], data, options, content["units"])
+    if version < 4 and "posterior" in groups:
+        groups["posterior"] = factors.posterior(groups["posterior"], problem, content["prior"])
     return fit_of(family.engine.of(problem, content["prior"]).fitted(content["run"], groups))

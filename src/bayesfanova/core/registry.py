@@ -19,7 +19,7 @@ class Family:
     path: str  # of the public class
     engine_path: str
     flags: tuple[str, ...] = ()  # the options that the command can set
-    oracle: str | None = None  # the function that gives `validate` its settings
+    oracle: str | None = None  # the function that gives `validate` its cases
     random: bool = False  # whether it takes any random effects,
     subjects: bool = False  # or only those of one kind of unit,
     missing: bool = False  # missing points,
@@ -64,7 +64,7 @@ _BUILT_IN = (
         "models:WFMM",
         "models.wfmm.model:WFMMEngine",
         (*_MIXED, "strata"),
-        "models.wfmm.oracle:settings",
+        "models.validation.diagonal:wfmm_cases",
         random=True,
         channels=True,
         missing=True,
@@ -75,7 +75,7 @@ _BUILT_IN = (
         "models:RobustWFMM",
         "models.robust.model:RobustEngine",
         _MIXED,
-        "models.robust.oracle:settings",
+        "models.validation.diagonal:robust_cases",
         random=True,
         channels=True,
         missing=True,
@@ -86,7 +86,7 @@ _BUILT_IN = (
         "models:GPANOVA",
         "models.gp.model:GPEngine",
         (*_KERNEL, "strata"),
-        "models.gp.oracle:settings",
+        "models.validation.process:gp_cases",
         random=True,
         missing=True,
         own_times=True,
@@ -95,27 +95,27 @@ _BUILT_IN = (
         "sdp",
         "Spatial Dirichlet process ANOVA",
         "models:SDPANOVA",
-        "models.sdp.model:SDPEngine",
+        "models.process.sdp:SDPEngine",
         (*_KERNEL, "truncation"),
-        "models.process.oracle:settings",
+        "models.validation.process:dirichlet_cases",
         missing=True,
     ),
     Family(
         "hdp",
         "Hierarchical Dirichlet process ANOVA",
         "models:HDPANOVA",
-        "models.hdp.model:HDPEngine",
+        "models.process.hdp.model:HDPEngine",
         (*_KERNEL, "truncation"),
-        "models.hdp.oracle:settings",
+        "models.validation.process:hdp_cases",
         missing=True,
     ),
     Family(
         "nested-hdp",
         "Nested HDP ANOVA",
         "models:NestedHDPANOVA",
-        "models.nested.model:NestedEngine",
+        "models.process.nested.model:NestedEngine",
         ("truncation", "bins"),
-        "models.nested.oracle:settings",
+        "models.validation.process:nested_cases",
         missing=True,
         points=True,
     ),
@@ -125,7 +125,7 @@ _BUILT_IN = (
         "models:MarkovGrove",
         "models.grove.model:SampledGroveEngine",
         _WAVELET,
-        "models.grove.oracle:settings",
+        "models.validation.cases:grove_cases",
     ),
 )
 FAMILIES = {family.kind: family for family in _BUILT_IN}

@@ -11,7 +11,7 @@ from bayesfanova._errors import InputError
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import UNIT_NAMES, Factor
 from bayesfanova.data.filling import fill_gaps
-from bayesfanova.data.parts import canonical_order
+from bayesfanova.data.grids import canonical_order
 from bayesfanova.design.design import Design
 
 

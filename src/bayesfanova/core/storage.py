@@ -14,10 +14,10 @@ import xarray as xr
 
 from bayesfanova import __version__
 from bayesfanova._errors import InputError
+from bayesfanova.core import schema
 from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import Engine
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.design.format1 import read_design
 from bayesfanova.design.formula import Formula
 from bayesfanova.runtime import spill
 from bayesfanova.runtime.files import atomic, for_hdf5
@@ -49,11 +49,8 @@ def _encode(value: object, arrays: dict[str, xr.Variable]) -> Json:
     if isinstance(value, Formula):
         return {"type": "formula", "terms": value.to_json()}
     if dataclasses.is_dataclass(value):
-        saved = [field.name for field in dataclasses.fields(value) if field.metadata.get("saved", True)]
-        return {
-            "type": type(value).__name__,
-            "fields": _encode({name: getattr(value, name) for name in saved}, arrays),
-        }
+        name, fields = schema.record_of(value)
+        return {"type": name, "fields": _encode(fields, arrays)}
     if isinstance(value, Mapping):
         return {"type": "dict", "items": [[key, _encode(item, arrays)] for key, item in value.items()]}
     if isinstance(value, tuple):
@@ -64,7 +61,7 @@ def _encode(value: object, arrays: dict[str, xr.Variable]) -> Json:
 
 
 def decode(value: Json, arrays: xr.Dataset, types: Mapping[str, Callable[..., object]]) -> Json:
-    """The inverse of `_encode`. Only the dataclasses among ``types`` can be made."""
+    """The inverse of `_encode`. Only the records among ``types`` can be made."""
     if isinstance(value, list):
         return [decode(item, arrays, types) for item in value]
     if not isinstance(value, dict):
@@ -104,11 +101,13 @@ def _decode_column(column: Json) -> pd.Series | pd.Categorical:
     return pd.Series(column["values"], dtype=object) if values.dtype.kind in "iuf" else values
 
 
-def decode_data(content: Json, seen: xr.Dataset, version: int) -> Curves | Points:
+def decode_design(content: Json) -> pd.DataFrame | None:
     columns = {name: _decode_column(column) for name, column in content["design"].items()}
-    design, (x_label, y_label) = pd.DataFrame(columns) if columns else None, content["labels"]
-    if version == 1 and design is not None:
-        design = read_design(design)
+    return pd.DataFrame(columns) if columns else None
+
+
+def decode_data(content: Json, seen: xr.Dataset, design: pd.DataFrame | None) -> Curves | Points:
+    x_label, y_label = content["labels"]
     if content["points"]:
         x, y = content["points"]
         return Points(x, y, design, x_label=x_label, y_label=y_label, notes=content["notes"])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
-from typing import TYPE_CHECKING, TypeAlias, TypeVar, cast
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,18 +12,19 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_count, listing, worded
 from bayesfanova.data import selection
+from bayesfanova.data.domain import Domain
 from bayesfanova.data.doubts import about_design, about_values
 from bayesfanova.data.factors import Factor, channel_index, curve_named, plain_numbers
 from bayesfanova.data.foreign import as_pandas
 from bayesfanova.data.grids import as_numbers
 from bayesfanova.data.measures import in_brief
+from bayesfanova.data.registration import Landmarks, find_warps, warped
 from bayesfanova.data.times import as_positions
 from bayesfanova.runtime.display import as_html, plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from bayesfanova.data.registration import Landmarks, Registration
 
 __all__ = ["Curves", "DesignTable", "Points", "as_numbers", "bin_points", "detached"]
 MOST_DESCRIBED = 16  # design columns
@@ -117,9 +118,8 @@ class Curves:
         notes: Iterable[str] = (),
         channels: Sequence[str] = (),
     ) -> None:
-        self.channels = tuple(channels)
-        values = _by_channel(np.atleast_2d(as_numbers(values, "values")), self.channels)
-        n, count, length = values.shape
+        values = _by_channel(np.atleast_2d(as_numbers(values, "values")), tuple(channels))
+        n, _, length = values.shape
         grid, x_label, time_notes = as_positions(np.arange(length) if grid is None else grid, "grid", x_label)
         if grid.shape != (length,):
             hint = " Curves go in rows: transpose the values." if grid.shape == (n,) else ""
@@ -129,8 +129,8 @@ class Curves:
                 raise InputError("The grid has missing or repeated positions. Each point needs its own.")
             values = values[..., np.argsort(grid)]
             grid = np.sort(grid)
-        self.axis: np.ndarray = grid
-        values, grid = np.ascontiguousarray(values.reshape(n, -1)), np.tile(grid, count)
+        self.domain = Domain(grid, tuple(channels))
+        values = np.ascontiguousarray(values.reshape(n, -1))
         self.design: pd.DataFrame = _as_design(design, n, "curve")
         if len(empty := np.flatnonzero(np.isnan(values).all(axis=1))):
             name, more = (
@@ -139,9 +139,8 @@ class Curves:
             )
             advice = worded("", ", as with --where or --drop-missing")
             raise InputError(f"{name[0].upper()}{name[1:]} has no values{more}. Remove it{advice}.")
-        values.flags.writeable = grid.flags.writeable = self.axis.flags.writeable = False
+        values.flags.writeable = grid.flags.writeable = False
         self.values: np.ndarray = values
-        self.grid: np.ndarray = grid
         self.x_label = x_label
         self.y_label = y_label
         self.notes = [*notes, *time_notes]
@@ -156,9 +155,24 @@ class Curves:
         return len(self.values)
 
     @property
+    def axis(self) -> np.ndarray:
+        """The positions of one channel."""
+        return self.domain.axis
+
+    @property
+    def grid(self) -> np.ndarray:
+        """The position of each column of ``values``."""
+        return self.domain.grid
+
+    @property
+    def channels(self) -> tuple[str, ...]:
+        """Their names, if there are several."""
+        return self.domain.channels
+
+    @property
     def stretches(self) -> list[slice]:
         """Each channel's columns of ``values``."""
-        return [slice(start, start + len(self.axis)) for start in range(0, len(self.grid), len(self.axis))]
+        return self.domain.stretches
 
     def channel(self, *names: str) -> Curves:
         """One channel alone, or some of them."""
@@ -255,9 +269,18 @@ class Curves:
         stiffness : float
             The penalty on elastic warping. Raise it for noisy curves.
         """
-        from bayesfanova.data.registration import register
-
-        return register(self, landmarks, channel, stiffness)
+        if np.isnan(self.values).any() or len(self) < 2 or len(self.axis) < 4:
+            raise InputError("Registration needs two or more complete curves, of at least 4 points.")
+        if self.channels and channel is None:
+            raise InputError(
+                f"Name the channel to align by, such as channel={self.channels[0]!r}. All follow its warps."
+            )
+        guide = self if channel is None else self.channel(channel)
+        warps, note = find_warps(self.axis, guide.values, self.design, landmarks, stiffness)
+        aligned = warped(self.axis, self.domain.by_channel(self.values), warps).reshape(len(self), -1)
+        notes, label = [*self.notes, f"the warps of curves {note}"], f"own {self.x_label}"
+        own = Curves(warps, self.axis, self.design, x_label=self.x_label, y_label=label, notes=notes)
+        return Registration(self.changed(note, aligned), own)
 
     def _repr_html_(self) -> str:
         ends = np.unique([0, 1 % len(self.grid), len(self.grid) - 1])
@@ -279,6 +302,13 @@ class Curves:
         if self.channels:
             return for_channels(self.channels, lambda name, own: self.channel(name).plot(by, ax=own), ax)
         return _plot(self, by, ax)
+
+
+class Registration(NamedTuple):
+    """What `Curves.register` returns, with aligned_i(x) = y_i(warp_i(x)). A warp above x means a late curve."""
+
+    aligned: Curves
+    warps: Curves
 
 
 class Points:
@@ -357,7 +387,8 @@ def detached(data: Data) -> Data:
     fixed = [
         item for item in vars(data).values() if isinstance(item, np.ndarray) and not item.flags.writeable
     ]
-    return cast(Data, deepcopy(data, {id(item): item for item in fixed}))
+    shared = [*fixed, data.domain] if isinstance(data, Curves) else fixed
+    return cast(Data, deepcopy(data, {id(item): item for item in shared}))
 
 
 def _plot(data: Curves | Points, by: str | None, ax: Axes | None) -> Axes:

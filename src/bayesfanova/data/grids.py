@@ -46,3 +46,13 @@ def summit(grid: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray
     position[inside] -= slope / (2 * bend)
     height[inside] -= slope**2 / (4 * bend)
     return height, position
+
+
+def spread_out(total: int, count: int) -> np.ndarray:
+    """At most ``count`` positions, evenly spread over ``total``."""
+    return np.unique(np.linspace(0, total - 1, min(count, total)).round().astype(int))
+
+
+def canonical_order(values: np.ndarray, *keys: np.ndarray) -> np.ndarray:
+    """Rows by ``keys`` and then by their values, so that the choice of a part does not depend on row order."""
+    return np.lexsort([*values[:, spread_out(values.shape[1], 8)].T, *keys[::-1]])

@@ -6,16 +6,7 @@ import numpy as np
 
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
-
-
-def spread_out(total: int, count: int) -> np.ndarray:
-    """At most ``count`` positions, evenly spread over ``total``."""
-    return np.unique(np.linspace(0, total - 1, min(count, total)).round().astype(int))
-
-
-def canonical_order(values: np.ndarray, *keys: np.ndarray) -> np.ndarray:
-    """Rows by ``keys`` and then by their values, so that the choice of a part does not depend on row order."""
-    return np.lexsort([*values[:, spread_out(values.shape[1], 8)].T, *keys[::-1]])
+from bayesfanova.data.grids import spread_out
 
 
 def unit_scale(values: np.ndarray) -> np.ndarray:

@@ -3,56 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 from bayesfanova._errors import InputError, check_choice
-from bayesfanova.data.curves import Curves, as_numbers
 from bayesfanova.data.factors import column, curve_named
-from bayesfanova.data.grids import summit
-from bayesfanova.data.parts import canonical_order
+from bayesfanova.data.grids import as_numbers, canonical_order, summit
 from bayesfanova.runtime.progress import working
 
 Landmarks = str | Sequence[str] | ArrayLike | None
 
 
-class Registration(NamedTuple):
-    """What `Curves.register` returns, with aligned_i(x) = y_i(warp_i(x)). A warp above x means a late curve."""
-
-    aligned: Curves
-    warps: Curves
-
-
-def _times(curves: Curves, guide: np.ndarray, landmarks: Landmarks) -> np.ndarray:
+def _times(x: np.ndarray, design: pd.DataFrame, guide: np.ndarray, landmarks: Landmarks) -> np.ndarray:
     """(n, landmarks)."""
     names = [landmarks] if isinstance(landmarks, str) else landmarks
     if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
         times = as_numbers(landmarks, "landmarks")
-        if times.ndim not in (1, 2) or len(times) != len(curves):
+        if times.ndim not in (1, 2) or len(times) != len(design):
             raise InputError(
-                f"landmarks needs a row for each of the {len(curves)} curves, not the shape {times.shape}."
+                f"landmarks needs a row for each of the {len(design)} curves, not the shape {times.shape}."
             )
-        return times.reshape(len(curves), -1)
+        return times.reshape(len(design), -1)
     found = []
     for name in map(str, names):
-        check_choice("landmark", name, ["peak", "trough", *curves.design])
-        if name in curves.design:
-            found.append(as_numbers(column(curves.design, name), name))
+        check_choice("landmark", name, ["peak", "trough", *design])
+        if name in design:
+            found.append(as_numbers(column(design, name), name))
         else:
-            found.append(summit(curves.axis, guide if name == "peak" else -guide)[1])
+            found.append(summit(x, guide if name == "peak" else -guide)[1])
     return np.transpose(found)
 
 
-def _by_landmarks(curves: Curves, times: np.ndarray) -> np.ndarray:
+def _by_landmarks(x: np.ndarray, design: pd.DataFrame, times: np.ndarray) -> np.ndarray:
     """Monotone cubics that take the landmarks' mean positions to each curve's own."""
-    x, times = curves.axis, times[:, np.argsort(times.mean(axis=0))]
+    times = times[:, np.argsort(times.mean(axis=0))]
     knots = np.column_stack([np.full(len(times), x[0]), times, np.full(len(times), x[-1])])
     if (wrong := np.flatnonzero(~(np.diff(knots) > 0).all(axis=1))).size:
         raise InputError(
-            f"The landmarks of {curve_named(curves.design, wrong[0])} are at {times[wrong[0]].round(6).tolist()}. "
+            f"The landmarks of {curve_named(design, wrong[0])} are at {times[wrong[0]].round(6).tolist()}. "
             f"They must lie strictly between {x[0]:g} and {x[-1]:g}, in the same order in all curves."
         )
     return PchipInterpolator(knots.mean(axis=0), knots, axis=1)(x)
@@ -82,29 +73,17 @@ def _elastic(x: np.ndarray, guide: np.ndarray, stiffness: float) -> np.ndarray:
     )
 
 
-def register(curves: Curves, landmarks: Landmarks, channel: str | None, stiffness: float) -> Registration:
-    if np.isnan(curves.values).any() or len(curves) < 2 or len(curves.axis) < 4:
-        raise InputError("Registration needs two or more complete curves, of at least 4 points.")
-    if curves.channels and channel is None:
-        raise InputError(
-            f"Name the channel to align by, such as channel={curves.channels[0]!r}. All follow its warps."
-        )
+def find_warps(
+    x: np.ndarray, guide: np.ndarray, design: pd.DataFrame, landmarks: Landmarks, stiffness: float
+) -> tuple[np.ndarray, str]:
+    """Those (n, T) that align the curves ``guide``, and a note of how they were found."""
     if not stiffness >= 0:
         raise InputError(f"stiffness cannot be {stiffness}.")
-    x, guide = curves.axis, (curves if channel is None else curves.channel(channel)).values
     if landmarks is None:
-        warps = _elastic(x, guide, stiffness)
-        note = f"aligned by elastic warping, with stiffness {stiffness:g}"
-    else:
-        warps, note = _by_landmarks(curves, _times(curves, guide, landmarks)), "aligned by landmarks"
-    aligned = np.hstack(
-        [
-            [PchipInterpolator(x, row)(warp) for row, warp in zip(curves.values[:, part], warps)]
-            for part in curves.stretches
-        ]
-    )
-    notes, label = [*curves.notes, f"the warps of curves {note}"], f"own {curves.x_label}"
-    return Registration(
-        curves.changed(note, aligned),
-        Curves(warps, x, curves.design, x_label=curves.x_label, y_label=label, notes=notes),
-    )
+        return _elastic(x, guide, stiffness), f"aligned by elastic warping, with stiffness {stiffness:g}"
+    return _by_landmarks(x, design, _times(x, design, guide, landmarks)), "aligned by landmarks"
+
+
+def warped(x: np.ndarray, values: np.ndarray, warps: np.ndarray) -> np.ndarray:
+    """Each curve (n, channels, T) at its own warp."""
+    return np.array([PchipInterpolator(x, own, axis=1)(warp) for own, warp in zip(values, warps)])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from bayesfanova._errors import InputError, check_probability
 
@@ -57,3 +58,20 @@ def runs(labels: np.ndarray, channels: int = 1) -> list[slice]:
     ends = np.arange(0, len(labels) + 1, len(labels) // max(channels, 1))
     edges = np.union1d(ends, np.flatnonzero(labels[1:] != labels[:-1]) + 1)
     return [slice(a, b) for a, b in zip(edges[:-1], edges[1:]) if labels[a]]
+
+
+def along(grid: np.ndarray, channels: tuple[str, ...]) -> dict[str, object]:
+    """The coordinates of the dimension x."""
+    return {
+        "x": grid,
+        **({"channel": ("x", np.repeat(channels, len(grid) // len(channels)))} if channels else {}),
+    }
+
+
+def with_channels(
+    table: pd.DataFrame, runs: list[slice], length: int, channels: tuple[str, ...]
+) -> pd.DataFrame:
+    """A table with a row for each of ``runs``, and their channels in front if there are several."""
+    if channels:
+        table.insert(0, "channel", [channels[run.start * len(channels) // length] for run in runs])
+    return table

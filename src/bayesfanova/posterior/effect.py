@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayesfanova._errors import InputError, check_choice, check_probability
 from bayesfanova.posterior import discoveries
-from bayesfanova.posterior.channels import along, with_channels
+from bayesfanova.posterior.discoveries import along, with_channels
 from bayesfanova.posterior.family import ContrastFamily
 from bayesfanova.posterior.function import FunctionPosterior
 

@@ -19,7 +19,7 @@ from bayesfanova.data.factors import channel_index, matching
 from bayesfanova.data.grids import summit
 from bayesfanova.data.selection import within
 from bayesfanova.posterior import arviz, discoveries, landmarks
-from bayesfanova.posterior.channels import along, with_channels
+from bayesfanova.posterior.discoveries import along, with_channels
 from bayesfanova.posterior.measures import MEASURES, measure_number, window_weights
 from bayesfanova.runtime import spill
 from bayesfanova.runtime.display import plain

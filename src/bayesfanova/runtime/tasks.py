@@ -1,20 +1,29 @@
-"""The one way in which work is spread over an executor."""
+"""The one way in which tasks are spread: over this machine's cores, an executor or a Dask cluster."""
 
 from __future__ import annotations
 
+import multiprocessing
+import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor, Future
+from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from typing import Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import cloudpickle
 from threadpoolctl import ThreadpoolController
 
 from bayesfanova._errors import InputError
 from bayesfanova.runtime.progress import each
+
+
+def forks() -> bool:
+    """Whether forking is this program's way to start a process."""
+    chosen = multiprocessing.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
+    return chosen == "fork"
+
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -28,7 +37,15 @@ class Submits(Protocol):
     def submit(self, function: Callable[[Task], Result], task: Task, /) -> Future[Result]: ...
 
 
-Executor = Submits | str | None  # or a Dask scheduler's address
+class Cores(NamedTuple):
+    """Forked processes on this machine. They inherit the task's function, so it need not be pickled."""
+
+    processes: int
+
+
+Executor = Submits | Cores | str | None  # or a Dask scheduler's address
+BATCH = 25  # tasks that a forked process takes at once
+_inherited: list[Callable[[Any], object]] = []  # in a forked process, its function
 
 
 @cache
@@ -48,6 +65,27 @@ def one_blas_thread() -> Iterator[None]:
 def _unpacked(packed: bytes) -> object:
     function, task = cloudpickle.loads(packed)
     return function(task)
+
+
+def _inherit(function: Callable[[Any], object]) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    _inherited.append(function)
+
+
+def _call(task: object) -> Any:
+    return _inherited[-1](task)
+
+
+def _forked(
+    function: Callable[[Task], Result], tasks: Sequence[Task], cores: int, stack: ExitStack
+) -> Iterator[Result]:
+    if cores < 2 or len(tasks) < 4 * BATCH or not forks() or multiprocessing.current_process().daemon:
+        yield from map(function, tasks)
+        return
+    yield function(tasks[0])  # here, so that the others inherit what it compiles
+    pool = ProcessPoolExecutor(cores, multiprocessing.get_context("fork"), _inherit, (function,))
+    stack.callback(pool.shutdown, cancel_futures=True)
+    yield from pool.map(_call, tasks[1:], chunksize=BATCH)
 
 
 def _results(
@@ -97,7 +135,10 @@ def stream_tasks(
     Each task carries its own seed, so neither the number of workers nor a rerun changes a result.
     """
     with ExitStack() as stack:
-        results = map(function, tasks) if executor is None else _results(function, tasks, executor, stack)
+        if executor is None or isinstance(executor, Cores):
+            results = _forked(function, tasks, executor.processes if executor else 1, stack)
+        else:
+            results = _results(function, tasks, executor, stack)
         each(receive, results, len(tasks), label)
 
 

@@ -1,1 +1,0 @@
-"""The full covariance of the WFMM and the robust WFMM: a few smooth factors beside the diagonal."""

@@ -1,1 +1,0 @@
-"""Functional ANOVA by a hierarchical Dirichlet process."""

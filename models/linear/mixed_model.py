@@ -1,0 +1,327 @@
+"""One mixed model, y = columns b + Z u + e, in many lanes.
+
+The factor model stacks two of them: one whose lanes are the wavelet coefficients, and one whose lanes are
+the factors.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesfanova._compiled import inner, kernel
+from bayesfanova.models.linear import batched, elimination, tails
+from bayesfanova.models.linear.structure import Structure
+from bayesfanova.models.scales import accept, log_prior_change, update_variances
+
+
+@kernel
+def _scale_rows(values: np.ndarray, factors: np.ndarray, component: np.ndarray) -> np.ndarray:
+    """Each row times its component's ``factors``."""
+    result = np.empty(values.shape)
+    for i in range(len(values)):
+        own = factors[component[i]]
+        for lane in range(len(own)):
+            result[i, lane] = values[i, lane] * own[lane]
+    return result
+
+
+@inner
+def add_squares(
+    values: np.ndarray, component: np.ndarray, weight: np.ndarray, source: np.ndarray, squares: np.ndarray
+) -> None:
+    """Add each row's weighted squares to its component's."""
+    for i in range(len(values)):
+        target, row, w = squares[component[i]], values[i], weight[source[i]]
+        for lane in range(len(target)):
+            target[lane] += w[lane] * row[lane] * row[lane]
+
+
+@kernel
+def draw_local(
+    values: np.ndarray,
+    component: np.ndarray,
+    wild: np.ndarray,
+    per_sd: np.ndarray,
+    df: np.ndarray,
+    rng: np.random.Generator,
+    local: np.ndarray,
+) -> None:
+    """Fill in each value's precision, times its component's variance."""
+    z = np.empty(values.shape[1])
+    for i in range(len(values)):
+        for lane in range(len(z)):
+            z[lane] = values[i, lane] * per_sd[component[i], lane]
+        tails.draw_precisions(z, wild[i], df[component[i]], rng, local[i])
+
+
+@kernel
+def _row_log_density(
+    values: np.ndarray, chosen: np.ndarray, wild: np.ndarray, per_v: np.ndarray, df: float
+) -> float:
+    """Of the ``chosen`` rows over their scales, without `tails.log_constant` or the scales' Jacobian."""
+    z, per_sd, total = np.empty(len(per_v)), np.sqrt(per_v), 0.0
+    for i in range(len(values)):
+        if chosen[i]:
+            for lane in range(len(z)):
+                z[lane] = values[i, lane] * per_sd[lane]
+            total += tails.log_density(z, wild[i], df)
+    return total
+
+
+class Eliminated(NamedTuple):
+    """With u integrated out, the likelihood of b is exp(score'b - b'gram b / 2)."""
+
+    gram: np.ndarray  # (columns, columns, lanes)
+    score: np.ndarray  # (columns, lanes)
+    table: np.ndarray  # the factor of Z'WZ + Q
+
+
+class Layer:
+    """The variances v (components, lanes), slopes beta (pairs, lanes), effects u (m, lanes) and errors e (n, lanes).
+
+    A row's precision is ``weight[source[row]]``. With ``df`` (components,), the tails are Student's, or
+    Laplace's where it is 0. The curves' squared scales are ``v`` times ``wild``.
+    """
+
+    def __init__(
+        self,
+        structure: Structure,
+        v: np.ndarray,
+        beta: np.ndarray,
+        u: np.ndarray,
+        e: np.ndarray,
+        df: np.ndarray | None = None,
+        wild: np.ndarray | None = None,
+        local: np.ndarray | None = None,
+    ) -> None:
+        self.structure, self.v, self.beta, self.u, self.e, self.df = structure, v, beta, u, e, df
+        count = len(structure.component)
+        self._wild = np.ones(count) if wild is None else np.append(wild, np.ones(structure.m))
+        if local is None and (df is not None or (self._wild != 1).any()):
+            local = np.ones((count, v.shape[1])) / self._wild[:, None]
+        self._local = local
+        self._counts = np.repeat(structure.member.sum(axis=1)[:, None], v.shape[1], axis=1)
+        self.source = structure.component if local is None else np.arange(count)
+        self.weight = self._weight(v)
+
+    def part(self, chosen: np.ndarray) -> Layer:
+        """A copy of some lanes, or the layer itself if they are all."""
+        if len(chosen) == self.v.shape[1]:
+            return self
+        v, beta, u, e = (values.take(chosen, axis=1) for values in (self.v, self.beta, self.u, self.e))
+        local = None if self._local is None else self._local.take(chosen, axis=1)
+        return Layer(self.structure, v, beta, u, e, self.df, self._wild[: len(e)], local)
+
+    def _weight(self, v: np.ndarray) -> np.ndarray:
+        return 1 / v if self._local is None else _scale_rows(self._local, 1 / v, self.structure.component)
+
+    def refresh(self) -> None:
+        """After a change to v."""
+        self.weight = self._weight(self.v)
+
+    @property
+    def error_weight(self) -> np.ndarray:
+        """Broadcasts to (n, lanes)."""
+        if self._local is not None:
+            return self.weight[: self.structure.n]
+        if self.structure.strata == 1:
+            return self.weight[:1]
+        return self.weight[self.source[: self.structure.n]]
+
+    @property
+    def effect_weight(self) -> np.ndarray:
+        return self.weight.take(self.source[self.structure.n :], axis=0)
+
+    def _parts(self) -> list[tuple[np.ndarray, slice]]:
+        """The errors and the effects' innovations, each with its rows."""
+        n, innovations = self.structure.n, self.structure.innovations(self.u, self.beta)
+        return [(self.e, slice(n)), (innovations, slice(n, None))][: 1 + bool(len(innovations))]
+
+    def log_density(self, c: int, factor: float, df: float) -> float:
+        """Of a component's values, with their local precisions integrated out and its v times ``factor``."""
+        component, per_v = self.structure.component, 1 / (factor * self.v[c])
+        total = sum(
+            _row_log_density(values, component[own] == c, self._wild[own], per_v, df)
+            for values, own in self._parts()
+        )
+        return total + self._counts[c].sum() * (tails.log_constant(df) - math.log(factor) / 2)
+
+    def update_local(self, rng: np.random.Generator) -> None:
+        """Heavy tails are normals with a precision for each value."""
+        if self.df is None or self._local is None:
+            return
+        component, per_sd = self.structure.component, self.v**-0.5
+        for values, own in self._parts():
+            draw_local(values, component[own], self._wild[own], per_sd, self.df, rng, self._local[own])
+        self.refresh()
+
+    def update_variances(self, centre: np.ndarray, sd: float, rng: np.random.Generator) -> None:
+        """Given the errors and effects, for log v ~ N(centre, sd²)."""
+        squares, component = np.zeros(self.v.shape), self.structure.component
+        for values, own in self._parts():
+            add_squares(values, component[own], self.weight, self.source[own], squares)
+        update_variances(self.v, self._counts, squares * self.v, centre, sd, rng)
+        self.refresh()
+
+    def update_slopes(self, sd: float, rng: np.random.Generator) -> None:
+        """Each pair's regression given the effects, for beta ~ N(0, sd²)."""
+        links = self.structure.links
+        for pair in range(len(self.beta)):
+            own, parents = links[links[:, 2] == pair, :2].T
+            weighted = self.effect_weight[own] * self.u[parents]
+            precision = (weighted * self.u[parents]).sum(axis=0) + sd**-2
+            score = (weighted * self.structure.innovations(self.u, self.beta)[own]).sum(axis=0)
+            step = score - self.beta[pair] / sd**2 + np.sqrt(precision) * rng.standard_normal(len(score))
+            self.beta[pair] += step / precision
+
+    def effect_prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """The diagonal of the effects' prior precision Q, and Q u."""
+        weight, links = self.effect_weight, self.structure.links
+        pull = weight * self.structure.innovations(self.u, self.beta)
+        if len(links):
+            beta = self.beta[links[:, 2]]
+            np.subtract.at(pull, links[:, 1], beta * pull[links[:, 0]])
+            np.add.at(weight, links[:, 1], beta**2 * weight[links[:, 0]])
+        return weight, pull
+
+    def _tied(self) -> np.ndarray:
+        if self._local is None:
+            return np.dot(self.structure.tied_by_stratum, self.weight[: self.structure.strata])
+        pattern = self.structure.pattern
+        return elimination.tie(
+            pattern.starts, pattern.rows, *self.structure.by_rows, self.weight, self.source
+        )
+
+    def _project(self, y: np.ndarray) -> np.ndarray:
+        return elimination.project(self.structure.m, *self.structure.by_rows, self.weight, self.source, y)
+
+    def _factor(self, table: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        starts, below, rank, _ = self.structure.pattern
+        elimination.add_prior(starts, below, rank, self.structure.links, self.beta, weight, table)
+        elimination.factorise(starts, below, table)
+        return table
+
+    def _gram(self, columns: np.ndarray, table: np.ndarray) -> np.ndarray:
+        """C'WC less what the random effects explain of it."""
+        structure, (starts, below, _, leaves) = self.structure, self.structure.pattern
+        n, strata = structure.n, structure.strata
+        if self._local is not None:
+            gram = batched.grams(columns, self.error_weight)
+            sides = elimination.project_columns(
+                structure.m, *structure.by_rows, self.weight, self.source, columns
+            )
+            elimination.take_out(starts, below, table, sides, gram)
+            return gram
+        weight, products = self.weight[:strata], (columns.T * structure.member[:strata, None, :n]) @ columns
+        if not structure.m:
+            return np.tensordot(products, weight, (0, 0))
+        sums = structure.totals(columns).take(structure.by_rank, axis=1)
+        if strata > 1:
+            gram = np.tensordot(products, weight, (0, 0))
+            elimination.take_out(starts, below, table, np.tensordot(sums, weight, (0, 0)), gram)
+            return gram
+        # With one weight for all curves, the lanes share the leaves' sides, and one matrix product takes those out.
+        gram = batched.grams(sums[0, :leaves], -table.take(starts[:leaves], axis=0))
+        if leaves < structure.m:
+            sides = elimination.beyond_leaves(starts, below, table, leaves, sums[0])
+            elimination.take_out(starts, below, table, sides, gram)
+        gram *= weight
+        gram += products[0, :, :, None]
+        gram *= weight
+        return gram
+
+    def eliminate(self, columns: np.ndarray, y: np.ndarray) -> Eliminated:
+        """Integrate u out of the regression of y (n, lanes) on ``columns`` (n, q)."""
+        structure, weight, table = self.structure, self.error_weight, self.weight[:0]
+        if structure.m:
+            table, fitted = self._factor(self._tied(), self.effect_weight), self._project(y)
+            elimination.solve(*structure.pattern[:2], table, fitted, fitted[:0])
+            y = y.copy()
+            elimination.subtract_effects(*structure.by_rows, fitted, y)
+        score = (columns.T @ y) * weight if len(weight) == 1 else columns.T @ (weight * y)
+        return Eliminated(self._gram(columns, table), score, table)
+
+    def draw_effects(
+        self,
+        table: np.ndarray,
+        left: np.ndarray,
+        rng: np.random.Generator | None,
+        known: np.ndarray | None = None,
+    ) -> None:
+        """Draw u given that Z u + e is ``left``, less anything whose Z'W is ``known``. Without ``rng``, its mean."""
+        self.e, structure = left, self.structure
+        if structure.m:
+            side = self._project(left) if known is None else self._project(left) - known[structure.by_rank]
+            normal = side[:0] if rng is None else rng.standard_normal(side.shape)
+            elimination.solve(*structure.pattern[:2], table, side, normal)
+            self.u = side.take(structure.pattern.rank, axis=0)
+            structure.subtract_effects(self.e, self.u)
+
+    def _absorb_effects(self) -> None:
+        self.structure.subtract_effects(self.e, -self.u)
+        self.u = np.zeros(self.u.shape)
+
+    def redraw_effects(self, rng: np.random.Generator | None, known: np.ndarray | None = None) -> None:
+        """`draw_effects`, given the present Z u + e."""
+        self._absorb_effects()
+        self.draw_effects(self._factor(self._tied(), self.effect_weight), self.e, rng, known)
+
+    def update_collapsed(
+        self,
+        centre: np.ndarray,
+        sd: float,
+        rng: np.random.Generator,
+        levels: Levels | None = None,
+    ) -> None:
+        """Move the effects' variances with u integrated out, since a small variance pins u and is pinned by it.
+
+        Until `draw_effects`, e holds Z u + e. With ``levels``, whole levels move too, with their prior's centre.
+        """
+        self._absorb_effects()
+        structure, tied, side = self.structure, self._tied(), self._project(self.e)
+        weight, counts = self.effect_weight, self._counts[:, 0]
+        component, start = structure.component[structure.n :], self.v.copy()
+
+        def log_likelihood(v: np.ndarray) -> np.ndarray:
+            table = self._factor(tied.copy(), _scale_rows(weight, start / v, component))
+            return elimination.log_likelihood(*structure.pattern[:2], table, side.copy())
+
+        current = log_likelihood(start)
+        for c in range(structure.strata, len(self.v)):
+            for whole in (False, True)[: 1 + (levels is not None)]:
+                # The best step is anywhere between that of a clear variance and that of the prior.
+                reach = 2 * sd * (counts[c] * sd**2 / 2 + 1) ** (-rng.random() / 2)
+                if levels is not None and whole:
+                    steps = (
+                        reach * levels.sizes ** (-rng.random() / 2) * rng.standard_normal(len(levels.sizes))
+                    )
+                    jump = steps[levels.of_lane]
+                else:
+                    jump = reach * rng.standard_normal(len(current))
+                trial = self.v.copy()
+                trial[c] *= np.exp(jump)
+                proposed = log_likelihood(trial)
+                ratio = proposed - current - counts[c] * jump / 2
+                if levels is not None and whole:
+                    prior = log_prior_change(levels.share[c], levels.centre[c], levels.sd, steps)
+                    moved = accept(np.bincount(levels.of_lane, ratio) + prior, rng)
+                    levels.share[c] *= np.exp(steps * moved)
+                    moved = moved[levels.of_lane]
+                else:
+                    moved = accept(ratio + log_prior_change(self.v[c], centre[c], sd, jump), rng)
+                np.copyto(current, proposed, where=moved)
+                np.copyto(self.v, trial, where=moved)
+        self.refresh()
+
+
+class Levels(NamedTuple):
+    """Lanes in levels, each with a ``share`` (components, levels) that scales its variances' prior."""
+
+    of_lane: np.ndarray
+    sizes: np.ndarray
+    share: np.ndarray
+    centre: np.ndarray  # log share ~ N(centre, sd²)
+    sd: float

@@ -1,0 +1,1 @@
+"""What the two papers' mixed models share. Both take the wavelet coefficients to be independent."""

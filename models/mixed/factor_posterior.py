@@ -1,0 +1,388 @@
+"""What stands behind a fit of the factor model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesfanova.core.draws import Chosen
+from bayesfanova.core.spreads import multiples_for
+from bayesfanova.models.linear import tails
+from bayesfanova.models.linear.mixed_model import Layer
+from bayesfanova.models.mixed.densities import curve_by_curve, gap_correction, one_by_one
+from bayesfanova.models.mixed.gibbs.effects import Effects
+from bayesfanova.models.mixed.gibbs.rotated import draw_latent
+from bayesfanova.models.mixed.gibbs.scores import update_curves
+from bayesfanova.models.mixed.gibbs.slabs import slab_of
+from bayesfanova.models.mixed.new_units import NewUnits, Spread, Unseen, normal_density, rotated
+from bayesfanova.models.mixed.posterior import MixedPosterior
+from bayesfanova.models.mixed.prior import FactorPrior, Layout
+from bayesfanova.models.mixed.sparse import points as sparse
+from bayesfanova.models.sampling.sweeper import State
+from bayesfanova.posterior import arviz
+from bayesfanova.posterior.convergence import intervals
+
+
+class Redraw(NamedTuple):
+    """A variable's dimensions, and its value at a pooled draw."""
+
+    sizes: dict[str, int]
+    at: Callable[[int], np.ndarray]
+
+
+class FactorPosterior(MixedPosterior):
+    """With normal errors. It keeps B and the variances; B's parts, the scores and u are drawn on demand."""
+
+    prior: FactorPrior
+    redrawn: ClassVar[tuple[str, ...]] = ("slab", "spike", "u", "scores")
+    stand_ins: ClassVar[tuple[str, ...]] = ("B", "score_totals", "s", "q")
+    _spreads: tuple[pd.DataFrame | None, np.ndarray] = (
+        None,
+        np.ones(0),
+    )  # the last new curves, and their multiples
+    _last: tuple[int, State] | None = None  # the last draw whose latent variables were asked for
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.problem, self.prior)
+
+    def loadings(self, chosen: Chosen) -> np.ndarray:
+        """Lambda (..., K, nodes)."""
+        return self.layout.at_all(self.draws["loadings"][chosen].astype(float))
+
+    def _along_modes(self, chosen: Chosen) -> np.ndarray:
+        along = self.draws["a"][chosen].astype(float) @ self.draws["loadings"][chosen].astype(float)
+        return self.layout.at_all(along)
+
+    def _state(self, draw: int) -> State:
+        return {str(name): self.draws[str(name)][draw] for name in self.draws.dataset}
+
+    def _part(self, name: str, draw: int) -> np.ndarray:
+        """The slab or the spike."""
+        state, rng = self._state(draw), self.draws.rng(13, draw)
+        theta = self.effects(draw) - self._along_modes(draw)
+        if "alpha" in state:
+            theta -= state["alpha"] @ self.layout.trends
+        effects = Effects(self.layout, slab_of(self.layout), state | {"slab": 0 * theta, "spike": theta})
+        effects.split(rng)
+        return effects.parts(rng.standard_normal(theta.shape))[name]
+
+    def effect_parts(self) -> dict[str, Redraw]:
+        """The slab and the spike."""
+        sizes = {"column": len(self.problem.term), "node": len(self.problem.nodes)}
+        return {name: Redraw(sizes, partial(self._part, name)) for name in ("slab", "spike")}
+
+    def restored(self, draw: int) -> dict[str, np.ndarray]:
+        return {name: one.at(draw) for name, one in self.redraws().items() if name not in self.draws}
+
+    def derived(self) -> dict[str, xr.Variable]:
+        def lazy(name: str, redraw: Redraw) -> xr.Variable:
+            return arviz.lazy(
+                ("chain", "draw", *redraw.sizes),
+                (*self.draws.shape, *redraw.sizes.values()),
+                lambda: self.draws.by_chain(np.array(self.draws.map(redraw.at, f"Drawing {name}"))),
+            )
+
+        absent = {name: lazy(name, one) for name, one in self.redraws().items() if name not in self.draws}
+        return super().derived() | absent
+
+    def beta(self, name: str, draw: int) -> np.ndarray:
+        lanes = len(self.problem.nodes) if name == "u" else self.prior.factors
+        return (
+            self.draws[f"{name}_beta"][draw].astype(float)
+            if self.layout.structure.pairs
+            else np.zeros((0, lanes))
+        )
+
+    def regressed(self, name: str, draw: int) -> np.ndarray:
+        return self.layout.structure.effects(self.draws[name][draw].astype(float), self.beta(name, draw))
+
+    def random_effects(self, draw: int) -> list[np.ndarray]:
+        if not self.problem.design.random:
+            return []
+        effects = self.independent_effects(draw) + self.unit_scores(draw) @ self.loadings(draw)
+        return np.split(effects, self.layout.structure.terms[1:-1])
+
+    def _simulate(
+        self,
+        draw: int,
+        components: np.ndarray,
+        weights: tuple[np.ndarray, np.ndarray],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        own, scores = self.variates(draw, components[0], len(components), rng)
+        own *= weights[0] * np.sqrt(self.variances(draw)[components])
+        scores *= weights[1] * np.sqrt(self.draws["psi"][draw][components])
+        return own + scores @ self.loadings(draw)
+
+    def new_errors(self, draw: int, frame: pd.DataFrame | None, rng: np.random.Generator) -> np.ndarray:
+        if frame is None:
+            wild = np.sqrt(self.prior.wild)[:, None]
+            return self._simulate(draw, self.layout.structure.component[: len(wild)], (wild, wild), rng)
+        spread = np.sqrt(self._multipliers(frame))[:, None]
+        return self._simulate(draw, self.problem.components.of(None, frame), (spread, spread), rng)
+
+    def _multipliers(self, frame: pd.DataFrame) -> np.ndarray:
+        if self._spreads[0] is not frame:  # every draw asks about the same curves
+            design, known = self.problem.design, self.prior.multiplier
+            self._spreads = frame, multiples_for(frame, design.frame, design.factors, known)
+        return self._spreads[1]
+
+    def variance_groups(self, frame: pd.DataFrame) -> np.ndarray:
+        return super().variance_groups(frame) + self._multipliers(frame)
+
+    def reach(self, draw: int, unseen: list[Unseen], name: str) -> list[np.ndarray]:
+        """For each unseen term, how far each innovation moves each new curve: (width, rows, lanes)."""
+        structure, beta = self.layout.structure, self.beta(name, draw)
+        reach = {
+            structure.terms[term] + j: column[:, None] * np.ones(beta.shape[1])
+            for term, values, _ in unseen
+            for j, column in enumerate(values.T)
+        }
+        for child, parent, pair in structure.links[::-1]:  # those of each term's first unit stand for all
+            if child in reach and parent in reach:
+                reach[parent] = reach[parent] + beta[pair] * reach[child]
+        return [
+            np.array([reach[structure.terms[term] + j] for j in range(values.shape[1])])
+            for term, values, _ in unseen
+        ]
+
+    def new_effects(
+        self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
+    ) -> np.ndarray:
+        total = np.zeros((1, len(self.problem.nodes)))
+        for (term, *_), own, scores, rng in zip(
+            unseen, self.reach(draw, unseen, "u"), self.reach(draw, unseen, "unit_scores"), streams
+        ):
+            components = np.repeat(self.problem.components.of(term, frame), len(own))
+            total += self._simulate(draw, components, (own[:, 0], scores[:, 0]), rng).sum(axis=0)
+        return total
+
+    def new_spreads(self, draw: int, new: NewUnits) -> list[Spread]:
+        """At each coefficient, and in each factor."""
+        of, spreads = self.problem.components.of, []
+        for name, variances in (
+            ("u", self.variances(draw)),
+            ("unit_scores", self.draws["psi"][draw].astype(float)),
+        ):
+            reaches = zip(new.unseen, self.reach(draw, new.unseen, name))
+            shared = [reach * np.sqrt(variances[of(one.term, new.frame)]) for one, reach in reaches]
+            own = variances[of(None, new.frame)] * self._multipliers(new.frame)[:, None]
+            spreads.append(new.spread(own, shared))
+        return spreads
+
+    def _dense_log_densities(self) -> np.ndarray:
+        """Each curve's, given its units' random effects."""
+        rows, gaps = self.scored, self.problem.gaps
+        component, wild = self.layout.structure.component[rows], self.prior.wild[rows, None]
+
+        def at(draw: int) -> np.ndarray:
+            errors, variance = self.own_errors(draw)[rows], self.variances(draw)[component] * wild
+            psi = self.draws["psi"][draw][component] * wild
+            result = self.conditionals(draw, errors, variance, psi).sum(axis=1)
+            for i, first, end in zip(gaps.curves, gaps.bounds, gaps.bounds[1:]):
+                if not self.problem.options.robust:
+                    modes = np.sqrt(psi[i])[:, None] * self.loadings(draw)
+                    result[i] += gap_correction(gaps.dense(slice(first, end)), errors[i], variance[i], modes)
+            return result
+
+        return np.array(self.draws.map(at, "Computing log-likelihoods")) + self.outside(
+            self.problem.data.values[rows]
+        )
+
+    def _moments(self, chosen: Chosen, first: int, second: int) -> tuple[np.ndarray, np.ndarray]:
+        """The covariance of two of the first unit's effects: at each coefficient, and in each factor."""
+        structure, found = self.layout.structure, []
+        for name, variances in (("u", self.variances(chosen)), ("unit_scores", self.draws["psi"][chosen])):
+            beta = self.draws[f"{name}_beta"][chosen]
+            paths = [{end: np.ones(beta[:, 0].shape)} for end in (first, second)]
+            for child, parent, pair in structure.links[::-1]:
+                for path in (path for path in paths if child in path):
+                    path[parent] = path.get(parent, 0) + beta[:, pair] * path[child]
+            shared = paths[0].keys() & paths[1].keys()
+            found.append(
+                sum(
+                    paths[0][j] * paths[1][j] * variances[:, structure.component[structure.n + j]]
+                    for j in shared
+                )
+            )
+        return np.asarray(found[0]), np.asarray(found[1])
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        structure, tables = self.layout.structure, super().tables()
+        if not structure.pairs:
+            return tables
+        some = self.draws.some(min(400, 2**23 // len(self.problem.nodes) + 1))
+        sizes, correlations = (self.draws["loadings"][some].astype(float) ** 2).sum(axis=2), []
+
+        def total(first: int, second: int) -> np.ndarray:
+            own, shared = self._moments(some, first, second)
+            return own.sum(axis=1) + (shared * sizes).sum(axis=1)
+
+        for child, parent, _ in structure.links[np.unique(structure.links[:, 2], return_index=True)[1]]:
+            correlations.append(total(child, parent) / np.sqrt(total(child, child) * total(parent, parent)))
+        table = intervals(np.transpose(correlations)[None], list(structure.pairs))
+        return tables | {"Correlations of random effects, over all x": table}
+
+    @cached_property
+    def _collapsed(self) -> bool:
+        """Whether the sampler integrated out the random effects or the missing points."""
+        return self.problem.options.sparse or (
+            bool(self.problem.design.random) and "unit_scores" not in self.draws
+        )
+
+    @cached_property
+    def _points(self) -> sparse.Points:
+        return sparse.Points(self.layout)
+
+    def _latent(self, draw: int) -> State:
+        if self._last is None or self._last[0] != draw:
+            given = self.problem.d, self._state(draw), self.draws.rng(1, draw)
+            if self.problem.options.sparse:
+                self._last = draw, sparse.draw_latent(self.layout, self._points, *given)
+            else:
+                self._last = draw, draw_latent(self.layout, *given)
+        return self._last[1]
+
+    def gap(self, draw: int) -> np.ndarray:
+        return super().gap(draw) if "gap" in self.draws else self._latent(draw)["gap"]
+
+    def log_densities(self) -> np.ndarray:
+        if not self.problem.options.sparse:
+            return self._dense_log_densities()
+        problem, points = self.problem, sparse.Points(self.layout, given_units=True)
+
+        def at(draw: int) -> np.ndarray:
+            errors = problem.d - problem.X @ self.effects(draw)
+            for term, u in zip(problem.design.random, self.random_effects(draw)):
+                errors -= term.Z @ u
+            precision = points.precision(*sparse.parameters(self.layout, self._state(draw)))
+            return points.log_densities(precision, points.values(errors))[self.scored]
+
+        outside = self.outside(problem.data.values[self.scored])
+        return np.array(self.draws.map(at, "Computing log-likelihoods")) + outside
+
+    def unit_scores(self, draw: int) -> np.ndarray:
+        return self._latent(draw)["unit_scores"] if self._collapsed else self.regressed("unit_scores", draw)
+
+    def _layer(self, draw: int) -> Layer:
+        """With u drawn given the scores' totals. Its errors still hold what the curves' own scores add."""
+        structure, residual, loadings = self.layout.structure, self.residuals(draw), self.loadings(draw)
+        u = np.zeros((structure.m, loadings.shape[1]))
+        layer = Layer(
+            structure, self.variances(draw), self.beta("u", draw), u, residual, wild=self.prior.wild
+        )
+        if structure.m:
+            residual -= structure.Z @ (self.regressed("unit_scores", draw) @ loadings)
+            known = self.draws["score_totals"][draw] @ loadings * layer.weight[: structure.strata, None]
+            layer.redraw_effects(self.draws.rng(1, draw), known.sum(axis=0))
+        return layer
+
+    def independent_effects(self, draw: int) -> np.ndarray:
+        if self._collapsed:
+            return self._latent(draw)["u"]
+        return self.regressed("u", draw) if "u" in self.draws else self._layer(draw).u
+
+    def _own_scores(self, draw: int) -> np.ndarray:
+        if self._collapsed:
+            return self._latent(draw)["scores"]
+        structure, psi = self.layout.structure, self.draws["psi"][draw].astype(float)
+        zeros = np.zeros((structure.n + structure.m, psi.shape[1]))
+        beta = self.beta("unit_scores", draw)
+        own = Layer(structure, psi, beta, zeros[structure.n :], zeros[: structure.n], wild=self.prior.wild)
+        update_curves(self._layer(draw), own, self.loadings(draw), self.draws.rng(12, draw))
+        return own.e
+
+    def redraws(self) -> dict[str, Redraw]:
+        """Of each variable that is not kept."""
+        structure, found = self.layout.structure, self.effect_parts()
+
+        def innovations(draw: int) -> np.ndarray:
+            return structure.innovations(self.independent_effects(draw), self.beta("u", draw))
+
+        found["scores"] = Redraw({"curve": structure.n, "factor": self.prior.factors}, self._own_scores)
+        if structure.m:
+            found["u"] = Redraw({"unit": structure.m, "node": len(self.problem.nodes)}, innovations)
+        if self.problem.gaps.size:
+            found["gap"] = Redraw({"missing": self.problem.gaps.size}, self.gap)
+        if self._collapsed and structure.m:
+            found["unit_scores"] = Redraw(
+                {"unit": structure.m, "factor": self.prior.factors}, self.unit_scores
+            )
+        return found
+
+    def variates(
+        self, draw: int, component: int, rows: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """At unit scale: for the coefficients, and for the scores."""
+        nodes, factors = len(self.problem.nodes), self.prior.factors
+        return rng.standard_normal((rows, nodes)), rng.standard_normal((rows, factors))
+
+    def conditionals(
+        self, draw: int, residual: np.ndarray, variance: np.ndarray, psi: np.ndarray
+    ) -> np.ndarray:
+        surprise, spread = one_by_one(residual, variance, self.loadings(draw).T.copy(), psi, np.inf)
+        return -0.5 * (surprise**2 / spread + np.log(2 * np.pi * spread))
+
+    def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
+        rotation, blocks = new.blocks(self.problem.components.of(None, new.frame))
+
+        def score(draw: int, residual: np.ndarray) -> np.ndarray:
+            nodes, factors = (rotated(rotation, spread) for spread in self.new_spreads(draw, new))
+            return new.total(
+                normal_density(rotation @ residual, nodes, blocks, (factors, self.loadings(draw)))
+            )
+
+        return score
+
+    def parts(self, chosen: Chosen, component: int) -> tuple[np.ndarray, np.ndarray]:
+        structure = self.layout.structure
+        own, psi = self.variances(chosen)[:, component], self.draws["psi"][chosen][:, component]
+        if structure.pairs and component >= structure.strata:  # with what it takes from the terms before it
+            first = int(np.argmax(structure.component == component)) - structure.n
+            own, psi = self._moments(chosen, first, first)
+        return own, self.problem.to_curves(np.sqrt(psi)[..., None] * self.loadings(chosen), 0.0)
+
+
+class RobustFactorPosterior(FactorPosterior):
+    """With heavy tails, the scores and u have no closed form to be drawn from, so they are kept."""
+
+    redrawn, stand_ins = ("slab", "spike"), ("B",)
+
+    def redraws(self) -> dict[str, Redraw]:
+        return self.effect_parts()
+
+    def variates(
+        self, draw: int, component: int, rows: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        own = tails.variates(self.df(draw)[component], (rows, len(self.problem.nodes)), rng)
+        return own, tails.variates(self.layout.score_df, (rows, self.prior.factors), rng)
+
+    def conditionals(
+        self, draw: int, residual: np.ndarray, variance: np.ndarray, psi: np.ndarray
+    ) -> np.ndarray:
+        df = self.df(draw)[0]
+        surprise, spread = one_by_one(residual, variance, self.loadings(draw).T.copy(), psi, df or 4.0)
+        return tails.log_pdf(surprise, spread, df)
+
+    def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
+        return lambda draw, residual: new.total(
+            curve_by_curve(
+                residual, self.new_spreads(draw, new), self.loadings(draw), new.unit, self.df(draw)[0]
+            )
+        )
+
+    def departures(self, draw: int, component: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        values, _, scale = super().departures(draw, component)
+        loadings, scores = self.loadings(draw), self.draws["scores"][draw]
+        if component:
+            first, end = self.layout.structure.terms[component - 1 : component + 1]
+            scores = self.regressed("unit_scores", draw)[first:end]
+        length = np.linalg.norm(loadings, axis=1)
+        parts = np.hstack([values - scores @ loadings, scores * length])
+        return values, parts, np.append(scale, self.draws["psi"][draw][component] * length**2)

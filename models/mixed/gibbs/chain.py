@@ -1,0 +1,177 @@
+"""What the factor model's two samplers share: starting values, and the moves that never see the curves."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from bayesfanova.models.mixed.first_estimates import predicted_parts
+from bayesfanova.models.mixed.gibbs import scores
+from bayesfanova.models.mixed.gibbs.effects import Effects
+from bayesfanova.models.mixed.gibbs.slabs import Sparse, slab_of
+from bayesfanova.models.mixed.prior import FactorPrior, Layout, even_shares
+from bayesfanova.models.mixed.problem import MixedProblem
+from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.models.scales import draw_shares, probe_variances
+
+
+class FactorChain(Sweeper):
+    """It holds the ``effects``, the ``loadings`` (K, loaded) with their variances ``kappa``, and the ``share``."""
+
+    parts = ("collapsed moves",)
+
+    def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
+        self._layout = layout = Layout(problem, prior)
+        self._problem = problem
+        self._prior = prior
+        self._structure = layout.structure
+        self._level = layout.level
+        self._slab, self._d = slab_of(layout), problem.d
+        self._loaded = prior.loaded
+        self._loading_precision = 1 / layout.loading_unit
+        components = len(self._structure.member)
+        self._psi_centre = prior.psi.centre((components, prior.factors))
+        self._share_centre = prior.share.centre((components, len(layout.sizes)))
+        self._samples_df = problem.options.robust and problem.options.fixed_df is None
+
+    def set_inclusion(self, pi: np.ndarray) -> None:
+        assert isinstance(self._slab, Sparse)
+        self._slab.given_pi = pi
+
+    def observe(self, observed: np.ndarray) -> None:
+        self._d = observed
+        vars(self).pop("_guess", None)
+
+    @cached_property
+    def _guess(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Least-squares effects; and the scores (n + m, K) and loadings of each term's principal components."""
+        X, prior, structure = self._problem.X, self._prior, self._structure
+        root, even = np.sqrt(prior.wild)[:, None], even_shares(self._problem)
+        theta = np.linalg.lstsq(X / root, self._d / root)[0]
+        residual = self._layout.at_loaded((self._d - X @ theta) / root)
+        parts = predicted_parts(structure, even, residual)
+        blocks, loadings = [], []
+        for part, count in zip(parts, np.bincount(prior.owner)):
+            U, sizes, Vt = np.linalg.svd(part, full_matrices=False)
+            blocks.append(U[:, :count] * math.sqrt(len(part)))
+            loadings.append(sizes[:count, None] * Vt[:count] / math.sqrt(len(part)))
+        guessed = linalg.block_diag(blocks[0] * root, *blocks[1:])
+        return (
+            theta,
+            np.pad(guessed, ((0, len(structure.component) - len(guessed)), (0, 0))),
+            np.vstack(loadings),
+        )
+
+    def _totals(self, scores: np.ndarray) -> np.ndarray:
+        kept = self._structure.m and not self._problem.options.robust
+        return self._structure.totals(scores) if kept else np.zeros(0)
+
+    def _named(self, state: State) -> State:
+        absent = {"df"} if not self._samples_df else set()
+        return {name: value for name, value in state.items() if value.size and name not in absent}
+
+    def start(self, rng: np.random.Generator) -> State:
+        structure, prior, (theta, guessed, loadings) = self._structure, self._prior, self._guess
+        terms, K, length = (len(prior.error), len(self._layout.sizes)), prior.factors, len(prior.variance)
+
+        components, f = len(structure.member), guessed[: structure.n]
+        v = prior.share.scattered((components, length), rng) * self._layout.component_unit
+        return self._named(
+            self._slab.start(rng)
+            | {
+                "kappa": prior.kappa.scattered((K, terms[1]), rng),
+                "loadings": loadings * rng.uniform(0.5, 1, (K, 1)),
+                "psi": prior.psi.scattered((components, K), rng),
+                "share": prior.share.scattered((components, terms[1]), rng),
+                "s": v[: structure.strata],
+                "q": v[structure.strata :],
+                "c": prior.c.scattered(terms, rng),
+                "g": prior.g.scattered(terms[:1], rng),
+                "B": theta,
+                "slab": theta,
+                "spike": np.zeros(theta.shape),
+                "a": np.zeros((len(theta), K)),
+                "alpha": np.zeros((len(theta), len(self._layout.trends))),
+                "w": prior.w.scattered((terms[0], len(self._layout.trends)), rng),
+                "df": np.exp(rng.uniform(1, 3, len(v))),
+                "scores": f,
+                "score_totals": self._totals(f),
+                "unit_scores": guessed[structure.n :],
+                "unit_scores_beta": np.zeros((len(structure.pairs), K)),
+                "u": np.sqrt(v[structure.component[structure.n :]]) * rng.normal(size=(structure.m, length)),
+                "u_beta": np.zeros((len(structure.pairs), length)),
+                "gap": np.zeros(self._problem.gaps.size),
+            }
+        )
+
+    def begin(self, state: State) -> None:
+        prior = self._prior
+        self.effects = Effects(self._layout, self._slab, state)
+        self.kappa = prior.kappa.pooled(state["kappa"], np.arange(prior.factors), self._level[self._loaded])
+        self.share, self.loadings = (
+            np.array(state[name], float, order="C") for name in ("share", "loadings")
+        )
+
+    def _loading_weight(self) -> np.ndarray:
+        return self._loading_precision / self.kappa.by_lane
+
+    def _variance_centre(self) -> np.ndarray:
+        return np.log(self.share.take(self._level, axis=1) * self._layout.component_unit)
+
+    def _change_basis(
+        self,
+        values: np.ndarray,
+        precision: np.ndarray,
+        psi: np.ndarray,
+        slopes: tuple[np.ndarray, np.ndarray],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """Shear and stretch the factors, which leaves the product of scores and loadings as it is.
+
+        ``values`` (rows, K) are factor scores with the prior ``precision``, and are returned as they end up.
+        ``slopes`` are the links between them and their regressions. ``psi`` changes in place.
+        """
+        kappa, K, fixed = self.kappa, len(self.loadings), 1 / self.effects.score_variance
+        both, weight = (
+            np.concatenate([values, self.effects.a]).T.copy(),
+            np.concatenate([precision, fixed]).T.copy(),
+        )
+        scores.shear(
+            both, weight, *slopes, self.loadings, self._loading_weight(), rng.standard_normal((K, K))
+        )
+        sd = self._prior.psi.sd
+        variances = (psi, self._psi_centre, sd), (kappa.v, kappa.centre, kappa.sd)
+        jump, threshold = 0.6 * sd * rng.standard_normal(K), -rng.standard_exponential(K)
+        scores.stretch(both, fixed, self.loadings, *variances, jump, threshold)
+        both = both.T.copy()
+        self.effects.a = both[len(values) :]
+        return both[: len(values)]
+
+    def _update_pooled(self, v: np.ndarray, rng: np.random.Generator) -> None:
+        """kappa given the loadings, and the shares given the variances ``v``."""
+        prior = self._prior
+        self.kappa.update(self.loadings, self._loading_precision, rng)
+        law, normal = (self._share_centre, prior.share.sd), rng.standard_normal(self.share.shape)
+        self.share = draw_shares(
+            v / self._layout.component_unit, self._level, prior.variance_sd, *law, normal
+        )
+
+    def probe(self, state: State, rng: np.random.Generator) -> dict[str, float]:
+        return probe_variances(rng)
+
+    def _total_effects(self) -> np.ndarray:
+        """B."""
+        return self.effects.fixed + self._layout.at_all(self.effects.a @ self.loadings)
+
+    def _parameters(self, v: np.ndarray, psi: np.ndarray) -> State:
+        strata = self._structure.strata
+        own = {
+            "B": self._total_effects(),
+            "kappa": self.kappa.v,
+            "loadings": self.loadings,
+            "share": self.share,
+        }
+        return own | {"psi": psi, "s": v[:strata], "q": v[strata:]} | self.effects.state()

@@ -1,0 +1,204 @@
+"""A Gibbs sampler for the factor model that keeps every curve and every random effect.
+
+It serves where `rotated` cannot: heavy tails, missing points, and designs whose curves no rotation makes independent.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from bayesfanova.models.linear import batched, tails
+from bayesfanova.models.linear.mixed_model import Layer, Levels
+from bayesfanova.models.mixed.gibbs import missing, scores, unestimable
+from bayesfanova.models.mixed.gibbs.chain import FactorChain
+from bayesfanova.models.mixed.prior import FactorPrior
+from bayesfanova.models.mixed.problem import MixedProblem
+from bayesfanova.models.numerics import adapt
+from bayesfanova.models.sampling.sweeper import State
+from bayesfanova.models.scales import log_prior_change
+
+
+class FactorSweeper(FactorChain):
+    def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
+        super().__init__(problem, prior)
+        self._blind, self._fringed = (
+            unestimable.blind_spots(problem.X, np.isnan(problem.data.values), problem.gaps, fringed)
+            for fringed in (False, True)
+        )
+
+    def begin(self, state: State) -> None:
+        super().begin(state)
+        structure, prior, options = self._structure, self._prior, self._problem.options
+        state = {name: np.array(value, order="C") for name, value in state.items()}
+        self.gap = state.get("gap", np.zeros(0))
+        v, df, score_df = np.vstack([state[name] for name in ("s", "q") if name in state]), None, None
+        if options.robust:
+            df = state["df"] if self._samples_df else np.full(len(v), options.fixed_df, float)
+            score_df = np.full(len(v), self._layout.score_df)
+
+        def layer(name: str, v: np.ndarray, e: np.ndarray, df: np.ndarray | None) -> Layer:
+            none = np.zeros((0, v.shape[1]))
+            beta = state.get(f"{name}_beta", none)
+            return Layer(
+                structure, v, beta, structure.effects(state.get(name, none), beta), e, df, prior.wild
+            )
+
+        self.scores = layer("unit_scores", state["psi"], state["scores"], score_df)
+        self.coefficients = layer(
+            "u",
+            v,
+            self._filled()
+            - structure.X @ self.effects.fixed
+            - self._total_scores() @ self._layout.at_all(self.loadings),
+            df,
+        )
+        structure.subtract_effects(self.coefficients.e, self.coefficients.u)
+        self._df_step, self._sweeps = np.full(len(v), tails.first_df_step(self._d.size)), 0
+        self._idle = state["slab"] / np.sqrt(self._slab.variance)[self._problem.term]
+
+    def _filled(self) -> np.ndarray:
+        return self._problem.gaps.added(self._d, self.gap)
+
+    def _total_scores(self) -> np.ndarray:
+        own = self._structure.X @ self.effects.a + self.scores.e
+        return own + self._structure.Z @ self.scores.u if self._structure.m else own
+
+    def _update_df(self, rng: np.random.Generator, rate: float) -> None:
+        """With the local precisions integrated out. Heavier tails go with smaller scales."""
+        layer = self.coefficients
+        assert layer.df is not None
+        factor = np.ones((len(layer.df), 1))
+        for c, old in enumerate(layer.df):
+            df, jump, ratio = tails.propose_df(old, self._df_step[c] * rng.standard_normal())
+            ratio += layer.log_density(c, math.exp(jump), df) - layer.log_density(c, 1.0, old)
+            ratio += log_prior_change(
+                self.share[c], self._share_centre[c], self._prior.share.sd, np.array(jump)
+            ).sum()
+            accepted = ratio > -rng.standard_exponential()
+            if accepted:
+                layer.df[c], factor[c] = df, math.exp(jump)
+            self._df_step[c] = adapt(self._df_step[c], accepted, rate)
+        layer.v *= factor
+        layer.refresh()
+        self.share *= factor
+
+    def _update_gaps(self, rng: np.random.Generator) -> None:
+        nodes, factors = self.coefficients, self.scores
+        own = missing.OwnParts(nodes.e, nodes.weight, factors.e, factors.weight, nodes.source)
+        missing.draw_gaps_and_scores(
+            self._problem.gaps, self._layout.at_all(self.loadings), own, self.gap, rng
+        )
+        if self._blind:
+            self._update_blind(rng)
+
+    def _update_blind(self, rng: np.random.Generator) -> None:
+        X, effects, p = self._structure.X, self.effects, len(self.effects.theta)
+        for spot in self._blind:
+            unestimable.flip_indicators(spot, X, effects, self.gap, rng)
+        columns, b, precision = X, effects.theta.copy(), 1 / effects.variance
+        if self._layout.all_loaded:  # a stretch of x involves every node's loading
+            columns, b = np.hstack([X, self._total_scores()]), np.vstack([b, self.loadings])
+            precision = np.vstack([precision, self._loading_weight()])
+        for spot in self._fringed:
+            unestimable.draw_blind(spot, columns, b, precision, self.coefficients, self.gap, rng)
+        effects.theta, self.loadings = b[:p], b[p:] if self._layout.all_loaded else self.loadings
+
+    def _update_scores(self, rng: np.random.Generator) -> None:
+        nodes = self.coefficients.part(self._loaded)
+        scores.update_curves(nodes, self.scores, self.loadings, rng)
+        scores.update_units(nodes, self.scores, self.loadings, rng)
+        if not self._layout.all_loaded:
+            self.coefficients.e[:, self._loaded], self.coefficients.u[:, self._loaded] = nodes.e, nodes.u
+
+    def _update_basis(self, rng: np.random.Generator) -> None:
+        structure, layer = self._structure, self.scores
+        own = layer.weight.take(layer.source, axis=0)
+        values, precision = (
+            np.concatenate([layer.u, layer.e]),
+            np.concatenate([own[structure.n :], own[: structure.n]]),
+        )
+        values = self._change_basis(values, precision, layer.v, (structure.links, layer.beta), rng)
+        layer.refresh()
+        layer.u, layer.e = values[: structure.m], values[structure.m :]
+
+    def _update_variances(self, rng: np.random.Generator) -> None:
+        prior, nodes = self._prior, self.coefficients
+        for layer, centre, sd in (
+            (self.scores, self._psi_centre, prior.psi.sd),
+            (nodes, self._variance_centre(), prior.variance_sd),
+        ):
+            layer.update_slopes(prior.slope_sd, rng)
+            layer.update_variances(centre, sd, rng)
+        self._update_pooled(nodes.v, rng)
+
+    def _update_collapsed(self, rng: np.random.Generator) -> None:
+        """Leaves both layers' random effects stale, until they are drawn again."""
+        prior = self._prior
+        self.scores.update_collapsed(self._psi_centre, prior.psi.sd, rng)
+        levels = Levels(self._level, self._layout.sizes, self.share, self._share_centre, prior.share.sd)
+        self.coefficients.update_collapsed(self._variance_centre(), prior.variance_sd, rng, levels)
+
+    def _hidden_moves(self, rng: np.random.Generator) -> None:
+        """Those whose variables a whole sweep goes on to draw again."""
+        self._update_basis(rng)
+        if self._structure.m:
+            self._update_collapsed(rng)
+            self.scores.redraw_effects(rng)
+            self.coefficients.redraw_effects(rng)
+
+    def _update_effects(self, rng: np.random.Generator) -> None:
+        """The loadings, then the fixed effects, both with the random effects integrated out; then those."""
+        X, effects, layout, S = self._structure.X, self.effects, self._layout, self._total_scores()
+        p, y = X.shape[1], self._filled()
+        system = self.coefficients.part(self._loaded).eliminate(np.hstack([X, S]), layout.at_loaded(y))
+        ridge = np.concatenate([1 / layout.at_loaded(effects.variance), self._loading_weight()])
+        normal = rng.standard_normal(ridge.shape)
+        score = system.score - batched.apply(system.gram[:, :p].copy(), layout.at_loaded(effects.trend))
+        self.loadings = batched.draw_normal(system.gram, ridge, score, normal)[p:]
+        loadings, left = layout.at_all(self.loadings), y.copy()
+        batched.subtract_matmul(left, S, loadings)
+        if self._layout.all_loaded:
+            score = system.score[:p] - batched.apply(system.gram[:p, p:].copy(), loadings)
+            system = system._replace(gram=system.gram[:p, :p].copy(), score=score)
+        else:
+            system = self.coefficients.eliminate(X, left)
+        own = self.scores.eliminate(X, S)
+        M = effects.update(system.gram, system.score, loadings, own, rng)
+        # X M has joined the scores, but both systems were set up without it.
+        batched.subtract_matmul(left, X, effects.fixed + M @ loadings)
+        self.coefficients.draw_effects(system.table, left, rng)
+        self.scores.draw_effects(own.table, S - X @ (effects.a - M), rng)
+
+    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
+        self._sweeps += 1
+        if self._samples_df and self._sweeps > 10 * tune:  # first let the effects find the data
+            self._update_df(rng, tune / math.sqrt(4 + self._sweeps))
+        self.coefficients.update_local(rng)
+        self.scores.update_local(rng)
+        if self.isolated:
+            return self._hidden_moves(rng)
+        self._update_scores(rng)
+        if len(self.gap):
+            self._update_gaps(rng)
+        self._update_basis(rng)
+        self._update_variances(rng)
+        if self._structure.m:
+            self._update_collapsed(rng)
+        self._update_effects(rng)
+        self._idle = rng.standard_normal(self._idle.shape)
+
+    def state(self) -> State:
+        structure, nodes, factors = self._structure, self.coefficients, self.scores
+        own = {
+            "df": np.zeros(0) if nodes.df is None else nodes.df,
+            "scores": factors.e,
+            "score_totals": self._totals(factors.e),
+            "unit_scores": structure.innovations(factors.u, factors.beta),
+            "unit_scores_beta": factors.beta,
+            "u": structure.innovations(nodes.u, nodes.beta),
+            "u_beta": nodes.beta,
+            "gap": self.gap,
+        }
+        return self._named(own | self._parameters(nodes.v, factors.v) | self.effects.parts(self._idle))

@@ -1,0 +1,248 @@
+"""A partially collapsed Gibbs sampler for the Gaussian factor model, from cross-products.
+
+The curves are rotated so that they are independent (`linear.rotation`), and no random effect is ever drawn. A sweep
+draws the rotated curves' factor scores, and then everything else given those. Its cost does not grow with the number
+of curves: a class with more curves than columns is cut to that many rows, and the rest hold no data, so their scores
+enter through one Wishart draw. The few rotated curves that involve a missing point keep rows of their own.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayesfanova.models.linear import batched, classes
+from bayesfanova.models.linear.mixed_model import Eliminated, Layer
+from bayesfanova.models.linear.rotation import CrossProducts, OpenRows, Rotation, cross_products, open_rows
+from bayesfanova.models.linear.variances import Classes, ComponentWalk
+from bayesfanova.models.mixed.gibbs.chain import FactorChain
+from bayesfanova.models.mixed.gibbs.missing import OwnParts, draw_gaps_and_scores
+from bayesfanova.models.mixed.prior import FactorPrior, Layout
+from bayesfanova.models.mixed.problem import MixedProblem
+from bayesfanova.models.sampling.sweeper import State
+
+
+def draw_scores(
+    residual: np.ndarray,
+    bounds: np.ndarray,
+    loadings: np.ndarray,
+    variance: np.ndarray,
+    score_variance: np.ndarray,
+    normal: np.ndarray,
+) -> np.ndarray:
+    """f_i ~ N(C Lambda W r_i, C) with C = (Lambda W Lambda' + V)^-1, for the rows r_i of ``residual``.
+
+    In each class W is one over its ``variance``, and V one over its ``score_variance``. ``normal`` is (K, rows).
+    """
+    weight = 1 / variance
+    scores = loadings @ classes.weighted(residual, weight, bounds).T
+    classes.regression_draws(loadings, weight, 1 / score_variance, scores, normal, bounds)
+    return scores.T
+
+
+def draw_latent(layout: Layout, d: np.ndarray, state: State, rng: np.random.Generator) -> State:
+    """What the sampler integrates out, given its ``state``: the scores, the units' scores, and u."""
+    structure, rotation = layout.structure, layout.rotation
+    v = np.vstack([state[name] for name in ("s", "q") if name in state], dtype=float)
+    psi, loadings = (np.array(state[name], float, order="C") for name in ("psi", "loadings"))
+    residual = layout.problem.gaps.added(d, state.get("gap", d[:0])) - structure.X @ state["B"]
+    rows, normal = (
+        rotation.split(own)
+        for own in (layout.at_loaded(residual), rng.standard_normal((len(d), len(loadings))))
+    )
+    variances = rotation.multiples @ layout.at_loaded(v), rotation.multiples @ psi
+    scores = rotation.join(draw_scores(rows, rotation.bounds, loadings, *variances, normal.T.copy()))
+
+    def divided(variances: np.ndarray, values: np.ndarray) -> Layer:
+        """Into the units' effects and the curves' own parts."""
+        zeros = np.zeros((structure.m, values.shape[1]))
+        layer = Layer(structure, variances, zeros[:0], zeros, np.array(values, order="C"))
+        if structure.m:
+            layer.redraw_effects(rng)
+        return layer
+
+    factors, nodes = divided(psi, scores), divided(v, residual - scores @ layout.at_all(loadings))
+    return {"scores": factors.e, "unit_scores": factors.u, "u": nodes.u}
+
+
+class Rows:
+    """The rows of all classes, stacked. After its data, each class has up to K rows for the curves that hold none."""
+
+    def __init__(self, rotation: Rotation, products: CrossProducts, factors: int) -> None:
+        p, sizes = products.XX.shape[1], np.array([len(own) for own in products.rows])
+        empty = rotation.counts - sizes
+        extra = np.minimum(empty, factors)
+        stacked = np.vstack([np.pad(own, ((0, more), (0, 0))) for own, more in zip(products.rows, extra)])
+        self.X, self.D = stacked[:, :p].copy(), stacked[:, p:].copy()
+        self.sizes = sizes + extra
+        self.bounds = np.append(0, np.cumsum(self.sizes))
+        # Bartlett's factor of a Wishart matrix has normals on one side of its diagonal, and chi variates on it.
+        wishart, self._normal = np.flatnonzero(empty > factors), np.ones((factors, len(stacked)))
+        for end in self.bounds[wishart + 1]:
+            self._normal[:, end - factors : end] = np.tri(factors, k=-1)
+        columns = np.add.outer(self.bounds[wishart + 1], np.arange(-factors, 0)).ravel()
+        self._diagonal = np.tile(np.arange(factors), len(wishart)), columns
+        self._df = np.subtract.outer(empty[wishart], np.arange(factors)).ravel()
+
+    def noise(self, rng: np.random.Generator) -> np.ndarray:
+        """Shape (K, rows), with the cross-products that a standard normal for every curve would have."""
+        normal = rng.standard_normal(self._normal.shape)
+        if len(self._df):
+            normal *= self._normal
+            normal[self._diagonal] = np.sqrt(rng.chisquare(self._df))
+        return normal
+
+
+class Incomplete:
+    """The open rows, which change with the missing values ``gap``, and their part in the cross-products."""
+
+    def __init__(
+        self, layout: Layout, apart: OpenRows, products: CrossProducts, rows: Rows, d: np.ndarray
+    ) -> None:
+        problem, rotation, sizes = layout.problem, layout.rotation, np.diff(apart.bounds)
+        self._layout, self._bounds, self._products, self._rows = layout, apart.bounds, products, rows
+        self._X, self._start = apart.matrix @ problem.X, apart.matrix @ (d - problem.X @ products.fit)
+        self._gaps = problem.gaps._replace(curves=np.arange(len(problem.gaps.curves)))
+        to_rows = apart.matrix[:, problem.gaps.curves]
+        self._to_rows = (
+            to_rows.toarray() if np.prod(to_rows.shape) < 2000 else to_rows
+        )  # whichever is quicker
+        self._class = np.repeat(np.arange(len(sizes)), sizes)
+        self._place = np.arange(sizes.sum()) + (rows.bounds - apart.bounds)[self._class]
+        first = len(sizes) - rotation.stratum.max() - 1  # of the classes that hold no random effect
+        self._source, self._mixed = (
+            first + rotation.stratum[problem.gaps.curves],
+            self._class[: apart.bounds[first]],
+        )
+        self._by_class = np.vstack([self._X.T * (self._class == c) for c in range(len(sizes))])
+        self._fixed = products.XD - self._XD(self._start), products.DD - self._DD(self._start)
+
+    def _XD(self, D: np.ndarray) -> np.ndarray:
+        return (self._by_class @ D).reshape(self._products.XD.shape)
+
+    def _DD(self, D: np.ndarray) -> np.ndarray:
+        return classes.sums_of_squares(D, self._bounds)
+
+    def set(self, gap: np.ndarray) -> None:
+        self.gap = gap
+        self._D = D = self._start + self._to_rows @ self._gaps.coefficients(len(self._source), gap)
+        self._rows.D[self._place] = self._layout.at_loaded(D)
+        self._products.XD[:], self._products.DD[:] = (
+            self._fixed[0] + self._XD(D),
+            self._fixed[1] + self._DD(D),
+        )
+
+    def _own_part(self, values: np.ndarray, variances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A draw of what the random effects leave of the rows' ``values``, for each incomplete curve."""
+        multiples, strata = self._layout.rotation.multiples[self._mixed], self._layout.structure.strata
+        own, mixed = multiples[:, :strata] @ variances[:strata], values[: len(multiples)]
+        share = np.minimum(own / (multiples @ variances), 1)
+        mixed[:] = share * mixed + np.sqrt(own * (1 - share)) * rng.standard_normal(mixed.shape)
+        return np.ascontiguousarray(self._to_rows.T @ values)
+
+    def update(
+        self, B: np.ndarray, loadings: np.ndarray, v: np.ndarray, psi: np.ndarray, rng: np.random.Generator
+    ) -> None:
+        """Draw the random effects that these curves involve, and the missing values given those."""
+        layout, multiples = self._layout, self._layout.rotation.multiples
+        errors, variance, score_variance = (
+            self._D - self._X @ (B - self._products.fit),
+            multiples @ v,
+            multiples @ psi,
+        )
+        loaded, normal = layout.at_loaded, rng.standard_normal((len(loadings), len(errors)))
+        scores = draw_scores(loaded(errors), self._bounds, loadings, loaded(variance), score_variance, normal)
+        errors -= scores @ layout.at_all(loadings)
+        errors, scores = self._own_part(errors, v, rng), self._own_part(scores, psi, rng)
+        own = OwnParts(errors, 1 / variance, scores, 1 / score_variance, self._source)
+        draw_gaps_and_scores(self._gaps, layout.at_all(loadings), own, self.gap, rng)
+        self.set(self.gap)
+
+
+class RotatedSweeper(FactorChain):
+    integrated_out = ("unit_scores", "score_totals")
+
+    def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
+        super().__init__(problem, prior)
+        self._rotation, self._multiples = self._layout.rotation, self._layout.rotation.multiples
+        self._walk = ComponentWalk(Classes(self._multiples, self._rotation.counts.astype(float)))
+        self._no_slopes = self._structure.links, np.zeros((0, prior.factors))
+        self._apart = open_rows(self._rotation, problem.gaps.curves)
+        self.observe(problem.d)
+
+    def observe(self, observed: np.ndarray) -> None:
+        super().observe(observed)
+        self._products = cross_products(self._rotation, self._problem.X, observed, self._loaded, self._apart)
+        self._rows = Rows(self._rotation, self._products, self._prior.factors)
+        self._XX, self._incomplete = self._products.XX.transpose(1, 2, 0).copy(), None
+        if self._problem.gaps.size:
+            self._incomplete = Incomplete(self._layout, self._apart, self._products, self._rows, observed)
+
+    def begin(self, state: State) -> None:
+        super().begin(state)
+        self.v = np.vstack([state[name] for name in ("s", "q") if name in state], dtype=float)
+        self.psi, self._seed = np.array(state["psi"], float, order="C"), 0
+        if self._incomplete is not None:
+            self._incomplete.set(np.array(state["gap"], float))
+
+    def _draw_scores(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """The rows' own scores, in a new basis of factors, and the errors that they leave."""
+        rows, layout = self._rows, self._layout
+        errors = rows.D - rows.X @ layout.at_loaded(self._total_effects() - self._products.fit)
+        variance, score_variance = layout.at_loaded(self._multiples @ self.v), self._multiples @ self.psi
+        own = draw_scores(errors, rows.bounds, self.loadings, variance, score_variance, rows.noise(rng))
+        batched.subtract_matmul(errors, own, self.loadings)
+        precision = (1 / score_variance).repeat(rows.sizes, axis=0)
+        return self._change_basis(own, precision, self.psi, self._no_slopes, rng), errors
+
+    def _update_variances(self, own: np.ndarray, errors: np.ndarray, rng: np.random.Generator) -> None:
+        prior, bounds = self._prior, self._rows.bounds
+        squares = classes.sums_of_squares(errors, bounds)
+        if not self._layout.all_loaded:
+            at_loaded, squares = squares, self._products.squares(self.effects.fixed)
+            squares[:, self._loaded] = at_loaded
+        self._walk.update(self.psi, classes.sums_of_squares(own, bounds), self._psi_centre, prior.psi.sd, rng)
+        self._walk.update(self.v, squares, self._variance_centre(), prior.variance_sd, rng)
+        if self._structure.m:
+            law = self._share_centre, prior.share.sd
+            self._walk.update_levels(self.v, squares, self._level, self.share, law, rng)
+        self._update_pooled(self.v, rng)
+
+    def _update_loadings(self, S: np.ndarray, weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Given the rows' total scores, with theta integrated out. Returns X'W S Lambda."""
+        rows, layout, effects, p = self._rows, self._layout, self.effects, len(self._XX)
+        columns, weight = np.hstack([rows.X, S]).T.copy(), layout.at_loaded(weight)
+        gram = (classes.grams(columns, rows.bounds) @ weight).reshape(len(columns), len(columns), -1)
+        side = columns @ classes.weighted(rows.D, weight, rows.bounds)
+        side += batched.apply(gram[:, :p].copy(), layout.at_loaded(self._products.fit - effects.trend))
+        ridge = np.concatenate([1 / layout.at_loaded(effects.variance), self._loading_weight()])
+        self.loadings = batched.draw_normal(gram, ridge, side, rng.standard_normal(ridge.shape))[p:]
+        return layout.at_all(batched.apply(gram[:p, p:].copy(), self.loadings))
+
+    def _update_effects(self, own: np.ndarray, rng: np.random.Generator) -> None:
+        rows, products, S = self._rows, self._products, own + self._rows.X @ self.effects.a
+        weight, score_weight = 1 / (self._multiples @ self.v), 1 / (self._multiples @ self.psi)
+        explained, gram = self._update_loadings(S, weight, rng), self._XX @ weight
+        side = np.einsum("cat,ct->at", products.XD, weight) + batched.apply(gram, products.fit) - explained
+        of_scores = Eliminated(
+            self._XX @ score_weight, rows.X.T @ classes.weighted(S, score_weight, rows.bounds), S[:0]
+        )
+        self.effects.update(gram, side, self._layout.at_all(self.loadings), of_scores, rng)
+
+    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
+        if self._incomplete is not None:
+            self._incomplete.update(self._total_effects(), self.loadings, self.v, self.psi, rng)
+        own, errors = self._draw_scores(rng)
+        if not self.isolated:
+            self._update_variances(own, errors, rng)
+            self._update_effects(own, rng)
+        self._seed = int(2**53 * rng.random())  # so that asking for the state changes no later draw
+
+    def kept_state(self) -> State:
+        gap = {} if self._incomplete is None else {"gap": self._incomplete.gap}
+        return self._named(self._parameters(self.v, self.psi) | gap)
+
+    def state(self) -> State:
+        state, rng = self.kept_state(), np.random.default_rng(self._seed)
+        latent = draw_latent(self._layout, self._d, state, rng)
+        latent["score_totals"] = self._totals(latent["scores"])
+        return self._named(state | latent | self.effects.parts(rng.standard_normal(self.effects.theta.shape)))

@@ -1,0 +1,182 @@
+"""Moves of the factors' scores.
+
+On smooth curves the data fix the product of scores and loadings almost exactly, so drawing each given the other
+goes nowhere. `shear` moves both along the directions that leave the product alone.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from bayesfanova._compiled import inner, kernel
+from bayesfanova.models.linear import batched
+from bayesfanova.models.linear.mixed_model import Layer
+from bayesfanova.models.linear.structure import Slot
+from bayesfanova.models.scales import log_prior_change
+
+
+def _draw(
+    loadings: np.ndarray,
+    precision: np.ndarray,
+    score: np.ndarray,
+    ridge: np.ndarray,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Changes (rows, K) in scores, from their ``score`` (K, rows).
+
+    The data have a ``precision`` (rows, nodes) and the prior a ``ridge`` (rows, K); one row can stand for all.
+    """
+    normal = rng.standard_normal(score.shape)
+    if len(precision) == 1:
+        root = lapack.dpotrf((loadings * precision) @ loadings.T + np.diag(ridge[0]), lower=True)
+        if not root[1]:
+            inverse = lapack.dtrtri(root[0], lower=True)[0]
+            return (inverse @ score + normal).T @ inverse
+    gram, diagonal = np.empty((len(score), *score.shape)), np.empty(score.shape)
+    gram[:], diagonal[:] = batched.grams(loadings.T, precision.T), ridge.T
+    return batched.draw_normal(gram, diagonal, score, normal).T
+
+
+def update_curves(coefficients: Layer, scores: Layer, loadings: np.ndarray, rng: np.random.Generator) -> None:
+    """Each curve's own scores, given all random effects."""
+    weight, errors, prior = coefficients.error_weight, coefficients.e, scores.error_weight
+    score = (loadings * weight) @ errors.T if len(weight) == 1 else loadings @ (weight * errors).T
+    score -= (prior * scores.e).T
+    change = _draw(loadings, weight, score, prior, rng)
+    scores.e += change
+    batched.subtract_matmul(errors, change, loadings)
+
+
+@kernel
+def _weigh_units(
+    slot: Slot,
+    errors: np.ndarray,
+    weight: np.ndarray,
+    source: np.ndarray,
+    prior: np.ndarray,
+    prior_pull: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For a shift of each unit's curves: the share that its random effect takes back, the precision and the score."""
+    shape = len(slot.units), errors.shape[1]
+    taken, precision, score = np.zeros(shape), np.empty(shape), np.zeros(shape)
+    for j in range(len(slot.units)):
+        seen, pull, own, own_pull = taken[j], score[j], prior[slot.units[j]], prior_pull[slot.units[j]]
+        for a in range(slot.bounds[j], slot.bounds[j + 1]):
+            value, w, row = slot.values[a], weight[source[slot.curves[a]]], errors[slot.curves[a]]
+            for t in range(len(row)):
+                seen[t] += value * value * w[t]
+                pull[t] += value * w[t] * row[t]
+        for t in range(len(seen)):
+            share = seen[t] / (seen[t] + own[t])
+            seen[t], precision[j, t] = share, share * own[t]
+            pull[t] -= share * (pull[t] - own_pull[t])
+    return taken, precision, score
+
+
+@inner
+def _shift_units(slot: Slot, taken: np.ndarray, shift: np.ndarray, u: np.ndarray, errors: np.ndarray) -> None:
+    for j in range(len(slot.units)):
+        own, left = u[slot.units[j]], shift[j]
+        for t in range(len(own)):
+            own[t] -= taken[j, t] * left[t]
+            left[t] -= taken[j, t] * left[t]
+        for a in range(slot.bounds[j], slot.bounds[j + 1]):
+            value, row = slot.values[a], errors[slot.curves[a]]
+            for t in range(len(row)):
+                row[t] -= value * left[t]
+
+
+def update_units(coefficients: Layer, scores: Layer, loadings: np.ndarray, rng: np.random.Generator) -> None:
+    """Each unit's scores, with its coefficients' random effects integrated out, as they can stand in for them.
+
+    Those keep their distance from their conditional mean, which spares a draw of them.
+    """
+    for slot in coefficients.structure.slots:
+        taken, precision, pull = _weigh_units(
+            slot, coefficients.e, coefficients.weight, coefficients.source, *coefficients.effect_prior()
+        )
+        ridge, score_pull = (part.take(slot.units, axis=0) for part in scores.effect_prior())
+        score = loadings @ pull.T
+        score -= score_pull.T
+        change = _draw(loadings, precision, score, ridge, rng)
+        scores.u[slot.units] += change
+        _shift_units(slot, taken, change @ loadings, coefficients.u, coefficients.e)
+
+
+@kernel
+def shear(
+    values: np.ndarray,
+    weight: np.ndarray,
+    links: np.ndarray,
+    beta: np.ndarray,
+    loadings: np.ndarray,
+    loading_weight: np.ndarray,
+    normal: np.ndarray,
+) -> None:
+    """For each pair of factors, add c times one's scores to the other's and take as much from the loadings.
+
+    The likelihood stays, and the priors make c normal. ``values`` and their prior precisions ``weight`` have
+    shape (K, rows), with the random effects first.
+    """
+    K, rows = values.shape
+    given, taken = np.empty(rows), np.empty(rows)
+    for k in range(K):
+        for other in range(K):
+            if other == k:
+                continue
+            for i in range(rows):
+                given[i], taken[i] = values[other, i], values[k, i]
+            for link in range(len(links)):
+                given[links[link, 0]] -= beta[links[link, 2], k] * values[other, links[link, 1]]
+                taken[links[link, 0]] -= beta[links[link, 2], k] * values[k, links[link, 1]]
+            precision, score = 0.0, 0.0
+            for i in range(rows):
+                precision += weight[k, i] * given[i] * given[i]
+                score -= weight[k, i] * given[i] * taken[i]
+            for t in range(loadings.shape[1]):
+                precision += loading_weight[other, t] * loadings[k, t] * loadings[k, t]
+                score += loading_weight[other, t] * loadings[k, t] * loadings[other, t]
+            c = score / precision + normal[k, other] / math.sqrt(precision)
+            for i in range(rows):
+                values[k, i] += c * values[other, i]
+            for t in range(loadings.shape[1]):
+                loadings[other, t] -= c * loadings[k, t]
+
+
+@kernel
+def stretch(
+    values: np.ndarray,
+    fixed_weight: np.ndarray,
+    loadings: np.ndarray,
+    psi: tuple[np.ndarray, np.ndarray, float],
+    kappa: tuple[np.ndarray, np.ndarray, float],
+    jump: np.ndarray,
+    threshold: np.ndarray,
+) -> None:
+    """Propose each factor's scores times exp(jump / 2), and its loadings over that. Both their variances follow.
+
+    ``values`` (K, rows) end with the effects' scores, whose precisions ``fixed_weight`` stay. ``psi`` and
+    ``kappa`` come with their priors' centres and sd. A log ratio must exceed ``threshold``.
+    """
+    first = values.shape[1] - len(fixed_weight)
+    for k in range(len(values)):
+        factor, ratio = math.exp(jump[k]), 0.0
+        for a in range(len(fixed_weight)):
+            square = values[k, first + a] * values[k, first + a]
+            ratio += (jump[k] - (factor - 1) * square * fixed_weight[a, k]) / 2
+        for c in range(len(psi[0])):
+            ratio += log_prior_change(psi[0][c, k], psi[1][c, k], psi[2], jump[k])
+        for j in range(kappa[0].shape[1]):
+            ratio += log_prior_change(kappa[0][k, j], kappa[1][k, j], kappa[2], -jump[k])
+        if ratio > threshold[k]:
+            for c in range(len(psi[0])):
+                psi[0][c, k] *= factor
+            for j in range(kappa[0].shape[1]):
+                kappa[0][k, j] /= factor
+            for i in range(values.shape[1]):
+                values[k, i] *= math.sqrt(factor)
+            for t in range(loadings.shape[1]):
+                loadings[k, t] /= math.sqrt(factor)

@@ -1,0 +1,328 @@
+"""The factor model's prior, and the few things that it takes from the data."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from bayesfanova.core.problem import Prior
+from bayesfanova.core.residuals import unexplained
+from bayesfanova.models.linear import batched
+from bayesfanova.models.linear.rotation import Rotation, by_spread
+from bayesfanova.models.linear.structure import Structure
+from bayesfanova.models.mixed.first_estimates import layer_of, multipliers, predicted_parts, trends_of
+from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, MixedProblem
+from bayesfanova.models.mixed.sizes import Variances, rescaling
+from bayesfanova.models.mixed.winsorising import tamed_residuals
+from bayesfanova.models.sampling.library import Tensor, pm
+from bayesfanova.models.scales import Pooled
+from bayesfanova.wavelets.pooling import pooled_level, steadied
+
+MOST_FACTORS = 8
+MOST_LOADED = 256  # coefficients with loadings, which bounds the size of a draw
+FLAT = 1e4  # the baseline's prior variance, over that of a curve
+ALL_BUT_ZERO = 1e-8  # the relative variance of scores on the factors of another term
+CLEAR = 5.0  # standard errors, beyond which an effect gains nothing from shrinkage
+SCORE_DF = 4.0  # of the scores, where errors have Student's tails
+
+
+@dataclass(frozen=True)
+class Lognormal:
+    """log v ~ N(log median, sd²)."""
+
+    median: float | np.ndarray
+    sd: float
+
+    def centre(self, shape: tuple[int, ...]) -> np.ndarray:
+        return np.broadcast_to(np.log(self.median), shape).copy()
+
+    def scattered(self, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
+        """Starting values."""
+        return np.exp(self.centre(shape) + rng.normal(size=shape) / 2)
+
+    def pooled(self, v: np.ndarray, row: np.ndarray, level: np.ndarray) -> Pooled:
+        """A chain's variances under this prior."""
+        return Pooled(v, row, level, self.centre(v.shape), self.sd)
+
+    def variable(self, name: str, *dims: str) -> Tensor:
+        return pm.LogNormal(name, np.log(self.median), self.sd, dims=dims)
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """A Matérn kernel in a basis of waves, where it is diagonal. Lengths are shares of the range of x."""
+
+    frequency: np.ndarray  # (nodes,), angular
+    smoothness: float  # Matérn's nu
+    length: Lognormal
+    sigma2: Lognormal  # the variance at each x, over a squared standard error
+
+    def spectrum(self, length: np.ndarray | Tensor) -> np.ndarray | Tensor:
+        """The coefficients' variances (terms, nodes), with a mean of 1."""
+        density = (1 + (self.frequency * length[:, None]) ** 2 / (2 * self.smoothness)) ** -(
+            self.smoothness + 0.5
+        )
+        return (density + 1e-14) / density.mean(axis=1, keepdims=True)
+
+
+@dataclass(frozen=True, eq=False)
+class FactorPrior(Prior):
+    """docs/methods/factors.md has the model in these terms."""
+
+    variance: np.ndarray  # (nodes,): each coefficient's total variance v, which scales its priors
+    error: np.ndarray  # (indicators,): a column's squared standard error at unit variance
+    loaded: np.ndarray  # the coefficients with loadings
+    factors: int
+    wild: np.ndarray  # (n,): a factor on each curve's squared scale, which is 1 for all but wild ones
+    share: Lognormal  # (components, 1): the part of v that a level's independent variances hold
+    psi: Lognormal  # (components, 1): the variances of a factor's scores
+    kappa: Lognormal  # the loadings' variance, over v
+    tau: Lognormal = Lognormal(4.0, 1.5)  # the slab's variance
+    c: Lognormal = Lognormal(8.0, 1.0)  # the spike's
+    g: Lognormal = Lognormal(20.0, 1.0)  # that of an effect's scores
+    sparsity: float = 1.0  # pi ~ Beta(1, sparsity * the level's size)
+    variance_sd: float = 1.5  # of log s and log q about their level's share
+    slope_sd: float = 1.0  # of a random slope's regression on its intercept
+    kernel: Kernel | None = None  # for a GP, whose slab is smooth and not sparse
+    w: Lognormal = Lognormal(40.0, 1.0)  # the variance of an effect's part along each trend
+    _: KW_ONLY
+    trends: np.ndarray  # (Q, nodes)
+    spectra: np.ndarray  # (1 + random terms, nodes): v for the residual and for each term
+    owner: np.ndarray  # (factors,): the row of ``spectra`` that each belongs to
+    spike_unit: np.ndarray  # (indicators, nodes): a coefficient's squared standard error
+    multiplier: np.ndarray  # (n,): the part of ``wild`` that is the spread of the curve's group
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """What the builder, the sweep and the fit all read off a problem and its prior."""
+
+    problem: MixedProblem
+    prior: FactorPrior
+
+    @cached_property
+    def structure(self) -> Structure:
+        return self.problem.structure
+
+    @cached_property
+    def level(self) -> np.ndarray:
+        return pooled_level(self.problem.tier)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """Of the levels."""
+        return np.bincount(self.level)
+
+    @cached_property
+    def by_level(self) -> np.ndarray:
+        """(nodes, levels): sums over each level."""
+        return 1.0 * (self.level[:, None] == np.arange(len(self.sizes)))
+
+    @cached_property
+    def width(self) -> np.ndarray:
+        """(indicators, 1): how many columns each has."""
+        return np.diff(self.problem.bounds)[:, None]
+
+    @cached_property
+    def by_term(self) -> np.ndarray:
+        """(indicators, p): sums over each one's columns."""
+        return 1.0 * (self.problem.term == np.arange(len(self.width))[:, None])
+
+    @cached_property
+    def baseline(self) -> np.ndarray:
+        """(indicators, 1): whether it is an intercept, always on and all but flat. Sparse curves smooth theirs."""
+        first = (self.problem.X[:, self.problem.term == 0] == 1).all()
+        return (np.arange(len(self.prior.error))[:, None] == 0) & first & (not self.problem.options.sparse)
+
+    @cached_property
+    def slab_unit(self) -> np.ndarray:
+        """(indicators, nodes): at this variance, a level that is all on adds one squared standard error at each x."""
+        tier = self.problem.tier
+        return len(tier) * np.where(self.baseline, FLAT, self.prior.error[:, None] / np.bincount(tier)[tier])
+
+    @cached_property
+    def component_unit(self) -> np.ndarray:
+        """(components, nodes): the v that scales the prior of each one's independent variances."""
+        source = sources(self.problem)
+        if self.problem.options.sparse:  # white noise
+            return np.ones((len(source), len(self.level)))
+        return self.prior.spectra[source]
+
+    @cached_property
+    def loading_unit(self) -> np.ndarray:
+        """(factors, loaded): the v that scales the prior of the loadings."""
+        return self.at_loaded(self.prior.spectra[self.prior.owner])
+
+    @cached_property
+    def rotation(self) -> Rotation:
+        """The problem's, with a class for each of the groups' spreads."""
+        assert self.problem.rotation is not None
+        return self.problem.rotation if (self.prior.wild == 1).all() else by_spread(self.prior.wild)
+
+    @cached_property
+    def trends(self) -> np.ndarray:
+        """F (Q, nodes), which like the loadings is zero at the other nodes."""
+        return self.at_all(self.at_loaded(self.prior.trends))
+
+    @cached_property
+    def all_loaded(self) -> bool:
+        return len(self.prior.loaded) == len(self.level)
+
+    def at_loaded(self, values: np.ndarray) -> np.ndarray:
+        """From (..., nodes) to the nodes with loadings."""
+        return values if self.all_loaded else values.take(self.prior.loaded, axis=-1)
+
+    def at_all(self, values: np.ndarray) -> np.ndarray:
+        """The reverse of `at_loaded`, with zeros elsewhere."""
+        if self.all_loaded:
+            return values
+        result = np.zeros((*values.shape[:-1], len(self.level)))
+        result[..., self.prior.loaded] = values
+        return result
+
+    @property
+    def score_df(self) -> float:
+        return 0.0 if self.problem.options.fixed_df == 0 else SCORE_DF
+
+    def typical_variances(self) -> Variances:
+        prior, total = self.prior, self.prior.variance.sum()
+        if prior.kernel is None:
+            slab = prior.tau.median / (1 + prior.sparsity * self.sizes[self.level]) * self.slab_unit
+        else:
+            slab = prior.kernel.sigma2.median * prior.error[:, None]
+        slab = np.where(self.baseline, self.slab_unit, slab)
+        effect = (slab + prior.c.median * prior.spike_unit).sum(axis=1) + prior.error * total * prior.g.median
+        effect += prior.error * prior.w.median * (self.trends**2).sum()
+        shares = np.ravel(prior.share.median) + np.max(prior.psi.median, axis=1)
+        return Variances(effect, self.component_unit.sum(axis=1) * shares)
+
+
+def sources(problem: MixedProblem) -> np.ndarray:
+    """For each component, 0 for the residual or 1 + its random term."""
+    return np.array([0 if part.term is None else 1 + part.term for part in problem.components.parts])
+
+
+def even_shares(problem: MixedProblem) -> np.ndarray:
+    """(components, 1): the variances at which the residual and each random term add as much to a curve."""
+    return 1 / (
+        (1 + len(problem.design.random)) * np.array([[part.size] for part in problem.components.parts])
+    )
+
+
+def squared_errors(problem: MixedProblem, variances: np.ndarray, wild: np.ndarray) -> np.ndarray:
+    """(indicators, lanes): of the GLS estimates, when the components have these ``variances``."""
+    structure, zeros = problem.structure, np.zeros((len(wild), variances.shape[1]))
+    X = problem.X / np.sqrt(wild)[:, None]
+    gram = layer_of(structure, variances, zeros).eliminate(X, zeros).gram
+    squares = batched.invert(gram, np.zeros(gram.shape[1:])).diagonal().T
+    return np.add.reduceat(squares, problem.bounds[:-1]) / np.diff(problem.bounds)[:, None]
+
+
+def _for_noise(prior: FactorPrior) -> FactorPrior:
+    """In white noise an effect has no modes to resemble, so the slab takes over from the spike and the scores.
+
+    The variances' geometric mean over their mean is 1 for white noise, and under 0.4 for the real curves tried.
+    """
+    flatness = np.exp(np.log(prior.variance).mean()) / prior.variance.mean()
+    white = float(np.interp(flatness, [0.6, 0.9], [0, 1]))
+    c, g, w = (
+        replace(law, median=law.median * left**white)
+        for law, left in ((prior.c, 0.025), (prior.g, 0.05), (prior.w, 0.05))
+    )
+    return replace(prior, c=c, g=g, w=w, sparsity=0.1**white)
+
+
+def _spectra(problem: MixedProblem, residual: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """v for the residual and each random term, from their predicted values; and their degrees of freedom."""
+    (n, p), even, structure = problem.X.shape, even_shares(problem), problem.structure
+    if not structure.m:
+        return total[None], np.array([n - p])
+    parts, share = (
+        predicted_parts(structure, even, residual),
+        even[np.unique(sources(problem), return_index=True)[1]],
+    )
+    units = [max(np.count_nonzero(part.any(axis=1)) - 1, 1) for part in parts[1:]]
+    dof, level = np.array([max(n - p - max(units), (n - p) // 2, 1), *units]), pooled_level(problem.tier)
+    spectra = [
+        steadied(np.maximum((part**2).sum(axis=0) / (count * own), 1e-4 * total), count, level)
+        for part, count, own in zip(parts, dof, share)
+    ]
+    return np.array(spectra), dof
+
+
+def _for_clear_effects(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:
+    """Keep the factors from being spent on an effect far above its noise, which each chain would do in its own way.
+
+    The spike widens in each level that such an effect fills, and g is all but fixed. So it is with random terms,
+    whose units are often too few to hold their factors in place.
+    """
+    level, unit = pooled_level(problem.tier), prior.spike_unit
+    squares = np.add.reduceat(np.linalg.lstsq(problem.X, problem.d)[0] ** 2, problem.bounds[:-1])
+    squares /= np.diff(problem.bounds)[:, None] * CLEAR**2
+    squares *= ~Layout(problem, prior).baseline
+    typical = np.transpose(
+        [np.median((squares / unit)[:, level == j], axis=1) for j in range(level.max() + 1)]
+    )
+    clear = (squares.sum(axis=1) > unit.sum(axis=1)).any()
+    g = Lognormal(prior.g.median / 2, 0.3) if clear or problem.design.random else prior.g
+    return replace(prior, spike_unit=unit * np.maximum(typical, 1)[:, level], g=g)
+
+
+def _loaded(variance: np.ndarray, trends: np.ndarray) -> np.ndarray:
+    """The coefficients that hold the trends, and those that vary most."""
+    order = np.argsort(-(trends**2).sum(axis=0), kind="stable")
+    for_trends = np.isin(np.arange(len(variance)), order[: 8 * len(trends)])
+    return np.sort(np.lexsort([-variance, ~for_trends])[:MOST_LOADED])
+
+
+def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
+    (n, p), even, source = problem.X.shape, even_shares(problem), sources(problem)
+    if problem.options.robust:
+        residual = tamed_residuals(problem.d, problem.X, problem.wild)
+    else:
+        residual = unexplained(problem.d, problem.X)
+    multiplier = multipliers(problem, residual)
+    residual = residual / np.sqrt(multiplier)[:, None]
+    squares = np.maximum((residual**2).sum(axis=0) / (n - p), VARIANCE_FLOOR)
+    variance, trends = steadied(squares, n - p, pooled_level(problem.tier)), trends_of(problem)
+    spectra, dof = _spectra(problem, residual, variance)
+    if len(problem.blind):  # where a group is missing, the other curves alone must determine the loadings
+        dof = np.minimum(
+            dof, int(np.median(np.isfinite(problem.data.values[:, problem.blind]).sum(axis=0))) - p
+        )
+    counts = np.minimum(dof // 2, min(MOST_FACTORS, len(variance) // 2)).clip(1)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    scored = np.where(source[:, None] == owner, 1, ALL_BUT_ZERO)
+    prior = FactorPrior(
+        variance,
+        squared_errors(problem, even, multiplier)[:, 0],
+        _loaded(variance, trends),
+        len(owner),
+        problem.wild * multiplier,
+        Lognormal(0.3 * even, 2.0),
+        Lognormal(even * scored, 1.0),
+        Lognormal(1 / counts[owner, None], 2.0),
+        kernel=kernel,
+        trends=trends,
+        spectra=spectra,
+        owner=owner,
+        spike_unit=squared_errors(problem, even * spectra[source], multiplier),
+        multiplier=multiplier,
+    )
+    return resized(problem, _for_clear_effects(problem, _for_noise(prior)))
+
+
+def resized(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:
+    """To the sizes that the user asked for."""
+    layout = Layout(problem, prior)
+    effect, components = rescaling(problem, layout.typical_variances())
+    share, psi = (replace(law, median=law.median * components[:, None]) for law in (prior.share, prior.psi))
+    return replace(
+        prior,
+        error=prior.error * effect,
+        spike_unit=layout.prior.spike_unit * effect[:, None],
+        share=share,
+        psi=psi,
+    )

@@ -1,0 +1,67 @@
+"""The prior for sparse curves. A few points a curve show only smooth modes and white noise."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayesfanova.core.problem import constant_of
+from bayesfanova.models.mixed.first_estimates import trends_of
+from bayesfanova.models.mixed.prior import (
+    ALL_BUT_ZERO,
+    FLAT,
+    FactorPrior,
+    Kernel,
+    Lognormal,
+    even_shares,
+    resized,
+    sources,
+    squared_errors,
+)
+from bayesfanova.models.mixed.problem import MixedProblem
+from bayesfanova.wavelets.pooling import pooled_level
+
+LOADED = 16  # coefficients with loadings, in each channel: the coarsest
+REACH = 0.2  # of the range of x: the length of the kernel that stands in for the curves' own
+
+
+def _spectrum(problem: MixedProblem) -> np.ndarray:
+    """Each coefficient's variance under an exponential kernel."""
+    x, channels = problem.data.axis, np.eye(len(problem.data.stretches))
+    kernel = np.kron(channels, np.exp(-np.abs(np.subtract.outer(x, x)) / (REACH * np.ptp(x))))
+    return problem.transform.forward(problem.transform.forward(kernel).T).diagonal().copy()
+
+
+def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
+    seen, even, source = np.isfinite(problem.data.values), even_shares(problem), sources(problem)
+    (n, length), variance, channels = seen.shape, _spectrum(problem), len(problem.data.stretches)
+    error = squared_errors(problem, even, np.ones(n))[:, 0] / seen.mean()
+    spike_unit = error[:, None] * variance
+    if constant_of(problem.X)[problem.term == 0].any():  # of the baseline, only the coarsest level is flat
+        spike_unit[0, pooled_level(problem.tier) == 0] = FLAT / 100 * length
+    ends = np.cumsum(np.bincount(problem.tier))
+    loaded = np.flatnonzero(problem.tier <= np.abs(np.log(ends / (LOADED * channels))).argmin())
+    units = [n, *(len(term.levels) for term in problem.design.random)]
+    points = int(np.clip(np.median(seen.sum(axis=1)) - 1, 2, 6))
+    counts = np.minimum(np.array(units) // 2, min(points, len(loaded) // 2)).clip(1)
+    owner, rank = (
+        np.repeat(np.arange(len(counts)), counts),
+        np.concatenate([1 + np.arange(K) for K in counts]),
+    )
+    prior = FactorPrior(
+        variance,
+        error,
+        loaded,
+        len(owner),
+        np.ones(n),
+        Lognormal(0.3 * even, 2.0),
+        Lognormal(even * np.where(source[:, None] == owner, 1, ALL_BUT_ZERO), 1.0),
+        Lognormal(rank[:, None] ** -2.0, 2.0),
+        c=Lognormal(4.0, 1.0),
+        kernel=kernel,
+        trends=trends_of(problem),
+        spectra=np.tile(variance, (len(counts), 1)),
+        owner=owner,
+        spike_unit=spike_unit,
+        multiplier=np.ones(n),
+    )
+    return resized(problem, prior)

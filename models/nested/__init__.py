@@ -1,1 +1,0 @@
-"""Functional ANOVA of points, by a nested hierarchical Dirichlet process."""

@@ -1,0 +1,1 @@
+"""The nested hierarchical Dirichlet process."""

@@ -1,0 +1,1 @@
+"""The paper's GP, for curves that each have their own positions."""

@@ -1,1 +1,0 @@
-"""Functional ANOVA by a spatial Dirichlet process."""

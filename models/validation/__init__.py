@@ -1,0 +1,1 @@
+"""For each family, small versions of a user's model whose posterior an oracle knows."""

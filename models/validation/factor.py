@@ -1,0 +1,131 @@
+"""A factor model small enough for importance sampling from its prior, cut from the user's data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesfanova.core.posterior import Posterior
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.parts import unit_scale
+from bayesfanova.exact.oracles import factor
+from bayesfanova.models.gaps import GAP_SD
+from bayesfanova.models.mixed.engine import MixedEngine
+from bayesfanova.models.mixed.factor_posterior import FactorPosterior
+from bayesfanova.models.mixed.prior import FactorPrior, Kernel, Layout, Lognormal
+from bayesfanova.models.mixed.problem import MixedProblem
+from bayesfanova.models.validation.cases import Plan, Setting, small_design
+from bayesfanova.wavelets.transform import get_transform
+
+
+def _draws(fit: Posterior) -> dict[str, np.ndarray]:
+    assert isinstance(fit, FactorPosterior)
+    draws = fit.draws
+    found = {
+        "B": fit.effects(slice(None)),
+        "log variances": np.log(fit.variances(slice(None))),
+        "log factor variances": np.log(draws["psi"] @ draws["loadings"] ** 2),
+    }
+    found |= {
+        f"log {name}": np.log(draws[name])
+        for name in ("tau", "c", "g", "w", "pi", "sigma2", "length", "share", "kappa", "psi", "df")
+        if name in draws
+    }
+    found |= {"gamma": draws["gamma"][:, 1:]} if "gamma" in draws else {}
+    found |= {name: draws[name] for name in ("u_beta", "unit_scores_beta") if name in draws}
+    return {name: draws.by_chain(values) for name, values in found.items()}
+
+
+def _small(model: MixedEngine) -> MixedProblem:
+    problem = model.problem
+    rows, x, unit = small_design(problem, units=3, repeats=2)
+    d = problem.d[rows]
+    d = unit_scale(d[:, np.resize(np.argsort(-d.var(axis=0), kind="stable"), 4)])
+    # Strong correlations would leave few draws from the prior near the posterior.
+    modes, sizes, directions = np.linalg.svd(d - d.mean(axis=0), full_matrices=False)
+    d = (modes * sizes.clip(0.7 * sizes[0]) * (sizes > 1e-9)) @ directions
+    values = get_transform(4, "haar", "interval").inverse(d) + np.arange(4)
+    design, formula = {"x": x, "stratum": (np.arange(len(x)) % 2).astype(str)}, "x"
+    if unit is not None:
+        design["unit"] = unit.astype(str)
+        blocks = [term.block for term in problem.design.random]
+        formula += " + (x|unit)" if len(set(blocks)) < len(blocks) else " + (1|unit)"
+    if problem.gaps.size:
+        values[0, 1] = np.nan
+    if len(problem.blind):
+        design["x"] = 1.0 * (x > (x.min() + x.max()) / 2)
+        values[design["x"] > 0, 3] = np.nan
+    strata = "stratum" if problem.components.factors and len(x) > 3 else None
+    options = replace(
+        problem.options, wavelet="haar", boundary="interval", selection="term", strata=strata, priors=None
+    )
+    return model.pose(formula, Curves(values, design=design), options)
+
+
+def _narrowed(prior: FactorPrior) -> FactorPrior:
+    """So that enough draws from the prior fall where the posterior is."""
+
+    def narrow(law: Lognormal) -> Lognormal:
+        return replace(law, sd=0.7)
+
+    variances = replace(prior, share=narrow(prior.share), psi=narrow(prior.psi), kappa=narrow(prior.kappa))
+    effects = replace(
+        variances, tau=narrow(prior.tau), c=narrow(prior.c), g=narrow(prior.g), w=narrow(prior.w)
+    )
+    kernel = prior.kernel and replace(
+        prior.kernel, length=narrow(prior.kernel.length), sigma2=narrow(prior.kernel.sigma2)
+    )
+    return replace(effects, kernel=kernel, sparsity=1.0, variance_sd=0.7, slope_sd=0.7)
+
+
+def _plain(kernel: Kernel) -> tuple[np.ndarray, float, float, float]:
+    return kernel.frequency, kernel.smoothness, float(kernel.length.median), float(kernel.sigma2.median)
+
+
+def factor_cases(model: MixedEngine) -> Plan:
+    problem = _small(model)
+    learnt = model.form.learn(problem)
+    assert isinstance(learnt, FactorPrior)
+    prior = _narrowed(learnt)
+    layout, options = Layout(problem, prior), problem.options
+    structure, kernel = layout.structure, prior.kernel
+    small = factor.Small(
+        d=problem.d,
+        X=problem.X,
+        Z=structure.Z.toarray(),
+        component=structure.component,
+        links=structure.links,
+        missing=GAP_SD
+        * np.array([problem.gaps.coefficients(len(problem.d), one) for one in np.eye(problem.gaps.size)]),
+        wild=prior.wild,
+        component_unit=layout.component_unit,
+        loading_unit=layout.loading_unit,
+        spike_unit=layout.prior.spike_unit,
+        error=prior.error,
+        slab_unit=layout.slab_unit,
+        trends=layout.trends,
+        medians={
+            name: np.asarray(getattr(prior, name).median)
+            for name in ("share", "psi", "kappa", "tau", "c", "g", "w")
+        },
+        sd=0.7,
+        kernel=None if kernel is None else _plain(kernel),
+        factors=prior.factors,
+        sparse=options.sparse,
+        tails=(options.fixed_df, layout.score_df) if options.robust else None,
+    )
+    exact = factor.factor_marginals(small)
+    used = {
+        "a missing point": problem.gaps.size,
+        "a point that a whole group lacks": len(problem.blind),
+        "strata": options.strata,
+        "a correlated slope": structure.pairs,
+    }
+    description = (
+        f"Every parameter sampled, against importance sampling worth {exact['B'].draws:.0f} draws: 4 "
+        f"coefficients made from {len(problem.d)} of your curves, as "
+        f"{', with '.join([str(problem.formula), *(name for name in used if used[name])])}."
+    )
+    setting = Setting("importance", description, model.of(problem, prior), exact, _draws)
+    return Plan([setting], ["the rest of your data"])
