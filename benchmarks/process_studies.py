@@ -170,7 +170,7 @@ def _warned(task: tuple[str, str, str, int]) -> tuple[bool, bool]:
     curves, truth = planted("groups", 12, pool, shape, run)
     fit = FAMILIES[kind].model("g", curves).sketch(run)
     held = score(Estimate.of(fit.contrast("g", "b", "a"), 0.95), truth, truth).coverage
-    return held, any("may not hold" in doubt for doubt in fit.doubts())
+    return held, any("may not hold" in doubt for doubt in fit.warnings())
 
 
 def misses() -> None:

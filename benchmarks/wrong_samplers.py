@@ -20,6 +20,7 @@ from numba.core.registry import CPUDispatcher
 import bayesfanova as bf
 from bayesfanova.checks import validation
 from bayesfanova.checks.joint import JointTest
+from bayesfanova.core.model import model_of as model_of_engine
 from bayesfanova.core.registry import FAMILIES
 
 TESTS = Path(__file__).parents[1] / "tests" / "models"
@@ -139,10 +140,11 @@ class Bench:
 
     def __post_init__(self) -> None:
         self.model = model_of(self.name)
-        self.plan, self.joint = validation.plan_of(self.model), JointTest(self.model, None, 1)
+        engine = self.model.internals
+        self.plan, self.joint = validation.plan_of(engine), JointTest(engine, None, 1)
         self.joint.comparisons(3)
-        for setting in self.plan.settings:
-            setting.model.fit(4, **RUN | {"tune": 25, "chains": 1})
+        for case in self.plan.cases:
+            model_of_engine(case.model).fit(4, **RUN | {"tune": 25, "chains": 1})
 
     @cached_property
     def lines(self) -> list[tuple[str, int]]:
@@ -179,7 +181,7 @@ class Bench:
 
     def _fails_tests(self) -> bool:
         """The quick tests of this sampler, none of which runs `validate`."""
-        files = [str(TESTS / f"test_{name}.py") for name in ("moves", *SAMPLERS[self.name][3])]
+        files = [str(next(TESTS.rglob(f"test_{name}.py"))) for name in ("moves", *SAMPLERS[self.name][3])]
         return pytest.main([*files, "-x", "-m", "not slow", "-p", "no:cacheprovider", "-p", "no:xdist"]) != 0
 
     def judge(

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy  # loads its slow stats module only on use
 
-from bayesfanova._errors import InputError, check_probability, warn, without_doubts
+from bayesfanova._errors import InputError, check_probability, warn, without_warnings
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.readers import read_curves
@@ -37,7 +37,7 @@ def _p_value(problem: WaveletProblem, term: int) -> float:
 def _rows(formula: str, options: GroveArguments, name: Hashable, source: Source) -> list[tuple[object, ...]]:
     curves = source if isinstance(source, Curves) else read_curves(source)
     fit = MarkovGrove(formula, curves, **options).fit(random_seed=0).internals
-    terms, note = fit.problem.design.terms, " ".join(fit.engine.doubts() + fit.doubts())
+    terms, note = fit.problem.design.terms, " ".join(fit.engine.warnings() + fit.warnings())
     if len(terms) == 1:
         raise InputError("The formula has no term to test.")
     tests = {
@@ -51,7 +51,7 @@ def _analyse(
     formula: str, options: GroveArguments, items: Sequence[tuple[Hashable, Source]]
 ) -> list[tuple[object, ...]]:
     rows = []
-    with one_blas_thread(), without_doubts():  # they go into the table
+    with one_blas_thread(), without_warnings():  # they go into the table
         for name, source in items:
             try:
                 rows += _rows(formula, options, name, source)

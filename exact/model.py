@@ -36,5 +36,5 @@ class ExactModel(Model, Generic[FitT]):
         """Compute the posterior. The independent ``draws`` are made when first needed; means need none."""
         check_count("draws", draws)
         posterior = self.internals.run(Run(resolve_seed(random_seed), int(draws)))
-        posterior.warn_of_doubts()
+        posterior.issue_warnings()
         return cast(FitT, fit_of(posterior, self))

@@ -182,12 +182,12 @@ def _root(matrix: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def gap_evidence(gaps: Gaps, rows: np.ndarray, pull: np.ndarray, precision: np.ndarray) -> float:
-    """What integrating out a curve's missing values adds to its log density; ``pull`` is precision * residual."""
-    none, score = np.empty((0, gaps.length)), np.empty(len(rows))
+def gap_evidence(gaps: Gaps, rows: np.ndarray, gradient: np.ndarray, precision: np.ndarray) -> float:
+    """What integrating out a curve's missing values adds to its log density; ``gradient`` is precision * residual."""
+    none, rhs = np.empty((0, gaps.length)), np.empty(len(rows))
     root = _root(gap_precision(gaps, rows, none, precision))
-    _products(gaps, rows, none, pull, score)
-    total = forward_solve(root, len(rows), score) + len(rows) * np.log(2 * np.pi)
+    _products(gaps, rows, none, gradient, rhs)
+    total = forward_solve(root, len(rows), rhs) + len(rows) * np.log(2 * np.pi)
     for a in range(len(rows)):
         total -= 2 * np.log(root[a, a])
     return total / 2
@@ -199,7 +199,7 @@ def draw_block(
     rows: np.ndarray,
     extra: np.ndarray,
     matrix: np.ndarray,
-    pull: np.ndarray,
+    gradient: np.ndarray,
     values: np.ndarray,
     ridge: np.ndarray,
     normal: np.ndarray,
@@ -209,8 +209,8 @@ def draw_block(
     ``matrix`` is their `gap_precision`, and is overwritten.
     """
     size = len(values)
-    step, change = np.empty(size), np.zeros(len(pull))
-    _products(gaps, rows, extra, pull, step)
+    step, change = np.empty(size), np.zeros(len(gradient))
+    _products(gaps, rows, extra, gradient, step)
     for a in range(size):
         matrix[a, a] += ridge[a]
         step[a] = -step[a] - values[a] * ridge[a]
@@ -230,13 +230,13 @@ def draw_block(
 
 @kernel
 def draw_gap(
-    gaps: Gaps, c: int, pull: np.ndarray, precision: np.ndarray, gap: np.ndarray, normal: np.ndarray
+    gaps: Gaps, c: int, gradient: np.ndarray, precision: np.ndarray, gap: np.ndarray, normal: np.ndarray
 ) -> np.ndarray:
     """`draw_block` for the missing values of incomplete curve ``c`` alone."""
     first, end, none = gaps.bounds[c], gaps.bounds[c + 1], np.empty((0, gaps.length))
     rows, ridge = gaps.row[first:end], np.full(end - first, GAP_SD**-2)
     matrix = gap_precision(gaps, rows, none, precision)
-    return draw_block(gaps, rows, none, matrix, pull, gap[first:end], ridge, normal[first:end])
+    return draw_block(gaps, rows, none, matrix, gradient, gap[first:end], ridge, normal[first:end])
 
 
 @kernel

@@ -20,9 +20,9 @@ def _walk(
 ) -> None:
     for i in range(len(values)):
         log, misfit = math.log(values[i]), squares[i] / values[i]
-        reach = 4.2 / math.sqrt(counts[i] / 2 + 1 / (sd * sd))
+        proposal_scale = 4.2 / math.sqrt(counts[i] / 2 + 1 / (sd * sd))
         for step in range(0, uniform.shape[1], 2):
-            jump = reach * (2 * uniform[i, step] - 1)
+            jump = proposal_scale * (2 * uniform[i, step] - 1)
             shrink = math.exp(-jump)
             prior = jump * (jump + 2 * (log - centre[i])) / (sd * sd)
             gain = (misfit * (1 - shrink) - counts[i] * jump - prior) / 2
@@ -87,7 +87,7 @@ class Pooled:
         self._row, self._level = row, level
 
     @property
-    def by_lane(self) -> np.ndarray:
+    def by_node(self) -> np.ndarray:
         return self.v.take(self._level, axis=1)
 
     def update(self, values: np.ndarray, precision: np.ndarray, rng: np.random.Generator) -> None:
@@ -108,8 +108,8 @@ def draw_shares(
             precision[c, level[t]] += 1 / (sd * sd)
         for j in range(centre.shape[1]):
             total = precision[c, j] + 1 / (share_sd * share_sd)
-            pull = share[c, j] + centre[c, j] / (share_sd * share_sd)
-            share[c, j] = math.exp((pull + math.sqrt(total) * normal[c, j]) / total)
+            rhs = share[c, j] + centre[c, j] / (share_sd * share_sd)
+            share[c, j] = math.exp((rhs + math.sqrt(total) * normal[c, j]) / total)
     return share
 
 

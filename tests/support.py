@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 import bayesfanova as bf
-from bayesfanova._errors import without_doubts
+from bayesfanova._errors import without_warnings
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.posterior.arviz import diagnostic
 
@@ -61,7 +61,7 @@ def thinned(n=60, length=16, seed=0):
 
 
 def build(kind, curves, formula=None, **options):
-    with without_doubts():
+    with without_warnings():
         return FAMILIES[kind].model(
             formula or ("group + (1|subject)" if kind in MIXED else "group"), curves, **options
         )
@@ -76,7 +76,7 @@ def papers(kind, curves, formula=None, **options):
 def quick(model, draws=100, seed=1, **options):
     """A short fit, without the warning that it is short."""
     sampler = {"tune": 100, "chains": 2, "cores": 1, "thin": 1} if model.family.sampled else {}
-    with without_doubts():
+    with without_warnings():
         return model.fit(draws, random_seed=seed, **(sampler | options))
 
 

@@ -95,3 +95,11 @@ def test_flags(release, command):
 def test_the_choices_of_flags(release, flag):
     command, name = flag.split()
     assert set(flags_of(command)[name].type.choices) >= set(RELEASES[release]["choices"][flag])
+
+
+def test_plumbing_is_out_of_sight_and_still_works():
+    fit = examples()["default wfmm"]
+    assert not {"posed", "sweeper", "combination", "problem"} & {*dir(fit), *dir(fit.model)}
+    assert fit.posed is fit.model.problem and fit.doubts() == fit.warnings()
+    again = fit.model.varied(fit.model.data[1:]).sketch(0)
+    assert type(again) is type(fit) and type(again.model) is bf.models.WFMM

@@ -72,9 +72,9 @@ def test_one_draw_gets_a_warning_that_names_the_model(kind):
 def test_a_warning_names_only_the_diagnostic_that_fails():
     fit = quick(build("wfmm", repeated()), 10)
     fit.diagnostics.loc[:] = 1.3, 5000
-    assert "R-hat reaches 1.300" in fit.doubts()[0] and "ESS" not in fit.doubts()[0]
+    assert "R-hat reaches 1.300" in fit.warnings()[0] and "ESS" not in fit.warnings()[0]
     fit.diagnostics.loc[:] = 1.0, 50
-    assert "ESS falls to 50" in fit.doubts()[0] and "R-hat" not in fit.doubts()[0]
+    assert "ESS falls to 50" in fit.warnings()[0] and "R-hat" not in fit.warnings()[0]
 
 
 def test_default_contrasts_stay_within_the_observed_range():

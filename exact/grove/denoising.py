@@ -8,7 +8,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesfanova._errors import check_count, warn, without_doubts
+from bayesfanova._errors import check_count, warn, without_warnings
 from bayesfanova.data.curves import Curves
 from bayesfanova.exact.grove.model import GroveKeywords, MarkovGrove
 from bayesfanova.exact.grove.nodes import reduce
@@ -65,14 +65,14 @@ def denoise(
     given, fits = options.get("wavelet"), []
     for wavelet in [given] if paper or given is not None else WAVELETS[:shifts]:
         options["wavelet"] = wavelet
-        with without_doubts():
+        with without_warnings():
             model = MarkovGrove("1", curves, paper=paper, **options)
         posterior = model.fit(draws, random_seed=random_seed).internals
         assert isinstance(posterior, GrovePosterior)
         fits.append(posterior)
     first, units = fits[0], fits[0].problem.units
-    for doubt in first.problem.grid_doubts():
-        warn(doubt)
+    for warning in first.problem.grid_warnings():
+        warn(warning)
     plan = get_transform if length <= 2**14 else Transform  # long plans are too large to keep
 
     def placed(take: Callable[[GroveSolution, int], np.ndarray], shift: int) -> np.ndarray:

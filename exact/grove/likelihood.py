@@ -162,7 +162,7 @@ def expected_gradient(
     tiers, terms = tables.slab.shape
     by_slab, by_noise, by_shape = np.zeros((tiers, terms)), np.zeros(tiers), 0.0
     work, half, spread = workspace(nodes), nodes.n / 2, tables.spread
-    shape, pull = 1 / spread if spread > 0 else 1.0, work.residual
+    shape, weighting = 1 / spread if spread > 0 else 1.0, work.residual
     common = math.lgamma(shape + half) - math.lgamma(shape) - half * math.log(shape)
     for tier in range(tiers):
         rate = 0.5 / tables.noise[tier]
@@ -176,15 +176,15 @@ def expected_gradient(
                 m = log_m[state, first:]
                 solve(nodes, q, first, count, work)
                 for k in range(count):
-                    pull[k] = w[k] * rate * (1 + half * spread) / (1 + rate * work.quad[k] * spread)
+                    weighting[k] = w[k] * rate * (1 + half * spread) / (1 + rate * work.quad[k] * spread)
                 for k in range(count):
                     mass += w[k]
-                    misfit += pull[k] * work.quad[k]
+                    misfit += weighting[k] * work.quad[k]
                     logs += w[k] * (level - half_log_det - m[k])
                 for a in range(q):
                     total = 0.0
                     for k in range(count):
-                        total += pull[k] * work.mean[a, k] * work.mean[a, k]
+                        total += weighting[k] * work.mean[a, k] * work.mean[a, k]
                     by_slab[tier, nodes.term[work.active[a]]] += total
             for a in range(q):
                 variance = 0.0

@@ -108,12 +108,12 @@ class GroveEngine(ExactEngine[GrovePosterior]):
                 rows[name if whole else f"{name}[{key}]"] = _MEANINGS[name], float(number)
         return prior_table(rows)
 
-    def find_doubts(self) -> list[str]:
+    def find_warnings(self) -> list[str]:
         problem, remedy = self.problem, f"{FAMILIES['matrix-normal'].name} or {FAMILIES['wfmm'].name}"
         residuals = assumptions.dependent_coefficients(problem, remedy) + assumptions.unequal_variances(
             problem
         )
-        return super().find_doubts() + problem.grid_doubts() + residuals
+        return super().find_warnings() + problem.grid_warnings() + residuals
 
     def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> GrovePosterior:
         return GrovePosterior(self, run, groups)

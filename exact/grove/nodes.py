@@ -49,6 +49,6 @@ def without_curve(nodes: Nodes, x: np.ndarray, d: np.ndarray) -> Nodes:
     values, vectors = np.linalg.eigh(np.eye(len(x)) - np.outer(whitened, whitened))
     root, vectors = np.sqrt(values[values > 1e-10]), vectors[:, values > 1e-10]
     R = (vectors * root).T @ nodes.R
-    pull = np.outer(whitened @ vectors / root, residual)
-    rss = np.maximum(nodes.rss - residual**2 - (pull**2).sum(axis=0), 0)
-    return nodes._replace(R=np.ascontiguousarray(R), y=R @ fitted - pull, rss=rss, n=nodes.n - 1)
+    correction = np.outer(whitened @ vectors / root, residual)
+    rss = np.maximum(nodes.rss - residual**2 - (correction**2).sum(axis=0), 0)
+    return nodes._replace(R=np.ascontiguousarray(R), y=R @ fitted - correction, rss=rss, n=nodes.n - 1)

@@ -72,11 +72,11 @@ def maximise(
     lower = np.empty(size)
     upper = np.empty(size)
     guess = np.zeros(size)
-    reach = np.empty(size)
+    longest = np.empty(size)
     for i in range(len(slot)):
         if slot[i] >= 0:
             k = slot[i]
-            lower[k], upper[k], reach[k] = limits[0, i], limits[1, i], limits[3, i]
+            lower[k], upper[k], longest[k] = limits[0, i], limits[1, i], limits[3, i]
             x[k] = min(max(start[i], lower[k]), upper[k])
             guess[k] += limits[2, i]
     gradient, new_gradient, trial, image = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
@@ -90,7 +90,7 @@ def maximise(
                 curvature[k, k] = guess[k]
         step, length, promise, gain = _direction(curvature, gradient, free), 1.0, 0.0, 0.0
         for k in range(size):
-            length = min(length, reach[k] / abs(step[k]))
+            length = min(length, longest[k] / abs(step[k]))
             promise += step[k] * gradient[k]
         if promise < TOLERANCE:
             converged = True

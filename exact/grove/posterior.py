@@ -118,10 +118,10 @@ class GrovePosterior(ExactPosterior):
         evidence = np.array(collect(rest, len(problem.d), f"{self.engine.family.title}: leaving out curves"))
         return exact.log_evidence - evidence + problem.units.log_jacobian(problem.data.values)
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         advice = worded(" Fix some with hyperparameters=, such as nu or alpha.", "")
         stopped = f"{self.engine.family.title}: the hyperparameter search did not converge.{advice}"
-        return super().doubts() + [stopped] * (not self.prior.converged)
+        return super().warnings() + [stopped] * (not self.prior.converged)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         title = "Evidence for each term (PJAP runs high on real curves: confirm it with a permutation test)"

@@ -183,9 +183,9 @@ class Search:
             np.add.reduceat(part, nodes.starts[:-1], axis=1) for part in (1.0 * large, large * ratio)
         )
         j, size = np.maximum(np.arange(len(sizes)) - 1, 0), np.log((energy + 1e-9) / (found + 1e-9))
-        pull = np.sqrt(found) + 1e-9
-        offset = j - (pull @ j / pull.sum(axis=1))[:, None]
-        alpha = (0.7 - (pull * offset * size).sum()) / (1 + (pull * offset**2).sum()) / np.log(2)
+        weighting = np.sqrt(found) + 1e-9
+        offset = j - (weighting @ j / weighting.sum(axis=1))[:, None]
+        alpha = (0.7 - (weighting * offset * size).sum()) / (1 + (weighting * offset**2).sum()) / np.log(2)
         rule, lowest_alpha = self._rule("alpha"), -2.0 * (groups[-1] > 0)
         alpha = float(np.clip(alpha, lowest_alpha, 8)) if isinstance(rule, str) else rule
         peak = np.log(
@@ -195,7 +195,9 @@ class Search:
             + 1
         )
         slab = np.where(
-            found.any(axis=1), (pull * (size + alpha * np.log(2) * j)).sum(axis=1) / pull.sum(axis=1), peak
+            found.any(axis=1),
+            (weighting * (size + alpha * np.log(2) * j)).sum(axis=1) / weighting.sum(axis=1),
+            peak,
         ) - np.log(weight)
         rest = [np.full(count, 0.3), np.full(count, 0.3), log_noise, [alpha, spread]]
         sparse = np.concatenate([slab, *rest])

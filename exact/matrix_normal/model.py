@@ -70,10 +70,10 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
     def spread_columns(self) -> list[str]:
         return [name for spreads in self.prior.spreads for name in spreads.columns]
 
-    def find_doubts(self) -> list[str]:
+    def find_warnings(self) -> list[str]:
         if self.problem.subjects:
-            return super().find_doubts() + self.problem.subjects.doubts()
-        return super().find_doubts() + assumptions.unequal_variances(self.problem, self.spread_columns)
+            return super().find_warnings() + self.problem.subjects.warnings()
+        return super().find_warnings() + assumptions.unequal_variances(self.problem, self.spread_columns)
 
     def describe(self) -> list[str]:
         *lines, settings = super().describe()

@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import expit, logit
 
-from bayesfanova._errors import InputError, without_doubts
+from bayesfanova._errors import InputError, without_warnings
 from bayesfanova.core.draws import draws_dataset
 from bayesfanova.core.forecasts import Forecast, averaged
 from bayesfanova.core.problem import constant_of
@@ -176,7 +176,7 @@ class MatrixNormalPosterior(ExactPosterior):
     def grove(self) -> GrovePosterior:
         """The exact Markov grove of the same formula and curves."""
         options, formula = self.problem.options, str(self.engine.formula)
-        with without_doubts():
+        with without_warnings():
             model = FAMILIES["exact"].model(
                 formula, self.problem.data, wavelet=options.wavelet, boundary=options.boundary
             )

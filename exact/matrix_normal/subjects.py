@@ -145,7 +145,7 @@ class Subjects:
             dof[k] = len(basis) - basis.shape[1]
         return result, dof
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         name, found = self.unit.name, []
         if lacking := [level for level, whole in zip(self.unit.levels, self.complete) if not whole]:
             found.append(

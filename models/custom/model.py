@@ -19,7 +19,7 @@ from bayesfanova.data.parts import at_few_points
 from bayesfanova.models.custom.posterior import CustomPosterior
 from bayesfanova.models.custom.problem import Builder, CustomOptions, CustomProblem
 from bayesfanova.models.sampling.edits import without_prior_draws
-from bayesfanova.models.sampling.engine import Form, SampledEngine
+from bayesfanova.models.sampling.engine import SampledEngine, Variant
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import misfit_and_scales
@@ -78,8 +78,8 @@ class CustomEngine(SampledEngine[CustomPosterior]):
         return CustomProblem(formula, curves, design, options, Units(0.0, 1.0))
 
     @property
-    def form(self) -> Form:
-        return Form(lambda _: Prior(), _built, lambda *_: self._stock_sweeper(), CustomPosterior)
+    def variant(self) -> Variant:
+        return Variant(lambda _: Prior(), _built, lambda *_: self._stock_sweeper(), CustomPosterior)
 
     def detached(self) -> pm.Model:
         return self.build()

@@ -34,7 +34,7 @@ from bayesfanova.models.mixed.engine import MixedEngine, sweeper_for
 from bayesfanova.models.mixed.gibbs.slabs import smooth_variance
 from bayesfanova.models.mixed.options import Sizes
 from bayesfanova.models.mixed.posing import sparse_obstacle
-from bayesfanova.models.mixed.prior import FactorPrior, Layout
+from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
 from bayesfanova.models.mixed.problem import NOISE_FREE, MixedProblem
 from bayesfanova.models.process import prior as stationary
 from bayesfanova.models.process.curve_posterior import CurvePosterior
@@ -55,14 +55,14 @@ from bayesfanova.models.process.problem import (
 )
 from bayesfanova.models.process.spectrum import NAMES
 from bayesfanova.models.process.sweep import CurveSweeper
-from bayesfanova.models.sampling.engine import Form
+from bayesfanova.models.sampling.engine import Variant
 from bayesfanova.models.sampling.library import pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 
 
 def gp_anova(problem: MixedProblem, prior: FactorPrior) -> pm.Model:
     """The default: the default WFMM in a basis of waves, with a Gaussian process in place of each sparse slab."""
-    layout = Layout(problem, prior)
+    layout = FactorLayout(problem, prior)
     assert prior.kernel is not None
     with pm.Model(coords=variables.coords(layout)) as model:
         Lambda, psi, v = variables.covariance(layout)
@@ -123,10 +123,10 @@ class PaperGPEngine(CurveEngine):
         )
 
     @property
-    def form(self) -> Form:
+    def variant(self) -> Variant:
         if self.problem.options.own_times:
-            return Form(scattered.learn, scattered_gp, scattered.ScatteredSweeper, ScatteredPosterior)
-        return Form(stationary.learn, paper_gp, CurveSweeper, CurvePosterior)
+            return Variant(scattered.learn, scattered_gp, scattered.ScatteredSweeper, ScatteredPosterior)
+        return Variant(stationary.learn, paper_gp, CurveSweeper, CurvePosterior)
 
     def describe(self) -> list[str]:
         knots = (
@@ -179,8 +179,8 @@ class GPEngine(MixedEngine):
         )
 
     @property
-    def form(self) -> Form:
-        return Form(learn, gp_anova, sweeper_for(self.problem), GPPosterior)
+    def variant(self) -> Variant:
+        return Variant(learn, gp_anova, sweeper_for(self.problem), GPPosterior)
 
     @property
     def priors(self) -> pd.DataFrame:

@@ -34,8 +34,11 @@ class GPPosterior(FactorPosterior):
         problem, own = self.problem, np.flatnonzero(~self.layout.baseline)
         if not len(own):
             return super().tables()
-        reach = np.bincount(problem.term, (problem.X**2).mean(axis=0))
-        units = {"length": np.ptp(problem.grid), "sigma2": reach * self.prior.error * problem.units.size**2}
+        mean_square = np.bincount(problem.term, (problem.X**2).mean(axis=0))
+        units = {
+            "length": np.ptp(problem.grid),
+            "sigma2": mean_square * self.prior.error * problem.units.size**2,
+        }
         parts = [
             intervals_with_rhat(
                 (self.draws.dataset[name].values * unit)[..., own],

@@ -22,7 +22,7 @@ from bayesfanova.exact.grove.prior import GroveOptions, GrovePrior, GroveProblem
 from bayesfanova.exact.grove.search import Given
 from bayesfanova.exact.grove.solution import GroveSolution
 from bayesfanova.models.grove.sweep import GroveSweeper
-from bayesfanova.models.sampling.engine import Form, SampledEngine
+from bayesfanova.models.sampling.engine import SampledEngine, Variant
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import wavelet_quantities
@@ -87,12 +87,12 @@ class SampledGroveEngine(SampledEngine[SampledGrovePosterior]):
     def priors(self) -> pd.DataFrame:
         return GroveEngine.of(self.problem, self.prior).priors
 
-    def find_doubts(self) -> list[str]:
-        return GroveEngine.of(self.problem).doubts()
+    def find_warnings(self) -> list[str]:
+        return GroveEngine.of(self.problem).warnings()
 
     @property
-    def form(self) -> Form:
-        return Form(learn, markov_grove, GroveSweeper, SampledGrovePosterior)
+    def variant(self) -> Variant:
+        return Variant(learn, markov_grove, GroveSweeper, SampledGrovePosterior)
 
     def _gamma(self, values: State) -> np.ndarray:
         return np.concatenate([values[f"gamma_{t}"] for t in range(len(self.prior.on))], axis=-1)

@@ -1,4 +1,8 @@
-"""A blocked Gibbs sampler for the Markov grove. It shares no likelihood code with the exact pyramid."""
+"""A blocked Gibbs sampler for Ma and Soriano's Markov grove. It shares no likelihood code with the exact pyramid.
+
+At each coefficient it draws the states given their neighbours in the tree, with the effects integrated out; then the
+effects given the states; and then the error variance given both.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +18,7 @@ from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.models.selection import Regression, draw_effects, log_bayes_factor, prepare, regression
 
 
-class Problem(NamedTuple):
+class GroveArrays(NamedTuple):
     gram: np.ndarray  # (p, p): X'X
     ols: np.ndarray  # (T, p)
     rss: np.ndarray  # (T,)
@@ -26,7 +30,7 @@ class Problem(NamedTuple):
 
 
 @inner
-def _regress(problem: Problem, node: int, s: float, gamma: np.ndarray, work: Regression) -> None:
+def _regress(problem: GroveArrays, node: int, s: float, gamma: np.ndarray, work: Regression) -> None:
     p = len(work.sd)
     for a in range(p):
         work.sd[a], work.score[a] = math.sqrt(problem.slab[node, a] * s), 0.0
@@ -38,7 +42,7 @@ def _regress(problem: Problem, node: int, s: float, gamma: np.ndarray, work: Reg
 
 @inner
 def subtree_odds(
-    problem: Problem, gamma: np.ndarray, s: np.ndarray, term: int, work: Regression, odds: np.ndarray
+    problem: GroveArrays, gamma: np.ndarray, s: np.ndarray, term: int, work: Regression, odds: np.ndarray
 ) -> None:
     """Each node's log likelihood ratio for a term being on, from its own data and all its descendants'."""
     odds[:] = 0.0
@@ -56,7 +60,7 @@ def subtree_odds(
 
 @inner
 def sweep(
-    problem: Problem,
+    problem: GroveArrays,
     gamma: np.ndarray,
     b: np.ndarray,
     s: np.ndarray,
@@ -98,7 +102,7 @@ class GroveSweeper(Sweeper):
         with np.errstate(divide="ignore"):
             log_move = np.log(np.stack([1 - prior.on, prior.on], axis=-1))[tier]
         slab = np.ascontiguousarray(prior.slab[tier][:, problem.term])
-        self.problem = Problem(
+        self.problem = GroveArrays(
             X.T @ X,
             ols,
             rss,

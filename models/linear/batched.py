@@ -1,4 +1,4 @@
-"""Small dense systems, many at once. The last axis counts them, so that every loop vectorises."""
+"""Linear algebra for a batch of small matrices. The last axis runs over the batch, so that every loop vectorises."""
 
 from __future__ import annotations
 
@@ -13,27 +13,25 @@ from bayesfanova._compiled import inner, kernel
 
 @inner
 def subtract_product(target: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
-    for lane in range(len(target)):
-        target[lane] -= first[lane] * second[lane]
+    for item in range(len(target)):
+        target[item] -= first[item] * second[item]
 
 
 @inner
 def multiply(target: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
-    for lane in range(len(target)):
-        target[lane] = first[lane] * second[lane]
+    for item in range(len(target)):
+        target[item] = first[item] * second[item]
 
 
 @kernel
-def draw_normal(
-    precision: np.ndarray, ridge: np.ndarray, score: np.ndarray, normal: np.ndarray
-) -> np.ndarray:
-    """A draw (size, lanes) from the density exp(h'b - b'(G + diag(ridge)) b / 2), given standard normals."""
-    size, lanes = score.shape
-    table, b = precision.copy(), score.copy()
-    inverse, factor = np.empty((size, lanes)), np.empty(lanes)
+def draw_normal(precision: np.ndarray, ridge: np.ndarray, rhs: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    """A draw (size, batch) from the density exp(h'b - b'(G + diag(ridge)) b / 2), given standard normals."""
+    size, batch = rhs.shape
+    table, b = precision.copy(), rhs.copy()
+    inverse, factor = np.empty((size, batch)), np.empty(batch)
     for j in range(size):
-        for lane in range(lanes):
-            inverse[j, lane] = 1 / max(table[j, j, lane] + ridge[j, lane], ridge[j, lane])
+        for item in range(batch):
+            inverse[j, item] = 1 / max(table[j, j, item] + ridge[j, item], ridge[j, item])
         for a in range(j + 1, size):
             multiply(factor, table[j, a], inverse[j])
             subtract_product(b[a], factor, b[j])
@@ -42,27 +40,27 @@ def draw_normal(
     for j in range(size - 1, -1, -1):
         for a in range(j + 1, size):
             subtract_product(b[j], table[j, a], b[a])
-        for lane in range(lanes):
-            b[j, lane] = b[j, lane] * inverse[j, lane] + normal[j, lane] * math.sqrt(inverse[j, lane])
+        for item in range(batch):
+            b[j, item] = b[j, item] * inverse[j, item] + normal[j, item] * math.sqrt(inverse[j, item])
     return b
 
 
 @kernel
 def invert(matrices: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-    """The inverses of positive definite matrices (size, size, lanes) plus diag(ridge), by Gauss-Jordan."""
-    size, lanes = ridge.shape
-    table, pivot, factor = matrices.copy(), np.empty(lanes), np.empty(lanes)
+    """The inverses of positive definite matrices (size, size, batch) plus diag(ridge), by Gauss-Jordan."""
+    size, batch = ridge.shape
+    table, pivot, factor = matrices.copy(), np.empty(batch), np.empty(batch)
     for j in range(size):
-        for lane in range(lanes):
-            pivot[lane] = 1 / (table[j, j, lane] + ridge[j, lane])
-            table[j, j, lane] = 1.0
+        for item in range(batch):
+            pivot[item] = 1 / (table[j, j, item] + ridge[j, item])
+            table[j, j, item] = 1.0
         for c in range(size):
-            for lane in range(lanes):
-                table[j, c, lane] *= pivot[lane]
+            for item in range(batch):
+                table[j, c, item] *= pivot[item]
         for a in range(size):
             if a != j:
-                for lane in range(lanes):
-                    factor[lane], table[a, j, lane] = table[a, j, lane], 0.0
+                for item in range(batch):
+                    factor[item], table[a, j, item] = table[a, j, item], 0.0
                 for c in range(size):
                     subtract_product(table[a, c], factor, table[j, c])
     return table
@@ -70,12 +68,12 @@ def invert(matrices: np.ndarray, ridge: np.ndarray) -> np.ndarray:
 
 @kernel
 def apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """Matrices (rows, size, lanes) times vectors (size, lanes)."""
+    """Matrices (rows, size, batch) times vectors (size, batch)."""
     result = np.zeros((len(matrices), vectors.shape[1]))
     for a in range(len(matrices)):
         for c in range(len(vectors)):
-            for lane in range(vectors.shape[1]):
-                result[a, lane] += matrices[a, c, lane] * vectors[c, lane]
+            for item in range(vectors.shape[1]):
+                result[a, item] += matrices[a, c, item] * vectors[c, item]
     return result
 
 
@@ -88,7 +86,7 @@ def _pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def grams(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
-    """C' diag(w) C in each lane, shape (q, q, lanes), for ``columns`` (rows, q) and ``weight`` (rows, lanes)."""
+    """C' diag(w) C over the batch, shape (q, q, batch), for ``columns`` (rows, q) and ``weight`` (rows, batch)."""
     (first, second, place), rows = _pairs(columns.shape[1]), np.ascontiguousarray(columns.T)
     return (rows.take(first, axis=0) * rows.take(second, axis=0) @ weight).take(place, axis=0)
 

@@ -21,7 +21,7 @@ from bayesfanova.models.linear.components import Component, Numbers
 LARGEST_BLOCK = 2000
 
 
-class Layout(NamedTuple):
+class BlockLayout(NamedTuple):
     """Where each kind's entries and rows lie, for the kernels. Kinds of size 1 come first."""
 
     size: np.ndarray  # (kinds,)
@@ -93,7 +93,7 @@ class Blocks:
         self.U = self.Ut.T.tocsr()
         size = np.array([kind.size for kind in self._kinds], np.int64)
         count = np.array([len(kind.members) for kind in self._kinds], np.int64)
-        self.layout = Layout(
+        self.layout = BlockLayout(
             size,
             count,
             np.append(0, np.cumsum(size**2)),
@@ -109,12 +109,12 @@ class Blocks:
             # An uncorrelated residual's Z is part of the identity, and is never made dense.
             local.append((rows[:, columns], columns))
         whole = self.components[0].correlation is not None
-        tied = (
+        ZtWZ = (
             len(curves)
             if whole
             else min(len(curves), sum(len(columns) for _, columns in local[self.strata :]))
         )
-        if tied > LARGEST_BLOCK:
+        if ZtWZ > LARGEST_BLOCK:
             raise InputError(
                 f"The random effects or correlations tie more than {LARGEST_BLOCK} units together, which is too many. "
                 "Make a crossed factor with few levels a fixed effect, or break long series with by=."

@@ -1,7 +1,7 @@
 """Random effects integrated out of Henderson's equations, by one sparse elimination for all coefficients.
 
 The pattern of Z'WZ + Q is the same at every coefficient, so it is worked out once. Each entry is then a
-vector over the coefficients, the lanes.
+vector over the batch of coefficients.
 """
 
 from __future__ import annotations
@@ -25,12 +25,12 @@ class Pattern(NamedTuple):
     leaves: int  # so many pivots come first that no other one changes
 
 
-def analyse(ties: sparse.csr_array) -> Pattern:
-    """The factor's pattern for a matrix with the pattern ``ties``. The least tied go first, to limit fill."""
-    order = np.argsort(np.diff(ties.indptr), kind="stable")
-    follows = np.diff(sparse.tril(ties[order][:, order], -1, format="csr").indptr) > 0
+def analyse(pattern: sparse.csr_array) -> Pattern:
+    """The factor's pattern for a matrix with this ``pattern``. The sparsest columns go first, to limit fill."""
+    order = np.argsort(np.diff(pattern.indptr), kind="stable")
+    follows = np.diff(sparse.tril(pattern[order][:, order], -1, format="csr").indptr) > 0
     order = order[np.argsort(follows, kind="stable")]
-    upper = sparse.triu(ties[order][:, order], 1, format="csr")
+    upper = sparse.triu(pattern[order][:, order], 1, format="csr")
     below = [set(upper.indices[a:b].tolist()) for a, b in zip(upper.indptr, upper.indptr[1:])]
     for later in below:
         if later:
@@ -50,7 +50,7 @@ def _entry(starts: np.ndarray, rows: np.ndarray, first: int, second: int) -> int
 
 
 @kernel
-def tie(
+def weighted_gram(
     starts: np.ndarray,
     rows: np.ndarray,
     bounds: np.ndarray,
@@ -66,8 +66,8 @@ def tie(
         for a in range(bounds[i], bounds[i + 1]):
             for b in range(bounds[i], a + 1):
                 target, product = table[_entry(starts, rows, units[a], units[b])], values[a] * values[b]
-                for lane in range(len(w)):
-                    target[lane] += product * w[lane]
+                for item in range(len(w)):
+                    target[item] += product * w[item]
     return table
 
 
@@ -81,13 +81,13 @@ def project(
     source: np.ndarray,
     y: np.ndarray,
 ) -> np.ndarray:
-    """Z'W y, shape (m, lanes)."""
+    """Z'W y, shape (m, batch)."""
     result = np.zeros((count, y.shape[1]))
     for i in range(len(y)):
         for a in range(bounds[i], bounds[i + 1]):
             target, value, w, row = result[units[a]], values[a], weight[source[i]], y[i]
-            for lane in range(len(w)):
-                target[lane] += value * w[lane] * row[lane]
+            for item in range(len(w)):
+                target[item] += value * w[item] * row[item]
     return result
 
 
@@ -101,15 +101,15 @@ def project_columns(
     source: np.ndarray,
     columns: np.ndarray,
 ) -> np.ndarray:
-    """Z'W ``columns``, shape (m, q, lanes)."""
+    """Z'W ``columns``, shape (m, q, batch)."""
     result = np.zeros((count, columns.shape[1], weight.shape[1]))
     for i in range(len(columns)):
         w = weight[source[i]]
         for a in range(bounds[i], bounds[i + 1]):
             for c in range(columns.shape[1]):
                 target, product = result[units[a], c], values[a] * columns[i, c]
-                for lane in range(len(w)):
-                    target[lane] += product * w[lane]
+                for item in range(len(w)):
+                    target[item] += product * w[item]
     return result
 
 
@@ -121,8 +121,8 @@ def subtract_effects(
     for i in range(len(y)):
         for a in range(bounds[i], bounds[i + 1]):
             target, effect, value = y[i], u[units[a]], values[a]
-            for lane in range(len(target)):
-                target[lane] -= value * effect[lane]
+            for item in range(len(target)):
+                target[item] -= value * effect[item]
 
 
 @inner
@@ -132,15 +132,15 @@ def _downdate(gram: np.ndarray, sides: np.ndarray, inverse: np.ndarray, scaled: 
     rows = (0, min(1, top), min(2, top), top)
     for c in range(len(gram)):
         for k in range(4):
-            for lane in range(gram.shape[2]):
-                scaled[k, lane] = sides[rows[k], c, lane] * inverse[k, lane] * (k <= top)
+            for item in range(gram.shape[2]):
+                scaled[k, item] = sides[rows[k], c, item] * inverse[k, item] * (k <= top)
         f0, f1, f2, f3 = scaled[0], scaled[1], scaled[2], scaled[3]
         for e in range(c, len(gram)):
             s0, s1, s2, s3 = sides[0, e], sides[rows[1], e], sides[rows[2], e], sides[top, e]
             target = gram[c, e]
-            for lane in range(len(target)):
-                target[lane] -= (
-                    f0[lane] * s0[lane] + f1[lane] * s1[lane] + f2[lane] * s2[lane] + f3[lane] * s3[lane]
+            for item in range(len(target)):
+                target[item] -= (
+                    f0[item] * s0[item] + f1[item] * s1[item] + f2[item] * s2[item] + f3[item] * s3[item]
                 )
 
 
@@ -157,16 +157,16 @@ def add_prior(
     """Add Q, for effects u_j ~ N(sum of beta u_parent, 1 / weight_j). ``links`` has rows (j, parent, beta's row)."""
     for j in range(len(rank)):
         target = table[starts[rank[j]]]
-        for lane in range(len(target)):
-            target[lane] += weight[j, lane]
+        for item in range(len(target)):
+            target[item] += weight[j, item]
     scaled = np.empty(table.shape[1])
     for a in range(len(links)):
         j, parent = links[a, 0], rank[links[a, 1]]
-        for lane in range(len(scaled)):
-            scaled[lane] = -weight[j, lane] * beta[links[a, 2], lane]
+        for item in range(len(scaled)):
+            scaled[item] = -weight[j, item] * beta[links[a, 2], item]
         target = table[_entry(starts, rows, rank[j], parent)]
-        for lane in range(len(scaled)):
-            target[lane] += scaled[lane]
+        for item in range(len(scaled)):
+            target[item] += scaled[item]
         b = a
         while b >= 0 and links[b, 0] == j:
             subtract_product(
@@ -181,8 +181,8 @@ def factorise(starts: np.ndarray, rows: np.ndarray, table: np.ndarray) -> None:
     factor = np.empty(table.shape[1])
     for j in range(len(starts) - 1):
         inverse = table[starts[j]]
-        for lane in range(len(inverse)):
-            inverse[lane] = 1 / inverse[lane]
+        for item in range(len(inverse)):
+            inverse[item] = 1 / inverse[item]
         for a in range(starts[j] + 1, starts[j + 1]):
             multiply(factor, table[a], inverse)
             at = starts[rows[a]]
@@ -190,8 +190,8 @@ def factorise(starts: np.ndarray, rows: np.ndarray, table: np.ndarray) -> None:
                 while rows[at] != rows[b]:
                     at += 1
                 subtract_product(table[at], factor, table[b])
-            for lane in range(len(factor)):
-                table[a, lane] = factor[lane]
+            for item in range(len(factor)):
+                table[a, item] = factor[item]
 
 
 @inner
@@ -203,18 +203,18 @@ def _forward(starts: np.ndarray, rows: np.ndarray, table: np.ndarray, side: np.n
 
 @kernel
 def log_likelihood(starts: np.ndarray, rows: np.ndarray, table: np.ndarray, side: np.ndarray) -> np.ndarray:
-    """(h' A^-1 h - log |A|) / 2 in each lane, for A factored in ``table`` and the ``side`` h, which is overwritten."""
+    """(h' A^-1 h - log |A|) / 2 over the batch, for A factored in ``table``. The ``side`` h is overwritten."""
     total, product = np.zeros(side.shape[1]), np.ones(side.shape[1])
     _forward(starts, rows, table, side)
     for j in range(len(side)):
         inverse, own = table[starts[j]], side[j]
-        for lane in range(len(total)):
-            total[lane] += own[lane] * own[lane] * inverse[lane] / 2
-            product[lane] *= inverse[lane]
+        for item in range(len(total)):
+            total[item] += own[item] * own[item] * inverse[item] / 2
+            product[item] *= inverse[item]
         if j % 8 == 7 or j == len(side) - 1:  # one logarithm serves eight pivots
-            for lane in range(len(total)):
-                total[lane] += math.log(product[lane]) / 2
-                product[lane] = 1.0
+            for item in range(len(total)):
+                total[item] += math.log(product[item]) / 2
+                product[item] = 1.0
     return total
 
 
@@ -226,11 +226,11 @@ def solve(
     _forward(starts, rows, table, side)
     for j in range(len(side) - 1, -1, -1):
         own, inverse = side[j], table[starts[j]]
-        for lane in range(len(own)):
-            own[lane] *= inverse[lane]
+        for item in range(len(own)):
+            own[item] *= inverse[item]
         if len(normal):
-            for lane in range(len(own)):
-                own[lane] += normal[j, lane] * math.sqrt(inverse[lane])
+            for item in range(len(own)):
+                own[item] += normal[j, item] * math.sqrt(inverse[item])
         for a in range(starts[j] + 1, starts[j + 1]):
             subtract_product(own, table[a], side[rows[a]])
 
@@ -239,31 +239,31 @@ def solve(
 def beyond_leaves(
     starts: np.ndarray, rows: np.ndarray, table: np.ndarray, leaves: int, sums: np.ndarray
 ) -> np.ndarray:
-    """For sides ``sums`` (m, q) that all lanes share: the later ones (m - leaves, q, lanes), with the leaves gone."""
+    """For sides ``sums`` (m, q) that the batch shares: the later ones (m - leaves, q, batch), with the leaves gone."""
     sides = np.empty((len(sums) - leaves, sums.shape[1], table.shape[1]))
     for j in range(len(sides)):
         for c in range(sums.shape[1]):
-            for lane in range(table.shape[1]):
-                sides[j, c, lane] = sums[leaves + j, c]
+            for item in range(table.shape[1]):
+                sides[j, c, item] = sums[leaves + j, c]
     for j in range(leaves):
         for a in range(starts[j] + 1, starts[j + 1]):
             for c in range(sums.shape[1]):
                 target, value, factor = sides[rows[a] - leaves, c], sums[j, c], table[a]
-                for lane in range(len(target)):
-                    target[lane] -= value * factor[lane]
+                for item in range(len(target)):
+                    target[item] -= value * factor[item]
     return sides
 
 
 @kernel
-def take_out(
+def schur_complement(
     starts: np.ndarray, rows: np.ndarray, table: np.ndarray, sides: np.ndarray, gram: np.ndarray
 ) -> None:
-    """Subtract from ``gram`` (q, q, lanes) what the last pivots explain. Their ``sides`` are overwritten."""
-    first, (width, lanes) = len(starts) - 1 - len(sides), sides.shape[1:]
-    inverses, scaled = np.zeros((4, lanes)), np.empty((4, lanes))
+    """Subtract from ``gram`` (q, q, batch) what the last pivots explain. Their ``sides`` are overwritten."""
+    first, (width, batch) = len(starts) - 1 - len(sides), sides.shape[1:]
+    inverses, scaled = np.zeros((4, batch)), np.empty((4, batch))
     for j in range(len(sides)):
-        for lane in range(lanes):
-            inverses[j % 4, lane] = table[starts[first + j], lane]
+        for item in range(batch):
+            inverses[j % 4, item] = table[starts[first + j], item]
         for a in range(starts[first + j] + 1, starts[first + j + 1]):
             for c in range(width):
                 subtract_product(sides[rows[a] - first, c], table[a], sides[j, c])
@@ -271,5 +271,5 @@ def take_out(
             _downdate(gram, sides[j - j % 4 : j + 1], inverses, scaled)
     for c in range(width):
         for e in range(c):
-            for lane in range(lanes):
-                gram[c, e, lane] = gram[e, c, lane]
+            for item in range(batch):
+                gram[c, e, item] = gram[e, c, item]

@@ -1,7 +1,7 @@
-"""One mixed model, y = columns b + Z u + e, in many lanes.
+"""A batch of linear mixed models, y = columns b + Z u + e, that share a design and differ in y and their variances.
 
-The factor model stacks two of them: one whose lanes are the wavelet coefficients, and one whose lanes are
-the factors.
+The last axis of every array runs over the batch. The factor model has two such batches: one with a model for each
+wavelet coefficient, and one with a model for each factor's scores.
 """
 
 from __future__ import annotations
@@ -23,8 +23,8 @@ def _scale_rows(values: np.ndarray, factors: np.ndarray, component: np.ndarray) 
     result = np.empty(values.shape)
     for i in range(len(values)):
         own = factors[component[i]]
-        for lane in range(len(own)):
-            result[i, lane] = values[i, lane] * own[lane]
+        for item in range(len(own)):
+            result[i, item] = values[i, item] * own[item]
     return result
 
 
@@ -35,15 +35,15 @@ def add_squares(
     """Add each row's weighted squares to its component's."""
     for i in range(len(values)):
         target, row, w = squares[component[i]], values[i], weight[source[i]]
-        for lane in range(len(target)):
-            target[lane] += w[lane] * row[lane] * row[lane]
+        for item in range(len(target)):
+            target[item] += w[item] * row[item] * row[item]
 
 
 @kernel
 def draw_local(
     values: np.ndarray,
     component: np.ndarray,
-    wild: np.ndarray,
+    outlier_scale: np.ndarray,
     per_sd: np.ndarray,
     df: np.ndarray,
     rng: np.random.Generator,
@@ -52,38 +52,38 @@ def draw_local(
     """Fill in each value's precision, times its component's variance."""
     z = np.empty(values.shape[1])
     for i in range(len(values)):
-        for lane in range(len(z)):
-            z[lane] = values[i, lane] * per_sd[component[i], lane]
-        tails.draw_precisions(z, wild[i], df[component[i]], rng, local[i])
+        for item in range(len(z)):
+            z[item] = values[i, item] * per_sd[component[i], item]
+        tails.draw_precisions(z, outlier_scale[i], df[component[i]], rng, local[i])
 
 
 @kernel
 def _row_log_density(
-    values: np.ndarray, chosen: np.ndarray, wild: np.ndarray, per_v: np.ndarray, df: float
+    values: np.ndarray, chosen: np.ndarray, outlier_scale: np.ndarray, per_v: np.ndarray, df: float
 ) -> float:
     """Of the ``chosen`` rows over their scales, without `tails.log_constant` or the scales' Jacobian."""
     z, per_sd, total = np.empty(len(per_v)), np.sqrt(per_v), 0.0
     for i in range(len(values)):
         if chosen[i]:
-            for lane in range(len(z)):
-                z[lane] = values[i, lane] * per_sd[lane]
-            total += tails.log_density(z, wild[i], df)
+            for item in range(len(z)):
+                z[item] = values[i, item] * per_sd[item]
+            total += tails.log_density(z, outlier_scale[i], df)
     return total
 
 
 class Eliminated(NamedTuple):
-    """With u integrated out, the likelihood of b is exp(score'b - b'gram b / 2)."""
+    """With u integrated out, the likelihood of b is exp(rhs'b - b'gram b / 2)."""
 
-    gram: np.ndarray  # (columns, columns, lanes)
-    score: np.ndarray  # (columns, lanes)
+    gram: np.ndarray  # (columns, columns, batch)
+    rhs: np.ndarray  # (columns, batch)
     table: np.ndarray  # the factor of Z'WZ + Q
 
 
-class Layer:
-    """The variances v (components, lanes), slopes beta (pairs, lanes), effects u (m, lanes) and errors e (n, lanes).
+class LinearMixedModel:
+    """The variances v (components, batch), slopes beta (pairs, batch), effects u (m, batch) and errors e (n, batch).
 
     A row's precision is ``weight[source[row]]``. With ``df`` (components,), the tails are Student's, or
-    Laplace's where it is 0. The curves' squared scales are ``v`` times ``wild``.
+    Laplace's where it is 0. The curves' squared scales are ``v`` times ``outlier_scale``.
     """
 
     def __init__(
@@ -94,26 +94,28 @@ class Layer:
         u: np.ndarray,
         e: np.ndarray,
         df: np.ndarray | None = None,
-        wild: np.ndarray | None = None,
+        outlier_scale: np.ndarray | None = None,
         local: np.ndarray | None = None,
     ) -> None:
         self.structure, self.v, self.beta, self.u, self.e, self.df = structure, v, beta, u, e, df
         count = len(structure.component)
-        self._wild = np.ones(count) if wild is None else np.append(wild, np.ones(structure.m))
-        if local is None and (df is not None or (self._wild != 1).any()):
-            local = np.ones((count, v.shape[1])) / self._wild[:, None]
+        self._outlier_scale = (
+            np.ones(count) if outlier_scale is None else np.append(outlier_scale, np.ones(structure.m))
+        )
+        if local is None and (df is not None or (self._outlier_scale != 1).any()):
+            local = np.ones((count, v.shape[1])) / self._outlier_scale[:, None]
         self._local = local
         self._counts = np.repeat(structure.member.sum(axis=1)[:, None], v.shape[1], axis=1)
         self.source = structure.component if local is None else np.arange(count)
         self.weight = self._weight(v)
 
-    def part(self, chosen: np.ndarray) -> Layer:
-        """A copy of some lanes, or the layer itself if they are all."""
+    def part(self, chosen: np.ndarray) -> LinearMixedModel:
+        """A copy of some models of the batch, or this object itself if they are all."""
         if len(chosen) == self.v.shape[1]:
             return self
         v, beta, u, e = (values.take(chosen, axis=1) for values in (self.v, self.beta, self.u, self.e))
         local = None if self._local is None else self._local.take(chosen, axis=1)
-        return Layer(self.structure, v, beta, u, e, self.df, self._wild[: len(e)], local)
+        return LinearMixedModel(self.structure, v, beta, u, e, self.df, self._outlier_scale[: len(e)], local)
 
     def _weight(self, v: np.ndarray) -> np.ndarray:
         return 1 / v if self._local is None else _scale_rows(self._local, 1 / v, self.structure.component)
@@ -124,7 +126,7 @@ class Layer:
 
     @property
     def error_weight(self) -> np.ndarray:
-        """Broadcasts to (n, lanes)."""
+        """Broadcasts to (n, batch)."""
         if self._local is not None:
             return self.weight[: self.structure.n]
         if self.structure.strata == 1:
@@ -144,7 +146,7 @@ class Layer:
         """Of a component's values, with their local precisions integrated out and its v times ``factor``."""
         component, per_v = self.structure.component, 1 / (factor * self.v[c])
         total = sum(
-            _row_log_density(values, component[own] == c, self._wild[own], per_v, df)
+            _row_log_density(values, component[own] == c, self._outlier_scale[own], per_v, df)
             for values, own in self._parts()
         )
         return total + self._counts[c].sum() * (tails.log_constant(df) - math.log(factor) / 2)
@@ -155,7 +157,9 @@ class Layer:
             return
         component, per_sd = self.structure.component, self.v**-0.5
         for values, own in self._parts():
-            draw_local(values, component[own], self._wild[own], per_sd, self.df, rng, self._local[own])
+            draw_local(
+                values, component[own], self._outlier_scale[own], per_sd, self.df, rng, self._local[own]
+            )
         self.refresh()
 
     def update_variances(self, centre: np.ndarray, sd: float, rng: np.random.Generator) -> None:
@@ -173,25 +177,25 @@ class Layer:
             own, parents = links[links[:, 2] == pair, :2].T
             weighted = self.effect_weight[own] * self.u[parents]
             precision = (weighted * self.u[parents]).sum(axis=0) + sd**-2
-            score = (weighted * self.structure.innovations(self.u, self.beta)[own]).sum(axis=0)
-            step = score - self.beta[pair] / sd**2 + np.sqrt(precision) * rng.standard_normal(len(score))
+            rhs = (weighted * self.structure.innovations(self.u, self.beta)[own]).sum(axis=0)
+            step = rhs - self.beta[pair] / sd**2 + np.sqrt(precision) * rng.standard_normal(len(rhs))
             self.beta[pair] += step / precision
 
     def effect_prior(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal of the effects' prior precision Q, and Q u."""
         weight, links = self.effect_weight, self.structure.links
-        pull = weight * self.structure.innovations(self.u, self.beta)
+        gradient = weight * self.structure.innovations(self.u, self.beta)
         if len(links):
             beta = self.beta[links[:, 2]]
-            np.subtract.at(pull, links[:, 1], beta * pull[links[:, 0]])
+            np.subtract.at(gradient, links[:, 1], beta * gradient[links[:, 0]])
             np.add.at(weight, links[:, 1], beta**2 * weight[links[:, 0]])
-        return weight, pull
+        return weight, gradient
 
-    def _tied(self) -> np.ndarray:
+    def _ZtWZ(self) -> np.ndarray:
         if self._local is None:
-            return np.dot(self.structure.tied_by_stratum, self.weight[: self.structure.strata])
+            return np.dot(self.structure.ZtZ_by_stratum, self.weight[: self.structure.strata])
         pattern = self.structure.pattern
-        return elimination.tie(
+        return elimination.weighted_gram(
             pattern.starts, pattern.rows, *self.structure.by_rows, self.weight, self.source
         )
 
@@ -213,7 +217,7 @@ class Layer:
             sides = elimination.project_columns(
                 structure.m, *structure.by_rows, self.weight, self.source, columns
             )
-            elimination.take_out(starts, below, table, sides, gram)
+            elimination.schur_complement(starts, below, table, sides, gram)
             return gram
         weight, products = self.weight[:strata], (columns.T * structure.member[:strata, None, :n]) @ columns
         if not structure.m:
@@ -221,28 +225,28 @@ class Layer:
         sums = structure.totals(columns).take(structure.by_rank, axis=1)
         if strata > 1:
             gram = np.tensordot(products, weight, (0, 0))
-            elimination.take_out(starts, below, table, np.tensordot(sums, weight, (0, 0)), gram)
+            elimination.schur_complement(starts, below, table, np.tensordot(sums, weight, (0, 0)), gram)
             return gram
-        # With one weight for all curves, the lanes share the leaves' sides, and one matrix product takes those out.
+        # With one weight for all curves, the batch shares the leaves' sides, and one matrix product takes those out.
         gram = batched.grams(sums[0, :leaves], -table.take(starts[:leaves], axis=0))
         if leaves < structure.m:
             sides = elimination.beyond_leaves(starts, below, table, leaves, sums[0])
-            elimination.take_out(starts, below, table, sides, gram)
+            elimination.schur_complement(starts, below, table, sides, gram)
         gram *= weight
         gram += products[0, :, :, None]
         gram *= weight
         return gram
 
     def eliminate(self, columns: np.ndarray, y: np.ndarray) -> Eliminated:
-        """Integrate u out of the regression of y (n, lanes) on ``columns`` (n, q)."""
+        """Integrate u out of the regression of y (n, batch) on ``columns`` (n, q)."""
         structure, weight, table = self.structure, self.error_weight, self.weight[:0]
         if structure.m:
-            table, fitted = self._factor(self._tied(), self.effect_weight), self._project(y)
+            table, fitted = self._factor(self._ZtWZ(), self.effect_weight), self._project(y)
             elimination.solve(*structure.pattern[:2], table, fitted, fitted[:0])
             y = y.copy()
             elimination.subtract_effects(*structure.by_rows, fitted, y)
-        score = (columns.T @ y) * weight if len(weight) == 1 else columns.T @ (weight * y)
-        return Eliminated(self._gram(columns, table), score, table)
+        rhs = (columns.T @ y) * weight if len(weight) == 1 else columns.T @ (weight * y)
+        return Eliminated(self._gram(columns, table), rhs, table)
 
     def draw_effects(
         self,
@@ -267,7 +271,7 @@ class Layer:
     def redraw_effects(self, rng: np.random.Generator | None, known: np.ndarray | None = None) -> None:
         """`draw_effects`, given the present Z u + e."""
         self._absorb_effects()
-        self.draw_effects(self._factor(self._tied(), self.effect_weight), self.e, rng, known)
+        self.draw_effects(self._factor(self._ZtWZ(), self.effect_weight), self.e, rng, known)
 
     def update_collapsed(
         self,
@@ -276,40 +280,42 @@ class Layer:
         rng: np.random.Generator,
         levels: Levels | None = None,
     ) -> None:
-        """Move the effects' variances with u integrated out, since a small variance pins u and is pinned by it.
+        """Move the effects' variances with u integrated out, since each can keep the other small.
 
         Until `draw_effects`, e holds Z u + e. With ``levels``, whole levels move too, with their prior's centre.
         """
         self._absorb_effects()
-        structure, tied, side = self.structure, self._tied(), self._project(self.e)
+        structure, ZtWZ, side = self.structure, self._ZtWZ(), self._project(self.e)
         weight, counts = self.effect_weight, self._counts[:, 0]
         component, start = structure.component[structure.n :], self.v.copy()
 
         def log_likelihood(v: np.ndarray) -> np.ndarray:
-            table = self._factor(tied.copy(), _scale_rows(weight, start / v, component))
+            table = self._factor(ZtWZ.copy(), _scale_rows(weight, start / v, component))
             return elimination.log_likelihood(*structure.pattern[:2], table, side.copy())
 
         current = log_likelihood(start)
         for c in range(structure.strata, len(self.v)):
             for whole in (False, True)[: 1 + (levels is not None)]:
                 # The best step is anywhere between that of a clear variance and that of the prior.
-                reach = 2 * sd * (counts[c] * sd**2 / 2 + 1) ** (-rng.random() / 2)
+                proposal_scale = 2 * sd * (counts[c] * sd**2 / 2 + 1) ** (-rng.random() / 2)
                 if levels is not None and whole:
                     steps = (
-                        reach * levels.sizes ** (-rng.random() / 2) * rng.standard_normal(len(levels.sizes))
+                        proposal_scale
+                        * levels.sizes ** (-rng.random() / 2)
+                        * rng.standard_normal(len(levels.sizes))
                     )
-                    jump = steps[levels.of_lane]
+                    jump = steps[levels.of_node]
                 else:
-                    jump = reach * rng.standard_normal(len(current))
+                    jump = proposal_scale * rng.standard_normal(len(current))
                 trial = self.v.copy()
                 trial[c] *= np.exp(jump)
                 proposed = log_likelihood(trial)
                 ratio = proposed - current - counts[c] * jump / 2
                 if levels is not None and whole:
                     prior = log_prior_change(levels.share[c], levels.centre[c], levels.sd, steps)
-                    moved = accept(np.bincount(levels.of_lane, ratio) + prior, rng)
+                    moved = accept(np.bincount(levels.of_node, ratio) + prior, rng)
                     levels.share[c] *= np.exp(steps * moved)
-                    moved = moved[levels.of_lane]
+                    moved = moved[levels.of_node]
                 else:
                     moved = accept(ratio + log_prior_change(self.v[c], centre[c], sd, jump), rng)
                 np.copyto(current, proposed, where=moved)
@@ -318,9 +324,9 @@ class Layer:
 
 
 class Levels(NamedTuple):
-    """Lanes in levels, each with a ``share`` (components, levels) that scales its variances' prior."""
+    """The batch in levels, each with a ``share`` (components, levels) that scales its variances' prior."""
 
-    of_lane: np.ndarray
+    of_node: np.ndarray
     sizes: np.ndarray
     share: np.ndarray
     centre: np.ndarray  # log share ~ N(centre, sd²)

@@ -21,7 +21,9 @@ from scipy.sparse.csgraph import connected_components
 from bayesfanova.models.linear.blocks import Blocks, connected
 from bayesfanova.models.linear.components import Component
 
-MOST_TIED = 1000  # curves that several random terms tie together; beyond, finding the rotation costs too much
+MOST_CONNECTED = (
+    1000  # curves that several random terms tie together; beyond, finding the rotation costs too much
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ class Rotation:
 def rotation_of(components: Sequence[Component]) -> Rotation | None:
     """None if no rotation makes the curves independent."""
     terms = {part.term for part in components} - {None}
-    if len(terms) > 1 and max(map(len, connected(list(components)))) > MOST_TIED:
+    if len(terms) > 1 and max(map(len, connected(list(components)))) > MOST_CONNECTED:
         return None
     blocks = Blocks(list(components))
     if (blocks.layout.size > 1).any():

@@ -1,4 +1,4 @@
-"""The design as the factor model needs it: one Z, and who shares a variance or is correlated with whom."""
+"""The random effects as one matrix Z, with the variance that each has and the effects that it is correlated with."""
 
 from __future__ import annotations
 
@@ -70,10 +70,10 @@ class Structure:
         return self.Z.indptr.astype(np.int64), self.pattern.rank[self.Z.indices], self.Z.data
 
     @cached_property
-    def tied_by_stratum(self) -> np.ndarray:
+    def ZtZ_by_stratum(self) -> np.ndarray:
         """The entries of Z'Z over each stratum's curves, shape (entries, strata)."""
         starts, rows = self.pattern[:2]
-        return elimination.tie(starts, rows, *self.by_rows, np.eye(self.strata), self.component)
+        return elimination.weighted_gram(starts, rows, *self.by_rows, np.eye(self.strata), self.component)
 
     @cached_property
     def _as_given(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -99,7 +99,7 @@ class Structure:
         return (self.sums @ values).reshape(self.strata, self.m, -1)
 
     def innovations(self, u: np.ndarray, beta: np.ndarray) -> np.ndarray:
-        """The effects (m, lanes) less their regression on the earlier ones of their unit."""
+        """The effects (m, batch) less their regression on the earlier ones of their unit."""
         if not len(self.links):
             return u
         result = u.copy()

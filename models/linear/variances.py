@@ -98,7 +98,7 @@ class ComponentWalk:
     ) -> None:
         """A level's variances together with their prior median ``share``, whose log has the centre and sd ``law``.
 
-        Variances that the data cannot see would otherwise pin their share.
+        Where the data say little of the variances, they and their share would each keep the other from changing.
         """
         information = np.outer(self._information, np.bincount(level)) ** rng.random()
         jumps = rng.standard_normal(share.shape) * 2.4 / np.sqrt(information + law[1] ** -2)

@@ -51,10 +51,8 @@ def gap_correction(basis: np.ndarray, residual: np.ndarray, variance: np.ndarray
     scaled = modes / variance
     inner = np.linalg.solve(np.eye(len(modes)) + scaled @ modes.T, scaled)
     solved = basis / variance - basis @ scaled.T @ inner
-    precision, score = solved @ basis.T, solved @ residual
-    return (
-        float(score @ np.linalg.solve(precision, score) - np.linalg.slogdet(precision / (2 * np.pi))[1]) / 2
-    )
+    precision, rhs = solved @ basis.T, solved @ residual
+    return float(rhs @ np.linalg.solve(precision, rhs) - np.linalg.slogdet(precision / (2 * np.pi))[1]) / 2
 
 
 class _Belief:

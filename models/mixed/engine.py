@@ -23,18 +23,18 @@ from bayesfanova.models.mixed.gibbs.rotated import RotatedSweeper
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.posing import pose, sparse_obstacle
 from bayesfanova.models.mixed.posterior import MixedPosterior
-from bayesfanova.models.mixed.prior import MOST_LOADED, FactorPrior, Kernel, Layout
+from bayesfanova.models.mixed.prior import MOST_LOADED, FactorLayout, FactorPrior, Kernel
 from bayesfanova.models.mixed.problem import Compression, MixedProblem
 from bayesfanova.models.mixed.sparse import prior as sparse_prior
 from bayesfanova.models.mixed.sparse.sweep import SparseSweeper
-from bayesfanova.models.mixed.winsorising import wild_scales
+from bayesfanova.models.mixed.winsorising import outlier_scales
 from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.quantities import wavelet_quantities
 from bayesfanova.models.sampling.sweeper import State
 
 
-def _blind(problem: MixedProblem) -> list[str]:
-    missing, x = problem.unseen, problem.grid[problem.blind]
+def _unestimable(problem: MixedProblem) -> list[str]:
+    missing, x = problem.unseen, problem.grid[problem.unestimable]
     if not len(x):
         return []
     groups = [
@@ -65,12 +65,12 @@ def _imputed(problem: MixedProblem) -> list[str]:
     ]
 
 
-def mixed_doubts(problem: MixedProblem, own_spreads: bool) -> list[str]:
+def mixed_warnings(problem: MixedProblem, own_spreads: bool) -> list[str]:
     """``own_spreads`` says that each group has been given a spread of its own."""
     options, strata = problem.options, problem.components.factors
-    found = problem.grid_doubts() + _blind(problem) + _imputed(problem)
-    if options.robust and wild_scales(fill_gaps(problem.data), problem.X, []).max() > 1:
-        return found  # the tests below use least squares, and would see only the wild curve
+    found = problem.grid_warnings() + _unestimable(problem) + _imputed(problem)
+    if options.robust and outlier_scales(fill_gaps(problem.data), problem.X, []).max() > 1:
+        return found  # the tests below use least squares, and would see only the outlying curve
     if not own_spreads:
         found += assumptions.unequal_variances(problem, [factor.name for factor in strata.values()])
     if options.factored or options.correlation is not None:
@@ -111,7 +111,7 @@ class MixedEngine(SampledEngine[MixedPosterior]):
 
     def typical_variances(self) -> sizes.Variances:
         assert isinstance(self.prior, FactorPrior)
-        return Layout(self.problem, self.prior).typical_variances()
+        return FactorLayout(self.problem, self.prior).typical_variances()
 
     def fit_type(self) -> type[MixedFit]:
         return GaussianFit
@@ -125,7 +125,7 @@ class MixedEngine(SampledEngine[MixedPosterior]):
     def default_thin(self) -> int:
         if not self.problem.options.factored:
             return 2
-        if len(self.problem.blind) and not self.problem.options.sparse:
+        if len(self.problem.unestimable) and not self.problem.options.sparse:
             return 5
         # Factors change hands slowly between several kinds of unit, and between units and many fixed effects.
         random, columns = self.problem.design.random, len(self.problem.term)
@@ -172,8 +172,8 @@ class MixedEngine(SampledEngine[MixedPosterior]):
         multiplier = self.prior.multiplier
         return float(np.sqrt(multiplier.max() / multiplier.min()))
 
-    def find_doubts(self) -> list[str]:
-        return super().find_doubts() + mixed_doubts(self.problem, self._spread_ratio() > 1)
+    def find_warnings(self) -> list[str]:
+        return super().find_warnings() + mixed_warnings(self.problem, self._spread_ratio() > 1)
 
     def describe(self) -> list[str]:
         lines, units, options = super().describe(), self.problem.units, self.problem.options

@@ -13,7 +13,7 @@ import xarray as xr
 from bayesfanova.core.draws import Chosen
 from bayesfanova.core.spreads import multiples_for
 from bayesfanova.models.linear import tails
-from bayesfanova.models.linear.mixed_model import Layer
+from bayesfanova.models.linear.mixed_model import LinearMixedModel
 from bayesfanova.models.mixed.densities import curve_by_curve, gap_correction, one_by_one
 from bayesfanova.models.mixed.gibbs.effects import Effects
 from bayesfanova.models.mixed.gibbs.rotated import draw_latent
@@ -21,7 +21,7 @@ from bayesfanova.models.mixed.gibbs.scores import update_curves
 from bayesfanova.models.mixed.gibbs.slabs import slab_of
 from bayesfanova.models.mixed.new_units import NewUnits, Spread, Unseen, normal_density, rotated
 from bayesfanova.models.mixed.posterior import MixedPosterior
-from bayesfanova.models.mixed.prior import FactorPrior, Layout
+from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
 from bayesfanova.models.mixed.sparse import points as sparse
 from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.posterior import arviz
@@ -48,8 +48,8 @@ class FactorPosterior(MixedPosterior):
     _last: tuple[int, State] | None = None  # the last draw whose latent variables were asked for
 
     @cached_property
-    def layout(self) -> Layout:
-        return Layout(self.problem, self.prior)
+    def layout(self) -> FactorLayout:
+        return FactorLayout(self.problem, self.prior)
 
     def loadings(self, chosen: Chosen) -> np.ndarray:
         """Lambda (..., K, nodes)."""
@@ -92,11 +92,11 @@ class FactorPosterior(MixedPosterior):
         return super().derived() | absent
 
     def beta(self, name: str, draw: int) -> np.ndarray:
-        lanes = len(self.problem.nodes) if name == "u" else self.prior.factors
+        batch = len(self.problem.nodes) if name == "u" else self.prior.factors
         return (
             self.draws[f"{name}_beta"][draw].astype(float)
             if self.layout.structure.pairs
-            else np.zeros((0, lanes))
+            else np.zeros((0, batch))
         )
 
     def regressed(self, name: str, draw: int) -> np.ndarray:
@@ -122,8 +122,13 @@ class FactorPosterior(MixedPosterior):
 
     def new_errors(self, draw: int, frame: pd.DataFrame | None, rng: np.random.Generator) -> np.ndarray:
         if frame is None:
-            wild = np.sqrt(self.prior.wild)[:, None]
-            return self._simulate(draw, self.layout.structure.component[: len(wild)], (wild, wild), rng)
+            outlier_scale = np.sqrt(self.prior.outlier_scale)[:, None]
+            return self._simulate(
+                draw,
+                self.layout.structure.component[: len(outlier_scale)],
+                (outlier_scale, outlier_scale),
+                rng,
+            )
         spread = np.sqrt(self._multipliers(frame))[:, None]
         return self._simulate(draw, self.problem.components.of(None, frame), (spread, spread), rng)
 
@@ -136,19 +141,19 @@ class FactorPosterior(MixedPosterior):
     def variance_groups(self, frame: pd.DataFrame) -> np.ndarray:
         return super().variance_groups(frame) + self._multipliers(frame)
 
-    def reach(self, draw: int, unseen: list[Unseen], name: str) -> list[np.ndarray]:
-        """For each unseen term, how far each innovation moves each new curve: (width, rows, lanes)."""
+    def influence(self, draw: int, unseen: list[Unseen], name: str) -> list[np.ndarray]:
+        """For each unseen term, how far each innovation moves each new curve: (width, rows, batch)."""
         structure, beta = self.layout.structure, self.beta(name, draw)
-        reach = {
+        influence = {
             structure.terms[term] + j: column[:, None] * np.ones(beta.shape[1])
             for term, values, _ in unseen
             for j, column in enumerate(values.T)
         }
         for child, parent, pair in structure.links[::-1]:  # those of each term's first unit stand for all
-            if child in reach and parent in reach:
-                reach[parent] = reach[parent] + beta[pair] * reach[child]
+            if child in influence and parent in influence:
+                influence[parent] = influence[parent] + beta[pair] * influence[child]
         return [
-            np.array([reach[structure.terms[term] + j] for j in range(values.shape[1])])
+            np.array([influence[structure.terms[term] + j] for j in range(values.shape[1])])
             for term, values, _ in unseen
         ]
 
@@ -157,7 +162,7 @@ class FactorPosterior(MixedPosterior):
     ) -> np.ndarray:
         total = np.zeros((1, len(self.problem.nodes)))
         for (term, *_), own, scores, rng in zip(
-            unseen, self.reach(draw, unseen, "u"), self.reach(draw, unseen, "unit_scores"), streams
+            unseen, self.influence(draw, unseen, "u"), self.influence(draw, unseen, "unit_scores"), streams
         ):
             components = np.repeat(self.problem.components.of(term, frame), len(own))
             total += self._simulate(draw, components, (own[:, 0], scores[:, 0]), rng).sum(axis=0)
@@ -170,8 +175,10 @@ class FactorPosterior(MixedPosterior):
             ("u", self.variances(draw)),
             ("unit_scores", self.draws["psi"][draw].astype(float)),
         ):
-            reaches = zip(new.unseen, self.reach(draw, new.unseen, name))
-            shared = [reach * np.sqrt(variances[of(one.term, new.frame)]) for one, reach in reaches]
+            influences = zip(new.unseen, self.influence(draw, new.unseen, name))
+            shared = [
+                influence * np.sqrt(variances[of(one.term, new.frame)]) for one, influence in influences
+            ]
             own = variances[of(None, new.frame)] * self._multipliers(new.frame)[:, None]
             spreads.append(new.spread(own, shared))
         return spreads
@@ -179,11 +186,11 @@ class FactorPosterior(MixedPosterior):
     def _dense_log_densities(self) -> np.ndarray:
         """Each curve's, given its units' random effects."""
         rows, gaps = self.scored, self.problem.gaps
-        component, wild = self.layout.structure.component[rows], self.prior.wild[rows, None]
+        component, outlier_scale = self.layout.structure.component[rows], self.prior.outlier_scale[rows, None]
 
         def at(draw: int) -> np.ndarray:
-            errors, variance = self.own_errors(draw)[rows], self.variances(draw)[component] * wild
-            psi = self.draws["psi"][draw][component] * wild
+            errors, variance = self.own_errors(draw)[rows], self.variances(draw)[component] * outlier_scale
+            psi = self.draws["psi"][draw][component] * outlier_scale
             result = self.conditionals(draw, errors, variance, psi).sum(axis=1)
             for i, first, end in zip(gaps.curves, gaps.bounds, gaps.bounds[1:]):
                 if not self.problem.options.robust:
@@ -237,8 +244,8 @@ class FactorPosterior(MixedPosterior):
         )
 
     @cached_property
-    def _points(self) -> sparse.Points:
-        return sparse.Points(self.layout)
+    def _points(self) -> sparse.SeenPoints:
+        return sparse.SeenPoints(self.layout)
 
     def _latent(self, draw: int) -> State:
         if self._last is None or self._last[0] != draw:
@@ -255,7 +262,7 @@ class FactorPosterior(MixedPosterior):
     def log_densities(self) -> np.ndarray:
         if not self.problem.options.sparse:
             return self._dense_log_densities()
-        problem, points = self.problem, sparse.Points(self.layout, given_units=True)
+        problem, points = self.problem, sparse.SeenPoints(self.layout, given_units=True)
 
         def at(draw: int) -> np.ndarray:
             errors = problem.d - problem.X @ self.effects(draw)
@@ -270,23 +277,28 @@ class FactorPosterior(MixedPosterior):
     def unit_scores(self, draw: int) -> np.ndarray:
         return self._latent(draw)["unit_scores"] if self._collapsed else self.regressed("unit_scores", draw)
 
-    def _layer(self, draw: int) -> Layer:
+    def _lmm(self, draw: int) -> LinearMixedModel:
         """With u drawn given the scores' totals. Its errors still hold what the curves' own scores add."""
         structure, residual, loadings = self.layout.structure, self.residuals(draw), self.loadings(draw)
         u = np.zeros((structure.m, loadings.shape[1]))
-        layer = Layer(
-            structure, self.variances(draw), self.beta("u", draw), u, residual, wild=self.prior.wild
+        lmm = LinearMixedModel(
+            structure,
+            self.variances(draw),
+            self.beta("u", draw),
+            u,
+            residual,
+            outlier_scale=self.prior.outlier_scale,
         )
         if structure.m:
             residual -= structure.Z @ (self.regressed("unit_scores", draw) @ loadings)
-            known = self.draws["score_totals"][draw] @ loadings * layer.weight[: structure.strata, None]
-            layer.redraw_effects(self.draws.rng(1, draw), known.sum(axis=0))
-        return layer
+            known = self.draws["score_totals"][draw] @ loadings * lmm.weight[: structure.strata, None]
+            lmm.redraw_effects(self.draws.rng(1, draw), known.sum(axis=0))
+        return lmm
 
     def independent_effects(self, draw: int) -> np.ndarray:
         if self._collapsed:
             return self._latent(draw)["u"]
-        return self.regressed("u", draw) if "u" in self.draws else self._layer(draw).u
+        return self.regressed("u", draw) if "u" in self.draws else self._lmm(draw).u
 
     def _own_scores(self, draw: int) -> np.ndarray:
         if self._collapsed:
@@ -294,8 +306,15 @@ class FactorPosterior(MixedPosterior):
         structure, psi = self.layout.structure, self.draws["psi"][draw].astype(float)
         zeros = np.zeros((structure.n + structure.m, psi.shape[1]))
         beta = self.beta("unit_scores", draw)
-        own = Layer(structure, psi, beta, zeros[structure.n :], zeros[: structure.n], wild=self.prior.wild)
-        update_curves(self._layer(draw), own, self.loadings(draw), self.draws.rng(12, draw))
+        own = LinearMixedModel(
+            structure,
+            psi,
+            beta,
+            zeros[structure.n :],
+            zeros[: structure.n],
+            outlier_scale=self.prior.outlier_scale,
+        )
+        update_curves(self._lmm(draw), own, self.loadings(draw), self.draws.rng(12, draw))
         return own.e
 
     def redraws(self) -> dict[str, Redraw]:

@@ -32,8 +32,8 @@ class Unseen(NamedTuple):
 class Spread(NamedTuple):
     """How new curves vary, at each coefficient or in each factor."""
 
-    own: np.ndarray  # (rows, lanes): each curve's own variance
-    shared: np.ndarray  # (effects, rows, lanes): the a_si
+    own: np.ndarray  # (rows, batch): each curve's own variance
+    shared: np.ndarray  # (effects, rows, batch): the a_si
 
 
 def _by_level(level: np.ndarray, width: int, unit: np.ndarray) -> list[np.ndarray]:
@@ -71,12 +71,12 @@ class NewUnits:
         self.term, self._column = np.array(terms, int), np.array(columns, int).reshape(-1, n)
         self._span = self._gathered([one.loadings.T[..., None] for one in unseen], 1)[..., 0].T
 
-    def _gathered(self, by_term: Sequence[np.ndarray], lanes: int) -> np.ndarray:
+    def _gathered(self, by_term: Sequence[np.ndarray], batch: int) -> np.ndarray:
         rows = np.arange(len(self.unit))
-        return np.concatenate([*by_term, np.zeros((1, len(rows), lanes))])[self._column, rows]
+        return np.concatenate([*by_term, np.zeros((1, len(rows), batch))])[self._column, rows]
 
     def spread(self, own: np.ndarray, by_term: Sequence[np.ndarray]) -> Spread:
-        """From each unseen term's loadings (width, rows, lanes), scaled by its sd."""
+        """From each unseen term's loadings (width, rows, batch), scaled by its sd."""
         return Spread(own, self._gathered(by_term, own.shape[1]))
 
     def total(self, values: np.ndarray) -> np.ndarray:
@@ -116,7 +116,7 @@ def rotated(rotation: sparse.csr_array, spread: Spread) -> Spread:
 def _covariance(
     spread: Spread, rows: np.ndarray, correlated: Sequence[tuple[np.ndarray, np.ndarray]] = ()
 ) -> np.ndarray:
-    """Between the rows of each block, with shape (blocks, lanes, size, size)."""
+    """Between the rows of each block, with shape (blocks, batch, size, size)."""
     shared, own = spread.shared[:, rows].transpose(1, 3, 2, 0), spread.own[rows].swapaxes(1, 2)
     total = shared @ shared.swapaxes(2, 3) + own[..., None] * np.eye(rows.shape[1])
     for sd, among in correlated:

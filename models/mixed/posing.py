@@ -1,4 +1,4 @@
-"""From curves and options to a mixed model's problem: the checks, the units and the coefficients."""
+"""From curves and options to a mixed model's problem: the checks, the choice of covariance, and the units."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from bayesfanova.models.linear.blocks import connected
 from bayesfanova.models.linear.components import Components, build_components
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import DROPPED_DF, NOISE_FREE, VARIANCE_FLOOR, Compression, MixedProblem
-from bayesfanova.models.mixed.winsorising import tamed_residuals, wild_scales
+from bayesfanova.models.mixed.winsorising import outlier_scales, winsorised_residuals
 
 MOST_EFFECTS = 600  # fixed effects times grid points; they are drawn at once, at a cubic cost
 MOST_WORK = 2e7  # the sum of the cubes of the blocks' sizes
@@ -79,12 +79,14 @@ def _compressed(units: Units, d: np.ndarray, tier: np.ndarray, keep: float, robu
     return Compression(units.centre, units.scale, nodes, float(share[last]), centre * dropped, variance)
 
 
-def _units(curves: Curves, X: np.ndarray, wild: np.ndarray, options: MixedOptions) -> Units:
+def _units(curves: Curves, X: np.ndarray, outlier_scale: np.ndarray, options: MixedOptions) -> Units:
     if options.sparse:
         return smooth_units(curves, X)
     values, transform = fill_gaps(curves), options.transform(curves)
     if options.factored:
-        residual = tamed_residuals(values, X, wild) if options.robust else unexplained(values, X)
+        residual = (
+            winsorised_residuals(values, X, outlier_scale) if options.robust else unexplained(values, X)
+        )
         return local_units(curves, X, residual + 0 * curves.values, options.robust)
     if curves.channels:
         raise InputError(
@@ -135,10 +137,10 @@ def pose(
             )
         options = replace(options, covariance="diagonal")
     filled, gaps = fill_gaps(curves), find_gaps(curves.values)
-    wild = np.ones(len(curves))
+    outlier_scale = np.ones(len(curves))
     if options.factored and options.robust:
-        wild = wild_scales(filled, design.X, [term.unit_of_curve for term in design.random])
-    units = units or _units(curves, design.X, wild, options)
+        outlier_scale = outlier_scales(filled, design.X, [term.unit_of_curve for term in design.random])
+    units = units or _units(curves, design.X, outlier_scale, options)
     nodes = units.nodes if isinstance(units, Compression) else np.arange(len(curves.grid))
     by_term = options.selection == "term"
     return MixedProblem(
@@ -154,5 +156,5 @@ def pose(
         tier=transform.tier[nodes],
         gaps=gaps.transformed(lambda points: transform.forward(points)[:, nodes]),
         components=components,
-        wild=wild,
+        outlier_scale=outlier_scale,
     )

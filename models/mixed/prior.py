@@ -12,10 +12,10 @@ from bayesfanova.core.residuals import unexplained
 from bayesfanova.models.linear import batched
 from bayesfanova.models.linear.rotation import Rotation, by_spread
 from bayesfanova.models.linear.structure import Structure
-from bayesfanova.models.mixed.first_estimates import layer_of, multipliers, predicted_parts, trends_of
+from bayesfanova.models.mixed.first_estimates import lmm_of, multipliers, predicted_parts, trends_of
 from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances, rescaling
-from bayesfanova.models.mixed.winsorising import tamed_residuals
+from bayesfanova.models.mixed.winsorising import winsorised_residuals
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.scales import Pooled
 from bayesfanova.wavelets.pooling import pooled_level, steadied
@@ -75,7 +75,9 @@ class FactorPrior(Prior):
     error: np.ndarray  # (indicators,): a column's squared standard error at unit variance
     loaded: np.ndarray  # the coefficients with loadings
     factors: int
-    wild: np.ndarray  # (n,): a factor on each curve's squared scale, which is 1 for all but wild ones
+    outlier_scale: (
+        np.ndarray
+    )  # (n,): a factor on each curve's squared scale, which is 1 for all but outlying ones
     share: Lognormal  # (components, 1): the part of v that a level's independent variances hold
     psi: Lognormal  # (components, 1): the variances of a factor's scores
     kappa: Lognormal  # the loadings' variance, over v
@@ -92,11 +94,11 @@ class FactorPrior(Prior):
     spectra: np.ndarray  # (1 + random terms, nodes): v for the residual and for each term
     owner: np.ndarray  # (factors,): the row of ``spectra`` that each belongs to
     spike_unit: np.ndarray  # (indicators, nodes): a coefficient's squared standard error
-    multiplier: np.ndarray  # (n,): the part of ``wild`` that is the spread of the curve's group
+    multiplier: np.ndarray  # (n,): the part of ``outlier_scale`` that is the spread of the curve's group
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
+class FactorLayout:
     """What the builder, the sweep and the fit all read off a problem and its prior."""
 
     problem: MixedProblem
@@ -159,7 +161,11 @@ class Layout:
     def rotation(self) -> Rotation:
         """The problem's, with a class for each of the groups' spreads."""
         assert self.problem.rotation is not None
-        return self.problem.rotation if (self.prior.wild == 1).all() else by_spread(self.prior.wild)
+        return (
+            self.problem.rotation
+            if (self.prior.outlier_scale == 1).all()
+            else by_spread(self.prior.outlier_scale)
+        )
 
     @cached_property
     def trends(self) -> np.ndarray:
@@ -211,11 +217,11 @@ def even_shares(problem: MixedProblem) -> np.ndarray:
     )
 
 
-def squared_errors(problem: MixedProblem, variances: np.ndarray, wild: np.ndarray) -> np.ndarray:
-    """(indicators, lanes): of the GLS estimates, when the components have these ``variances``."""
-    structure, zeros = problem.structure, np.zeros((len(wild), variances.shape[1]))
-    X = problem.X / np.sqrt(wild)[:, None]
-    gram = layer_of(structure, variances, zeros).eliminate(X, zeros).gram
+def squared_errors(problem: MixedProblem, variances: np.ndarray, outlier_scale: np.ndarray) -> np.ndarray:
+    """(indicators, batch): of the GLS estimates, when the components have these ``variances``."""
+    structure, zeros = problem.structure, np.zeros((len(outlier_scale), variances.shape[1]))
+    X = problem.X / np.sqrt(outlier_scale)[:, None]
+    gram = lmm_of(structure, variances, zeros).eliminate(X, zeros).gram
     squares = batched.invert(gram, np.zeros(gram.shape[1:])).diagonal().T
     return np.add.reduceat(squares, problem.bounds[:-1]) / np.diff(problem.bounds)[:, None]
 
@@ -261,7 +267,7 @@ def _for_clear_effects(problem: MixedProblem, prior: FactorPrior) -> FactorPrior
     level, unit = pooled_level(problem.tier), prior.spike_unit
     squares = np.add.reduceat(np.linalg.lstsq(problem.X, problem.d)[0] ** 2, problem.bounds[:-1])
     squares /= np.diff(problem.bounds)[:, None] * CLEAR**2
-    squares *= ~Layout(problem, prior).baseline
+    squares *= ~FactorLayout(problem, prior).baseline
     typical = np.transpose(
         [np.median((squares / unit)[:, level == j], axis=1) for j in range(level.max() + 1)]
     )
@@ -280,7 +286,7 @@ def _loaded(variance: np.ndarray, trends: np.ndarray) -> np.ndarray:
 def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     (n, p), even, source = problem.X.shape, even_shares(problem), sources(problem)
     if problem.options.robust:
-        residual = tamed_residuals(problem.d, problem.X, problem.wild)
+        residual = winsorised_residuals(problem.d, problem.X, problem.outlier_scale)
     else:
         residual = unexplained(problem.d, problem.X)
     multiplier = multipliers(problem, residual)
@@ -288,9 +294,11 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     squares = np.maximum((residual**2).sum(axis=0) / (n - p), VARIANCE_FLOOR)
     variance, trends = steadied(squares, n - p, pooled_level(problem.tier)), trends_of(problem)
     spectra, dof = _spectra(problem, residual, variance)
-    if len(problem.blind):  # where a group is missing, the other curves alone must determine the loadings
+    if len(
+        problem.unestimable
+    ):  # where a group is missing, the other curves alone must determine the loadings
         dof = np.minimum(
-            dof, int(np.median(np.isfinite(problem.data.values[:, problem.blind]).sum(axis=0))) - p
+            dof, int(np.median(np.isfinite(problem.data.values[:, problem.unestimable]).sum(axis=0))) - p
         )
     counts = np.minimum(dof // 2, min(MOST_FACTORS, len(variance) // 2)).clip(1)
     owner = np.repeat(np.arange(len(counts)), counts)
@@ -300,7 +308,7 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
         squared_errors(problem, even, multiplier)[:, 0],
         _loaded(variance, trends),
         len(owner),
-        problem.wild * multiplier,
+        problem.outlier_scale * multiplier,
         Lognormal(0.3 * even, 2.0),
         Lognormal(even * scored, 1.0),
         Lognormal(1 / counts[owner, None], 2.0),
@@ -316,7 +324,7 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
 
 def resized(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:
     """To the sizes that the user asked for."""
-    layout = Layout(problem, prior)
+    layout = FactorLayout(problem, prior)
     effect, components = rescaling(problem, layout.typical_variances())
     share, psi = (replace(law, median=law.median * components[:, None]) for law in (prior.share, prior.psi))
     return replace(

@@ -48,7 +48,7 @@ class MixedProblem(WaveletProblem):
     tier: np.ndarray  # and their tiers
     gaps: Gaps
     components: Components
-    wild: np.ndarray  # (n,): a factor on each curve's squared scale
+    outlier_scale: np.ndarray  # (n,): a factor on each curve's squared scale
 
     @cached_property
     def structure(self) -> Structure:
@@ -63,7 +63,7 @@ class MixedProblem(WaveletProblem):
         """For the factor model, if the curves reach its likelihood through their cross-products alone."""
         blocks = [term.block for term in self.design.random]
         correlated_slopes = len(set(blocks)) < len(blocks)
-        if self.options.robust or len(self.blind) or correlated_slopes:
+        if self.options.robust or len(self.unestimable) or correlated_slopes:
             return None
         return rotation_of(self.components.parts)
 
@@ -80,11 +80,11 @@ class MixedProblem(WaveletProblem):
         missing = np.isnan(self.data.values)
         if not self.options.sparse:
             return missing
-        reach = 1 + len(self.data.axis) // 5
-        return np.hstack([ndimage.minimum_filter1d(missing[:, part], reach) for part in self.data.stretches])
+        window = 1 + len(self.data.axis) // 5
+        return np.hstack([ndimage.minimum_filter1d(missing[:, part], window) for part in self.data.stretches])
 
     @cached_property
-    def blind(self) -> np.ndarray:
+    def unestimable(self) -> np.ndarray:
         """The points at which no curve shows some effect, as when a whole group lacks a stretch of x."""
         missing = self.unseen
         points = np.flatnonzero(missing.any(axis=0))

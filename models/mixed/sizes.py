@@ -30,8 +30,8 @@ class Variances(NamedTuple):
 
 def _sizes(problem: MixedProblem, variances: Variances) -> list[tuple[str, str, float]]:
     """Each prior's name, its term, and its root mean square over curves and x."""
-    reach = np.bincount(problem.term, (problem.X**2).mean(axis=0))
-    found = [("effect_sd", name, v) for name, v in zip(problem.indicators, variances.effect * reach)]
+    mean_square = np.bincount(problem.term, (problem.X**2).mean(axis=0))
+    found = [("effect_sd", name, v) for name, v in zip(problem.indicators, variances.effect * mean_square)]
     for part, variance in zip(problem.components.parts, variances.components):
         found.append(("residual_sd" if part.term is None else "random_sd", part.name, variance * part.size))
     return [

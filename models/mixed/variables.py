@@ -8,11 +8,11 @@ from __future__ import annotations
 import numpy as np
 
 from bayesfanova.models.linear.tails import heavy
-from bayesfanova.models.mixed.prior import Layout
+from bayesfanova.models.mixed.prior import FactorLayout
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 
 
-def covariance(layout: Layout) -> tuple[Tensor, Tensor, Tensor]:
+def covariance(layout: FactorLayout) -> tuple[Tensor, Tensor, Tensor]:
     """The loadings Lambda (K, nodes); and each component's variances, psi of its scores and v of its coefficients."""
     prior, length = layout.prior, len(layout.level)
     kappa = prior.kappa.variable("kappa", "factor", "level")[:, layout.level[prior.loaded]]
@@ -26,7 +26,7 @@ def covariance(layout: Layout) -> tuple[Tensor, Tensor, Tensor]:
     )
 
 
-def sparse_slab(layout: Layout, pi: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def sparse_slab(layout: FactorLayout, pi: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The indicators gamma ~ Bernoulli(pi), and the slab's variance; each (terms, nodes)."""
     prior = layout.prior
     if pi is None:
@@ -36,7 +36,7 @@ def sparse_slab(layout: Layout, pi: Tensor | None = None) -> tuple[Tensor, Tenso
     return gamma, pt.where(layout.baseline, 1, tau[:, layout.level]) * layout.slab_unit
 
 
-def fixed_effects(layout: Layout, gamma: Tensor, slab_variance: Tensor, Lambda: Tensor) -> Tensor:
+def fixed_effects(layout: FactorLayout, gamma: Tensor, slab_variance: Tensor, Lambda: Tensor) -> Tensor:
     """B = gamma * slab + spike + a Lambda + alpha F."""
     prior, term = layout.prior, layout.problem.term
     c = prior.c.variable("c", "term", "level")[:, layout.level]
@@ -51,12 +51,12 @@ def fixed_effects(layout: Layout, gamma: Tensor, slab_variance: Tensor, Lambda: 
     return pm.Deterministic("B", gamma[term] * slab + spike + a @ Lambda + trend, dims=("column", "node"))
 
 
-def by_curve(layout: Layout, variances: Tensor) -> Tensor:
+def by_curve(layout: FactorLayout, variances: Tensor) -> Tensor:
     """From a row for each component to each curve's own."""
-    return variances[layout.structure.component[: layout.structure.n]] * layout.prior.wild[:, None]
+    return variances[layout.structure.component[: layout.structure.n]] * layout.prior.outlier_scale[:, None]
 
 
-def normal_scores(layout: Layout, psi: Tensor) -> Tensor:
+def normal_scores(layout: FactorLayout, psi: Tensor) -> Tensor:
     """The curves' own. A fit keeps only their totals over each unit, from which it can draw u, and them, again."""
     scores = pm.Normal("scores", 0, pt.sqrt(by_curve(layout, psi)), dims=("curve", "factor"))
     if (structure := layout.structure).m:
@@ -72,7 +72,7 @@ def normal_scores(layout: Layout, psi: Tensor) -> Tensor:
     return scores
 
 
-def _independent_variances(layout: Layout) -> Tensor:
+def _independent_variances(layout: FactorLayout) -> Tensor:
     """Of the residual and of each random term, at each coefficient."""
     prior, strata = layout.prior, layout.structure.strata
     centre = pt.log(
@@ -84,7 +84,7 @@ def _independent_variances(layout: Layout) -> Tensor:
     return pt.concatenate([s, pm.LogNormal("q", centre[strata:], prior.variance_sd, dims=("random", "node"))])
 
 
-def _white_noise(layout: Layout) -> Tensor:
+def _white_noise(layout: FactorLayout) -> Tensor:
     """For sparse curves, all coefficients share a variance."""
     share, strata = layout.prior.share, layout.structure.strata
     noise = pm.LogNormal("noise", np.log(np.ravel(share.median)), share.sd, dims="component")
@@ -95,7 +95,7 @@ def _white_noise(layout: Layout) -> Tensor:
     return variances
 
 
-def coords(layout: Layout) -> dict[str, object]:
+def coords(layout: FactorLayout) -> dict[str, object]:
     own = {
         "level": range(len(layout.sizes)),
         "factor": range(layout.prior.factors),
@@ -107,7 +107,7 @@ def coords(layout: Layout) -> dict[str, object]:
 
 
 def random_effects(
-    layout: Layout, name: str, dim: str, variances: Tensor, df: Tensor | None = None
+    layout: FactorLayout, name: str, dim: str, variances: Tensor, df: Tensor | None = None
 ) -> Tensor:
     """What the random effects add to each curve. The variable holds what is left of each after its regression."""
     structure = layout.structure

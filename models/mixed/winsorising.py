@@ -1,4 +1,4 @@
-"""Estimates that outliers cannot set, from which the robust models take their scales."""
+"""Winsorised residuals and outlying curves' own scales, so that no outlier can set the robust models' priors."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-WILD = 3.5  # times the typical curve's distance from its fit
+OUTLYING = 3.5  # times the typical curve's distance from its fit
 
 
 def clipped(residual: np.ndarray, rows: slice | list[int] = slice(None)) -> np.ndarray:
     """Residuals cut at four robust standard deviations, which are taken from ``rows``."""
-    reach = 4 * 1.4826 * np.median(np.abs(residual[rows]), axis=0)
-    return np.where(reach > 0, np.clip(residual, -reach, reach), residual)
+    limit = 4 * 1.4826 * np.median(np.abs(residual[rows]), axis=0)
+    return np.where(limit > 0, np.clip(residual, -limit, limit), residual)
 
 
 def huber_fit(values: np.ndarray, X: np.ndarray) -> np.ndarray:
@@ -32,10 +32,10 @@ def _distance(residual: np.ndarray) -> np.ndarray:
     return distance / max(float(np.median(distance)), 1e-300)
 
 
-def wild_scales(values: np.ndarray, X: np.ndarray, groupings: Sequence[np.ndarray]) -> np.ndarray:
+def outlier_scales(values: np.ndarray, X: np.ndarray, groupings: Sequence[np.ndarray]) -> np.ndarray:
     """For each curve, 1; or its squared distance, if it lies far from its fit and from the others in each of its units.
 
-    A wild curve's many values fix its scale almost exactly. Left to the tails, it would make them heavy for all.
+    An outlying curve's many values fix its scale almost exactly. Left to the tails, it would make them heavy for all.
     """
     residual = values - huber_fit(values, X)
     distance = _distance(residual)
@@ -44,9 +44,9 @@ def wild_scales(values: np.ndarray, X: np.ndarray, groupings: Sequence[np.ndarra
             others = [
                 np.median(residual[(unit == unit[i]) & (np.arange(len(unit)) != i)], axis=0) for i in shared
             ]
-            distance[shared[_distance(residual[shared] - others) <= WILD]] = 1
-    return np.where(distance > WILD, distance**2, 1.0)
+            distance[shared[_distance(residual[shared] - others) <= OUTLYING]] = 1
+    return np.where(distance > OUTLYING, distance**2, 1.0)
 
 
-def tamed_residuals(values: np.ndarray, X: np.ndarray, wild: np.ndarray) -> np.ndarray:
-    return clipped((values - huber_fit(values, X)) / np.sqrt(wild)[:, None])
+def winsorised_residuals(values: np.ndarray, X: np.ndarray, outlier_scale: np.ndarray) -> np.ndarray:
+    return clipped((values - huber_fit(values, X)) / np.sqrt(outlier_scale)[:, None])

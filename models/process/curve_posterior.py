@@ -77,14 +77,14 @@ class CurvePosterior(ProcessPosterior):
                 return True
         return False
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         if not (self.problem.concentrations and self.shares_means and self._misses_differences()):
-            return super().doubts()
+            return super().warnings()
         note = (
             f"{self.engine.family.title}: groups differ here only where their atoms do, so the bands of contrasts "
             f"leave out smaller differences and may not hold. For where and by how much, use {FAMILIES['gp'].name}."
         )
-        return [*super().doubts(), note]
+        return [*super().warnings(), note]
 
     def mean_at(
         self, draw: int, x: np.ndarray, geometry: Geometry, rng: np.random.Generator

@@ -1,4 +1,4 @@
-"""Moves on the assignment of items to atoms, with the atoms and the groups' weights integrated out."""
+"""Gibbs and split-merge updates of each item's atom, with the atoms and the groups' weights integrated out."""
 
 from __future__ import annotations
 

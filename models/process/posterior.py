@@ -134,12 +134,12 @@ class ProcessPosterior(Posterior):
             == np.prod([len(factor.levels) for factor in self.problem.design.factors.values()])
         )
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         note = (
             "Some combinations of levels have no data, so the main effects that would average over them "
             "are left out."
         )
-        found = super().doubts() + [note] * (not self.has_overall_mean)
+        found = super().warnings() + [note] * (not self.has_overall_mean)
         # The last atom stands for all that an endless stick would go on to break.
         if (
             "z" in self.draws

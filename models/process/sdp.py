@@ -20,7 +20,7 @@ from bayesfanova.models.process.problem import (
 )
 from bayesfanova.models.process.sticks import beta_variable
 from bayesfanova.models.process.sweep import CurveSweeper
-from bayesfanova.models.sampling.engine import Form
+from bayesfanova.models.sampling.engine import Variant
 from bayesfanova.models.sampling.library import pm
 from bayesfanova.models.sampling.model import SampledModel
 
@@ -42,8 +42,8 @@ class SDPEngine(CurveEngine):
     concentrations = ("gamma",)
 
     @property
-    def form(self) -> Form:
-        return Form(learn, sdp_anova, CurveSweeper, CurvePosterior)
+    def variant(self) -> Variant:
+        return Variant(learn, sdp_anova, CurveSweeper, CurvePosterior)
 
     def fit_type(self) -> type[SDPFit]:
         return SDPFit

@@ -1,4 +1,8 @@
-"""The Markov chain of the three curve models: GP, SDP and HDP."""
+"""A collapsed Gibbs sampler for Nguyen and Gelfand's GP, SDP and HDP.
+
+With the atoms integrated out, it moves the partition (`partition`), the weights and concentrations (`sticks`), and the
+kernels' hyperparameters by Metropolis (`walk`). It then draws mu and the atoms given those, and the missing points.
+"""
 
 from __future__ import annotations
 

@@ -13,7 +13,7 @@ import numpy as np
 from bayesfanova._compiled import inner, kernel
 from bayesfanova.models.linear.tails import draw_precisions, log_density
 from bayesfanova.models.numerics import adapt, back_solve, cholesky, forward_solve, log_variance_prior
-from bayesfanova.models.robust.layout import Layout
+from bayesfanova.models.robust.layout import CellLayout
 from bayesfanova.models.selection import Regression, draw_effects, prepare, update_indicators
 
 
@@ -44,7 +44,7 @@ class Scratch(NamedTuple):
 
 
 @inner
-def residuals(layout: Layout, d: np.ndarray, b: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
+def residuals(layout: CellLayout, d: np.ndarray, b: np.ndarray, u: np.ndarray, out: np.ndarray) -> None:
     for cell in range(len(layout.X)):
         mean = 0.0
         for a in range(len(b)):
@@ -56,7 +56,7 @@ def residuals(layout: Layout, d: np.ndarray, b: np.ndarray, u: np.ndarray, out: 
 
 
 @inner
-def cross_products(layout: Layout, d: np.ndarray, scratch: Scratch, work: Regression) -> None:
+def cross_products(layout: CellLayout, d: np.ndarray, scratch: Scratch, work: Regression) -> None:
     """Step 1: the weighted cross-products of X, Z and d."""
     p, X, gram, ZZ, ZX = len(work.score), layout.X, work.gram, scratch.ZZ, scratch.ZX
     weights, totals, weighted = scratch.by_cell[0], scratch.by_cell[1], scratch.by_cell[2]
@@ -93,7 +93,7 @@ def cross_products(layout: Layout, d: np.ndarray, scratch: Scratch, work: Regres
 
 
 @inner
-def _factor(layout: Layout, block: int, scratch: Scratch, term: int, shrink: float) -> float:
+def _factor(layout: CellLayout, block: int, scratch: Scratch, term: int, shrink: float) -> float:
     """Factor a block of Z'WZ + Phi^-1, with one term's precisions times ``shrink``; returns the log determinant."""
     first, size = layout.blocks[block], layout.blocks[block + 1] - layout.blocks[block]
     for a in range(size):
@@ -115,7 +115,7 @@ def _project(scratch: Scratch, b: np.ndarray) -> None:
 
 
 @inner
-def marginal_log_likelihood(layout: Layout, scratch: Scratch, term: int, jump: float) -> float:
+def marginal_log_likelihood(layout: CellLayout, scratch: Scratch, term: int, jump: float) -> float:
     """With u integrated out and a term's q times exp(jump), up to what does not depend on that."""
     total, shrink = -jump * (layout.terms[term + 1] - layout.terms[term]), math.exp(-jump)
     for block in range(len(layout.blocks) - 1):
@@ -127,7 +127,7 @@ def marginal_log_likelihood(layout: Layout, scratch: Scratch, term: int, jump: f
 
 
 @inner
-def integrate_out(layout: Layout, scratch: Scratch, work: Regression) -> None:
+def integrate_out(layout: CellLayout, scratch: Scratch, work: Regression) -> None:
     """Turn X'WX and X'Wd into X' Sigma^-1 X and X' Sigma^-1 d."""
     p, solved = len(work.score), scratch.solved
     for block in range(len(layout.blocks) - 1):
@@ -148,7 +148,7 @@ def integrate_out(layout: Layout, scratch: Scratch, work: Regression) -> None:
 
 
 @inner
-def draw_random_effects(layout: Layout, scratch: Scratch, b: np.ndarray, u: np.ndarray) -> None:
+def draw_random_effects(layout: CellLayout, scratch: Scratch, b: np.ndarray, u: np.ndarray) -> None:
     """Step 3, given standard normal variates."""
     _project(scratch, b)
     for block in range(len(layout.blocks) - 1):
@@ -174,7 +174,7 @@ def scale_log_ratio(values: np.ndarray, scale: float, df: float, prior: np.ndarr
 
 @kernel
 def sweep(
-    layout: Layout,
+    layout: CellLayout,
     d: np.ndarray,
     tier: np.ndarray,
     bounds: np.ndarray,
@@ -210,7 +210,7 @@ def sweep(
             chain.kept[node, k] = scratch.weight[incomplete[k]]
         cross_products(layout, d[node], scratch, work)
 
-        # A small q pins u, which pins q. A second move with u integrated out frees both.
+        # A small q keeps u small, and a small u keeps q small. So q also moves with u integrated out.
         _project(scratch, b)
         for c in range(1, len(scales)):
             jump = step[c, 1] * rng.standard_normal()

@@ -18,7 +18,7 @@ from bayesfanova.models.mixed.problem import MixedProblem
 LARGEST_BLOCK = 500
 
 
-class Layout(NamedTuple):
+class CellLayout(NamedTuple):
     curves: np.ndarray  # (n,): the data's rows, cell by cell
     cells: np.ndarray  # (cells + 1,): bounds in that order
     X: np.ndarray  # (cells, p)
@@ -34,7 +34,7 @@ class Layout(NamedTuple):
     widest: int
 
 
-def arrange(problem: MixedProblem) -> Layout:
+def arrange(problem: MixedProblem) -> CellLayout:
     design, values, Z = problem.design, fill_gaps(problem.data), problem.Z.copy()
     Z.eliminate_zeros()
     Z.sort_indices()
@@ -67,4 +67,4 @@ def arrange(problem: MixedProblem) -> Layout:
     }
     whole = {name: np.asarray(part, np.int64) for name, part in indices.items()}
     X = design.X[curves[cells[:-1]]]
-    return Layout(curves, cells, X, X.T.copy(), values=rows.data, widest=widest, **whole)
+    return CellLayout(curves, cells, X, X.T.copy(), values=rows.data, widest=widest, **whole)

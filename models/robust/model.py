@@ -14,13 +14,13 @@ from bayesfanova.models.mixed.engine import MixedEngine, learn_factors, sweeper_
 from bayesfanova.models.mixed.factor_posterior import RobustFactorPosterior
 from bayesfanova.models.mixed.fit import RobustFit
 from bayesfanova.models.mixed.options import Sizes
-from bayesfanova.models.mixed.prior import FactorPrior, Layout
+from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.sizes import Variances
 from bayesfanova.models.robust.posterior import DiagonalRobustPosterior
 from bayesfanova.models.robust.prior import NU_SHAPE, RobustOptions, RobustPrior, learn
 from bayesfanova.models.robust.sweep import RobustSweeper
-from bayesfanova.models.sampling.engine import Form
+from bayesfanova.models.sampling.engine import Variant
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
@@ -28,7 +28,7 @@ from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
 def robust_wfmm(problem: MixedProblem, prior: FactorPrior) -> pm.Model:
     """The default: the default WFMM, with heavy tails for all that a curve or a unit adds."""
-    layout = Layout(problem, prior)
+    layout = FactorLayout(problem, prior)
     with pm.Model(coords=variables.coords(layout)) as model:
         Lambda, psi, v = variables.covariance(layout)
         B = variables.fixed_effects(layout, *variables.sparse_slab(layout), Lambda)
@@ -45,7 +45,7 @@ def robust_wfmm(problem: MixedProblem, prior: FactorPrior) -> pm.Model:
 
 
 def paper_robust_wfmm(problem: MixedProblem, prior: RobustPrior) -> pm.Model:
-    """Zhu, Brown and Morris's:  d_ijk = x_i' b_jk + z_i' u_jk + e_ijk,  with heavy-tailed u and e, and b = gamma * slab."""
+    """Zhu, Brown and Morris's:  d_ijk = x_i' b_jk + z_i' u_jk + e_ijk,  with heavy-tailed u and e."""
     level = np.unique(problem.tier, return_inverse=True)[1]
     sizes = [len(term.levels) for term in problem.design.random]
     with pm.Model(coords=problem.coords) as model:
@@ -74,10 +74,10 @@ class RobustEngine(MixedEngine):
     family = FAMILIES["robust"]
 
     @property
-    def form(self) -> Form:
+    def variant(self) -> Variant:
         if self.problem.options.factored:
-            return Form(learn_factors, robust_wfmm, sweeper_for(self.problem), RobustFactorPosterior)
-        return Form(learn, paper_robust_wfmm, RobustSweeper, DiagonalRobustPosterior)
+            return Variant(learn_factors, robust_wfmm, sweeper_for(self.problem), RobustFactorPosterior)
+        return Variant(learn, paper_robust_wfmm, RobustSweeper, DiagonalRobustPosterior)
 
     def fit_type(self) -> type[RobustFit]:
         return RobustFit

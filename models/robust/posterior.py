@@ -52,10 +52,10 @@ class DiagonalRobustPosterior(MixedPosterior):
 
         return score
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         gross = self.problem.options.fixed_df == 0 and (find_outliers(self).curves["score"] > 3).any()
         note = (
             f"{self.engine.family.title}: a gross outlier inflates the scale that all curves share under "
             "Laplace tails, so the bands are too wide. Use Student's tails, or the default covariance."
         )
-        return super().doubts() + [note] * bool(gross)
+        return super().warnings() + [note] * bool(gross)

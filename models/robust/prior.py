@@ -1,4 +1,4 @@
-"""The robust model's options, and its prior, which outliers must not set."""
+"""The robust model's options; and the prior of the paper's model, which outliers must not set."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from bayesfanova.models.mixed.diagonal.estimates import VariancePrior, estimate
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.winsorising import clipped, huber_fit
-from bayesfanova.models.robust.layout import Layout, arrange
+from bayesfanova.models.robust.layout import CellLayout, arrange
 
 NU_SHAPE = 2.0
 
@@ -47,7 +47,7 @@ class RobustPrior(VariancePrior):
     nu2: np.ndarray | None = None
 
 
-def _tame(d: np.ndarray, X: np.ndarray, layout: Layout) -> np.ndarray:
+def _winsorised(d: np.ndarray, X: np.ndarray, layout: CellLayout) -> np.ndarray:
     """Coefficients with their outliers pulled in, so that Gaussian estimates can set the priors."""
     fitted = huber_fit(d, X)
     d = fitted + clipped(d - fitted)
@@ -60,8 +60,8 @@ def _tame(d: np.ndarray, X: np.ndarray, layout: Layout) -> np.ndarray:
 
 
 def learn(problem: MixedProblem) -> RobustPrior:
-    tamed = _tame(problem.d, problem.X, arrange(problem))
-    variances, pi, tau = estimate(problem, tamed, np.arange(len(problem.tier) + 1), {})
+    winsorised = _winsorised(problem.d, problem.X, arrange(problem))
+    variances, pi, tau = estimate(problem, winsorised, np.arange(len(problem.tier) + 1), {})
     _, starts, sizes = np.unique(problem.tier, return_index=True, return_counts=True)
     pi, slab = pi[:, starts], np.add.reduceat(tau, starts, axis=1) / sizes
     # Centred on the empirical Bayes values; levels that it leaves unshrunk are almost surely on.

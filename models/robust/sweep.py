@@ -1,4 +1,8 @@
-"""The robust model's Markov chain: the kernel, then the parameters that coefficients share."""
+"""Zhu, Brown and Morris's Gibbs sampler for the paper's robust WFMM, in which heavy tails are mixtures of normals.
+
+At each coefficient it draws the local variances given the errors, and the effects and scales given those (`kernel`).
+It then draws the missing points, each level's shrinkage given its effects, and the degrees of freedom by Metropolis.
+"""
 
 from __future__ import annotations
 

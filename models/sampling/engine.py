@@ -31,7 +31,9 @@ from bayesfanova.runtime.seeds import Seed, resolve_seed
 from bayesfanova.runtime.tasks import Executor, one_blas_thread, process_settings, stream_tasks
 
 
-class Form(NamedTuple):
+class Variant(NamedTuple):
+    """What makes one model of a family. A family with several picks one from its options."""
+
     learn: Callable[..., Prior]  # of the problem
     build: Callable[..., pm.Model]  # of the problem and the prior
     sweeper: Callable[..., Sweeper]  # likewise
@@ -66,8 +68,8 @@ class SampledEngine(Engine[SampledT]):
 
     @property
     @abstractmethod
-    def form(self) -> Form:
-        """The prior, builder, chain and fit that go with this problem's options."""
+    def variant(self) -> Variant:
+        """The prior, builder, sampler and posterior that go with this problem's options."""
 
     @abstractmethod
     def shortened(self) -> Self:
@@ -89,10 +91,10 @@ class SampledEngine(Engine[SampledT]):
 
     def kept(self, model: pm.Model) -> list[Tensor]:
         """The variables whose draws are stored."""
-        fit = self.form.posterior
+        fit = self.variant.posterior
         added = [rv for rv in model.deterministics if self._built and rv not in self._built[1]]
         # An edit can change the conditionals from which variables would be drawn again.
-        redrawn = () if self.edited else (*fit.redrawn, *getattr(self.form.sweeper, "integrated_out", ()))
+        redrawn = () if self.edited else (*fit.redrawn, *getattr(self.variant.sweeper, "integrated_out", ()))
         own = [*model.free_RVs, *(rv for rv in model.deterministics if rv.name in fit.stand_ins)]
         return [rv for rv in own if rv.name not in redrawn] + added
 
@@ -114,17 +116,17 @@ class SampledEngine(Engine[SampledT]):
         return Fit
 
     def learn(self) -> Prior:
-        return self.form.learn(self.problem)
+        return self.variant.learn(self.problem)
 
     def build(self) -> pm.Model:
-        return self.form.build(self.problem, self.prior)
+        return self.variant.build(self.problem, self.prior)
 
     def sweeper(self) -> Sweeper:
         keep_heap()
-        return self.form.sweeper(self.problem, self.prior)
+        return self.variant.sweeper(self.problem, self.prior)
 
     def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> SampledT:
-        return cast(SampledT, self.form.posterior(self, run, groups))
+        return cast(SampledT, self.variant.posterior(self, run, groups))
 
     # The PyMC model.
 
@@ -238,7 +240,7 @@ class SampledEngine(Engine[SampledT]):
         if run.sampler == "compiled":
             self.refuse_edits("the compiled sampler")
         state, total = (sweeper or self.sweeper()).start(np.random.default_rng(0)), run.chains * run.draws
-        known = {rv.name for rv in self.pymc_model.free_RVs} | set(self.form.posterior.stand_ins)
+        known = {rv.name for rv in self.pymc_model.free_RVs} | set(self.variant.posterior.stand_ins)
         if lacking := set(state) - known:
             raise InputError(
                 f"pymc_model no longer has {listing(sorted(lacking))}, which a fit needs. Use pm.sample."

@@ -105,7 +105,7 @@ class SampledModel(Model, Generic[FitT]):
                 raise InputError("until_ess and checkpoint sample here, so leave out executor.")
             path = None if checkpoint is None else as_path(checkpoint)
             posterior = rounds.in_rounds(engine, run, random_seed is not None, controls, until_ess, path)
-        posterior.warn_of_doubts()
+        posterior.issue_warnings()
         if until_ess and (reached := posterior.diagnostics["ess_bulk"].min()) < until_ess:
             warn(f"{engine.family.title}: sampling stopped at an ESS of {reached:.0f}, short of {until_ess}.")
         return cast(FitT, fit_of(posterior, self))

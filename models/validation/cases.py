@@ -1,4 +1,4 @@
-"""A setting: a version of the user's model whose posterior an oracle knows."""
+"""A case is a version of the user's model whose posterior an oracle knows. The grove's is the model itself."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.engine import SampledEngine
 
 
-class Setting(NamedTuple):
+class Case(NamedTuple):
     name: str
     description: str
     model: SampledEngine[Posterior]
@@ -34,7 +34,7 @@ class Setting(NamedTuple):
 class Plan(NamedTuple):
     """What a family's oracle module gives `validate`."""
 
-    settings: list[Setting]
+    cases: list[Case]
     unchecked: list[str]
 
 
@@ -83,4 +83,4 @@ def grove_cases(model: SampledGroveEngine) -> Plan:
     description = (
         f"The model as it is, against the pyramid: all {len(problem.d)} curves, at {part_of(nodes, length)}."
     )
-    return Plan([Setting("pyramid", description, model, exact, partial(wavelet_draws, nodes=nodes))], [])
+    return Plan([Case("pyramid", description, model, exact, partial(wavelet_draws, nodes=nodes))], [])

@@ -1,4 +1,4 @@
-"""A mixed model small enough for quadrature, cut from the user's data."""
+"""The cases of the papers' two mixed models: the conjugate setting, and a model small enough for quadrature."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from bayesfanova.models.mixed.engine import MixedEngine
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.robust.model import RobustEngine
 from bayesfanova.models.robust.prior import RobustOptions, RobustPrior
-from bayesfanova.models.validation.cases import Plan, Setting, part_of, small_design, wavelet_draws
+from bayesfanova.models.validation.cases import Case, Plan, part_of, small_design, wavelet_draws
 from bayesfanova.models.validation.factor import factor_cases
 from bayesfanova.models.wfmm.model import WFMMEngine
 from bayesfanova.models.wfmm.prior import CONJUGATE_SHAPE, WFMMOptions, WFMMPrior, learn, options_of
@@ -31,7 +31,7 @@ def quadrature(
     complete: Callable[[VariancePrior], VariancePrior],
     tails: lattice.Shape,
     slab: lattice.Shape,
-) -> Setting:
+) -> Case:
     """The model's own non-conjugate priors, on data small enough for them to matter.
 
     ``complete`` adds the family's own prior, as the oracle has it, to that of the variances.
@@ -52,13 +52,13 @@ def quadrature(
         f"{effects}."
     )
     exact = lattice.lattice_marginals(d, x, unit, tails, slab)
-    return Setting("quadrature", description, model.of(problem, prior), exact, wavelet_draws)
+    return Case("quadrature", description, model.of(problem, prior), exact, wavelet_draws)
 
 
 MOST_INDICATORS = 8  # the oracle enumerates their states
 
 
-def _conjugate(model: WFMMEngine) -> Setting:
+def _conjugate(model: WFMMEngine) -> Case:
     given, data = options_of(model.problem), model.problem.data
     correlation = None if model.problem.blocks.correlated else given.correlation
     options = WFMMOptions(
@@ -77,10 +77,10 @@ def _conjugate(model: WFMMEngine) -> Setting:
     rate = CONJUGATE_SHAPE * prior.s_guess[0]
     exact = conjugate_marginals(problem.d, whole.X, whole.term, V, prior.pi, prior.tau, CONJUGATE_SHAPE, rate)
     description = (
-        f"The conjugate setting, against the Markov grove: your formula and all {len(data)} curves, "
+        f"The conjugate case, against the Markov grove: your formula and all {len(data)} curves, "
         f"at {part_of(nodes, len(whole.nodes))}."
     )
-    return Setting("conjugate", description, WFMMEngine.of(problem, prior), exact, wavelet_draws)
+    return Case("conjugate", description, WFMMEngine.of(problem, prior), exact, wavelet_draws)
 
 
 def _wfmm_prior(variances: VariancePrior) -> WFMMPrior:

@@ -13,9 +13,9 @@ from bayesfanova.exact.oracles import factor
 from bayesfanova.models.gaps import GAP_SD
 from bayesfanova.models.mixed.engine import MixedEngine
 from bayesfanova.models.mixed.factor_posterior import FactorPosterior
-from bayesfanova.models.mixed.prior import FactorPrior, Kernel, Layout, Lognormal
+from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior, Kernel, Lognormal
 from bayesfanova.models.mixed.problem import MixedProblem
-from bayesfanova.models.validation.cases import Plan, Setting, small_design
+from bayesfanova.models.validation.cases import Case, Plan, small_design
 from bayesfanova.wavelets.transform import get_transform
 
 
@@ -53,7 +53,7 @@ def _small(model: MixedEngine) -> MixedProblem:
         formula += " + (x|unit)" if len(set(blocks)) < len(blocks) else " + (1|unit)"
     if problem.gaps.size:
         values[0, 1] = np.nan
-    if len(problem.blind):
+    if len(problem.unestimable):
         design["x"] = 1.0 * (x > (x.min() + x.max()) / 2)
         values[design["x"] > 0, 3] = np.nan
     strata = "stratum" if problem.components.factors and len(x) > 3 else None
@@ -85,10 +85,10 @@ def _plain(kernel: Kernel) -> tuple[np.ndarray, float, float, float]:
 
 def factor_cases(model: MixedEngine) -> Plan:
     problem = _small(model)
-    learnt = model.form.learn(problem)
+    learnt = model.variant.learn(problem)
     assert isinstance(learnt, FactorPrior)
     prior = _narrowed(learnt)
-    layout, options = Layout(problem, prior), problem.options
+    layout, options = FactorLayout(problem, prior), problem.options
     structure, kernel = layout.structure, prior.kernel
     small = factor.Small(
         d=problem.d,
@@ -98,7 +98,7 @@ def factor_cases(model: MixedEngine) -> Plan:
         links=structure.links,
         missing=GAP_SD
         * np.array([problem.gaps.coefficients(len(problem.d), one) for one in np.eye(problem.gaps.size)]),
-        wild=prior.wild,
+        outlier_scale=prior.outlier_scale,
         component_unit=layout.component_unit,
         loading_unit=layout.loading_unit,
         spike_unit=layout.prior.spike_unit,
@@ -118,7 +118,7 @@ def factor_cases(model: MixedEngine) -> Plan:
     exact = factor.factor_marginals(small)
     used = {
         "a missing point": problem.gaps.size,
-        "a point that a whole group lacks": len(problem.blind),
+        "a point that a whole group lacks": len(problem.unestimable),
         "strata": options.strata,
         "a correlated slope": structure.pairs,
     }
@@ -127,5 +127,5 @@ def factor_cases(model: MixedEngine) -> Plan:
         f"coefficients made from {len(problem.d)} of your curves, as "
         f"{', with '.join([str(problem.formula), *(name for name in used if used[name])])}."
     )
-    setting = Setting("importance", description, model.of(problem, prior), exact, _draws)
-    return Plan([setting], ["the rest of your data"])
+    case = Case("importance", description, model.of(problem, prior), exact, _draws)
+    return Plan([case], ["the rest of your data"])

@@ -1,4 +1,4 @@
-"""Process models small enough for enumeration and quadrature, cut from the user's data."""
+"""The cases of the GP and the Dirichlet models: closed forms, and data few enough to enumerate every partition."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from bayesfanova.models.process.nested.model import NestedEngine
 from bayesfanova.models.process.partition import SPLITS
 from bayesfanova.models.process.posterior import ProcessPosterior
 from bayesfanova.models.process.problem import ProcessOptions
-from bayesfanova.models.validation.cases import Plan, Setting
+from bayesfanova.models.validation.cases import Case, Plan
 from bayesfanova.models.validation.factor import factor_cases
 
 # For data of unit scale on [0, 1]. The noise is large, so that many partitions are plausible.
@@ -69,7 +69,7 @@ def observations(
     )
 
 
-def small_setting(
+def small_case(
     model: ProcessEngine,
     options: ProcessOptions,
     small: Curves | Points,
@@ -78,7 +78,7 @@ def small_setting(
     group: np.ndarray,
     fixed: Mapping[str, float],
     part: str,
-) -> Setting:
+) -> Case:
     if len(model.data) < 3:
         raise InputError("Validation needs at least 3 curves or points.")
     fixed, free = dict(fixed), {"sigma2": (1.0, 0.7)}
@@ -94,10 +94,10 @@ def small_setting(
     lognormal = {key: ("lognormal", *law) for key, law in free.items()}
     gamma = {key: ("gamma", *law) for key, law in concentrations.items()}
     varied = model.varied(small, replace(options, priors={**fixed, **lognormal, **gamma}), "group")
-    return Setting(name, f"{how} by quadrature: {part}.", varied, exact, partial(process_draws, data, offset))
+    return Case(name, f"{how} by quadrature: {part}.", varied, exact, partial(process_draws, data, offset))
 
 
-def few_curves(model: CurveEngine) -> Setting:
+def few_curves(model: CurveEngine) -> Case:
     problem, filled = model.problem, fill_gaps(model.problem.data)
     if len(filled) < 3:
         raise InputError("Validation needs at least 3 curves.")
@@ -115,19 +115,17 @@ def few_curves(model: CurveEngine) -> Setting:
         f"{group.max() + 1} groups"
     )
     restaurant = group if by_curve else np.zeros(group.max() + 1, int)
-    return small_setting(
+    return small_case(
         model, replace(problem.options, variant="paper"), small, data, centre, restaurant, fixed, part
     )
 
 
-def partition_plan(setting: Setting) -> Plan:
+def partition_plan(case: Case) -> Plan:
     """On so few items a Gibbs pass would repair a wrong split, so the same answers are also reached without it."""
-    alone = setting._replace(
+    alone = case._replace(
         name="splits", description="The same, with no Gibbs pass over the partition.", isolated=SPLITS
     )
-    return Plan(
-        [setting, alone], ["mixing among the partitions of all your data, which only R-hat can judge"]
-    )
+    return Plan([case, alone], ["mixing among the partitions of all your data, which only R-hat can judge"])
 
 
 def dirichlet_cases(model: CurveEngine) -> Plan:
@@ -135,7 +133,7 @@ def dirichlet_cases(model: CurveEngine) -> Plan:
     return partition_plan(few_curves(model))
 
 
-def _closed_form(model: PaperGPEngine) -> Setting:
+def _closed_form(model: PaperGPEngine) -> Case:
     """Given the hyperparameters, the groups' means are sufficient."""
     problem, guess = model.problem, np.exp(model.prior.guess)
     group, sizes = problem.group, np.bincount(problem.group)
@@ -152,7 +150,7 @@ def _closed_form(model: PaperGPEngine) -> Setting:
     )
     varied = model.varied(curves, replace(problem.options, priors=fixed))
     exact = gp_marginals(data, problem.options.kernel, fixed, {})
-    return Setting("closed form", description, varied, exact, partial(process_draws, data, centre))
+    return Case("closed form", description, varied, exact, partial(process_draws, data, centre))
 
 
 def gp_cases(model: GPEngine | PaperGPEngine) -> Plan:
@@ -199,8 +197,8 @@ def hdp_cases(model: HDPEngine) -> Plan:
     noise = prior.laws["tau2"]
     rest = rest_marginals(small.y[:, 2:], group, prior.rest, prior.mean_variance, (noise.a, noise.b))
     exact = mixture_marginals(known, laws) | rest
-    setting = Setting("enumeration", description, model.of(small, prior), exact, _mixture_draws)
-    return partition_plan(setting)
+    case = Case("enumeration", description, model.of(small, prior), exact, _mixture_draws)
+    return partition_plan(case)
 
 
 def nested_cases(model: NestedEngine) -> Plan:
@@ -215,4 +213,4 @@ def nested_cases(model: NestedEngine) -> Plan:
     points = Points(x[place], y, {"group": group.astype(str)})
     fixed = SHAPE | {"length": 1.5, "alpha_local": 1.5}
     part = "6 of your values, standardised, in 2 groups at 2 positions"
-    return partition_plan(small_setting(model, options, points, data, mean, group, fixed, part))
+    return partition_plan(small_case(model, options, points, data, mean, group, fixed, part))

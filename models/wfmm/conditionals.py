@@ -12,15 +12,15 @@ import numpy as np
 
 from bayesfanova._compiled import inner, kernel
 from bayesfanova.models.gaps import Gaps, draw_gap, gap_evidence
-from bayesfanova.models.linear.blocks import Blocks, Layout
+from bayesfanova.models.linear.blocks import BlockLayout, Blocks
 from bayesfanova.models.mixed.diagonal.likelihood import covariance, factor_block
 from bayesfanova.models.numerics import back_solve, forward_solve, sum_of_logs
 
 
-class Rotation(NamedTuple):
+class BlockRotation(NamedTuple):
     """U by rows, and for each of its columns the block that it is in."""
 
-    layout: Layout
+    layout: BlockLayout
     indptr: np.ndarray
     indices: np.ndarray
     values: np.ndarray
@@ -30,12 +30,12 @@ class Rotation(NamedTuple):
     size: np.ndarray  # (rows,)
 
 
-def rotation(blocks: Blocks) -> Rotation:
+def rotation(blocks: Blocks) -> BlockRotation:
     layout, U = blocks.layout, blocks.U
     kind = np.repeat(np.arange(len(layout.size)), np.diff(layout.row))
     rows, size = np.arange(len(kind)), layout.size[kind]
     within = (rows - layout.row[kind]) % size
-    return Rotation(
+    return BlockRotation(
         layout,
         U.indptr.astype(np.int64),
         U.indices.astype(np.int64),
@@ -48,7 +48,7 @@ def rotation(blocks: Blocks) -> Rotation:
 
 
 @kernel
-def invert(layout: Layout, K: np.ndarray, variances: np.ndarray) -> np.ndarray:
+def invert(layout: BlockLayout, K: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Each kind's inverse, flattened, shape (entries, T), for variances (T, components)."""
     result = np.empty((len(K), len(variances)))
     for kind in range(len(layout.size)):
@@ -70,7 +70,7 @@ def invert(layout: Layout, K: np.ndarray, variances: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def apply_inverse(U: Rotation, inverse: np.ndarray, z: np.ndarray) -> np.ndarray:
+def apply_inverse(U: BlockRotation, inverse: np.ndarray, z: np.ndarray) -> np.ndarray:
     result = np.zeros(z.shape)
     for a in range(len(z)):
         for b in range(U.size[a]):
@@ -81,26 +81,26 @@ def apply_inverse(U: Rotation, inverse: np.ndarray, z: np.ndarray) -> np.ndarray
 
 @inner
 def _conditional(
-    U: Rotation,
+    U: BlockRotation,
     i: int,
     inverse: np.ndarray,
     per_s: np.ndarray,
     residual: np.ndarray,
     z: np.ndarray,
-    pull: np.ndarray,
+    gradient: np.ndarray,
     precision: np.ndarray,
 ) -> None:
     """(Sigma^-1 r)_i and (Sigma^-1)_ii at each node, given z = U'r and 1 / s by stratum."""
     length, outside, weight = residual.shape[1], 1.0, per_s[U.stratum[i]]
     for node in range(length):
-        pull[node] = residual[i, node]
+        gradient[node] = residual[i, node]
     for at in range(U.indptr[i], U.indptr[i + 1]):
         value, row = U.values[at], z[U.indices[at]]
         outside -= value * value
         for node in range(length):
-            pull[node] -= value * row[node]
+            gradient[node] -= value * row[node]
     for node in range(length):
-        pull[node] = pull[node] * weight[node] * (outside > 1e-12)
+        gradient[node] = gradient[node] * weight[node] * (outside > 1e-12)
         precision[node] = outside * weight[node] * (outside > 1e-12)
     for at in range(U.indptr[i], U.indptr[i + 1]):
         a, value = U.indices[at], U.values[at]
@@ -108,13 +108,13 @@ def _conditional(
         for b in range(U.size[a]):
             entries, row, pair = inverse[U.entry[a] + b], z[U.first[a] + b], value * U.values[start + b]
             for node in range(length):
-                pull[node] += value * entries[node] * row[node]
+                gradient[node] += value * entries[node] * row[node]
                 precision[node] += pair * entries[node]
 
 
 @kernel
 def update_gaps(
-    U: Rotation,
+    U: BlockRotation,
     inverse: np.ndarray,
     per_s: np.ndarray,
     residual: np.ndarray,
@@ -124,11 +124,11 @@ def update_gaps(
     normal: np.ndarray,
 ) -> None:
     """A Gibbs update of every incomplete curve, with the random effects integrated out."""
-    pull, precision = np.empty(z.shape[1]), np.empty(z.shape[1])
+    gradient, precision = np.empty(z.shape[1]), np.empty(z.shape[1])
     for c in range(len(gaps.curves)):
         i = gaps.curves[c]
-        _conditional(U, i, inverse, per_s, residual, z, pull, precision)
-        change = draw_gap(gaps, c, pull, precision, gap, normal)
+        _conditional(U, i, inverse, per_s, residual, z, gradient, precision)
+        change = draw_gap(gaps, c, gradient, precision, gap, normal)
         for at in range(U.indptr[i], U.indptr[i + 1]):
             for node in range(len(change)):
                 z[U.indices[at], node] += U.values[at] * change[node]
@@ -136,18 +136,20 @@ def update_gaps(
 
 @kernel
 def curve_log_densities(
-    U: Rotation, inverse: np.ndarray, per_s: np.ndarray, residual: np.ndarray, z: np.ndarray, gaps: Gaps
+    U: BlockRotation, inverse: np.ndarray, per_s: np.ndarray, residual: np.ndarray, z: np.ndarray, gaps: Gaps
 ) -> np.ndarray:
     """log p(curve i's observed points | the other curves, parameters)."""
     n, length = residual.shape
-    result, pull, precision, c = np.empty(n), np.empty(length), np.empty(length), 0
+    result, gradient, precision, c = np.empty(n), np.empty(length), np.empty(length), 0
     for i in range(n):
-        _conditional(U, i, inverse, per_s, residual, z, pull, precision)
+        _conditional(U, i, inverse, per_s, residual, z, gradient, precision)
         total = length * math.log(2 * math.pi) - sum_of_logs(precision)
         for node in range(length):
-            total += pull[node] * pull[node] / precision[node]
+            total += gradient[node] * gradient[node] / precision[node]
         if c < len(gaps.curves) and gaps.curves[c] == i:
-            total -= 2 * gap_evidence(gaps, gaps.row[gaps.bounds[c] : gaps.bounds[c + 1]], pull, precision)
+            total -= 2 * gap_evidence(
+                gaps, gaps.row[gaps.bounds[c] : gaps.bounds[c + 1]], gradient, precision
+            )
             c += 1
         result[i] = -total / 2
     return result

@@ -1,4 +1,4 @@
-"""D = X B + Z U + E as a PyMC distribution, with U integrated out of its density."""
+"""The paper's D = X B + Z U + E as a PyMC distribution, with U integrated out of its density."""
 
 from __future__ import annotations
 

@@ -22,10 +22,10 @@ from bayesfanova.models.mixed.engine import MixedEngine, learn_factors, sweeper_
 from bayesfanova.models.mixed.factor_posterior import FactorPosterior
 from bayesfanova.models.mixed.fit import GaussianFit
 from bayesfanova.models.mixed.options import Sizes
-from bayesfanova.models.mixed.prior import FactorPrior, Layout
+from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.sizes import Variances
-from bayesfanova.models.sampling.engine import Form, draw_part
+from bayesfanova.models.sampling.engine import Variant, draw_part
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.recorder import allocated
@@ -41,9 +41,9 @@ from bayesfanova.models.wfmm.prior import (
     cell_of_node,
     cells_of,
     check,
+    couples_nodes,
     learn,
     options_of,
-    ties_nodes,
 )
 from bayesfanova.models.wfmm.sweep import WFMMSweeper
 from bayesfanova.runtime import spill
@@ -55,7 +55,7 @@ BLOCK = 1024  # coefficients in one task on an executor; fixed, so that results 
 
 def wfmm(problem: MixedProblem, prior: FactorPrior, pi: Tensor | None = None) -> pm.Model:
     """The default, for curve i's wavelet coefficients:  d_i = B' x_i + Lambda' (f_i + G' z_i) + u' z_i + e_i."""
-    layout = Layout(problem, prior)
+    layout = FactorLayout(problem, prior)
     with pm.Model(coords=variables.coords(layout)) as model:
         # How curves vary: along a few smooth factors Lambda, and independently at each coefficient.
         Lambda, psi, v = variables.covariance(layout)
@@ -77,7 +77,7 @@ def wfmm(problem: MixedProblem, prior: FactorPrior, pi: Tensor | None = None) ->
 
 
 def paper_wfmm(problem: MixedProblem, prior: WFMMPrior, pi: Tensor | None = None) -> pm.Model:
-    """Morris and Carroll's, with independent coefficients:  d_jk ~ N(X b_jk, q_jk Z P Z' + s_jk R), with b = gamma * slab."""
+    """Morris and Carroll's:  d_jk ~ N(X b_jk, q_jk Z P Z' + s_jk R), with b = gamma * slab."""
     with pm.Model(coords=problem.coords) as model:
         if prior.ratio is None:
             variances = pt.concatenate(prior.variables(options_of(problem).variance))[
@@ -104,10 +104,10 @@ class WFMMEngine(MixedEngine):
     family = FAMILIES["wfmm"]
 
     @property
-    def form(self) -> Form:
+    def variant(self) -> Variant:
         if self.problem.options.factored:
-            return Form(learn_factors, wfmm, sweeper_for(self.problem), FactorPosterior)
-        return Form(learn, paper_wfmm, WFMMSweeper, DiagonalPosterior)
+            return Variant(learn_factors, wfmm, sweeper_for(self.problem), FactorPosterior)
+        return Variant(learn, paper_wfmm, WFMMSweeper, DiagonalPosterior)
 
     @classmethod
     def pose(
@@ -153,7 +153,7 @@ class WFMMEngine(MixedEngine):
         problem, length = self.problem, len(self.problem.nodes)
         if problem.options.factored:  # its coefficients are tied together
             return self.chains_on(executor, run, controls)
-        if ties_nodes(problem):
+        if couples_nodes(problem):
             raise InputError(
                 "Missing points, sampled correlations and variance='level' tie the coefficients "
                 "together. Leave out executor."
@@ -295,4 +295,4 @@ class WFMM(SampledModel[GaussianFit]):
         engine = self.internals
         shape = len(engine.problem.indicators), len(engine.problem.nodes)
         inclusion = None if pi is None else pt.broadcast_to(pt.as_tensor(pi), shape)
-        engine.place(partial(engine.form.build, engine.problem, engine.prior, inclusion), inclusion)
+        engine.place(partial(engine.variant.build, engine.problem, engine.prior, inclusion), inclusion)

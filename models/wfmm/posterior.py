@@ -14,7 +14,7 @@ from bayesfanova.models.linear.components import Component, sampled_correlations
 from bayesfanova.models.mixed.new_units import NewUnits, Unseen, by_size, normal_density, rotated
 from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.models.wfmm import conditionals
-from bayesfanova.models.wfmm.prior import WFMMPrior, cell_of_node, ties_nodes
+from bayesfanova.models.wfmm.prior import WFMMPrior, cell_of_node, couples_nodes
 from bayesfanova.posterior.convergence import intervals
 
 
@@ -46,7 +46,7 @@ class DiagonalPosterior(MixedPosterior):
         )
 
     @cached_property
-    def _rotation(self) -> tuple[conditionals.Rotation, np.ndarray, list[sparse.csr_array]]:
+    def _rotation(self) -> tuple[conditionals.BlockRotation, np.ndarray, list[sparse.csr_array]]:
         blocks = self.problem.blocks
         return (
             conditionals.rotation(blocks),
@@ -91,9 +91,11 @@ class DiagonalPosterior(MixedPosterior):
         result = [np.empty((len(term.levels), misfit.shape[1])) for term in self.problem.design.random]
         for part, variance, loading, prior in zip(blocks.components, variances, loadings, effects):
             if part.term is not None:
-                pull = loading.T @ solved
+                gradient = loading.T @ solved
                 result[part.term][part.units] = prior + variance * (
-                    pull if part.correlation is None else part.between(np.arange(len(pull)), rho) @ pull
+                    gradient
+                    if part.correlation is None
+                    else part.between(np.arange(len(gradient)), rho) @ gradient
                 )
         return result
 
@@ -121,7 +123,7 @@ class DiagonalPosterior(MixedPosterior):
 
     @property
     def independent_nodes(self) -> bool:
-        return not ties_nodes(self.problem) and not self.run.edited
+        return not couples_nodes(self.problem) and not self.run.edited
 
     def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
         sampled = sampled_correlations(

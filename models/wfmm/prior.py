@@ -1,4 +1,4 @@
-"""The WFMM's options, and its prior by REML and empirical Bayes."""
+"""The WFMM's options; and the prior of the paper's model, by REML and empirical Bayes."""
 
 from __future__ import annotations
 
@@ -111,6 +111,6 @@ def learn(problem: MixedProblem) -> WFMMPrior:
     )
 
 
-def ties_nodes(problem: MixedProblem) -> bool:
+def couples_nodes(problem: MixedProblem) -> bool:
     """Whether some parameter is shared by coefficients, so that they cannot be fitted one by one."""
     return bool(problem.gaps.size or problem.blocks.correlated or options_of(problem).variance == "level")

@@ -1,4 +1,8 @@
-"""The WFMM's Markov chain (Morris and Carroll, section 5)."""
+"""Morris and Carroll's Metropolis-within-Gibbs sampler (their section 5), for the paper's WFMM.
+
+With the random effects integrated out, it draws each coefficient's indicators and effects given its variances, and the
+variances given the effects (`kernel`). It then moves any correlations, and draws the missing points given all else.
+"""
 
 from __future__ import annotations
 

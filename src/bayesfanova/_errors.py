@@ -37,7 +37,7 @@ def _switched_on(switch: ContextVar[bool]) -> Iterator[None]:
 
 
 @contextmanager
-def without_doubts() -> Iterator[None]:
+def without_warnings() -> Iterator[None]:
     """For work whose warnings the user has had already, or will get in a summary."""
     with _switched_on(_quiet):
         yield
@@ -56,7 +56,7 @@ def worded(python: str, command: str) -> str:
 
 
 def warn(message: str, urgent: bool = False) -> None:
-    """Warn at the user's own line, however deep in the package the doubt arose. An urgent one is never held back."""
+    """Warn at the user's own line, however deep in the package its reason arose. An urgent one is never held back."""
     if _quiet.get() and not urgent:
         return
     frame, level = inspect.currentframe(), 1

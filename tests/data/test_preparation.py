@@ -276,5 +276,5 @@ def test_a_doubt_is_not_repeated_for_the_subjects_mean_curves(tmp_path):
     pd.DataFrame(design).join(pd.DataFrame(values)).to_csv(tmp_path / "in.csv", index=False)
     with pytest.warns(bf.AnalysisWarning) as caught:
         model = bf.models.HDPANOVA("group + (1|subject)", bf.read_curves(tmp_path / "in.csv"))
-    assert any("unequal lengths, from 5 " in doubt for doubt in model.doubts())
+    assert any("unequal lengths, from 5 " in doubt for doubt in model.warnings())
     assert sum("unequal lengths" in str(warning.message) for warning in caught) == 1

@@ -41,8 +41,8 @@ def test_other_factors_are_averaged_and_covariates_stand_at_their_means():
 
 def test_numbers_are_covariates_unless_wrapped_and_labels_are_pointed_out():
     assert len(Design("visit", FRAME).columns) == 2 and len(Design("C(visit)", FRAME).columns) == 4
-    assert "C(visit)" in Design("visit + (1|subject)", FRAME).doubts()[0]
-    assert not Design("dose + (1|subject)", FRAME).doubts()
+    assert "C(visit)" in Design("visit + (1|subject)", FRAME).warnings()[0]
+    assert not Design("dose + (1|subject)", FRAME).warnings()
 
 
 def test_names_with_spaces_take_backticks():
@@ -172,7 +172,7 @@ def test_a_value_outside_a_functions_domain_is_named():
 
 def test_one_word_among_numbers_is_pointed_out():
     ages = pd.DataFrame({"age": ["21", "34", "4o", "55", "61"]})
-    assert "all except '4o' are numbers" in Design("age", ages).doubts()[0]
+    assert "all except '4o' are numbers" in Design("age", ages).warnings()[0]
 
 
 def test_each_raw_matrix_is_a_block():

@@ -253,7 +253,7 @@ def test_a_small_group_that_varies_more_keeps_its_coverage():
 
 def test_spreads_are_described_saved_and_left_alone_where_equal(tmp_path):
     fit = MatrixNormal("g", unequal(0, 4)).fit(random_seed=1)
-    assert "level of g has its own spread" in str(fit.model) and not fit.model.doubts()
+    assert "level of g has its own spread" in str(fit.model) and not fit.model.warnings()
     fit.save(tmp_path / "fit.nc")
     sds = [
         bf.load(tmp_path / "fit.nc").predict({"g": level}).sd.mean().item() for level in ("large", "small")

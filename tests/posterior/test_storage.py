@@ -1,5 +1,7 @@
+import dataclasses
 import shutil
 from pathlib import Path
+from pkgutil import resolve_name
 
 import h5py
 import numpy as np
@@ -9,6 +11,7 @@ import xarray as xr
 from support import KINDS, build, normal_curves, quick, repeated, small_fit
 
 import bayesfanova as bf
+from bayesfanova.core.schema import RECORDS
 from bayesfanova.posterior.arviz import arviz
 
 SAVED = Path(__file__).with_name("saved")
@@ -178,3 +181,10 @@ def test_bad_files_get_clear_errors(tmp_path):
     }.items():
         with pytest.raises(bf.InputError, match=message):
             bf.load(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", RECORDS)
+def test_the_format_has_a_name_for_every_attribute(name):
+    kind = resolve_name(f"bayesfanova.{RECORDS[name].path}")
+    saved = {field.name for field in dataclasses.fields(kind) if field.metadata.get("saved", True)}
+    assert set(RECORDS[name].attributes.values()) == saved

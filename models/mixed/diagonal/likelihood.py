@@ -1,4 +1,4 @@
-"""A coefficient's Gaussian likelihood with the random effects integrated out, on the rotated statistics."""
+"""A coefficient's Gaussian likelihood with the random effects integrated out, from the rotated curves' statistics."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesfanova._compiled import inner
-from bayesfanova.models.linear.blocks import Blocks, Layout
+from bayesfanova.models.linear.blocks import BlockLayout, Blocks
 from bayesfanova.models.numerics import cholesky, forward_solve
 from bayesfanova.models.selection import Regression
 
@@ -45,7 +45,7 @@ class Statistics:
         )
         size = np.append(np.ones(strata, np.int64), layout.size)
         row = np.cumsum([0, *(part.shape[0] for part in projections)])
-        self.layout = Layout(
+        self.layout = BlockLayout(
             size, np.append(blocks.left, layout.repeats), np.append(0, np.cumsum(size**2)), row, scalars
         )
         self.X = self._project @ stacked
@@ -71,7 +71,7 @@ class Statistics:
 
 
 class Data(NamedTuple):
-    layout: Layout
+    layout: BlockLayout
     K: np.ndarray  # (entries, components)
     X: np.ndarray  # (rows, p)
     gram: np.ndarray  # (scalar kinds, p * p)

@@ -1,4 +1,8 @@
-"""What the factor model's two samplers share: starting values, and the moves that never see the curves."""
+"""What the factor model's Gibbs samplers share: starting values, and the updates that need no curves.
+
+Those are the change of the factors' basis, the loadings' variances given the loadings, and each level's share of the
+variance given its coefficients' variances.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from bayesfanova.models.mixed.first_estimates import predicted_parts
 from bayesfanova.models.mixed.gibbs import scores
 from bayesfanova.models.mixed.gibbs.effects import Effects
 from bayesfanova.models.mixed.gibbs.slabs import Sparse, slab_of
-from bayesfanova.models.mixed.prior import FactorPrior, Layout, even_shares
+from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior, even_shares
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.models.scales import draw_shares, probe_variances
@@ -24,7 +28,7 @@ class FactorChain(Sweeper):
     parts = ("collapsed moves",)
 
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
-        self._layout = layout = Layout(problem, prior)
+        self._layout = layout = FactorLayout(problem, prior)
         self._problem = problem
         self._prior = prior
         self._structure = layout.structure
@@ -49,7 +53,7 @@ class FactorChain(Sweeper):
     def _guess(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Least-squares effects; and the scores (n + m, K) and loadings of each term's principal components."""
         X, prior, structure = self._problem.X, self._prior, self._structure
-        root, even = np.sqrt(prior.wild)[:, None], even_shares(self._problem)
+        root, even = np.sqrt(prior.outlier_scale)[:, None], even_shares(self._problem)
         theta = np.linalg.lstsq(X / root, self._d / root)[0]
         residual = self._layout.at_loaded((self._d - X @ theta) / root)
         parts = predicted_parts(structure, even, residual)
@@ -116,7 +120,7 @@ class FactorChain(Sweeper):
         )
 
     def _loading_weight(self) -> np.ndarray:
-        return self._loading_precision / self.kappa.by_lane
+        return self._loading_precision / self.kappa.by_node
 
     def _variance_centre(self) -> np.ndarray:
         return np.log(self.share.take(self._level, axis=1) * self._layout.component_unit)

@@ -1,4 +1,8 @@
-"""The fixed effects' part of the chain: indicators, spikes, slabs and their hyperparameters."""
+"""The Gibbs update of the fixed effects, given the loadings and the variances.
+
+It draws the indicators with the effects integrated out (`indicators`), then the effects' normal parts given the
+indicators, and then their prior variances by Metropolis moves.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,7 @@ from bayesfanova.models.linear import batched
 from bayesfanova.models.linear.mixed_model import Eliminated
 from bayesfanova.models.mixed.gibbs import indicators
 from bayesfanova.models.mixed.gibbs.slabs import Slab
-from bayesfanova.models.mixed.prior import Layout
+from bayesfanova.models.mixed.prior import FactorLayout
 from bayesfanova.models.numerics import logistic
 from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.models.scales import log_prior_change
@@ -38,10 +42,10 @@ def _spikes(
     return result
 
 
-def _estimate(gram: np.ndarray, score: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In each lane, the least-squares estimate, and its precision about 0 for effects of this ``variance``."""
-    covariance = batched.invert(gram, np.zeros(score.shape))
-    return batched.apply(covariance, score), batched.invert(covariance, variance)
+def _estimate(gram: np.ndarray, rhs: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each coefficient, the least-squares estimate, and its precision about 0 for effects of this ``variance``."""
+    covariance = batched.invert(gram, np.zeros(rhs.shape))
+    return batched.apply(covariance, rhs), batched.invert(covariance, variance)
 
 
 def _inverse(precision: np.ndarray) -> np.ndarray:
@@ -55,9 +59,9 @@ def _inverse(precision: np.ndarray) -> np.ndarray:
 class Effects:
     """theta = gamma * slab + spike (p, nodes), the effects' scores a (p, K), and their trends alpha (p, Q)."""
 
-    def __init__(self, layout: Layout, slab: Slab, state: State) -> None:
+    def __init__(self, layout: FactorLayout, slab: Slab, state: State) -> None:
         self._layout, prior, term, self.slab = layout, layout.prior, layout.problem.term, slab
-        self._term, self._bounds, self._reach = term, layout.problem.bounds, layout.sizes**-0.25
+        self._term, self._bounds, self._proposal_scale = term, layout.problem.bounds, layout.sizes**-0.25
         slab.begin(state)
         self.a, self.spike = (np.array(state[name], float, order="C") for name in ("a", "spike"))
         self._c = prior.c.pooled(state["c"], term, layout.level)
@@ -80,7 +84,7 @@ class Effects:
 
     @property
     def spike_variance(self) -> np.ndarray:
-        return self._c.by_lane * self._layout.prior.spike_unit
+        return self._c.by_node * self._layout.prior.spike_unit
 
     @property
     def variance(self) -> np.ndarray:
@@ -107,7 +111,7 @@ class Effects:
     def _draw_indicators_and_means(
         self,
         gram: np.ndarray,
-        score: np.ndarray,
+        rhs: np.ndarray,
         loadings: np.ndarray,
         scores: Eliminated,
         rng: np.random.Generator,
@@ -117,16 +121,16 @@ class Effects:
         The trends are loadings that are fixed and have no scores.
         """
         slab, layout = self.slab, self._layout
-        estimate, H = _estimate(gram, score, self.variance)
-        own_estimate, own = _estimate(scores.gram, scores.score, self.score_variance)
+        estimate, H = _estimate(gram, rhs, self.variance)
+        own_estimate, own = _estimate(scores.gram, scores.rhs, self.score_variance)
         covariance = _inverse(
             indicators.precision_of_means(
                 layout.at_loaded(H), layout.at_loaded(loadings), own, 1 / self.trend_variance
             )
         )
-        pull = batched.apply(H, estimate) @ loadings.T
-        pull[:, : self.a.shape[1]] -= batched.apply(own, own_estimate)
-        mean = covariance @ pull.ravel()
+        side = batched.apply(H, estimate) @ loadings.T
+        side[:, : self.a.shape[1]] -= batched.apply(own, own_estimate)
+        mean = covariance @ side.ravel()
         if len(slab.selected):
             threshold = logistic(rng, slab.gamma.shape) - slab.log_odds()
             terms = self._bounds, slab.selected, slab.variance, threshold, slab.gamma
@@ -135,31 +139,31 @@ class Effects:
         if failed:  # rounding, where some direction of M is known almost exactly
             values, vectors = np.linalg.eigh(covariance)
             root = vectors * np.sqrt(values.clip(0))
-        return (mean + root @ rng.standard_normal(len(mean))).reshape(pull.shape)
+        return (mean + root @ rng.standard_normal(len(mean))).reshape(side.shape)
 
     def update(
         self,
         gram: np.ndarray,
-        score: np.ndarray,
+        rhs: np.ndarray,
         loadings: np.ndarray,
         scores: Eliminated,
         rng: np.random.Generator,
     ) -> np.ndarray:
         """Draw gamma, M, alpha, theta, a and the hyperparameters; returns M.
 
-        ``gram`` and ``score`` are the likelihood of theta + alpha F + M Lambda, and ``scores`` is that of a - M.
+        ``gram`` and ``rhs`` are the likelihood of theta + alpha F + M Lambda, and ``scores`` is that of a - M.
         """
         K, loadings = len(loadings), np.concatenate([loadings, self._layout.trends])
-        means = self._draw_indicators_and_means(gram, score, loadings, scores, rng)
-        score, M, self.alpha = (
-            score - batched.apply(gram, means @ loadings),
+        means = self._draw_indicators_and_means(gram, rhs, loadings, scores, rng)
+        rhs, M, self.alpha = (
+            rhs - batched.apply(gram, means @ loadings),
             means[:, :K].copy(),
             means[:, K:].copy(),
         )
-        self.theta = batched.draw_normal(gram, 1 / self.variance, score, rng.standard_normal(score.shape))
-        pull = scores.score + batched.apply(scores.gram, M)
-        self.a = batched.draw_normal(scores.gram, 1 / self.score_variance, pull, rng.standard_normal(M.shape))
-        gradient, groups = score - batched.apply(gram, self.theta), (self._bounds, self._layout.level)
+        self.theta = batched.draw_normal(gram, 1 / self.variance, rhs, rng.standard_normal(rhs.shape))
+        side = scores.rhs + batched.apply(scores.gram, M)
+        self.a = batched.draw_normal(scores.gram, 1 / self.score_variance, side, rng.standard_normal(M.shape))
+        gradient, groups = rhs - batched.apply(gram, self.theta), (self._bounds, self._layout.level)
         self.update_hyperparameters(
             lambda *move: indicators.stretch(gram, gradient, self.spike, *groups, *move), rng
         )
@@ -183,8 +187,9 @@ class Effects:
         self._g.update(self.a, 1 / self._score_unit, rng)
         self._w.update(self.alpha, 1 / self._trend_unit, rng)
 
-        # Spikes that the data cannot see pin their own variance, so they also move together with it.
-        jump = rng.standard_normal(c.v.shape) * self._reach
+        # Where the data say little of the spikes, they and their variance c each keep the other from changing.
+        # So both are also rescaled together, which is a non-centred update.
+        jump = rng.standard_normal(c.v.shape) * self._proposal_scale
         threshold = -rng.standard_exponential(jump.shape) - log_prior_change(c.v, c.centre, c.sd, jump)
         c.v *= np.exp(jump * stretch(jump, threshold))
         self.theta = large + self.spike

@@ -1,6 +1,9 @@
-"""A Gibbs sampler for the factor model that keeps every curve and every random effect.
+"""A partially collapsed Gibbs sampler for the factor model, which keeps every curve and every random effect.
 
-It serves where `rotated` cannot: heavy tails, missing points, and designs whose curves no rotation makes independent.
+A sweep draws the heavy tails' local precisions given the errors; the factor scores and missing points given the rest;
+the variances; and then the loadings and the effects, with the random effects integrated out, and those again.
+
+It serves where `rotated` cannot: with heavy tails, correlated slopes, or unbalanced designs of several random terms.
 """
 
 from __future__ import annotations
@@ -10,7 +13,7 @@ import math
 import numpy as np
 
 from bayesfanova.models.linear import batched, tails
-from bayesfanova.models.linear.mixed_model import Layer, Levels
+from bayesfanova.models.linear.mixed_model import Levels, LinearMixedModel
 from bayesfanova.models.mixed.gibbs import missing, scores, unestimable
 from bayesfanova.models.mixed.gibbs.chain import FactorChain
 from bayesfanova.models.mixed.prior import FactorPrior
@@ -23,8 +26,8 @@ from bayesfanova.models.scales import log_prior_change
 class FactorSweeper(FactorChain):
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
         super().__init__(problem, prior)
-        self._blind, self._fringed = (
-            unestimable.blind_spots(problem.X, np.isnan(problem.data.values), problem.gaps, fringed)
+        self._unestimable, self._fringed = (
+            unestimable.unestimable_stretches(problem.X, np.isnan(problem.data.values), problem.gaps, fringed)
             for fringed in (False, True)
         )
 
@@ -38,15 +41,15 @@ class FactorSweeper(FactorChain):
             df = state["df"] if self._samples_df else np.full(len(v), options.fixed_df, float)
             score_df = np.full(len(v), self._layout.score_df)
 
-        def layer(name: str, v: np.ndarray, e: np.ndarray, df: np.ndarray | None) -> Layer:
+        def lmm(name: str, v: np.ndarray, e: np.ndarray, df: np.ndarray | None) -> LinearMixedModel:
             none = np.zeros((0, v.shape[1]))
             beta = state.get(f"{name}_beta", none)
-            return Layer(
-                structure, v, beta, structure.effects(state.get(name, none), beta), e, df, prior.wild
+            return LinearMixedModel(
+                structure, v, beta, structure.effects(state.get(name, none), beta), e, df, prior.outlier_scale
             )
 
-        self.scores = layer("unit_scores", state["psi"], state["scores"], score_df)
-        self.coefficients = layer(
+        self.scores = lmm("unit_scores", state["psi"], state["scores"], score_df)
+        self.coefficients = lmm(
             "u",
             v,
             self._filled()
@@ -67,21 +70,21 @@ class FactorSweeper(FactorChain):
 
     def _update_df(self, rng: np.random.Generator, rate: float) -> None:
         """With the local precisions integrated out. Heavier tails go with smaller scales."""
-        layer = self.coefficients
-        assert layer.df is not None
-        factor = np.ones((len(layer.df), 1))
-        for c, old in enumerate(layer.df):
+        lmm = self.coefficients
+        assert lmm.df is not None
+        factor = np.ones((len(lmm.df), 1))
+        for c, old in enumerate(lmm.df):
             df, jump, ratio = tails.propose_df(old, self._df_step[c] * rng.standard_normal())
-            ratio += layer.log_density(c, math.exp(jump), df) - layer.log_density(c, 1.0, old)
+            ratio += lmm.log_density(c, math.exp(jump), df) - lmm.log_density(c, 1.0, old)
             ratio += log_prior_change(
                 self.share[c], self._share_centre[c], self._prior.share.sd, np.array(jump)
             ).sum()
             accepted = ratio > -rng.standard_exponential()
             if accepted:
-                layer.df[c], factor[c] = df, math.exp(jump)
+                lmm.df[c], factor[c] = df, math.exp(jump)
             self._df_step[c] = adapt(self._df_step[c], accepted, rate)
-        layer.v *= factor
-        layer.refresh()
+        lmm.v *= factor
+        lmm.refresh()
         self.share *= factor
 
     def _update_gaps(self, rng: np.random.Generator) -> None:
@@ -90,19 +93,19 @@ class FactorSweeper(FactorChain):
         missing.draw_gaps_and_scores(
             self._problem.gaps, self._layout.at_all(self.loadings), own, self.gap, rng
         )
-        if self._blind:
-            self._update_blind(rng)
+        if self._unestimable:
+            self._update_unestimable(rng)
 
-    def _update_blind(self, rng: np.random.Generator) -> None:
+    def _update_unestimable(self, rng: np.random.Generator) -> None:
         X, effects, p = self._structure.X, self.effects, len(self.effects.theta)
-        for spot in self._blind:
-            unestimable.flip_indicators(spot, X, effects, self.gap, rng)
+        for stretch in self._unestimable:
+            unestimable.flip_indicators(stretch, X, effects, self.gap, rng)
         columns, b, precision = X, effects.theta.copy(), 1 / effects.variance
         if self._layout.all_loaded:  # a stretch of x involves every node's loading
             columns, b = np.hstack([X, self._total_scores()]), np.vstack([b, self.loadings])
             precision = np.vstack([precision, self._loading_weight()])
-        for spot in self._fringed:
-            unestimable.draw_blind(spot, columns, b, precision, self.coefficients, self.gap, rng)
+        for stretch in self._fringed:
+            unestimable.draw_stretch(stretch, columns, b, precision, self.coefficients, self.gap, rng)
         effects.theta, self.loadings = b[:p], b[p:] if self._layout.all_loaded else self.loadings
 
     def _update_scores(self, rng: np.random.Generator) -> None:
@@ -113,28 +116,28 @@ class FactorSweeper(FactorChain):
             self.coefficients.e[:, self._loaded], self.coefficients.u[:, self._loaded] = nodes.e, nodes.u
 
     def _update_basis(self, rng: np.random.Generator) -> None:
-        structure, layer = self._structure, self.scores
-        own = layer.weight.take(layer.source, axis=0)
+        structure, lmm = self._structure, self.scores
+        own = lmm.weight.take(lmm.source, axis=0)
         values, precision = (
-            np.concatenate([layer.u, layer.e]),
+            np.concatenate([lmm.u, lmm.e]),
             np.concatenate([own[structure.n :], own[: structure.n]]),
         )
-        values = self._change_basis(values, precision, layer.v, (structure.links, layer.beta), rng)
-        layer.refresh()
-        layer.u, layer.e = values[: structure.m], values[structure.m :]
+        values = self._change_basis(values, precision, lmm.v, (structure.links, lmm.beta), rng)
+        lmm.refresh()
+        lmm.u, lmm.e = values[: structure.m], values[structure.m :]
 
     def _update_variances(self, rng: np.random.Generator) -> None:
         prior, nodes = self._prior, self.coefficients
-        for layer, centre, sd in (
+        for lmm, centre, sd in (
             (self.scores, self._psi_centre, prior.psi.sd),
             (nodes, self._variance_centre(), prior.variance_sd),
         ):
-            layer.update_slopes(prior.slope_sd, rng)
-            layer.update_variances(centre, sd, rng)
+            lmm.update_slopes(prior.slope_sd, rng)
+            lmm.update_variances(centre, sd, rng)
         self._update_pooled(nodes.v, rng)
 
     def _update_collapsed(self, rng: np.random.Generator) -> None:
-        """Leaves both layers' random effects stale, until they are drawn again."""
+        """The variances, with the random effects integrated out. Those must then be drawn again."""
         prior = self._prior
         self.scores.update_collapsed(self._psi_centre, prior.psi.sd, rng)
         levels = Levels(self._level, self._layout.sizes, self.share, self._share_centre, prior.share.sd)
@@ -155,17 +158,17 @@ class FactorSweeper(FactorChain):
         system = self.coefficients.part(self._loaded).eliminate(np.hstack([X, S]), layout.at_loaded(y))
         ridge = np.concatenate([1 / layout.at_loaded(effects.variance), self._loading_weight()])
         normal = rng.standard_normal(ridge.shape)
-        score = system.score - batched.apply(system.gram[:, :p].copy(), layout.at_loaded(effects.trend))
-        self.loadings = batched.draw_normal(system.gram, ridge, score, normal)[p:]
+        rhs = system.rhs - batched.apply(system.gram[:, :p].copy(), layout.at_loaded(effects.trend))
+        self.loadings = batched.draw_normal(system.gram, ridge, rhs, normal)[p:]
         loadings, left = layout.at_all(self.loadings), y.copy()
         batched.subtract_matmul(left, S, loadings)
         if self._layout.all_loaded:
-            score = system.score[:p] - batched.apply(system.gram[:p, p:].copy(), loadings)
-            system = system._replace(gram=system.gram[:p, :p].copy(), score=score)
+            rhs = system.rhs[:p] - batched.apply(system.gram[:p, p:].copy(), loadings)
+            system = system._replace(gram=system.gram[:p, :p].copy(), rhs=rhs)
         else:
             system = self.coefficients.eliminate(X, left)
         own = self.scores.eliminate(X, S)
-        M = effects.update(system.gram, system.score, loadings, own, rng)
+        M = effects.update(system.gram, system.rhs, loadings, own, rng)
         # X M has joined the scores, but both systems were set up without it.
         batched.subtract_matmul(left, X, effects.fixed + M @ loadings)
         self.coefficients.draw_effects(system.table, left, rng)

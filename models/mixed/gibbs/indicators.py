@@ -1,8 +1,8 @@
-"""The indicators, with the effects and the factors' mean scores integrated out.
+"""Collapsed Gibbs updates of the spike-and-slab indicators (George and McCulloch), one coefficient at a time.
 
-At coefficient t the least-squares estimate is N(theta_t + M lambda_t, C_t), and theta_t ~ N(0, D_t). The mean
-scores M (p, K) tie the coefficients together. Given M an indicator would barely move on smooth curves, so
-the posterior of M is carried along, and corrected by rank one for each column that switches.
+At coefficient t the least-squares estimate is N(theta_t + M lambda_t, C_t), and theta_t ~ N(0, D_t). Both theta and the
+factors' mean scores M (p, K) are integrated out: given M, an indicator would barely move on smooth curves. So the
+posterior of M is carried along, and corrected by rank one for each column that switches.
 """
 
 from __future__ import annotations
@@ -67,27 +67,27 @@ def _condition(
     loading: np.ndarray,
     mean: np.ndarray,
     covariance: np.ndarray,
-    reach: np.ndarray,
+    scratch: np.ndarray,
     V: np.ndarray,
     r: np.ndarray,
 ) -> None:
-    """Fill in r = H (estimate - E[M] lambda), and V = Cov(M lambda). ``reach`` is scratch."""
+    """Fill in r = H (estimate - E[M] lambda), and V = Cov(M lambda). It overwrites ``scratch``."""
     p, K = len(H), len(loading)
     for a in range(p):
         r[a] = 0.0
     for a in range(p):
         left = estimate[a]
         for j in range((a + 1) * K):
-            reach[j] = 0.0
+            scratch[j] = 0.0
         for k in range(K):
             value, row = loading[k], covariance[a * K + k]
             left -= mean[a * K + k] * value
             for j in range((a + 1) * K):
-                reach[j] += value * row[j]
+                scratch[j] += value * row[j]
         for b in range(a + 1):
             total = 0.0
             for k in range(K):
-                total += reach[b * K + k] * loading[k]
+                total += scratch[b * K + k] * loading[k]
             V[a, b] = V[b, a] = total
         for b in range(p):
             r[b] += H[a, b] * left
@@ -149,7 +149,7 @@ def update(
     if its log Bayes factor exceeds its threshold, a logistic variate less the prior log odds.
     """
     p, factors = len(H), len(loadings)
-    reach, V = np.empty(p * factors), np.empty((p, p))
+    scratch, V = np.empty(p * factors), np.empty((p, p))
     h, P, whole = np.empty((p, p)), np.empty((p, p)), np.empty(factors)
     r, trial, row, seen = np.empty(p), np.empty(p), np.empty(p), np.empty(p)
     for t in range(H.shape[2]):
@@ -161,7 +161,7 @@ def update(
             seen[a] = estimate[a, t]
             for b in range(p):
                 h[a, b] = H[a, b, t]
-        _condition(h, seen, loading, mean, covariance, reach, V, r)
+        _condition(h, seen, loading, mean, covariance, scratch, V, r)
         for term in selected:
             first, end = bounds[term], bounds[term + 1]
             for a in range(first, end):  # the precision of the estimates given all other coefficients
@@ -180,14 +180,14 @@ def update(
                 continue
             gamma[term, t] += sign
             for a in range(first, end):
-                _switch(a, change, h, loading, mean, covariance, V, r, reach, row)
-                _condition(h, seen, loading, mean, covariance, reach, V, r)
+                _switch(a, change, h, loading, mean, covariance, V, r, scratch, row)
+                _condition(h, seen, loading, mean, covariance, scratch, V, r)
 
 
 @kernel
 def stretch(
     gram: np.ndarray,
-    pull: np.ndarray,
+    gradient: np.ndarray,
     values: np.ndarray,
     bounds: np.ndarray,
     level: np.ndarray,
@@ -196,7 +196,7 @@ def stretch(
 ) -> np.ndarray:
     """Propose each term's ``values`` (p, T) times exp(jump / 2) in each level; returns which were accepted.
 
-    ``pull`` is the likelihood's gradient, which is kept current. A log ratio must exceed ``threshold``.
+    ``gradient`` is the likelihood's gradient, which is kept current. A log ratio must exceed ``threshold``.
     """
     p, length = values.shape
     moved, growth = np.zeros(jump.shape, np.bool_), np.empty(jump.shape[1])
@@ -210,7 +210,7 @@ def stretch(
                 for b in range(bounds[term], bounds[term + 1]):
                     curve += gram[a, b, t] * values[b, t]
                 ratio[level[t]] += (
-                    growth[level[t]] * values[a, t] * (pull[a, t] - growth[level[t]] * curve / 2)
+                    growth[level[t]] * values[a, t] * (gradient[a, t] - growth[level[t]] * curve / 2)
                 )
         for j in range(len(growth)):
             moved[term, j] = ratio[j] > threshold[term, j]
@@ -220,5 +220,5 @@ def stretch(
                 change = growth[level[t]] * values[a, t]
                 values[a, t] += change
                 for b in range(p):
-                    pull[b, t] -= gram[b, a, t] * change
+                    gradient[b, t] -= gram[b, a, t] * change
     return moved

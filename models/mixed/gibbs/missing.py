@@ -1,4 +1,4 @@
-"""The Gibbs update of missing points in the factor model."""
+"""The blocked Gibbs update of an incomplete curve's missing points and scores, given its units' effects."""
 
 from __future__ import annotations
 
@@ -40,8 +40,8 @@ def _draw(
                     matrix[a, b] = common[place[a], place[b]]
         else:
             matrix = gap_precision(gaps, rows, extra, weight)
-        pull = own.errors[i] * weight
-        change = draw_block(gaps, rows, extra, matrix, pull, values, ridge, normal[first + c * K :])
+        gradient = own.errors[i] * weight
+        change = draw_block(gaps, rows, extra, matrix, gradient, values, ridge, normal[first + c * K :])
         for t in range(length):
             own.errors[i, t] += change[t]
         for a in range(size):
@@ -53,7 +53,7 @@ def _draw(
 def draw_gaps_and_scores(
     gaps: Gaps, loadings: np.ndarray, own: OwnParts, gap: np.ndarray, rng: np.random.Generator
 ) -> None:
-    """Each incomplete curve's missing values and own scores as one block, since each pins the other. In place."""
+    """Each incomplete curve's missing values and own scores as one block, in place. Each nearly fixes the other."""
     points, sources, common = len(gaps.starts) - 1, own.source[gaps.curves], np.zeros((0, 0))
     if (sources == sources[0]).all() and points**2 < (np.diff(gaps.bounds) ** 2).sum():
         common = gap_precision(

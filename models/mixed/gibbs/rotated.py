@@ -1,9 +1,11 @@
-"""A partially collapsed Gibbs sampler for the Gaussian factor model, from cross-products.
+"""A partially collapsed Gibbs sampler for the Gaussian factor model (van Dyk and Park), run on cross-products.
 
-The curves are rotated so that they are independent (`linear.rotation`), and no random effect is ever drawn. A sweep
-draws the rotated curves' factor scores, and then everything else given those. Its cost does not grow with the number
-of curves: a class with more curves than columns is cut to that many rows, and the rest hold no data, so their scores
-enter through one Wishart draw. The few rotated curves that involve a missing point keep rows of their own.
+A sweep draws the factor scores given the effects, loadings and variances; then the variances and the loadings given
+those scores; and then the effects (`effects`). The curves are first rotated so that they are independent
+(`linear.rotation`), so no random effect is ever drawn.
+
+The cost does not grow with the number of curves. A class with more curves than columns is cut to that many rows, and
+the scores of the rest enter through one Wishart draw. Only rotated curves with a missing point keep rows of their own.
 """
 
 from __future__ import annotations
@@ -11,12 +13,12 @@ from __future__ import annotations
 import numpy as np
 
 from bayesfanova.models.linear import batched, classes
-from bayesfanova.models.linear.mixed_model import Eliminated, Layer
+from bayesfanova.models.linear.mixed_model import Eliminated, LinearMixedModel
 from bayesfanova.models.linear.rotation import CrossProducts, OpenRows, Rotation, cross_products, open_rows
 from bayesfanova.models.linear.variances import Classes, ComponentWalk
 from bayesfanova.models.mixed.gibbs.chain import FactorChain
 from bayesfanova.models.mixed.gibbs.missing import OwnParts, draw_gaps_and_scores
-from bayesfanova.models.mixed.prior import FactorPrior, Layout
+from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.sweeper import State
 
@@ -39,7 +41,7 @@ def draw_scores(
     return scores.T
 
 
-def draw_latent(layout: Layout, d: np.ndarray, state: State, rng: np.random.Generator) -> State:
+def draw_latent(layout: FactorLayout, d: np.ndarray, state: State, rng: np.random.Generator) -> State:
     """What the sampler integrates out, given its ``state``: the scores, the units' scores, and u."""
     structure, rotation = layout.structure, layout.rotation
     v = np.vstack([state[name] for name in ("s", "q") if name in state], dtype=float)
@@ -52,13 +54,13 @@ def draw_latent(layout: Layout, d: np.ndarray, state: State, rng: np.random.Gene
     variances = rotation.multiples @ layout.at_loaded(v), rotation.multiples @ psi
     scores = rotation.join(draw_scores(rows, rotation.bounds, loadings, *variances, normal.T.copy()))
 
-    def divided(variances: np.ndarray, values: np.ndarray) -> Layer:
+    def divided(variances: np.ndarray, values: np.ndarray) -> LinearMixedModel:
         """Into the units' effects and the curves' own parts."""
         zeros = np.zeros((structure.m, values.shape[1]))
-        layer = Layer(structure, variances, zeros[:0], zeros, np.array(values, order="C"))
+        lmm = LinearMixedModel(structure, variances, zeros[:0], zeros, np.array(values, order="C"))
         if structure.m:
-            layer.redraw_effects(rng)
-        return layer
+            lmm.redraw_effects(rng)
+        return lmm
 
     factors, nodes = divided(psi, scores), divided(v, residual - scores @ layout.at_all(loadings))
     return {"scores": factors.e, "unit_scores": factors.u, "u": nodes.u}
@@ -96,7 +98,7 @@ class Incomplete:
     """The open rows, which change with the missing values ``gap``, and their part in the cross-products."""
 
     def __init__(
-        self, layout: Layout, apart: OpenRows, products: CrossProducts, rows: Rows, d: np.ndarray
+        self, layout: FactorLayout, apart: OpenRows, products: CrossProducts, rows: Rows, d: np.ndarray
     ) -> None:
         problem, rotation, sizes = layout.problem, layout.rotation, np.diff(apart.bounds)
         self._layout, self._bounds, self._products, self._rows = layout, apart.bounds, products, rows

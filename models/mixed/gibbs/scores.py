@@ -1,7 +1,7 @@
-"""Moves of the factors' scores.
+"""Gibbs updates of the factor scores given the loadings, and two generalised Gibbs moves (Liu and Sabatti).
 
 On smooth curves the data fix the product of scores and loadings almost exactly, so drawing each given the other
-goes nowhere. `shear` moves both along the directions that leave the product alone.
+barely moves them. `shear` and `stretch` change both together, in the directions that leave the product alone.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from bayesfanova._compiled import inner, kernel
 from bayesfanova.models.linear import batched
-from bayesfanova.models.linear.mixed_model import Layer
+from bayesfanova.models.linear.mixed_model import LinearMixedModel
 from bayesfanova.models.linear.structure import Slot
 from bayesfanova.models.scales import log_prior_change
 
@@ -21,31 +21,33 @@ from bayesfanova.models.scales import log_prior_change
 def _draw(
     loadings: np.ndarray,
     precision: np.ndarray,
-    score: np.ndarray,
+    rhs: np.ndarray,
     ridge: np.ndarray,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """Changes (rows, K) in scores, from their ``score`` (K, rows).
+    """Changes (rows, K) in scores, from their ``rhs`` (K, rows).
 
     The data have a ``precision`` (rows, nodes) and the prior a ``ridge`` (rows, K); one row can stand for all.
     """
-    normal = rng.standard_normal(score.shape)
+    normal = rng.standard_normal(rhs.shape)
     if len(precision) == 1:
         root = lapack.dpotrf((loadings * precision) @ loadings.T + np.diag(ridge[0]), lower=True)
         if not root[1]:
             inverse = lapack.dtrtri(root[0], lower=True)[0]
-            return (inverse @ score + normal).T @ inverse
-    gram, diagonal = np.empty((len(score), *score.shape)), np.empty(score.shape)
+            return (inverse @ rhs + normal).T @ inverse
+    gram, diagonal = np.empty((len(rhs), *rhs.shape)), np.empty(rhs.shape)
     gram[:], diagonal[:] = batched.grams(loadings.T, precision.T), ridge.T
-    return batched.draw_normal(gram, diagonal, score, normal).T
+    return batched.draw_normal(gram, diagonal, rhs, normal).T
 
 
-def update_curves(coefficients: Layer, scores: Layer, loadings: np.ndarray, rng: np.random.Generator) -> None:
+def update_curves(
+    coefficients: LinearMixedModel, scores: LinearMixedModel, loadings: np.ndarray, rng: np.random.Generator
+) -> None:
     """Each curve's own scores, given all random effects."""
     weight, errors, prior = coefficients.error_weight, coefficients.e, scores.error_weight
-    score = (loadings * weight) @ errors.T if len(weight) == 1 else loadings @ (weight * errors).T
-    score -= (prior * scores.e).T
-    change = _draw(loadings, weight, score, prior, rng)
+    rhs = (loadings * weight) @ errors.T if len(weight) == 1 else loadings @ (weight * errors).T
+    rhs -= (prior * scores.e).T
+    change = _draw(loadings, weight, rhs, prior, rng)
     scores.e += change
     batched.subtract_matmul(errors, change, loadings)
 
@@ -57,23 +59,28 @@ def _weigh_units(
     weight: np.ndarray,
     source: np.ndarray,
     prior: np.ndarray,
-    prior_pull: np.ndarray,
+    prior_gradient: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For a shift of each unit's curves: the share that its random effect takes back, the precision and the score."""
     shape = len(slot.units), errors.shape[1]
-    taken, precision, score = np.zeros(shape), np.empty(shape), np.zeros(shape)
+    taken, precision, rhs = np.zeros(shape), np.empty(shape), np.zeros(shape)
     for j in range(len(slot.units)):
-        seen, pull, own, own_pull = taken[j], score[j], prior[slot.units[j]], prior_pull[slot.units[j]]
+        seen, gradient, own, own_gradient = (
+            taken[j],
+            rhs[j],
+            prior[slot.units[j]],
+            prior_gradient[slot.units[j]],
+        )
         for a in range(slot.bounds[j], slot.bounds[j + 1]):
             value, w, row = slot.values[a], weight[source[slot.curves[a]]], errors[slot.curves[a]]
             for t in range(len(row)):
                 seen[t] += value * value * w[t]
-                pull[t] += value * w[t] * row[t]
+                gradient[t] += value * w[t] * row[t]
         for t in range(len(seen)):
             share = seen[t] / (seen[t] + own[t])
             seen[t], precision[j, t] = share, share * own[t]
-            pull[t] -= share * (pull[t] - own_pull[t])
-    return taken, precision, score
+            gradient[t] -= share * (gradient[t] - own_gradient[t])
+    return taken, precision, rhs
 
 
 @inner
@@ -89,19 +96,21 @@ def _shift_units(slot: Slot, taken: np.ndarray, shift: np.ndarray, u: np.ndarray
                 row[t] -= value * left[t]
 
 
-def update_units(coefficients: Layer, scores: Layer, loadings: np.ndarray, rng: np.random.Generator) -> None:
+def update_units(
+    coefficients: LinearMixedModel, scores: LinearMixedModel, loadings: np.ndarray, rng: np.random.Generator
+) -> None:
     """Each unit's scores, with its coefficients' random effects integrated out, as they can stand in for them.
 
     Those keep their distance from their conditional mean, which spares a draw of them.
     """
     for slot in coefficients.structure.slots:
-        taken, precision, pull = _weigh_units(
+        taken, precision, gradient = _weigh_units(
             slot, coefficients.e, coefficients.weight, coefficients.source, *coefficients.effect_prior()
         )
-        ridge, score_pull = (part.take(slot.units, axis=0) for part in scores.effect_prior())
-        score = loadings @ pull.T
-        score -= score_pull.T
-        change = _draw(loadings, precision, score, ridge, rng)
+        ridge, score_gradient = (part.take(slot.units, axis=0) for part in scores.effect_prior())
+        rhs = loadings @ gradient.T
+        rhs -= score_gradient.T
+        change = _draw(loadings, precision, rhs, ridge, rng)
         scores.u[slot.units] += change
         _shift_units(slot, taken, change @ loadings, coefficients.u, coefficients.e)
 
@@ -132,14 +141,14 @@ def shear(
             for link in range(len(links)):
                 given[links[link, 0]] -= beta[links[link, 2], k] * values[other, links[link, 1]]
                 taken[links[link, 0]] -= beta[links[link, 2], k] * values[k, links[link, 1]]
-            precision, score = 0.0, 0.0
+            precision, rhs = 0.0, 0.0
             for i in range(rows):
                 precision += weight[k, i] * given[i] * given[i]
-                score -= weight[k, i] * given[i] * taken[i]
+                rhs -= weight[k, i] * given[i] * taken[i]
             for t in range(loadings.shape[1]):
                 precision += loading_weight[other, t] * loadings[k, t] * loadings[k, t]
-                score += loading_weight[other, t] * loadings[k, t] * loadings[other, t]
-            c = score / precision + normal[k, other] / math.sqrt(precision)
+                rhs += loading_weight[other, t] * loadings[k, t] * loadings[other, t]
+            c = rhs / precision + normal[k, other] / math.sqrt(precision)
             for i in range(rows):
                 values[k, i] += c * values[other, i]
             for t in range(loadings.shape[1]):

@@ -1,4 +1,7 @@
-"""The large part of an effect: a few wavelet coefficients that are switched on, or a smooth Gaussian process."""
+"""The slab, which is the large part of an effect, and the Metropolis updates of its hyperparameters.
+
+In the WFMM it is a few wavelet coefficients that are switched on. In the GP it is a smooth Gaussian process.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import logit
 
-from bayesfanova.models.mixed.prior import Layout
+from bayesfanova.models.mixed.prior import FactorLayout
 from bayesfanova.models.sampling.library import Tensor
 from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.models.scales import accept, log_prior_change
@@ -20,7 +23,7 @@ class Slab(ABC):
     variance: np.ndarray
     selected: np.ndarray  # the terms whose indicators can be off
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: FactorLayout) -> None:
         self.layout = layout
 
     @abstractmethod
@@ -72,7 +75,7 @@ class Sparse(Slab):
         self._refresh()
 
     def _refresh(self) -> None:
-        self.variance = self._tau.by_lane * self._unit + self._fixed
+        self.variance = self._tau.by_node * self._unit + self._fixed
 
     def log_odds(self) -> np.ndarray:
         if self.given_pi is not None:
@@ -91,7 +94,7 @@ class Sparse(Slab):
 
 
 def smooth_variance(
-    layout: Layout, sigma2: np.ndarray | Tensor, length: np.ndarray | Tensor
+    layout: FactorLayout, sigma2: np.ndarray | Tensor, length: np.ndarray | Tensor
 ) -> np.ndarray | Tensor:
     """(terms, nodes): sigma2 times the spectrum of each term's kernel. The baseline stays all but flat."""
     assert layout.prior.kernel is not None
@@ -102,7 +105,7 @@ def smooth_variance(
 class Smooth(Slab):
     """Always on, with the variances sigma2 S(frequency; length) of a stationary kernel, for each term."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: FactorLayout) -> None:
         super().__init__(layout)
         assert layout.prior.kernel is not None
         self._kernel = layout.prior.kernel
@@ -143,5 +146,5 @@ class Smooth(Slab):
         return {"sigma2": self._values[0], "length": self._values[1]}
 
 
-def slab_of(layout: Layout) -> Slab:
+def slab_of(layout: FactorLayout) -> Slab:
     return Sparse(layout) if layout.prior.kernel is None else Smooth(layout)

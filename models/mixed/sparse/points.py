@@ -1,7 +1,7 @@
 """The covariance of sparse curves at the points that were seen, with all scores and random effects integrated out.
 
-For points a and b, of curves i and j, it is  sum_h tie_h[i, j] (Lambda' diag(psi_h) Lambda + s_h I)[x_a, x_b],
-where tie_h is Z_h Z_h'. It is zero between curves that no random effect ties together, so it falls into small blocks.
+For points a and b, of curves i and j, it is  sum_h (Z_h Z_h')[i, j] (Lambda' diag(psi_h) Lambda + s_h I)[x_a, x_b].
+It is zero between curves that no random effect ties together, so it falls into small blocks.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from scipy import sparse
 
 from bayesfanova._compiled import kernel
 from bayesfanova.models.linear.blocks import connected
-from bayesfanova.models.mixed.prior import Layout
+from bayesfanova.models.mixed.prior import FactorLayout
 from bayesfanova.models.numerics import back_solve, cholesky, forward_solve
 from bayesfanova.models.sampling.sweeper import State
 
@@ -40,13 +40,13 @@ class Precision(NamedTuple):
     log_det: np.ndarray  # of each block's covariance
 
 
-class Points:
+class SeenPoints:
     """The N seen points, block after block, and the pairs of them within a block.
 
     With ``given_units``, the random effects are taken as known, and each curve is a block.
     """
 
-    def __init__(self, layout: Layout, given_units: bool = False) -> None:
+    def __init__(self, layout: FactorLayout, given_units: bool = False) -> None:
         problem, structure, self._layout = layout.problem, layout.structure, layout
         blocks = [] if given_units else connected(problem.components.parts)
         blocks = blocks or list(np.arange(structure.n)[:, None])
@@ -61,7 +61,7 @@ class Points:
         # Each curve's own part, and then the random effects.
         design = sparse.hstack([sparse.eye_array(structure.n), structure.Z], format="csr")
         self._design = design[self.curve]
-        self._ties = [
+        self._products = [
             np.asarray((design.multiply(member) @ design.T).tocsr()[self.curve[a], self.curve[b]]).ravel()
             for member in structure.member[: structure.strata if given_units else None]
         ]
@@ -80,8 +80,8 @@ class Points:
     def precision(self, modes: np.ndarray, psi: np.ndarray, noise: np.ndarray) -> Precision:
         """For the loadings as curves, ``modes`` (K, T), and each component's psi (K,) and noise variance."""
         entries, identity = np.zeros(len(self._cell)), np.eye(modes.shape[1])
-        for tie, own, white in zip(self._ties, psi, noise):
-            entries += tie * (modes.T * own @ modes + white * identity).take(self._cell)
+        for product, own, white in zip(self._products, psi, noise):
+            entries += product * (modes.T * own @ modes + white * identity).take(self._cell)
         return Precision(entries, _invert_blocks(entries, self._sizes))
 
     def solve(self, precision: Precision, values: np.ndarray) -> np.ndarray:
@@ -115,19 +115,19 @@ class Points:
         drawn, at_points = np.arange(white.size) if everywhere else self._used, modes.T[self.x]
         white.ravel()[drawn] = np.sqrt(noise)[drawn // white.shape[1]] * rng.standard_normal(len(drawn))
         left = residual - (self._design @ scores * at_points).sum(axis=1) - self._noise @ white.ravel()
-        pull = self.solve(precision, left)
-        scores += psi * (self._design_back @ (pull[:, None] * at_points))
-        return scores, white + noise[:, None] * (self._noise_back @ pull).reshape(white.shape)
+        gradient = self.solve(precision, left)
+        scores += psi * (self._design_back @ (gradient[:, None] * at_points))
+        return scores, white + noise[:, None] * (self._noise_back @ gradient).reshape(white.shape)
 
 
-def parameters(layout: Layout, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def parameters(layout: FactorLayout, state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The arguments of `Points.precision`."""
     modes = layout.problem.transform.inverse(layout.at_all(np.asarray(state["loadings"], float)))
     return modes, np.asarray(state["psi"], float), np.asarray(state["noise"], float)
 
 
 def draw_latent(
-    layout: Layout, points: Points, d: np.ndarray, state: State, rng: np.random.Generator
+    layout: FactorLayout, points: SeenPoints, d: np.ndarray, state: State, rng: np.random.Generator
 ) -> State:
     """What the sampler integrates out, given its ``state``: scores, random effects and missing values."""
     structure, transform = layout.structure, layout.problem.transform

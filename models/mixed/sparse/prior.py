@@ -21,13 +21,13 @@ from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.wavelets.pooling import pooled_level
 
 LOADED = 16  # coefficients with loadings, in each channel: the coarsest
-REACH = 0.2  # of the range of x: the length of the kernel that stands in for the curves' own
+LENGTH = 0.2  # of the range of x: the length of the kernel that stands in for the curves' own
 
 
 def _spectrum(problem: MixedProblem) -> np.ndarray:
     """Each coefficient's variance under an exponential kernel."""
     x, channels = problem.data.axis, np.eye(len(problem.data.stretches))
-    kernel = np.kron(channels, np.exp(-np.abs(np.subtract.outer(x, x)) / (REACH * np.ptp(x))))
+    kernel = np.kron(channels, np.exp(-np.abs(np.subtract.outer(x, x)) / (LENGTH * np.ptp(x))))
     return problem.transform.forward(problem.transform.forward(kernel).T).diagonal().copy()
 
 

@@ -14,7 +14,7 @@ from scipy import linalg
 from bayesfanova.models.mixed.gibbs.chain import FactorChain
 from bayesfanova.models.mixed.prior import FactorPrior
 from bayesfanova.models.mixed.problem import MixedProblem
-from bayesfanova.models.mixed.sparse.points import Points, Precision, draw_latent
+from bayesfanova.models.mixed.sparse.points import Precision, SeenPoints, draw_latent
 from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.models.scales import log_prior_change, update_variances
 
@@ -34,7 +34,7 @@ class SparseSweeper(FactorChain):
 
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
         super().__init__(problem, prior)
-        self._points, structure = Points(self._layout), self._structure
+        self._points, structure = SeenPoints(self._layout), self._structure
         self._basis = problem.transform.inverse(np.eye(len(self._level)))  # each coefficient as a curve
         self._X, self._noise_centre = problem.X[self._points.curve], self._share_centre[:, 0]
         self._coarse = self._basis[self._loaded].T[self._points.x]

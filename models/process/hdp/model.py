@@ -35,7 +35,7 @@ from bayesfanova.models.process.problem import (
 )
 from bayesfanova.models.process.sticks import beta_variable, dirichlet_weights
 from bayesfanova.models.process.sweep import CurveSweeper
-from bayesfanova.models.sampling.engine import Form
+from bayesfanova.models.sampling.engine import Variant
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import process_quantities
@@ -113,10 +113,10 @@ class HDPEngine(CurveEngine):
         )
 
     @property
-    def form(self) -> Form:
+    def variant(self) -> Variant:
         if self.problem.options.flexible:
-            return Form(flexible.learn, hdp_anova, MixtureSweeper, MixturePosterior)
-        return Form(learn, paper_hdp, CurveSweeper, CurvePosterior)
+            return Variant(flexible.learn, hdp_anova, MixtureSweeper, MixturePosterior)
+        return Variant(learn, paper_hdp, CurveSweeper, CurvePosterior)
 
     @property
     def default_thin(self) -> int:

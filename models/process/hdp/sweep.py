@@ -1,4 +1,8 @@
-"""The flexible HDP's Markov chain. The partition moves with the atoms and their covariance integrated out."""
+"""A collapsed Gibbs sampler for the default HDP.
+
+With the atoms and their covariance integrated out, it jumps between one cluster and several (`jump`) and moves the
+partition. Given the partition it draws the atoms, their covariance, the tails' weights, and the missing points.
+"""
 
 from __future__ import annotations
 
@@ -59,7 +63,7 @@ def _log_density(df: float, logs: np.ndarray, squares: np.ndarray, group: np.nda
 def update_tails(
     df: float,
     logs: np.ndarray,
-    reach: np.ndarray,
+    proposal_scale: np.ndarray,
     squares: np.ndarray,
     group: np.ndarray,
     D: int,
@@ -73,7 +77,7 @@ def update_tails(
     for turn in range(4):
         new = df * math.exp(0.7 * rng.standard_normal()) if turn % 2 else df
         for u in range(len(logs)):
-            trial[u] = logs[u] if turn % 2 else logs[u] + reach[u] * rng.standard_normal()
+            trial[u] = logs[u] if turn % 2 else logs[u] + proposal_scale[u] * rng.standard_normal()
         proposed = _log_density(new, trial, squares, group, D)
         if proposed - current > -rng.standard_exponential():
             df, current = new, proposed
@@ -107,7 +111,7 @@ class MixtureSweeper(Sweeper):
         self._sizes, self._mean_precision = self._member.sum(axis=1), 1 / prior.mean_variance
         # The number of clusters mixes mostly by splits and merges, and each costs a pass over two clusters.
         self._attempts = int(np.clip(1000 // len(problem.y), 4, min(len(problem.y) + 4, 24)))
-        self._reach = 2.4 / np.sqrt(problem.groups * (self._modes * self._sizes / 4 + 2))
+        self._proposal_scale = 2.4 / np.sqrt(problem.groups * (self._modes * self._sizes / 4 + 2))
 
     def observe(self, observed: np.ndarray) -> None:
         self._observed = observed
@@ -193,7 +197,7 @@ class MixtureSweeper(Sweeper):
         D, squares = self._modes, (((scores - self._atoms[self._z]) @ self._root) ** 2).sum(axis=1)
         level = rng.normal(0, SPREAD_SD / math.sqrt(len(self._sizes)))  # which no curve sees
         logs = np.log(relative_spread(self._spread)) + level
-        self._df = update_tails(self._df, logs, self._reach, squares, self._group, D, rng)
+        self._df = update_tails(self._df, logs, self._proposal_scale, squares, self._group, D, rng)
         self._spread = np.exp(logs)
         rate = (self._df + squares / relative_spread(self._spread)[self._group]) / 2
         self._weight = rng.standard_gamma((self._df + D) / 2, len(rate)) / rate
@@ -202,8 +206,8 @@ class MixtureSweeper(Sweeper):
         prior, law = self._prior, self._prior.laws["tau2"]
         noise = self._tau2[:, None] * prior.rest
         precision = self._sizes[:, None] / noise + self._mean_precision
-        pull = self._member @ others / noise + np.sqrt(precision) * rng.standard_normal(precision.shape)
-        self._mu = pull / precision
+        rhs = self._member @ others / noise + np.sqrt(precision) * rng.standard_normal(precision.shape)
+        self._mu = rhs / precision
         squares = self._member @ ((others - self._mu[self._group]) ** 2 @ (1 / prior.rest))
         centre = np.full(len(squares), math.log(law.a))
         update_variances(self._tau2, self._sizes * len(prior.rest), squares, centre, law.b, rng)

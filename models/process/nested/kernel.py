@@ -1,4 +1,4 @@
-"""The nested HDP's compiled loops: points given atoms, their tables, and the atoms given those."""
+"""The nested HDP's compiled Gibbs updates: of points, tables and atoms, and of each group's noise and concentration."""
 
 from __future__ import annotations
 

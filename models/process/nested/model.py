@@ -29,7 +29,7 @@ from bayesfanova.models.process.nested.sweep import NestedSweeper
 from bayesfanova.models.process.preparation import LONGEST
 from bayesfanova.models.process.problem import TRUNCATION, cells_of
 from bayesfanova.models.process.sticks import beta_variable, dirichlet_weights
-from bayesfanova.models.sampling.engine import Form
+from bayesfanova.models.sampling.engine import Variant
 from bayesfanova.models.sampling.library import pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import process_quantities
@@ -107,8 +107,8 @@ class NestedEngine(ProcessEngine):
         )
 
     @property
-    def form(self) -> Form:
-        return Form(learn, nested_hdp_anova, NestedSweeper, NestedPosterior)
+    def variant(self) -> Variant:
+        return Variant(learn, nested_hdp_anova, NestedSweeper, NestedPosterior)
 
     @property
     def default_thin(self) -> int:

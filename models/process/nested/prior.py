@@ -1,4 +1,4 @@
-"""The nested HDP's prior: the common trend, the spread about it, and the laws that follow from them."""
+"""The nested HDP's problem, with x put on levels; and its prior, from the common trend and the spread about it."""
 
 from __future__ import annotations
 

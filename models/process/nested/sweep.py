@@ -1,4 +1,8 @@
-"""The nested HDP's Markov chain: appendix 4, with tables moved while the atoms are integrated out."""
+"""Nguyen and Gelfand's Gibbs sampler for the nested HDP (their appendix 4), in the Chinese restaurant franchise.
+
+It draws each point's atom given the atoms. It then moves whole tables of points, and the kernel's hyperparameters, with
+the atoms integrated out; and then draws the atoms given the points, and the noise given both.
+"""
 
 from __future__ import annotations
 

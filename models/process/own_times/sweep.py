@@ -1,4 +1,7 @@
-"""The chain: hyperparameters with all mean curves integrated out, and then those as one block."""
+"""A collapsed Metropolis-within-Gibbs sampler for the GP at each curve's own positions.
+
+It moves the hyperparameters with all mean curves integrated out, and then draws those curves as one normal block.
+"""
 
 from __future__ import annotations
 

@@ -72,7 +72,7 @@ def _fewer_curves(model: SampledEngine[Posterior]) -> SampledEngine[Posterior]:
         chosen = [units[i][spread_out(len(units[i]), each)] for i in spread_out(len(units), count)]
         with suppress(InputError):
             fewer = model.varied(data[np.union1d(np.concatenate(chosen), incomplete)])
-            same = fewer.problem.design.columns == design.columns and fewer.form[:3] == model.form[:3]
+            same = fewer.problem.design.columns == design.columns and fewer.variant[:3] == model.variant[:3]
             if same and len(fewer.data) > len(design.columns) + 3:
                 return fewer
     return model

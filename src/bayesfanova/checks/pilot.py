@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesfanova._errors import InputError, without_doubts
+from bayesfanova._errors import InputError, without_warnings
 from bayesfanova.checks.planting import Estimate, Score, score
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.fit import Fit
@@ -137,7 +137,7 @@ class Pilot:
         """Plant the effect in curves that have none, refit, and score the contrast."""
         design = Design(self.design.formula, null.design)
         curves = null.with_values(null.values + np.outer(_exposure(design, self.step), effect))
-        with without_doubts():
+        with without_warnings():
             f = self.model.varied(curves).sketch(seed).difference([self.step])
         raw = _weights(design, self.step) @ fill_gaps(curves)
         if len(f.grid) != len(effect):  # a model that bins x

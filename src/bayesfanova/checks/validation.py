@@ -27,7 +27,7 @@ from bayesfanova.exact.oracles.marginals import Marginals, matrix_marginals
 from bayesfanova.models.grove.model import SampledGroveEngine
 from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.run import Controls
-from bayesfanova.models.validation.cases import Plan, Setting
+from bayesfanova.models.validation.cases import Case, Plan
 from bayesfanova.posterior.arviz import Container, posterior_of
 from bayesfanova.report.checked import Checked
 from bayesfanova.runtime.limits import usable_cores
@@ -53,7 +53,7 @@ class Validation(Checked):
         ``mcse``, ``z``, the exact ``sd``, ``r_hat`` and ``ess``. Index -1 pools a quantity's elements. A
         quantile is compared through the share of draws below the exact one.
     errors : dict of Series
-        For each setting, the error of the posterior means in exact standard deviations, by number of draws.
+        For each case, the error of the posterior means in exact standard deviations, by number of draws.
     checked, unchecked : list of str
         The settings that were run, and what they leave out.
     random_seed : int or None
@@ -89,7 +89,7 @@ class Validation(Checked):
 
     @property
     def table(self) -> pd.DataFrame:
-        """For each setting, quantity and statistic: how many comparisons, and the worst |z|, R-hat and ESS."""
+        """For each case, quantity and statistic: how many comparisons, and the worst |z|, R-hat and ESS."""
         rows = self.comparisons
         rows = rows.assign(
             z=rows["z"].abs(), statistic=rows["statistic"].str.replace(r".*quantile", "quantiles", regex=True)
@@ -121,7 +121,7 @@ class Validation(Checked):
             what, of = worst[
                 ["quantity", "statistic"] if worst["setting"] == "joint" else ["statistic", "quantity"]
             ]
-            where = f"the {what} of {of} ({worst['setting']})"
+            where = f"the {what} of {of} ({worst['case']})"
             return f"FAILED: the sampler is wrong. {largest}, in {where}."
         signs = {
             f" ESS falls to {np.floor(rows['ess'].min()):.0f} (aim for {ENOUGH}).": rows["ess"].min()
@@ -201,19 +201,19 @@ def _own_sampler(result: Container, fit: object) -> Validation:
             raise InputError(
                 "With under three residual degrees of freedom, the effects have no variance to compare."
             )
-        setting, oracle, known = (
+        case, oracle, known = (
             "matrix normal",
             "the matrix normal posterior",
             matrix_marginals(exact.exact, nodes),
         )
     else:
         assert isinstance(grove := fit.grove.internals, GrovePosterior)
-        setting, oracle, known = "pyramid", "the grove's pyramid", grove_marginals(grove.exact, nodes)
+        case, oracle, known = "pyramid", "the grove's pyramid", grove_marginals(grove.exact, nodes)
     marginals = {name: part for name, part in known.items() if name in draws}
     description = (
         f"Your draws of {', '.join(marginals)} against {oracle}, at {len(nodes)} of {length} coefficients."
     )
-    return _validation({setting: _compare(setting, marginals, draws)}, [description], [], None)
+    return _validation({case: _compare(case, marginals, draws)}, [description], [], None)
 
 
 def _sampled(given: object) -> SampledEngine[Posterior]:
@@ -244,14 +244,12 @@ def plan_of(model: SampledEngine[Posterior]) -> Plan:
         return resolve_name(f"bayesfanova.{model.family.oracle}")(model)
 
 
-def _run(setting: Setting, run: Run, controls: Controls, executor: Executor, may_extend: bool) -> _Compared:
-    controls = replace(controls, isolated=setting.isolated)
+def _run(case: Case, run: Run, controls: Controls, executor: Executor, may_extend: bool) -> _Compared:
+    controls = replace(controls, isolated=case.isolated)
 
     def compared(run: Run) -> _Compared:
-        with working(f"Validating against the {setting.name} oracle", shown=controls.shown):
-            return _compare(
-                setting.name, setting.exact, setting.draws(setting.model.sample(run, controls, executor))
-            )
+        with working(f"Validating against the {case.name} oracle", shown=controls.shown):
+            return _compare(case.name, case.exact, case.draws(case.model.sample(run, controls, executor)))
 
     table, errors = compared(run)
     if may_extend and table["ess"].min() < ENOUGH:  # decided by mixing alone, never by agreement
@@ -306,25 +304,25 @@ def validate(
     seed, sampled = resolve_seed(random_seed), _sampled(model)
     plan = plan_of(sampled)
     if sampler == "pymc":
-        plan, thin = plan._replace(settings=[one for one in plan.settings if not one.isolated]), thin or 1
+        plan, thin = plan._replace(cases=[one for one in plan.cases if not one.isolated]), thin or 1
     if isinstance(model, MatrixNormalFit):
         plan.unchecked.append(
             "the matrix normal fit itself, which is exact: this is the sampler of its grove"
         )
     controls, results = Controls(cores, progressbar, callback=callback, others=options), {}
-    for number, setting in enumerate(plan.settings):
-        usual = 2 if setting.isolated else 4
-        run = setting.model.plan(
+    for number, case in enumerate(plan.cases):
+        usual = 2 if case.isolated else 4
+        run = case.model.plan(
             draws or 1000, tune, chains, usual if thin is None else thin, sampler, seed + number
         )
-        results[setting.name] = _run(setting, run, controls, executor, draws is None)
-    checked = [setting.description for setting in plan.settings]
+        results[case.name] = _run(case, run, controls, executor, draws is None)
+    checked = [case.description for case in plan.cases]
     if sampler == "pymc":
         return _validation(
             results, checked, [*plan.unchecked, "what the oracles hold fixed or leave out"], seed
         )
     # Few draws leave the verdict inconclusive in any case.
-    cases = draws if draws is not None and draws < 1000 else None
-    joint = JointTest(sampled, cases, seed + len(plan.settings), cores or usable_cores())
+    count = draws if draws is not None and draws < 1000 else None
+    joint = JointTest(sampled, count, seed + len(plan.cases), cores or usable_cores())
     results["joint"] = joint.comparisons().assign(setting="joint"), pd.Series()
     return _validation(results, [*checked, joint.description], plan.unchecked + joint.left_out, seed)

@@ -12,7 +12,7 @@ import click
 import pandas as pd
 
 import bayesfanova as bf
-from bayesfanova._errors import InputError, without_doubts
+from bayesfanova._errors import InputError, without_warnings
 from bayesfanova.checks.ranking import Ranking
 from bayesfanova.cli import loading
 from bayesfanova.cli.request import Request
@@ -22,8 +22,8 @@ from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.data.doubts import unheard
 from bayesfanova.data.matrices import Matrices
+from bayesfanova.data.warnings import unheard
 from bayesfanova.design.formula import parse
 from bayesfanova.exact.fit import ExactFit
 from bayesfanova.exact.model import ExactModel
@@ -69,14 +69,14 @@ def fit(request: Request) -> None:
         loading.read_new(request),
         results.Scope(request.terms or None, loading.curve_option("--reference", request.reference)),
     )
-    with without_doubts():  # they come once, before the wait or in the summary
+    with without_warnings():  # they come once, before the wait or in the summary
         model = loading.make(request, family, formula, data)
         results.check_scope(model.internals.problem, scope)  # mistakes in these are found before the wait
         if new is not None:
             deviations.prepared(model.internals, new, request.new_trials or 1, request.new_by)
         told = [*model.internals.describe(), *chosen]
         seen = data.announced if isinstance(data, Curves) else []
-        early = [*told, *unheard(model.doubts(), seen)] if width(err=True) else []
+        early = [*told, *unheard(model.warnings(), seen)] if width(err=True) else []
         for line in early:
             say(line if line in told else f"Warning: {line}", err=True)
         result = _fit(request, model, request.seed, request.scheduler)
@@ -171,11 +171,11 @@ def compare(request: Request) -> None:
         raise InputError(f"--leave-out names a design column, one of {list(data.design)}.")
     fits = {}
     for model in [_comparable(request, family, formula, data) for family in families]:
-        with without_doubts():
+        with without_warnings():
             fits[model.internals.family.kind] = result = _fit(request, model, seed)
         if result.internals.interrupted:
             raise KeyboardInterrupt
-        result.internals.warn_of_doubts()
+        result.internals.issue_warnings()
     table = bf.compare(
         fits, leave_out=request.leave_out, folds=request.folds, random_seed=seed, executor=request.scheduler
     )

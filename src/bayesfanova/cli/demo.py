@@ -9,7 +9,7 @@ import click
 import numpy as np
 
 import bayesfanova as bf
-from bayesfanova._errors import without_doubts
+from bayesfanova._errors import without_warnings
 from bayesfanova.cli.terminal import say
 from bayesfanova.core.fit import fit_of
 from bayesfanova.report.summary import FILES
@@ -37,7 +37,7 @@ def run_demo(out: Path | None, overwrite: bool) -> None:
         say(f"   {line}")
 
     say("\n2. The wavelet mixed model, by MCMC")
-    with working("Loading PyMC"), without_doubts():  # the report has those about the data
+    with working("Loading PyMC"), without_warnings():  # the report has those about the data
         model = bf.models.WFMM("origin", curves)
     sampled = fit_of(model.internals.run(model.internals.plan(500, tune=200, chains=2, seed=1)))
     with working("Diagnostics"):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayesfanova._errors import InputError, listing, without_doubts
+from bayesfanova._errors import InputError, listing, without_warnings
 from bayesfanova.cli import loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import say
@@ -16,7 +16,7 @@ from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.factors import UNIT_NAMES, Factor
 from bayesfanova.data.filling import at_own_times
 from bayesfanova.data.measures import in_brief, stem
-from bayesfanova.design import doubts
+from bayesfanova.design import warnings
 from bayesfanova.design.design import Design
 from bayesfanova.design.syntax import quoted
 from bayesfanova.exact import MatrixNormal
@@ -36,7 +36,7 @@ def _role(name: str, values: pd.Series) -> tuple[str, str]:
         return "unit", f"{count} units with repeated curves, for (1|{quoted(name)})"
     if values.dtype.kind in "iuf":
         text = f"a covariate, from {plain(values.min())} to {plain(values.max())}"
-        if any(doubts.about_covariate(name, values.dropna())):
+        if any(warnings.about_covariate(name, values.dropna())):
             return "coded", f"{text}; for {count} labels, write C({quoted(name)})"
         return "factor" if count == 2 else "covariate", text
     if count == values.count():
@@ -72,7 +72,7 @@ def _formula(frame: pd.DataFrame, roles: dict[str, str]) -> tuple[str, str | Non
 
 
 def _has_closed_form(formula: str, data: Curves | Points) -> bool:
-    with suppress(InputError), without_doubts():
+    with suppress(InputError), without_warnings():
         return isinstance(data, Curves) and bool(MatrixNormal(formula, data))
     return False
 
@@ -97,11 +97,11 @@ def inspect(request: Request) -> None:
         lacking = f"; missing in {values.isna().sum()} rows, which --drop-missing leaves out" * values.hasnans
         say(f"  {name}: {text}{lacking}")
         if roles[name] == "factor" and values.dtype.kind not in "iuf":
-            found += doubts.about_factor(Factor.read(values.dropna().to_frame(), name))
+            found += warnings.about_factor(Factor.read(values.dropna().to_frame(), name))
     if isinstance(data, Curves) and at_own_times(data):
         found.append("The curves have their own positions. Use --model gp, or name a --grid.")
-    for doubt in found:
-        say(f"\nWarning: {doubt}")
+    for warning in found:
+        say(f"\nWarning: {warning}")
     formula, by = _formula(data.design, roles)
     write_all(path.parent, {path.name: png(data.plot(by))}, replace)
     say(f"\nDrew the data in {path}. A formula to start from, with the same reading options:")

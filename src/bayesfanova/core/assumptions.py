@@ -53,12 +53,12 @@ def _redundancy(d: np.ndarray, spanned: np.ndarray) -> float:
     columns = np.sort(d.T)  # much quicker than two medians along the other axis
     middle = [(len(d) - 1) // 2, len(d) // 2]
     distances = np.sort(np.abs(columns - columns[:, middle].mean(axis=1, keepdims=True)))
-    reach = 5 * distances[:, middle].mean(axis=1) / special.ndtri(0.75)
+    limit = 5 * distances[:, middle].mean(axis=1) / special.ndtri(0.75)
     free = linalg.null_space(spanned.T)
     if free.shape[1] < 3:
         return 0.0
     rows = free.T @ d
-    rows = np.clip(rows, -reach, reach)
+    rows = np.clip(rows, -limit, limit)
     rows = _standardised(rows[:, np.argsort(-(rows**2).sum(axis=0), kind="stable")])
     return max(_excess_correlation(rows[:, :count]) for count in _LEADING) if rows.size else 0.0
 
@@ -172,7 +172,9 @@ def about_units(problem: Problem, own_responses: bool = False) -> list[str]:
     if not isinstance(problem.data, Curves) or not units:
         return []
     values = fill_gaps(problem.data)
-    return [doubt for unit in units.values() for doubt in _about_unit(design, values, unit, own_responses)]
+    return [
+        warning for unit in units.values() for warning in _about_unit(design, values, unit, own_responses)
+    ]
 
 
 def residual_share(curves: Curves, X: np.ndarray) -> float:

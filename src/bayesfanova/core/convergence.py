@@ -36,7 +36,7 @@ def _longer_run(chains: int, draws: int, thin: int, rhat: float, ess: float) -> 
     return worded(*(glue.join(form.format(*one) for one in changed.items()) for glue, form in _SPELLINGS))
 
 
-def sampling_doubts(
+def sampling_warnings(
     run: Run, shape: tuple[int, int], diagnostics: pd.DataFrame, statistics: xr.Dataset | None
 ) -> list[str]:
     """``shape`` has the chains and draws that were made, and ``statistics`` are those of NUTS."""

@@ -115,19 +115,19 @@ class Engine(ABC, Generic[PosteriorT]):
         """Those whose levels have their own variances."""
         return []
 
-    def find_doubts(self) -> list[str]:
-        own = self.data.doubts() if isinstance(self.data, Curves) else []
+    def find_warnings(self) -> list[str]:
+        own = self.data.warnings() if isinstance(self.data, Curves) else []
         design = self.problem.design
         units = about_units(self.problem, own_responses=self.family.subjects and bool(design.random))
-        return own + design.doubts() + no_variation(self.problem) + units
+        return own + design.warnings() + no_variation(self.problem) + units
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Signs that the model does not suit the data."""
-        return list(self._doubts)
+        return list(self._warnings)
 
     @cached_property
-    def _doubts(self) -> list[str]:
-        return self.find_doubts()
+    def _warnings(self) -> list[str]:
+        return self.find_warnings()
 
     def describe(self) -> list[str]:
         variables = [f"  {line}" for line in self.problem.design.describe()]

@@ -299,9 +299,9 @@ class Fit:
         """
         return self.internals.diagnostics
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Reasons to distrust this run."""
-        return self.internals.doubts()
+        return self.internals.warnings()
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """By title, the results that this kind of model adds to a summary."""
@@ -384,7 +384,7 @@ class Fit:
         """
         check_count("draws", draws)
         longer = self.internals.engine.extended(self.internals, draws, cores, progressbar)
-        longer.warn_of_doubts()
+        longer.issue_warnings()
         return type(self)(self.model, longer)
 
     def save(self, path: Place, *, overwrite: bool = False, draws: bool = False) -> None:

@@ -14,12 +14,14 @@ from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.problem import Options, Specification, curves_only
 from bayesfanova.core.response import with_response
 from bayesfanova.data.curves import Curves, Points, detached
-from bayesfanova.data.doubts import unheard
 from bayesfanova.data.filling import mostly_missing
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.preparation import bridged, varying_channels
+from bayesfanova.data.warnings import unheard
 from bayesfanova.runtime.display import as_html
 from bayesfanova.runtime.progress import working
+
+_EARLIER_NAMES = {"posed": "problem", "doubts": "warnings"}
 
 
 class Model:
@@ -48,9 +50,9 @@ class Model:
         with working(f"{engine.family.title}: setting up"):
             self.internals = engine.of(engine.pose(formula, data, options))
             self.internals.problem.design.refuse_unreplicated()
-            doubts = self.doubts()
-        for doubt in unheard(doubts, data.announced if isinstance(data, Curves) else []):
-            warn(doubt)
+            warnings = self.warnings()
+        for warning in unheard(warnings, data.announced if isinstance(data, Curves) else []):
+            warn(warning)
 
     @property
     def data(self) -> Curves | Points:
@@ -67,9 +69,9 @@ class Model:
         """The priors in the data's units, with a row for each name by which one can be set."""
         return self.internals.priors
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Signs that the model does not suit the data."""
-        return self.internals.doubts()
+        return self.internals.warnings()
 
     def _repr_html_(self) -> str:
         return as_html(self.internals.describe(), {"Priors": self.priors})
@@ -91,7 +93,7 @@ def model_of(engine: Engine[Posterior]) -> Model:
 
 def forwarded(holder: object, name: str) -> object:
     """Earlier releases had the internals' names on models and fits themselves, so programs may still use them there."""
-    internals, name = vars(holder).get("internals"), "problem" if name == "posed" else name
+    internals, name = vars(holder).get("internals"), _EARLIER_NAMES.get(name, name)
     if name.startswith("_") or not hasattr(internals, name):
         raise AttributeError(f"{type(holder).__name__!r} object has no attribute {name!r}")
     found = getattr(internals, name)

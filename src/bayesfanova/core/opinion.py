@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesfanova._errors import InputError, without_doubts
+from bayesfanova._errors import InputError, without_warnings
 from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.posterior import Posterior
@@ -32,7 +32,7 @@ def closed_form(fit: Posterior) -> Posterior | None:
     ):
         return None
     complete = np.isfinite(data.values).all(axis=1)
-    with suppress(InputError), without_doubts():  # the designs that it refuses
+    with suppress(InputError), without_warnings():  # the designs that it refuses
         model = (
             FAMILIES["matrix-normal"].model(fit.problem.formula, data[complete]).internals
             if complete.mean() >= LEAST_COMPLETE

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfanova._errors import InputError, warn
-from bayesfanova.core.convergence import sampling_doubts
+from bayesfanova.core.convergence import sampling_warnings
 from bayesfanova.core.draws import Chosen, Draws, Run, draws_dataset
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.forecasts import DRAWS, Forecast, alike_rows, averaged, moments, pooled_variance
@@ -194,17 +194,17 @@ class Posterior(ABC):
     def groups_to_save(self, draws: bool) -> dict[str, xr.Dataset]:
         return self.groups
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Reasons to distrust this run."""
         count = len(self.draws)
         if self.run.sampler:
-            found = sampling_doubts(
+            found = sampling_warnings(
                 self.run, self.draws.shape, self.diagnostics, self.groups.get("sample_stats")
             )
         else:
             few = f"with {count} draw{'s' * (count > 1)} in all, bands and regions mean little. Take 1,000."
             found = [few] * (count < FEWEST_DRAWS)
-        return [f"{self.engine.family.title}: {doubt}" for doubt in found]
+        return [f"{self.engine.family.title}: {warning}" for warning in found]
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The family's own results, for the summary."""
@@ -273,16 +273,16 @@ class Posterior(ABC):
         for name in design.covariates:
             yield from steps_of(design, name)
 
-    def warn_of_doubts(self) -> None:
+    def issue_warnings(self) -> None:
         try:
             with working(f"{self.engine.family.title}: diagnostics"):
-                doubts = self.doubts()
+                found = self.warnings()
         except Exception as error:  # the draws are worth more than any check of them
-            doubts = [
+            found = [
                 f"{self.engine.family.title}: the run could not be checked ({error}). The draws are kept."
             ]
-        for doubt in doubts:
-            warn(doubt)
+        for warning in found:
+            warn(warning)
 
     @cached_property
     def log_likelihood(self) -> xr.DataArray:

@@ -76,7 +76,7 @@ def _means(fit: Posterior, contrast: Contrast) -> Callable[[Axes], Readout] | No
 def _trust(report: Report, fit: Posterior, summary: Summary, checks: Sequence[Checked]) -> None:
     page = report.page
     page.add(TRUST, "warning", *summary.warnings)
-    if not fit.engine.doubts():
+    if not fit.engine.warnings():
         page.add(
             TRUST,
             "text",
@@ -208,7 +208,7 @@ def write(reported: Reported, folder: Path, rule: Rule, overwrite: bool, extras:
     family, formula = fit.engine.family, str(fit.engine.formula)
     with keeping(reported, folder), working(f"{family.title}: writing the report"), plt.ioff():
         report = Report(family.title, formula, partial(_means, fit))
-        page, count = report.page, len(fit.engine.doubts() + fit.doubts())
+        page, count = report.page, len(fit.engine.warnings() + fit.warnings())
         page.add(
             FINDINGS,
             "warning",

@@ -189,9 +189,9 @@ def summarise(reported: Reported, rule: Rule, scope: Scope, report: Report | Non
             if report is not None:
                 report.add_contrast(contrast)
         effects = _effects(fit, chosen + brief)
-        tables, doubts = (
+        tables, warnings = (
             reported.tables() | _whole_terms(effects, rule.level),
-            fit.engine.doubts() + fit.doubts(),
+            fit.engine.warnings() + fit.warnings(),
         )
         last = [_in_brief(design.terms[t], effects, rule.level) for t in brief]
         if report is not None:
@@ -217,7 +217,7 @@ def summarise(reported: Reported, rule: Rule, scope: Scope, report: Report | Non
         else pd.DataFrame(columns=["variable", "first", "second"])
     )
     description = [*fit.engine.describe(), *many, f"Seed: {fit.run.random_seed}"]
-    return Summary(description, str(rule), findings + last, table, tables, doubts, second)
+    return Summary(description, str(rule), findings + last, table, tables, warnings, second)
 
 
 @contextmanager

@@ -62,5 +62,5 @@ class WaveletProblem(Problem):
     def to_curves(self, coefficients: np.ndarray, level: float = 1.0) -> np.ndarray:
         return self.units.restore(self.transform.inverse(coefficients), level)
 
-    def grid_doubts(self) -> list[str]:
+    def grid_warnings(self) -> list[str]:
         return [] if is_evenly_spaced(self.data.axis) else self.options.about_uneven(self.data)

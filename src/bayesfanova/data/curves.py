@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 from bayesfanova._errors import InputError, check_count, listing, worded
 from bayesfanova.data import selection
 from bayesfanova.data.domain import Domain
-from bayesfanova.data.doubts import about_design, about_values
 from bayesfanova.data.factors import Factor, channel_index, curve_named, plain_numbers
 from bayesfanova.data.foreign import as_pandas
 from bayesfanova.data.grids import as_numbers
 from bayesfanova.data.measures import in_brief
 from bayesfanova.data.registration import Landmarks, find_warps, warped
 from bayesfanova.data.times import as_positions
+from bayesfanova.data.warnings import about_design, about_values
 from bayesfanova.runtime.display import as_html, plain
 
 if TYPE_CHECKING:
@@ -144,7 +144,7 @@ class Curves:
         self.x_label = x_label
         self.y_label = y_label
         self.notes = [*notes, *time_notes]
-        self.announced: list[str] = []  # the doubts that a reader has warned of
+        self.announced: list[str] = []  # the warnings that a reader has given
         self.regridded = False  # whether the user chose the grid
         self.stem = ""  # of the numbered columns that a wide table held them in
         self.as_read = (
@@ -192,13 +192,15 @@ class Curves:
         curves.regridded = self.regridded
         return curves
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Signs that the values mislead: codes for missing values, angles that wrap, copies and unequal lengths."""
-        found = {doubt: doubt for doubt in about_design(self.design)}
+        found = {warning: warning for warning in about_design(self.design)}
         for name, part in zip(self.channels or [""], self.stretches):
-            for doubt in about_values(self.values[:, part], self.axis, not self.regridded):
-                found.setdefault(doubt, f"In {name}: {doubt}" if name else doubt)
+            for warning in about_values(self.values[:, part], self.axis, not self.regridded):
+                found.setdefault(warning, f"In {name}: {warning}" if name else warning)
         return list(found.values())
+
+    doubts = warnings  # its name in earlier releases
 
     def __getitem__(self, rows: int | slice | Sequence[int] | np.ndarray | pd.Series) -> Curves:
         """The curves chosen by a boolean mask, positions or a slice."""

@@ -82,12 +82,14 @@ def prepared(read: Curves | Samples, steps: Steps) -> Curves:
     if steps.period is not None:
         samples, signed = samples.unwrapped(steps.period, angles), bool((samples.y[:, angles] < 0).any())
     if any(step is not None for step in (steps.events, steps.grid, steps.normalise)):
-        doubts = [doubt for doubt in samples.doubts() if steps.period is None or "period" not in doubt]
+        warnings = [
+            warning for warning in samples.warnings() if steps.period is None or "period" not in warning
+        ]
         samples = replace(
-            samples, notes=(*samples.notes, *(f"doubt: {doubt.rstrip('.')}" for doubt in doubts))
+            samples, notes=(*samples.notes, *(f"doubt: {warning.rstrip('.')}" for warning in warnings))
         )
-        for doubt in doubts:
-            warn(doubt)
+        for warning in warnings:
+            warn(warning)
     if steps.events is not None:
         samples = samples.cut(_events_of(steps.events, samples.design))
     if steps.grid is not None:

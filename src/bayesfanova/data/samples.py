@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_count, listing, worded
 from bayesfanova.data.curves import Curves, as_numbers
-from bayesfanova.data.doubts import about_raw
 from bayesfanova.data.factors import curve_named, label
+from bayesfanova.data.warnings import about_raw
 from bayesfanova.runtime.limits import require_memory
 
 LONG_GAP = 3  # typical steps, beyond which nothing is interpolated
@@ -144,14 +144,16 @@ class Samples:
             self, y=np.where(coded, np.nan, self.y), design=design.mask(about), notes=(*self.notes, note)
         )
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """About codes and wraps, which cannot be seen once values are interpolated."""
         each = list(self._each())
         x = np.zeros((len(each), max(map(len, each))))
         y = np.full((len(each), max(map(len, each)), len(self.names)), np.nan)
         for row, points in enumerate(each):
             x[row, : len(points)], y[row, : len(points)] = self.x[points], self.y[points]
-        return list(dict.fromkeys(doubt for c in range(len(self.names)) for doubt in about_raw(y[..., c], x)))
+        return list(
+            dict.fromkeys(warning for c in range(len(self.names)) for warning in about_raw(y[..., c], x))
+        )
 
     def unwrapped(self, period: float, channels: Sequence[int]) -> Samples:
         """With no jumps of a whole period within a curve."""

@@ -12,7 +12,7 @@ from scipy.linalg import null_space
 
 from bayesfanova._errors import InputError, check_choice, listing, unknown
 from bayesfanova.data.factors import Factor, column, label
-from bayesfanova.design import doubts
+from bayesfanova.design import warnings
 from bayesfanova.design.covariates import Covariate
 from bayesfanova.design.formula import Formula, parse
 from bayesfanova.design.syntax import Node, read_random_term, read_term, unwrapped, write
@@ -214,18 +214,18 @@ class Design:
             lines.append(f"{name}: covariate with mean {plain(self.frame[name].mean())}{two}")
         return lines + [f"({term.name}): {len(term.levels)} random effects" for term in self.random]
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         """Signs that the formula does not say what its author meant."""
         found: list[str] = []
         for name in self.covariates:
-            found += doubts.about_covariate(name, self.frame[name])
+            found += warnings.about_covariate(name, self.frame[name])
         for variable in self.variables.values():
             if isinstance(variable, Factor):
-                found += doubts.about_factor(variable)
+                found += warnings.about_factor(variable)
         modelled = {*self.variables, *(name for term in self.random for name in term.group_columns)}
         for name, values in self.frame.items():
             if name not in modelled:
-                found += doubts.about_unused_column(name, values)
+                found += warnings.about_unused_column(name, values)
         return found
 
 

@@ -59,5 +59,5 @@ class MatrixDesign(Design):
     def rows(self, frame: pd.DataFrame) -> np.ndarray:
         return np.column_stack([column(frame, name) for name in self.columns]).astype(float)
 
-    def doubts(self) -> list[str]:
+    def warnings(self) -> list[str]:
         return []

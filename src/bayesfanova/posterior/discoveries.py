@@ -1,4 +1,4 @@
-"""Bayesian false discovery rates, as plain array maths (Zhu, Brown and Morris, supplement section 3)."""
+"""Bayesian false discovery rates, and the regions that flagged points form in each channel."""
 
 from __future__ import annotations
 

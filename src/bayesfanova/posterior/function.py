@@ -210,9 +210,9 @@ class FunctionPosterior:
             )
         lower, upper = self._bands[level].copy()
         if simultaneous:
-            reach = np.quantile(self.largest_deviation, level, method="higher") * self.sd.values
-            lower = np.minimum(lower, self.mean.values - reach)
-            upper = np.maximum(upper, self.mean.values + reach)
+            half_width = np.quantile(self.largest_deviation, level, method="higher") * self.sd.values
+            lower = np.minimum(lower, self.mean.values - half_width)
+            upper = np.maximum(upper, self.mean.values + half_width)
         return self._on_grid(lower), self._on_grid(upper)
 
     def band_scores(self) -> xr.DataArray:

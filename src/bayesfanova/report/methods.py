@@ -35,7 +35,7 @@ MODELS: dict[str, tuple[str, tuple[str, ...]]] = {
     "nested-hdp": ("the nested hierarchical Dirichlet process ANOVA of Nguyen and Gelfand", (_PROCESS,)),
     "custom": ("a model of our own, written in PyMC", ()),
 }
-# By the variables that mark each form.
+# By the variables that mark each variant.
 _DEPARTURES = {
     ("loadings", "gamma"): (
         "Beyond the published model, the covariance had a few latent factors beside independent wavelet "

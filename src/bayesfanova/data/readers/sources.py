@@ -181,9 +181,9 @@ def read_as(source: object, how: Reading) -> Curves:
         read = read.without_empty()
     curves = prepared(read, replace(how.steps, events=_events(how.events, events, beside)))
     curves = curves.where(*where.waiting) if where.waiting else curves
-    curves.announced = curves.doubts()
-    for doubt in curves.announced:
-        warn(doubt)
+    curves.announced = curves.warnings()
+    for warning in curves.announced:
+        warn(warning)
     return curves
 
 

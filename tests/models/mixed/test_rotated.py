@@ -101,7 +101,7 @@ def test_groups_that_clearly_differ_get_their_own_spread():
     assert 0.75 < np.median(fit.contrast("group", "b", "a").sd / welch) < 1.33  # pooling would give 0.6
     spreads = np.median(fit.predict({"group": "b"}).sd / fit.predict({"group": "a"}).sd)
     assert spreads == pytest.approx(np.median(b.std(axis=0, ddof=1) / a.std(axis=0, ddof=1)), rel=0.25)
-    assert "each has its own sd" in str(fit.model) and not fit.model.doubts()
+    assert "each has its own sd" in str(fit.model) and not fit.model.warnings()
     assert "own sd" not in str(build("wfmm", repeated(), "group"))
 
 

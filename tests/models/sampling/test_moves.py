@@ -11,7 +11,7 @@ import bayesfanova as bf
 from bayesfanova.models import selection
 from bayesfanova.models.gaps import GAP_SD, draw_gaps, find_gaps
 from bayesfanova.models.linear import batched
-from bayesfanova.models.linear.mixed_model import Layer, Levels
+from bayesfanova.models.linear.mixed_model import Levels, LinearMixedModel
 from bayesfanova.models.linear.structure import structure_of
 from bayesfanova.models.mixed.gibbs import indicators, scores
 from bayesfanova.models.process import atoms, partition
@@ -128,7 +128,7 @@ def test_variances_keep_their_prior_when_they_move_with_the_effects_integrated_o
     share = rng.lognormal(size=(3, count))
     v = share * rng.lognormal(size=share.shape)
     e, u = np.split(rng.normal(0, np.sqrt(v[structure.component])), [structure.n])
-    layer, before = Layer(structure, v, np.zeros((0, count)), u, e), np.log(v[1:])
+    layer, before = LinearMixedModel(structure, v, np.zeros((0, count)), u, e), np.log(v[1:])
     levels = Levels(np.arange(count), np.ones(count, int), share, np.zeros(share.shape), 1.0)
     layer.update_collapsed(np.log(share), 1.0, rng, levels)
     after = np.log(layer.v[1:])

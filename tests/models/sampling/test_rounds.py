@@ -5,7 +5,7 @@ import pytest
 from support import SAMPLED, assert_same_mean, build, papers, quick, repeated, small_fit
 
 import bayesfanova as bf
-from bayesfanova._errors import without_doubts
+from bayesfanova._errors import without_warnings
 from bayesfanova.models.sampling import rounds
 from bayesfanova.runtime import spill
 
@@ -18,7 +18,7 @@ PAIR = ("group", "b", "a")
 def test_a_loaded_fit_goes_on_as_the_original_does(kind, tmp_path):
     fit = small_fit(kind)
     fit.save(tmp_path / "fit.nc")
-    with without_doubts():
+    with without_warnings():
         longer, loaded = (
             one.extend(200, cores=1).contrast(*PAIR).draws for one in (fit, bf.load(tmp_path / "fit.nc"))
         )
@@ -35,7 +35,7 @@ def test_sampling_stops_once_the_contrasts_are_precise_enough():
     first, *later = fit.run.rounds or (fit.run.draws,)
     again = quick(model, first)
     for draws in later:
-        with without_doubts():
+        with without_warnings():
             again = again.extend(draws, cores=1)
     assert again.draws.dataset.equals(fit.draws.dataset)
 

@@ -106,7 +106,7 @@ def about_design(design: pd.DataFrame) -> list[str]:
     ]
 
 
-def unheard(doubts: Iterable[str], announced: Iterable[str]) -> list[str]:
-    """The doubts that are news. A model that averages or fills the curves finds the same ones with other numbers."""
-    heard = {_NUMBER.sub("", doubt) for doubt in announced}
-    return [doubt for doubt in doubts if _NUMBER.sub("", doubt) not in heard]
+def unheard(warnings: Iterable[str], announced: Iterable[str]) -> list[str]:
+    """The warnings not yet given. A model that averages or fills the curves finds the same ones with other numbers."""
+    heard = {_NUMBER.sub("", warning) for warning in announced}
+    return [warning for warning in warnings if _NUMBER.sub("", warning) not in heard]

@@ -159,5 +159,5 @@ def test_which_curves_are_wild_does_not_depend_on_the_order_of_the_random_terms(
     formulas = "group + (1|subject) + (1|rater)", "group + (1|rater) + (1|subject)"
     for formula in formulas:  # a far subject is its own effect, and only the lone curve is wild
         assert np.flatnonzero(
-            build("robust", curves.with_values(values), formula).prior.wild > 1
+            build("robust", curves.with_values(values), formula).prior.outlier_scale > 1
         ).tolist() == [0]

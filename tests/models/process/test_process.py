@@ -216,5 +216,5 @@ def test_bands_that_leave_out_small_differences_are_warned_of(kind):
     curves = bf.Curves(values, design={"group": np.array(["a", "b"])[group]})
     options = {"priors": {"gamma": 1e-4}}  # all but certain of one atom
     options |= {"variant": "paper"} if kind == "hdp" else {}  # the default gives each group its own mean
-    assert any("may not hold" in doubt for doubt in quick(build(kind, curves, **options)).doubts())
-    assert not any("may not hold" in doubt for doubt in quick(build(kind, repeated(20, 2))).doubts())
+    assert any("may not hold" in doubt for doubt in quick(build(kind, curves, **options)).warnings())
+    assert not any("may not hold" in doubt for doubt in quick(build(kind, repeated(20, 2))).warnings())

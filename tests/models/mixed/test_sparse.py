@@ -6,15 +6,16 @@ from scipy import stats
 from support import agrees, assert_mean, build, quick, repeated, thinned, warmed
 
 import bayesfanova as bf
-from bayesfanova.models.mixed.prior import Layout
-from bayesfanova.models.mixed.sparse.points import Points, draw_latent, parameters
+from bayesfanova.data.curves import Points
+from bayesfanova.models.mixed.prior import FactorLayout
+from bayesfanova.models.mixed.sparse.points import draw_latent, parameters
 
 
 @pytest.fixture(scope="module")
 def case():
     """A state of a model, with the covariance of all its values, curve by curve, and their residuals."""
     model = build("wfmm", thinned(12), strata="group")
-    layout, state = Layout(model.problem, model.prior), warmed(model)[1]
+    layout, state = FactorLayout(model.problem, model.prior), warmed(model)[1]
     (modes, psi, noise), parts = parameters(layout, state), model.problem.components.parts
     covariance = sum(
         np.kron((part.Z @ part.Z.T).toarray(), modes.T * own @ modes + white * np.eye(16))

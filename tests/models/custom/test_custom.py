@@ -75,7 +75,9 @@ def test_divergences_on_an_executor_are_reported(options):
     model = build("wfmm", repeated(4, 2, 4), "group", **options)
     with ThreadPoolExecutor(1) as pool:
         fit = quick(model, 10, tune=0, sampler="pymc", executor=pool, nuts={"step_scale": 100})
-    assert fit.idata.sample_stats["diverging"].shape == (2, 10) and "NUTS diverged" in " ".join(fit.doubts())
+    assert fit.idata.sample_stats["diverging"].shape == (2, 10) and "NUTS diverged" in " ".join(
+        fit.warnings()
+    )
 
 
 @pytest.mark.parametrize("options", [{}, DIAGONAL])

@@ -6,7 +6,7 @@ from scipy import stats
 from support import DIAGONAL, MIXED, agrees, assert_mean, build, log_density, quick, repeated, warmed
 
 import bayesfanova as bf
-from bayesfanova.models.linear.mixed_model import Layer
+from bayesfanova.models.linear.mixed_model import LinearMixedModel
 from bayesfanova.models.mixed.densities import gap_correction, one_by_one
 
 
@@ -53,7 +53,7 @@ def test_the_pymc_model_has_the_likelihood_that_the_sampler_sees(kind):
     def own(slab):  # moving the baseline changes its own prior and the errors, and nothing else
         errors = layer.e - model.problem.X @ (slab - state["slab"])
         prior = stats.norm.logpdf(slab[0], 0, np.sqrt(sweeper.effects.slab.variance[0])).sum()
-        return law.logpdf(errors / np.sqrt(state["s"] * model.prior.wild[:, None])).sum() + prior
+        return law.logpdf(errors / np.sqrt(state["s"] * model.prior.outlier_scale[:, None])).sum() + prior
 
     moved = state["slab"] + np.outer([1, 0], np.random.default_rng(0).normal(0, 0.3, 8))
     assert logp(state | {"slab": moved}) - logp(state) == pytest.approx(own(moved) - own(state["slab"]))
@@ -70,7 +70,7 @@ def test_the_elimination_gives_generalised_least_squares(random, errors):
         rng.normal(size=(len(structure.pairs), 2)),
         rng.normal(size=(n, 2)),
     )
-    layer = Layer(
+    layer = LinearMixedModel(
         structure,
         v,
         beta,
