@@ -8,15 +8,14 @@ from typing import Generic, TypeVar, cast
 from bayesfanova._errors import check_count
 from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import Engine
-from bayesfanova.core.fit import fit_of
+from bayesfanova.core.fit import Fit, fit_of
 from bayesfanova.core.model import Model
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.exact.fit import ExactFit
 from bayesfanova.exact.posterior import ExactPosterior
 from bayesfanova.runtime.progress import working
 from bayesfanova.runtime.seeds import Seed, resolve_seed
 
-FitT = TypeVar("FitT", bound=ExactFit, covariant=True)
+FitT = TypeVar("FitT", bound=Fit, covariant=True)
 ExactT = TypeVar("ExactT", bound=ExactPosterior, covariant=True)
 
 

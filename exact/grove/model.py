@@ -15,8 +15,8 @@ from bayesfanova.core.engine import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.exact.fit import ExactFit
 from bayesfanova.exact.grove import prior as grove
+from bayesfanova.exact.grove.fit import ExactFit
 from bayesfanova.exact.grove.posterior import GrovePosterior, prior_draws
 from bayesfanova.exact.grove.prior import GroveOptions, GrovePrior, GroveProblem
 from bayesfanova.exact.grove.search import Given

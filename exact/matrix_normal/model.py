@@ -16,7 +16,7 @@ from bayesfanova.core.engine import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.exact.fit import MatrixNormalFit
+from bayesfanova.exact.matrix_normal.fit import MatrixNormalFit
 from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
 from bayesfanova.exact.matrix_normal.prior import (
     LEAST_WEIGHT,

@@ -6,6 +6,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from bayesfanova._errors import AnalysisWarning, InputError
+from bayesfanova._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bayesfanova import exact, models
@@ -24,7 +25,6 @@ if TYPE_CHECKING:
     from bayesfanova.data.readers.wfmm import read_wfmm
     from bayesfanova.posterior.function import FunctionPosterior
 
-__version__ = "0.1.0"
 __all__ = [
     "AnalysisWarning",
     "Curves",

@@ -126,7 +126,14 @@ def test_no_fold_takes_a_whole_cell():
     ).fit()
     for seed in range(10):
         assert (
-            len(set(zip(a, b, assign_folds({"": fit}, np.arange(50), 5, np.random.default_rng(seed))))) == 50
+            len(
+                set(
+                    zip(
+                        a, b, assign_folds({"": fit.internals}, np.arange(50), 5, np.random.default_rng(seed))
+                    )
+                )
+            )
+            == 50
         )
 
 

@@ -18,9 +18,10 @@ from bayesfanova.core.draws import Run
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.exact.fit import ExactFit, MatrixNormalFit
+from bayesfanova.exact.grove.fit import ExactFit
 from bayesfanova.exact.grove.model import GroveEngine
 from bayesfanova.exact.grove.posterior import GrovePosterior
+from bayesfanova.exact.matrix_normal.fit import MatrixNormalFit
 from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
 from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals
 from bayesfanova.exact.oracles.marginals import Marginals, matrix_marginals

@@ -25,7 +25,7 @@ from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.warnings import unheard
 from bayesfanova.design.formula import parse
-from bayesfanova.exact.fit import ExactFit
+from bayesfanova.exact.grove.fit import ExactFit
 from bayesfanova.exact.model import ExactModel
 from bayesfanova.report.summary import DEVIATIONS, FILES, Rule
 from bayesfanova.runtime.files import check_folder, write_all

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import click
 
-from bayesfanova import __version__
+from bayesfanova._version import __version__
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import running
 from bayesfanova.core.registry import FAMILIES

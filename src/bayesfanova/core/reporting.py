@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayesfanova import __version__
 from bayesfanova._errors import InputError
+from bayesfanova._version import __version__
 from bayesfanova.core.deviations import Deviations
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.results import Reported, Scope, first_factor, keeping, summarise

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova import __version__
 from bayesfanova._errors import InputError
+from bayesfanova._version import __version__
 from bayesfanova.core import schema
 from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import Engine

@@ -11,7 +11,7 @@ from importlib import metadata
 import pandas as pd
 from matplotlib.axes import Axes
 
-from bayesfanova import __version__
+from bayesfanova._version import __version__
 from bayesfanova.design.terms import INTERCEPT
 from bayesfanova.plots.export import Readout
 from bayesfanova.plots.style import legend_below, panels

@@ -81,11 +81,11 @@ def test_the_elimination_gives_generalised_least_squares(random, errors):
     layer.update_local(rng)
     columns = rng.normal(size=(n, 3))
     system = layer.eliminate(columns, y)
-    for lane, variances in enumerate(1 / layer.weight[layer.source].T):
-        reach = structure.Z @ structure.effects(np.eye(m), beta[:, [lane]])
+    for column, variances in enumerate(1 / layer.weight[layer.source].T):
+        reach = structure.Z @ structure.effects(np.eye(m), beta[:, [column]])
         weighted = np.linalg.solve(reach * variances[n:] @ reach.T + np.diag(variances[:n]), columns)
-        np.testing.assert_allclose(system.gram[..., lane], columns.T @ weighted)
-        np.testing.assert_allclose(system.score[:, lane], y[:, lane] @ weighted)
+        np.testing.assert_allclose(system.gram[..., column], columns.T @ weighted)
+        np.testing.assert_allclose(system.rhs[:, column], y[:, column] @ weighted)
 
 
 def test_scores_that_are_drawn_again_have_the_totals_that_were_kept():

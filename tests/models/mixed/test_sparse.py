@@ -6,9 +6,8 @@ from scipy import stats
 from support import agrees, assert_mean, build, quick, repeated, thinned, warmed
 
 import bayesfanova as bf
-from bayesfanova.data.curves import Points
 from bayesfanova.models.mixed.prior import FactorLayout
-from bayesfanova.models.mixed.sparse.points import draw_latent, parameters
+from bayesfanova.models.mixed.sparse.points import SeenPoints, draw_latent, parameters
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +26,7 @@ def case():
 
 def test_the_likelihood_is_that_of_the_points_that_were_seen(case):
     layout, state, covariance, residual = case
-    points, seen = Points(layout), np.isfinite(layout.problem.data.values).ravel()
+    points, seen = SeenPoints(layout), np.isfinite(layout.problem.data.values).ravel()
     found = points.log_densities(points.precision(*parameters(layout, state)), points.values(residual))
     values = layout.problem.transform.inverse(residual).ravel()[seen]
     assert found.sum() == pytest.approx(
@@ -38,7 +37,7 @@ def test_the_likelihood_is_that_of_the_points_that_were_seen(case):
 def test_missing_points_are_drawn_from_their_dense_conditional(case):
     layout, state, covariance, residual = case
     points, seen, rng = (
-        Points(layout),
+        SeenPoints(layout),
         np.isfinite(layout.problem.data.values).ravel(),
         np.random.default_rng(0),
     )

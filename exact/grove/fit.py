@@ -1,4 +1,4 @@
-"""The fits that a user holds, where the posterior has a closed form."""
+"""The fit of an exact Markov grove, as a user holds it. A matrix normal fit answers the same questions."""
 
 from __future__ import annotations
 
@@ -12,14 +12,12 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_count
-from bayesfanova.core import new_curves
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import model_of
 from bayesfanova.core.steps import At, Level
 from bayesfanova.design.design import INTERCEPT
 from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.grove.search import Given
-from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
 from bayesfanova.exact.permutation import Blocks, Permutations, PermutationTest
 from bayesfanova.exact.posterior import ExactPosterior
 from bayesfanova.posterior import discoveries
@@ -145,9 +143,7 @@ class ExactFit(Fit):
 
     @property
     def _grove(self) -> GrovePosterior:
-        posterior = (
-            self.internals.grove if isinstance(self.internals, MatrixNormalPosterior) else self.internals
-        )
+        posterior = self.internals.grove
         assert isinstance(posterior, GrovePosterior)
         return posterior
 
@@ -232,27 +228,3 @@ class ExactFit(Fit):
             self.internals.problem.design.terms[1:] if isinstance(self.internals, GrovePosterior) else ()
         ):
             yield f"Probability of an effect of {term}", self.plot_pmap(term)
-
-
-class MatrixNormalFit(ExactFit):
-    """A fitted `MatrixNormal`. It also has everything that `ExactFit` and `Fit` have."""
-
-    internals: MatrixNormalPosterior
-
-    def predict(self, at: At = None, *, noise: bool = True) -> FunctionPosterior:
-        """The posterior predictive distribution of a new curve.
-
-        Parameters
-        ----------
-        at : dict, optional
-            Design values, as in `mean_curve`. A subject that was seen brings its own effects; a new label, or none,
-            is a new subject. Calls with different settings give independent draws.
-        noise : bool
-            False leaves out the curve's own error, which gives the subject's mean curve. For a new subject that is
-            the mean of as many trials as the fitted subjects had.
-        """
-        row = new_curves.described(self.internals.problem.design, at, self.internals.engine.spread_columns)
-        curves = self.internals.new_mean(
-            row, 1 if noise else np.inf, new_curves.stream(self.internals.draws, *new_curves.labels(row))
-        )
-        return self.internals.function(lambda: curves, "new curve" if noise else "unit's mean curve")
