@@ -133,7 +133,7 @@ class ExactFit(Fit):
 
         centred = self.internals.problem.data.domain.centred
         shape = self.internals.function(
-            lambda: centred(f.draws.values[0]), f"{f.name} (shape)", centred(f.mean.values)
+            lambda: centred(f.flat.draws.values[0]), f"{f.name} (shape)", centred(f.flat.mean.values)
         )
         return shape.as_difference().channel(channel)
 

@@ -16,6 +16,7 @@ from bayesfanova.core.engine import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.images import Images
 from bayesfanova.exact.matrix_normal.fit import MatrixNormalFit
 from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
 from bayesfanova.exact.matrix_normal.prior import (
@@ -111,7 +112,7 @@ class MatrixNormal(ExactModel[MatrixNormalFit]):
     formula : str
         Factors, covariates and interactions; and random terms of one kind of unit, such as ``(1|subject)``,
         ``(1|subject/condition)`` or ``(speed|subject)``.
-    curves : Curves
+    curves : Curves or Images
         Without missing points, and more than there are fixed effects.
     strata : str or False, optional
         A column whose levels each have their own spread. By default the formula's groups have, if they clearly differ.
@@ -134,7 +135,7 @@ class MatrixNormal(ExactModel[MatrixNormalFit]):
     def __init__(
         self,
         formula: str,
-        curves: Curves,
+        curves: Curves | Images,
         *,
         wavelet: str = DEFAULT_WAVELET,
         boundary: str = "interval",

@@ -5,9 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from bayesfanova.core.spreads import estimate_spreads, mean_squares
+from bayesfanova.data.images import surface_of
 from bayesfanova.models.linear.mixed_model import LinearMixedModel
 from bayesfanova.models.linear.structure import Structure
 from bayesfanova.models.mixed.problem import MixedProblem
+from bayesfanova.wavelets.samplets import QUADRATICS, polynomials
 
 
 def lmm_of(structure: Structure, variances: np.ndarray, values: np.ndarray) -> LinearMixedModel:
@@ -43,10 +45,16 @@ LEAST_SCALE = (
 def trends_of(problem: MixedProblem) -> np.ndarray:
     """For each channel a constant, a line and a parabola in the data's units; or on a cycle, a constant and one wave.
 
+    An image has the six quadratics in its two axes.
+
     Returns their coefficients (trends, nodes), scaled so that each has a mean square of 1 over its channel.
     """
     x, stretches = problem.data.axis, problem.data.stretches
-    if problem.options.periodic:
+    if surface := surface_of(problem.data):
+        shapes = polynomials(surface.lattice, QUADRATICS)
+        shapes[1:] -= shapes[1:].mean(axis=1, keepdims=True)
+        shapes = shapes[np.abs(shapes).max(axis=1) > 1e-9]  # a mask may be one or two pixels wide
+    elif problem.options.periodic:
         angle = 2 * np.pi * np.arange(len(x)) / len(x)
         shapes = np.array([np.ones(len(x)), np.cos(angle), np.sin(angle)])
     else:

@@ -110,6 +110,7 @@ class GaussianFit(MixedFit):
 
     def _surface(self, component: str, stratum: Level | None) -> tuple[int, np.ndarray]:
         """A component's index, and the kept wavelets (nodes, T) in the data's units."""
+        self.internals.require_curves("A covariance or a variance function")
         problem, length = self.internals.problem, len(self.internals.problem.grid)
         term = None if component == RESIDUAL else find_random(problem.design.random, component)
         choices = {part.stratum: c for c, part in enumerate(problem.components.parts) if part.term == term}
@@ -217,6 +218,7 @@ class GaussianFit(MixedFit):
             len(self.internals.problem.grid) <= 2048
             and not self.internals.problem.components.factors
             and not self.channels
+            and not self.internals.surface
         ):
             for part in self.internals.problem.components.parts:
                 yield f"Covariance of {part.name}", self.plot_covariance(part.name)

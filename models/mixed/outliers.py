@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,9 @@ import xarray as xr
 from scipy import special
 
 from bayesfanova._errors import check_probability
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.domain import BOUNDS, Surface
+from bayesfanova.data.images import surface_of
 from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.posterior import discoveries
 
@@ -43,11 +46,22 @@ class Outliers:
     regions: pd.DataFrame
     ratios: dict[str, xr.DataArray]
     _x_label: str
+    _surface: Surface | None = None
 
     def plot(self) -> Figure:
         """Draw the scores, and where the top curve and the top unit of each term stand out; returns the Figure."""
+        from bayesfanova.plots.images import plot_images
         from bayesfanova.plots.wavelet import plot_outliers
 
+        if self._surface:
+            top = self.curves["score"].nlargest(3)
+            images = {
+                f"data row {i + 1}, score {score:.3g}": self.ratios["curve"].values[i]
+                for i, score in top.items()
+            }
+            return cast(
+                "Figure", plot_images(self._surface, images, "local variance over its median", None).figure
+            )
         tables = {"curve": self.curves, **dict(iter(self.units.groupby("term", sort=False)))}
         return plot_outliers(tables, self.ratios, self.regions, self._x_label)
 
@@ -109,12 +123,21 @@ def _examine(posterior: MixedPosterior, component: int, alpha: float) -> _Examin
     )
 
 
+def _places(ratios: np.ndarray, outlying: np.ndarray, data: Curves) -> list[list[float]]:
+    """The bounds of each outlying region of one member, and its peak."""
+    if surface := surface_of(data):
+        return surface.extents(surface.regions(outlying), ratios)[[*BOUNDS, "peak"]].to_numpy().tolist()
+    runs = discoveries.runs(outlying, len(data.channels))
+    return [[data.grid[run.start], data.grid[run.stop - 1], ratios[run].max()] for run in runs]
+
+
 def find_outliers(posterior: MixedPosterior, alpha: float = 0.01) -> Outliers:
     check_probability("alpha", alpha)
     data, grid = posterior.problem.data, posterior.problem.grid
     members = {"curve": range(len(data))} | {
         term.name: term.levels for term in posterior.problem.design.random
     }
+    surface = posterior.surface
     tables, regions, ratios = [], [], {}
     for component, (kind, names) in enumerate(members.items()):
         score, functions, flagged, outlying = _examine(posterior, component, alpha)
@@ -124,14 +147,15 @@ def find_outliers(posterior: MixedPosterior, alpha: float = 0.01) -> Outliers:
                 {"term": kind, "level": names, "score": score / np.median(score), "flagged": flagged}
             )
         )
-        ratios[kind] = xr.DataArray(relative, coords={"member": list(names), "x": grid}, dims=("member", "x"))
+        coords = {"member": list(names), **(surface.coords if surface else {"x": grid})}
+        ratios[kind] = xr.DataArray(
+            surface.as_images(relative) if surface else relative, coords, list(coords)
+        )
         for name, row, flags in zip(names, relative, outlying):
-            regions += [
-                (kind, name, grid[run.start], grid[run.stop - 1], row[run].max())
-                for run in discoveries.runs(flags, len(data.channels))
-            ]
+            regions += [(kind, name, *place) for place in _places(row, flags, data)]
     design = data.design.rename(columns={"score": "score_design", "flagged": "flagged_design"})
     curves = design.join(tables[0][["score", "flagged"]]).rename_axis("curve")
     units = pd.concat([tables[0][:0].astype({"level": str}), *tables[1:]], ignore_index=True)
-    stretches = pd.DataFrame(regions, columns=["kind", "member", "start", "end", "ratio"])
-    return Outliers(curves, units, stretches, ratios, data.x_label)
+    bounds = BOUNDS if surface else ["start", "end"]
+    stretches = pd.DataFrame(regions, columns=["kind", "member", *bounds, "ratio"])
+    return Outliers(curves, units, stretches, ratios, data.x_label, surface)

@@ -15,6 +15,7 @@ from bayesfanova.core.residuals import unexplained
 from bayesfanova.core.scaling import local_units
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps, mostly_missing
+from bayesfanova.data.images import surface_of
 from bayesfanova.design.design import Design
 from bayesfanova.models.gaps import find_gaps
 from bayesfanova.models.linear.blocks import connected
@@ -31,6 +32,8 @@ def sparse_obstacle(curves: Curves, design: Design, components: Components, robu
     """What keeps the missing points from being integrated out, if anything does."""
     counts, blocks = np.isfinite(curves.values).sum(axis=1), [term.block for term in design.random]
     sizes = np.array([counts[block].sum() for block in connected(components.parts)] or counts, float)
+    if surface_of(curves):
+        return "that is for curves, and not for images"
     if robust:
         return "the robust model cannot; the WFMM can"
     if len(design.columns) * len(curves.grid) > MOST_EFFECTS:

@@ -49,4 +49,7 @@ def outlier_scales(values: np.ndarray, X: np.ndarray, groupings: Sequence[np.nda
 
 
 def winsorised_residuals(values: np.ndarray, X: np.ndarray, outlier_scale: np.ndarray) -> np.ndarray:
-    return clipped((values - huber_fit(values, X)) / np.sqrt(outlier_scale)[:, None])
+    """But where a third of the values are equal, as at the rim of a footprint, the others would all be cut."""
+    residual = (values - huber_fit(values, X)) / np.sqrt(outlier_scale)[:, None]
+    ordered, third = np.sort(values, axis=0), max(len(values) // 3, 2)
+    return np.where((ordered[third:] == ordered[:-third]).any(axis=0), residual, clipped(residual))

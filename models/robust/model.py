@@ -7,6 +7,7 @@ from scipy.special import gammaln
 
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
+from bayesfanova.data.images import Images
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.models.linear.tails import df_variable, heavy
 from bayesfanova.models.mixed import variables
@@ -126,7 +127,7 @@ class RobustWFMM(SampledModel[RobustFit]):
     def __init__(
         self,
         formula: str | Matrices,
-        curves: Curves,
+        curves: Curves | Images,
         *,
         covariance: str = "auto",
         tails: str = "t",

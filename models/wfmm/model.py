@@ -15,6 +15,7 @@ from bayesfanova.core.draws import Run
 from bayesfanova.core.problem import Options, Specification, Units
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.images import Images
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.models.linear.components import Correlations, Strata
 from bayesfanova.models.mixed import variables
@@ -209,7 +210,7 @@ class WFMM(SampledModel[GaussianFit]):
         Fixed effects, and random intercepts and slopes such as ``(1|subject)``, ``(speed|subject)`` and
         ``(1|clinic/subject)``. With factors, the intercept and slope of ``(x|g)`` are correlated, and those of
         ``(x||g)`` are not.
-    curves : Curves
+    curves : Curves or Images
         Missing points are sampled.
     covariance : {"auto", "factor", "sparse", "diagonal"}
         "diagonal" is the paper's model above, with independent coefficients. "factor" adds a few smooth modes of
@@ -254,7 +255,7 @@ class WFMM(SampledModel[GaussianFit]):
     def __init__(
         self,
         formula: str | Matrices,
-        curves: Curves,
+        curves: Curves | Images,
         *,
         covariance: str = "auto",
         wavelet: str = DEFAULT_WAVELET,

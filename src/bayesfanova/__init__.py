@@ -20,8 +20,10 @@ if TYPE_CHECKING:
     from bayesfanova.data import simulate
     from bayesfanova.data.curves import Curves, Points
     from bayesfanova.data.examples import load_example
+    from bayesfanova.data.images import Images
     from bayesfanova.data.matrices import Matrices
     from bayesfanova.data.readers import read_curves, read_points
+    from bayesfanova.data.readers.images import read_images
     from bayesfanova.data.readers.wfmm import read_wfmm
     from bayesfanova.posterior.function import FunctionPosterior
 
@@ -29,6 +31,7 @@ __all__ = [
     "AnalysisWarning",
     "Curves",
     "FunctionPosterior",
+    "Images",
     "InputError",
     "Matrices",
     "Points",
@@ -42,6 +45,7 @@ __all__ = [
     "power",
     "predictive_check",
     "read_curves",
+    "read_images",
     "read_points",
     "read_wfmm",
     "simulate",
@@ -53,6 +57,8 @@ _MODULES = {"exact": "exact", "models": "models", "simulate": "data.simulate"}
 _HOMES = {
     "Curves": "data.curves",
     "FunctionPosterior": "posterior.function",
+    "Images": "data.images",
+    "read_images": "data.readers.images",
     "Matrices": "data.matrices",
     "Points": "data.curves",
     "audit": "checks.auditing",

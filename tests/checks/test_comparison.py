@@ -75,7 +75,7 @@ def test_a_fixed_subject_cannot_be_left_out():
 def test_folds_are_stratified_and_ignore_row_order():
     curves = repeated(8, 5)
     folds = [
-        assign_folds({"a": quick(build("wfmm", c), 5)}, np.arange(39), 5, np.random.default_rng(0))
+        assign_folds({"a": quick(build("wfmm", c), 5).internals}, np.arange(39), 5, np.random.default_rng(0))
         for c in (curves, curves[::-1])
     ]
     np.testing.assert_array_equal(folds[0], folds[1][::-1])

@@ -11,9 +11,19 @@ from scipy import stats
 
 from bayesfanova._errors import check_count, check_probability, worded
 from bayesfanova.checks.pilot import Chosen, Pilot
-from bayesfanova.checks.planting import DESIGNED_ERROR, SHAPES, Score, measured_effect, planted_effect, tally
+from bayesfanova.checks.planting import (
+    DESIGNED_ERROR,
+    SHAPES,
+    SURFACE_SHAPES,
+    Score,
+    measured_effect,
+    planted_effect,
+    planted_surface,
+    tally,
+)
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
+from bayesfanova.data.images import surface_of
 from bayesfanova.report.checked import Checked
 from bayesfanova.runtime.seeds import Seed, resolve_seed
 from bayesfanova.runtime.tasks import Executor, run_tasks
@@ -180,6 +190,8 @@ def audit(
     check_probability("level", level)
     size, length = pilot.standard_error / DESIGNED_ERROR, len(pilot.curves.axis)
     effects = {shape: np.kron(size, planted_effect(shape, length)) for shape in ("none", *SHAPES)}
+    if surface := surface_of(pilot.curves):
+        effects = {shape: size * planted_surface(shape, surface) for shape in ("none", *SURFACE_SHAPES)}
     effects["measured"] = measured_effect(pilot.estimate, np.sqrt(pilot.variance) / DESIGNED_ERROR)
     seeds = np.random.default_rng(seed).integers(2**31, size=(len(effects), runs))
     tasks = [_Run(pilot, effect, level, int(s)) for effect, own in zip(effects.values(), seeds) for s in own]

@@ -17,7 +17,8 @@ from bayesfanova.checks.planting import Score, tally
 from bayesfanova.checks.resampling import Resampler
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
-from bayesfanova.data.curves import as_numbers
+from bayesfanova.data.domain import function_values
+from bayesfanova.data.images import surface_of
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.report.checked import Checked
 from bayesfanova.runtime.display import plain, position
@@ -27,7 +28,7 @@ from bayesfanova.runtime.tasks import Executor, run_tasks
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Effect = ArrayLike | Callable[[np.ndarray], ArrayLike] | FunctionPosterior | None
+Effect = ArrayLike | Callable[..., ArrayLike] | FunctionPosterior | None
 SIZES = (6, 12, 24, 48)
 ATTEMPTS = 20  # at drawing units whose covariates still allow the formula
 
@@ -97,25 +98,12 @@ def _run(task: _Run) -> Score:
     raise InputError(f"A study with n = {task.n}{trials} cannot be fitted. {failure}")
 
 
-def _evaluated(function: Callable[[np.ndarray], ArrayLike], grid: np.ndarray) -> ArrayLike:
-    try:
-        return function(grid)
-    except (TypeError, ValueError):  # a function of one number
-        return np.array([function(x) for x in grid])
-
-
 def _effect(given: Effect, pilot: Pilot) -> np.ndarray:
     grid = pilot.curves.grid
     if given is None or (isinstance(given, str) and given == "pilot"):
         return pilot.estimate
-    given = given.mean.values if isinstance(given, FunctionPosterior) else given
-    given = _evaluated(given, grid) if callable(given) else given
-    values = as_numbers(given, "effect")
-    if values.size != 1 and values.shape != grid.shape or np.isnan(values).any():
-        raise InputError(
-            f"effect must be one number, or one for each of the {len(grid)} points; it has shape {values.shape}, "
-            f"with {np.isnan(values).sum()} missing."
-        )
+    given = given.flat.mean.values if isinstance(given, FunctionPosterior) else given
+    values = function_values(given, grid, surface_of(pilot.curves), "effect")
     if not values.any():
         raise InputError(
             "The effect is zero everywhere, so there is nothing to find. audit counts false regions."
@@ -133,9 +121,11 @@ def _counts(name: str, given: int | Sequence[int], least: int) -> list[int]:
 def _notes(source: Resampler, effect: np.ndarray, largest: int) -> list[str]:
     pilot, model = source.pilot, source.pilot.model
     peak, fewest = np.abs(effect).argmax(), min(map(len, source.strata))
+    surface = surface_of(pilot.curves)
+    place = surface.place(int(peak)) if surface else position(pilot.curves.grid[peak], pilot.curves.axis)
     notes = [
         f"{model.family.title}: {model.formula}. The effect in {pilot.step.variable}: {pilot.step} peaks at "
-        f"{plain(effect[peak], 3, sign=True)}, at {position(pilot.curves.grid[peak], pilot.curves.axis)}. "
+        f"{plain(effect[peak], 3, sign=True)}, at {place}. "
         f"The noise is drawn from the pilot's {pilot.units}.",
         f"The errors are those of the simulation alone. The pilot's own sd is uncertain by about "
         f"{(2 * max(len(pilot.residuals.units) - len(source.strata), 1)) ** -0.5:.0%}, and the n that is needed by "
@@ -205,4 +195,11 @@ def power(
     table = table.join(figures[["power", "power_se", "coverage", "width", "runs"]].astype({"runs": int}))
     counted = "curves" if pilot.residuals.unit is None else f"levels of {pilot.residuals.unit.name}"
     n_label = f"{counted} in each group" if len(source.strata) > 1 else counted
-    return Power(table, values, n_label, _notes(source, values, sizes[-1][0]), seed)
+    surface = surface_of(pilot.curves)
+    return Power(
+        table,
+        surface.as_images(values) if surface else values,
+        n_label,
+        _notes(source, values, sizes[-1][0]),
+        seed,
+    )

@@ -7,7 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import ndimage
 
+from bayesfanova.data.domain import Surface
 from bayesfanova.posterior.function import FunctionPosterior
 
 SHAPES = ("local", "broad", "constant", "wavy")
@@ -28,6 +30,25 @@ def planted_effect(shape: str, length: int) -> np.ndarray:
     return effects[shape]
 
 
+SURFACE_SHAPES = ("blob", "ridge", "broad", "constant")
+
+
+def planted_surface(shape: str, surface: Surface) -> np.ndarray:
+    """As `planted_effect`. The blob and the ridge pass through the pixel that lies deepest inside the mask."""
+    lattice, inside = surface.lattice, np.zeros(surface.lattice.max(axis=1) + 3)
+    inside[*lattice + 1] = 1
+    centre = lattice[:, [ndimage.distance_transform_edt(inside)[*lattice + 1].argmax()]]
+    u, v = (lattice - centre) / np.sqrt(lattice.shape[1])
+    effects = {
+        "none": 0 * u,
+        "blob": 2.0 * np.maximum(1 - (u**2 + v**2) / 0.2**2, 0) ** 2,
+        "ridge": 1.6 * np.maximum(1 - ((u + 0.5 * v) / 0.1) ** 2, 0) ** 2,
+        "broad": 1.1 * np.exp(-(u**2 + v**2) / 0.5),
+        "constant": np.full(len(u), 0.7),
+    }
+    return effects[shape]
+
+
 def measured_effect(effect: np.ndarray, sd: np.ndarray) -> np.ndarray:
     """A contrast that was measured on real curves, scaled to 1.15 times their ``sd`` where it is clearest."""
     clearest = np.abs(np.divide(effect, sd, out=np.zeros(len(sd)), where=sd > 1e-6 * sd.max())).max()
@@ -41,6 +62,7 @@ class Estimate(NamedTuple):
 
     @classmethod
     def of(cls, f: FunctionPosterior, level: float) -> Estimate:
+        f = f.flat
         return cls(f.mean.values, np.array(f.band(level)), np.array(f.band(level, simultaneous=True)))
 
 

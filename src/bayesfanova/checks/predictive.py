@@ -126,7 +126,7 @@ def predictive_check(fit: Fit, replicates: int = 200) -> PredictiveCheck:
     if not isinstance(fit, Fit):
         raise InputError(f"predictive_check takes a fit, not {type(fit).__name__}. Call .fit() first.")
     check_count("replicates", replicates, 2)
-    data, posterior = fit.model.data, fit.internals
+    data, posterior = fit.internals.engine.data, fit.internals
     values = data.values if isinstance(data, Curves) else data.y
     draws, residuals, rng = (
         posterior.draws.some(replicates),

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from bayesfanova.data.curves import Curves
+from bayesfanova.data.images import surface_of
 from bayesfanova.posterior.discoveries import runs
 from bayesfanova.report.checked import Checked
 from bayesfanova.runtime.display import position
@@ -22,6 +23,8 @@ LEAST = 0.02  # a smaller gain in a point's log density is within the error of t
 
 
 def _stretches(data: Curves, flagged: np.ndarray) -> str:
+    if surface := surface_of(data):
+        return surface.describe(surface.extents(surface.regions(flagged), flagged))
     found = runs(1 * flagged, len(data.channels))
     longest = sorted(sorted(found, key=lambda run: run.start - run.stop)[:4], key=lambda run: run.start)
     texts = [
@@ -29,7 +32,11 @@ def _stretches(data: Curves, flagged: np.ndarray) -> str:
         + (f" in {data.channels[run.start // len(data.axis)]}" if data.channels else "")
         for run in longest
     ]
-    return ", ".join(texts) + f" and {len(found) - 4} shorter stretches" * (len(found) > 4)
+    return (
+        f"{data.x_label} = "
+        + ", ".join(texts)
+        + f" and {len(found) - 4} shorter stretches" * (len(found) > 4)
+    )
 
 
 def along_x(data: Curves, points: Mapping[str, np.ndarray], unit: np.ndarray, best: str) -> dict[str, object]:
@@ -47,7 +54,7 @@ def along_x(data: Curves, points: Mapping[str, np.ndarray], unit: np.ndarray, be
         limit = np.maximum(stdtrit(len(by_unit) - 1, 0.995) * se, LEAST)
         sides = {(best, name): mean < -limit, (name, best): mean > limit}
         sentences += [
-            f"{better} predicts single points better than {worse} at {data.x_label} = {_stretches(data, flagged)}."
+            f"{better} predicts single points better than {worse} at {_stretches(data, flagged)}."
             for (better, worse), flagged in sides.items()
             if flagged.any()
         ] or [

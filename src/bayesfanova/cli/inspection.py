@@ -15,6 +15,7 @@ from bayesfanova.cli.terminal import say
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.factors import UNIT_NAMES, Factor
 from bayesfanova.data.filling import at_own_times
+from bayesfanova.data.images import Pixels
 from bayesfanova.data.measures import in_brief, stem
 from bayesfanova.design import warnings
 from bayesfanova.design.design import Design
@@ -106,6 +107,7 @@ def inspect(request: Request) -> None:
     write_all(path.parent, {path.name: png(data.plot(by))}, replace)
     say(f"\nDrew the data in {path}. A formula to start from, with the same reading options:")
     command = f"  bayesfanova fit {shlex.quote(str(request.reading.file))} {shlex.quote(formula)}"
+    command += " --layout images" * isinstance(data, Pixels)
     say(command)
     if "|" in formula and _has_closed_form(formula, data):
         say("That samples a mixed model, whose curves are smoother. For an exact answer at once:")

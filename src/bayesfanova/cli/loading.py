@@ -17,9 +17,11 @@ from bayesfanova.core.response import with_response
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.factors import is_number
 from bayesfanova.data.filling import at_own_times
+from bayesfanova.data.images import Pixels
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.preparation import Steps
 from bayesfanova.data.readers import NotCurves, read_points, sources
+from bayesfanova.data.readers.images import read_images
 from bayesfanova.data.readers.long_tables import Unnamed
 from bayesfanova.data.readers.tables import FileOptions
 from bayesfanova.data.readers.wfmm import read_wfmm
@@ -51,7 +53,46 @@ def _read_curves(how: Reading, response: Sequence[str]) -> Curves:
     return sources.read_as(how.file, reading)
 
 
+def _read_images(how: Reading) -> Pixels:
+    unused = [
+        "curve",
+        "header",
+        "sheet",
+        "channel",
+        "period",
+        "events",
+        "normalise",
+        "grid",
+        "start",
+        "end",
+        "x_label",
+    ]
+    if given := [name for name in unused if getattr(how, name) not in (None, ())] + ["y"] * (len(how.y) > 1):
+        flag = {"start": "from", "end": "to", "y": "y, given twice,"}.get(
+            given[0], given[0].replace("_", "-")
+        )
+        raise InputError(f"--{flag} is for curves. Leave it out with --layout images.")
+    images = read_images(
+        how.file,
+        x=None if how.x is None else how.x.split(","),
+        y=next(iter(how.y), None),
+        design=how.design,
+        pattern=how.pattern,
+        mask=how.mask,
+        where=how.where,
+        missing=how.missing,
+        encoding=how.encoding,
+        delimiter=how.delimiter,
+        decimal=how.decimal,
+    )
+    return Pixels.of(images)
+
+
 def _read_file(how: Reading, response: Sequence[str], points_allowed: bool) -> Curves | Points:
+    if how.layout == "images":
+        return _read_images(how)
+    if how.mask:
+        raise InputError("--mask is for images. Add --layout images.")
     only_curves = (
         how.layout or how.curve or how.design or how.channel or how.missing or how.period or how.pattern
     )

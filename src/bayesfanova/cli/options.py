@@ -93,10 +93,15 @@ _analysis = _together(_question, _sampling, _settings)
 _reading = _together(
     click.option(
         "--layout",
-        type=click.Choice(["wide", "long", "columns"]),
-        help="A row a curve, a row a point, or a column a curve. Detected by default.",
+        type=click.Choice(["wide", "long", "columns", "images"]),
+        help="A row a curve, a row a point, or a column a curve, which is detected by default; or images.",
     ),
-    click.option("--x", help="The column of positions."),
+    click.option("--x", help="The column of positions; for images two, as in frequency,time."),
+    click.option(
+        "--mask",
+        type=_PATH,
+        help="For images: a matrix or picture that is not zero at the pixels to analyse.",
+    ),
     click.option(
         "--y",
         multiple=True,

@@ -35,6 +35,7 @@ class Reading:
     end: float | None = None
     where: tuple[str, ...] = ()
     drop_missing: bool = False
+    mask: Path | None = None
     x_label: str | None = None
     y_label: str | None = None
 

@@ -39,7 +39,7 @@ def _functions(fit: Posterior, kept: slice) -> xr.Dataset:
     def stacked(functions: dict[str, FunctionPosterior], dim: str) -> xr.DataArray:
         parts = [f.draws.isel(draw=kept) for f in functions.values()]
         return (
-            xr.concat(parts, dim).assign_coords({dim: list(functions)}).transpose("chain", "draw", dim, "x")
+            xr.concat(parts, dim).assign_coords({dim: list(functions)}).transpose("chain", "draw", dim, ...)
         )
 
     variables = {}
@@ -47,7 +47,11 @@ def _functions(fit: Posterior, kept: slice) -> xr.Dataset:
         pairs = [pair[1:] for pair in group]
         if variable in fit.problem.design.factors:
             levels = dict.fromkeys(label(level) for pair in pairs for level in pair[::-1])
-            dim = f"{variable}_level" if variable in ("x", "chain", "draw") else variable
+            dim = (
+                f"{variable}_level"
+                if variable in ("x", "chain", "draw", *observed(fit.problem.data).dims)
+                else variable
+            )
             variables[f"mean_{variable}"] = stacked(
                 {name: fit.mean_curve({variable: name}) for name in levels}, dim
             )
@@ -81,15 +85,18 @@ def curves(fit: Posterior, prior: bool, predictive: bool, draws: int | None) -> 
     )
     dataset, scores = _functions(fit, kept), _scores(fit).isel(draw=kept)
     groups = {"posterior": dataset, "observed_data": data, "log_likelihood": scores}
+    shaped = fit.surface.as_images if fit.surface else np.asarray
     if predictive:
         rng = fit.draws.rng(7)
         simulated = collect((fit.replicate(draw, rng) for draw in chosen), len(chosen), "Simulating data")
-        groups["posterior_predictive"] = _like(data, dataset, np.array(simulated)).isel(curve=fit.scored)
+        groups["posterior_predictive"] = _like(data, dataset, shaped(np.array(simulated))).isel(
+            curve=fit.scored
+        )
         groups["observed_data"] = data.isel(curve=fit.scored)
         spread = scores["y"].broadcast_like(groups["posterior_predictive"]["y"])
         groups["log_likelihood"] = xr.Dataset({"y": spread, "curves": scores["y"]})
     if prior:
         before, values = fit.engine.draw_prior(len(chosen), fit.run.random_seed)
         groups["prior"] = _functions(before, slice(None))
-        groups["prior_predictive"] = _like(data, groups["prior"], values)
+        groups["prior_predictive"] = _like(data, groups["prior"], shaped(values))
     return arviz.container(groups)

@@ -193,6 +193,7 @@ class Fit:
         DataFrame
             The ``median`` and the interval from ``lower`` to ``upper``. `FunctionPosterior.peak` has the draws.
         """
+        self.internals.require_curves("peaks")
         return sizes.peaks(self.internals, factor, start, end, lowest, channel, level)
 
     def expected_distance(
@@ -223,6 +224,7 @@ class Fit:
         DataFrame
             A row for each window's ``start``, with the ``mean``, and for d1 also the posterior ``sd``.
         """
+        self.internals.require_curves("expected_distance")
         step, grid = Step(variable, first, second), self.internals.problem.grid
         if not self.internals.difference_weights([step], at).any():
             raise InputError("Name two different levels.")
@@ -259,6 +261,7 @@ class Fit:
         >>> fit.deviations(years.where("year = 1983")).table["outside"].tolist()
         [True]
         """
+        self.internals.require_curves("deviations")
         return deviations(self.internals, new_curves, level, trials, by)
 
     @cached_property

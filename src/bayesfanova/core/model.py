@@ -12,9 +12,11 @@ from bayesfanova._errors import InputError, warn
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.problem import Options, Specification, curves_only
+from bayesfanova.core.registry import FAMILIES
 from bayesfanova.core.response import with_response
 from bayesfanova.data.curves import Curves, Points, detached
 from bayesfanova.data.filling import mostly_missing
+from bayesfanova.data.images import Images, Pixels
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.preparation import bridged, varying_channels
 from bayesfanova.data.warnings import unheard
@@ -34,10 +36,20 @@ class Model:
     """
 
     def __init__(
-        self, engine: type[Engine[Posterior]], formula: Specification, data: Curves | Points, options: Options
+        self,
+        engine: type[Engine[Posterior]],
+        formula: Specification,
+        data: Curves | Points | Images,
+        options: Options,
     ) -> None:
         if isinstance(data, str) and not isinstance(formula, str | Matrices):
             raise InputError("The formula comes first, then the curves.")
+        data = Pixels.of(data) if isinstance(data, Images) else data
+        if isinstance(data, Pixels):
+            if not engine.family.images:
+                able = ", ".join(family.name for family in FAMILIES.values() if family.images)
+                raise InputError(f"{engine.family.name} does not take images. These do: {able}.")
+            data.check_fittable()
         formula, data = with_response(formula, data)
         # The model keeps its own copies, so that later edits of the arguments cannot reach a fit.
         formula, data, options = deepcopy(formula), detached(data), options.copy()
@@ -55,9 +67,10 @@ class Model:
             warn(warning)
 
     @property
-    def data(self) -> Curves | Points:
-        """A copy of the curves or points."""
-        return self.internals.data
+    def data(self) -> Curves | Points | Images:
+        """A copy of the curves, points or images."""
+        data = self.internals.data
+        return data.images if isinstance(data, Pixels) else data
 
     @property
     def formula(self) -> str | Matrices:

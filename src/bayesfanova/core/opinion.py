@@ -15,7 +15,7 @@ from bayesfanova.core.engine import Engine
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
-from bayesfanova.report.summary import Contrast, stretches
+from bayesfanova.report.summary import Contrast, located, stretches
 
 LEAST_COMPLETE = 0.9  # the share of curves without gaps, below which those cannot speak for all
 MOST_VALUES = 5e4  # effects times points, beyond which the closed form's draws take too much memory
@@ -50,12 +50,11 @@ def _same_levels(fit: Posterior, other: Engine[Posterior]) -> bool:
 
 def _unmatched(regions: pd.DataFrame, others: pd.DataFrame) -> pd.DataFrame:
     """Those that overlap none of the others with their sign."""
-    start, end, sign = (regions[[name]].to_numpy() for name in ("start", "end", "sign"))
-    met = (
-        (start <= others["end"].to_numpy())
-        & (end >= others["start"].to_numpy())
-        & (sign == others["sign"].to_numpy())
-    )
+    met = regions[["sign"]].to_numpy() == others["sign"].to_numpy()
+    for axis in [""] if "start" in regions else ["row_", "column_"]:
+        start, end = f"{axis}start", f"{axis}end"
+        met &= regions[[start]].to_numpy() <= others[end].to_numpy()
+        met &= regions[[end]].to_numpy() >= others[start].to_numpy()
     return regions[~met.any(axis=1)]
 
 
@@ -70,16 +69,19 @@ class Opinion(NamedTuple):
     @classmethod
     def of(cls, own: Contrast, exact: Contrast) -> Opinion:
         def where(regions: pd.DataFrame) -> str:
-            return stretches(regions[["start", "end", "points"]], own.f.grid) or "nowhere"
+            return (
+                stretches(regions.drop(columns="channel", errors="ignore"), own.f.grid, own.f.surface)
+                or "nowhere"
+            )
 
-        name, at, found = own.title, f"at {own.f.labels[0]} =", []
+        name, found = own.title, []
         if len(hidden := _unmatched(exact.regions, own.regions)):
             found.append(
-                f"{name}: the closed form finds a difference {at} {where(hidden)}, and this model does not."
+                f"{name}: the closed form finds a difference at {located(hidden, own.f)}, and this model does not."
             )
         if len(extra := _unmatched(own.regions, exact.regions)):
             found.append(
-                f"{name}: this model finds a difference {at} {where(extra)}, and the closed form does not."
+                f"{name}: this model finds a difference at {located(extra, own.f)}, and the closed form does not."
             )
         return cls(name, where(own.regions), where(exact.regions), found)
 

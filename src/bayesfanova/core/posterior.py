@@ -20,10 +20,13 @@ from bayesfanova.core.registry import FAMILIES
 from bayesfanova.core.steps import MOST_LEVELS, At, Step, named, steps_of
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.curves import Curves
+from bayesfanova.data.domain import Surface
+from bayesfanova.data.images import surface_of
 from bayesfanova.posterior import arviz
 from bayesfanova.posterior.convergence import rhat_and_ess
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.posterior.measures import MEASURES, measure_number
+from bayesfanova.posterior.surface import SurfacePosterior
 from bayesfanova.runtime import spill
 from bayesfanova.runtime.progress import working
 
@@ -105,7 +108,7 @@ class Posterior(ABC):
     def _basic_functions(self, count: int, draws: np.ndarray) -> np.ndarray:
         """(draws, count, T), on the data's grid."""
         assert isinstance(data := self.problem.data, Curves)
-        each = (self.combination(weights, "").draws.values for weights in np.eye(count))
+        each = (self.combination(weights, "").flat.draws.values for weights in np.eye(count))
         basics = np.stack([values.reshape(len(self.draws), -1)[draws] for values in each], axis=1)
         if len(self.problem.grid) != len(data.grid):
             basics = np.apply_along_axis(
@@ -150,7 +153,7 @@ class Posterior(ABC):
         comparisons = comparisons[:: -(-len(comparisons) // 24) or 1]
         step = -(-len(self.problem.grid) * max(len(comparisons), 1) // 768)
         functions = (self.difference([pair]) for pair in comparisons) if comparisons else [self.mean_curve()]
-        return {f.name: f.draws.values[:, :, i % step :: step].copy() for i, f in enumerate(functions)}
+        return {f.name: f.flat.draws.values[:, :, i % step :: step].copy() for i, f in enumerate(functions)}
 
     def off_grid(self, weights: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Pooled draws of a `combination` at the new positions ``x``, in the data's units."""
@@ -230,6 +233,15 @@ class Posterior(ABC):
         """Their names, if the curves have several."""
         return self.problem.data.channels if isinstance(self.problem.data, Curves) else ()
 
+    @property
+    def surface(self) -> Surface | None:
+        """The pixels, if the data are images."""
+        return surface_of(self.problem.data)
+
+    def require_curves(self, user: str) -> None:
+        if self.surface:
+            raise InputError(f"{user} is for curves, and this is a fit of images.")
+
     def function(
         self,
         draws: Callable[[], np.ndarray],
@@ -240,13 +252,14 @@ class Posterior(ABC):
         """From a function that makes pooled draws."""
         grid = self.problem.grid if grid is None else grid
         labels = (self.problem.data.x_label, self.problem.data.y_label)
-        return FunctionPosterior(
+        return (SurfacePosterior if self.surface else FunctionPosterior)(
             lambda: self.draws.by_chain(draws()),
             grid,
             mean=mean,
             name=name,
             labels=labels,
             channels=self.channels,
+            surface=self.surface,
         )
 
     def difference_weights(self, steps: Sequence[Step], at: At = None) -> np.ndarray:

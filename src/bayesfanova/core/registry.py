@@ -25,6 +25,7 @@ class Family:
     missing: bool = False  # missing points,
     points: bool = False  # points that belong to no curve,
     channels: bool = False  # several channels,
+    images: bool = False  # images,
     own_times: bool = False  # and curves that share few positions
 
     @property
@@ -57,6 +58,7 @@ _BUILT_IN = (
         (*_WAVELET, "strata"),
         subjects=True,
         channels=True,
+        images=True,
     ),
     Family(
         "wfmm",
@@ -67,6 +69,7 @@ _BUILT_IN = (
         "models.validation.diagonal:wfmm_cases",
         random=True,
         channels=True,
+        images=True,
         missing=True,
     ),
     Family(
@@ -78,6 +81,7 @@ _BUILT_IN = (
         "models.validation.diagonal:robust_cases",
         random=True,
         channels=True,
+        images=True,
         missing=True,
     ),
     Family(

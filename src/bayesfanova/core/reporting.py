@@ -21,6 +21,7 @@ from bayesfanova.core.results import Reported, Scope, first_factor, keeping, sum
 from bayesfanova.data.curves import Curves
 from bayesfanova.plots.curves import plot_means_over_data
 from bayesfanova.plots.export import Readout
+from bayesfanova.plots.images import plot_images
 from bayesfanova.report import methods
 from bayesfanova.report.checked import Checked
 from bayesfanova.report.files import DATA, FINDINGS, METHODS, MORE, NEW, SETTINGS, TRUST, Report, versions
@@ -43,7 +44,7 @@ class Extras:
     deviations: Deviations | None = None
 
 
-def _means(fit: Posterior, contrast: Contrast) -> Callable[[Axes], Readout] | None:
+def _means(fit: Posterior, contrast: Contrast) -> Callable[[list[Axes]], list[Readout]] | None:
     """What draws the contrast's two mean curves over their data; None for an interaction."""
     design, data, name = fit.problem.design, fit.problem.data, contrast.variable
     if name not in (*design.factors, *design.covariates):
@@ -55,11 +56,15 @@ def _means(fit: Posterior, contrast: Contrast) -> Callable[[Axes], Readout] | No
     else:
         x, y = data.x, data.y
 
-    def draw(ax: Axes) -> Readout:
+    def draw(grid: list[Axes]) -> list[Readout]:
         means = [
             fit.mean_curve({name: level if factor else float(level)}).channel(contrast.channel)
             for level in levels
         ]
+        if fit.surface:
+            images = {f"{name} = {level}": f.among(None).mean.values for level, f in zip(levels, means)}
+            plot_images(fit.surface, images, data.y_label, grid)
+            return []
         outlines = {level: f.outline(contrast.rule.level) for level, f in zip(levels, means)}
         if factor is None:  # each curve goes with the nearer value
             nearer = np.abs(design.frame[[name]].to_numpy(float) - np.array(levels, float)).argmin(axis=1)
@@ -67,8 +72,8 @@ def _means(fit: Posterior, contrast: Contrast) -> Callable[[Axes], Readout] | No
         else:
             members = [factor.codes == factor.index(level) for level in levels]
         parts = [(x if y.ndim > 1 else x[rows], y[rows]) for rows in members]
-        plot_means_over_data(means[0].grid, outlines, parts, (*means[0].labels, name), ax)
-        return Readout(ax, means[0].grid, {level: outline[0] for level, outline in outlines.items()})
+        plot_means_over_data(means[0].grid, outlines, parts, (*means[0].labels, name), grid[0])
+        return [Readout(grid[0], means[0].grid, {level: outline[0] for level, outline in outlines.items()})]
 
     return draw
 
@@ -111,12 +116,16 @@ def _trust(report: Report, fit: Posterior, summary: Summary, checks: Sequence[Ch
 
 def _paragraph(fit: Posterior, rule: Rule) -> str:
     data, run = fit.problem.data, fit.run
-    counted = f"{len(data)} {'curves' if isinstance(data, Curves) else 'points'}"
+    counted = f"{len(data)} {'images' if fit.surface else 'curves' if isinstance(data, Curves) else 'points'}"
     sentences = [
         f"We analysed {counted} with {methods.MODELS[fit.engine.family.kind][0]}, using the formula "
         f"{fit.engine.formula}, in bayesfanova {__version__}."
     ]
     sentences += methods.departures(fit.groups.get("posterior", ()))
+    if fit.surface:
+        sentences.append(
+            f"The basis was one of samplets, on the {len(fit.problem.grid)} pixels inside a mask."
+        )
     if fit.engine.family.subjects and fit.problem.design.random:
         sentences.append(
             "Each unit's own effects were estimated by least squares first, and those curves were modelled."
@@ -175,7 +184,7 @@ def _fill(report: Report, reported: Reported, summary: Summary, rule: Rule, extr
         page.add_table(NEW, "Each new curve", extras.deviations.table.reset_index(), index=False)
     if len(summary.regions):
         regions, written = summary.regions.head(2000), partial(position, grid=fit.problem.grid)
-        places = {name: regions[name].map(written) for name in ("start", "end", "peak_at")}
+        places = {name: regions[name].map(written) for name in ("start", "end", "peak_at") if name in regions}
         page.add_table(FINDINGS, "All regions", regions.assign(**places), index=False)
     _trust(report, fit, summary, extras.checks)
     for title, table in summary.tables.items():
@@ -191,7 +200,7 @@ def _fill(report: Report, reported: Reported, summary: Summary, rule: Rule, extr
     by = first_factor(fit.problem.design)
     page.add_figure(DATA, "The data", fit.problem.data.plot(by))
     if by is None or any(variable == by for variable, _, _ in fit.comparisons()):
-        page.add_figure(DATA, "Mean curves", reported.plot(by))
+        page.add_figure(DATA, "Mean images" if fit.surface else "Mean curves", reported.plot(by))
     page.add(METHODS, "text", _paragraph(fit, rule))
     page.add(METHODS, "note", *methods.MODELS[fit.engine.family.kind][1])
     page.add(METHODS, "heading", "To repeat this analysis")
@@ -219,6 +228,8 @@ def write(reported: Reported, folder: Path, rule: Rule, overwrite: bool, extras:
             "own. The dark band holds the difference at any one point, and the light band holds the whole "
             "curve. Point at a figure to read it."
         )
+        if fit.surface:
+            key = f"Images are said to differ {rule}; those regions are outlined. Grey pixels are masked."
         page.add(FINDINGS, "note", key)
         summary = summarise(reported, rule, extras.scope, report)
         summary.tables |= extras.tables

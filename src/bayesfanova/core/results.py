@@ -21,8 +21,9 @@ from bayesfanova.core.opinion import Opinion, closed_form, verdict
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.problem import Problem
 from bayesfanova.core.steps import MOST_CROSSED, MOST_LEVELS, Step, crossed_steps, sides
-from bayesfanova.data.curves import as_numbers
+from bayesfanova.data.domain import function_values
 from bayesfanova.data.factors import UNIT_NAMES, label
+from bayesfanova.data.images import surface_of
 from bayesfanova.design.design import INTERCEPT, Design
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.report.summary import Contrast, Rule, Summary, stretches
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     from bayesfanova.report.files import Report
 
 __all__ = ["Reference", "Rule", "Scope", "check_scope", "first_factor", "keeping", "summarise"]
-Reference = ArrayLike | Callable[[np.ndarray], ArrayLike] | None
+Reference = ArrayLike | Callable[..., ArrayLike] | None
 
 
 class Reported(Protocol):
@@ -86,23 +87,20 @@ def reported_terms(design: Design, terms: str | Sequence[str] | None) -> tuple[l
     return [t for t in range(len(design.terms)) if t not in brief], brief
 
 
-def _reference(reference: Reference, grid: np.ndarray) -> np.ndarray:
-    values = as_numbers(
-        0 if reference is None else reference(grid) if callable(reference) else reference, "reference"
+def _reference(reference: Reference, problem: Problem) -> np.ndarray:
+    return function_values(
+        0 if reference is None else reference, problem.grid, surface_of(problem.data), "reference"
     )
-    if np.isnan(values).any() or (values.size > 1 and values.shape != grid.shape) or not values.size:
-        raise InputError(f"reference must be one number, or one for each of the {len(grid)} points.")
-    return values if values.size > 1 else values.reshape(())
 
 
 def check_scope(problem: Problem, scope: Scope) -> None:
     reported_terms(problem.design, scope.terms)
-    _reference(scope.reference, problem.grid)
+    _reference(scope.reference, problem)
 
 
 def _against(fit: Posterior, rule: Rule, reference: Reference) -> Contrast:
     """The mean curve less a reference."""
-    f, values = fit.mean_curve(), _reference(reference, fit.problem.grid)
+    f, values = fit.mean_curve(), _reference(reference, fit.problem)
     name = "the reference" if values.ndim else label(float(values))
     difference = (f - (values if values.ndim else float(values))).as_difference()
     difference.name = f"mean curve − {name}" if values.any() else "mean curve"
@@ -152,9 +150,16 @@ def _effects(fit: Posterior, chosen: Sequence[int]) -> list[TermEffect]:
     return [contrasts.effect(fit, design.terms[t]) for t in chosen if enough and design.terms[t] != INTERCEPT]
 
 
+def _where(effect: TermEffect, level: float) -> str:
+    return stretches(effect.regions(level=level), effect.grid, effect.surface)
+
+
 def _whole_terms(effects: Sequence[TermEffect], level: float) -> dict[str, pd.DataFrame]:
     rows = {
-        effect.name: (effect.df, stretches(effect.regions(level=level), effect.grid) or "nowhere clearly")
+        effect.name: (
+            effect.df,
+            _where(effect, level) or "nowhere clearly",
+        )
         for effect in effects
     }
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["df", "where"])
@@ -163,11 +168,7 @@ def _whole_terms(effects: Sequence[TermEffect], level: float) -> dict[str, pd.Da
 
 def _in_brief(term: str, effects: Sequence[TermEffect], level: float) -> str:
     effect = next((own for own in effects if own.name == term), None)
-    where = (
-        ""
-        if effect is None
-        else f" It matters at {stretches(effect.regions(level=level), effect.grid) or 'no clear place'}."
-    )
+    where = "" if effect is None else f" It matters at {_where(effect, level) or 'no clear place'}."
     option = worded(f"terms=[{term!r}]", f"--terms {shlex.quote(term)}")
     return (
         f"{term}: taken to stand for subjects, so its pairs are left out.{where} For the pairs, use {option}."

@@ -39,24 +39,19 @@ def effect_size(
         divisor, unit = spread(fit), "between-curve sd"
     else:
         divisor, unit = fit.mean_curve({**(at or {}), variable: second}) / 100, f"% of {label(second)}"
-        lower, upper = divisor.band(0.999)
+        lower, upper = divisor.flat.band(0.999)
         if count := int((lower.values * upper.values <= 0).sum()):
             warn(
                 f"The mean curve of {label(second)} may be zero at {count} points, where percentages mean nothing."
             )
-    bottom = np.abs(divisor.draws.values)
+    bottom = np.abs(divisor.flat.draws.values)
     # Where all curves agree there is no difference either, but for rounding.
     ratio = np.divide(
-        contrast.draws.values, bottom, out=np.zeros(bottom.shape), where=bottom > 1e-14 * bottom.max()
+        contrast.flat.draws.values, bottom, out=np.zeros(bottom.shape), where=bottom > 1e-14 * bottom.max()
     )
-    return FunctionPosterior(
-        lambda: ratio,
-        contrast.grid,
-        name=contrast.name,
-        labels=(contrast.labels[0], unit),
-        is_difference=True,
-        channels=contrast.channels,
-    )
+    result = contrast.derived(lambda: ratio, contrast.name)
+    result.labels = contrast.labels[0], unit
+    return result
 
 
 def peaks(

@@ -18,6 +18,7 @@ from bayesfanova.core import schema
 from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import Engine
 from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.images import Images, Pixels, surface_of
 from bayesfanova.design.formula import Formula
 from bayesfanova.runtime import spill
 from bayesfanova.runtime.files import atomic, for_hdf5
@@ -32,6 +33,10 @@ def observed(data: Curves | Points) -> xr.Dataset:
     curve = {"curve": np.arange(len(data))}
     if isinstance(data, Points):
         return xr.Dataset({"y": ("curve", data.y), "x": ("curve", data.x)}, curve)
+    if surface := surface_of(data):
+        return xr.Dataset(
+            {"y": (("curve", *surface.coords), surface.as_images(data.values))}, curve | surface.coords
+        )
     channel = {"channel": ("x", np.repeat(data.channels, len(data.axis)))} if data.channels else {}
     return xr.Dataset({"y": (("curve", "x"), data.values)}, {**curve, "x": data.grid, **channel})
 
@@ -111,6 +116,10 @@ def decode_data(content: Json, seen: xr.Dataset, design: pd.DataFrame | None) ->
     if content["points"]:
         x, y = content["points"]
         return Points(x, y, design, x_label=x_label, y_label=y_label, notes=content["notes"])
+    if surface := content.get("surface"):
+        transposed = surface.pop("transposed")
+        images = Images(seen["y"].values, design, **surface, y_label=y_label, notes=content["notes"])
+        return Pixels.of(images, transposed)
     channels = content.get("channels", [])
     grid = np.split(seen["x"].values, max(len(channels), 1))[0]
     curves = Curves(
@@ -156,6 +165,15 @@ def save(
         "regridded": isinstance(data, Curves) and data.regridded,
         "points": [data.x, data.y] if isinstance(data, Points) else None,
     }
+    if surface := surface_of(data):
+        content["surface"] = {
+            "rows": surface.rows,
+            "columns": surface.columns,
+            "row_label": surface.labels[0],
+            "column_label": surface.labels[1],
+            "mask": surface.mask.astype(np.int8),
+            "transposed": surface.transposed,
+        }
     text = json.dumps(_encode(content, arrays))
     arrays["description"] = xr.Variable("byte", np.frombuffer(text.encode(), np.uint8))
     groups = {**groups, "observed_data": observed(data), "constant_data": xr.Dataset(arrays)}

@@ -7,11 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesfanova._errors import worded
+from bayesfanova._errors import InputError, worded
 from bayesfanova.core.problem import Options, Problem
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.grids import is_evenly_spaced
-from bayesfanova.wavelets.transform import SideBySide, Transform, get_transform
+from bayesfanova.data.images import surface_of
+from bayesfanova.wavelets.samplets import get_samplets
+from bayesfanova.wavelets.transform import DEFAULT_WAVELET, SideBySide, Transform, get_transform
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +22,12 @@ class WaveletOptions(Options):
     boundary: str
 
     def transform(self, curves: Curves) -> Transform:
+        if surface := surface_of(curves):
+            if (self.wavelet, self.boundary) != (DEFAULT_WAVELET, "interval"):
+                raise InputError(
+                    "Images have a basis of their own, which fits any mask. Leave out wavelet and boundary."
+                )
+            return get_samplets(surface.lattice)
         one = get_transform(len(curves.axis), self.wavelet, self.boundary)
         return SideBySide(one, len(curves.channels)) if curves.channels else one
 

@@ -32,7 +32,7 @@ Data = TypeVar("Data")
 DesignTable: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 
 
-def _as_design(design: DesignTable | None, rows: int, unit: str) -> pd.DataFrame:
+def as_design(design: DesignTable | None, rows: int, unit: str) -> pd.DataFrame:
     if design is None:
         return pd.DataFrame(index=pd.RangeIndex(rows))
     try:
@@ -52,7 +52,7 @@ def _as_design(design: DesignTable | None, rows: int, unit: str) -> pd.DataFrame
     return frame
 
 
-def _describe(design: pd.DataFrame, notes: list[str]) -> str:
+def describe_design(design: pd.DataFrame, notes: list[str]) -> str:
     parts = []
     for name, (first, *others) in in_brief(design).items():
         if others:
@@ -131,7 +131,7 @@ class Curves:
             grid = np.sort(grid)
         self.domain = Domain(grid, tuple(channels))
         values = np.ascontiguousarray(values.reshape(n, -1))
-        self.design: pd.DataFrame = _as_design(design, n, "curve")
+        self.design: pd.DataFrame = as_design(design, n, "curve")
         if len(empty := np.flatnonzero(np.isnan(values).all(axis=1))):
             name, more = (
                 curve_named(self.design, empty[0]),
@@ -294,7 +294,7 @@ class Curves:
         return (
             f"{len(self)} curves of {len(self.axis)} points{channels}, x from {plain(self.grid[0], 6)} to "
             f"{plain(self.grid[-1], 6)}; "
-            f"{np.isnan(self.values).sum()} missing values. {_describe(self.design, self.notes)}"
+            f"{np.isnan(self.values).sum()} missing values. {describe_design(self.design, self.notes)}"
         )
 
     def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
@@ -347,7 +347,7 @@ class Points:
         missing = np.flatnonzero(np.isnan(self.x) | np.isnan(self.y))
         if len(missing):
             raise InputError(f"Point {listing(missing + 1)} (counting from 1) lacks x or y. Remove it.")
-        self.design: pd.DataFrame = _as_design(design, len(self.x), "point")
+        self.design: pd.DataFrame = as_design(design, len(self.x), "point")
         self.x_label = x_label
         self.y_label = y_label
         self.notes = [*notes, *time_notes]
@@ -374,7 +374,7 @@ class Points:
     def __repr__(self) -> str:
         return (
             f"{len(self)} points at {len(np.unique(self.x))} positions, x from {self.x.min():g} "
-            f"to {self.x.max():g}. {_describe(self.design, self.notes)}"
+            f"to {self.x.max():g}. {describe_design(self.design, self.notes)}"
         )
 
     def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:

@@ -44,7 +44,7 @@ class TermEffect:
         simple: Mapping[str, Callable[[], ContrastFamily]],
     ) -> None:
         self.name, self.df, self.grid = name, len(basis), basis[0].grid
-        self.channels = basis[0].channels
+        self.channels, self.surface = basis[0].channels, basis[0].surface
         self._basis, self._contrasts, self._simple = basis, contrasts, simple
 
     @cached_property
@@ -62,7 +62,7 @@ class TermEffect:
     def _draws(self) -> tuple[np.ndarray, np.ndarray]:
         """Means (T, df), and departures from them (T, draws, df)."""
         means, departures = [], []
-        for f in (member.among(None) for member in self._basis):
+        for f in (member.among(None).flat for member in self._basis):
             pooled = f.draws.values.reshape(-1, len(self.grid))
             step = min(-(-pooled.size * self.df // MOST_VALUES), max(len(pooled) // 1000, 1))
             means.append(f.mean.values)
@@ -85,7 +85,11 @@ class TermEffect:
 
     @property
     def statistic(self) -> xr.DataArray:
-        """DataArray (x)."""
+        """DataArray (x), or (rows, columns)."""
+        if surface := self.surface:
+            return xr.DataArray(
+                surface.as_images(self._distances[0]), surface.coords, list(surface.coords), self.name
+            )
         return xr.DataArray(self._distances[0], along(self.grid, self.channels), "x", self.name)
 
     def threshold(self, level: float = 0.95) -> float:
@@ -100,9 +104,13 @@ class TermEffect:
         -------
         DataFrame
             ``start``, ``end``, ``points``; the statistic's ``peak`` and ``peak_at``; and ``band_score``, the smallest
-            1 - level at which the peak would count.
+            1 - level at which the peak would count. For images, places are given as by `SurfacePosterior`.
         """
         (observed, largest), rows = self._distances, []
+        if self.surface:
+            table = self.surface.extents(self.surface.regions(observed > self.threshold(level)), observed)
+            beyond = len(largest) - np.searchsorted(largest, table["peak"])
+            return table.assign(band_score=np.maximum(beyond, 1) / len(largest))
         runs = discoveries.runs(observed > self.threshold(level), len(self.channels))
         for run in runs:
             peak = run.start + int(np.argmax(observed[run]))
@@ -116,7 +124,15 @@ class TermEffect:
     def plot(self, level: float = 0.95, *, ax: Axes | None = None) -> Axes:
         """Draw the statistic against its threshold; returns the Axes."""
         from bayesfanova.plots.curves import plot_statistic
+        from bayesfanova.plots.images import plot_outlined
         from bayesfanova.plots.style import for_channels
+
+        if self.surface:
+            values, labels = (
+                self.statistic.values,
+                (f"Where {self.name} matters", "F-like statistic", "above threshold"),
+            )
+            return plot_outlined(self.surface, values, values > self.threshold(level), labels, ax)
 
         def one(name: str, own: Axes | None) -> Axes:
             statistic = self.statistic[self.statistic["channel"].values == name] if name else self.statistic

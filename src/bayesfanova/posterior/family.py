@@ -62,7 +62,7 @@ class ContrastFamily(Mapping[str, FunctionPosterior]):
         if delta is None:
             tables = [f.regions(level=level) for f in self.values()]
         else:
-            probability = np.array([f.probability(delta).values for f in self.values()])
+            probability = np.array([f.flat.probability(delta).values for f in self.values()])
             flagged = discoveries.flag(probability.ravel(), fdr, floor).reshape(probability.shape)
             tables = [f.flagged_regions(*row) for f, *row in zip(self.values(), flagged, probability)]
         table = pd.concat(tables, keys=list(self), names=["contrast"])
@@ -71,7 +71,13 @@ class ContrastFamily(Mapping[str, FunctionPosterior]):
     def plot(self, level: float = 0.95) -> Figure:
         """Draw each contrast with its joint band and regions; returns the Figure."""
         from bayesfanova.plots.curves import plot_family
+        from bayesfanova.plots.images import image_panels
 
+        if surface := next(iter(self._members.values())).surface:
+            figure, grid = image_panels(surface, len(self))
+            for f, ax in zip(self.values(), grid):
+                f.plot(level, ax=ax)
+            return figure
         panels = {
             f"{name}, in {channel}" if channel else name: (name, channel)
             for name, f in self._members.items()

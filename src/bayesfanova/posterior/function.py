@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_choice, check_probability
 from bayesfanova.data.curves import as_numbers
+from bayesfanova.data.domain import Surface, same_pixels
 from bayesfanova.data.factors import channel_index, matching
 from bayesfanova.data.grids import summit
 from bayesfanova.data.selection import within
@@ -27,6 +28,11 @@ from bayesfanova.runtime.display import plain
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+
+def rule_name(delta: float | None, fdr: float) -> str:
+    """For a legend."""
+    return "band excludes 0" if delta is None else f"beyond ±{delta:g} at {100 * fdr:g}% FDR"
 
 
 def _bracketed(name: str) -> str:
@@ -59,25 +65,40 @@ class FunctionPosterior:
         is_difference: bool = False,
         joint: Callable[[], np.ndarray] | None = None,
         channels: tuple[str, ...] = (),
+        surface: Surface | None = None,
     ) -> None:
         # Draws are made on first use: an exact mean needs none.
         self._make, self.exact_mean, self.labels = draws, mean, labels
         self.grid, self.name = grid, name
         self.is_difference = is_difference  # whether zero is a value of interest
-        self._joint, self.channels, self._bands = joint, channels, dict[float, np.ndarray]()
+        self.joint, self.channels, self._bands = joint, channels, dict[float, np.ndarray]()
+        self.surface = surface
+
+    @property
+    def flat(self) -> FunctionPosterior:
+        """With its values in one dimension, as those of a curve already are."""
+        return self
+
+    def derived(
+        self, draws: Callable[[], np.ndarray], name: str, mean: np.ndarray | None = None
+    ) -> FunctionPosterior:
+        """Another function in the same places and units, from flat draws."""
+        return type(self)(
+            draws,
+            self.grid,
+            mean=mean,
+            name=name,
+            labels=self.labels,
+            is_difference=self.is_difference,
+            channels=self.channels,
+            surface=self.surface,
+        )
 
     def among(self, joint: Callable[[], np.ndarray] | None) -> FunctionPosterior:
         """A copy with no draws yet, whose simultaneous bands follow ``joint``, a family's `largest_deviation`."""
-        return FunctionPosterior(
-            self._make,
-            self.grid,
-            mean=self.exact_mean,
-            name=self.name,
-            labels=self.labels,
-            is_difference=self.is_difference,
-            joint=joint,
-            channels=self.channels,
-        )
+        copy = self.derived(self._make, self.name, self.exact_mean)
+        copy.joint = joint
+        return copy
 
     def channel(self, name: str | None) -> FunctionPosterior:
         """One channel, whose simultaneous band still holds over all of them. None leaves f as it is."""
@@ -100,7 +121,7 @@ class FunctionPosterior:
             joint=lambda: self.largest_deviation,
         )
 
-    def _require_one_channel(self) -> None:
+    def _require_one_curve(self) -> None:
         if self.channels:
             raise InputError(f"This needs one channel, such as .channel({self.channels[0]!r}).")
 
@@ -111,7 +132,7 @@ class FunctionPosterior:
 
     def outline(self, level: float) -> np.ndarray:
         """The mean and the pointwise band (3, T). The draws are not kept, as those of long curves are large."""
-        brief = self.among(None)
+        brief = self.among(None).flat
         return np.array([brief.mean, *brief.band(level)])
 
     @classmethod
@@ -183,8 +204,8 @@ class FunctionPosterior:
     @cached_property
     def largest_deviation(self) -> np.ndarray:
         """max_x |f(x) - mean(x)| / sd(x) for each draw."""
-        if self._joint is not None:
-            return self._joint()
+        if self.joint is not None:
+            return self.joint()
         largest, start = np.zeros(self.draws.shape[0] * self.draws.shape[1]), 0
         for block in self._blocks():
             mean, sd = (part.values[start : start + block.shape[1]] for part in (self.mean, self.sd))
@@ -264,7 +285,7 @@ class FunctionPosterior:
         return with_channels(table, runs, len(self.grid), self.channels)
 
     def flagged_regions(self, flagged: np.ndarray, probability: np.ndarray) -> pd.DataFrame:
-        return self._intervals(flagged * np.where(self.mean.values < 0, -1, 1), probability)
+        return self._intervals(flagged * np.where(self.flat.mean.values < 0, -1, 1), probability)
 
     def regions(
         self, delta: float | None = None, fdr: float = 0.1, *, level: float = 0.95, floor: float = 0.5
@@ -292,13 +313,15 @@ class FunctionPosterior:
             ``start``, ``end``, ``sign``, ``points``; the posterior ``mean`` over the interval, its ``peak`` and
             ``peak_at``; and the lowest pointwise ``probability`` in it.
         """
-        probability = self.probability(delta or 0.0).values
-        if delta is None:
-            lower, upper = self.band(level, simultaneous=True)
-            flagged = (lower.values > 0) | (upper.values < 0)
-        else:
-            flagged = discoveries.flag(probability, fdr, floor)
-        return self.flagged_regions(flagged, probability)
+        probability = self.flat.probability(delta or 0.0).values
+        return self.flagged_regions(self.flagged(delta, fdr, level, floor), probability)
+
+    def flagged(self, delta: float | None, fdr: float, level: float, floor: float = 0.5) -> np.ndarray:
+        """Whether each value lies in one of the `regions`."""
+        if delta is not None:
+            return discoveries.flag(self.flat.probability(delta).values, fdr, floor)
+        lower, upper = self.flat.band(level, simultaneous=True)
+        return (lower.values > 0) | (upper.values < 0)
 
     def error_rates(self, delta: float, fdr: float = 0.1, *, floor: float = 0.5) -> pd.Series:
         """The model's own estimates for ``regions(delta, fdr)``.
@@ -309,7 +332,7 @@ class FunctionPosterior:
             ``threshold``, ``fdr``, ``fnr``, ``sensitivity``, ``specificity``, ``auc`` and ``auc10``, the area
             up to 10% false positives. A rate whose denominator is empty is NaN.
         """
-        p = self.probability(delta).values
+        p = self.flat.probability(delta).values
         flagged = discoveries.flag(p, fdr, floor)
         areas = {"auc": discoveries.auc(p, p), "auc10": discoveries.auc(p, p, 0.1)}
         return pd.Series(
@@ -322,14 +345,14 @@ class FunctionPosterior:
 
     def roc(self, delta: float) -> pd.DataFrame:
         """The model's estimate of the ROC curve for |f| > delta: threshold, specificity, sensitivity."""
-        p = self.probability(delta).values
+        p = self.flat.probability(delta).values
         thresholds, false, true = discoveries.roc(p, p)
         return pd.DataFrame({"threshold": thresholds, "specificity": 1 - false, "sensitivity": true})
 
     def equivalence(self, delta: float, *, level: float = 0.95) -> pd.DataFrame:
         """Regions of practical equivalence: intervals where the simultaneous band lies within ±delta."""
-        inside = 1 - self.probability(delta).values
-        lower, upper = self.band(level, simultaneous=True)
+        inside = 1 - self.flat.probability(delta).values
+        lower, upper = self.flat.band(level, simultaneous=True)
         return self._intervals(1 * ((lower.values >= -delta) & (upper.values <= delta)), inside).drop(
             columns="sign"
         )
@@ -337,7 +360,7 @@ class FunctionPosterior:
     def _integrate(
         self, values: xr.DataArray, start: float | None, end: float | None, window: float | None
     ) -> xr.DataArray:
-        self._require_one_channel()
+        self._require_one_curve()
         weights = window_weights(self.grid, start, end, window)
         first = self.draws.isel(x=0, drop=True)
         coords = {**first.coords, **weights.coords}
@@ -362,6 +385,7 @@ class FunctionPosterior:
         Of a contrast these are the distances d1, d2, d3, and ``kind`` takes either name. The other
         arguments and the shape are those of `integral`.
         """
+        self._require_one_curve()
         return self._integrate(MEASURES[measure_number(kind)](self.draws), start, end, window).rename(kind)
 
     def peak(
@@ -371,7 +395,7 @@ class FunctionPosterior:
 
         Subtract two from one fit for their difference.
         """
-        self._require_one_channel()
+        self._require_one_curve()
         inside, sign = within(self.grid, start, end)[0], -1 if lowest else 1
         first = self.draws.isel(x=0, drop=True)
         values = sign * self.draws.values[..., inside].reshape(first.size, -1)
@@ -416,7 +440,7 @@ class FunctionPosterior:
         >>> f.onset(size=1).values.tolist(), f.onset(size=1).probability
         ([[1.5, nan]], 0.5)
         """
-        self._require_one_channel()
+        self._require_one_curve()
         inside, first = within(self.grid, start, end)[0], self.draws.isel(x=0, drop=True)
         values = self.draws.values[..., inside].reshape(first.size, -1)
         values = values if window is None else landmarks.running_mean(self.grid[inside], values, window)
@@ -434,6 +458,8 @@ class FunctionPosterior:
             Take the mean slope over this width of x about each point, which steadies a rough curve. By default it is
             the slope between each point's two neighbours.
         """
+        if not self.channels:
+            self._require_one_curve()
         x = np.split(self.grid, len(self.channels) or 1)[0]
 
         def slopes(values: np.ndarray) -> np.ndarray:
@@ -453,7 +479,7 @@ class FunctionPosterior:
 
     def diagnostics(self) -> pd.DataFrame:
         """ArviZ's R-hat and bulk and tail effective sample sizes at each x."""
-        draws = self.draws.values
+        draws = self.flat.draws.values
         sizes = {
             f"ess_{method}": arviz.diagnostic("ess", draws, method=method) for method in ("bulk", "tail")
         }
@@ -476,10 +502,8 @@ class FunctionPosterior:
             )
         marks = None
         if self.is_difference or delta is not None:
-            name = "band excludes 0" if delta is None else f"beyond ±{delta:g} at {100 * fdr:g}% FDR"
-            marks = Marks(
-                self.regions(delta, fdr, level=level)[["start", "end"]].to_numpy(), name, delta or 0.0
-            )
+            spans = self.regions(delta, fdr, level=level)[["start", "end"]].to_numpy()
+            marks = Marks(spans, rule_name(delta, fdr), delta or 0.0)
         curves = np.array([self.mean, *self.band(level), *self.band(level, simultaneous=True)])
         return plot_function(self.grid, curves, level, (*self.labels, self.name), marks, ax)
 
@@ -499,7 +523,7 @@ class FunctionPosterior:
         linear: bool,
     ) -> FunctionPosterior:
         if isinstance(other, FunctionPosterior):
-            if not np.array_equal(self.grid, other.grid):
+            if not np.array_equal(self.grid, other.grid) or not same_pixels(self.surface, other.surface):
                 raise InputError("The two functions lie on different grids.")
             linear = template in ("{} + {}", "{} - {}")
             their_mean = other.exact_mean
@@ -512,28 +536,22 @@ class FunctionPosterior:
 
         def draws() -> np.ndarray:
             theirs = (
-                other.draws.values if isinstance(other, FunctionPosterior) else np.asarray(other, dtype=float)
+                other.flat.draws.values
+                if isinstance(other, FunctionPosterior)
+                else np.asarray(other, dtype=float)
             )
-            if theirs.ndim == 3 and theirs.shape != self.draws.shape:
+            if theirs.ndim == 3 and theirs.shape != self.flat.draws.shape:
                 raise InputError(
-                    f"The functions have draws of shapes {self.draws.shape} and {theirs.shape}; use one fit."
+                    f"The functions have draws of shapes {self.flat.draws.shape} and {theirs.shape}; use one fit."
                 )
-            return operation(self.draws.values, theirs)
+            return operation(self.flat.draws.values, theirs)
 
         mean = None
         if linear and self.exact_mean is not None and their_mean is not None:
             mean = operation(self.exact_mean, their_mean)
-        name = template.format(_bracketed(self.name), their_name)
-        is_difference = self.is_difference or " - " in template
-        return FunctionPosterior(
-            draws,
-            self.grid,
-            mean=mean,
-            name=name,
-            labels=self.labels,
-            is_difference=is_difference,
-            channels=self.channels,
-        )
+        result = self.derived(draws, template.format(_bracketed(self.name), their_name), mean)
+        result.is_difference |= " - " in template
+        return result
 
     def __add__(self, other: FunctionPosterior | ArrayLike) -> FunctionPosterior:
         return self._combine(other, operator.add, "{} + {}", True)
@@ -560,12 +578,12 @@ class FunctionPosterior:
 
     def __getstate__(self) -> dict[str, object]:
         """A copy holds the draws themselves, and not the fit that makes them."""
-        values = self.draws.values if "draws" in vars(self) else self._make()
-        joint = None if self._joint is None else partial(np.asarray, self._joint())
-        return vars(self) | {"_make": partial(np.asarray, values), "_joint": joint}
+        values = self.flat.draws.values if "draws" in vars(self.flat) else self._make()
+        joint = None if self.joint is None else partial(np.asarray, self.joint())
+        return vars(self) | {"_make": partial(np.asarray, values), "joint": joint}
 
     def __repr__(self) -> str:
         return (
             f"Posterior of {self.name} at {len(self.grid)} points; its mean runs from "
-            f"{plain(self.mean.values.min())} to {plain(self.mean.values.max())}."
+            f"{plain(self.flat.mean.values.min())} to {plain(self.flat.mean.values.max())}."
         )

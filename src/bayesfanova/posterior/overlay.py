@@ -16,6 +16,7 @@ def plot_together(
 ) -> Axes:
     """Draw means with their pointwise bands."""
     from bayesfanova.plots.curves import plot_several
+    from bayesfanova.plots.images import plot_images
     from bayesfanova.plots.style import for_channels
 
     first = next(iter(functions.values()))
@@ -25,6 +26,12 @@ def plot_together(
             {key: f.among(None).channel(name) for key, f in functions.items()}, heading, level, own
         )
 
+    if first.surface:
+        means = {
+            name if heading is None else f"{heading} = {name}": f.among(None).mean.values
+            for name, f in functions.items()
+        }
+        return plot_images(first.surface, means, first.labels[1], ax)
     if first.channels:
         return for_channels(first.channels, one, ax)
     outlines = {name: f.outline(level) for name, f in functions.items()}

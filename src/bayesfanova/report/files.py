@@ -14,6 +14,7 @@ from matplotlib.axes import Axes
 from bayesfanova._version import __version__
 from bayesfanova.design.terms import INTERCEPT
 from bayesfanova.plots.export import Readout
+from bayesfanova.plots.images import image_panels
 from bayesfanova.plots.style import legend_below, panels
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.report.page import Page, as_csv
@@ -38,7 +39,7 @@ _ALSO_KNOWN_AS = {
 _COLUMNS = ["variable", "first", "second", "x", "mean", "sd", "lower", "upper"]
 _COLUMNS += ["simultaneous_lower", "simultaneous_upper", "probability", "band_score"]
 # What draws a contrast's groups, if it has any.
-Means = Callable[[Contrast], Callable[[Axes], Readout] | None]
+Means = Callable[[Contrast], Callable[[list[Axes]], list[Readout]] | None]
 
 
 def _json(table: pd.DataFrame, orient: str) -> object:
@@ -63,10 +64,11 @@ class Report:
         ] = {}  # by contrast: where it and the closed form find regions
 
     def add_contrast(self, contrast: Contrast) -> None:
-        f, rule = contrast.f, contrast.rule
+        f, rule, surface = contrast.f.flat, contrast.rule, contrast.f.surface
         bands = (*f.band(rule.level), *f.band(rule.level, simultaneous=True))
         curves = (f.mean, f.sd, *bands, f.probability(rule.delta or 0.0), f.band_scores())
-        table = pd.DataFrame(dict(zip(_COLUMNS[3:], [f.grid, *(part.values for part in curves)])))
+        places = dict(zip(("row", "column"), surface.positions)) if surface else {"x": f.grid}
+        table = pd.DataFrame(places | {name: part.values for name, part in zip(_COLUMNS[4:], curves)})
         self._effects.append(contrast.labelled(table))
         if not self._seen[contrast.variable]:
             self.page.add(
@@ -81,8 +83,14 @@ class Report:
 
     def _draw(self, contrast: Contrast, table: pd.DataFrame) -> None:
         f, rule, means = contrast.f, contrast.rule, self._means(contrast)
+        if f.surface:
+            figure, grid = image_panels(f.surface, 3 if means else 1)
+            if means:
+                means(grid[:2])
+            f.plot(rule.level, delta=rule.delta, fdr=rule.fdr, ax=grid[-1])
+            return self.page.add_figure(FINDINGS, f.name, figure)
         figure, grid = panels(1, 2, 4.6, 3.3) if means else panels(1, 1, 6.5, 3.3)
-        readouts = [means(grid[0])] if means else []
+        readouts = means(grid[:1]) if means else []
         f.plot(rule.level, delta=rule.delta, fdr=rule.fdr, ax=grid[-1])
         values = {"difference": "mean", "band from": "simultaneous_lower", "to": "simultaneous_upper"}
         readouts.append(
@@ -96,7 +104,7 @@ class Report:
         self.page.add(FINDINGS, "heading", *["Whole terms"] * bool(effects))
         for effect in effects:
             ax, statistic = effect.plot(level), {"statistic": effect.statistic.values}
-            readouts = [] if effect.channels else [Readout(ax, effect.grid, statistic)]
+            readouts = [] if effect.channels or effect.surface else [Readout(ax, effect.grid, statistic)]
             self.page.add_figure(FINDINGS, f"Where {effect.name} matters at all", ax, readouts)
 
     def add_in_brief(self, findings: Sequence[str]) -> None:

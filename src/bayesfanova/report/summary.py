@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import check_probability
+from bayesfanova.data.domain import Surface
 from bayesfanova.design.terms import INTERCEPT
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.runtime.display import as_html, plain, position
@@ -40,8 +41,10 @@ def _signed(*values: float) -> list[str]:
     return [plain(value, 3, (max(values) - min(values)) / 5, sign=True) for value in values]
 
 
-def stretches(regions: pd.DataFrame, grid: np.ndarray) -> str:
+def stretches(regions: pd.DataFrame, grid: np.ndarray, surface: Surface | None = None) -> str:
     """The three longest, and a count of the rest."""
+    if surface:
+        return surface.describe(regions)
     if "channel" in regions:
         each = regions.groupby("channel", sort=False)
         return "; ".join(f"{name} at {stretches(own.drop(columns='channel'), grid)}" for name, own in each)
@@ -49,6 +52,12 @@ def stretches(regions: pd.DataFrame, grid: np.ndarray) -> str:
     spans = [" to ".join(position(x, grid) for x in dict.fromkeys(ends)) for ends in longest]
     more = f" and {len(regions) - 3} shorter stretch{'es' * (len(regions) > 4)}"
     return ", ".join(spans) + more * (len(regions) > 3)
+
+
+def located(regions: pd.DataFrame, f: FunctionPosterior) -> str:
+    """The `stretches` of one channel, with the names of the axes."""
+    places = stretches(regions.drop(columns="channel", errors="ignore"), f.grid, f.surface)
+    return places if f.surface else f"{f.labels[0]} = {places}"
 
 
 @dataclass(frozen=True)
@@ -76,16 +85,18 @@ class Contrast:
     def _size(self) -> str:
         """The largest difference, with its place and its interval."""
         f, level = self.f, self.rule.level
-        at = self.regions.loc[self.regions["peak"].abs().idxmax(), "peak_at"]
-        peak, lower, upper = (float(part.sel(x=at)) for part in (f.mean, *f.band(level, simultaneous=True)))
+        mean = f.flat.mean.values
+        at = int(np.argmax(np.abs(mean) * f.flagged(self.rule.delta, self.rule.fdr, level)))
+        peak, lower, upper = (float(part[at]) for part in (mean, *f.flat.band(level, simultaneous=True)))
+        where = f.surface.place(at) if f.surface else position(f.grid[at], f.grid)
         unit = None if f.labels[1].startswith("log2 ") else re.search(r"\s[(\[]([^()]+)[)\]]$", f.labels[1])
 
         def size(per: float, place: str) -> str:
             mean, least, most = _signed(peak / per, lower / per, upper / per)
             return f"{mean}{f' {unit[1]}' if unit else ''}{place} ({100 * level:g}% band {least} to {most})"
 
-        clear = "clear " * bool(abs(peak) < np.abs(f.mean.values).max())  # a larger one may be less certain
-        text = f"The largest {clear}difference is {size(1, f', at {position(at, f.grid)}')}."
+        clear = "clear " * bool(abs(peak) < np.abs(mean).max())  # a larger one may be less certain
+        text = f"The largest {clear}difference is {size(1, f', at {where}')}."
         return (
             text
             if self.step is None
@@ -106,7 +117,7 @@ class Contrast:
 
     def _allowed(self) -> str:
         """How large a difference the simultaneous band leaves open."""
-        lower, upper = (part.values for part in self.f.band(self.rule.level, simultaneous=True))
+        lower, upper = (part.values for part in self.f.flat.band(self.rule.level, simultaneous=True))
         text = "The {:g}% band still allows a difference from {} to {}.".format(
             100 * self.rule.level, *_signed(lower.min(), upper.max())
         )
@@ -122,8 +133,7 @@ class Contrast:
             pair = f"from {self.second}" if is_mean else f"between {self.first} and {self.second}"
             return f"{self._subject}: no clear difference {pair}. {self._allowed()}"
         parts = [
-            f"{word} {self.second} at {f.labels[0]} = "
-            f"{stretches(regions.loc[regions['sign'] == sign, ['start', 'end', 'points']], f.grid)}"
+            f"{word} {self.second} at {located(regions[regions['sign'] == sign], f)}"
             for sign, word in ((1, "above"), (-1, "below"))
             if (regions["sign"] == sign).any()
         ]

@@ -81,7 +81,7 @@ def table_among(found: Mapping[str, Variable], y: Sequence[str]) -> tuple[pd.Dat
     return (next(iter(tables.values())), list(y)) if len(tables) == 1 and not others else None
 
 
-def _vectors(variables: Mapping[str, Variable]) -> dict[str, np.ndarray | pd.Categorical]:
+def vectors_of(variables: Mapping[str, Variable]) -> dict[str, np.ndarray | pd.Categorical]:
     """Those that could be the grid or design columns, a table's columns among them."""
     found: dict[str, np.ndarray | pd.Categorical] = {}
     for name, item in variables.items():
@@ -99,7 +99,7 @@ def from_variables(
 ) -> Curves | Samples:
     """The one matrix, or those named by ``y``; vectors with a value for each point or curve are the grid or design."""
     found = {name: np.squeeze(item) for name, item in variables.items() if isinstance(item, np.ndarray)}
-    vectors = {name: item for name, item in _vectors(variables).items() if name not in y}
+    vectors = {name: item for name, item in vectors_of(variables).items() if name not in y}
     cubes = [name for name, item in found.items() if item.ndim == 3 and item.shape[2] == len(y)]
     if len(cubes) == 1 and not set(y) & set(found):  # y names its channels
         cube = found.pop(cubes[0])

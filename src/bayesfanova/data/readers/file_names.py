@@ -57,11 +57,13 @@ def _expression(pattern: str) -> re.Pattern[str]:
     return re.compile("([^/]+?)".join(texts) + r"(?:\.[A-Za-z]+|\.c3d)*", re.I)
 
 
-def _named(files: Sequence[Path], pattern: str | None) -> tuple[list[int], pd.DataFrame]:
+def _named(
+    files: Sequence[Path], pattern: str | None, others: Sequence[str] = labs.SUFFIXES
+) -> tuple[list[int], pd.DataFrame]:
     """Which files are trials, and their design."""
     names = ["/".join(file.parts[-1 - (pattern or "").count("/") :]) for file in files]
     if pattern is None:  # a folder may hold a lab's own files beside tables exported from them
-        kinds = [_TABLES, *([suffix] for suffix in labs.SUFFIXES)]
+        kinds = [_TABLES, *([suffix] for suffix in others)]
         kept = max(
             ([i for i, file in enumerate(files) if file.suffix.lower() in kind] for kind in kinds), key=len
         )
@@ -86,11 +88,13 @@ def _named(files: Sequence[Path], pattern: str | None) -> tuple[list[int], pd.Da
     return kept, design
 
 
-def trial_files(files: Sequence[Path], pattern: str | None) -> tuple[list[Path], pd.DataFrame, list[str]]:
-    """The files that are trials, their design, and a note of the others."""
+def trial_files(
+    files: Sequence[Path], pattern: str | None, others: Sequence[str] = labs.SUFFIXES
+) -> tuple[list[Path], pd.DataFrame, list[str]]:
+    """The files that are trials, their design, and a note of the rest. ``others`` are endings beside tables'."""
     if len(files) == 1 and pattern is None and labs.is_export(files[0]):
         return list(files), pd.DataFrame({"file": [files[0].name]}), []
-    chosen, design = _named(files, pattern)
+    chosen, design = _named(files, pattern, others)
     kept, notes = [files[i] for i in chosen], []
     if skipped := sorted(set(files) - set(kept)):
         reason = "matching the pattern" if pattern else "tables of the same kind"
