@@ -24,7 +24,7 @@ from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.posing import pose, sparse_obstacle
 from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.models.mixed.prior import MOST_LOADED, FactorLayout, FactorPrior, Kernel
-from bayesfanova.models.mixed.problem import Compression, MixedProblem
+from bayesfanova.models.mixed.problem import Compression, MixedProblem, unestimable_points
 from bayesfanova.models.mixed.sparse import prior as sparse_prior
 from bayesfanova.models.mixed.sparse.sweep import SparseSweeper
 from bayesfanova.models.mixed.winsorising import outlier_scales
@@ -33,8 +33,8 @@ from bayesfanova.models.sampling.quantities import wavelet_quantities
 from bayesfanova.models.sampling.sweeper import State
 
 
-def _unestimable(problem: MixedProblem) -> list[str]:
-    missing, x = problem.unseen, problem.grid[problem.unestimable]
+def unestimable_warnings(problem: MixedProblem, missing: np.ndarray) -> list[str]:
+    x = problem.grid[unestimable_points(problem.X, missing)]
     if not len(x):
         return []
     groups = [
@@ -68,7 +68,7 @@ def _imputed(problem: MixedProblem) -> list[str]:
 def mixed_warnings(problem: MixedProblem, own_spreads: bool) -> list[str]:
     """``own_spreads`` says that each group has been given a spread of its own."""
     options, strata = problem.options, problem.components.factors
-    found = problem.grid_warnings() + _unestimable(problem) + _imputed(problem)
+    found = problem.grid_warnings() + unestimable_warnings(problem, problem.unseen) + _imputed(problem)
     if options.robust and outlier_scales(fill_gaps(problem.data), problem.X, []).max() > 1:
         return found  # the tests below use least squares, and would see only the outlying curve
     if not own_spreads:

@@ -99,6 +99,10 @@ class FactorPosterior(MixedPosterior):
             else np.zeros((0, batch))
         )
 
+    def slopes(self, name: str, chosen: Chosen) -> np.ndarray:
+        """`beta` for several draws."""
+        return self.draws[f"{name}_beta"][chosen]
+
     def regressed(self, name: str, draw: int) -> np.ndarray:
         return self.layout.structure.effects(self.draws[name][draw].astype(float), self.beta(name, draw))
 
@@ -206,7 +210,7 @@ class FactorPosterior(MixedPosterior):
         """The covariance of two of the first unit's effects: at each coefficient, and in each factor."""
         structure, found = self.layout.structure, []
         for name, variances in (("u", self.variances(chosen)), ("unit_scores", self.draws["psi"][chosen])):
-            beta = self.draws[f"{name}_beta"][chosen]
+            beta = self.slopes(name, chosen)
             paths = [{end: np.ones(beta[:, 0].shape)} for end in (first, second)]
             for child, parent, pair in structure.links[::-1]:
                 for path in (path for path in paths if child in path):

@@ -62,7 +62,7 @@ def trends_of(problem: MixedProblem) -> np.ndarray:
     shapes = shapes[: MOST_TRENDS // len(stretches)]
     curves, scale = (
         np.zeros((len(stretches), len(shapes), len(problem.grid))),
-        np.asarray(problem.units.scale),
+        np.broadcast_to(problem.units.scale, len(problem.grid)),
     )
     for own, part in zip(curves, stretches):
         standard = shapes / np.maximum(scale[part], LEAST_SCALE * np.median(scale[part]))

@@ -89,6 +89,7 @@ class MixedFit(Fit):
 
     def imputed(self, curve: int) -> FunctionPosterior:
         """The curve in row ``curve`` (from 0), with its missing points drawn from their posterior."""
+        self.internals.require_normal("imputed")
         data = self.internals.problem.data
         if curve not in range(len(data)):
             raise InputError(f"curve must be a row from 0 to {len(data) - 1}, not {curve!r}.")
@@ -159,7 +160,7 @@ class GaussianFit(MixedFit):
         f = self.internals.function(
             lambda: np.concatenate(parts), f"variance of {self.internals.problem.components.parts[c].name}"
         )
-        f.labels = data.x_label, "variance" if data.channels else f"variance of {data.y_label}"
+        f.labels = data.x_label, "variance" if data.channels else f"variance of {f.labels[1]}"
         return f
 
     def variance_shares(self) -> dict[str, FunctionPosterior]:

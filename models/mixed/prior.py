@@ -95,6 +95,7 @@ class FactorPrior(Prior):
     owner: np.ndarray  # (factors,): the row of ``spectra`` that each belongs to
     spike_unit: np.ndarray  # (indicators, nodes): a coefficient's squared standard error
     multiplier: np.ndarray  # (n,): the part of ``outlier_scale`` that is the spread of the curve's group
+    baseline_variance: np.ndarray | None = None  # (nodes,): the intercept's, where it must not be flat
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +143,9 @@ class FactorLayout:
     def slab_unit(self) -> np.ndarray:
         """(indicators, nodes): at this variance, a level that is all on adds one squared standard error at each x."""
         tier = self.problem.tier
-        return len(tier) * np.where(self.baseline, FLAT, self.prior.error[:, None] / np.bincount(tier)[tier])
+        unit = len(tier) * np.where(self.baseline, FLAT, self.prior.error[:, None] / np.bincount(tier)[tier])
+        own = self.prior.baseline_variance
+        return unit if own is None else np.where(self.baseline, own, unit)
 
     @cached_property
     def component_unit(self) -> np.ndarray:

@@ -27,6 +27,13 @@ NOISE_FREE = 1e-9  # a residual's share of the curves, below which factors have 
 DROPPED_DF = 4.0  # of the coefficients that compression takes from the robust model
 
 
+def unestimable_points(X: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    points = np.flatnonzero(missing.any(axis=0))
+    patterns, pattern = np.unique(missing[:, points], axis=1, return_inverse=True)
+    short = np.array([np.linalg.matrix_rank(X * ~rows[:, None]) < X.shape[1] for rows in patterns.T], bool)
+    return points[short[pattern.ravel()]]
+
+
 @dataclass(frozen=True, eq=False)
 class Compression(Units):
     """Units that keep only some ``nodes``.
@@ -86,13 +93,7 @@ class MixedProblem(WaveletProblem):
     @cached_property
     def unestimable(self) -> np.ndarray:
         """The points at which no curve shows some effect, as when a whole group lacks a stretch of x."""
-        missing = self.unseen
-        points = np.flatnonzero(missing.any(axis=0))
-        patterns, pattern = np.unique(missing[:, points], axis=1, return_inverse=True)
-        short = np.array(
-            [np.linalg.matrix_rank(self.X * ~rows[:, None]) < self.X.shape[1] for rows in patterns.T], bool
-        )
-        return points[short[pattern.ravel()]]
+        return unestimable_points(self.X, self.unseen)
 
     def times_Z(self, u: Tensor) -> Tensor:
         """Inside a PyMC model: Z u."""

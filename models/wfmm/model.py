@@ -10,13 +10,15 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bayesfanova._errors import InputError
+from bayesfanova._errors import InputError, worded
 from bayesfanova.core.draws import Run
 from bayesfanova.core.problem import Options, Specification, Units
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.images import Images
 from bayesfanova.data.matrices import Matrices
+from bayesfanova.models.latent.model import LatentEngine
+from bayesfanova.models.latent.problem import LatentOptions, Size, counted
 from bayesfanova.models.linear.components import Correlations, Strata
 from bayesfanova.models.mixed import variables
 from bayesfanova.models.mixed.engine import MixedEngine, learn_factors, sweeper_for
@@ -240,6 +242,12 @@ class WFMM(SampledModel[GaussianFit]):
     priors : dict, optional
         Typical sizes in the data's units, as `priors` prints them: ``effect_sd``, ``residual_sd`` and ``random_sd``,
         each a number or a dict by term. By default they come from the data.
+    family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial"}
+        With any but the first, the model above is that of a latent curve: the log odds or the log rate of the
+        observed counts. The fit is then a `LatentFit`. Such curves may have up to 512 points.
+    trials, exposure : number, array_like or str, optional
+        What a binomial count is out of, and the time or area over which the other counts were made. An array has a
+        value for each curve, point or cell. A name is that of a channel or a design column.
 
     Examples
     --------
@@ -250,7 +258,7 @@ class WFMM(SampledModel[GaussianFit]):
     (4, 1000, 64)
     """
 
-    internals: WFMMEngine
+    internals: MixedEngine
 
     def __init__(
         self,
@@ -268,6 +276,9 @@ class WFMM(SampledModel[GaussianFit]):
         compress: float | None = None,
         conjugate: bool = False,
         priors: Sizes | None = None,
+        family: str = "gaussian",
+        trials: Size = None,
+        exposure: Size = None,
     ) -> None:
         options = WFMMOptions(
             wavelet,
@@ -282,7 +293,20 @@ class WFMM(SampledModel[GaussianFit]):
             conjugate=conjugate,
             priors=priors,
         )
-        super().__init__(WFMMEngine, formula, curves, options)
+        if family == "gaussian":
+            if trials is not None or exposure is not None:
+                raise InputError(
+                    f"trials and exposure are for counts. Name their {worded('family=', '--family')} too."
+                )
+            super().__init__(WFMMEngine, formula, curves, options)
+            return
+        if not options.factored or options.sparse or priors is not None:
+            lacking = [*options.diagonal_only, "priors" if priors else f"covariance={covariance!r}"][0]
+            raise InputError(f"{lacking} is for the gaussian family. Leave it out.")
+        own = LatentOptions(
+            wavelet, boundary, covariance="factor", selection=selection, strata=strata, family=family
+        )
+        super().__init__(LatentEngine, *counted(formula, curves, family, trials, exposure), own)
 
     def add_variables(self, pi: Tensor | ArrayLike | None = None) -> None:
         """Inside your own ``with pm.Model()`` block: add this model's variables to it, for `step` to sample.

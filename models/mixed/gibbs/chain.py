@@ -125,6 +125,21 @@ class FactorChain(Sweeper):
     def _variance_centre(self) -> np.ndarray:
         return np.log(self.share.take(self._level, axis=1) * self._layout.component_unit)
 
+    def _sheared(
+        self,
+        values: np.ndarray,
+        precision: np.ndarray,
+        slopes: tuple[np.ndarray, np.ndarray],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """The scores (K, rows + p), with those of the effects last. The loadings change in place."""
+        both = np.concatenate([values, self.effects.a]).T.copy()
+        weight, K = np.concatenate([precision, 1 / self.effects.score_variance]).T.copy(), len(both)
+        scores.shear(
+            both, weight, *slopes, self.loadings, self._loading_weight(), rng.standard_normal((K, K))
+        )
+        return both
+
     def _change_basis(
         self,
         values: np.ndarray,
@@ -139,13 +154,7 @@ class FactorChain(Sweeper):
         ``slopes`` are the links between them and their regressions. ``psi`` changes in place.
         """
         kappa, K, fixed = self.kappa, len(self.loadings), 1 / self.effects.score_variance
-        both, weight = (
-            np.concatenate([values, self.effects.a]).T.copy(),
-            np.concatenate([precision, fixed]).T.copy(),
-        )
-        scores.shear(
-            both, weight, *slopes, self.loadings, self._loading_weight(), rng.standard_normal((K, K))
-        )
+        both = self._sheared(values, precision, slopes, rng)
         sd = self._prior.psi.sd
         variances = (psi, self._psi_centre, sd), (kappa.v, kappa.centre, kappa.sd)
         jump, threshold = 0.6 * sd * rng.standard_normal(K), -rng.standard_exponential(K)

@@ -27,7 +27,7 @@ class FactorSweeper(FactorChain):
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
         super().__init__(problem, prior)
         self._unestimable, self._fringed = (
-            unestimable.unestimable_stretches(problem.X, np.isnan(problem.data.values), problem.gaps, fringed)
+            unestimable.unestimable_stretches(problem.X, problem.unseen, problem.gaps, fringed)
             for fringed in (False, True)
         )
 

@@ -138,7 +138,7 @@ def _notes(pilot: Pilot, runs: int) -> list[str]:
     model, count = pilot.model, len(pilot.residuals.units)
     notes = [
         f"{model.family.title}: {model.formula}. Each effect was planted {runs} times in {pilot.step.variable}: "
-        f"{pilot.step}, on the residuals of your {pilot.units}, with a random sign for each.",
+        f"{pilot.step}, {pilot.method}.",
         "This cannot show skewness, kinds of curve that your sample lacks, or dependence between those units.",
     ]
     few = f"With only {count} units, all runs are much alike: a failure counts, but a pass is weak evidence."
@@ -159,6 +159,8 @@ def audit(
 
     Each data set is y_i = baseline_i + effect z_i + s_u r_i, for the residuals r, a random sign s for each unit u,
     and the contrast's pattern z. The effects are a few standard errors large, whatever the number of curves.
+
+    Counts are kept whole instead: their labels are shuffled, and those of one side are thinned.
 
     Parameters
     ----------

@@ -9,8 +9,9 @@ import pandas as pd
 from scipy import optimize, special
 
 from bayesfanova._errors import InputError, check_choice, check_count, listing, warn, worded
-from bayesfanova.checks.folds import Scores, assign_folds, curves_of, described, k_fold
+from bayesfanova.checks.folds import Scores, assign_folds, curves_of, k_fold
 from bayesfanova.checks.ranking import along_x
+from bayesfanova.core.engine import described_curves
 from bayesfanova.core.fit import Fit, check_same_data
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.factors import Factor
@@ -38,9 +39,13 @@ def _loo(fit: Posterior, rows: np.ndarray) -> tuple[np.ndarray, str, int]:
 
 
 def _points_left_out(fit: Posterior, rows: np.ndarray) -> np.ndarray:
-    curves = described(fit.engine)[rows]
+    curves = described_curves(fit.engine)[rows]
     with working(f"{fit.engine.family.title}: predicting each point"):
-        return fit.forecast(curves).without(curves.values).log_densities(curves.values)
+        return np.where(
+            np.isnan(curves.values),
+            0,
+            fit.forecast(curves).without(curves.values).log_densities(curves.values),
+        )
 
 
 def stacking_weights(densities: np.ndarray) -> np.ndarray:
@@ -92,7 +97,7 @@ def compare(
     Parameters
     ----------
     fits : dict of Fit
-        Exact or sampled. Curves with missing points help to fit, but are not scored.
+        Exact or sampled. Curves with missing points help to fit, but are not scored unless they are counts.
     leave_out : str, optional
         By default single curves are left out, which asks how well a model predicts another curve of a subject
         already seen. Name a column, such as "subject", to ask how well it predicts all the curves of a new one.
@@ -116,10 +121,17 @@ def compare(
     """
     check_same_data(fits)
     posteriors = {name: fit.internals for name, fit in fits.items()}
+    if 0 < len(masses := [name for name, fit in posteriors.items() if fit.discrete]) < len(fits):
+        raise InputError(
+            f"{listing(masses)} gives the probability of whole counts, and the other fits a density, so they cannot be "
+            "ranked together. Compare families of counts with each other, or use predictive_check on each fit."
+        )
+    # A curve of counts needs an integral at every draw, so refits cost less than PSIS.
+    method = "kfold" if masses and method == "auto" else method
     check_choice("method", method, ("auto", "loo", "kfold"))
     check_count("folds", folds, 2)
     data, seed = curves_of(posteriors), resolve_seed(random_seed)
-    rows = np.flatnonzero(np.isfinite(data.values).all(axis=1))
+    rows = np.flatnonzero(np.isfinite(data.values).all(axis=1) | bool(masses))
     unit = np.arange(len(data)) if leave_out is None else Factor.read(data.design, leave_out).codes
     if len(np.unique(unit[rows])) < 2:
         raise InputError(
@@ -129,8 +141,10 @@ def compare(
         raise InputError("Leaving out whole units needs refits. Use method='kfold'.")
     obstacles = [f"{name!r} {reason}" for name, fit in posteriors.items() if (reason := _obstacle(fit, unit))]
     if obstacles and (method == "kfold" or leave_out is not None):
-        advice = worded("Use method='loo' without leave_out", "Drop --leave-out")
-        raise InputError(f"{obstacles[0]}. {advice}, and mind the Pareto k.")
+        advice = worded(
+            "Drop leave_out" if masses else "Use method='loo' without leave_out", "Drop --leave-out"
+        )
+        raise InputError(f"{obstacles[0]}. {advice}{'' if masses else ', and mind the Pareto k'}.")
 
     densities, methods, high = {}, {}, dict.fromkeys(posteriors, np.nan)
     for name, fit in posteriors.items() if method != "kfold" and leave_out is None else []:
@@ -171,8 +185,8 @@ def compare(
     question = "another curve like those seen" if leave_out is None else f"the curves of a new {leave_out}"
     table.attrs = {
         "question": (
-            f"How well does each model predict {question}? {len(rows)} of {len(data)} curves are complete "
-            "and scored."
+            f"How well does each model predict {question}? {len(rows)} of {len(data)} curves are "
+            f"{'' if masses else 'complete and '}scored."
         ),
         "random_seed": seed,
         "rows": rows.tolist(),

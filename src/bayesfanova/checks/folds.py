@@ -10,7 +10,7 @@ import numpy as np
 
 from bayesfanova._errors import InputError, listing, warn, worded
 from bayesfanova.core.draws import Run
-from bayesfanova.core.engine import Engine
+from bayesfanova.core.engine import Engine, described_curves
 from bayesfanova.core.forecasts import averaged
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves
@@ -18,7 +18,7 @@ from bayesfanova.data.factors import Factor
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.grids import canonical_order
 from bayesfanova.data.matrices import Matrices
-from bayesfanova.design.matrices import some_rows, with_matrices
+from bayesfanova.design.matrices import some_rows
 from bayesfanova.runtime.tasks import Executor, run_tasks
 
 
@@ -78,20 +78,9 @@ class Scores(NamedTuple):
     drift: np.ndarray  # (n,): how much of ``curves`` would be lost with a quarter of the draws
 
 
-def described(model: Engine[Posterior]) -> Curves:
-    """The model's curves, with all that describes them in their design table."""
-    data, formula = model.data, model.formula
-    assert isinstance(data, Curves)
-    return (
-        data.with_values(data.values, with_matrices(data.design, formula))
-        if isinstance(formula, Matrices)
-        else data
-    )
-
-
 def _refit(task: _Refit) -> tuple[Scores, float]:
     """The ``test`` rows' densities given the ``train`` rows, and the refit's worst R-hat."""
-    data, formula, test = task.model.data, task.model.formula, described(task.model)[task.test]
+    data, formula, test = task.model.data, task.model.formula, described_curves(task.model)[task.test]
     assert isinstance(data, Curves)
     try:
         fewer = some_rows(formula, task.train) if isinstance(formula, Matrices) else None
@@ -101,7 +90,7 @@ def _refit(task: _Refit) -> tuple[Scores, float]:
         drift = whole - np.mean(
             [averaged(part) for part in np.array_split(drawn, min(4, len(drawn)))], axis=0
         )
-        points = fit.forecast(test).log_densities(test.values)
+        points = np.where(np.isnan(test.values), 0, fit.forecast(test).log_densities(test.values))
         return Scores((whole / sizes)[task.unit], points, (drift / sizes)[task.unit]), fit.diagnostics[
             "r_hat"
         ].max()

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayesfanova._errors import InputError, without_warnings
 from bayesfanova.checks.planting import Estimate, Score, score
@@ -15,6 +17,7 @@ from bayesfanova.core.model import Model
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.residuals import Residuals, groupings, residuals_of
 from bayesfanova.core.steps import Step, steps_of
+from bayesfanova.data.counts import Counts, per_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.matrices import Matrices
@@ -79,10 +82,11 @@ class Pilot:
                 f"{user} resamples whole curves by their design, so it needs curves and a formula."
             )
         design = model.problem.design
-        pilot = cls(
+        curves = per_unit(model.data)
+        pilot = (CountPilot if isinstance(model.data, Counts) else Pilot)(
             model.of(model.problem),
-            model.data,
-            residuals_of(model.data, design, unit),
+            curves,
+            residuals_of(curves, design, unit),
             _step(design, contrast),
         )
         if len(pilot.residuals.units) < 4:
@@ -133,13 +137,67 @@ class Pilot:
             values[rows] += rng.choice([-1, 1]) * self.residuals.values[rows]
         return self.curves.with_values(values)
 
+    @property
+    def method(self) -> str:
+        """How its data sets are made."""
+        return f"on the residuals of your {self.units}, with a random sign for each"
+
+    def planted(
+        self, null: Curves, pattern: np.ndarray, effect: np.ndarray, seed: int
+    ) -> tuple[Curves, np.ndarray]:
+        """The curves with ``pattern`` (n,) times the effect in them, and the effect that they then have."""
+        return null.with_values(null.values + np.outer(pattern, effect)), effect
+
     def run(self, null: Curves, effect: np.ndarray, level: float, seed: int) -> Score:
         """Plant the effect in curves that have none, refit, and score the contrast."""
         design = Design(self.design.formula, null.design)
-        curves = null.with_values(null.values + np.outer(_exposure(design, self.step), effect))
+        curves, effect = self.planted(null, _exposure(design, self.step), effect, seed)
         with without_warnings():
             f = self.model.varied(curves).sketch(seed).difference([self.step])
-        raw = _weights(design, self.step) @ fill_gaps(curves)
+        raw = _weights(design, self.step) @ fill_gaps(per_unit(curves))
         if len(f.grid) != len(effect):  # a model that bins x
             effect, raw = (np.interp(f.grid, curves.grid, values) for values in (effect, raw))
         return score(Estimate.of(f, level), effect, raw)
+
+
+class CountPilot(Pilot):
+    """Counts stay counts: labels are shuffled to remove an effect, and counts are thinned to plant one."""
+
+    @property
+    def counts(self) -> Counts:
+        assert isinstance(counts := self.model.problem.data, Counts)
+        return counts
+
+    @property
+    def method(self) -> str:
+        return (
+            f"by shuffling the labels of your {self.units} and thinning their counts, by at most nine tenths"
+        )
+
+    def shuffled(self, counts: Curves, units: Sequence[np.ndarray], rng: np.random.Generator) -> Curves:
+        """The step's variable moves between units if each has one value of it, and otherwise within them."""
+        labels, source = counts.design[self.step.variable], np.arange(len(counts))
+        between = all(labels.iloc[rows].nunique() == 1 for rows in units)
+        for rows, other in zip(units, rng.permutation(len(units))):
+            source[rows] = units[other][0] if between else rng.permutation(rows)
+        design = counts.design.assign(**{self.step.variable: labels.iloc[source].reset_index(drop=True)})
+        return counts.with_values(counts.values, design)
+
+    def flipped(self, rng: np.random.Generator) -> Curves:
+        return self.shuffled(self.counts, self.residuals.units, rng)
+
+    def planted(
+        self, null: Curves, pattern: np.ndarray, effect: np.ndarray, seed: int
+    ) -> tuple[Curves, np.ndarray]:
+        mean, rng = (
+            pd.DataFrame(self.curves.values).mean().fillna(0).to_numpy(),
+            np.random.default_rng([seed, 2]),
+        )
+        most = 0.9 * mean / np.ptp(pattern)
+        effect = effect.clip(-most, most)
+        shift = np.outer(pattern, effect)
+        kept = 1 - (shift.max(axis=0) - shift) / np.maximum(mean, 1e-300)
+        y = np.nan_to_num(null.values).astype(int)
+        # Zeros and ones share one uniform variate along a curve, so that its long runs are not broken up.
+        thinned = y * (rng.random((len(y), 1)) < kept) if y.max() == 1 else rng.binomial(y, kept)
+        return null.with_values(thinned + 0 * null.values), effect

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_count, check_probability
-from bayesfanova.checks.pilot import Chosen, Pilot
+from bayesfanova.checks.pilot import Chosen, CountPilot, Pilot
 from bayesfanova.checks.planting import Score, tally
 from bayesfanova.checks.resampling import Resampler
 from bayesfanova.core.fit import Fit
@@ -126,7 +126,7 @@ def _notes(source: Resampler, effect: np.ndarray, largest: int) -> list[str]:
     notes = [
         f"{model.family.title}: {model.formula}. The effect in {pilot.step.variable}: {pilot.step} peaks at "
         f"{plain(effect[peak], 3, sign=True)}, at {place}. "
-        f"The noise is drawn from the pilot's {pilot.units}.",
+        f"Studies are made {pilot.method}.",
         f"The errors are those of the simulation alone. The pilot's own sd is uncertain by about "
         f"{(2 * max(len(pilot.residuals.units) - len(source.strata), 1)) ** -0.5:.0%}, and the n that is needed by "
         "twice that.",
@@ -182,6 +182,10 @@ def power(
     check_count("runs", runs, 2)
     check_probability("level", level)
     values, repeats = _effect(effect, pilot), [None] if trials is None else _counts("trials", trials, 1)
+    if trials is not None and isinstance(pilot, CountPilot):
+        raise InputError(
+            "A study of counts keeps the pilot's numbers of curves for each unit. Leave out trials."
+        )
     source, sizes = Resampler(pilot), list(product(_counts("n", n, 2), repeats))
     # A size's runs do not depend on which other sizes are asked for.
     tasks = [

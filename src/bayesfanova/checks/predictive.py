@@ -112,11 +112,17 @@ def _statistics(residual: np.ndarray) -> dict[str, float]:
     return result
 
 
+def _of_counts(y: np.ndarray, binary: bool) -> dict[str, float]:
+    found = {"share of zeros": float((y == 0).sum() / np.isfinite(y).sum())}
+    return found | ({"switches": float(np.nansum(np.abs(np.diff(y))) / len(y))} if binary else {})
+
+
 def predictive_check(fit: Fit, replicates: int = 200) -> PredictiveCheck:
     """Compare the data with data sets simulated from the posterior, for the same design and subjects.
 
     The statistics are those of the least-squares residuals from the fixed effects. A ``p_value`` near 0 or 1 marks a
-    feature that the model misses.
+    feature that the model misses. Counts also have their share of zeros, and binary curves their mean number of
+    ``switches`` between 0 and 1.
 
     Parameters
     ----------
@@ -133,12 +139,18 @@ def predictive_check(fit: Fit, replicates: int = 200) -> PredictiveCheck:
         _residual_maker(posterior.problem),
         posterior.draws.rng(5),
     )
+
+    def statistics(y: np.ndarray) -> dict[str, float]:
+        return _statistics(residuals(y)) | (
+            _of_counts(y, np.nanmax(values) == 1) if posterior.discrete else {}
+        )
+
     # Adding 0 * values gives them the data's gaps.
-    simulated = (_statistics(residuals(posterior.replicate(draw, rng) + 0 * values)) for draw in draws)
+    simulated = (statistics(posterior.replicate(draw, rng) + 0 * values) for draw in draws)
     rows = collect(simulated, len(draws), f"{posterior.engine.family.title}: simulating data")
     one, example = posterior.replicate(0, posterior.draws.rng(6)) + 0 * values, data
     if isinstance(data, Curves):
         example = data.with_values(one)
     else:
         example = Points(data.x, one, data.design, x_label=data.x_label, y_label=data.y_label)
-    return PredictiveCheck(pd.Series(_statistics(residuals(values))), pd.DataFrame(rows), example, data)
+    return PredictiveCheck(pd.Series(statistics(values)), pd.DataFrame(rows), example, data)

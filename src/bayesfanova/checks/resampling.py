@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError
-from bayesfanova.checks.pilot import Pilot
+from bayesfanova.checks.pilot import CountPilot, Pilot
 from bayesfanova.core.residuals import groupings
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
@@ -85,6 +85,12 @@ class Resampler:
         if trials is not None:
             picked = [np.repeat([cell[0] for cell in self._cells(rows)], trials) for rows in picked]
         rows, unit = np.concatenate(picked), np.repeat(np.arange(len(picked)), [len(own) for own in picked])
+        if isinstance(self.pilot, CountPilot):
+            counts: Curves = self.pilot.counts[rows]
+            counts = counts.with_values(counts.values, self._relabelled(rows, unit))
+            return self.pilot.shuffled(
+                counts, [np.flatnonzero(unit == own) for own in range(len(picked))], rng
+            )
         noise = self.pilot.residuals.values[rows]
         if trials is not None:
             means, departures = self._trials

@@ -143,6 +143,10 @@ def validate(request: Request) -> None:
 
 def _comparable(request: Request, family: Family, formula: str | Matrices, data: Curves | Points) -> Model:
     """For a model without random effects, random intercepts become fixed factors or else are left out."""
+    if "family" in request.flags and "family" not in family.flags:
+        raise InputError(
+            f"--family does not apply to {family.kind}. To compare families, use compare in Python."
+        )
     if family.random or isinstance(formula, Matrices) or not parse(formula).random:
         return loading.make(request, family, formula, data)
     with suppress(InputError):  # such as crossed terms

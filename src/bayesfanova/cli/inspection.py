@@ -12,6 +12,7 @@ from bayesfanova._errors import InputError, listing, without_warnings
 from bayesfanova.cli import loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import say
+from bayesfanova.data.counts import suited_family
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.factors import UNIT_NAMES, Factor
 from bayesfanova.data.filling import at_own_times
@@ -108,7 +109,8 @@ def inspect(request: Request) -> None:
     say(f"\nDrew the data in {path}. A formula to start from, with the same reading options:")
     command = f"  bayesfanova fit {shlex.quote(str(request.reading.file))} {shlex.quote(formula)}"
     command += " --layout images" * isinstance(data, Pixels)
-    say(command)
-    if "|" in formula and _has_closed_form(formula, data):
+    family = suited_family(data.values) if isinstance(data, Curves) and not isinstance(data, Pixels) else ""
+    say(command + f" --family {family}" * bool(family))
+    if "|" in formula and not family and _has_closed_form(formula, data):
         say("That samples a mixed model, whose curves are smoother. For an exact answer at once:")
         say(f"{command} --model matrix-normal")

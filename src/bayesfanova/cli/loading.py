@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from bayesfanova._errors import InputError
+from bayesfanova._errors import InputError, without_warnings
 from bayesfanova.cli.request import Reading, Request
 from bayesfanova.core.model import Model
 from bayesfanova.core.registry import FAMILIES, Family
@@ -116,6 +117,15 @@ def _read_file(how: Reading, response: Sequence[str], points_allowed: bool) -> C
     return points.where(*how.where) if how.where else points
 
 
+def _with_sizes(how: Reading, response: Sequence[str], size: object) -> Curves | None:
+    """The response and its trials or exposures as two channels, if the file has them so."""
+    names = list(how.y or response)
+    if isinstance(size, str) and len(names) == 1 and how.layout != "images":
+        with suppress(InputError), without_warnings():
+            return _read_curves(replace(how, y=(*names, size)), ())
+    return None
+
+
 def _log2(values: np.ndarray) -> np.ndarray:
     if (low := np.nanmin(values)) <= 0:
         raise InputError(f"--log2 needs positive values, and the smallest is {low:g}.")
@@ -124,13 +134,21 @@ def _log2(values: np.ndarray) -> np.ndarray:
 
 def read(request: Request, points_allowed: bool = False) -> tuple[str | Matrices, Curves | Points]:
     how = request.reading
+    response, size = (
+        split_response(request.formula)[0],
+        request.flags.get("trials", request.flags.get("exposure")),
+    )
     with working(f"Reading {how.file.name}"):
-        data = _read_file(how, split_response(request.formula)[0], points_allowed)
-    formula, data = with_response(request.formula, data)
+        data = _with_sizes(how, response, size) or _read_file(how, response, points_allowed)
+    # A family of counts takes its own response from the channels, since one of them may hold the trials.
+    counts = request.flags.get("family", "gaussian") != "gaussian"
+    formula, data = (request.formula, data) if counts else with_response(request.formula, data)
     assert isinstance(formula, str)
     if how.start is not None or how.end is not None:
         data = data.between(how.start, how.end)
-    if how.drop_missing and (used := [name for name in parse(formula).columns if name in data.design]):
+    if how.drop_missing and (
+        used := [name for name in parse(split_response(formula)[1]).columns if name in data.design]
+    ):
         data = data.dropna(*used)
     if how.log2:
         data.notes.append("took base-2 logarithms")
@@ -185,7 +203,10 @@ def _default_family(formula: str | Matrices, data: Curves | Points) -> tuple[Fam
 def choose(request: Request) -> tuple[Family, str | Matrices, Curves | Points, list[str]]:
     """The family that was asked for, or else one whose bands hold and a line that says why; and its data."""
     formula, data = read(request, request.model is not None and FAMILIES[request.model].points)
-    family, reason = (FAMILIES[request.model], "") if request.model else _default_family(formula, data)
+    if request.model is None and "family" in request.flags:
+        family, reason = FAMILIES["wfmm"], "it takes --family"
+    else:
+        family, reason = (FAMILIES[request.model], "") if request.model else _default_family(formula, data)
     # --strata alone has always chosen the WFMM, and programs rely on that fit's files.
     further = {
         flag

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import click
 
@@ -89,7 +90,37 @@ _settings = _together(
     click.option("--truncation", type=click.IntRange(2), help=_for("truncation", "the number of atoms.")),
     click.option("--bins", type=click.IntRange(2), help=_for("bins", "the number of bins of x.")),
 )
-_analysis = _together(_question, _sampling, _settings)
+
+
+def _size(context: click.Context, option: click.Parameter, given: str | None) -> float | str | None:
+    with suppress(ValueError, TypeError):
+        return float(cast(str, given))
+    return given
+
+
+def _counted(*trials: str) -> Callable[[Command], Command]:
+    """`power` has another use for --trials."""
+    return _together(
+        click.option(
+            "--family",
+            type=click.Choice(["gaussian", "bernoulli", "binomial", "poisson", "negativebinomial"]),
+            help=_for("family", "for curves of zeros and ones, or of counts."),
+        ),
+        click.option(
+            *trials,
+            "out_of",
+            callback=_size,
+            help="What binomial counts are out of: a number, a column or a channel.",
+        ),
+        click.option(
+            "--exposure",
+            callback=_size,
+            help="The time or area behind other counts: a number, a column or a channel.",
+        ),
+    )
+
+
+_analysis = _together(_question, _sampling, _settings, _counted("--trials", "--out-of"))
 _reading = _together(
     click.option(
         "--layout",
@@ -290,6 +321,7 @@ def compare(**options: object) -> None:
 
 @main.command()
 @_study
+@_counted("--trials", "--out-of")
 def audit(**options: object) -> None:
     """Check that a model's bands hold on curves like yours.
 
@@ -311,6 +343,7 @@ def audit(**options: object) -> None:
     "--trials", multiple=True, callback=_counts, help="Curves of each unit in each condition, such as 3,10."
 )
 @_study
+@_counted("--out-of")
 def power(**options: object) -> None:
     """From pilot curves, the chance that studies of several sizes find an effect."""
     with running():

@@ -94,6 +94,5 @@ class Request:
         }
         given |= {"reading": _take(Reading, given), "sampling": _take(Sampling, given)}
         own = {field.name for field in fields(cls)}
-        return _take(
-            Request, given | {"flags": {name: value for name, value in given.items() if name not in own}}
-        )
+        flags = {name.replace("out_of", "trials"): value for name, value in given.items() if name not in own}
+        return _take(Request, given | {"flags": flags})

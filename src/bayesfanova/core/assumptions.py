@@ -13,10 +13,12 @@ from bayesfanova._errors import listing, worded
 from bayesfanova.core.problem import Problem
 from bayesfanova.core.residuals import coarsest, groupings, unexplained
 from bayesfanova.core.wavelet import WaveletProblem
+from bayesfanova.data.counts import Counts, suited_family
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import UNIT_NAMES, Factor
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.grids import canonical_order, spread_out
+from bayesfanova.data.images import Pixels
 from bayesfanova.design.design import Design
 
 ALARM = 0.002  # the chance of a warning on data that suit the model
@@ -230,3 +232,21 @@ def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ())
                 f"{factor.levels[medians.argmin()]!r}, and this model gives them one variance. Use {remedy}."
             )
     return found
+
+
+def discrete_values(problem: Problem) -> list[str]:
+    """Binary curves or small counts that are taken to be normal."""
+    data = problem.data
+    if (
+        not isinstance(data, Curves)
+        or isinstance(data, Counts | Pixels)
+        or not (family := suited_family(data.values))
+    ):
+        return []
+    seen = "all 0 or 1" if family == "bernoulli" else "small counts"
+    option = worded(f"WFMM(..., family={family!r})", f"--family {family}")
+    others = ", or 'binomial' if they are out of a known number of trials" * (family == "poisson")
+    return [
+        f"The values are {seen}, and this model takes them to be normal, so its bands can reach impossible values. "
+        f"Use {option}{others}."
+    ]

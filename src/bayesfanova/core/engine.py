@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova.core.assumptions import about_units, no_variation
+from bayesfanova.core.assumptions import about_units, discrete_values, no_variation
 from bayesfanova.core.draws import Run
 from bayesfanova.core.problem import Options, Prior, Problem, Specification, Units
 from bayesfanova.core.registry import Family
 from bayesfanova.data.curves import Curves, Points, detached
 from bayesfanova.data.matrices import Matrices
+from bayesfanova.design.matrices import with_matrices
 
 PosteriorT = TypeVar("PosteriorT", covariant=True)
 
@@ -119,7 +120,7 @@ class Engine(ABC, Generic[PosteriorT]):
         own = self.data.warnings() if isinstance(self.data, Curves) else []
         design = self.problem.design
         units = about_units(self.problem, own_responses=self.family.subjects and bool(design.random))
-        return own + design.warnings() + no_variation(self.problem) + units
+        return own + design.warnings() + no_variation(self.problem) + discrete_values(self.problem) + units
 
     def warnings(self) -> list[str]:
         """Signs that the model does not suit the data."""
@@ -137,3 +138,14 @@ class Engine(ABC, Generic[PosteriorT]):
             *variables,
             f"Settings: {self.problem.options}",
         ]
+
+
+def described_curves(model: Engine[object]) -> Curves:
+    """The model's curves, with all that describes them in their design table."""
+    data, formula = model.data, model.formula
+    assert isinstance(data, Curves)
+    return (
+        data.with_values(data.values, with_matrices(data.design, formula))
+        if isinstance(formula, Matrices)
+        else data
+    )

@@ -147,10 +147,8 @@ class Fit:
         steps = [] if name in design.factors else steps_of(design, name)
         if not steps:
             raise InputError(f"{name!r} is not a covariate that varies, so it has no slope. Use contrast.")
-        weights = self.internals.difference_weights(steps[:1], at) / (
-            float(steps[0].first) - float(steps[0].second)
-        )
-        f = self.internals.combination(weights, ", ".join([f"slope of {name}", *named(at)])).as_difference()
+        f = self.internals.difference(steps[:1], at) / (float(steps[0].first) - float(steps[0].second))
+        f.name = ", ".join([f"slope of {name}", *named(at)])
         f.labels = f.labels[0], f"{f.labels[1]} for each unit of {name}"
         return f
 
@@ -262,6 +260,7 @@ class Fit:
         [True]
         """
         self.internals.require_curves("deviations")
+        self.internals.require_normal("deviations")
         return deviations(self.internals, new_curves, level, trials, by)
 
     @cached_property

@@ -26,6 +26,7 @@ def closed_form(fit: Posterior) -> Posterior | None:
     data, formula = fit.problem.data, fit.engine.formula
     if (
         not fit.engine.family.random
+        or fit.discrete
         or not isinstance(data, Curves)
         or not isinstance(formula, str)
         or len(fit.problem.design.columns) * len(data.grid) > MOST_VALUES

@@ -38,6 +38,7 @@ class Posterior(ABC):
 
     redrawn: ClassVar[tuple[str, ...]] = ()  # free variables that are large, and are drawn again on demand
     stand_ins: ClassVar[tuple[str, ...]] = ()  # deterministic ones that are kept for that
+    discrete: ClassVar[bool] = False  # whether its densities are the probabilities of counts
 
     def __init__(self, engine: Engine[Posterior], run: Run, groups: Mapping[str, xr.Dataset]) -> None:
         self.engine, self.run, self.groups = engine, run, dict(groups)
@@ -234,9 +235,17 @@ class Posterior(ABC):
         return self.problem.data.channels if isinstance(self.problem.data, Curves) else ()
 
     @property
+    def y_label(self) -> str:
+        return self.problem.data.y_label
+
+    @property
     def surface(self) -> Surface | None:
         """The pixels, if the data are images."""
         return surface_of(self.problem.data)
+
+    def require_normal(self, user: str) -> None:
+        if self.discrete:
+            raise InputError(f"{user} is for continuous curves, and this is a fit of counts.")
 
     def require_curves(self, user: str) -> None:
         if self.surface:
@@ -251,7 +260,7 @@ class Posterior(ABC):
     ) -> FunctionPosterior:
         """From a function that makes pooled draws."""
         grid = self.problem.grid if grid is None else grid
-        labels = (self.problem.data.x_label, self.problem.data.y_label)
+        labels = (self.problem.data.x_label, self.y_label)
         return (SurfacePosterior if self.surface else FunctionPosterior)(
             lambda: self.draws.by_chain(draws()),
             grid,

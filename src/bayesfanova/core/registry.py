@@ -65,7 +65,7 @@ _BUILT_IN = (
         "Wavelet functional mixed model",
         "models:WFMM",
         "models.wfmm.model:WFMMEngine",
-        (*_MIXED, "strata"),
+        (*_MIXED, "strata", "family", "trials", "exposure"),
         "models.validation.diagonal:wfmm_cases",
         random=True,
         channels=True,
@@ -133,11 +133,21 @@ _BUILT_IN = (
     ),
 )
 FAMILIES = {family.kind: family for family in _BUILT_IN}
+# What the WFMM becomes with a family of counts.
+LATENT = Family(
+    "latent-wfmm",
+    "Generalised wavelet functional mixed model",
+    "models:WFMM",
+    "models.latent.model:LatentEngine",
+    oracle="models.validation.latent:latent_cases",
+    random=True,
+    missing=True,
+)
 CUSTOM = Family("custom", "Custom PyMC model", "models:CustomModel", "models.custom.model:CustomEngine")
 
 
 def family_of(kind: str) -> Family:
-    if kind == CUSTOM.kind:
-        return CUSTOM
+    if kind in (CUSTOM.kind, LATENT.kind):
+        return CUSTOM if kind == CUSTOM.kind else LATENT
     check_choice("model", kind, FAMILIES)
     return FAMILIES[kind]

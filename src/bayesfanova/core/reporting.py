@@ -18,6 +18,7 @@ from bayesfanova._version import __version__
 from bayesfanova.core.deviations import Deviations
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.results import Reported, Scope, first_factor, keeping, summarise
+from bayesfanova.data.counts import per_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.plots.curves import plot_means_over_data
 from bayesfanova.plots.export import Readout
@@ -51,7 +52,7 @@ def _means(fit: Posterior, contrast: Contrast) -> Callable[[list[Axes]], list[Re
         return None
     levels, factor = (contrast.second, contrast.first), design.factors.get(name)
     if isinstance(data, Curves):
-        own = data if contrast.channel is None else data.channel(contrast.channel)
+        own = per_unit(data) if contrast.channel is None else data.channel(contrast.channel)
         x, y = own.grid, own.values
     else:
         x, y = data.x, data.y
@@ -230,6 +231,10 @@ def write(reported: Reported, folder: Path, rule: Rule, overwrite: bool, extras:
         )
         if fit.surface:
             key = f"Images are said to differ {rule}; those regions are outlined. Grey pixels are masked."
+        key += (
+            f" Means and differences are on the scale of the {fit.y_label}, averaged over units and curves."
+            * fit.discrete
+        )
         page.add(FINDINGS, "note", key)
         summary = summarise(reported, rule, extras.scope, report)
         summary.tables |= extras.tables

@@ -11,7 +11,8 @@ from bayesfanova.data.factors import matching, plain_name
 from bayesfanova.data.measures import measure_named, measures
 from bayesfanova.data.readers import read_curves
 from bayesfanova.data.readers.headings import X_NAMES
-from bayesfanova.design.formula import split_response
+from bayesfanova.design.formula import parse, split_response
+from bayesfanova.design.syntax import quoted
 
 
 def _other_measure(curves: Curves, names: list[str]) -> Curves:
@@ -26,9 +27,25 @@ def _other_measure(curves: Curves, names: list[str]) -> Curves:
     return chosen
 
 
+def _refuse_curves_as_covariates(names: list[str], rest: str, data: Curves | Points) -> None:
+    functions = [*measures(data.design.select_dtypes("number").columns), data.y_label]
+    functions += [*data.channels, data.stem] if isinstance(data, Curves) else []
+    known = {plain_name(name) for name in functions} - {"", "y", *map(plain_name, X_NAMES)}
+    used = [name for name in parse(rest).columns if name not in data.design and plain_name(name) in known]
+    if scalar := [name for name in names if name in data.design and plain_name(name) not in known]:
+        raise InputError(
+            f"{scalar[0]!r} is one number for each curve, and predicting a number from a curve is not supported yet. "
+            f"To ask how the curves change with it, use the formula {quoted(scalar[0])!r}."
+        )
+    if used:
+        raise InputError(f"{used[0]!r} is a curve, and a curve as a covariate is not supported yet.")
+
+
 def with_response(formula: Specification, data: Curves | Points) -> tuple[Specification, Curves | Points]:
     """The right-hand side of a formula such as "knee ~ group", and the curves that its left names."""
     names, rest = split_response(formula) if isinstance(formula, str) else ([], formula)
+    if isinstance(rest, str) and rest.strip() != "." and isinstance(data, Curves | Points):
+        _refuse_curves_as_covariates(names, rest, data)
     if not names or not isinstance(data, Curves | Points):
         return rest, data
     own = [*data.channels] if isinstance(data, Curves) and data.channels else [data.y_label]
@@ -42,7 +59,7 @@ def with_response(formula: Specification, data: Curves | Points) -> tuple[Specif
     stranger = next(name for name in names if not matching(own, name))
     if others or len(own) > 1:
         raise unknown("response", stranger, [*own, *others])
-    if plain_name(data.y_label) != "y" or len(names) > 1 or stranger in data.design:
+    if plain_name(data.y_label) != "y" or len(names) > 1:
         raise InputError(
             f"The response is the curves, {data.y_label!r}, and not {listing(names)}. Write 'y ~ {rest}'."
         )

@@ -44,13 +44,14 @@ RECORDS = {
     "MatrixPrior": Record("exact.matrix_normal.prior:MatrixPrior", "psi df spreads"),
     "WFMMOptions": Record("models.wfmm.prior:WFMMOptions", f"{_MIXED} shrinkage variance conjugate"),
     "WFMMPrior": Record("models.wfmm.prior:WFMMPrior", f"{_VARIANCES} pi tau ratio"),
+    "LatentOptions": Record("models.latent.problem:LatentOptions", f"{_MIXED} family"),
     "RobustOptions": Record("models.robust.prior:RobustOptions", f"{_MIXED} tails df"),
     "RobustPrior": Record("models.robust.prior:RobustPrior", f"{_VARIANCES} pi_on pi_off nu2_rate pi nu2"),
     "FlexibleOptions": Record("models.gp.prior:FlexibleOptions", f"{_MIXED} variant kernel"),
     "FactorPrior": Record(
         "models.mixed.prior:FactorPrior",
         "variance error loaded factors wild=outlier_scale share psi kappa tau c g sparsity variance_sd slope_sd "
-        "kernel trends w spectra owner spike_unit multiplier",
+        "kernel trends w spectra owner spike_unit multiplier baseline_variance",
     ),
     "Lognormal": Record("models.mixed.prior:Lognormal", "median sd"),
     "Kernel": Record("models.mixed.prior:Kernel", "frequency smoothness length sigma2"),

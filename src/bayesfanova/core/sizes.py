@@ -9,6 +9,7 @@ from bayesfanova._errors import InputError, check_choice, check_probability, war
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.residuals import residuals_of
 from bayesfanova.core.steps import At, Level, Step, levels_of, steps_of
+from bayesfanova.data.counts import per_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import label
 from bayesfanova.posterior.function import FunctionPosterior
@@ -19,7 +20,7 @@ def spread(fit: Posterior) -> FunctionPosterior:
     data = fit.problem.data
     if not isinstance(data, Curves) or not np.array_equal(data.grid, fit.problem.grid):
         raise InputError("A between-curve sd needs whole curves, on the grid of the fit.")
-    residuals = residuals_of(data, fit.problem.design, with_units=True)
+    residuals = residuals_of(per_unit(data), fit.problem.design, with_units=True)
     squares = np.array([np.nansum(residuals.values[rows] ** 2, axis=0) for rows in residuals.units])
     counts = np.array([np.isfinite(residuals.values[rows]).sum(axis=0) for rows in residuals.units])
 

@@ -17,6 +17,7 @@ from bayesfanova._version import __version__
 from bayesfanova.core import schema
 from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import Engine
+from bayesfanova.data.counts import Counts
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.images import Images, Pixels, surface_of
 from bayesfanova.design.formula import Formula
@@ -132,7 +133,7 @@ def decode_data(content: Json, seen: xr.Dataset, design: pd.DataFrame | None) ->
         channels=channels,
     )
     curves.regridded = content.get("regridded", False)
-    return curves
+    return Counts(curves, content["sizes"]) if "sizes" in content else curves
 
 
 def same(first: object, second: object) -> bool:
@@ -165,6 +166,8 @@ def save(
         "regridded": isinstance(data, Curves) and data.regridded,
         "points": [data.x, data.y] if isinstance(data, Points) else None,
     }
+    if isinstance(data, Counts):
+        content["sizes"] = data.sizes
     if surface := surface_of(data):
         content["surface"] = {
             "rows": surface.rows,

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Any
 
-from bayesfanova._errors import InputError
+from bayesfanova._errors import InputError, worded
 from bayesfanova.design.syntax import (
     COMPARISONS,
     Node,
@@ -245,13 +245,24 @@ def _merged(terms: tuple[_Random, ...]) -> list[_Random]:
     return [replace(term, block=blocks[term.block]) for term in first.values()]
 
 
+def _binomial_advice(trials: str = "total") -> str:
+    python = f"WFMM(..., family='binomial', trials={trials if trials.isdigit() else repr(trials)})"
+    return f"use {worded(python, f'--family binomial --trials {trials}')}."
+
+
 def split_response(text: str) -> tuple[list[str], str]:
     """The names on the left of a ~, as in "hip + knee ~ group" or "cbind(hip, knee) ~ group", and the rest."""
     parts = re.fullmatch(r"((?:`[^`]*`|[^`~])*?)\s*~\s*(.*)", text.strip(), re.S)
     if parts is None or not parts[1]:
         return [], text
+    if brms := re.fullmatch(r"(.*?)\s*\|\s*trials\((.*)\)", parts[1]):
+        raise InputError(f"Write {f'{brms[1]} ~ {parts[2]}'!r}, and {_binomial_advice(brms[2])}")
     name, left = r"`[^`]+`|[^\s`+,()*/^-]+", re.sub(r"^cbind\((.*)\)$", r"\1", parts[1])
     if not re.fullmatch(rf"\s*({name})(\s*[+,]\s*({name}))*\s*", left):
+        if left != parts[1]:
+            raise InputError(
+                f"cbind() takes names, and no arithmetic. For successes out of trials, {_binomial_advice()}"
+            )
         raise InputError(
             f"The left of the formula only names the response, so it cannot be {parts[1]!r}. Transform the values "
             "first, and put a name with spaces in backticks."

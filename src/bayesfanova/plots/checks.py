@@ -76,7 +76,11 @@ def plot_predictive(
         draw(ax).set_title(title, loc="left", fontsize="medium")
     grid[1].set_ylim(grid[0].get_ylim())
     for ax, (name, value) in zip(grid[2:], observed.items()):
-        axes(ax, f"residuals' {name}", "simulated data sets")
+        axes(
+            ax,
+            name if name in ("switches", "share of zeros") else f"residuals' {name}",
+            "simulated data sets",
+        )
         ax.hist(replicated[name], 25, color=BLUE, alpha=0.6)
         ax.axvline(value, color=RED, label="observed")
         ax.locator_params(axis="x", nbins=4)

@@ -25,6 +25,11 @@ MODELS: dict[str, tuple[str, tuple[str, ...]]] = {
         (),
     ),
     "wfmm": ("the wavelet-based functional mixed model of Morris and Carroll", (_WFMM,)),
+    "latent-wfmm": (
+        "a generalised form of the wavelet-based functional mixed model of Morris and Carroll, in which a latent curve "
+        "followed that model and the observations followed it through a link",
+        (_WFMM,),
+    ),
     "robust": (
         "the wavelet-based functional mixed model with the heavy tails of Zhu, Brown and Morris",
         (_WFMM, _ROBUST),

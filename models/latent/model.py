@@ -1,0 +1,147 @@
+"""The WFMM for binary and count curves, which `WFMM` becomes when it is given a ``family``."""
+
+from __future__ import annotations
+
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova.core.engine import Engine, prior_table
+from bayesfanova.core.problem import Options, Specification, Units, curves_only
+from bayesfanova.core.registry import LATENT
+from bayesfanova.data.counts import Counts
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.grids import spread_out
+from bayesfanova.models.latent.fit import LatentFit
+from bayesfanova.models.latent.posterior import LatentPosterior
+from bayesfanova.models.latent.prior import CAP, largest_variances, learn
+from bayesfanova.models.latent.problem import LatentOptions, LatentProblem, pose
+from bayesfanova.models.latent.sweep import LatentSweeper
+from bayesfanova.models.mixed import variables
+from bayesfanova.models.mixed.engine import MixedEngine, unestimable_warnings
+from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
+from bayesfanova.models.sampling.engine import Variant
+from bayesfanova.models.sampling.library import Tensor, pm, pt
+from bayesfanova.models.sampling.sweeper import State
+
+
+def latent_wfmm(problem: LatentProblem, prior: FactorPrior, pi: Tensor | None = None) -> pm.Model:
+    """y_it ~ family(eta_it), where eta_i has the coefficients  B' x_i + Lambda' (f_i + G' z_i) + u' z_i + e_i."""
+    layout, seen = FactorLayout(problem, prior), problem.seen
+    structure, (largest, largest_loading) = layout.structure, largest_variances(layout)
+    with pm.Model(coords=variables.coords(layout)) as model:
+        # Each sd is a uniform fraction of its cap.
+        v = largest * pm.Uniform("sd", 0, 1, dims=("component", "level"))[:, layout.level] ** 2
+        loading_sd = pm.Uniform("loading_sd", 0, 1, dims=("factor", "level"))[:, layout.level]
+        Lambda = pm.Normal("loadings", 0, loading_sd * np.sqrt(largest_loading), dims=("factor", "loaded"))
+        psi = pm.Deterministic("psi", pt.as_tensor(prior.psi.median), dims=("component", "factor"))
+        pm.Deterministic("s", v[: structure.strata], dims=("stratum", "node"))
+
+        B = variables.fixed_effects(layout, *variables.sparse_slab(layout, pi), Lambda)
+        scores = pm.Normal("scores", 0, pt.sqrt(variables.by_curve(layout, psi)), dims=("curve", "factor"))
+        d = problem.X @ B + (scores + variables.random_effects(layout, "unit_scores", "factor", psi)) @ Lambda
+        d += pm.Normal("e", 0, pt.sqrt(variables.by_curve(layout, v)), dims=("curve", "node"))
+        if structure.m:
+            pm.Deterministic("q", v[structure.strata :], dims=("random", "node"))
+            sd = pt.sqrt(v[structure.component[structure.n :]])
+            d += problem.times_Z(pm.Normal("u", 0, sd, dims=("unit", "node")))
+
+        # A missing point adds no term.
+        eta = (problem.units.centre + d @ problem.basis).ravel()[np.flatnonzero(seen)]
+        problem.response.variable(eta, problem.data.sizes[seen], problem.data.values[seen].astype(int))
+    return model
+
+
+class LatentEngine(MixedEngine):
+    family = LATENT
+    problem: LatentProblem
+    prior: FactorPrior
+    brief_draws, brief_thin = 600, 1
+
+    @property
+    def variant(self) -> Variant:
+        return Variant(learn, latent_wfmm, LatentSweeper, LatentPosterior)
+
+    @classmethod
+    def pose(
+        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+    ) -> LatentProblem:
+        assert isinstance(options, LatentOptions)
+        curves = curves_only(cls.family, data)
+        return pose(
+            cls.family,
+            formula,
+            curves if isinstance(curves, Counts) else Counts(curves, np.ones(1)),
+            options,
+            units,
+        )
+
+    def fit_type(self) -> type[LatentFit]:
+        return LatentFit
+
+    @property
+    def default_thin(self) -> int:
+        return 2
+
+    @property
+    def priors(self) -> pd.DataFrame:
+        """On the link's scale. They cannot be set."""
+        levels, quantity = (
+            len(FactorLayout(self.problem, self.prior).sizes),
+            self.problem.response.link_quantity,
+        )
+        table = super().priors.filter(like="effect_sd", axis=0)
+        cap = {
+            "largest_sd": (
+                f"the most by which a curve, or a random term, moves the {quantity}",
+                CAP * (2 * levels) ** 0.5,
+            )
+        }
+        return pd.concat([table, prior_table(cap)])
+
+    def _at_points(self, count: int, complete: bool) -> Self:
+        """With the counts capped, so that the prior, which follows their scale, simulates none that overflow."""
+        data, chosen = self.problem.data, spread_out(len(self.problem.grid), count)
+        values, sizes = np.minimum(data.values[:, chosen], 20), np.nan_to_num(data.sizes[:, chosen], nan=1)
+        unseen = np.isnan(values) | (sizes == 0)
+        filled = complete | unseen.all(axis=1, keepdims=True)
+        values, sizes = np.where(unseen, np.where(filled, 0, np.nan), values), np.where(unseen, 1, sizes)
+        return self.varied(Counts(Curves(values, data.axis[chosen], data.design), sizes))
+
+    def miniature(self) -> Self:
+        return self._at_points(12, False)
+
+    def shortened(self) -> Self:
+        return self._at_points(16, True)
+
+    def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
+        values = np.nan_to_num(self.problem.to_data(observed))
+        own = {"first effect": state["B"][-1, 0], "last effect": state["B"][-1, -1], "sd": state["sd"].mean()}
+        own["errors along the counts"] = np.mean(state["e"] @ self.problem.basis * np.log1p(values))
+        own["mean along the counts"] = np.mean(
+            self.problem.X @ state["B"] @ self.problem.basis * np.log1p(values)
+        )
+        return {name: float(value) for name, value in own.items()}
+
+    def obstacle(self, unit: np.ndarray) -> str:
+        shared = len(np.unique(unit)) < len(unit)
+        return "is a fit of counts, whose curves can be scored only one at a time" * shared
+
+    def find_warnings(self) -> list[str]:
+        problem = self.problem
+        return (
+            problem.data.warnings()
+            + problem.design.warnings()
+            + problem.grid_warnings()
+            + unestimable_warnings(problem, ~problem.seen)
+        )
+
+    def describe(self) -> list[str]:
+        response = self.problem.response
+        return [
+            *Engine.describe(self),
+            f"Family: {self.problem.options.family}. Mean curves and contrasts are on the scale of the "
+            f"{response.quantity}, averaged over units and curves. Whole terms and variances are on that of the "
+            f"{response.link_quantity}.",
+        ]

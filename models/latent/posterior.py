@@ -1,0 +1,207 @@
+"""What stands behind a fit of counts: answers on the scale of the link, and on that of the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from bayesfanova.core import new_curves
+from bayesfanova.core.draws import Chosen
+from bayesfanova.core.engine import described_curves
+from bayesfanova.core.forecasts import DRAWS, Forecast, by_unit, moments
+from bayesfanova.core.steps import At, Level, Step
+from bayesfanova.data.counts import Counts
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.factors import Factor
+from bayesfanova.models.latent.densities import log_marginals
+from bayesfanova.models.latent.families import Observed, observed
+from bayesfanova.models.latent.problem import LatentProblem
+from bayesfanova.models.mixed.factor_posterior import FactorPosterior, Redraw
+from bayesfanova.models.mixed.new_units import NewUnits
+from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.runtime.progress import collect
+
+SCORED_DRAWS = 100  # at which held-out curves are scored; each needs an integral over the latent curve
+
+
+class LinkPosterior(FactorPosterior):
+    """Its functions are on the link's scale, where effects add."""
+
+    problem: LatentProblem
+    redrawn, stand_ins = ("slab", "spike", "scores", "e"), ("B", "s", "q", "psi")
+    discrete = True
+
+    @property
+    def y_label(self) -> str:
+        return self.problem.response.link_quantity
+
+    def redraws(self) -> dict[str, Redraw]:
+        return self.effect_parts()
+
+    def restored(self, draw: int) -> dict[str, np.ndarray]:
+        """The curves' own parts are too large to keep. They start from their prior, and the warm-up finds them."""
+        stratum, rng = self.layout.structure.component[: len(self.problem.d)], self.draws.rng(14, draw)
+        variances = {"e": self.variances(draw), "scores": self.draws["psi"][draw]}
+        return super().restored(draw) | {
+            name: rng.normal(0, np.sqrt(v[stratum])) for name, v in variances.items()
+        }
+
+    def beta(self, name: str, draw: int) -> np.ndarray:
+        if name == "u":  # slopes are correlated through their scores alone
+            return np.zeros((len(self.layout.structure.pairs), len(self.problem.nodes)))
+        return super().beta(name, draw)
+
+    def slopes(self, name: str, chosen: Chosen) -> np.ndarray:
+        drawn = super().slopes("unit_scores", chosen)
+        return np.zeros((*drawn.shape[:-1], len(self.problem.nodes))) if name == "u" else drawn
+
+    def _alpha(self, draw: int) -> float:
+        return float(self.draws["shape"][draw]) if "shape" in self.draws else np.inf
+
+    def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
+        problem = self.problem
+        law = problem.response.law(
+            super().replicate(draw, rng), observed(problem.data).size, self._alpha(draw)
+        )
+        return np.where(np.isnan(problem.data.values), np.nan, law.rvs(random_state=rng))
+
+    def _latent_laws(
+        self, curves: Curves
+    ) -> Callable[[int], list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
+        """From a draw to sets of curves with one covariance: their rows, their means, and a root (T, T) of it."""
+        problem, (mean, unseen) = self.problem, self._predictor(curves.design)
+        new = NewUnits(curves.design, np.arange(len(curves)), unseen)
+
+        def at(draw: int) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+            v, psi = (self.new_variances(draw, new, name) for name in ("u", "unit_scores"))
+            _, first, kind = np.unique(np.hstack([v, psi]), axis=0, return_index=True, return_inverse=True)
+            eta, loadings = problem.to_curves(mean(draw)), self.loadings(draw)
+            roots = (np.linalg.cholesky((loadings.T * psi[i]) @ loadings + np.diag(v[i])) for i in first)
+            return [(kind == k, eta[kind == k], root.T @ problem.basis) for k, root in enumerate(roots)]
+
+        return at
+
+    def new_variances(self, draw: int, new: NewUnits, name: str) -> np.ndarray:
+        """What each new curve and its unseen units add: at each coefficient for "u", or else in each factor."""
+        variances, of = (
+            self.variances(draw) if name == "u" else self.draws["psi"][draw],
+            self.problem.components.of,
+        )
+        influences = zip(new.unseen, self.influence(draw, new.unseen, name))
+        shared = sum((own**2).sum(axis=0) * variances[of(one.term, new.frame)] for one, own in influences)
+        return variances[of(None, new.frame)] + shared
+
+    def _log_marginals(self, curves: Curves, draws: np.ndarray) -> np.ndarray:
+        assert isinstance(curves, Counts)
+        laws, (y, size, _) = self._latent_laws(curves), observed(curves)
+
+        def at(draw: int) -> np.ndarray:
+            result, rng = np.empty(len(y)), self.draws.rng(15, draw)
+            for rows, mean, root in laws(draw):
+                seen = Observed(y[rows], size[rows], self._alpha(draw))
+                result[rows] = log_marginals(self.problem.response, seen, mean, root, rng)
+            return result
+
+        return np.array(collect(map(at, draws), len(draws), "Computing log-likelihoods"))
+
+    def log_densities(self) -> np.ndarray:
+        return self._log_marginals(described_curves(self.engine), np.arange(len(self.draws)))
+
+    def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
+        return by_unit(self._log_marginals(curves, self.draws.some(SCORED_DRAWS)), unit)
+
+    def forecast(self, curves: Curves) -> Forecast:
+        assert isinstance(curves, Counts)
+        laws, rng, size = self._latent_laws(curves), self.draws.rng(3), observed(curves).size
+
+        def at(draw: int) -> np.ndarray:
+            eta = np.empty(size.shape)
+            for rows, mean, root in laws(draw):
+                eta[rows] = mean + rng.standard_normal(mean.shape) @ root
+            return np.nan_to_num(self.problem.response.law(eta, size, self._alpha(draw)).stats("mv"))
+
+        (mean, noise), (spread, _) = moments(map(at, self.draws.some(DRAWS)))
+        return Forecast(mean, 0 * mean, noise + spread)
+
+
+class LatentPosterior(LinkPosterior):
+    """Its mean curves and contrasts are probabilities or rates, averaged over new units and curves."""
+
+    @cached_property
+    def link(self) -> LinkPosterior:
+        return LinkPosterior(self.engine, self.run, self.groups)
+
+    @property
+    def y_label(self) -> str:
+        return self.problem.response.quantity
+
+    def _variance(self, row: pd.DataFrame) -> np.ndarray:
+        """Draws (pooled draws, T) of the latent variance of a new curve of new units."""
+        problem, structure, of = self.problem, self.layout.structure, self.problem.components.of
+        # How far each component's variates move the curve. Those of a term's first unit stand for all.
+        own, weights = int(of(None, row)[0]), {}
+        for term, values, _ in self._predictor(row)[1]:
+            for j, value in enumerate(values[0]):
+                weights[structure.terms[term] + j] = int(of(term, row)[0]), value
+        result = []
+        for chunk in self.draws.chunks(self.prior.factors * len(problem.grid)):
+            v, psi = self.variances(chunk), self.draws["psi"][0]
+            moved = {
+                column: np.full((len(v), self.prior.factors), value) for column, (_, value) in weights.items()
+            }
+            for child, parent, pair in structure.links[::-1]:
+                if child in moved:
+                    moved[parent] += self.slopes("unit_scores", chunk)[:, pair] * moved[child]
+            nodes = v[:, own] + sum(value**2 * v[:, component] for component, value in weights.values())
+            scores = psi[own] + sum(
+                moved[column] ** 2 * psi[component] for column, (component, _) in weights.items()
+            )
+            modes = (self.loadings(chunk) @ problem.basis) ** 2
+            result.append(nodes @ problem.basis**2 + (np.atleast_2d(scores)[..., None] * modes).sum(axis=1))
+        return np.concatenate(result)
+
+    def _marginal_means(self, at: At) -> np.ndarray:
+        """Draws of the mean at ``at``, with equal weights on the levels of the other factors and strata."""
+        design, strata = self.problem.design, self.engine.spread_columns
+        design.setting(at)  # refuses what is no variable
+        given = {design.variable_name(name): value for name, value in (at or {}).items()}
+        free = [name for name in dict.fromkeys([*design.factors, *strata]) if name not in given]
+        cells = list(product(*(Factor.read(design.frame, name).levels for name in free)))
+        units = (
+            {name for term in design.random for name in term.group_columns}
+            - set(design.factors)
+            - set(strata)
+        )
+        total, variances = np.zeros(1), dict[bytes, np.ndarray]()
+        for levels in cells:
+            row = new_curves.described(design, given | dict(zip(free, levels)), strata)
+            row = row.drop(columns=list(units), errors="ignore")
+            unseen = self._predictor(row)[1]
+            key = b"".join([row[strata].to_csv().encode(), *(values.tobytes() for _, values, _ in unseen)])
+            if key not in variances:
+                variances[key] = self._variance(row)
+            eta = self.combination(design.rows(row)[0], "").draws.values.reshape(len(self.draws), -1)
+            total = total + self.problem.response.marginal_mean(eta, variances[key]) / len(cells)
+        return total
+
+    @cached_property
+    def _means(self) -> Callable[[tuple[tuple[str, Level], ...]], np.ndarray]:
+        """A report asks for the same few again and again."""
+        return lru_cache(maxsize=12)(lambda at: self._marginal_means(dict(at)))
+
+    def _differences(self, steps: Sequence[Step], at: Mapping[str, Level]) -> np.ndarray:
+        if not steps:
+            return self._means(tuple(at.items()))
+        (name, first, second), *rest = steps
+        return self._differences(rest, {**at, name: first}) - self._differences(rest, {**at, name: second})
+
+    def mean_curve(self, at: At = None) -> FunctionPosterior:
+        return self.function(lambda: self._differences([], at or {}), super().mean_curve(at).name)
+
+    def difference(self, steps: Sequence[Step], at: At = None) -> FunctionPosterior:
+        name = super().difference(steps, at).name
+        return self.function(lambda: self._differences(steps, at or {}), name).as_difference()

@@ -1,0 +1,47 @@
+"""The prior of the latent curves.
+
+The effects have the factor model's prior. Each sd of the covariance is uniform up to a cap, because long runs of equal
+values would otherwise drive it towards infinity, and the chains would disagree.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesfanova.models.latent.problem import LatentProblem
+from bayesfanova.models.mixed import prior as factor_prior
+from bayesfanova.models.mixed.prior import ALL_BUT_ZERO, FactorLayout, FactorPrior, Lognormal, sources
+
+CAP = 1.0  # on the link's scale: the sd that one level of one part of the covariance can add at each point
+BASELINE_SD = 4.0, 1.0  # likewise for the intercept, in the coarsest level and in each other
+STEEPER = 3.0  # the variance of effects on the log odds of single curves, over that of effects on shares
+
+
+def learn(problem: LatentProblem) -> FactorPrior:
+    """In it ``spectra`` holds the caps, and the laws ``share``, ``kappa`` and ``psi`` only their fixed multiples."""
+    prior = factor_prior.learn(problem)
+    level = FactorLayout(problem, prior).level
+    unit = len(level) / np.bincount(level)[level] / problem.units.size**2
+    sizes, ones = np.array([[part.size] for part in problem.components.parts]), np.ones(len(problem.d))
+    scored = np.where(sources(problem)[:, None] == prior.owner, 1, ALL_BUT_ZERO)
+    wider = STEEPER if problem.response.bounded else 1.0
+    return replace(
+        prior,
+        error=wider * prior.error,
+        spike_unit=wider * prior.spike_unit,
+        loaded=np.arange(len(level)),
+        outlier_scale=ones,
+        multiplier=ones,
+        spectra=np.tile(CAP**2 * unit, (len(prior.spectra), 1)),
+        share=Lognormal(1 / sizes, 0.0),
+        psi=Lognormal(scored / sizes, 0.0),
+        kappa=Lognormal(1 / np.bincount(prior.owner)[prior.owner, None], 0.0),
+        baseline_variance=np.where(level == 0, *BASELINE_SD) ** 2 * unit,
+    )
+
+
+def largest_variances(layout: FactorLayout) -> tuple[np.ndarray, np.ndarray]:
+    """Of the components' coefficients (components, nodes), and of the loadings (factors, nodes)."""
+    return layout.prior.share.median * layout.component_unit, layout.prior.kappa.median * layout.loading_unit

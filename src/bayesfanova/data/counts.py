@@ -1,0 +1,68 @@
+"""Curves of counts, with the number of trials or the exposure behind each count."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayesfanova.data.curves import Curves, DesignTable
+from bayesfanova.data.factors import curve_named
+from bayesfanova.data.warnings import about_design
+from bayesfanova.runtime.display import position
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Counts(Curves):
+    """``sizes`` (n, T) holds the trials or exposures, and stays with its curves when some are chosen."""
+
+    def __init__(self, curves: Curves, sizes: np.ndarray) -> None:
+        vars(self).update(vars(curves))
+        self.sizes = np.array(np.broadcast_to(sizes, curves.values.shape), float)
+
+    def __getitem__(self, rows: int | slice | Sequence[int] | np.ndarray | pd.Series) -> Counts:
+        return Counts(super().__getitem__(rows), self.sizes[np.atleast_1d(np.arange(len(self))[rows])])
+
+    def _like(self, values: ArrayLike, grid: ArrayLike, design: DesignTable, notes: list[str]) -> Curves:
+        curves = super()._like(values, grid, design, notes)
+        return Counts(curves, self.sizes) if curves.values.shape == self.sizes.shape else curves
+
+    def warnings(self) -> list[str]:
+        """Runs of zeros and copies of curves are ordinary among counts."""
+        return about_design(self.design)
+
+    def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
+        return per_unit(self).plot(by, ax=ax)
+
+
+def per_unit(curves: Curves) -> Curves:
+    """Counts as shares of their trials, or as rates; and other curves as they are."""
+    if not isinstance(curves, Counts):
+        return curves
+    values = curves.values / np.where(curves.sizes > 0, curves.sizes, np.nan)
+    return Curves(values, curves.axis, curves.design, x_label=curves.x_label, y_label=curves.y_label)
+
+
+def cell(curves: Curves, wrong: np.ndarray) -> str:
+    """The first of the ``wrong`` (n, T) cells, in words."""
+    row, point = np.argwhere(wrong)[0]
+    more = f" (and {wrong.sum() - 1} more)" * bool(wrong.sum() > 1)
+    return (
+        f"{curves.values[row, point]:g} at {curves.x_label} = {position(curves.grid[point], curves.axis)} in row "
+        f"{row + 1}, {curve_named(curves.design, row)}{more}"
+    )
+
+
+def suited_family(values: np.ndarray) -> str:
+    """The name "bernoulli" for zeros and ones, "poisson" for small counts, and otherwise nothing."""
+    seen = values[np.isfinite(values)]
+    if seen.min() != 0 or seen.max() == 0 or (seen % 1).any():
+        return ""
+    return (
+        "bernoulli" if seen.max() == 1 else "poisson" if seen.mean() < 5 and (seen == 0).mean() > 0.05 else ""
+    )
