@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test slow lint docs notebooks
+.PHONY: demo test slow lint docs notebooks pages
 
 demo: $(VENV)/installed
 	$(BIN)/bayesfanova demo
@@ -27,6 +27,9 @@ docs: lint
 
 notebooks: $(VENV)/installed-dev
 	PATH="$(abspath $(BIN)):$$PATH" python notebooks/refresh.py
+
+pages: $(VENV)/installed
+	$(BIN)/python docs/refresh.py
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,33 +1,66 @@
 site_name: bayesfanova
 theme:
-  name: readthedocs
-  highlightjs: false
+  name: material
+  font: false
+  features: [navigation.tabs, navigation.sections, navigation.footer, content.code.copy]
+extra_css: [style.css]
+exclude_docs: refresh.py
+markdown_extensions:
+  - def_list
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - toc: {permalink: true}
 nav:
-  - index.md
-  - choosing.md
-  - formulas.md
-  - input.md
-  - preparing.md
-  - results.md
-  - studies.md
-  - Course: []  # filled from notebooks/ by the hook
+  - Getting started:
+      - Home: index.md
+      - tutorial.md
+      - choosing.md
+      - glossary.md
+  - Guides:
+      - Recipes:
+          - recipes/two-groups.md
+          - recipes/paired.md
+          - recipes/trials.md
+          - recipes/covariate.md
+          - recipes/interaction.md
+          - recipes/one-sample.md
+          - recipes/norm.md
+          - recipes/onset.md
+          - recipes/sparse.md
+          - recipes/images.md
+          - recipes/counts.md
+          - recipes/planning.md
+          - recipes/warnings.md
+          - recipes/paper.md
+      - Data and results:
+          - input.md
+          - preparing.md
+          - formulas.md
+          - results.md
+          - figures.md
+      - Going further:
+          - validation.md
+          - comparison.md
+          - pymc.md
+      - Course: []  # filled from notebooks/ by the hook
   - Methods:
       - methods/matrix-normal.md
       - methods/factors.md
+      - methods/images.md
+      - methods/counts.md
       - methods/grove.md
       - methods/wfmm.md
       - methods/robust.md
       - methods/processes.md
-  - validation.md
-  - comparison.md
-  - pymc.md
-  - scale.md
-  - saved-fits.md
-  - benchmarks.md
-  - published.md
-  - peers.md
-  - api.md
-  - architecture.md
+  - Reference:
+      - api.md
+      - report.md
+      - scale.md
+      - saved-fits.md
+      - benchmarks.md
+      - published.md
+      - peers.md
+      - architecture.md
 hooks: [notebooks/to_site.py]
 validation:
   anchors: warn
@@ -41,7 +74,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warnings: false}
-            filters: ["!^_"]
+            filters: ["!^_", "!^(flat|derived|among|flagged|flagged_regions|outline|draw|internals)$"]
             heading_level: 3
             merge_init_into_class: true
             show_root_heading: true

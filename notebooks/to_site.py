@@ -40,7 +40,8 @@ def _blocks(path, pictures):
 
 
 def on_config(config):
-    course = next(entry for entry in config["nav"] if isinstance(entry, dict) and "Course" in entry)
+    guides = next(entry["Guides"] for entry in config["nav"] if "Guides" in entry)
+    course = next(entry for entry in guides if isinstance(entry, dict) and "Course" in entry)
     course["Course"] = [f"course/{path.stem}.md" for path in NOTEBOOKS]
 
 
@@ -50,3 +51,8 @@ def on_files(files, config):
         text = "\n\n".join(_blocks(path, pictures))
         for name, content in {f"{path.stem}.md": text, **pictures}.items():
             files.append(File.generated(config, f"course/{name}", content=content))
+
+
+def on_page_markdown(markdown, **_):
+    """In a table, GitHub needs a backslash before a bar in code, and MkDocs would show it."""
+    return re.sub(r"`[^`\n]*`", lambda code: code[0].replace(r"\|", "|"), markdown)

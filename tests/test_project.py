@@ -4,6 +4,7 @@ import doctest
 import importlib
 import pkgutil
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -22,6 +23,7 @@ MODULES = [
     for name in PACKAGES
     for module in pkgutil.iter_modules(importlib.import_module(name).__path__, name + ".")
 ]
+PAGES = runpy.run_path(str(ROOT / "docs/refresh.py"))
 EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples]
 
 
@@ -78,11 +80,14 @@ def test_the_readmes_example_prints_what_it_shows(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["results", "studies", "preparing"])
-def test_the_manuals_examples_run(page):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / f"docs/{page}.md").read_text("utf-8"), re.DOTALL)
-    assert blocks
-    exec("\n".join(blocks), {})
+@pytest.mark.parametrize("page", PAGES["pages"](), ids=lambda page: page.stem)
+def test_the_manuals_examples_run_and_each_output_is_shown(page, tmp_path):
+    def outline(text):
+        return re.sub(r"(?s)```text title=.*?```", "output", text)
+
+    assert outline(PAGES["refreshed"](page, tmp_path)) == outline(page.read_text("utf-8"))
+    shown = re.findall(r"figures/([\w-]+\.png)", page.read_text("utf-8"))
+    assert sorted(path.name for path in tmp_path.iterdir()) == sorted(shown)
 
 
 @pytest.mark.slow

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from bayesfanova._errors import InputError
 from bayesfanova.core.engine import Engine, prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.registry import LATENT
@@ -15,7 +17,7 @@ from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.grids import spread_out
 from bayesfanova.models.latent.fit import LatentFit
 from bayesfanova.models.latent.posterior import LatentPosterior
-from bayesfanova.models.latent.prior import CAP, largest_variances, learn
+from bayesfanova.models.latent.prior import CAP, SMOOTH_CAP, largest_variances, learn
 from bayesfanova.models.latent.problem import LatentOptions, LatentProblem, pose
 from bayesfanova.models.latent.sweep import LatentSweeper
 from bayesfanova.models.mixed import variables
@@ -95,19 +97,33 @@ class LatentEngine(MixedEngine):
         cap = {
             "largest_sd": (
                 f"the most by which a curve, or a random term, moves the {quantity}",
-                CAP * (2 * levels) ** 0.5,
+                CAP * (2 * levels - 1 + SMOOTH_CAP**2) ** 0.5,
             )
         }
         return pd.concat([table, prior_table(cap)])
 
     def _at_points(self, count: int, complete: bool) -> Self:
-        """With the counts capped, so that the prior, which follows their scale, simulates none that overflow."""
+        """With small counts and narrow priors, so that no count simulated from it overflows."""
         data, chosen = self.problem.data, spread_out(len(self.problem.grid), count)
         values, sizes = np.minimum(data.values[:, chosen], 20), np.nan_to_num(data.sizes[:, chosen], nan=1)
         unseen = np.isnan(values) | (sizes == 0)
         filled = complete | unseen.all(axis=1, keepdims=True)
         values, sizes = np.where(unseen, np.where(filled, 0, np.nan), values), np.where(unseen, 1, sizes)
-        return self.varied(Counts(Curves(values, data.axis[chosen], data.design), sizes))
+        small = self.varied(Counts(Curves(values, data.axis[chosen], data.design), sizes))
+        narrowed = {
+            name: getattr(small.prior, name) / 20 for name in ("error", "spike_unit", "baseline_variance")
+        }
+        return small.of(small.problem, replace(small.prior, **narrowed))
+
+    def simulate(self, count: int, seed: int) -> tuple[State, np.ndarray]:
+        try:
+            return super().simulate(count, seed)
+        except InputError:
+            raise
+        except ValueError:
+            raise InputError(
+                "This prior allows rates so high that their counts cannot be simulated."
+            ) from None
 
     def miniature(self) -> Self:
         return self._at_points(12, False)

@@ -15,6 +15,8 @@ from bayesfanova.models.mixed import prior as factor_prior
 from bayesfanova.models.mixed.prior import ALL_BUT_ZERO, FactorLayout, FactorPrior, Lognormal, sources
 
 CAP = 1.0  # on the link's scale: the sd that one level of one part of the covariance can add at each point
+SMOOTH_CAP = 4.0  # times that, for the factors' coarsest level, in which units differ most
+DISPERSED_CAP = 0.25  # and for a negative binomial curve's finer levels, whose noise its shape stands for
 BASELINE_SD = 4.0, 1.0  # likewise for the intercept, in the coarsest level and in each other
 STEEPER = 3.0  # the variance of effects on the log odds of single curves, over that of effects on shares
 
@@ -44,4 +46,8 @@ def learn(problem: LatentProblem) -> FactorPrior:
 
 def largest_variances(layout: FactorLayout) -> tuple[np.ndarray, np.ndarray]:
     """Of the components' coefficients (components, nodes), and of the loadings (factors, nodes)."""
-    return layout.prior.share.median * layout.component_unit, layout.prior.kappa.median * layout.loading_unit
+    assert isinstance(problem := layout.problem, LatentProblem)
+    own, coarsest = layout.prior.share.median * layout.component_unit, layout.level == 0
+    if problem.response.dispersed:
+        own[: layout.structure.strata, ~coarsest] *= DISPERSED_CAP**2
+    return own, layout.prior.kappa.median * layout.loading_unit * np.where(coarsest, SMOOTH_CAP**2, 1)

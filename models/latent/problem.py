@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, cast
@@ -156,6 +157,9 @@ def _linearised(counts: Counts, response: Poisson) -> tuple[np.ndarray, Units]:
     residual = response.gradient(eta, seen) / np.sqrt(np.where(size > 0, information, 1))
     residual /= np.sqrt(information[size > 0].mean())
     scale = max(float(np.sqrt((residual[size > 0] ** 2).mean())), 1e-3)
+    if not response.bounded:  # a rate with the coefficient of variation s has a log sd of sqrt(log(1 + s²))
+        shrinkage = math.sqrt(math.log1p(scale**2)) / scale
+        residual, scale = shrinkage * residual, shrinkage * scale
     return eta + residual, Units(float(response.link(overall)), scale)
 
 

@@ -10,6 +10,7 @@ from typing import TypeVar, cast
 import click
 
 from bayesfanova._version import __version__
+from bayesfanova.cli.help import Group
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import running
 from bayesfanova.core.registry import FAMILIES
@@ -185,7 +186,9 @@ _reading = _together(
 _model = click.option(
     "--model",
     type=_MODELS,
-    help="By default matrix-normal, or wfmm where there are random effects or missing points.",
+    metavar="NAME",
+    help=f"One of {', '.join(FAMILIES)}. By default matrix-normal, or wfmm where there are random effects or missing "
+    "points. exact is the Markov grove.",
 )
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier results in --out.")
 _scheduler = click.option(
@@ -211,7 +214,7 @@ _study = _together(
 )
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(cls=Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__, prog_name="bayesfanova")
 def main() -> None:
     """Bayesian analysis of curves: do the groups differ, where, by how much, and can the sampler be trusted?
@@ -276,7 +279,18 @@ def inspect(**options: object) -> None:
 @_analysis
 @_reading
 def fit(**options: object) -> None:
-    """Fit a model, and say where the curves differ."""
+    """Fit a model, and say where the curves differ.
+
+    \b
+    Two or more groups, with a report in the folder "results":
+      bayesfanova fit curves.csv group --out results
+    Several trials of each subject in each condition:
+      bayesfanova fit curves.csv "condition + (1|subject/condition)"
+    A folder of raw trials, each put on 101 points:
+      bayesfanova fit trials "group + (1|subject)" --pattern "{subject}_{group}_{trial}.csv" --normalise 101
+
+    FORMULA names the columns that may affect the curves. `bayesfanova inspect FILE` suggests one.
+    """
     with running():
         from bayesfanova.cli import commands
 

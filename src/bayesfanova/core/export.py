@@ -94,7 +94,7 @@ def curves(fit: Posterior, prior: bool, predictive: bool, draws: int | None) -> 
         )
         groups["observed_data"] = data.isel(curve=fit.scored)
         spread = scores["y"].broadcast_like(groups["posterior_predictive"]["y"])
-        groups["log_likelihood"] = xr.Dataset({"y": spread, "curves": scores["y"]})
+        groups["log_likelihood"] = xr.Dataset({"curves": scores["y"]}, {"y": spread})
     if prior:
         before, values = fit.engine.draw_prior(len(chosen), fit.run.random_seed)
         groups["prior"] = _functions(before, slice(None))

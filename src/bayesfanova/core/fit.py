@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_count
+from bayesfanova._look import ByLevel, Look
 from bayesfanova.core import contrasts, export, results, sizes, storage
 from bayesfanova.core.deviations import Deviations, deviations
 from bayesfanova.core.model import Model, forwarded, model_of
@@ -281,8 +282,9 @@ class Fit:
         prior : bool
             Add the same variables under the prior, and the group ``prior_predictive``.
         predictive : bool
-            Add ``posterior_predictive``. The log-likelihood then has two variables: ``curves``, for ``az.loo``, and
-            ``y``, which repeats a curve's value at each of its points, so that ``az.loo_pit`` leaves out whole curves.
+            Add ``posterior_predictive``. This thins the draws, as ``draws`` says. The log-likelihood's variable is then
+            ``curves``, for ``az.loo``. Its coordinate ``y`` repeats a curve's value at each of its points, so that
+            ``az.loo_pit`` leaves out whole curves.
         draws : int, optional
             At most so many of each chain. By default all, or 100 with ``prior`` or ``predictive``.
         """
@@ -335,18 +337,40 @@ class Fit:
         """
         return results.summarise(self, results.Rule(level, delta, fdr), results.Scope(terms, reference))
 
-    def plot(self, by: str | None = None, *, level: float = 0.95, ax: Axes | None = None) -> Axes:
-        """Draw the mean curve and pointwise band of each level of ``by``, by default the first factor."""
+    def plot(
+        self,
+        by: str | None = None,
+        *,
+        level: float = 0.95,
+        ax: Axes | None = None,
+        colors: ByLevel = None,
+        order: Sequence[object] | None = None,
+        labels: ByLevel = None,
+        linestyles: ByLevel = None,
+    ) -> Axes:
+        """Draw the mean curve and pointwise band of each level of ``by``, by default the first factor.
+
+        Parameters
+        ----------
+        colors, labels, linestyles : optional
+            One for all levels, a list, or a dict by level. ``colors`` may also name a colour map. By default they
+            follow Matplotlib's style.
+        order : sequence, optional
+            The levels to draw, in this order.
+        """
+        look = Look(colors, order, labels, linestyles)
         design = self.internals.problem.design
         by = results.first_factor(design) if by is None else design.variable_name(by)
         if by is None:
-            return plot_together({"": self.mean_curve()}, None, level, ax)
+            return plot_together({"": self.mean_curve()}, None, level, ax, look)
         values: list[Level] = list(design.factors[by].levels) if by in design.factors else []
         values = values or [
             float(plain(value, 3, design.frame[by].std() / 10))
             for value in design.frame[by].quantile([0.1, 0.5, 0.9])
         ]
-        return plot_together({str(value): self.mean_curve({by: value}) for value in values}, by, level, ax)
+        return plot_together(
+            {str(value): self.mean_curve({by: value}) for value in values}, by, level, ax, look
+        )
 
     def report(
         self,

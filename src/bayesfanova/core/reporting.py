@@ -23,6 +23,7 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.plots.curves import plot_means_over_data
 from bayesfanova.plots.export import Readout
 from bayesfanova.plots.images import plot_images
+from bayesfanova.plots.style import report_style
 from bayesfanova.report import methods
 from bayesfanova.report.checked import Checked
 from bayesfanova.report.files import DATA, FINDINGS, METHODS, MORE, NEW, SETTINGS, TRUST, Report, versions
@@ -216,7 +217,12 @@ def write(reported: Reported, folder: Path, rule: Rule, overwrite: bool, extras:
         raise InputError("checks is a list of what validate, audit or power returned.")
     fit = reported.internals
     family, formula = fit.engine.family, str(fit.engine.formula)
-    with keeping(reported, folder), working(f"{family.title}: writing the report"), plt.ioff():
+    with (
+        keeping(reported, folder),
+        working(f"{family.title}: writing the report"),
+        plt.ioff(),
+        report_style(),
+    ):
         report = Report(family.title, formula, partial(_means, fit))
         page, count = report.page, len(fit.engine.warnings() + fit.warnings())
         page.add(

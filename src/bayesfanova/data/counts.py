@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from bayesfanova._look import Look
 from bayesfanova.data.curves import Curves, DesignTable
 from bayesfanova.data.factors import curve_named
 from bayesfanova.data.warnings import about_design
@@ -36,8 +37,8 @@ class Counts(Curves):
         """Runs of zeros and copies of curves are ordinary among counts."""
         return about_design(self.design)
 
-    def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
-        return per_unit(self).plot(by, ax=ax)
+    def draw(self, by: str | None, ax: Axes | None, look: Look) -> Axes:
+        return per_unit(self).draw(by, ax, look)
 
 
 def per_unit(curves: Curves) -> Curves:

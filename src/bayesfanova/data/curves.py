@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_count, listing, worded
+from bayesfanova._look import ByLevel, Look
 from bayesfanova.data import selection
 from bayesfanova.data.domain import Domain
 from bayesfanova.data.factors import Factor, channel_index, curve_named, plain_numbers
@@ -297,13 +298,28 @@ class Curves:
             f"{np.isnan(self.values).sum()} missing values. {describe_design(self.design, self.notes)}"
         )
 
-    def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
-        """Draw the curves, coloured by the design column ``by``; returns the Axes, or the first channel's."""
+    def plot(
+        self,
+        by: str | None = None,
+        *,
+        ax: Axes | None = None,
+        colors: ByLevel = None,
+        order: Sequence[object] | None = None,
+        labels: ByLevel = None,
+        linestyles: ByLevel = None,
+    ) -> Axes:
+        """Draw the curves, coloured by the design column ``by``; returns the Axes, or the first channel's.
+
+        The other arguments are as for `Fit.plot`.
+        """
+        return self.draw(by, ax, Look(colors, order, labels, linestyles))
+
+    def draw(self, by: str | None, ax: Axes | None, look: Look) -> Axes:
         from bayesfanova.plots.style import for_channels
 
         if self.channels:
-            return for_channels(self.channels, lambda name, own: self.channel(name).plot(by, ax=own), ax)
-        return _plot(self, by, ax)
+            return for_channels(self.channels, lambda name, own: self.channel(name).draw(by, own, look), ax)
+        return _plot(self, by, ax, look)
 
 
 class Registration(NamedTuple):
@@ -379,7 +395,7 @@ class Points:
 
     def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
         """Draw the points, coloured by the design column ``by``; returns the Axes."""
-        return _plot(self, by, ax)
+        return _plot(self, by, ax, Look())
 
 
 def detached(data: Data) -> Data:
@@ -393,12 +409,12 @@ def detached(data: Data) -> Data:
     return cast(Data, deepcopy(data, {id(item): item for item in shared}))
 
 
-def _plot(data: Curves | Points, by: str | None, ax: Axes | None) -> Axes:
+def _plot(data: Curves | Points, by: str | None, ax: Axes | None, look: Look) -> Axes:
     from bayesfanova.plots.curves import plot_data
 
     x, y = (data.grid, data.values) if isinstance(data, Curves) else (data.x, data.y)
     factor = Factor("", ("",), np.zeros(len(data), int)) if by is None else Factor.read(data.design, by)
-    return plot_data(x, y, (data.x_label, data.y_label), by, factor.levels, factor.codes, ax)
+    return plot_data(x, y, (data.x_label, data.y_label), by, factor.levels, factor.codes, ax, look)
 
 
 def bin_points(points: Points, bins: int | ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError
+from bayesfanova._look import Look
 from bayesfanova.data import selection
 from bayesfanova.data.curves import Curves, DesignTable, as_design, as_numbers, describe_design
 from bayesfanova.data.domain import Surface
@@ -243,7 +244,7 @@ class Pixels(Curves):
     def warnings(self) -> list[str]:
         return about_design(self.design)
 
-    def plot(self, by: str | None = None, *, ax: Axes | None = None) -> Axes:
+    def draw(self, by: str | None, ax: Axes | None, look: Look) -> Axes:
         from bayesfanova.plots.images import plot_images
 
         groups = {"mean image": np.ones(len(self), bool)}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -14,14 +14,17 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from bayesfanova._look import Look
 from bayesfanova.plots.style import (
     BLACK,
     BLUE,
     GREY,
     RED,
+    as_label,
     axes,
     colours,
     legend,
+    line_styles,
     outline_of,
     panels,
     shade,
@@ -39,11 +42,15 @@ def plot_data(
     levels: Sequence[str],
     codes: np.ndarray,
     ax: Axes | None,
+    look: Look,
 ) -> Axes:
     """Points y (n,) or curves y (n, T), coloured by their codes."""
-    ax, palette = axes(ax, *labels), colours(len(levels))
+    ax, styles = axes(ax, *labels), line_styles(levels, look._replace(linestyles=look.linestyles or "-"))
     order = np.random.default_rng(0).permutation(len(y))  # so that no group hides the others
-    shades = [palette[code] for code in codes[order]]
+    order = order[np.isin(np.array(levels)[codes[order]], list(styles))]
+    shades, dashes = (
+        [styles[levels[code]][name] for code in codes[order]] for name in ("color", "linestyle")
+    )
     if y.ndim == 1:
         ax.scatter(x[order], y[order], s=5, c=shades, alpha=0.6, linewidths=0)
     else:
@@ -53,10 +60,13 @@ def plot_data(
         drawn = [line[np.isfinite(line[:, 1])] if sparse else line for line in lines]
         for line, colour in zip(drawn[:500], shades) if sparse else ():
             ax.plot(*line.T, ".", color=colour, markersize=3)
-        ax.add_collection(LineCollection(drawn, colors=shades, linewidths=0.7, alpha=alpha))
+        ax.add_collection(
+            LineCollection(drawn, colors=shades, linestyles=dashes, linewidths=0.7, alpha=alpha)
+        )
         ax.autoscale_view()
-    if by is not None and len(palette) <= MOST_IN_LEGEND:
-        legend(ax, [Line2D([], [], color=colour) for colour in palette], levels, by)
+    if by is not None and len(styles) <= MOST_IN_LEGEND:
+        keys = [ax.add_line(Line2D([], [], **style)) for style in styles.values()]
+        legend(ax, keys, [key.get_label() for key in keys], by)
     return ax
 
 
@@ -67,13 +77,14 @@ def plot_several(
     heading: str | None,
     level: float,
     ax: Axes | None,
+    look: Look,
 ) -> Axes:
-    ax = axes(ax, *labels, f"Posterior means with pointwise {100 * level:g}% bands")
+    ax = axes(ax, *labels, f"Means with pointwise {100 * level:g}% bands")
     lines = [
-        shade(ax, grid, outline, colour) for outline, colour in zip(outlines.values(), colours(len(outlines)))
+        shade(ax, grid, outlines[name], **style) for name, style in line_styles(list(outlines), look).items()
     ]
     if 1 < len(lines) <= MOST_IN_LEGEND:
-        legend(ax, lines, list(outlines), heading)
+        legend(ax, lines, [line.get_label() for line in lines], heading)
     return ax
 
 
@@ -114,18 +125,28 @@ def plot_function(
     labels: tuple[str, str, str],
     marks: Marks | None,
     ax: Axes | None,
+    style: Mapping[str, Any],
 ) -> Axes:
     """``curves`` has the mean, then the limits of the pointwise band and of the simultaneous one."""
     ax, (mean, lower, upper, lowest, highest) = axes(ax, *labels), curves
+    before = ax.get_ylim()
+    earlier = [own for own in ax.lines if own.get_gid() == "mean"]
+    name = as_label(style.get("label", labels[2]))
+    (line,) = ax.plot(grid, mean, **{**style, "label": name, "gid": "mean", "zorder": style.get("zorder", 3)})
+    colour = line.get_color()
     handles: dict[str, Artist] = {
-        f"{100 * level:g}% simultaneous": ax.fill_between(
-            grid, lowest, highest, color=BLUE, alpha=0.16, linewidth=0
-        ),
-        f"{100 * level:g}% pointwise": ax.fill_between(
-            grid, lower, upper, color=BLUE, alpha=0.32, linewidth=0
-        ),
-        "mean": ax.plot(grid, mean, color=BLUE, linewidth=1.3)[0],
+        f"{100 * level:g}% {kind}": ax.fill_between(grid, *limits, color=colour, alpha=alpha, linewidth=0)
+        for kind, limits, alpha in (
+            ("simultaneous", (lowest, highest), 0.16),
+            ("pointwise", (lower, upper), 0.25),
+        )
     }
+    if earlier:  # the functions share the Axes, so its title can be that of neither
+        ax.set_title("", loc="left")
+        for shading in [own for own in ax.collections if own.get_gid() == "regions"]:
+            shading.remove()
+    named = {str(own.get_label()): own for own in (*earlier, line)}
+    handles = {**(named if earlier or "label" in style else {"mean": line}), **handles}
     low, high = float(lowest.min()), float(highest.max())
     if marks is not None:
         ax.axhline(0, color=GREY, linewidth=0.8)
@@ -134,13 +155,23 @@ def plot_function(
         step = np.diff(grid).min(initial=np.ptp(grid))
         if spans := [(start - step / 2, end - start + step) for start, end in marks.spans]:
             along = ax.get_xaxis_transform()
-            ax.broken_barh(spans, (0, 1), color=RED, alpha=0.08, linewidth=0, transform=along, zorder=0)
-            handles[marks.name] = ax.broken_barh(
-                spans, (0.005, 0.025), color=RED, linewidth=0.4, transform=along
-            )
+            if not earlier:
+                ax.broken_barh(
+                    spans,
+                    (0, 1),
+                    color=GREY,
+                    alpha=0.1,
+                    linewidth=0,
+                    transform=along,
+                    zorder=0,
+                    gid="regions",
+                )
+            bar = 0.005 + 0.035 * len(earlier), 0.025
+            handles[marks.name] = ax.broken_barh(spans, bar, color=colour, linewidth=0.4, transform=along)
         low, high = min(low, -marks.delta), max(high, marks.delta)
     if high > low:
-        ax.set_ylim(low - 0.08 * (high - low), high + 0.04 * (high - low))
+        limits = [low - 0.08 * (high - low), high + 0.04 * (high - low), *(before if earlier else ())]
+        ax.set_ylim(min(limits), max(limits))
     legend(ax, list(handles.values()), list(handles))
     return ax
 

@@ -6,7 +6,7 @@ import operator
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from numbers import Real
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -488,16 +488,32 @@ class FunctionPosterior:
         )
 
     def plot(
-        self, level: float = 0.95, *, delta: float | None = None, fdr: float = 0.1, ax: Axes | None = None
+        self,
+        level: float = 0.95,
+        *,
+        delta: float | None = None,
+        fdr: float = 0.1,
+        ax: Axes | None = None,
+        **line: Any,
     ) -> Axes:
-        """Draw the mean and both bands; for a difference, also mark its `regions`. Returns the Axes."""
+        """Draw the mean and both bands; for a difference, also mark its `regions`. Returns the Axes.
+
+        Parameters
+        ----------
+        level, delta, fdr
+            As for `regions`.
+        ax : Axes, optional
+            Several functions can be drawn on one, and then take their colours in turn from Matplotlib's cycle.
+        **line
+            For the mean's line, such as ``color``, ``linestyle`` and ``label``. The bands take its colour.
+        """
         from bayesfanova.plots.curves import Marks, plot_function
         from bayesfanova.plots.style import for_channels
 
         if self.channels:
             return for_channels(
                 self.channels,
-                lambda name, own: self.channel(name).plot(level, delta=delta, fdr=fdr, ax=own),
+                lambda name, own: self.channel(name).plot(level, delta=delta, fdr=fdr, ax=own, **line),
                 ax,
             )
         marks = None
@@ -505,7 +521,7 @@ class FunctionPosterior:
             spans = self.regions(delta, fdr, level=level)[["start", "end"]].to_numpy()
             marks = Marks(spans, rule_name(delta, fdr), delta or 0.0)
         curves = np.array([self.mean, *self.band(level), *self.band(level, simultaneous=True)])
-        return plot_function(self.grid, curves, level, (*self.labels, self.name), marks, ax)
+        return plot_function(self.grid, curves, level, (*self.labels, self.name), marks, ax, line)
 
     def plot_measures(self, window: float, level: float = 0.95) -> Figure:
         """Draw the three `measure` values, with intervals, for a window that slides along x; returns the Figure."""

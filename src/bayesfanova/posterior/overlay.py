@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+from bayesfanova._look import Look
 from bayesfanova.posterior.function import FunctionPosterior
 
 if TYPE_CHECKING:
@@ -12,7 +13,11 @@ if TYPE_CHECKING:
 
 
 def plot_together(
-    functions: Mapping[str, FunctionPosterior], heading: str | None, level: float, ax: Axes | None
+    functions: Mapping[str, FunctionPosterior],
+    heading: str | None,
+    level: float,
+    ax: Axes | None,
+    look: Look | None = None,
 ) -> Axes:
     """Draw means with their pointwise bands."""
     from bayesfanova.plots.curves import plot_several
@@ -23,7 +28,7 @@ def plot_together(
 
     def one(name: str, own: Axes) -> Axes:
         return plot_together(
-            {key: f.among(None).channel(name) for key, f in functions.items()}, heading, level, own
+            {key: f.among(None).channel(name) for key, f in functions.items()}, heading, level, own, look
         )
 
     if first.surface:
@@ -35,4 +40,4 @@ def plot_together(
     if first.channels:
         return for_channels(first.channels, one, ax)
     outlines = {name: f.outline(level) for name, f in functions.items()}
-    return plot_several(first.grid, outlines, first.labels, heading, level, ax)
+    return plot_several(first.grid, outlines, first.labels, heading, level, ax, look or Look())

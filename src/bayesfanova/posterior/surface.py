@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -144,17 +144,30 @@ class SurfacePosterior(FunctionPosterior):
         return super().diagnostics().set_axis(index)
 
     def plot(
-        self, level: float = 0.95, *, delta: float | None = None, fdr: float = 0.1, ax: Axes | None = None
+        self,
+        level: float = 0.95,
+        *,
+        delta: float | None = None,
+        fdr: float = 0.1,
+        ax: Axes | None = None,
+        **mesh: Any,
     ) -> Axes:
-        """Draw the mean; for a difference, on a scale centred at zero and with its `regions` outlined."""
+        """Draw the mean; for a difference, on a scale centred at zero and with its `regions` outlined.
+
+        Further arguments, such as ``cmap`` and ``clim``, are set on the image.
+        """
         from bayesfanova.plots.images import plot_difference, plot_images
 
         if not self.is_difference and delta is None:
-            return plot_images(self.surface, {self.name: self.mean.values}, self.labels[1], ax)
-        flagged = self.surface.as_images(self.flagged(delta, fdr, level))
-        return plot_difference(
-            self.surface, self.mean.values, flagged, (self.name, self.labels[1], rule_name(delta, fdr)), ax
-        )
+            ax = plot_images(self.surface, {self.name: self.mean.values}, self.labels[1], ax)
+        else:
+            flagged, labels = (
+                self.surface.as_images(self.flagged(delta, fdr, level)),
+                (self.name, self.labels[1], rule_name(delta, fdr)),
+            )
+            ax = plot_difference(self.surface, self.mean.values, flagged, labels, ax)
+        ax.collections[0].set(**mesh)
+        return ax
 
     def _combine(
         self,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, ClassVar
 
 import pandas as pd
 
-from bayesfanova.runtime.display import as_html, plain
+from bayesfanova.runtime.display import as_html, in_words, plain
 from bayesfanova.runtime.files import Place, as_path, write_all
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ class Checked(ABC):
             [
                 *lines,
                 "",
-                table.to_string(na_rep="", float_format=partial(plain, digits=3), line_width=width),
+                in_words(table).to_string(na_rep="", float_format=partial(plain, digits=3), line_width=width),
                 "",
                 last,
             ]

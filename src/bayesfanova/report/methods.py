@@ -4,10 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Container
 
-_GROVE = "Ma and Soriano, Efficient functional ANOVA through wavelet-domain Markov groves."
-_WFMM = "Morris and Carroll, Wavelet-based functional mixed models."
-_ROBUST = "Zhu, Brown and Morris, Adaptive, robust functional regression in functional mixed model framework."
-_PROCESS = "Nguyen and Gelfand, Bayesian nonparametric modeling for functional analysis of variance."
+_GROVE = (
+    "Ma, L. and Soriano, J. (2018). Efficient functional ANOVA through wavelet-domain Markov groves. Journal of the "
+    "American Statistical Association, 113, 802-818."
+)
+_WFMM = (
+    "Morris, J. S. and Carroll, R. J. (2006). Wavelet-based functional mixed models. Journal of the Royal Statistical "
+    "Society, Series B, 68, 179-199."
+)
+_ROBUST = (
+    "Zhu, H., Brown, P. J. and Morris, J. S. (2011). Robust, adaptive functional regression in functional mixed model "
+    "framework. Journal of the American Statistical Association, 106, 1167-1179."
+)
+_PROCESS = (
+    "Nguyen, X. and Gelfand, A. E. (2014). Bayesian nonparametric modeling for functional analysis of variance. Annals "
+    "of the Institute of Statistical Mathematics, 66, 495-526."
+)
 
 # What was fitted, and its sources.
 MODELS: dict[str, tuple[str, tuple[str, ...]]] = {

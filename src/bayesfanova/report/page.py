@@ -15,7 +15,7 @@ import pandas as pd
 
 from bayesfanova.plots.export import Readout, exported
 from bayesfanova.plots.style import Drawn
-from bayesfanova.runtime.display import plain
+from bayesfanova.runtime.display import in_words, plain
 
 MOST_ROWS = 30  # that a table shows; its file has all
 VECTOR_BYTES = 2.5e6  # of SVG and PDF files in a page; later figures have only their picture
@@ -73,7 +73,7 @@ class Page:
         self.sections.setdefault(section, []).extend(Block(kind, text) for text in texts)
 
     def add_table(self, section: str, title: str, table: pd.DataFrame, index: bool = True) -> None:
-        rows = [[""] * index + list(map(_cell, table.columns))]
+        rows = [[""] * index + list(map(_cell, in_words(table).columns))]
         rows += [list(map(_cell, row)) for row in table.head(MOST_ROWS).itertuples(index=index, name=None)]
         title += f" (the first {MOST_ROWS} of {len(table)} rows)" * (len(table) > MOST_ROWS)
         links = [("CSV", _uri("text/csv", b"\xef\xbb\xbf" + as_csv(table, index)))]

@@ -13,7 +13,7 @@ from bayesfanova._errors import check_probability
 from bayesfanova.data.domain import Surface
 from bayesfanova.design.terms import INTERCEPT
 from bayesfanova.posterior.function import FunctionPosterior
-from bayesfanova.runtime.display import as_html, plain, position
+from bayesfanova.runtime.display import as_html, in_words, plain, position
 
 FILES = ("report.html", "summary.json", "effects.csv", "regions.csv", "fit.nc")
 DEVIATIONS = "deviations.csv"
@@ -176,22 +176,19 @@ class Summary:
 
     def text(self, width: int | None = None) -> str:
         """With the tables folded to ``width`` columns."""
-        sections = ["\n".join(self.description)]
+        sections = ["\n  ".join(lines) for lines in (self._findings, self._disagreements) if lines]
+        sections += [f"Warning: {text}" for text in self.warnings]
         for title, table in self.tables.items():
-            sections.append(f"{title}\n{table.to_string(float_format=plain, line_width=width)}")
-        if self.findings:
-            sections.append("\n  ".join([f"Where the curves differ ({self.rule})", *self.findings]))
-        if self._disagreements:
-            sections.append("\n  ".join(self._disagreements))
-        return "\n\n".join(sections + [f"Warning: {text}" for text in self.warnings])
+            sections.append(f"{title}\n{in_words(table).to_string(float_format=plain, line_width=width)}")
+        return "\n\n".join(sections + ["\n".join(self.description)] * bool(self.description))
+
+    @property
+    def _findings(self) -> list[str]:
+        return [f"Where the curves differ ({self.rule})", *self.findings] * bool(self.findings)
 
     def _repr_html_(self) -> str:
-        findings = [f"Where the curves differ ({self.rule})", *self.findings] * bool(self.findings)
-        return as_html(
-            self.description,
-            self.tables,
-            findings + self._disagreements + [f"Warning: {text}" for text in self.warnings],
-        )
+        warnings = [f"Warning: {text}" for text in self.warnings]
+        return as_html(self._findings + self._disagreements + warnings, self.tables, self.description)
 
     def __repr__(self) -> str:
         return self.text()

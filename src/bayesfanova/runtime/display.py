@@ -46,7 +46,34 @@ def as_html(
 
     shown = (
         f"<p><b>{escape(title)}</b></p>" * bool(title)
-        + table.to_html(float_format=plain, na_rep="", border=0, max_rows=30)
+        + in_words(table).to_html(float_format=plain, na_rep="", border=0, max_rows=30)
         for title, table in (tables or {}).items()
     )
     return f'<div class="tex2jax_ignore mathjax_ignore">{paragraphs(lines)}{"".join(shown)}{paragraphs(after)}</div>'
+
+
+_WORDS = {
+    "r_hat": "R-hat",
+    "ess": "effective draws",
+    "ess_bulk": "effective draws",
+    "df": "degrees of freedom",
+    "peak_at": "place of peak",
+    "prior_null": "prior chance of no effect",
+    "pjap": "chance of an effect (PJAP)",
+    "pjap_shape": "chance of one in shape",
+    "log_bayes_factor": "log Bayes factor",
+    "p_value": "p-value",
+    "largest_z": "largest z",
+    "power_se": "its standard error",
+    "difference_se": "its standard error",
+    "high_k": "curves with a high Pareto k",
+    **{
+        name: name.replace("_", " ")
+        for name in ["row_start", "row_end", "column_start", "column_end", "peak_row", "peak_column"]
+    },
+}
+
+
+def in_words(table: pd.DataFrame) -> pd.DataFrame:
+    """With headings for a reader. Programs get the table as it was."""
+    return table.rename(columns=_WORDS)

@@ -155,6 +155,11 @@ def test_arviz_says_something_about_curves():
     pit = (
         az.loo_pit(idata, y="y") if az.__version__.startswith("0.") else az.loo_pit(idata, var_names="y")["y"]
     )
+    whole = az.loo(fit.idata)
+    for own in (az.loo(idata), az.loo(idata, var_name="curves")):
+        assert float(getattr(own, "elpd", None) or own.elpd_loo) == pytest.approx(
+            getattr(whole, "elpd", None) or whole.elpd_loo, abs=1
+        )
     assert np.shape(pit) == (39, 16) and abs(float(np.mean(pit)) - 0.5) < 0.05
 
 

@@ -208,6 +208,8 @@ def read_curves(
     normalise: int | None = None,
     grid: ArrayLike | None = None,
     where: str | Sequence[str] | None = None,
+    x_label: str | None = None,
+    y_label: str | None = None,
 ) -> Curves:
     """Read curves from a file or an object. Print the result to see what was read.
 
@@ -245,6 +247,8 @@ def read_curves(
         Put curves with their own positions on these, or on so many. Long gaps stay missing.
     where : str or sequence of str, optional
         Conditions as for `Curves.where`. Rows that fail them are left out before anything is checked.
+    x_label, y_label : str, optional
+        Names, with units, for plots and findings. By default they come from the source.
 
     Returns
     -------
@@ -273,7 +277,9 @@ def read_curves(
         events=events,
         steps=Steps(missing, period, None, normalise, grid),
     )
-    return read_as(source, how)
+    curves = read_as(source, how)
+    curves.x_label, curves.y_label = x_label or curves.x_label, y_label or curves.y_label
+    return curves
 
 
 def _several(given: str | Sequence[str] | None) -> list[str]:
