@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import time
 from importlib import import_module
 from itertools import groupby
@@ -55,9 +56,9 @@ BUGS = [
     (
         "robust",
         "determinant dropped",
-        "robust/kernel.py",
-        "total -= _factor(layout, block, scratch, term, shrink)",
-        "_factor(layout, block, scratch, term, shrink)",
+        "linear/mixed_model.py",
+        " - log_det / 2",
+        "",
     ),
     (
         "robust",
@@ -230,12 +231,42 @@ BUGS = [
         "ratio = -jump *",
         "ratio = 0 *",
     ),
+    (
+        "binomial",
+        "Jacobian of the sds' logits dropped",
+        "latent/sweep.py",
+        " + np.log(fractions * (1 - fractions)).sum()",
+        "",
+    ),
+    (
+        "binomial",
+        "Hamiltonian moves always accepted",
+        "latent/hamiltonian.py",
+        "np.minimum(gain, 0)",
+        "0 * gain",
+    ),
+    ("binomial", "a curve's prior 10% too tight", "latent/sweep.py", "- z * z / 2", "- z * z / 1.8"),
+    (
+        "binomial",
+        "an sd's degrees of freedom off by one",
+        "latent/sweep.py",
+        "(counts - 1) / 2",
+        "counts / 2",
+    ),
+    (
+        "negativebinomial",
+        "the shape's prior dropped",
+        "latent/sweep.py",
+        "constant + prior + ",
+        "constant + ",
+    ),
 ]
 
 
 def bugs() -> None:
-    """The verdicts of validate on wrong samplers."""
-    for name, own in groupby(BUGS, key=lambda bug: bug[0]):
+    """The verdicts of validate on wrong samplers: all, or those that BAYESFANOVA_SAMPLERS lists with commas."""
+    wanted = os.environ.get("BAYESFANOVA_SAMPLERS", ",".join(SAMPLERS)).split(",")
+    for name, own in groupby((bug for bug in BUGS if bug[0] in wanted), key=lambda bug: bug[0]):
         bench = Bench(name)
         for _, bug, file, before, after in own:
             module = import_module("bayesfanova.models." + file.removesuffix(".py").replace("/", "."))

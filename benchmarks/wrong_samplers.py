@@ -35,6 +35,8 @@ SAMPLERS = {
     "factor": ("wfmm", "group + dose + (dose|subject)", {}, ["factor"]),
     "rotated": ("wfmm", _MIXED, {}, ["factor", "rotated"]),
     "sparse": ("wfmm", _MIXED, {"covariance": "sparse"}, ["sparse"]),
+    "binomial": ("wfmm", _MIXED, {"family": "binomial", "trials": 5}, ["latent"]),
+    "negativebinomial": ("wfmm", _MIXED, {"family": "negativebinomial"}, ["latent"]),
     "robust factor": ("robust", _MIXED, {}, ["factor"]),
     "gp": ("gp", "group + dose", {}, ["factor", "gp"]),
     "paper gp": ("gp", "group", _PAPER, ["process_kernel"]),
@@ -56,6 +58,8 @@ def model_of(name: str) -> bf.models.WFMM:
         rater=rng.permutation(np.resize(list("pqr"), 18)),
     )
     values = data.values.copy()
+    if "family" in options:
+        values = 1.0 * rng.binomial(5, 1 / (1 + np.exp(values.mean(axis=0) - values)))
     if FAMILIES[kind].missing:
         values[2, [0, 3]] = values[5, -1] = np.nan
     return FAMILIES[kind].model(formula, data.with_values(values, design)[1:], **options)

@@ -65,10 +65,10 @@ def logistic(rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
     return np.log(uniform / (1 - uniform))
 
 
-def log_prior_change(priors: np.ndarray, variances: np.ndarray, jump: float | np.ndarray) -> float:
-    """The summed change in `log_variance_prior` when variances are multiplied by exp(jump)."""
+def log_prior_change(priors: np.ndarray, variances: np.ndarray, jump: float | np.ndarray) -> np.ndarray:
+    """The change in `log_variance_prior` when variances are multiplied by exp(jump)."""
     a, b, c = np.moveaxis(priors, -1, 0)
-    return float((a * jump - b * variances * np.expm1(jump) - c / variances * np.expm1(-jump)).sum())
+    return a * jump - b * variances * np.expm1(jump) - c / variances * np.expm1(-jump)
 
 
 @inner

@@ -62,7 +62,7 @@ def signature_holds(function, released):
         assert kind != "POSITIONAL_OR_KEYWORD" or list(now).index(name) == place, name
         assert default is None or name in SAME_IN_EFFECT or repr(now[name].default) == default, name
     added = [now[name] for name in now.keys() - {name for name, _, _ in released}]
-    assert all(parameter.default is not parameter.empty for parameter in added)
+    assert all(own.default is not own.empty or own.kind is own.VAR_KEYWORD for own in added)
 
 
 @pytest.mark.parametrize(("release", "name"), each("names"))

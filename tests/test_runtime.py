@@ -13,7 +13,7 @@ from support import DIAGONAL, SAMPLED, build, quick, repeated, small_fit
 from threadpoolctl import threadpool_info
 
 import bayesfanova as bf
-from bayesfanova.core.fit import Fit
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.models.sampling.library import pytensor
 from bayesfanova.runtime import limits, tasks
@@ -89,7 +89,7 @@ def test_no_failure_after_sampling_costs_the_draws(tmp_path, monkeypatch):
         raise ZeroDivisionError("broken")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Fit, "contrast", broken)
+        patch.setattr(Posterior, "difference", broken)
         with pytest.warns(bf.AnalysisWarning, match="could not be checked"):
             fit = small_fit("wfmm").model.fit(10, tune=5, cores=1)
         with pytest.raises(ZeroDivisionError), pytest.warns(bf.AnalysisWarning, match="rescued-fit.nc"):
@@ -133,7 +133,7 @@ def test_a_containers_limits_count(tmp_path, monkeypatch, membership, files):
 
 
 def process_ids():
-    return tasks.on_cores(lambda index: (index, os.getpid()), 200, 2, "Cases")
+    return tasks.run_tasks(lambda index: (index, os.getpid()), range(200), tasks.Cores(2), "Cases")
 
 
 @pytest.mark.skipif(not tasks.forks(), reason="processes are not forked here")

@@ -7,6 +7,7 @@ wavelet coefficient, and one with a model for each factor's scores.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -273,6 +274,28 @@ class LinearMixedModel:
         self._absorb_effects()
         self.draw_effects(self._factor(self._ZtWZ(), self.effect_weight), self.e, rng, known)
 
+    def collapsed_likelihood(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Each model's log likelihood with u integrated out, as a function of v, if the errors' variances stay.
+
+        Until `draw_effects`, e holds Z u + e.
+        """
+        self._absorb_effects()
+        structure, ZtWZ, side = self.structure, self._ZtWZ(), self._project(self.e)
+        weight, component, start = self.effect_weight, structure.component[structure.n :], self.v.copy()
+
+        def log_likelihood(v: np.ndarray) -> np.ndarray:
+            table = self._factor(ZtWZ.copy(), _scale_rows(weight, start / v, component))
+            log_det = self._counts[structure.strata :, 0] @ np.log(v[structure.strata :])
+            return elimination.log_likelihood(*structure.pattern[:2], table, side.copy()) - log_det / 2
+
+        return log_likelihood
+
+    def log_densities(self, c: int, v: np.ndarray, df: float) -> np.ndarray:
+        """For each model, of a component's values at the squared scales ``v`` and with these tails."""
+        n = self.structure.n
+        values = self.u[self.structure.component[n:] == c] if c else self.e
+        return tails.log_densities(values, v[c], df) + len(values) * tails.log_constant(df)
+
     def update_collapsed(
         self,
         centre: np.ndarray,
@@ -284,16 +307,8 @@ class LinearMixedModel:
 
         Until `draw_effects`, e holds Z u + e. With ``levels``, whole levels move too, with their prior's centre.
         """
-        self._absorb_effects()
-        structure, ZtWZ, side = self.structure, self._ZtWZ(), self._project(self.e)
-        weight, counts = self.effect_weight, self._counts[:, 0]
-        component, start = structure.component[structure.n :], self.v.copy()
-
-        def log_likelihood(v: np.ndarray) -> np.ndarray:
-            table = self._factor(ZtWZ.copy(), _scale_rows(weight, start / v, component))
-            return elimination.log_likelihood(*structure.pattern[:2], table, side.copy())
-
-        current = log_likelihood(start)
+        structure, counts, log_likelihood = self.structure, self._counts[:, 0], self.collapsed_likelihood()
+        current = log_likelihood(self.v)
         for c in range(structure.strata, len(self.v)):
             for whole in (False, True)[: 1 + (levels is not None)]:
                 # The best step is anywhere between that of a clear variance and that of the prior.
@@ -310,7 +325,7 @@ class LinearMixedModel:
                 trial = self.v.copy()
                 trial[c] *= np.exp(jump)
                 proposed = log_likelihood(trial)
-                ratio = proposed - current - counts[c] * jump / 2
+                ratio = proposed - current
                 if levels is not None and whole:
                     prior = log_prior_change(levels.share[c], levels.centre[c], levels.sd, steps)
                     moved = accept(np.bincount(levels.of_node, ratio) + prior, rng)

@@ -73,16 +73,20 @@ def log_density(values: np.ndarray, scale: float, df: float) -> float:
 
 
 def log_constant(df: float) -> float:
-    return math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
+    return (
+        math.lgamma((df + 1) / 2) - math.lgamma(df / 2) - math.log(df * math.pi) / 2
+        if df
+        else -math.log(2) / 2
+    )
 
 
-@inner
-def total_log_density(values: np.ndarray, scales: np.ndarray, df: float) -> float:
-    """For values (T, count) and scales (T,)."""
-    total = 0.0
-    for node in range(len(values)):
-        total += log_density(values[node], scales[node], df)
-    return total
+@kernel
+def log_densities(values: np.ndarray, scales: np.ndarray, df: float) -> np.ndarray:
+    """`log_density` of each column of ``values``."""
+    result = np.empty(len(scales))
+    for node in range(len(scales)):
+        result[node] = log_density(values[:, node], scales[node], df)
+    return result
 
 
 @kernel

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,7 +13,6 @@ from bayesfanova.models.mixed.diagonal.estimates import VariancePrior, estimate
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.winsorising import clipped, huber_fit
-from bayesfanova.models.robust.layout import CellLayout, arrange
 
 NU_SHAPE = 2.0
 
@@ -47,20 +48,29 @@ class RobustPrior(VariancePrior):
     nu2: np.ndarray | None = None
 
 
-def _winsorised(d: np.ndarray, X: np.ndarray, layout: CellLayout) -> np.ndarray:
+def _cells(problem: MixedProblem) -> list[list[int]]:
+    """The curves that have equal rows of X and Z."""
+    Z, cells = problem.Z.sorted_indices(), defaultdict(list)
+    Z.eliminate_zeros()
+    for i, (a, b) in enumerate(pairwise(Z.indptr)):
+        cells[*Z.indices[a:b], -1, *Z.data[a:b], *np.round(problem.X[i], 10)].append(i)
+    return list(cells.values())
+
+
+def _winsorised(d: np.ndarray, X: np.ndarray, cells: list[list[int]]) -> np.ndarray:
     """Coefficients with their outliers pulled in, so that Gaussian estimates can set the priors."""
     fitted = huber_fit(d, X)
     d = fitted + clipped(d - fitted)
     # Where cells have replicates, an outlier may be mild for the population and gross for its cell.
     medians, informative = d.copy(), list[int]()
-    for rows in (layout.curves[a:b] for a, b in zip(layout.cells, layout.cells[1:]) if b - a >= 4):
+    for rows in (own for own in cells if len(own) >= 4):
         medians[rows] = np.median(d[rows], axis=0)
         informative.extend(rows)
     return medians + clipped(d - medians, informative) if informative else d
 
 
 def learn(problem: MixedProblem) -> RobustPrior:
-    winsorised = _winsorised(problem.d, problem.X, arrange(problem))
+    winsorised = _winsorised(problem.d, problem.X, _cells(problem))
     variances, pi, tau = estimate(problem, winsorised, np.arange(len(problem.tier) + 1), {})
     _, starts, sizes = np.unique(problem.tier, return_index=True, return_counts=True)
     pi, slab = pi[:, starts], np.add.reduceat(tau, starts, axis=1) / sizes

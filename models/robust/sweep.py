@@ -1,185 +1,225 @@
 """Zhu, Brown and Morris's Gibbs sampler for the paper's robust WFMM, in which heavy tails are mixtures of normals.
 
-At each coefficient it draws the local variances given the errors, and the effects and scales given those (`kernel`).
-It then draws the missing points, each level's shrinkage given its effects, and the degrees of freedom by Metropolis.
+A sweep moves the scales by Metropolis, and draws each value's local variance given them. With the random effects
+integrated out, it moves their scales again and draws the indicators and effects. It then draws the random effects, the
+missing points, each level's shrinkage given its effects, and the degrees of freedom.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import logit
 
+from bayesfanova._compiled import kernel
 from bayesfanova.models.gaps import draw_gaps
-from bayesfanova.models.linear.tails import first_df_step, log_constant, propose_df, total_log_density
+from bayesfanova.models.linear.mixed_model import LinearMixedModel
+from bayesfanova.models.linear.tails import draw_precisions, first_df_step, propose_df
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.numerics import adapt, log_prior_change
-from bayesfanova.models.robust import kernel
-from bayesfanova.models.robust.layout import arrange
 from bayesfanova.models.robust.prior import NU_SHAPE, RobustPrior
 from bayesfanova.models.sampling.sweeper import State, Sweeper
-from bayesfanova.models.selection import regression
+from bayesfanova.models.scales import accept
+from bayesfanova.models.selection import Regression, draw_effects, prepare, regression, update_indicators
+
+
+@kernel
+def _select(
+    gram: np.ndarray,
+    rhs: np.ndarray,
+    sd: np.ndarray,
+    log_odds: np.ndarray,
+    bounds: np.ndarray,
+    variates: tuple[np.ndarray, np.ndarray],
+    work: Regression,
+    gamma: np.ndarray,
+    b: np.ndarray,
+) -> None:
+    """Each coefficient's indicators and then its effects, from logistic and normal ``variates``. Nodes come first."""
+    for node in range(len(b)):
+        work.gram[:], work.score[:], work.sd[:] = gram[node], rhs[node], sd[node]
+        prepare(work, bounds, gamma[node])
+        update_indicators(work, bounds, log_odds[node], gamma[node], variates[0][node])
+        draw_effects(work, bounds, gamma[node], variates[1][node], b[node])
 
 
 class RobustSweeper(Sweeper):
+    """``lmm`` holds the scales, the df, the random effects and the errors. Its own arrays have the nodes first."""
+
     cases = 4000
 
     def __init__(self, problem: MixedProblem, prior: RobustPrior) -> None:
-        d, gaps, tier, df = problem.d, problem.gaps, problem.tier, problem.options.fixed_df
-        self.layout = layout = arrange(problem)
-        self._gaps, self._bounds, self._prior = gaps, problem.bounds, prior
+        df, self._structure = problem.options.fixed_df, problem.structure
+        self._gaps, self._bounds, self._prior, self._d = problem.gaps, problem.bounds, prior, problem.d
+        self._width, self._laws = np.diff(problem.bounds), prior.for_kernels
         fixed = {
             "pi": prior.pi,
             "nu2": prior.nu2,
-            "df": None if df is None else np.full(len(layout.terms), float(df)),
+            "df": None if df is None else np.full(len(prior.guess), float(df)),
         }
         self._fixed = {name: value for name, value in fixed.items() if value is not None}
         self.parts = ("moves of df",) if df is None else ()
-        self.observe(d)
-        _, self._starts, self._tier = np.unique(tier, return_index=True, return_inverse=True)
-        self._incomplete = np.argsort(layout.curves)[gaps.curves]
-        self.priors = prior.for_kernels
-        m, p, widest = len(layout.units), layout.X.shape[1], layout.widest
-        shapes = (len(d), m, (m, widest), (m, p + 1), m, (widest, widest), (p + 1, widest), max(p, m))
-        self.scratch = kernel.Scratch(*map(np.zeros, (*shapes, (3, len(layout.X)))))
-        self.work = regression(p)
+        _, self._starts, self._tier = np.unique(problem.tier, return_index=True, return_inverse=True)
 
     def observe(self, observed: np.ndarray) -> None:
-        self._observed = np.ascontiguousarray(observed[self.layout.curves].T)
+        self._d = observed
 
     def start(self, rng: np.random.Generator) -> State:
-        prior, (length, components) = self._prior, self.priors.shape[:2]
-        scales = prior.guess * np.exp(rng.normal(size=(components, length)) / 2)
+        prior, structure = self._prior, self._structure
+        scales = prior.guess * np.exp(rng.normal(size=prior.guess.shape) / 2)
         state = {
-            "gamma": np.ones((len(self._bounds) - 1, length), int),
+            "gamma": np.ones((len(self._width), len(self._tier)), int),
             "slab": prior.gls + 1e-3 * np.sqrt(scales[0]) * rng.normal(size=prior.gls.shape),
             "s": scales[:1],
             "q": scales[1:],
-            "u": np.sqrt(scales[1:])[self.layout.term] * rng.normal(size=(len(self.layout.term), length)),
-            "df": np.exp(rng.uniform(1, 3, components)),
+            "u": rng.normal(0, np.sqrt(scales[structure.component[structure.n :]])),
+            "df": np.exp(rng.uniform(1, 3, len(scales))),
             "pi": rng.beta(prior.pi_on, prior.pi_off),
             "nu2": rng.gamma(NU_SHAPE, 1 / prior.nu2_rate),
             "gap": np.zeros(self._gaps.size),
         }
+        return self._named(state)
+
+    def _named(self, state: State) -> State:
         return {name: value for name, value in state.items() if value.size and name not in self._fixed}
 
     def begin(self, state: State) -> None:
-        length = len(self._observed)
-        state = (
-            {"q": np.zeros((0, length)), "u": np.zeros((0, length)), "gap": np.zeros(0)} | state | self._fixed
+        none = np.zeros((0, len(self._tier)))
+        state = {"q": none, "u": none, "gap": np.zeros(0)} | state | self._fixed
+        self._slab, self._pi, self._nu2, self._gap = (
+            np.array(state[name].T, float, order="C") for name in ("slab", "pi", "nu2", "gap")
         )
-        self._slab, u, df, pi, nu2, self._gap = (
-            np.array(state[name].T, float, order="C") for name in ("slab", "u", "df", "pi", "nu2", "gap")
+        self._gamma = np.array(state["gamma"].T, np.int64, order="C")
+        self._b = self._gamma.repeat(self._width, axis=1) * self._slab
+        v, u, df = (
+            np.array(own, float, order="C")
+            for own in (np.vstack([state["s"], state["q"]]), state["u"], state["df"])
         )
-        scales = np.vstack([state["s"], state["q"]]).T.copy()
-        gamma = np.array(state["gamma"].T, np.int64, order="C")
-        b = np.repeat(gamma, np.diff(self._bounds), axis=1) * self._slab
-        step = np.repeat(self._prior.step.T[..., None], 2, axis=2).copy()
-        self.d = self._observed.copy()
-        self.d += self._gaps.coefficients(self.d.shape[1], self._gap)[self.layout.curves].T
-        self.chain = kernel.Chain(
-            gamma,
-            b,
-            np.ones(gamma.shape),
-            u,
-            self.d.copy(),
-            scales,
-            df,
-            logit(pi),
-            nu2,
-            step,
-            np.zeros((length, len(self._incomplete))),
+        errors = self._residuals() - self._structure.Z @ u
+        # The paper's random slopes are not correlated with their intercepts.
+        self.lmm = LinearMixedModel(
+            self._structure, v, np.zeros((len(self._structure.pairs), v.shape[1])), u, errors, df
         )
-        for node in range(length):
-            kernel.residuals(self.layout, self.d[node], b[node], u[node], self.chain.e[node])
-        self._pi, self._df_step, self._sweeps = pi, np.full(len(df), first_df_step(self.d.size)), 0
+        self._steps, self._df_step = (
+            np.array([self._prior.step] * 2),
+            np.full(len(df), first_df_step(errors.size)),
+        )
+        self._work, self._sweeps = regression(self._b.shape[1]), 0
 
-    def df_move(self, c: int, step: float) -> tuple[float, float, float]:
-        """A new df, the log of the factor on all its scales, and the Metropolis ratio on log scales."""
-        chain, terms = self.chain, self.layout.terms
-        values = np.ascontiguousarray(chain.u[:, terms[c - 1] : terms[c]]) if c else chain.e
-        old, scales = chain.df[c], chain.scales[:, c].copy()
-        df, jump, prior = propose_df(old, step)
-        fit = total_log_density(values, scales * math.exp(jump), df) - total_log_density(values, scales, old)
-        fit += values.size * (log_constant(df) - log_constant(old))
-        return df, jump, fit + prior + log_prior_change(self.priors[:, c], scales, jump)
+    def _residuals(self) -> np.ndarray:
+        return self._gaps.added(self._d, self._gap) - self._structure.X @ self._b.T
 
-    def _update_df(self, rng: np.random.Generator, rate: float) -> None:
-        chain = self.chain
-        for c in range(len(chain.df)):
-            df, jump, ratio = self.df_move(c, self._df_step[c] * rng.standard_normal())
-            accepted = ratio > -rng.standard_exponential()
-            if accepted:
-                chain.df[c] = df
-                chain.scales[:, c] *= math.exp(jump)
-            self._df_step[c] = adapt(self._df_step[c], accepted, rate)
+    def prior_change(self, c: int, jump: np.ndarray | float) -> np.ndarray:
+        """At each node, in the log prior of a component's log scale."""
+        return log_prior_change(self._laws[:, c], self.lmm.v[c], jump)
 
-    def _update_shrinkage(self, rng: np.random.Generator) -> None:
+    def _move_scales(
+        self,
+        c: int,
+        kind: int,
+        log_likelihood: Callable[[np.ndarray], np.ndarray],
+        rng: np.random.Generator,
+        rate: float,
+    ) -> None:
+        v, jump = self.lmm.v, self._steps[kind, c] * rng.standard_normal(len(self._tier))
+        trial = v.copy()
+        trial[c] *= np.exp(jump)
+        moved = accept(log_likelihood(trial) - log_likelihood(v) + self.prior_change(c, jump), rng)
+        v[c, moved] = trial[c, moved]
+        self._steps[kind, c] *= np.exp(rate * (moved - 0.44))
+
+    def _update_scales(self, rng: np.random.Generator, rate: float) -> None:
+        lmm = self.lmm
+        assert lmm.df is not None
+        for c, df in enumerate(lmm.df):
+            self._move_scales(c, 0, partial(lmm.log_densities, c, df=df), rng, rate)
+        lmm.update_local(rng)
+        if self._structure.m:  # a small q keeps u small, and a small u keeps q small
+            log_likelihood = lmm.collapsed_likelihood()
+            for c in range(1, len(lmm.v)):
+                self._move_scales(c, 1, log_likelihood, rng, rate)
+            lmm.refresh()
+
+    def _slab_variances(self, rng: np.random.Generator) -> np.ndarray:
+        """The local variances (nodes, terms): given the slabs that are on, and from the prior for the others."""
+        nu2, on = self._nu2[self._tier], self._gamma > 0
+        psi, precision = 2 * rng.standard_gamma((self._width + 1) / 2, nu2.shape) / nu2, np.empty(on.sum())
+        sizes = np.sqrt(np.add.reduceat(self._b**2, self._bounds[:-1], axis=1) * nu2 / 2)
+        draw_precisions(sizes[on], 1.0, 0.0, rng, precision)
+        psi[on] = 2 / (nu2[on] * precision)
+        return psi
+
+    def _update_effects(self, psi: np.ndarray, rng: np.random.Generator) -> None:
+        system = self.lmm.eliminate(self._structure.X, self._gaps.added(self._d, self._gap))
+        gram, sd = system.gram.reshape(-1, len(psi)).T.copy(), np.sqrt(psi).repeat(self._width, axis=1)
+        variates, odds = (
+            (rng.logistic(size=psi.shape), rng.standard_normal(sd.shape)),
+            logit(self._pi)[self._tier],
+        )
+        _select(gram, system.rhs.T.copy(), sd, odds, self._bounds, variates, self._work, self._gamma, self._b)
+        self.lmm.draw_effects(system.table, self._residuals(), rng)
+
+    def _update_gaps(self, rng: np.random.Generator) -> None:
+        rows, lmm = self._gaps.curves, self.lmm
+        lmm.e[rows] += draw_gaps(
+            self._gaps, lmm.e[rows], lmm.weight[rows], self._gap, rng.standard_normal(len(self._gap))
+        )
+
+    def _update_shrinkage(self, psi: np.ndarray, rng: np.random.Generator) -> None:
         """Steps 5 and 6 for the slabs. Those that are off are integrated out, then drawn from their prior."""
-        chain, prior, width = self.chain, self._prior, np.diff(self._bounds)
-        on = np.add.reduceat(chain.gamma, self._starts)
+        prior, on = self._prior, np.add.reduceat(self._gamma, self._starts)
         if "pi" not in self._fixed:
             off = np.bincount(self._tier)[:, None] - on
             self._pi = rng.beta(prior.pi_on.T + on, prior.pi_off.T + off).clip(1e-300, 1 - 1e-16)
-            chain.log_odds[:] = logit(self._pi)
         if "nu2" not in self._fixed:
-            rate = prior.nu2_rate.T + np.add.reduceat(chain.gamma * chain.psi, self._starts) / 2
-            chain.nu2[:] = rng.standard_gamma(NU_SHAPE + on * (width + 1) / 2) / rate
+            rate = prior.nu2_rate.T + np.add.reduceat(self._gamma * psi, self._starts) / 2
+            self._nu2 = rng.standard_gamma(NU_SHAPE + on * (self._width + 1) / 2) / rate
+        variance = 2 * rng.standard_gamma((self._width + 1) / 2, psi.shape) / self._nu2[self._tier]
+        idle = np.sqrt(variance).repeat(self._width, axis=1) * rng.standard_normal(self._b.shape)
+        self._slab = np.where(self._gamma.repeat(self._width, axis=1), self._b, idle)
 
-    def _update_gaps(self, rng: np.random.Generator) -> None:
-        errors, precision = self.chain.e.T[self._incomplete], self.chain.kept.T.copy()
-        change = draw_gaps(
-            self._gaps,
-            np.ascontiguousarray(errors),
-            precision,
-            self._gap,
-            rng.standard_normal(len(self._gap)),
-        ).T
-        self.d[:, self._incomplete] += change
-        self.chain.e[:, self._incomplete] += change
+    def df_move(self, c: int, step: float) -> tuple[float, float, float]:
+        """A new df, the log of the factor on all its scales, and the Metropolis ratio on log scales."""
+        lmm = self.lmm
+        assert lmm.df is not None
+        df, jump, prior = propose_df(lmm.df[c], step)
+        fit = lmm.log_density(c, math.exp(jump), df) - lmm.log_density(c, 1.0, lmm.df[c])
+        return df, jump, fit + prior + self.prior_change(c, jump).sum()
+
+    def _update_df(self, rng: np.random.Generator, rate: float) -> None:
+        lmm = self.lmm
+        assert lmm.df is not None
+        for c in range(len(lmm.df)):
+            df, jump, ratio = self.df_move(c, self._df_step[c] * rng.standard_normal())
+            if accepted := ratio > -rng.standard_exponential():
+                lmm.df[c] = df
+                lmm.v[c] *= math.exp(jump)
+            self._df_step[c] = adapt(self._df_step[c], accepted, rate)
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
-        self._sweeps, self._rng, self._stale = self._sweeps + 1, rng, True
+        self._sweeps += 1
         rate = tune / math.sqrt(4 + self._sweeps)
-        if self.isolated:  # the kernel would redraw the scales that go with df
+        if self.isolated:  # a whole sweep would redraw the scales that go with df
             return self._update_df(rng, rate)
-        kernel.sweep(
-            self.layout,
-            self.d,
-            self._tier,
-            self._bounds,
-            self.priors,
-            self._incomplete,
-            self.chain,
-            self.scratch,
-            self.work,
-            rate,
-            rng,
-        )
+        self._update_scales(rng, rate)
+        self._update_effects(psi := self._slab_variances(rng), rng)
         if len(self._gap):
             self._update_gaps(rng)
-        self._update_shrinkage(rng)
+        self._update_shrinkage(psi, rng)
         if "df" not in self._fixed and self._sweeps > 20 * tune:  # first let the effects find the data
             self._update_df(rng, rate)
 
     def state(self) -> State:
-        chain, width = self.chain, np.diff(self._bounds)
-        if self._sweeps and self._stale:  # nothing else depends on the slabs that are off
-            sd = np.sqrt(
-                2 * self._rng.standard_gamma((width + 1) / 2, chain.gamma.shape) / chain.nu2[self._tier]
-            )
-            idle = np.repeat(sd, width, axis=1) * self._rng.standard_normal(chain.b.shape)
-            self._slab, self._stale = np.where(np.repeat(chain.gamma, width, axis=1), chain.b, idle), False
-        state = {
-            "gamma": chain.gamma.T,
+        lmm = self.lmm
+        assert lmm.df is not None
+        own = {
+            "gamma": self._gamma.T,
             "slab": self._slab.T,
-            "s": chain.scales.T[:1],
-            "q": chain.scales.T[1:],
-            "u": chain.u.T,
-            "df": chain.df,
             "pi": self._pi.T,
-            "nu2": chain.nu2.T,
+            "nu2": self._nu2.T,
             "gap": self._gap,
         }
-        return {name: value for name, value in state.items() if value.size and name not in self._fixed}
+        return self._named(own | {"s": lmm.v[:1], "q": lmm.v[1:], "u": lmm.u, "df": lmm.df})

@@ -122,7 +122,7 @@ class WFMMSweeper(Sweeper):
                 data = self.data._replace(K=self._statistics.flattened(rho))
                 variances = chain.variances * np.exp(jump * moved)
                 proposed = total_log_likelihood(data, variances, chain.b, self.scratch)
-                prior = log_prior_change(self.priors.variance, chain.variances, jump * moved)
+                prior = log_prior_change(self.priors.variance, chain.variances, jump * moved).sum()
                 accepted = proposed - current + prior > -rng.standard_exponential()
                 if accepted:
                     self.data, self._rho, current, chain.variances[:] = data, rho, proposed, variances

@@ -104,11 +104,13 @@ KINDS_SAVED = pd.concat(
 @pytest.mark.parametrize(("number", "name"), KINDS_SAVED.index)
 def test_every_kind_of_saved_fit_still_opens(number, name, tmp_path):
     fit = bf.load(SAVED / f"format{number}-{name}.nc", build=normal_curves if name == "custom" else None)
-    f = fit.contrast("group", "b", "a")
+    f = fit.contrast("group", "b", "a").flat
     found = [f.mean[0], f.mean[-1], f.draws.mean(), f.draws.std(), fit.log_likelihood.mean()]
     np.testing.assert_allclose(found, KINDS_SAVED.loc[number, name], rtol=1e-6)
     fit.save(tmp_path / "again.nc")
-    np.testing.assert_array_equal(bf.load(tmp_path / "again.nc").contrast("group", "b", "a").draws, f.draws)
+    np.testing.assert_array_equal(
+        bf.load(tmp_path / "again.nc").contrast("group", "b", "a").flat.draws, f.draws
+    )
 
 
 def test_a_checkpoint_of_format_4_is_taken_up(tmp_path):

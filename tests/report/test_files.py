@@ -120,4 +120,4 @@ def test_earlier_results_are_kept_unless_asked(tmp_path):
 @pytest.mark.parametrize("formula", ["1", "dose"])
 def test_a_formula_without_factors_still_gets_a_report(formula, tmp_path):
     assert len(quick(build("wfmm", repeated(), formula)).report(tmp_path).findings) == 1
-    assert len(pd.read_csv(tmp_path / "effects.csv")) == 8 * (formula == "dose")
+    assert len(pd.read_csv(tmp_path / "effects.csv")) == 8

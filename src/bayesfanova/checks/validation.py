@@ -54,7 +54,7 @@ class Validation(Checked):
         ``mcse``, ``z``, the exact ``sd``, ``r_hat`` and ``ess``. Index -1 pools a quantity's elements. A
         quantile is compared through the share of draws below the exact one.
     errors : dict of Series
-        For each case, the error of the posterior means in exact standard deviations, by number of draws.
+        For each setting, the error of the posterior means in exact standard deviations, by number of draws.
     checked, unchecked : list of str
         The settings that were run, and what they leave out.
     random_seed : int or None
@@ -90,7 +90,7 @@ class Validation(Checked):
 
     @property
     def table(self) -> pd.DataFrame:
-        """For each case, quantity and statistic: how many comparisons, and the worst |z|, R-hat and ESS."""
+        """For each setting, quantity and statistic: how many comparisons, and the worst |z|, R-hat and ESS."""
         rows = self.comparisons
         rows = rows.assign(
             z=rows["z"].abs(), statistic=rows["statistic"].str.replace(r".*quantile", "quantiles", regex=True)
@@ -122,7 +122,7 @@ class Validation(Checked):
             what, of = worst[
                 ["quantity", "statistic"] if worst["setting"] == "joint" else ["statistic", "quantity"]
             ]
-            where = f"the {what} of {of} ({worst['case']})"
+            where = f"the {what} of {of} ({worst['setting']})"
             return f"FAILED: the sampler is wrong. {largest}, in {where}."
         signs = {
             f" ESS falls to {np.floor(rows['ess'].min()):.0f} (aim for {ENOUGH}).": rows["ess"].min()

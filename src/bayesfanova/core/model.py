@@ -111,10 +111,13 @@ def forwarded(holder: object, name: str) -> object:
         raise AttributeError(f"{type(holder).__name__!r} object has no attribute {name!r}")
     found = getattr(internals, name)
 
-    def call(*arguments: object, **keywords: object) -> object:
-        result = found(*arguments, **keywords)
-        if isinstance(result, Posterior):
-            return result.engine.fit_type()(model_of(result.engine), result)
-        return model_of(result) if isinstance(result, Engine) else result
+    return (lambda *arguments, **keywords: _held(found(*arguments, **keywords))) if ismethod(found) else found
 
-    return call if ismethod(found) else found
+
+def _held(result: object) -> object:
+    """With engines and posteriors as the models and fits that a user holds."""
+    if type(result) is tuple:
+        return tuple(map(_held, result))
+    if isinstance(result, Posterior):
+        return result.engine.fit_type()(model_of(result.engine), result)
+    return model_of(result) if isinstance(result, Engine) else result

@@ -5,20 +5,16 @@ from support import build, changed, log_density, papers, quick, repeated, warmed
 
 import bayesfanova as bf
 from bayesfanova.models.linear import tails
-from bayesfanova.models.robust import kernel
 
 
 @pytest.mark.parametrize("kind", ["t", "laplace"])
 def test_kernel_ratios_are_differences_of_logp(kind):
     model, node = papers("robust", repeated(gaps=True), "rater + (1|subject) + (1|visit)", tails=kind), 2
     (sweeper, state), logp = warmed(model, 30), log_density(model)
-    chain = sweeper.chain
-    for c, (name, row, values) in enumerate(
-        [("s", 0, chain.e[node]), ("q", 0, chain.u[node, :6]), ("q", 1, chain.u[node, 6:])]
-    ):
-        ratio = kernel.scale_log_ratio(
-            values, chain.scales[node, c], chain.df[c], sweeper.priors[node, c], 0.3
-        )
+    lmm = sweeper.lmm
+    for c, (name, row) in enumerate([("s", 0), ("q", 0), ("q", 1)]):
+        after, before = (lmm.log_densities(c, lmm.v * factor, lmm.df[c]) for factor in (np.exp(0.3), 1))
+        ratio = (after - before + sweeper.prior_change(c, 0.3))[node]
         assert ratio == pytest.approx(
             logp(changed(state, name, (row, node), state[name][row, node] * np.exp(0.3))) - logp(state),
             abs=1e-6,
@@ -29,30 +25,20 @@ def test_kernel_ratios_are_differences_of_logp(kind):
             assert ratio == pytest.approx(logp(moved) - logp(state), abs=1e-6)
 
 
-def test_effects_are_drawn_from_the_dense_conditional_given_the_local_variances():
+def test_the_scales_collapsed_likelihood_is_the_dense_one_given_the_local_variances():
     model = papers("robust", repeated(), "rater + dose + (dose|subject) + (1|visit)")
-    rng = np.random.default_rng(0)
-    sweeper = warmed(model)[0]
-    layout, scratch, work, d = sweeper.layout, sweeper.scratch, sweeper.work, sweeper.d[1]
-    scratch.weight[:] = rng.gamma(2, size=17)
-    scratch.precision[:] = rng.gamma(2, size=15)
-    scratch.variates[:] = 0
-    X = model.problem.design.X[layout.curves]
-    Z = np.hstack([term.Z.toarray() for term in model.problem.design.random])[layout.curves]
-    V, b, u = np.diag(1 / scratch.weight) + Z / scratch.precision @ Z.T, rng.normal(size=4), np.empty(15)
-    kernel.cross_products(layout, d, scratch, work)
-    kernel.integrate_out(layout, scratch, work)
-    kernel.draw_random_effects(layout, scratch, b, u)
-    np.testing.assert_allclose(work.gram.reshape(4, 4), X.T @ np.linalg.solve(V, X), atol=1e-10)
-    np.testing.assert_allclose(work.score, X.T @ np.linalg.solve(V, d), atol=1e-10)
-    np.testing.assert_allclose(u, Z.T @ np.linalg.solve(V, d - X @ b) / scratch.precision, atol=1e-10)
-    wider = V + Z[:, :6] * np.expm1(0.5) / scratch.precision[:6] @ Z[:, :6].T
-    expected = stats.multivariate_normal(X @ b, wider).logpdf(d) - stats.multivariate_normal(X @ b, V).logpdf(
-        d
+    lmm, Z = warmed(model)[0].lmm, model.internals.problem.Z.toarray()
+    lmm.update_local(np.random.default_rng(0))
+    own, shared, residual = 1 / lmm.weight[:17, 1], 1 / lmm.weight[17:, 1], (lmm.e + Z @ lmm.u)[:, 1]
+    wider = np.exp([0, 0.5, 0, 0])
+    dense = [
+        stats.multivariate_normal(cov=np.diag(own) + Z * (shared * factor) @ Z.T).logpdf(residual)
+        for factor in (wider[lmm.structure.component[17:]], 1)
+    ]
+    log_likelihood = lmm.collapsed_likelihood()
+    assert (log_likelihood(lmm.v * wider[:, None]) - log_likelihood(lmm.v))[1] == pytest.approx(
+        dense[0] - dense[1]
     )
-    assert kernel.marginal_log_likelihood(layout, scratch, 0, 0.5) - kernel.marginal_log_likelihood(
-        layout, scratch, 0, 0.0
-    ) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

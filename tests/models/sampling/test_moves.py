@@ -12,7 +12,6 @@ from bayesfanova.models import selection
 from bayesfanova.models.gaps import GAP_SD, draw_gaps, find_gaps
 from bayesfanova.models.linear import batched
 from bayesfanova.models.linear.mixed_model import Levels, LinearMixedModel
-from bayesfanova.models.linear.structure import structure_of
 from bayesfanova.models.mixed.gibbs import indicators, scores
 from bayesfanova.models.process import atoms, partition
 from bayesfanova.models.process.geometry import Geometry
@@ -124,7 +123,7 @@ def test_shears_keep_the_priors_of_scores_and_loadings():
 
 def test_variances_keep_their_prior_when_they_move_with_the_effects_integrated_out():
     rng, count = np.random.default_rng(0), 30_000
-    structure = structure_of(build("wfmm", repeated(), "group + (1|subject) + (1|rater)").problem)
+    structure = build("wfmm", repeated(), "group + (1|subject) + (1|rater)").internals.problem.structure
     share = rng.lognormal(size=(3, count))
     v = share * rng.lognormal(size=share.shape)
     e, u = np.split(rng.normal(0, np.sqrt(v[structure.component])), [structure.n])

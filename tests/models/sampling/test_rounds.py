@@ -52,7 +52,7 @@ def test_a_killed_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
     model, path = papers("wfmm", repeated()), tmp_path / "run.nc"
     unbroken = quick(model, 600, checkpoint=tmp_path / "other.nc")
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
-        patch.setattr(rounds, "extended", lambda *_: exit())
+        patch.setattr(type(model.internals), "continued", lambda *_: exit())
         quick(model, 600, checkpoint=path)
     assert bf.load(path).draws.shape == (2, 250)
     assert quick(model, 600, seed=None, checkpoint=path).draws.dataset.equals(unbroken.draws.dataset)
