@@ -88,7 +88,7 @@ class LatentFit(GaussianFit):
         if self._on(scale) is self.link:
             return f
         pooled = f.draws.values.reshape(-1, len(f.grid))
-        return self.internals.function(lambda: self.internals.problem.response.mean(pooled), f.name)
+        return self.internals.within_limits(lambda: self.internals.problem.response.mean(pooled), f.name)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         quantity, draws = self.internals.link.y_label, self.internals.draws

@@ -97,7 +97,7 @@ class LatentEngine(MixedEngine):
         cap = {
             "largest_sd": (
                 f"the most by which a curve, or a random term, moves the {quantity}",
-                CAP * (2 * levels - 1 + SMOOTH_CAP**2) ** 0.5,
+                CAP * (2 * levels - 1 + (SMOOTH_CAP**2 if self.problem.response.bounded else 1)) ** 0.5,
             )
         }
         return pd.concat([table, prior_table(cap)])

@@ -199,8 +199,25 @@ class LatentPosterior(LinkPosterior):
         (name, first, second), *rest = steps
         return self._differences(rest, {**at, name: first}) - self._differences(rest, {**at, name: second})
 
+    def function(
+        self,
+        draws: Callable[[], np.ndarray],
+        name: str,
+        mean: np.ndarray | None = None,
+        grid: np.ndarray | None = None,
+    ) -> FunctionPosterior:
+        f = super().function(draws, name, mean, grid)
+        f.skewed = not self.problem.response.bounded  # a mean rate is an exponential of a variance
+        return f
+
+    def within_limits(self, draws: Callable[[], np.ndarray], name: str) -> FunctionPosterior:
+        """A `function` that is a probability or a rate."""
+        f = self.function(draws, name)
+        f.limits = 0.0, 1.0 if self.problem.response.bounded else np.inf
+        return f
+
     def mean_curve(self, at: At = None) -> FunctionPosterior:
-        return self.function(lambda: self._differences([], at or {}), super().mean_curve(at).name)
+        return self.within_limits(lambda: self._differences([], at or {}), super().mean_curve(at).name)
 
     def difference(self, steps: Sequence[Step], at: At = None) -> FunctionPosterior:
         name = super().difference(steps, at).name

@@ -98,3 +98,13 @@ def test_arithmetic_goes_draw_by_draw(f):
     np.testing.assert_allclose((1 - np.float64(2) * -f * f).draws, 1 + 2 * f.draws**2)
     with pytest.raises(bf.InputError, match="different grids"):
         f - function(f.draws, GRID + 1)
+
+
+def test_a_skewed_band_is_that_of_the_logarithm_taken_back():
+    z = np.random.default_rng(0).normal(size=(1, 20000, 3))
+    f = bf.FunctionPosterior(lambda: np.exp(z) - 0.05, np.arange(3.0), skewed=True)
+    lower, upper = f.band(0.9, simultaneous=True)
+    assert ((lower <= f.draws) & (f.draws <= upper)).all("x").mean() == pytest.approx(0.9, abs=1e-3)
+    # Three independent points leave this much in each tail. A mean and an sd would reach far below zero.
+    tail, share = (1 - 0.9 ** (1 / 3)) / 2, (f.draws < lower).mean("draw").values
+    assert np.abs(share - tail).max() < 4 * np.sqrt(tail / 20000) and (f.band_scores() < 0.1).all()

@@ -13,6 +13,7 @@ from bayesfanova._errors import InputError, check_count
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.problem import Problem
 from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.images import Images, Pixels
 from bayesfanova.runtime.progress import collect
 
 if TYPE_CHECKING:
@@ -29,13 +30,13 @@ class PredictiveCheck:
         Statistics of the data's least-squares residuals.
     replicated : DataFrame
         The same, with a row for each simulated data set.
-    example : Curves or Points
+    example : Curves, Points or Images
         One simulated data set.
     """
 
     observed: pd.Series
     replicated: pd.DataFrame
-    example: Curves | Points
+    example: Curves | Points | Images
     _data: Curves | Points
 
     @property
@@ -57,7 +58,10 @@ class PredictiveCheck:
 
         data, example = (
             own.channel(own.channels[0]) if isinstance(own, Curves) and own.channels else own
-            for own in (self._data, self.example)
+            for own in (
+                self._data,
+                Pixels.of(self.example) if isinstance(self.example, Images) else self.example,
+            )
         )
         drawers = {
             "observed": lambda ax: data.plot(ax=ax),
@@ -153,4 +157,9 @@ def predictive_check(fit: Fit, replicates: int = 200) -> PredictiveCheck:
         example = data.with_values(one)
     else:
         example = Points(data.x, one, data.design, x_label=data.x_label, y_label=data.y_label)
-    return PredictiveCheck(pd.Series(statistics(values)), pd.DataFrame(rows), example, data)
+    return PredictiveCheck(
+        pd.Series(statistics(values)),
+        pd.DataFrame(rows),
+        example.images if isinstance(example, Pixels) else example,
+        data,
+    )

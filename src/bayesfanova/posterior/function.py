@@ -19,7 +19,7 @@ from bayesfanova.data.domain import Surface, same_pixels
 from bayesfanova.data.factors import channel_index, matching
 from bayesfanova.data.grids import summit
 from bayesfanova.data.selection import within
-from bayesfanova.posterior import arviz, discoveries, landmarks
+from bayesfanova.posterior import arviz, discoveries, landmarks, skewness
 from bayesfanova.posterior.discoveries import along, with_channels
 from bayesfanova.posterior.measures import MEASURES, measure_number, window_weights
 from bayesfanova.runtime import spill
@@ -66,13 +66,15 @@ class FunctionPosterior:
         joint: Callable[[], np.ndarray] | None = None,
         channels: tuple[str, ...] = (),
         surface: Surface | None = None,
+        skewed: bool = False,
     ) -> None:
         # Draws are made on first use: an exact mean needs none.
         self._make, self.exact_mean, self.labels = draws, mean, labels
         self.grid, self.name = grid, name
         self.is_difference = is_difference  # whether zero is a value of interest
         self.joint, self.channels, self._bands = joint, channels, dict[float, np.ndarray]()
-        self.surface = surface
+        self.surface, self.skewed = surface, skewed
+        self.limits = -np.inf, np.inf  # of its possible values
 
     @property
     def flat(self) -> FunctionPosterior:
@@ -92,12 +94,13 @@ class FunctionPosterior:
             is_difference=self.is_difference,
             channels=self.channels,
             surface=self.surface,
+            skewed=self.skewed,
         )
 
     def among(self, joint: Callable[[], np.ndarray] | None) -> FunctionPosterior:
         """A copy with no draws yet, whose simultaneous bands follow ``joint``, a family's `largest_deviation`."""
         copy = self.derived(self._make, self.name, self.exact_mean)
-        copy.joint = joint
+        copy.joint, copy.limits = joint, self.limits
         return copy
 
     def channel(self, name: str | None) -> FunctionPosterior:
@@ -202,10 +205,16 @@ class FunctionPosterior:
         return self._on_grid(self._pointwise(lambda f: f.std(axis=0)))
 
     @cached_property
+    def _knots(self) -> np.ndarray:
+        return self._pointwise(skewness.knots)
+
+    @cached_property
     def largest_deviation(self) -> np.ndarray:
         """max_x |f(x) - mean(x)| / sd(x) for each draw."""
         if self.joint is not None:
             return self.joint()
+        if self.skewed:
+            return np.abs(skewness.to_scores(self.draws.values, self._knots)).max(axis=2).ravel()
         largest, start = np.zeros(self.draws.shape[0] * self.draws.shape[1]), 0
         for block in self._blocks():
             mean, sd = (part.values[start : start + block.shape[1]] for part in (self.mean, self.sd))
@@ -222,7 +231,8 @@ class FunctionPosterior:
             Posterior probability.
         simultaneous : bool
             False gives equal-tailed intervals at each x. True gives mean ± c sd, with c such that this
-            share of whole draws lies inside, widened to the pointwise band wherever that is wider.
+            share of whole draws lies inside, widened to the pointwise band wherever that is wider. The band of a
+            probability or a rate stops at its possible values, and that of a rate follows its skewness.
         """
         check_probability("level", level)
         if level not in self._bands:
@@ -231,9 +241,17 @@ class FunctionPosterior:
             )
         lower, upper = self._bands[level].copy()
         if simultaneous:
-            half_width = np.quantile(self.largest_deviation, level, method="higher") * self.sd.values
-            lower = np.minimum(lower, self.mean.values - half_width)
-            upper = np.maximum(upper, self.mean.values + half_width)
+            c = float(np.quantile(self.largest_deviation, level, method="higher"))
+            low, high = (
+                skewness.from_score(side, self._knots)
+                if self.skewed
+                else self.mean.values + side * self.sd.values
+                for side in (-c, c)
+            )
+            lower, upper = (
+                np.minimum(lower, low).clip(*self.limits),
+                np.maximum(upper, high).clip(*self.limits),
+            )
         return self._on_grid(lower), self._on_grid(upper)
 
     def band_scores(self) -> xr.DataArray:
@@ -243,6 +261,7 @@ class FunctionPosterior:
         """
         mean, sd, largest = np.abs(self.mean.values), self.sd.values, np.sort(self.largest_deviation)
         z = np.divide(mean, sd, out=np.where(mean > 0, np.inf, 0.0), where=sd > 0)
+        z = np.abs(skewness.to_scores(np.zeros(len(z)), self._knots)) if self.skewed else z
         tails = self._pointwise(lambda f: 2 * np.minimum((f <= 0).mean(axis=0), (f >= 0).mean(axis=0)))
         return self._on_grid(
             np.clip(np.maximum(1 - np.searchsorted(largest, z) / len(largest), tails), 1 / len(largest), 1)

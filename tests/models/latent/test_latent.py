@@ -118,6 +118,8 @@ def test_a_fit_is_reported_saved_and_extended(family, tmp_path):
     loaded, mean = bf.load(tmp_path / "fit.nc"), fit.mean_curve()
     np.testing.assert_allclose(loaded.mean_curve().draws, mean.draws)
     assert 0 < mean.band()[0][0] < mean.mean[0] < mean.mean[1:].min() / 2
+    lower, upper = mean.band(simultaneous=True)
+    assert lower.min() >= 0 and (quantity == "rate" or upper.max() <= 1)
     with pytest.warns(bf.AnalysisWarning):
         assert loaded.extend(5, cores=1).mean_curve().draws.shape[:2] == (2, 105)
     check = bf.predictive_check(fit, 20)
