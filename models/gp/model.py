@@ -32,6 +32,7 @@ from bayesfanova.models.linear.components import Strata, build_components
 from bayesfanova.models.mixed import variables
 from bayesfanova.models.mixed.engine import MixedEngine, sweeper_for
 from bayesfanova.models.mixed.gibbs.slabs import smooth_variance
+from bayesfanova.models.mixed.noise import Noise
 from bayesfanova.models.mixed.options import Sizes
 from bayesfanova.models.mixed.posing import sparse_obstacle
 from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
@@ -142,7 +143,7 @@ def _too_small(formula: Specification, curves: Curves) -> bool:
     if design.covariates or design.random or len(design.factors) > 2:
         return False
     components = build_components(curves.design, design.random, None, None)
-    sparse = mostly_missing(curves) and not sparse_obstacle(curves, design, components, False)
+    sparse = mostly_missing(curves) and not sparse_obstacle(curves, design, components, Noise())
     return (
         residual_share(curves, design.X) < NOISE_FREE
         or len(curves.axis) < 4

@@ -16,6 +16,7 @@ from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import fill_gaps, mostly_missing
 from bayesfanova.data.parts import at_few_points, in_miniature
 from bayesfanova.models.mixed import prior, sizes
+from bayesfanova.models.mixed.covariances import covariance_of
 from bayesfanova.models.mixed.fit import GaussianFit, MixedFit
 from bayesfanova.models.mixed.gibbs.chain import FactorChain
 from bayesfanova.models.mixed.gibbs.general import FactorSweeper
@@ -27,7 +28,6 @@ from bayesfanova.models.mixed.prior import MOST_LOADED, FactorLayout, FactorPrio
 from bayesfanova.models.mixed.problem import Compression, MixedProblem, unestimable_points
 from bayesfanova.models.mixed.sparse import prior as sparse_prior
 from bayesfanova.models.mixed.sparse.sweep import SparseSweeper
-from bayesfanova.models.mixed.winsorising import outlier_scales
 from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.quantities import wavelet_quantities
 from bayesfanova.models.sampling.sweeper import State
@@ -54,7 +54,7 @@ def _imputed(problem: MixedProblem) -> list[str]:
     curves, options = problem.data, problem.options
     if options.sparse or not options.factored or not mostly_missing(curves):
         return []
-    obstacle = sparse_obstacle(curves, problem.design, problem.components, options.robust)
+    obstacle = sparse_obstacle(curves, problem.design, problem.components, options.noise)
     remedy = (
         f", but {obstacle}"
         if obstacle
@@ -69,21 +69,11 @@ def mixed_warnings(problem: MixedProblem, own_spreads: bool) -> list[str]:
     """``own_spreads`` says that each group has been given a spread of its own."""
     options, strata = problem.options, problem.components.factors
     found = problem.grid_warnings() + unestimable_warnings(problem, problem.unseen) + _imputed(problem)
-    if options.robust and outlier_scales(fill_gaps(problem.data), problem.X, []).max() > 1:
+    if options.noise.outlier_scales(fill_gaps(problem.data), problem.X, []).max() > 1:
         return found  # the tests below use least squares, and would see only the outlying curve
     if not own_spreads:
         found += assumptions.unequal_variances(problem, [factor.name for factor in strata.values()])
-    if options.factored or options.correlation is not None:
-        return found
-    remedy = worded("covariance='auto'", "--covariance auto")
-    if options.diagonal_only:
-        remedy += f" without {options.diagonal_only[0]}"
-    blocks = [term.block for term in problem.design.random]
-    if len(set(blocks)) < len(blocks):
-        found.append(
-            f"With independent coefficients, random intercepts and slopes are uncorrelated. Write ||, or use {remedy}."
-        )
-    return found + assumptions.dependent_coefficients(problem, remedy, strata.get(None))
+    return found + covariance_of(options).warnings(problem)
 
 
 def sweeper_for(problem: MixedProblem) -> type[FactorChain]:
@@ -123,15 +113,7 @@ class MixedEngine(SampledEngine[MixedPosterior]):
 
     @property
     def default_thin(self) -> int:
-        if not self.problem.options.factored:
-            return 2
-        if len(self.problem.unestimable) and not self.problem.options.sparse:
-            return 5
-        # Factors change hands slowly between several kinds of unit, and between units and many fixed effects.
-        random, columns = self.problem.design.random, len(self.problem.term)
-        if len({term.group_columns or term.name for term in random}) > 1:
-            return 3
-        return 2 if len(random) > 1 or (random and columns > 4) else 1
+        return covariance_of(self.problem.options).thin(self.problem)
 
     def miniature(self) -> Self:
         options = self.problem.options
@@ -176,20 +158,10 @@ class MixedEngine(SampledEngine[MixedPosterior]):
         return super().find_warnings() + mixed_warnings(self.problem, self._spread_ratio() > 1)
 
     def describe(self) -> list[str]:
-        lines, units, options = super().describe(), self.problem.units, self.problem.options
-        if options.sparse:
-            lines.append("Covariance: a few smooth factors and white noise, since most points are missing.")
-        elif options.factored:
+        lines, units = super().describe() + covariance_of(self.problem.options).describe(), self.problem.units
+        if (ratio := self._spread_ratio()) > 1:
             lines.append(
-                "Covariance: a few smooth factors beside independent coefficients, with a scale at each x."
-            )
-            if (ratio := self._spread_ratio()) > 1:
-                lines.append(
-                    f"The groups differ in spread, so each has its own sd; the largest is {ratio:.2f} times the least."
-                )
-        elif options.covariance == "auto":
-            lines.append(
-                f"Covariance: independent coefficients, since {options.diagonal_only[0]} needs them."
+                f"The groups differ in spread, so each has its own sd; the largest is {ratio:.2f} times the least."
             )
         if isinstance(units, Compression):
             kept = f"{len(units.nodes)} of {len(self.problem.grid)} coefficients"

@@ -197,7 +197,7 @@ class FactorPosterior(MixedPosterior):
             psi = self.draws["psi"][draw][component] * outlier_scale
             result = self.conditionals(draw, errors, variance, psi).sum(axis=1)
             for i, first, end in zip(gaps.curves, gaps.bounds, gaps.bounds[1:]):
-                if not self.problem.options.robust:
+                if self.problem.options.noise.normal:
                     modes = np.sqrt(psi[i])[:, None] * self.loadings(draw)
                     result[i] += gap_correction(gaps.dense(slice(first, end)), errors[i], variance[i], modes)
             return result

@@ -9,6 +9,7 @@ from typing import ClassVar, Self
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.core.wavelet import WaveletOptions
 from bayesfanova.models.linear.components import Correlations, Strata
+from bayesfanova.models.mixed.noise import Noise
 
 Sizes = Mapping[str, float | Mapping[str, float]]
 
@@ -55,8 +56,8 @@ class MixedOptions(WaveletOptions):
         return self.covariance == "auto" and self.factored
 
     @property
-    def robust(self) -> bool:
-        return False
+    def noise(self) -> Noise:
+        return Noise()
 
     @property
     def fixed_df(self) -> float | None:

@@ -8,7 +8,6 @@ from functools import reduce
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.draws import Chosen
@@ -20,7 +19,7 @@ from bayesfanova.data.grids import canonical_order
 from bayesfanova.design.design import RandomTerm
 from bayesfanova.design.matrices import z_names
 from bayesfanova.models.mixed.new_units import NewUnits, Unseen
-from bayesfanova.models.mixed.problem import DROPPED_DF, Compression, MixedProblem
+from bayesfanova.models.mixed.problem import Compression, MixedProblem
 
 
 def _loadings(term: RandomTerm, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +105,7 @@ class MixedPosterior(Posterior):
     def scored(self) -> np.ndarray:
         # With heavy tails, missing points cannot be integrated out in closed form.
         complete = np.isfinite(self.problem.data.values).all(axis=1)
-        return np.flatnonzero(complete | (not self.problem.options.robust))
+        return np.flatnonzero(complete | self.problem.options.noise.normal)
 
     def residuals(self, draw: int) -> np.ndarray:
         """D - X B at one pooled draw, with missing points at their drawn values."""
@@ -123,11 +122,6 @@ class MixedPosterior(Posterior):
             errors -= term.Z @ u
         return errors
 
-    @property
-    def _dropped_law(self) -> stats.rv_continuous:
-        """At unit scale, of the coefficients that compression leaves out."""
-        return stats.t(DROPPED_DF) if self.problem.options.robust else stats.norm()
-
     def outside(self, values: np.ndarray, fitted: bool = True) -> np.ndarray:
         """The part of each curve's log density that the sampled coefficients leave out: units and compression."""
         units, n = self.problem.units, len(self.problem.d)
@@ -141,14 +135,18 @@ class MixedPosterior(Posterior):
             if fitted:
                 residual *= n / (n - 1)
             sd = np.sqrt(units.dropped_variance[dropped])
-            total += self._dropped_law.logpdf(residual / sd).sum(axis=1) - np.log(sd).sum()
+            total += (
+                self.problem.options.noise.dropped_law.logpdf(residual / sd).sum(axis=1) - np.log(sd).sum()
+            )
         return total
 
     def _dropped_noise(self, rows: int, rng: np.random.Generator) -> np.ndarray | float:
         units = self.problem.units
         if not isinstance(units, Compression):
             return 0.0
-        noise = self._dropped_law.rvs(size=(rows, len(self.problem.grid)), random_state=rng)
+        noise = self.problem.options.noise.dropped_law.rvs(
+            size=(rows, len(self.problem.grid)), random_state=rng
+        )
         return units.restore(self.problem.transform.inverse(noise * np.sqrt(units.dropped_variance)), 0.0)
 
     def _predictor(self, frame: pd.DataFrame) -> tuple[Callable[[int], np.ndarray], list[Unseen]]:

@@ -8,14 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from bayesfanova.core.problem import Prior
-from bayesfanova.core.residuals import unexplained
 from bayesfanova.models.linear import batched
 from bayesfanova.models.linear.rotation import Rotation, by_spread
 from bayesfanova.models.linear.structure import Structure
 from bayesfanova.models.mixed.first_estimates import lmm_of, multipliers, predicted_parts, trends_of
 from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances, rescaling
-from bayesfanova.models.mixed.winsorising import winsorised_residuals
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.scales import Pooled
 from bayesfanova.wavelets.pooling import pooled_level, steadied
@@ -288,10 +286,7 @@ def _loaded(variance: np.ndarray, trends: np.ndarray) -> np.ndarray:
 
 def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     (n, p), even, source = problem.X.shape, even_shares(problem), sources(problem)
-    if problem.options.robust:
-        residual = winsorised_residuals(problem.d, problem.X, problem.outlier_scale)
-    else:
-        residual = unexplained(problem.d, problem.X)
+    residual = problem.options.noise.residuals(problem.d, problem.X, problem.outlier_scale)
     multiplier = multipliers(problem, residual)
     residual = residual / np.sqrt(multiplier)[:, None]
     squares = np.maximum((residual**2).sum(axis=0) / (n - p), VARIANCE_FLOOR)

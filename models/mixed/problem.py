@@ -24,7 +24,6 @@ from bayesfanova.models.sampling.library import Tensor, pt
 # Of the data's variance: duplicate or noise-free curves still give a proper posterior.
 VARIANCE_FLOOR = 1e-14
 NOISE_FREE = 1e-9  # a residual's share of the curves, below which factors have only rounding to learn from
-DROPPED_DF = 4.0  # of the coefficients that compression takes from the robust model
 
 
 def unestimable_points(X: np.ndarray, missing: np.ndarray) -> np.ndarray:
@@ -70,7 +69,7 @@ class MixedProblem(WaveletProblem):
         """For the factor model, if the curves reach its likelihood through their cross-products alone."""
         blocks = [term.block for term in self.design.random]
         correlated_slopes = len(set(blocks)) < len(blocks)
-        if self.options.robust or len(self.unestimable) or correlated_slopes:
+        if not self.options.noise.normal or len(self.unestimable) or correlated_slopes:
             return None
         return rotation_of(self.components.parts)
 

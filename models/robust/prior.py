@@ -10,6 +10,7 @@ import numpy as np
 
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.models.mixed.diagonal.estimates import VariancePrior, estimate
+from bayesfanova.models.mixed.noise import HeavyTails
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.winsorising import clipped, huber_fit
@@ -29,8 +30,8 @@ class RobustOptions(MixedOptions):
             raise InputError("df must be positive and finite, and goes with tails='t'.")
 
     @property
-    def robust(self) -> bool:
-        return True
+    def noise(self) -> HeavyTails:
+        return HeavyTails(self.fixed_df)
 
     @property
     def fixed_df(self) -> float | None:

@@ -14,7 +14,7 @@ from bayesfanova.checks.pilot import Pilot
 from bayesfanova.checks.planting import Estimate, score
 from bayesfanova.checks.resampling import Resampler
 from bayesfanova.cli import main
-from bayesfanova.models.sampling.model import SampledModel
+from bayesfanova.models.sampling.engine import SampledEngine
 
 
 def groups(values):
@@ -38,7 +38,7 @@ def test_audit_fails_independent_coefficients_on_smooth_curves_and_passes_a_full
     good, bad = (
         bf.audit(build(kind, curves, "g"), runs=12, random_seed=1) for kind in ("matrix-normal", "exact")
     )
-    assert good.passed and "PASSED" in str(good) and list(good.table["runs"]) == [12] * 5 + [60]
+    assert good.passed and "PASSED" in str(good) and list(good.table["runs"]) == [12] * 6 + [72]
     assert bad.verdict == "failed" and "holds the truth in" in str(bad) and len(bad.plot().axes) == 4
     np.testing.assert_allclose(good.table["error"], 1)
 
@@ -67,9 +67,9 @@ def test_a_study_ignores_units_row_order_and_executor():
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_model_can_be_audited(kind, monkeypatch):
-    monkeypatch.setattr(SampledModel, "brief_draws", 40)
+    monkeypatch.setattr(SampledEngine, "brief_draws", 40)
     table = bf.audit(build(kind, repeated(subjects=12)), runs=2, random_seed=1).table
-    assert table.loc["all", "runs"] == 10 and table.loc["all", "pointwise"] > 0.3
+    assert table.loc["all", "runs"] == 12 and table.loc["all", "pointwise"] > 0.3
 
 
 @pytest.mark.slow

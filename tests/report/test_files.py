@@ -104,7 +104,7 @@ def test_labels_stay_text(tmp_path, monkeypatch):
     )
     assert {*cells["first"], *cells["second"]} == {"'=1+1" if label == "=1+1" else label for label in LABELS}
     shown = [text.get_text() for text in fit.plot().get_legend().get_texts()]
-    assert r" \$a_b\$" in shown and " _hidden" in shown
+    assert r"\$a_b\$" in shown and " _hidden" in shown
     assert set(bf.load("out/fit.nc").model.data.design["$g^$"]) == set(LABELS)
 
 

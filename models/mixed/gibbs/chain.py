@@ -39,7 +39,7 @@ class FactorChain(Sweeper):
         components = len(self._structure.member)
         self._psi_centre = prior.psi.centre((components, prior.factors))
         self._share_centre = prior.share.centre((components, len(layout.sizes)))
-        self._samples_df = problem.options.robust and problem.options.fixed_df is None
+        self._samples_df = problem.options.noise.samples_df
 
     def set_inclusion(self, pi: np.ndarray) -> None:
         assert isinstance(self._slab, Sparse)
@@ -70,7 +70,7 @@ class FactorChain(Sweeper):
         )
 
     def _totals(self, scores: np.ndarray) -> np.ndarray:
-        kept = self._structure.m and not self._problem.options.robust
+        kept = self._structure.m and self._problem.options.noise.normal
         return self._structure.totals(scores) if kept else np.zeros(0)
 
     def _named(self, state: State) -> State:

@@ -37,7 +37,7 @@ class FactorSweeper(FactorChain):
         state = {name: np.array(value, order="C") for name, value in state.items()}
         self.gap = state.get("gap", np.zeros(0))
         v, df, score_df = np.vstack([state[name] for name in ("s", "q") if name in state]), None, None
-        if options.robust:
+        if not options.noise.normal:
             df = state["df"] if self._samples_df else np.full(len(v), options.fixed_df, float)
             score_df = np.full(len(v), self._layout.score_df)
 

@@ -34,7 +34,7 @@ def posterior(draws: xr.Dataset, problem: Any, prior: Any) -> xr.Dataset:
         B = slab * (draws["gamma"].values[:, :, problem.term] if "gamma" in draws else 1) + spike
         B[..., prior.loaded] += a @ loadings
         draws = draws.assign(B=(draws["spike"].dims, B))
-    if "unit_scores" in draws and "score_totals" not in draws and not problem.options.robust:
+    if "unit_scores" in draws and "score_totals" not in draws and problem.options.noise.normal:
         totals = [[problem.structure.totals(own) for own in chain] for chain in draws["scores"].values]
         draws = draws.assign(score_totals=(("chain", "draw", "stratum", "unit", "factor"), np.array(totals)))
     return draws

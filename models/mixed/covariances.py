@@ -1,0 +1,166 @@
+"""What differs between the diagonal, factor and sparse covariances, outside their priors and samplers."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from bayesfanova._errors import InputError, worded
+from bayesfanova.core import assumptions
+from bayesfanova.core.problem import Units, constant_of, units_of
+from bayesfanova.core.scaling import local_units
+from bayesfanova.data.curves import Curves
+from bayesfanova.data.filling import fill_gaps
+from bayesfanova.design.design import Design
+from bayesfanova.models.mixed.noise import Noise
+from bayesfanova.models.mixed.options import MixedOptions
+from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, Compression, MixedProblem
+
+
+def _local_mean(x: np.ndarray, at: np.ndarray, values: np.ndarray, width: float) -> np.ndarray:
+    """At each x, a mean of the ``values`` at the indices ``at``, with normal weights over this share of the range."""
+    weight = np.exp(-((np.subtract.outer(x, x) / (width * np.ptp(x))) ** 2) / 2) + 1e-9
+    return weight @ np.bincount(at, values, len(x)) / (weight @ np.bincount(at, minlength=len(x)))
+
+
+def smooth_units(curves: Curves, X: np.ndarray) -> Units:
+    """A smooth mean and sd along x, since one position has too few values to give its own."""
+    centres, scales = [], []
+    for part in curves.stretches:
+        rows, at = np.nonzero(np.isfinite(curves.values[:, part]))
+        y = curves.values[:, part][rows, at]
+        size = float(np.abs(y).max()) or 1.0
+        centre = _local_mean(curves.axis, at, y / size, 0.05)
+        residual = y / size - centre[at]
+        residual -= X[rows] @ np.linalg.lstsq(X[rows], residual)[0]
+        variance = _local_mean(curves.axis, at, residual**2, 0.1)
+        centres.append(size * centre * constant_of(X).any())
+        scales.append(size * np.sqrt(np.maximum(variance, 1e-4 * variance.mean() + 1e-24)))
+    return Units(np.hstack(centres), np.hstack(scales))
+
+
+def _compressed(units: Units, d: np.ndarray, tier: np.ndarray, keep: float, noise: Noise) -> Compression:
+    """Keeps the coefficients that vary most between curves."""
+    centre, energy, spread = noise.spread(d)
+    order = np.argsort(-energy, kind="stable")
+    share = np.cumsum(energy[order]) / energy.sum()
+    last = min(int(np.searchsorted(share, keep)), len(share) - 1)
+    nodes = np.sort(order[: last + 1])
+    dropped = np.isin(np.arange(len(order)), nodes, invert=True)
+    pooled = np.bincount(tier, spread * dropped) / np.maximum(np.bincount(tier, dropped), 1)
+    variance = np.maximum(pooled[tier], VARIANCE_FLOOR) * dropped
+    return Compression(units.centre, units.scale, nodes, float(share[last]), centre * dropped, variance)
+
+
+class Covariance(ABC):
+    def __init__(self, options: MixedOptions) -> None:
+        self.options = options
+
+    def outlier_scales(self, filled: np.ndarray, design: Design) -> np.ndarray:
+        """A factor on each curve's squared scale."""
+        return np.ones(len(filled))
+
+    @abstractmethod
+    def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Units:
+        """How the curves are standardised."""
+
+    @abstractmethod
+    def thin(self, problem: MixedProblem) -> int:
+        """The default number of sweeps for a draw."""
+
+    @abstractmethod
+    def describe(self) -> list[str]: ...
+
+    def warnings(self, problem: MixedProblem) -> list[str]:
+        """Signs that the residuals need another covariance."""
+        return []
+
+
+class Diagonal(Covariance):
+    """The papers': independent coefficients."""
+
+    def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Units:
+        if curves.channels:
+            raise InputError(
+                f"Several channels need the factor covariance. Pick one, as in '{curves.channels[0]} ~ ...'."
+            )
+        options, values = self.options, fill_gaps(curves)
+        units = units_of(values, not options.noise.normal)
+        if not constant_of(X).any():
+            units = Units(0.0, units.scale)
+        if options.compress is None:
+            return units
+        transform = options.transform(curves)
+        return _compressed(
+            units,
+            transform.forward(units.standardise(values)),
+            transform.tier,
+            options.compress,
+            options.noise,
+        )
+
+    def thin(self, problem: MixedProblem) -> int:
+        return 2
+
+    def describe(self) -> list[str]:
+        if self.options.covariance != "auto":
+            return []
+        return [f"Covariance: independent coefficients, since {self.options.diagonal_only[0]} needs them."]
+
+    def warnings(self, problem: MixedProblem) -> list[str]:
+        if self.options.correlation is not None:
+            return []
+        remedy, found = worded("covariance='auto'", "--covariance auto"), []
+        if self.options.diagonal_only:
+            remedy += f" without {self.options.diagonal_only[0]}"
+        blocks = [term.block for term in problem.design.random]
+        if len(set(blocks)) < len(blocks):
+            found.append(
+                "With independent coefficients, random intercepts and slopes are uncorrelated. "
+                f"Write ||, or use {remedy}."
+            )
+        return found + assumptions.dependent_coefficients(
+            problem, remedy, problem.components.factors.get(None)
+        )
+
+
+class Factors(Covariance):
+    def outlier_scales(self, filled: np.ndarray, design: Design) -> np.ndarray:
+        return self.options.noise.outlier_scales(
+            filled, design.X, [term.unit_of_curve for term in design.random]
+        )
+
+    def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Units:
+        residual = self.options.noise.residuals(fill_gaps(curves), X, outlier_scale)
+        return local_units(curves, X, residual + 0 * curves.values, not self.options.noise.normal)
+
+    def thin(self, problem: MixedProblem) -> int:
+        return 5 if len(problem.unestimable) else self._for_design(problem)
+
+    def _for_design(self, problem: MixedProblem) -> int:
+        """Factors change hands slowly between several kinds of unit, and between units and many fixed effects."""
+        random = problem.design.random
+        if len({term.group_columns or term.name for term in random}) > 1:
+            return 3
+        return 2 if len(random) > 1 or (random and len(problem.term) > 4) else 1
+
+    def describe(self) -> list[str]:
+        return ["Covariance: a few smooth factors beside independent coefficients, with a scale at each x."]
+
+
+class SparseFactors(Factors):
+    """For curves with a few points each."""
+
+    def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Units:
+        return smooth_units(curves, X)
+
+    def thin(self, problem: MixedProblem) -> int:
+        return self._for_design(problem)
+
+    def describe(self) -> list[str]:
+        return ["Covariance: a few smooth factors and white noise, since most points are missing."]
+
+
+def covariance_of(options: MixedOptions) -> Covariance:
+    return (SparseFactors if options.sparse else Factors if options.factored else Diagonal)(options)
