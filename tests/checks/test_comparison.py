@@ -190,9 +190,13 @@ def test_raw_matrices_are_refitted_as_their_formula_is(leave_out, options):
     model = build("wfmm", curves, **options)
     matrices = bf.Matrices(model.problem.design.X, model.problem.design.random[0].Z)
     fits = {"formula": quick(model, 300), "matrices": quick(build("wfmm", curves, matrices, **options), 300)}
-    table = bf.compare(fits, leave_out=leave_out, method="kfold", folds=2, random_seed=0)
+    # A whole unit's density under factors has a Monte Carlo sd of about 3, so that case is averaged over refits.
+    copies = {
+        f"{name} {i}": fits[name] for name in fits for i in range(4 if leave_out and not options else 1)
+    }
+    table = bf.compare(copies, leave_out=leave_out, method="kfold", folds=2, random_seed=0)
     # They differ by Monte Carlo error, and by their priors' scaling, which is far less than curves do.
-    assert abs(table["difference"].min()) < table["se"].min() / 2
+    assert np.ptp(table["elpd"].groupby(lambda name: name.split()[0]).mean()) < table["se"].min() / 2
 
 
 @pytest.mark.slow

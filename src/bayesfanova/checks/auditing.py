@@ -194,7 +194,7 @@ def audit(
     effects = {shape: np.kron(size, planted_effect(shape, length)) for shape in ("none", *SHAPES)}
     if surface := surface_of(pilot.curves):
         effects = {shape: size * planted_surface(shape, surface) for shape in ("none", *SURFACE_SHAPES)}
-    effects["measured"] = measured_effect(pilot.estimate, np.sqrt(pilot.variance) / DESIGNED_ERROR)
+    effects["measured"] = measured_effect(pilot.shape, np.sqrt(pilot.variance) / DESIGNED_ERROR)
     seeds = np.random.default_rng(seed).integers(2**31, size=(len(effects), runs))
     tasks = [_Run(pilot, effect, level, int(s)) for effect, own in zip(effects.values(), seeds) for s in own]
     scores = run_tasks(_run, tasks, executor, f"{pilot.model.family.title}: auditing")

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from bayesfanova._errors import InputError, without_warnings
 from bayesfanova.checks.planting import Estimate, Score, score
@@ -17,11 +18,13 @@ from bayesfanova.core.model import Model
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.residuals import Residuals, groupings, residuals_of
 from bayesfanova.core.steps import Step, steps_of
+from bayesfanova.core.wavelet import WaveletOptions
 from bayesfanova.data.counts import Counts, per_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.design.design import Design
+from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
 Chosen = str | tuple[str, str | float, str | float] | None  # a variable, perhaps with two of its levels
 
@@ -112,10 +115,25 @@ class Pilot:
         return _weights(self.design, self.step) @ fill_gaps(self.curves)
 
     @cached_property
-    def variance(self) -> np.ndarray:
-        """That estimate's, at each x."""
+    def shape(self) -> np.ndarray:
+        """The `estimate` without the fine details that noise alone would give, which no true effect has."""
+        if len(self.curves.axis) < 4:
+            return self.estimate
+        transform = WaveletOptions(DEFAULT_WAVELET, "interval").transform(self.curves)
+        d, variance = transform.forward(self.estimate), (transform.forward(self._by_unit) ** 2).sum(axis=0)
+        limit = stats.t.isf(0.025 / len(d), len(self._by_unit) - 1)
+        return transform.inverse(d * ((transform.tier <= 2) | (d**2 > limit**2 * variance)))
+
+    @cached_property
+    def _by_unit(self) -> np.ndarray:
+        """(units, T): what each unit's residuals add to the estimate."""
         parts = _weights(self.design, self.step)[:, None] * np.nan_to_num(self.residuals.values)
-        return np.sum([parts[rows].sum(axis=0) ** 2 for rows in self.residuals.units], axis=0)
+        return np.array([parts[rows].sum(axis=0) for rows in self.residuals.units])
+
+    @cached_property
+    def variance(self) -> np.ndarray:
+        """The estimate's, at each x."""
+        return (self._by_unit**2).sum(axis=0)
 
     @cached_property
     def standard_error(self) -> np.ndarray:
