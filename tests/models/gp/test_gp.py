@@ -67,7 +67,8 @@ def test_covariates_three_factors_and_random_effects():
 @pytest.mark.slow
 def test_each_group_can_have_its_own_variance_and_length():
     rng, x, group = np.random.default_rng(0), np.linspace(0, 1, 128), np.arange(30) % 3
-    means = np.array([6 * x - 3 + np.sin(50 * x), 3 - 6 * x, -np.sin(50 * x)])
+    slow = 3 * np.sin(2 * np.pi * x)  # 8 times as long a wave; a line would go to the trends
+    means = np.array([np.sin(50 * x) - slow, slow, -np.sin(50 * x)])
     curves = bf.Curves(means[group] + rng.normal(0, 0.3, (30, 128)), x, {"g": np.array(list("abc"))[group]})
     table = quick(build("gp", curves, "0 + g", selection="column"), 300).tables()["Hyperparameters"]["median"]
     assert table["length[g[b]]"] > 5 * table["length[g[c]]"] and table["sigma2[g[b]]"] > table["sigma2[g[c]]"]
