@@ -302,6 +302,7 @@ class LatentSweeper(FactorSweeper):
         if self.isolated:
             return self.effects.split(rng)
         scores.update_units(self.coefficients, self.scores, self.loadings, rng)
+        self._update_regressions(rng)
         self._update_basis(rng)
         self._update_variances(rng)
         self._update_effects(rng)

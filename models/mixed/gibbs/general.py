@@ -115,6 +115,26 @@ class FactorSweeper(FactorChain):
         if not self._layout.all_loaded:
             self.coefficients.e[:, self._loaded], self.coefficients.u[:, self._loaded] = nodes.e, nodes.u
 
+    def _update_regressions(self, rng: np.random.Generator) -> None:
+        """Each slope's regression on its intercept in the units' factors, with the slopes' scores moving along.
+
+        A slope has no scores of its own on the intercept's factors, so given the scores it could not move there.
+        """
+        structure, lmm, nodes, sd = self._structure, self.scores, self.coefficients, self._prior.slope_sd
+        loadings, weight = self._layout.at_all(self.loadings), nodes.error_weight
+        for pair in range(len(lmm.beta)):
+            stepped = lmm.beta + (np.arange(len(lmm.beta)) == pair)[:, None]
+            direction = structure.effects(structure.innovations(lmm.u, lmm.beta), stepped) - lmm.u
+            moved = structure.Z @ direction
+            for k in np.flatnonzero(self._prior.owner):
+                x, shape = moved[:, k], loadings[k]
+                precision = (x**2 * (weight @ shape**2)).sum() + sd**-2
+                rhs = x @ ((weight * nodes.e) @ shape) - lmm.beta[pair, k] / sd**2
+                step = (rhs + math.sqrt(precision) * rng.standard_normal()) / precision
+                lmm.beta[pair, k] += step
+                lmm.u[:, k] += step * direction[:, k]
+                nodes.e -= np.outer(step * x, shape)
+
     def _update_basis(self, rng: np.random.Generator) -> None:
         structure, lmm = self._structure, self.scores
         own = lmm.weight.take(lmm.source, axis=0)
@@ -185,6 +205,7 @@ class FactorSweeper(FactorChain):
         self._update_scores(rng)
         if len(self.gap):
             self._update_gaps(rng)
+        self._update_regressions(rng)
         self._update_basis(rng)
         self._update_variances(rng)
         if self._structure.m:
