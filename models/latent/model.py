@@ -17,7 +17,7 @@ from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.grids import spread_out
 from bayesfanova.models.latent.fit import LatentFit
 from bayesfanova.models.latent.posterior import LatentPosterior
-from bayesfanova.models.latent.prior import CAP, SMOOTH_CAP, largest_variances, learn
+from bayesfanova.models.latent.prior import CAP, largest_variances, learn
 from bayesfanova.models.latent.problem import LatentOptions, LatentProblem, pose
 from bayesfanova.models.latent.sweep import LatentSweeper
 from bayesfanova.models.mixed import variables
@@ -97,7 +97,7 @@ class LatentEngine(MixedEngine):
         cap = {
             "largest_sd": (
                 f"the most by which a curve, or a random term, moves the {quantity}",
-                CAP * (2 * levels - 1 + (SMOOTH_CAP**2 if self.problem.response.bounded else 1)) ** 0.5,
+                CAP * (2 * levels) ** 0.5,
             )
         }
         return pd.concat([table, prior_table(cap)])

@@ -15,8 +15,9 @@ from bayesfanova.models.mixed import prior as factor_prior
 from bayesfanova.models.mixed.prior import ALL_BUT_ZERO, FactorLayout, FactorPrior, Lognormal, sources
 
 CAP = 1.0  # on the link's scale: the sd that one level of one part of the covariance can add at each point
-SMOOTH_CAP = 4.0  # times that, for the factors' coarsest level of log odds, in which units differ most
-DISPERSED_CAP = 0.25  # and for a negative binomial curve's finer levels, whose noise its shape stands for
+DISPERSED_CAP = (
+    0.25  # times that, for a negative binomial curve's finer levels, whose noise its shape stands for
+)
 BASELINE_SD = 4.0, 1.0  # likewise for the intercept, in the coarsest level and in each other
 STEEPER = 3.0  # the variance of effects on the log odds of single curves, over that of effects on shares
 
@@ -50,5 +51,4 @@ def largest_variances(layout: FactorLayout) -> tuple[np.ndarray, np.ndarray]:
     own, coarsest = layout.prior.share.median * layout.component_unit, layout.level == 0
     if problem.response.dispersed:
         own[: layout.structure.strata, ~coarsest] *= DISPERSED_CAP**2
-    wider = np.where(coarsest & problem.response.bounded, SMOOTH_CAP**2, 1)
-    return own, layout.prior.kappa.median * layout.loading_unit * wider
+    return own, layout.prior.kappa.median * layout.loading_unit
