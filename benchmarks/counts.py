@@ -13,7 +13,7 @@ from bayesfanova.checks.pilot import Pilot
 from bayesfanova.checks.planting import SHAPES, planted_effect, tally
 from bayesfanova.runtime.progress import collect
 
-RUNS = 16  # with no effect, and as many with one
+RUNS = 40  # with no effect, and as many with one
 
 
 def licks() -> bf.Curves:
