@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
@@ -21,6 +22,12 @@ def subtract_product(target: np.ndarray, first: np.ndarray, second: np.ndarray) 
 def multiply(target: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
     for item in range(len(target)):
         target[item] = first[item] * second[item]
+
+
+@inner
+def add_multiple(target: np.ndarray, factor: float, source: np.ndarray) -> None:
+    for item in range(len(target)):
+        target[item] += factor * source[item]
 
 
 @kernel
@@ -77,18 +84,36 @@ def apply(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return result
 
 
+class Pairs(NamedTuple):
+    """The upper triangle of a symmetric matrix, packed row by row."""
+
+    first: np.ndarray  # (pairs,): each element's row
+    second: np.ndarray  # (pairs,): and its column
+    place: np.ndarray  # (size, size): where each element is packed
+
+
 @cache
-def _pairs(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def pairs(size: int) -> Pairs:
     first, second = np.triu_indices(size)
     place = np.empty((size, size), np.int64)
     place[first, second] = place[second, first] = np.arange(len(first))
-    return first, second, place
+    return Pairs(first, second, place)
+
+
+@kernel
+def products(rows: np.ndarray) -> np.ndarray:
+    """The elementwise product of each of the `pairs` of ``rows``."""
+    result, pair = np.empty((len(rows) * (len(rows) + 1) // 2, rows.shape[1])), 0
+    for a in range(len(rows)):
+        for b in range(a, len(rows)):
+            multiply(result[pair], rows[a], rows[b])
+            pair += 1
+    return result
 
 
 def grams(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """C' diag(w) C over the batch, shape (q, q, batch), for ``columns`` (rows, q) and ``weight`` (rows, batch)."""
-    (first, second, place), rows = _pairs(columns.shape[1]), np.ascontiguousarray(columns.T)
-    return (rows.take(first, axis=0) * rows.take(second, axis=0) @ weight).take(place, axis=0)
+    return (products(np.ascontiguousarray(columns.T)) @ weight).take(pairs(columns.shape[1]).place, axis=0)
 
 
 def subtract_matmul(target: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from bayesfanova._compiled import inner, kernel
+from bayesfanova.models.linear.batched import add_multiple
 
 
 @inner
@@ -15,12 +16,6 @@ def _dot(first: np.ndarray, second: np.ndarray) -> float:
     for i in range(len(first)):
         total += first[i] * second[i]
     return total
-
-
-@inner
-def _add(target: np.ndarray, factor: float, source: np.ndarray) -> None:
-    for i in range(len(target)):
-        target[i] += factor * source[i]
 
 
 @kernel
@@ -93,12 +88,12 @@ def regression_draws(
         first, end = bounds[c], bounds[c + 1]
         for a in range(K):
             for b in range(a):
-                _add(side[a, first:end], -root[a, b], side[b, first:end])
+                add_multiple(side[a, first:end], -root[a, b], side[b, first:end])
             for i in range(first, end):
                 side[a, i] /= root[a, a]
         for a in range(K - 1, -1, -1):
-            _add(side[a, first:end], 1.0, normal[a, first:end])
+            add_multiple(side[a, first:end], 1.0, normal[a, first:end])
             for b in range(a + 1, K):
-                _add(side[a, first:end], -root[b, a], side[b, first:end])
+                add_multiple(side[a, first:end], -root[b, a], side[b, first:end])
             for i in range(first, end):
                 side[a, i] /= root[a, a]

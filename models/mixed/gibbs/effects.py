@@ -10,7 +10,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import lapack
 
 from bayesfanova._compiled import kernel
 from bayesfanova.models.linear import batched
@@ -46,14 +45,6 @@ def _estimate(gram: np.ndarray, rhs: np.ndarray, variance: np.ndarray) -> tuple[
     """For each coefficient, the least-squares estimate, and its precision about 0 for effects of this ``variance``."""
     covariance = batched.invert(gram, np.zeros(rhs.shape))
     return batched.apply(covariance, rhs), batched.invert(covariance, variance)
-
-
-def _inverse(precision: np.ndarray) -> np.ndarray:
-    root, failed = lapack.dpotrf(precision, lower=True)
-    if failed:  # rounding, where some direction is known almost exactly
-        return np.linalg.inv(precision)
-    half = lapack.dtrtri(root, lower=True)[0]
-    return half.T @ half
 
 
 class Effects:
@@ -123,23 +114,18 @@ class Effects:
         slab, layout = self.slab, self._layout
         estimate, H = _estimate(gram, rhs, self.variance)
         own_estimate, own = _estimate(scores.gram, scores.rhs, self.score_variance)
-        covariance = _inverse(
-            indicators.precision_of_means(
-                layout.at_loaded(H), layout.at_loaded(loadings), own, 1 / self.trend_variance
-            )
-        )
-        side = batched.apply(H, estimate) @ loadings.T
+        loadings = layout.at_loaded(loadings)
+        side = layout.at_loaded(batched.apply(H, estimate)) @ loadings.T
         side[:, : self.a.shape[1]] -= batched.apply(own, own_estimate)
-        mean = covariance @ side.ravel()
+        normal = rng.standard_normal(side.size)
+        means = indicators.posterior_of_means(
+            layout.at_loaded(H), loadings, own, 1 / self.trend_variance, side.ravel(), normal
+        )
         if len(slab.selected):
             threshold = logistic(rng, slab.gamma.shape) - slab.log_odds()
             terms = self._bounds, slab.selected, slab.variance, threshold, slab.gamma
-            indicators.update(H, estimate, loadings, mean, covariance, *terms)
-        root, failed = lapack.dpotrf(covariance, lower=True)
-        if failed:  # rounding, where some direction of M is known almost exactly
-            values, vectors = np.linalg.eigh(covariance)
-            root = vectors * np.sqrt(values.clip(0))
-        return (mean + root @ rng.standard_normal(len(mean))).reshape(side.shape)
+            indicators.update(H, estimate, layout.prior.loaded, loadings, means, *terms)
+        return (means.mean + means.deviation).reshape(side.shape)
 
     def update(
         self,
@@ -155,11 +141,9 @@ class Effects:
         """
         K, loadings = len(loadings), np.concatenate([loadings, self._layout.trends])
         means = self._draw_indicators_and_means(gram, rhs, loadings, scores, rng)
-        rhs, M, self.alpha = (
-            rhs - batched.apply(gram, means @ loadings),
-            means[:, :K].copy(),
-            means[:, K:].copy(),
-        )
+        rhs = rhs - batched.apply(gram, means @ loadings)
+        M = means[:, :K].copy()
+        self.alpha = means[:, K:].copy()
         self.theta = batched.draw_normal(gram, 1 / self.variance, rhs, rng.standard_normal(rhs.shape))
         side = scores.rhs + batched.apply(scores.gram, M)
         self.a = batched.draw_normal(scores.gram, 1 / self.score_variance, side, rng.standard_normal(M.shape))

@@ -3,44 +3,97 @@
 At coefficient t the least-squares estimate is N(theta_t + M lambda_t, C_t), and theta_t ~ N(0, D_t). Both theta and the
 factors' mean scores M (p, K) are integrated out: given M, an indicator would barely move on smooth curves. So the
 posterior of M is carried along, and corrected by rank one for each column that switches.
+
+Symmetric matrices are packed as `batched.pairs` says.
 """
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from bayesfanova._compiled import inner, kernel
+from bayesfanova.models.linear import batched
 
 
-def precision_of_means(H: np.ndarray, loadings: np.ndarray, own: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-    """Of M, flattened, from the estimates' precisions H (p, p, loaded) and those of the scores, ``own`` (p, p, K).
+class Means(NamedTuple):
+    """The normal posterior of M, flattened. The updates change all of it in place."""
 
-    The last Q rows of ``loadings`` have no scores, and M has the prior precisions ``ridge`` (p, Q) there.
-    """
-    p, K = len(H), len(loadings)
-    pairs = (loadings[:, None] * loadings).reshape(K * K, -1)
-    return _assembled(H.reshape(p * p, -1) @ pairs.T, own, ridge)
+    mean: np.ndarray  # (p K,)
+    covariance: np.ndarray  # (p K, p K)
+    deviation: np.ndarray  # (p K,): a draw, less the mean
+    spread: np.ndarray  # (pairs of p, loaded): Cov(M lambda_t)
 
 
 @kernel
-def _assembled(blocks: np.ndarray, own: np.ndarray, ridge: np.ndarray) -> np.ndarray:
-    p, scored = len(own), own.shape[2]
-    K = scored + ridge.shape[1]
-    precision = np.empty((p * K, p * K))
+def _assembled(
+    blocks: np.ndarray, columns: np.ndarray, factors: np.ndarray, own: np.ndarray, ridge: np.ndarray
+) -> np.ndarray:
+    """M's precision, from ``blocks`` (pairs of p, pairs of K), whose places are ``columns`` and ``factors``."""
+    p, K, scored = len(columns), len(factors), own.shape[2]
+    precision = np.zeros((p * K, p * K))
     for a in range(p):
         for k in range(K):
-            row = precision[a * K + k]
-            for b in range(p):
+            row, place = precision[a * K + k], factors[k]
+            for b in range(a, p):  # LAPACK reads one triangle
+                block = blocks[columns[a, b]]
                 for other in range(K):
-                    row[b * K + other] = blocks[a * p + b, k * K + other]
+                    row[b * K + other] = block[place[other]]
                 if k < scored:
                     row[b * K + k] += own[a, b, k]
             if k >= scored:
                 row[a * K + k] += ridge[a, k - scored]
             row[a * K + k] *= 1 + 1e-13  # noise-free curves leave it singular
     return precision
+
+
+@kernel
+def _folded(covariance: np.ndarray, columns: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """(pairs of p, pairs of K): the weight of lambda_k lambda_l in each element of Cov(M lambda)."""
+    p, K = len(columns), len(factors)
+    result = np.zeros((p * (p + 1) // 2, K * (K + 1) // 2))
+    for a in range(p):
+        for k in range(K):
+            row, place = covariance[a * K + k], factors[k]
+            for b in range(a, p):
+                block = result[columns[a, b]]
+                for other in range(K):
+                    block[place[other]] += row[b * K + other]
+    return result
+
+
+def _inverse_root(precision: np.ndarray) -> np.ndarray:
+    """R, such that R'R is the inverse of a matrix of which only the upper triangle is given."""
+    root, failed = lapack.dpotrf(precision.T, lower=True)
+    if failed:  # rounding, where some direction is known almost exactly
+        values, vectors = np.linalg.eigh(precision, "U")
+        return (vectors / np.sqrt(np.abs(values))).T
+    return lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
+
+
+def posterior_of_means(
+    H: np.ndarray,
+    loadings: np.ndarray,
+    own: np.ndarray,
+    ridge: np.ndarray,
+    side: np.ndarray,
+    normal: np.ndarray,
+) -> Means:
+    """From the estimates' precisions H (p, p, loaded), and those of the scores, ``own`` (p, p, K).
+
+    The last Q rows of ``loadings`` have no scores, and M has the prior precisions ``ridge`` (p, Q) there. ``side`` is
+    M's precision times its mean, and ``normal`` holds standard normals for the draw.
+    """
+    columns, factors = batched.pairs(len(H)), batched.pairs(len(loadings))
+    products = batched.products(loadings)
+    blocks = H[columns.first, columns.second] @ products.T
+    root = _inverse_root(_assembled(blocks, columns.place, factors.place, own, ridge))
+    covariance = root.T @ root
+    spread = _folded(covariance, columns.place, factors.place) @ products
+    return Means(covariance @ side, covariance, normal @ root, spread)
 
 
 @inner
@@ -61,127 +114,136 @@ def _switch_ratio(P: np.ndarray, r: np.ndarray, first: int, end: int, change: fl
 
 
 @inner
-def _condition(
-    H: np.ndarray,
-    estimate: np.ndarray,
-    loading: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
-    scratch: np.ndarray,
-    V: np.ndarray,
-    r: np.ndarray,
+def _given_others(
+    H: np.ndarray, V: np.ndarray, first: int, end: int, r: np.ndarray, P: np.ndarray, trial: np.ndarray
 ) -> None:
-    """Fill in r = H (estimate - E[M] lambda), and V = Cov(M lambda). It overwrites ``scratch``."""
+    """For some columns, fill in P = H - H V H, the estimates' precision given all other coefficients, and copy r."""
+    for a in range(first, end):
+        trial[a] = r[a]
+        for b in range(a, end):
+            P[a, b] = H[a, b]
+        for c in range(len(V)):
+            shared = 0.0
+            for b in range(len(V)):
+                shared += H[a, b] * V[c, b]
+            for b in range(a, end):
+                P[a, b] -= shared * H[c, b]
+
+
+@inner
+def _condition(
+    H: np.ndarray, estimate: np.ndarray, loading: np.ndarray, mean: np.ndarray, r: np.ndarray
+) -> None:
+    """Fill in r = H (estimate - E[M] lambda)."""
     p, K = len(H), len(loading)
     for a in range(p):
         r[a] = 0.0
     for a in range(p):
         left = estimate[a]
-        for j in range((a + 1) * K):
-            scratch[j] = 0.0
         for k in range(K):
-            value, row = loading[k], covariance[a * K + k]
-            left -= mean[a * K + k] * value
-            for j in range((a + 1) * K):
-                scratch[j] += value * row[j]
-        for b in range(a + 1):
-            total = 0.0
-            for k in range(K):
-                total += scratch[b * K + k] * loading[k]
-            V[a, b] = V[b, a] = total
+            left -= mean[a * K + k] * loading[k]
         for b in range(p):
             r[b] += H[a, b] * left
 
 
-@inner
-def _switch(
-    a: int,
-    change: float,
-    H: np.ndarray,
-    loading: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
-    V: np.ndarray,
-    r: np.ndarray,
-    gain: np.ndarray,
-    row: np.ndarray,
+@kernel
+def _correct(
+    row: np.ndarray, residual: float, own: float, change: float, at: int, loadings: np.ndarray, means: Means
 ) -> None:
-    """Add ``change`` to column a's variance, and correct H and M's posterior. ``gain`` and ``row`` are scratch."""
-    p, K, own = len(H), len(loading), H[a, a]
-    for j in range(p * K):
-        gain[j] = 0.0
+    """Correct M's posterior, as ``change`` is added to a variance whose ``row`` of H and element of r are given.
+
+    With u = row (x) lambda and g = Cov(M) u, the covariance gains w g g'. A deviation e becomes e + c g u'e, and the
+    c below gives it just that covariance, which spares a second Cholesky factor.
+    """
+    p, (K, length) = len(row), loadings.shape
+    gain, along, explained = np.zeros(p * K), 0.0, 0.0
     for b in range(p):
-        row[b] = H[a, b]
-        for c in range(p):
-            own -= H[a, b] * V[b, c] * H[a, c]
         for k in range(K):
-            value = H[a, b] * loading[k]
-            for j in range(p * K):
-                gain[j] += value * covariance[b * K + k, j]
-    weight = change / (1 + change * own)
-    for i in range(p * K):
-        mean[i] -= weight * gain[i] * r[a]
-        value = weight * gain[i]
-        for j in range(p * K):
-            covariance[i, j] += value * gain[j]
-    weight = change / (1 + change * row[a])
+            batched.add_multiple(gain, row[b] * loadings[k, at], means.covariance[b * K + k])
     for b in range(p):
-        for c in range(p):
-            H[b, c] -= weight * row[b] * row[c]
+        for k in range(K):
+            along += row[b] * loadings[k, at] * means.deviation[b * K + k]
+            explained += row[b] * loadings[k, at] * gain[b * K + k]
+    weight = change / (1 + change * (own - explained))
+    batched.add_multiple(means.mean, -weight * residual, gain)
+    batched.add_multiple(
+        means.deviation, along * weight / (1 + math.sqrt(max(1 + weight * explained, 0))), gain
+    )
+    for i in range(p * K):
+        batched.add_multiple(means.covariance[i], weight * gain[i], gain)
+    moved, pair = np.zeros((p, length)), 0
+    for a in range(p):
+        for k in range(K):
+            batched.add_multiple(moved[a], gain[a * K + k], loadings[k])
+    for a in range(p):
+        for b in range(a, p):
+            for t in range(length):
+                means.spread[pair, t] += weight * moved[a, t] * moved[b, t]
+            pair += 1
+
+
+@inner
+def _unpack(spread: np.ndarray, at: int, V: np.ndarray) -> None:
+    pair = 0
+    for a in range(len(V)):
+        for b in range(a, len(V)):
+            V[a, b] = V[b, a] = spread[pair, at]
+            pair += 1
 
 
 @kernel
 def update(
     H: np.ndarray,
     estimate: np.ndarray,
+    loaded: np.ndarray,
     loadings: np.ndarray,
-    mean: np.ndarray,
-    covariance: np.ndarray,
+    means: Means,
     bounds: np.ndarray,
     selected: np.ndarray,
     slab: np.ndarray,
     threshold: np.ndarray,
     gamma: np.ndarray,
 ) -> None:
-    """A Gibbs update of the ``selected`` terms' indicators, which keeps M's ``mean`` and ``covariance`` current.
+    """A Gibbs update of the ``selected`` terms' indicators, which keeps the posterior of the ``means`` current.
 
-    H (p, p, T) is (C + D)^-1. ``slab``, ``threshold`` and ``gamma`` have shape (terms, T); an indicator is on
-    if its log Bayes factor exceeds its threshold, a logistic variate less the prior log odds.
+    H (p, p, T) is (C + D)^-1, and only the coefficients ``loaded`` have ``loadings``. ``slab``, ``threshold`` and
+    ``gamma`` have shape (terms, T). An indicator is on if its log Bayes factor exceeds its threshold, which is a
+    logistic variate less the prior log odds.
     """
-    p, factors = len(H), len(loadings)
-    scratch, V = np.empty(p * factors), np.empty((p, p))
-    h, P, whole = np.empty((p, p)), np.empty((p, p)), np.empty(factors)
+    p, at = len(H), -1
+    h = np.empty((p, p))
+    P = np.empty((p, p))
+    spread = np.empty((p, p))
+    whole = np.empty(len(loadings))
     r, trial, row, seen = np.empty(p), np.empty(p), np.empty(p), np.empty(p)
     for t in range(H.shape[2]):
-        K = factors if loadings[0, t] else 0  # without loadings, a coefficient says nothing of M
-        loading = whole[:K]
-        for k in range(K):
-            loading[k] = loadings[k, t]
+        informs = at + 1 < len(loaded) and loaded[at + 1] == t  # without loadings, it says nothing of M
+        at += informs
+        loading, V = whole[: len(whole) * informs], spread[: p * informs]
+        for k in range(len(loading)):
+            loading[k] = loadings[k, at]
         for a in range(p):
             seen[a] = estimate[a, t]
             for b in range(p):
                 h[a, b] = H[a, b, t]
-        _condition(h, seen, loading, mean, covariance, scratch, V, r)
+        _unpack(means.spread, at, V)
+        _condition(h, seen, loading, means.mean, r)
         for term in selected:
-            first, end = bounds[term], bounds[term + 1]
-            for a in range(first, end):  # the precision of the estimates given all other coefficients
-                trial[a] = r[a]
-                for b in range(a, end):
-                    P[a, b] = h[a, b]
-                for c in range(p if K else 0):
-                    shared = 0.0
-                    for b in range(p):
-                        shared += h[a, b] * V[c, b]
-                    for b in range(a, end):
-                        P[a, b] -= shared * h[c, b]
-            sign = 1 - 2 * gamma[term, t]
+            first, end, sign = bounds[term], bounds[term + 1], 1 - 2 * gamma[term, t]
             change = sign * slab[term, t]
+            _given_others(h, V, first, end, r, P, trial)
             if not _switch_ratio(P, trial, first, end, change) > sign * threshold[term, t]:
                 continue
             gamma[term, t] += sign
             for a in range(first, end):
-                _switch(a, change, h, loading, mean, covariance, V, r, scratch, row)
-                _condition(h, seen, loading, mean, covariance, scratch, V, r)
+                for b in range(p):
+                    row[b] = h[a, b]
+                if informs:
+                    _correct(row, r[a], row[a], change, at, loadings, means)
+                for b in range(p):
+                    batched.add_multiple(h[b], -row[b] * change / (1 + change * row[a]), row)
+                _unpack(means.spread, at, V)
+                _condition(h, seen, loading, means.mean, r)
 
 
 @kernel

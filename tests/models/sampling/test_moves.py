@@ -345,16 +345,12 @@ def test_each_indicator_follows_its_bayes_factor_given_those_before_it():
 
     H = np.linalg.inv(own(gamma)).transpose(1, 2, 0).copy()
     side = (batched.apply(H, estimate) @ loadings.T).ravel()
-    spread = np.linalg.inv(
-        np.eye(2 * p) + np.einsum("abt,kt,lt->akbl", H, loadings, loadings).reshape(2 * p, -1)
-    )
-    mean = spread @ side
-    indicators.update(
-        H, estimate, loadings, mean, spread, np.array([0, 1, 3]), np.arange(2), slab, threshold, gamma
-    )
+    means = indicators.posterior_of_means(H, loadings, np.zeros((p, p, 0)), np.ones((p, 2)), side, 0 * side)
+    terms = np.array([0, 1, 3]), np.arange(2), slab, threshold, gamma
+    indicators.update(H, estimate, np.arange(length), loadings, means, *terms)
     np.testing.assert_array_equal(gamma, wanted)
     solved = np.linalg.solve(covariance(wanted), estimate.T.ravel()).reshape(length, p)
-    np.testing.assert_allclose(mean, (loadings @ solved).T.ravel())
+    np.testing.assert_allclose(means.mean, (loadings @ solved).T.ravel())
 
 
 def test_the_units_scores_keep_their_prior_as_they_move_with_their_random_effects():
