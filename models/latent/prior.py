@@ -18,6 +18,9 @@ CAP = 1.0  # on the link's scale: the sd that one level of one part of the covar
 BASELINE_SD = 4.0, 1.0  # likewise for the intercept, in the coarsest level and in each other
 # A negative binomial curve's shape stands for its finest noise, so the cap on its finer levels is lower by this factor.
 DISPERSED_CAP = 0.25
+# Single binary curves are often all 0 or all 1, so the cap on the coarsest level of their own factors is higher by this
+# factor. That of the units' factors is not: units are often too few to hold their variance below it.
+SMOOTH_CAP = 4.0
 STEEPER = 3.0  # the variance of effects on the log odds of single curves, over that of effects on shares
 
 
@@ -50,4 +53,5 @@ def largest_variances(layout: FactorLayout) -> tuple[np.ndarray, np.ndarray]:
     own, coarsest = layout.prior.share.median * layout.component_unit, layout.level == 0
     if problem.response.dispersed:
         own[: layout.structure.strata, ~coarsest] *= DISPERSED_CAP**2
-    return own, layout.prior.kappa.median * layout.loading_unit
+    smooth = (layout.prior.owner == 0)[:, None] & coarsest & problem.response.bounded
+    return own, layout.prior.kappa.median * layout.loading_unit * np.where(smooth, SMOOTH_CAP**2, 1)

@@ -1,11 +1,16 @@
 """Binary and count curves."""
 
 import json
+from itertools import product
 
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from click.testing import CliRunner
+from pymc.logprob.transforms import Transform
+from pymc.model.transform.conditioning import change_value_transforms
 from scipy import integrate, special, stats
 from support import assert_same_mean, build, limit, log_density, quick, repeated, warmed
 
@@ -226,12 +231,38 @@ def test_the_joint_test_passes_with_correlated_slopes_and_strata():
     assert z.abs().max() < limit(len(z))
 
 
+class OverItsSd(Transform):
+    """Makes a normal variable non-centred, and leaves the model as it is."""
+
+    name = "standard"
+
+    def forward(self, value, *inputs):
+        return value / inputs[-1]
+
+    def backward(self, value, *inputs):
+        return value * inputs[-1]
+
+    def log_jac_det(self, value, *inputs):
+        return pt.log(inputs[-1]) + pt.zeros_like(value)
+
+
 @pytest.mark.slow
 def test_the_posterior_is_that_of_nuts():
+    """In the model's own coordinates NUTS diverges where an sd nears zero, and so would be no reference."""
     model = model_of("binomial", length=4, subjects=4, gaps=False)
-    fits = quick(model, 2000), quick(model, 1000, sampler="pymc", tune=700)
-    assert_same_mean(*(fit.contrast("group", "b", "a").draws for fit in fits))
-    assert_same_mean(*(fit.contrast("group", "b", "a").draws ** 2 for fit in fits))
+    normals = [rv for rv in model.pymc_model.free_RVs if rv.owner.op.name == "normal"]
+    same = change_value_transforms(model.pymc_model, dict.fromkeys(normals, OverItsSd()))
+    options = {"target_accept": 0.9, "progressbar": False, "compute_convergence_checks": False}
+    nuts = pm.sample(800, tune=500, chains=2, cores=1, model=same, random_seed=1, **options)
+    assert nuts.sample_stats["diverging"].mean() < 0.005
+    own = quick(model, 2000).draws.dataset
+    for name, power in product(("B", "sd"), (1, 2)):
+        assert_same_mean(
+            *(
+                draws[name].values.reshape(2, -1, own[name][0, 0].size) ** power
+                for draws in (own, nuts.posterior)
+            )
+        )
 
 
 @pytest.mark.slow
