@@ -17,6 +17,7 @@ from bayesfanova.data.filling import fill_gaps, mostly_missing
 from bayesfanova.data.parts import at_few_points, in_miniature
 from bayesfanova.models.mixed import prior, sizes
 from bayesfanova.models.mixed.covariances import covariance_of
+from bayesfanova.models.mixed.first_estimates import MOST_LOADED
 from bayesfanova.models.mixed.fit import GaussianFit, MixedFit
 from bayesfanova.models.mixed.gibbs.chain import FactorChain
 from bayesfanova.models.mixed.gibbs.general import FactorSweeper
@@ -24,7 +25,7 @@ from bayesfanova.models.mixed.gibbs.rotated import RotatedSweeper
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.posing import pose, sparse_obstacle
 from bayesfanova.models.mixed.posterior import MixedPosterior
-from bayesfanova.models.mixed.prior import MOST_LOADED, FactorLayout, FactorPrior, Kernel
+from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior, Kernel
 from bayesfanova.models.mixed.problem import Compression, MixedProblem, unestimable_points
 from bayesfanova.models.mixed.sparse import prior as sparse_prior
 from bayesfanova.models.mixed.sparse.sweep import SparseSweeper

@@ -1,4 +1,4 @@
-"""What the factor model's prior takes from the data: first estimates of the variances, and the trends' shapes."""
+"""What the factor model's prior takes from the data: the variances, the number of factors, and the trends."""
 
 from __future__ import annotations
 
@@ -6,10 +6,18 @@ import numpy as np
 
 from bayesfanova.core.spreads import estimate_spreads, mean_squares
 from bayesfanova.data.images import surface_of
+from bayesfanova.models.linear import batched
 from bayesfanova.models.linear.mixed_model import LinearMixedModel
 from bayesfanova.models.linear.structure import Structure
 from bayesfanova.models.mixed.problem import MixedProblem
+from bayesfanova.wavelets.pooling import pooled_level, steadied
 from bayesfanova.wavelets.samplets import QUADRATICS, polynomials
+
+FACTORS = 8  # of the residual and of each random term
+MOST_FACTORS = 24  # of the one that matters most to the effects, where the data call for more
+MOST_LOADED = 256  # coefficients with loadings, which bounds the size of a draw
+MOST_TRENDS = 24  # over all channels, since each adds to the cost of every indicator
+LEAST_SCALE = 0.02  # of a channel's typical scale, or a trend would be all at a point where the curves agree
 
 
 def lmm_of(structure: Structure, variances: np.ndarray, values: np.ndarray) -> LinearMixedModel:
@@ -28,18 +36,91 @@ def predicted_parts(structure: Structure, shares: np.ndarray, residual: np.ndarr
     return [lmm.e, *np.split(lmm.u, structure.terms[1:-1])]
 
 
+def sources(problem: MixedProblem) -> np.ndarray:
+    """For each component, 0 for the residual or 1 + its random term."""
+    return np.array([0 if part.term is None else 1 + part.term for part in problem.components.parts])
+
+
+def even_shares(problem: MixedProblem) -> np.ndarray:
+    """(components, 1): the variances at which the residual and each random term add as much to a curve."""
+    return 1 / (
+        (1 + len(problem.design.random)) * np.array([[part.size] for part in problem.components.parts])
+    )
+
+
+def squared_errors(problem: MixedProblem, variances: np.ndarray, outlier_scale: np.ndarray) -> np.ndarray:
+    """(indicators, batch): of the GLS estimates, when the components have these ``variances``."""
+    structure, zeros = problem.structure, np.zeros((len(outlier_scale), variances.shape[1]))
+    X = problem.X / np.sqrt(outlier_scale)[:, None]
+    gram = lmm_of(structure, variances, zeros).eliminate(X, zeros).gram
+    squares = batched.invert(gram, np.zeros(gram.shape[1:])).diagonal().T
+    return np.add.reduceat(squares, problem.bounds[:-1]) / np.diff(problem.bounds)[:, None]
+
+
+def parts_of(problem: MixedProblem, residual: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+    """The predicted errors and each random term's predicted effects; and their degrees of freedom."""
+    (n, p), structure = problem.X.shape, problem.structure
+    if not structure.m:
+        return [residual], np.array([n - p])
+    parts = predicted_parts(structure, even_shares(problem), residual)
+    units = [max(np.count_nonzero(part.any(axis=1)) - 1, 1) for part in parts[1:]]
+    return parts, np.array([max(n - p - max(units), (n - p) // 2, 1), *units])
+
+
+def spectra_of(
+    problem: MixedProblem, parts: list[np.ndarray], dof: np.ndarray, total: np.ndarray
+) -> np.ndarray:
+    """v for the residual and each random term."""
+    if len(parts) == 1:
+        return total[None]
+    share = even_shares(problem)[np.unique(sources(problem), return_index=True)[1]]
+    level = pooled_level(problem.tier)
+    return np.array(
+        [
+            steadied(np.maximum((part**2).sum(axis=0) / (count * own), 1e-4 * total), count, level)
+            for part, count, own in zip(parts, dof, share)
+        ]
+    )
+
+
+def _clear_shapes(values: np.ndarray, dof: int) -> int:
+    """How many eigenvalues of the columns' correlation matrix pass what chance allows (Marchenko and Pastur)."""
+    unit = values / np.maximum(np.linalg.norm(values, axis=0), np.finfo(float).tiny)
+    edge = (1 + np.sqrt(values.shape[1] / max(dof, 1))) ** 2
+    return int((np.linalg.eigvalsh(unit.T @ unit) > edge).sum())
+
+
+def factor_counts(
+    problem: MixedProblem, parts: list[np.ndarray], dof: np.ndarray, loaded: np.ndarray
+) -> np.ndarray:
+    """For the residual and each random term.
+
+    With too few factors for many smooth curves, each chain leaves out other shapes. That shows in the contrasts only
+    for the term that adds most to their standard errors, and factors are dear, so that term alone gets more.
+    """
+    counts = np.full(len(parts), FACTORS)
+    halved = even_shares(problem) / (1 + (sources(problem)[:, None] == np.arange(len(parts))))
+    errors = squared_errors(problem, halved, np.ones(len(problem.d)))
+    contrasts = errors[1:] if len(errors) > 1 else errors
+    chief = int(np.log(contrasts).sum(axis=0).argmin())
+    if (shapes := _clear_shapes(parts[chief][:, loaded], dof[chief])) > FACTORS:
+        counts[chief] = min(3 * shapes // 2, MOST_FACTORS)
+    return np.minimum(counts, np.minimum(dof, len(problem.tier)) // 2).clip(1)
+
+
+def loaded_nodes(variance: np.ndarray, trends: np.ndarray) -> np.ndarray:
+    """The coefficients that hold the trends, and those that vary most."""
+    order = np.argsort(-(trends**2).sum(axis=0), kind="stable")
+    for_trends = np.isin(np.arange(len(variance)), order[: 8 * len(trends)])
+    return np.sort(np.lexsort([-variance, ~for_trends])[:MOST_LOADED])
+
+
 def multipliers(problem: MixedProblem, residual: np.ndarray) -> np.ndarray:
     """For each curve, its group's variance over the mean variance. It is 1 unless independent groups clearly differ."""
     design = problem.design
     if design.random or problem.components.factors:
         return np.ones(len(residual))
     return estimate_spreads(mean_squares(residual, problem.X), design.frame, design.factors).by_row
-
-
-MOST_TRENDS = 24  # over all channels, since each adds to the cost of every indicator
-LEAST_SCALE = (
-    0.02  # of a channel's typical scale; where all curves agree, a trend would otherwise be all at that point
-)
 
 
 def trends_of(problem: MixedProblem) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The factor model's prior, and the few things that it takes from the data."""
+"""The factor model's prior, scaled by `first_estimates`."""
 
 from __future__ import annotations
 
@@ -8,18 +8,25 @@ from functools import cached_property
 import numpy as np
 
 from bayesfanova.core.problem import Prior
-from bayesfanova.models.linear import batched
 from bayesfanova.models.linear.rotation import Rotation, by_spread
 from bayesfanova.models.linear.structure import Structure
-from bayesfanova.models.mixed.first_estimates import lmm_of, multipliers, predicted_parts, trends_of
+from bayesfanova.models.mixed.first_estimates import (
+    even_shares,
+    factor_counts,
+    loaded_nodes,
+    multipliers,
+    parts_of,
+    sources,
+    spectra_of,
+    squared_errors,
+    trends_of,
+)
 from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances, rescaling
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.scales import Pooled
 from bayesfanova.wavelets.pooling import pooled_level, steadied
 
-MOST_FACTORS = 8
-MOST_LOADED = 256  # coefficients with loadings, which bounds the size of a draw
 FLAT = 1e4  # the baseline's prior variance, over that of a curve
 ALL_BUT_ZERO = 1e-8  # the relative variance of scores on the factors of another term
 CLEAR = 5.0  # standard errors, beyond which an effect gains nothing from shrinkage
@@ -46,6 +53,9 @@ class Lognormal:
 
     def variable(self, name: str, *dims: str) -> Tensor:
         return pm.LogNormal(name, np.log(self.median), self.sd, dims=dims)
+
+
+GP_TRENDS = Lognormal(100.0, 1.0)  # w for a GP, which otherwise finds broad effects less often than the WFMM
 
 
 @dataclass(frozen=True, eq=False)
@@ -204,30 +214,9 @@ class FactorLayout:
         return Variances(effect, self.component_unit.sum(axis=1) * shares)
 
 
-def sources(problem: MixedProblem) -> np.ndarray:
-    """For each component, 0 for the residual or 1 + its random term."""
-    return np.array([0 if part.term is None else 1 + part.term for part in problem.components.parts])
-
-
 def own_factors(problem: MixedProblem, owner: np.ndarray) -> np.ndarray:
     """(components, factors): 1 where a factor is the component's own, and all but 0 elsewhere."""
     return np.where(sources(problem)[:, None] == owner, 1, ALL_BUT_ZERO)
-
-
-def even_shares(problem: MixedProblem) -> np.ndarray:
-    """(components, 1): the variances at which the residual and each random term add as much to a curve."""
-    return 1 / (
-        (1 + len(problem.design.random)) * np.array([[part.size] for part in problem.components.parts])
-    )
-
-
-def squared_errors(problem: MixedProblem, variances: np.ndarray, outlier_scale: np.ndarray) -> np.ndarray:
-    """(indicators, batch): of the GLS estimates, when the components have these ``variances``."""
-    structure, zeros = problem.structure, np.zeros((len(outlier_scale), variances.shape[1]))
-    X = problem.X / np.sqrt(outlier_scale)[:, None]
-    gram = lmm_of(structure, variances, zeros).eliminate(X, zeros).gram
-    squares = batched.invert(gram, np.zeros(gram.shape[1:])).diagonal().T
-    return np.add.reduceat(squares, problem.bounds[:-1]) / np.diff(problem.bounds)[:, None]
 
 
 def _for_noise(prior: FactorPrior) -> FactorPrior:
@@ -242,23 +231,6 @@ def _for_noise(prior: FactorPrior) -> FactorPrior:
         for law, left in ((prior.c, 0.025), (prior.g, 0.05), (prior.w, 0.05))
     )
     return replace(prior, c=c, g=g, w=w, sparsity=0.1**white)
-
-
-def _spectra(problem: MixedProblem, residual: np.ndarray, total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """v for the residual and each random term, from their predicted values; and their degrees of freedom."""
-    (n, p), even, structure = problem.X.shape, even_shares(problem), problem.structure
-    if not structure.m:
-        return total[None], np.array([n - p])
-    parts = predicted_parts(structure, even, residual)
-    share = even[np.unique(sources(problem), return_index=True)[1]]
-    units = [max(np.count_nonzero(part.any(axis=1)) - 1, 1) for part in parts[1:]]
-    dof = np.array([max(n - p - max(units), (n - p) // 2, 1), *units])
-    level = pooled_level(problem.tier)
-    spectra = [
-        steadied(np.maximum((part**2).sum(axis=0) / (count * own), 1e-4 * total), count, level)
-        for part, count, own in zip(parts, dof, share)
-    ]
-    return np.array(spectra), dof
 
 
 def _for_clear_effects(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:
@@ -279,13 +251,6 @@ def _for_clear_effects(problem: MixedProblem, prior: FactorPrior) -> FactorPrior
     return replace(prior, spike_unit=unit * np.maximum(typical, 1)[:, level], g=g)
 
 
-def _loaded(variance: np.ndarray, trends: np.ndarray) -> np.ndarray:
-    """The coefficients that hold the trends, and those that vary most."""
-    order = np.argsort(-(trends**2).sum(axis=0), kind="stable")
-    for_trends = np.isin(np.arange(len(variance)), order[: 8 * len(trends)])
-    return np.sort(np.lexsort([-variance, ~for_trends])[:MOST_LOADED])
-
-
 def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     (n, p), even, source = problem.X.shape, even_shares(problem), sources(problem)
     residual = problem.options.noise.residuals(problem.d, problem.X, problem.outlier_scale)
@@ -293,23 +258,25 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     residual = residual / np.sqrt(multiplier)[:, None]
     squares = np.maximum((residual**2).sum(axis=0) / (n - p), VARIANCE_FLOOR)
     variance, trends = steadied(squares, n - p, pooled_level(problem.tier)), trends_of(problem)
-    spectra, dof = _spectra(problem, residual, variance)
+    parts, dof = parts_of(problem, residual)
+    spectra, loaded = spectra_of(problem, parts, dof, variance), loaded_nodes(variance, trends)
     if len(problem.unestimable):
         # Where a group is missing, the other curves alone must determine the loadings.
         seen = np.isfinite(problem.data.values[:, problem.unestimable]).sum(axis=0)
         dof = np.minimum(dof, int(np.median(seen)) - p)
-    counts = np.minimum(dof // 2, min(MOST_FACTORS, len(variance) // 2)).clip(1)
+    counts = factor_counts(problem, parts, dof, loaded)
     owner = np.repeat(np.arange(len(counts)), counts)
     prior = FactorPrior(
         variance=variance,
         error=squared_errors(problem, even, multiplier)[:, 0],
-        loaded=_loaded(variance, trends),
+        loaded=loaded,
         factors=len(owner),
         outlier_scale=problem.outlier_scale * multiplier,
         share=Lognormal(0.3 * even, 2.0),
         psi=Lognormal(even * own_factors(problem, owner), 1.0),
         kappa=Lognormal(1 / counts[owner, None], 2.0),
         kernel=kernel,
+        w=FactorPrior.w if kernel is None else GP_TRENDS,
         trends=trends,
         spectra=spectra,
         owner=owner,

@@ -12,11 +12,11 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from bayesfanova.models.mixed.first_estimates import predicted_parts
+from bayesfanova.models.mixed.first_estimates import even_shares, predicted_parts
 from bayesfanova.models.mixed.gibbs import scores
 from bayesfanova.models.mixed.gibbs.effects import Effects
 from bayesfanova.models.mixed.gibbs.slabs import Sparse, slab_of
-from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior, even_shares
+from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.sweeper import State, Sweeper
 from bayesfanova.models.scales import draw_shares, probe_variances

@@ -5,17 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from bayesfanova.core.problem import constant_of
-from bayesfanova.models.mixed.first_estimates import trends_of
+from bayesfanova.models.mixed.first_estimates import even_shares, squared_errors, trends_of
 from bayesfanova.models.mixed.prior import (
-    ALL_BUT_ZERO,
     FLAT,
     FactorPrior,
     Kernel,
     Lognormal,
-    even_shares,
+    own_factors,
     resized,
-    sources,
-    squared_errors,
 )
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.wavelets.pooling import pooled_level
@@ -34,7 +31,6 @@ def _spectrum(problem: MixedProblem) -> np.ndarray:
 def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     seen = np.isfinite(problem.data.values)
     even = even_shares(problem)
-    source = sources(problem)
     n, length = seen.shape
     variance = _spectrum(problem)
     channels = len(problem.data.stretches)
@@ -56,7 +52,7 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
         len(owner),
         np.ones(n),
         Lognormal(0.3 * even, 2.0),
-        Lognormal(even * np.where(source[:, None] == owner, 1, ALL_BUT_ZERO), 1.0),
+        Lognormal(even * own_factors(problem, owner), 1.0),
         Lognormal(rank[:, None] ** -2.0, 2.0),
         c=Lognormal(4.0, 1.0),
         kernel=kernel,

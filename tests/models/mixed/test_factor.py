@@ -185,3 +185,20 @@ def test_smooth_curves_are_predicted_far_better_than_by_independent_coefficients
         for options in ({}, DIAGONAL)
     ]
     assert (scores[0] > scores[1]).all()
+
+
+@pytest.mark.parametrize(
+    ("shapes", "formula", "counts"),
+    [
+        (3, "within + (1|unit)", [8, 8]),
+        (12, "within + (1|unit)", [18, 8]),
+        (12, "between + (1|unit)", [8, 8]),
+    ],
+)
+def test_the_term_that_decides_the_contrasts_gets_factors_for_all_its_shapes(shapes, formula, counts):
+    rng, rows = np.random.default_rng(0), np.arange(600)
+    values = rng.normal(size=(600, shapes)) @ rng.normal(size=(shapes, 128)) + rng.normal(size=(600, 128))
+    values += 3 * rng.normal(size=(20, 128))[rows // 30]
+    design = {"within": rows % 2 == 0, "between": rows < 300, "unit": rows // 30}
+    prior = build("wfmm", bf.Curves(values, design=design), formula).internals.prior
+    assert np.bincount(prior.owner).tolist() == counts

@@ -345,12 +345,19 @@ def test_each_indicator_follows_its_bayes_factor_given_those_before_it():
 
     H = np.linalg.inv(own(gamma)).transpose(1, 2, 0).copy()
     side = (batched.apply(H, estimate) @ loadings.T).ravel()
-    means = indicators.posterior_of_means(H, loadings, np.zeros((p, p, 0)), np.ones((p, 2)), side, 0 * side)
-    terms = np.array([0, 1, 3]), np.arange(2), slab, threshold, gamma
-    indicators.update(H, estimate, np.arange(length), loadings, means, *terms)
-    np.testing.assert_array_equal(gamma, wanted)
-    solved = np.linalg.solve(covariance(wanted), estimate.T.ravel()).reshape(length, p)
-    np.testing.assert_allclose(means.mean, (loadings @ solved).T.ravel())
+    deviations = []
+    for normal in np.eye(2 * p):  # the draw is linear in its normals, so these give its covariance
+        own_scores, ridge, states = np.zeros((p, p, 0)), np.ones((p, 2)), gamma.copy()
+        means = indicators.posterior_of_means(H, loadings, own_scores, ridge, side, normal)
+        terms = np.array([0, 1, 3]), np.arange(2), slab, threshold, states
+        indicators.update(H, estimate, np.arange(length), loadings, means, *terms)
+        deviations.append(means.deviation)
+    np.testing.assert_array_equal(states, wanted)
+    with_estimates = np.einsum("ab,kt->aktb", np.eye(p), loadings).reshape(2 * p, -1)
+    regression = with_estimates @ np.linalg.inv(covariance(wanted))
+    np.testing.assert_allclose(means.mean, regression @ estimate.T.ravel())
+    spread = np.eye(2 * p) - regression @ with_estimates.T
+    np.testing.assert_allclose(np.transpose(deviations) @ deviations, spread, atol=1e-10)
 
 
 def test_the_units_scores_keep_their_prior_as_they_move_with_their_random_effects():
