@@ -92,6 +92,7 @@ def in_parallel(function: Callable[[Any], Any], tasks: Iterable[Any]) -> list[An
 
 
 def _measured(function: Callable[..., dict[str, Any]], arguments: tuple[Any, ...]) -> dict[str, Any]:
+    multiprocessing.set_start_method(None, force=True)  # or the chains would be spawned, as this process was
     me, peak, start = psutil.Process(), [0], time.perf_counter()
 
     def watch() -> None:

@@ -97,6 +97,7 @@ def _natural() -> dict[str, tuple[str, bf.Curves]]:
         "coffee": ("origin", bf.load_example("coffee")),
         "airports": ("airport + (1|day)", bf.load_example("airports")),
         "walking": ("condition + (1|subject/condition)", read("grf_walking_speed")),
+        "walking by subject": ("condition + (1|subject)", read("grf_walking_speed")),
         "walking by speed": ("speed + (speed|subject)", read("grf_walking_speed")),
         "orthosis": ("condition + (1|subject/condition)", read("orthosis")),
         "colon": ("diet * C(hours) + (1|rat)", read("mgmt")),
@@ -120,7 +121,7 @@ def convergence() -> None:
             rows = WFMM(formula, curves).fit(random_seed=seed, cores=1, progressbar=False).diagnostics
             took = time.process_time() - start
             figures.append(f"{rows['r_hat'].max():.3f} {rows['ess_bulk'].min():5.0f} {took:4.0f} s")
-        print(f"{name:18}{formula:40}", *figures, sep="   ", flush=True)
+        print(f"{name:20}{formula:40}", *figures, sep="   ", flush=True)
 
 
 def slope_sd() -> None:

@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from bayesfanova._errors import InputError
 from bayesfanova.core import storage
-from bayesfanova.core.fit import check_same_data
+from bayesfanova.core.comparable import check_same_data
 from bayesfanova.exact.grove.fit import ExactFit
 from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior

@@ -30,11 +30,11 @@ from bayesfanova.models.gp.posterior import GPPosterior
 from bayesfanova.models.gp.prior import LENGTH, FlexibleOptions, learn
 from bayesfanova.models.linear.components import Strata, build_components
 from bayesfanova.models.mixed import variables
+from bayesfanova.models.mixed.covariances import sparse_obstacle
 from bayesfanova.models.mixed.engine import MixedEngine, sweeper_for
 from bayesfanova.models.mixed.gibbs.slabs import smooth_variance
 from bayesfanova.models.mixed.noise import Noise
 from bayesfanova.models.mixed.options import Sizes
-from bayesfanova.models.mixed.posing import sparse_obstacle
 from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
 from bayesfanova.models.mixed.problem import NOISE_FREE, MixedProblem
 from bayesfanova.models.process import prior as stationary

@@ -11,11 +11,34 @@ from bayesfanova.core import assumptions
 from bayesfanova.core.problem import Units, constant_of, units_of
 from bayesfanova.core.scaling import local_units
 from bayesfanova.data.curves import Curves
-from bayesfanova.data.filling import fill_gaps
+from bayesfanova.data.filling import fill_gaps, mostly_missing
+from bayesfanova.data.images import surface_of
 from bayesfanova.design.design import Design
+from bayesfanova.models.linear.blocks import connected
+from bayesfanova.models.linear.components import Components
 from bayesfanova.models.mixed.noise import Noise
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, Compression, MixedProblem
+
+MOST_EFFECTS = 600  # fixed effects times grid points; they are drawn at once, at a cubic cost
+MOST_WORK = 2e7  # the sum of the cubes of the blocks' sizes
+
+
+def sparse_obstacle(curves: Curves, design: Design, components: Components, noise: Noise) -> str:
+    """What keeps the missing points from being integrated out, if anything does."""
+    counts, blocks = np.isfinite(curves.values).sum(axis=1), [term.block for term in design.random]
+    sizes = np.array([counts[block].sum() for block in connected(components.parts)] or counts, float)
+    if surface_of(curves):
+        return "that is for curves, and not for images"
+    if not noise.normal:
+        return "the robust model cannot; the WFMM can"
+    if len(design.columns) * len(curves.grid) > MOST_EFFECTS:
+        return f"that needs a grid of at most {MOST_EFFECTS // len(design.columns)} points with this formula; round x"
+    if len(set(blocks)) < len(blocks):
+        return "that needs uncorrelated random slopes; write || for |"
+    if (sizes**3).sum() > MOST_WORK:
+        return f"up to {sizes.max():.0f} points belong to one curve or unit, which is too many for that"
+    return ""
 
 
 def _local_mean(x: np.ndarray, at: np.ndarray, values: np.ndarray, width: float) -> np.ndarray:
@@ -54,6 +77,8 @@ def _compressed(units: Units, d: np.ndarray, tier: np.ndarray, keep: float, nois
 
 
 class Covariance(ABC):
+    miniature_points: int  # of the small copy of a model that `validate` runs
+
     def __init__(self, options: MixedOptions) -> None:
         self.options = options
 
@@ -76,9 +101,15 @@ class Covariance(ABC):
         """Signs that the residuals need another covariance."""
         return []
 
+    def about_gaps(self, problem: MixedProblem) -> list[str]:
+        """A sign that the missing points need another covariance."""
+        return []
+
 
 class Diagonal(Covariance):
     """The papers': independent coefficients."""
+
+    miniature_points = 8
 
     def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Units:
         if curves.channels:
@@ -126,6 +157,10 @@ class Diagonal(Covariance):
 
 
 class Factors(Covariance):
+    """The default: a few smooth factors beside independent coefficients."""
+
+    miniature_points = 12  # up to 8 count as one level, which would hide a fault in telling levels apart
+
     def outlier_scales(self, filled: np.ndarray, design: Design) -> np.ndarray:
         return self.options.noise.outlier_scales(
             filled, design.X, [term.unit_of_curve for term in design.random]
@@ -148,6 +183,16 @@ class Factors(Covariance):
     def describe(self) -> list[str]:
         return ["Covariance: a few smooth factors beside independent coefficients, with a scale at each x."]
 
+    def about_gaps(self, problem: MixedProblem) -> list[str]:
+        if not mostly_missing(problem.data):
+            return []
+        obstacle = sparse_obstacle(problem.data, problem.design, problem.components, self.options.noise)
+        option = worded("covariance='auto'", "--covariance auto")
+        remedy = f", but {obstacle}" if obstacle else f": use {option}"
+        return [
+            f"Most points are missing, and sampling them converges slowly. They are better integrated out{remedy}."
+        ]
+
 
 class SparseFactors(Factors):
     """For curves with a few points each."""
@@ -160,6 +205,9 @@ class SparseFactors(Factors):
 
     def describe(self) -> list[str]:
         return ["Covariance: a few smooth factors and white noise, since most points are missing."]
+
+    def about_gaps(self, problem: MixedProblem) -> list[str]:
+        return []
 
 
 def covariance_of(options: MixedOptions) -> Covariance:

@@ -8,12 +8,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayesfanova._errors import worded
 from bayesfanova.core import assumptions
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.residuals import unexplained
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.data.filling import fill_gaps, mostly_missing
+from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import at_few_points, in_miniature
 from bayesfanova.models.mixed import prior, sizes
 from bayesfanova.models.mixed.covariances import covariance_of
@@ -23,7 +22,7 @@ from bayesfanova.models.mixed.gibbs.chain import FactorChain
 from bayesfanova.models.mixed.gibbs.general import FactorSweeper
 from bayesfanova.models.mixed.gibbs.rotated import RotatedSweeper
 from bayesfanova.models.mixed.options import MixedOptions
-from bayesfanova.models.mixed.posing import pose, sparse_obstacle
+from bayesfanova.models.mixed.posing import pose
 from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior, Kernel
 from bayesfanova.models.mixed.problem import Compression, MixedProblem, unestimable_points
@@ -51,30 +50,17 @@ def unestimable_warnings(problem: MixedProblem, missing: np.ndarray) -> list[str
     ]
 
 
-def _imputed(problem: MixedProblem) -> list[str]:
-    curves, options = problem.data, problem.options
-    if options.sparse or not options.factored or not mostly_missing(curves):
-        return []
-    obstacle = sparse_obstacle(curves, problem.design, problem.components, options.noise)
-    remedy = (
-        f", but {obstacle}"
-        if obstacle
-        else f": use {worded('covariance=' + repr('auto'), '--covariance auto')}"
-    )
-    return [
-        f"Most points are missing, and sampling them converges slowly. They are better integrated out{remedy}."
-    ]
-
-
 def mixed_warnings(problem: MixedProblem, own_spreads: bool) -> list[str]:
     """``own_spreads`` says that each group has been given a spread of its own."""
     options, strata = problem.options, problem.components.factors
-    found = problem.grid_warnings() + unestimable_warnings(problem, problem.unseen) + _imputed(problem)
+    covariance = covariance_of(options)
+    found = problem.grid_warnings() + unestimable_warnings(problem, problem.unseen)
+    found += covariance.about_gaps(problem)
     if options.noise.outlier_scales(fill_gaps(problem.data), problem.X, []).max() > 1:
         return found  # the tests below use least squares, and would see only the outlying curve
     if not own_spreads:
         found += assumptions.unequal_variances(problem, [factor.name for factor in strata.values()])
-    return found + covariance_of(options).warnings(problem)
+    return found + covariance.warnings(problem)
 
 
 def sweeper_for(problem: MixedProblem) -> type[FactorChain]:
@@ -118,8 +104,7 @@ class MixedEngine(SampledEngine[MixedPosterior]):
 
     def miniature(self) -> Self:
         options = self.problem.options
-        # Up to 8 coefficients count as one level, which would hide any fault in telling the levels apart.
-        curves = in_miniature(self.problem.data, 12 if options.factored else 8)
+        curves = in_miniature(self.problem.data, covariance_of(options).miniature_points)
         small = self.varied(curves, replace(options.for_any_grid(), compress=options.compress))
         if not isinstance(small.prior, FactorPrior) or len(self.problem.nodes) <= MOST_LOADED:
             return small

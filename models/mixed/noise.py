@@ -18,6 +18,7 @@ DROPPED_DF = 4.0  # of the coefficients that compression takes from the robust m
 class Noise:
     """Normal errors, which allow least squares and closed forms."""
 
+    df: float | None = None  # of heavy tails; None samples it, and 0 stands for the Laplace
     normal = True
 
     @property
@@ -45,9 +46,8 @@ class Noise:
 
 @dataclass(frozen=True)
 class HeavyTails(Noise):
-    """Student's t with ``df`` degrees of freedom. None samples them, and 0 stands for the Laplace."""
+    """Student's t, or the Laplace."""
 
-    df: float | None
     normal = False
 
     @property

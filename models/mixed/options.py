@@ -59,11 +59,6 @@ class MixedOptions(WaveletOptions):
     def noise(self) -> Noise:
         return Noise()
 
-    @property
-    def fixed_df(self) -> float | None:
-        """Of robust tails, if it is not sampled; 0 stands for the Laplace."""
-        return None
-
     def for_any_grid(self) -> Self:
         """Without what was chosen for this number of points."""
         settled = "factor" if self.factored else "diagonal"

@@ -12,35 +12,11 @@ from bayesfanova.core.problem import Specification, Units, read_design
 from bayesfanova.core.registry import Family
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps, mostly_missing
-from bayesfanova.data.images import surface_of
-from bayesfanova.design.design import Design
 from bayesfanova.models.gaps import find_gaps
-from bayesfanova.models.linear.blocks import connected
-from bayesfanova.models.linear.components import Components, build_components
-from bayesfanova.models.mixed.covariances import covariance_of
-from bayesfanova.models.mixed.noise import Noise
+from bayesfanova.models.linear.components import build_components
+from bayesfanova.models.mixed.covariances import covariance_of, sparse_obstacle
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import NOISE_FREE, Compression, MixedProblem
-
-MOST_EFFECTS = 600  # fixed effects times grid points; they are drawn at once, at a cubic cost
-MOST_WORK = 2e7  # the sum of the cubes of the blocks' sizes
-
-
-def sparse_obstacle(curves: Curves, design: Design, components: Components, noise: Noise) -> str:
-    """What keeps the missing points from being integrated out, if anything does."""
-    counts, blocks = np.isfinite(curves.values).sum(axis=1), [term.block for term in design.random]
-    sizes = np.array([counts[block].sum() for block in connected(components.parts)] or counts, float)
-    if surface_of(curves):
-        return "that is for curves, and not for images"
-    if not noise.normal:
-        return "the robust model cannot; the WFMM can"
-    if len(design.columns) * len(curves.grid) > MOST_EFFECTS:
-        return f"that needs a grid of at most {MOST_EFFECTS // len(design.columns)} points with this formula; round x"
-    if len(set(blocks)) < len(blocks):
-        return "that needs uncorrelated random slopes; write || for |"
-    if (sizes**3).sum() > MOST_WORK:
-        return f"up to {sizes.max():.0f} points belong to one curve or unit, which is too many for that"
-    return ""
 
 
 def pose(

@@ -94,7 +94,7 @@ class MixedPosterior(Posterior):
 
     def df(self, draw: int) -> np.ndarray:
         """Of each component's tails, with 0 for the Laplace."""
-        fixed = self.problem.options.fixed_df
+        fixed = self.problem.options.noise.df
         return self.draws["df"][draw] if fixed is None else np.full(len(self.problem.components.parts), fixed)
 
     def departures(self, draw: int, component: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

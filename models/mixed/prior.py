@@ -199,7 +199,7 @@ class FactorLayout:
 
     @property
     def score_df(self) -> float:
-        return 0.0 if self.problem.options.fixed_df == 0 else SCORE_DF
+        return 0.0 if self.problem.options.noise.df == 0 else SCORE_DF
 
     def typical_variances(self) -> Variances:
         prior, total = self.prior, self.prior.variance.sum()

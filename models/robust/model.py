@@ -35,7 +35,7 @@ def robust_wfmm(problem: MixedProblem, prior: FactorPrior) -> pm.Model:
         B = variables.fixed_effects(layout, *variables.sparse_slab(layout), Lambda)
 
         # Each component has its own degrees of freedom. Those of the scores are fixed.
-        df = df_variable(problem.options.fixed_df, len(layout.structure.member))
+        df = df_variable(problem.options.noise.df, len(layout.structure.member))
         score_df = np.full(len(layout.structure.member), layout.score_df)
         scores = heavy("scores", 0, variables.by_curve(layout, psi), score_df[0], ("curve", "factor"))
         scores += variables.random_effects(layout, "unit_scores", "factor", psi, score_df)
@@ -58,7 +58,7 @@ def paper_robust_wfmm(problem: MixedProblem, prior: RobustPrior) -> pm.Model:
             if prior.nu2 is None
             else prior.nu2
         )
-        df = df_variable(problem.options.fixed_df, 1 + len(sizes))
+        df = df_variable(problem.options.noise.df, 1 + len(sizes))
         scales = pt.concatenate(prior.variables("node"))
         gamma = pm.Bernoulli("gamma", pi[:, level], dims=("term", "node"))
         slab = group_laplace(nu2[:, level], problem.term, len(level))

@@ -53,7 +53,7 @@ class DiagonalRobustPosterior(MixedPosterior):
         return score
 
     def warnings(self) -> list[str]:
-        gross = self.problem.options.fixed_df == 0 and (find_outliers(self).curves["score"] > 3).any()
+        gross = self.problem.options.noise.df == 0 and (find_outliers(self).curves["score"] > 3).any()
         note = (
             f"{self.engine.family.title}: a gross outlier inflates the scale that all curves share under "
             "Laplace tails, so the bands are too wide. Use Student's tails, or the default covariance."

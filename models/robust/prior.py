@@ -31,11 +31,7 @@ class RobustOptions(MixedOptions):
 
     @property
     def noise(self) -> HeavyTails:
-        return HeavyTails(self.fixed_df)
-
-    @property
-    def fixed_df(self) -> float | None:
-        return 0.0 if self.tails == "laplace" else self.df
+        return HeavyTails(0.0 if self.tails == "laplace" else self.df)
 
 
 @dataclass(frozen=True, eq=False)

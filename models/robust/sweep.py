@@ -52,7 +52,7 @@ class RobustSweeper(Sweeper):
     cases = 4000
 
     def __init__(self, problem: MixedProblem, prior: RobustPrior) -> None:
-        df, self._structure = problem.options.fixed_df, problem.structure
+        df, self._structure = problem.options.noise.df, problem.structure
         self._gaps, self._bounds, self._prior, self._d = problem.gaps, problem.bounds, prior, problem.d
         self._width, self._laws = np.diff(problem.bounds), prior.for_kernels
         fixed = {

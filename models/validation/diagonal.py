@@ -109,7 +109,7 @@ def _robust_prior(variances: VariancePrior) -> RobustPrior:
 def robust_cases(model: RobustEngine) -> Plan:
     if model.problem.options.factored:
         return factor_cases(model)
-    df = model.problem.options.fixed_df
+    df = model.problem.options.noise.df
     tails: lattice.Shape
     if df == 0:
         options, tails = RobustOptions("haar", "interval", tails="laplace"), lattice.laplace

@@ -113,7 +113,7 @@ def factor_cases(model: MixedEngine) -> Plan:
         kernel=None if kernel is None else _plain(kernel),
         factors=prior.factors,
         sparse=options.sparse,
-        tails=None if options.noise.normal else (options.fixed_df, layout.score_df),
+        tails=None if options.noise.normal else (options.noise.df, layout.score_df),
     )
     exact = factor.factor_marginals(small)
     used = {

@@ -10,6 +10,7 @@ from scipy import stats
 from support import KINDS, build, limit, repeated
 
 import bayesfanova as bf
+from bayesfanova.checks import planning
 from bayesfanova.checks.pilot import Pilot
 from bayesfanova.checks.planting import Estimate, score
 from bayesfanova.checks.resampling import Resampler
@@ -195,3 +196,35 @@ def test_power_says_when_a_quiet_point_decides_it(pinned):
     notes = " ".join(bf.power(model, 0.3, 6, runs=2, random_seed=1).notes)
     assert "is +0.3 everywhere" in notes
     assert ("vary far less at x = 15" in notes) == pinned
+
+
+def test_ctrl_c_keeps_the_sizes_that_power_has_finished(monkeypatch):
+    model = build("matrix-normal", groups(smooth(24, np.random.default_rng(0), 8)), "g")
+    expected = bf.power(model, 1, [4], runs=3, random_seed=1).table
+    run = planning._run  # noqa: SLF001
+
+    def interrupted(task):
+        if task.n == 6:
+            raise KeyboardInterrupt
+        return run(task)
+
+    monkeypatch.setattr(planning, "_run", interrupted)
+    study = bf.power(model, 1, [4, 6, 8], runs=3, random_seed=1)
+    pd.testing.assert_frame_equal(study.table, expected)
+    assert "interrupted after 1 of 3 sizes" in study.notes[0]
+    with pytest.raises(KeyboardInterrupt):
+        bf.power(model, 1, [6, 8], runs=3, random_seed=1)
+
+
+@pytest.mark.parametrize(
+    ("formula", "hinted"), [("g + (1|subject)", True), ("g + (1|subject) + (1|day)", False)]
+)
+def test_power_suggests_the_closed_form_only_where_there_is_one(formula, hinted, tmp_path):
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(smooth(24, rng, 8)).assign(
+        g=list("ab") * 12, subject=np.arange(24) // 4, day=rng.permutation(24) % 5
+    )
+    table.to_csv(file := tmp_path / "curves.csv", index=False)
+    # An effect of zero is refused after the model is chosen, so nothing is sampled.
+    output = CliRunner().invoke(main, ["power", str(file), formula, "--effect", "0", "--n", "4"]).output
+    assert "Error" in output and ("far quicker" in " ".join(output.split())) == hinted

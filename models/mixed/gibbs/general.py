@@ -38,7 +38,7 @@ class FactorSweeper(FactorChain):
         self.gap = state.get("gap", np.zeros(0))
         v, df, score_df = np.vstack([state[name] for name in ("s", "q") if name in state]), None, None
         if not options.noise.normal:
-            df = state["df"] if self._samples_df else np.full(len(v), options.fixed_df, float)
+            df = state["df"] if self._samples_df else np.full(len(v), options.noise.df, float)
             score_df = np.full(len(v), self._layout.score_df)
 
         def lmm(name: str, v: np.ndarray, e: np.ndarray, df: np.ndarray | None) -> LinearMixedModel:

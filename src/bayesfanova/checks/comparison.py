@@ -11,8 +11,9 @@ from scipy import optimize, special
 from bayesfanova._errors import InputError, check_choice, check_count, listing, warn, worded
 from bayesfanova.checks.folds import Scores, assign_folds, curves_of, k_fold
 from bayesfanova.checks.ranking import along_x
+from bayesfanova.core.comparable import check_same_data
 from bayesfanova.core.engine import described_curves
-from bayesfanova.core.fit import Fit, check_same_data
+from bayesfanova.core.fit import Fit
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.factors import Factor
 from bayesfanova.posterior.arviz import psis_loo

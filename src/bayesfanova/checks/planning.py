@@ -23,7 +23,7 @@ from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.report.checked import Checked
 from bayesfanova.runtime.display import plain, position
 from bayesfanova.runtime.seeds import Seed, resolve_seed
-from bayesfanova.runtime.tasks import Executor, run_tasks
+from bayesfanova.runtime.tasks import Executor, stream_tasks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,6 +96,17 @@ def _run(task: _Run) -> Score:
             failure = error
     trials = "" if task.trials is None else f" and trials = {task.trials}"
     raise InputError(f"A study with n = {task.n}{trials} cannot be fitted. {failure}")
+
+
+def _scores(tasks: list[_Run], runs: int, executor: Executor, label: str) -> list[Score]:
+    """After Ctrl-C, those of the sizes whose ``runs`` have all ended."""
+    scores: list[Score] = []
+    try:
+        stream_tasks(_run, tasks, executor, label, scores.append)
+    except KeyboardInterrupt:
+        if len(scores) < runs:
+            raise
+    return scores[: len(scores) // runs * runs]
 
 
 def _effect(given: Effect, pilot: Pilot) -> np.ndarray:
@@ -171,6 +182,7 @@ def power(
 
     Each study draws whole units from the pilot, gives their residual curves a random sign, adds the effect and is
     fitted with the model. It finds the effect if the simultaneous band excludes zero on the right side at some x.
+    Ctrl-C keeps the sizes that have finished.
 
     Parameters
     ----------
@@ -212,8 +224,11 @@ def power(
         for count, repeat in sizes
         for s in np.random.default_rng([seed, count, repeat or 0]).integers(2**31, size=runs)
     ]
-    scores = run_tasks(_run, tasks, executor, f"{pilot.model.family.title}: simulating studies")
+    scores = _scores(tasks, runs, executor, f"{pilot.model.family.title}: simulating studies")
     figures = pd.DataFrame([tally(scores[first : first + runs]) for first in range(0, len(scores), runs)])
+    done = len(figures)
+    stopped = [f"Warning: interrupted after {done} of {len(sizes)} sizes."] if done < len(sizes) else []
+    sizes = sizes[:done]
     table = pd.DataFrame(sizes, columns=["n", "trials"]).dropna(axis=1)
     table = table.join(figures[["power", "power_se", "coverage", "width", "runs"]].astype({"runs": int}))
     counted = "curves" if pilot.residuals.unit is None else f"levels of {pilot.residuals.unit.name}"
@@ -223,6 +238,6 @@ def power(
         table,
         surface.as_images(values) if surface else values,
         n_label,
-        _notes(source, values, sizes[-1][0]),
+        stopped + _notes(source, values, sizes[-1][0]),
         seed,
     )

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import shlex
-from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 
-from bayesfanova._errors import InputError, listing, without_warnings
+from bayesfanova._errors import InputError, listing
 from bayesfanova.cli import loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import say
 from bayesfanova.data.counts import suited_family
-from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import UNIT_NAMES, Factor
 from bayesfanova.data.filling import at_own_times
 from bayesfanova.data.images import Pixels
@@ -21,7 +20,6 @@ from bayesfanova.data.measures import in_brief, stem
 from bayesfanova.design import warnings
 from bayesfanova.design.design import Design
 from bayesfanova.design.syntax import quoted
-from bayesfanova.exact import MatrixNormal
 from bayesfanova.runtime.display import plain
 from bayesfanova.runtime.files import check_folder, write_all
 
@@ -89,12 +87,6 @@ def _formula(frame: pd.DataFrame, roles: dict[str, str]) -> tuple[str, str | Non
     return " + ".join([*(terms.values() or ["1"]), *random]), next(iter(terms), None)
 
 
-def _has_closed_form(formula: str, data: Curves | Points) -> bool:
-    with suppress(InputError), without_warnings():
-        return isinstance(data, Curves) and bool(MatrixNormal(formula, data))
-    return False
-
-
 def inspect(request: Request) -> None:
     from bayesfanova.plots.style import png
 
@@ -127,6 +119,6 @@ def inspect(request: Request) -> None:
     command += " --layout images" * isinstance(data, Pixels)
     family = suited_family(data.values) if isinstance(data, Curves) and not isinstance(data, Pixels) else ""
     say(command + f" --family {family}" * bool(family))
-    if "|" in formula and not family and _has_closed_form(formula, data):
+    if "|" in formula and not family and loading.has_closed_form(formula, data):
         say("That samples a mixed model, whose curves are smoother. For an exact answer at once:")
         say(f"{command} --model matrix-normal")

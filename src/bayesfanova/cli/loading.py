@@ -28,6 +28,7 @@ from bayesfanova.data.readers.tables import FileOptions
 from bayesfanova.data.readers.wfmm import read_wfmm
 from bayesfanova.design.design import Design
 from bayesfanova.design.formula import parse, split_response
+from bayesfanova.exact import MatrixNormal
 from bayesfanova.runtime.progress import working
 
 
@@ -182,6 +183,12 @@ def check_flags(request: Request, families: Sequence[Family]) -> None:
             f"--{unused[0].replace('_', '-')} does not apply to {kinds} with these options. Leave it "
             "out, or choose another --model."
         )
+
+
+def has_closed_form(formula: str | Matrices, data: Curves | Points) -> bool:
+    with suppress(InputError), without_warnings():
+        return isinstance(data, Curves) and bool(MatrixNormal(formula, data))
+    return False
 
 
 def _default_family(formula: str | Matrices, data: Curves | Points) -> tuple[Family, str]:

@@ -23,7 +23,8 @@ def _model(request: Request, name: str) -> Model:
     family, formula, data, chosen = loading.choose(request)
     for line in (f"Read {request.reading.file}: {data}", *chosen):
         say(line, err=True)
-    if name == "power" and chosen and family.sampled and "family" not in request.flags:
+    sampled_by_default = chosen and family.sampled and "family" not in request.flags
+    if name == "power" and sampled_by_default and loading.has_closed_form(formula, data):
         say(
             "Every run is sampled afresh, which takes minutes. --model matrix-normal is far quicker.",
             err=True,

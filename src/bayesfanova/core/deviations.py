@@ -51,13 +51,15 @@ class Deviations:
     ranges : list
         For each, the ``mean``, ``sd``, ``lower`` and ``upper`` of its normal range, each of shape (T,).
     level : float
+    titles : list of str
+        The names, with what the design says of each curve.
     """
 
     curves: Curves
     names: list[int] | list[str]
     ranges: list[NormalRange]
     level: float
-    titles: list[str]  # the names, with what the design says of each curve
+    titles: list[str]
 
     @cached_property
     def z(self) -> np.ndarray:

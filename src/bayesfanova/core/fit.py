@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
@@ -446,22 +446,3 @@ class Fit:
 
 def fit_of(posterior: Posterior, model: Model | None = None) -> Fit:
     return posterior.engine.fit_type()(model or model_of(posterior.engine), posterior)
-
-
-def check_same_data(fits: Mapping[str, Fit]) -> None:
-    """Refuse anything but two or more named fits of the same curves in the same order."""
-    if (
-        not isinstance(fits, Mapping)
-        or len(fits) < 2
-        or not all(isinstance(fit, Fit) for fit in fits.values())
-    ):
-        raise InputError("Give a dict of two or more fits, such as {'gaussian': fit_a, 'robust': fit_b}.")
-    (first, data), *others = (
-        (name, storage.observed(fit.internals.problem.data)) for name, fit in fits.items()
-    )
-    for name, other in others:
-        if not data.equals(other):
-            raise InputError(
-                f"{first!r} and {name!r} are fits of different data, so their densities cannot be compared. "
-                "Fit the same curves, in the same units and row order."
-            )

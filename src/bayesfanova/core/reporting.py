@@ -73,9 +73,10 @@ def _means(fit: Posterior, contrast: Contrast) -> Callable[[list[Axes]], list[Re
             members = [nearer == 0, nearer == 1]
         else:
             members = [factor.codes == factor.index(level) for level in levels]
-        parts = [(x if y.ndim > 1 else x[rows], y[rows]) for rows in members]
         if isinstance(data, Counts):  # single curves of counts say little beside a probability or a rate
-            parts = [(x, data[rows].pooled()) for rows in members if rows.any()]
+            parts = [(x, data[rows].pooled()) if rows.any() else (x[:0], x[:0]) for rows in members]
+        else:
+            parts = [(x if y.ndim > 1 else x[rows], y[rows]) for rows in members]
         plot_means_over_data(means[0].grid, outlines, parts, (*means[0].labels, name), grid[0])
         return [Readout(grid[0], means[0].grid, {level: outline[0] for level, outline in outlines.items()})]
 
