@@ -186,8 +186,10 @@ def check_flags(request: Request, families: Sequence[Family]) -> None:
 
 
 def has_closed_form(formula: str | Matrices, data: Curves | Points) -> bool:
-    with suppress(InputError), without_warnings():
-        return isinstance(data, Curves) and bool(MatrixNormal(formula, data))
+    if isinstance(formula, str) and isinstance(data, Curves):
+        with suppress(InputError), without_warnings():
+            MatrixNormal(formula, data)
+            return True
     return False
 
 
