@@ -74,7 +74,10 @@ class LatentSweeper(FactorSweeper):
         state["u"] = sd[structure.component[structure.n :]] * rng.standard_normal((structure.m, sd.shape[1]))
         total = state["scores"] + structure.Z @ state.get("unit_scores", np.zeros((0, self._prior.factors)))
         state["e"] = self._d - structure.X @ state["B"] - total @ state["loadings"] - structure.Z @ state["u"]
-        return self._in_own_terms(state, fractions, rng.uniform(2, 20))
+        if self._response.dispersed:
+            # Latent curves that start on the counts take the noise from alpha, and can keep it for hundreds of sweeps.
+            state |= {name: 0.1 * state[name] for name in ("e", "scores")}
+        return self._in_own_terms(state, fractions, rng.uniform(0.2, 1))
 
     def _in_own_terms(self, state: State, fractions: np.ndarray, alpha: float) -> State:
         """From the factor model's variables to this model's."""

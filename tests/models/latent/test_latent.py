@@ -15,6 +15,7 @@ from scipy import integrate, special, stats
 from support import assert_same_mean, build, limit, log_density, quick, repeated, warmed
 
 import bayesfanova as bf
+from bayesfanova._errors import without_warnings
 from bayesfanova.checks.joint import JointTest
 from bayesfanova.checks.pilot import Pilot
 from bayesfanova.cli import main
@@ -263,6 +264,15 @@ def test_the_posterior_is_that_of_nuts():
                 for draws in (own, nuts.posterior)
             )
         )
+
+
+@pytest.mark.slow
+def test_chains_find_the_shape_of_short_overdispersed_curves():
+    """The factors could stand in for this noise. The true shape is 0.5, and a chain that lets them has 5 to 100."""
+    fit = quick(model_of("negativebinomial", subjects=48, length=16), 20, tune=50, chains=4)
+    with without_warnings():
+        shape = fit.extend(20, cores=1).draws.dataset["shape"].values
+    assert shape.shape == (4, 40) and np.abs(np.log2(shape / 0.5)).max() < 1
 
 
 @pytest.mark.slow
