@@ -70,6 +70,9 @@ class ExactPosterior(Posterior):
         columns = ["prior_null", "pjap", "log_bayes_factor", "pjap_shape"]
         return pd.DataFrame(rows, index=pd.Index(terms[first:], name="term"), columns=columns, dtype=float)
 
+    def log_bayes_factors(self) -> dict[str, float]:
+        return self.evidence["log_bayes_factor"].to_dict()
+
     def permuted(self, term: int, plan: Permutations) -> PermutationTest:
         return permutation_test(self.problem, term, self.statistic(term), plan)
 
@@ -88,5 +91,5 @@ class ExactPosterior(Posterior):
         return {
             "log_evidence": self.log_evidence if np.isfinite(self.log_evidence) else None,
             "pjap": self.evidence["pjap"].to_dict(),
-            "log_bayes_factor": self.evidence["log_bayes_factor"].to_dict(),
+            "log_bayes_factor": self.log_bayes_factors(),
         }

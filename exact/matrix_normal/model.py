@@ -15,6 +15,7 @@ from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.registry import FAMILIES
+from bayesfanova.core.spreads import Spreads
 from bayesfanova.core.steps import At
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.images import Images
@@ -76,7 +77,8 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
     def priors(self) -> pd.DataFrame:
         """The two numbers that can be set, and the size of S0 in the data's units."""
         options = self.problem.options
-        sd = self.problem.units.size * float(np.sqrt(np.atleast_2d(self.prior.psi)[0].mean()))
+        psi = self.prior.subjects.psi[:, 0, 0] if self.prior.subjects else self.prior.psi
+        sd = self.problem.units.size * float(np.sqrt(psi.mean()))
         rows = {
             "weight": (
                 f"curves' worth of a covariance of sd {sd / np.sqrt(max(options.weight, LEAST_WEIGHT)):.4g}",
@@ -93,7 +95,19 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
 
     @property
     def spread_columns(self) -> list[str]:
-        return [name for spreads in self.prior.spreads for name in spreads.columns]
+        return list(dict.fromkeys(name for _, spreads in self._spreads() for name in spreads.columns))
+
+    def _spreads(self) -> list[tuple[str, Spreads]]:
+        """Each with the name of what it is the spread of."""
+        subjects, own = self.problem.subjects, self.prior.subjects
+        if subjects is None or own is None:
+            return [("", spreads) for spreads in self.prior.spreads]
+        names = np.array(["mean curve", *(term.name for term in subjects.terms[1:])])[subjects.term]
+        each = enumerate(self.prior.spreads)
+        return [
+            *((", ".join(dict.fromkeys(names[own.spread == j])), one) for j, one in each),
+            ("trials", own.trials),
+        ]
 
     def find_warnings(self) -> list[str]:
         if self.problem.subjects:
@@ -102,11 +116,10 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
 
     def describe(self) -> list[str]:
         *lines, settings = super().describe()
-        names = [""]
         if subjects := self.problem.subjects:
             names = [term.name if term.variables else "mean curve" for term in subjects.terms]
             lines.append(f"Each {subjects.unit.name} enters by its own {', '.join(names)}.")
-        for name, spreads in zip(names, self.prior.spreads):
+        for name, spreads in self._spreads():
             lines += [f"{name}: " * bool(name) + spreads.describe()] if spreads.columns else []
         return [*lines, settings]
 

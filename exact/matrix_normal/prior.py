@@ -7,17 +7,18 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 
 from bayesfanova._errors import InputError, check_probability
+from bayesfanova.core.mixed_spreads import mixed_spreads
 from bayesfanova.core.problem import Prior, Specification, Units, read_design
 from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.core.residuals import unexplained
 from bayesfanova.core.scaling import local_units
-from bayesfanova.core.spreads import Spreads, estimate_spreads, mean_squares
+from bayesfanova.core.spreads import Spreads
 from bayesfanova.core.wavelet import WaveletOptions, WaveletProblem
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
+from bayesfanova.exact.matrix_normal.subject_prior import SubjectPrior, learn_subjects
 from bayesfanova.exact.matrix_normal.subjects import Subjects
 from bayesfanova.wavelets.pooling import pooled_level, steadied
 from bayesfanova.wavelets.transform import Transform
@@ -58,13 +59,14 @@ class MatrixProblem(WaveletProblem):
 class MatrixPrior(Prior):
     """Sigma ~ InvWishart(T - 1 + df, diag(psi)).
 
-    With subjects, ``psi`` has a row and ``spreads`` an item for each of their own terms, and ``psi`` has one more row
-    for the errors within subjects. Formats 2 to 4 have df = 1 and no spreads.
+    With subjects, ``psi`` is for the errors within them, and ``spreads`` are those of their own effects. Formats 2 to 4
+    have df = 1 and no spreads.
     """
 
     psi: np.ndarray
     df: float = 1.0
     spreads: tuple[Spreads, ...] = ()
+    subjects: SubjectPrior | None = None
 
 
 def pose(
@@ -92,38 +94,20 @@ def pose(
 
 
 def _psi(problem: MatrixProblem, residual: np.ndarray, dof: int) -> np.ndarray:
-    """``weight`` times the variances of the residuals (..., T), steadied by those of their neighbours."""
-    variance = (residual**2).reshape(-1, residual.shape[-1]).sum(axis=0) / dof
+    """``weight`` times the variances of the residuals (n, T), steadied by those of their neighbours."""
+    variance = (residual**2).sum(axis=0) / dof
     steady = steadied(np.maximum(variance, 1e-14), dof, pooled_level(problem.transform.tier))
     return max(problem.options.weight, LEAST_WEIGHT) * steady
 
 
-def _spreads(problem: MatrixProblem, sizes: np.ndarray, frame: pd.DataFrame, factors: list[str]) -> Spreads:
-    strata = problem.options.strata
-    return Spreads.equal(len(sizes)) if strata is False else estimate_spreads(sizes, frame, factors, strata)
-
-
-def _for_subjects(problem: MatrixProblem, subjects: Subjects) -> MatrixPrior:
-    effects, block, design = subjects.own_effects(problem.d), subjects.block, problem.design
-    within = {variable.name for term in subjects.terms for variable in term.variables}
-    pooled, spreads = subjects.residuals(effects, np.ones(effects.shape[:2]))[0], []
-    for j, between in enumerate(subjects.between):
-        sizes = np.full(len(effects), np.nan)
-        sizes[subjects.complete] = mean_squares(pooled[:, block == j], between)
-        spreads.append(
-            _spreads(problem, sizes, subjects.frame, [name for name in design.factors if name not in within])
-        )
-    residual, dof = subjects.residuals(effects, np.transpose([spreads[j].by_row for j in block]))
-    psi = [_psi(problem, residual[:, block == j], dof[block == j].sum()) for j in range(len(spreads))]
-    errors = _psi(problem, subjects.within_residuals(problem.d), max(subjects.within_dof, 1))
-    return MatrixPrior(np.array([*psi, errors]), 0.0, tuple(spreads))
-
-
 def learn(problem: MatrixProblem) -> MatrixPrior:
     """With df = 0 a contrast has the residuals' degrees of freedom, as in a t test."""
-    if problem.subjects:
-        return _for_subjects(problem, problem.subjects)
-    X, d, design = problem.X, problem.d, problem.design
-    spreads = _spreads(problem, mean_squares(unexplained(d, X), X), design.frame, list(design.factors))
+    X, d, design, strata = problem.X, problem.d, problem.design, problem.options.strata
+    if subjects := problem.subjects:
+        weight = max(problem.options.weight, LEAST_WEIGHT)
+        own, each = learn_subjects(subjects, design, d, pooled_level(problem.transform.tier), weight, strata)
+        errors = subjects.within_residuals(d) / np.sqrt(own.trials.by_row)[:, None]
+        return MatrixPrior(_psi(problem, errors, max(subjects.within_dof, 1)), 0.0, each, own)
+    (spreads,) = [Spreads.equal(len(d))] if strata is False else mixed_spreads(design, d, strata)
     root = np.sqrt(spreads.by_row)[:, None]
     return MatrixPrior(_psi(problem, unexplained(d / root, X / root), len(X) - X.shape[1]), 0.0, (spreads,))

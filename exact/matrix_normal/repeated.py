@@ -18,6 +18,8 @@ from bayesfanova._errors import InputError
 from bayesfanova.core.forecasts import Forecast
 from bayesfanova.core.spreads import multiples_for
 from bayesfanova.data.factors import Factor
+from bayesfanova.data.grids import spread_out
+from bayesfanova.design.terms import Term
 from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem
 from bayesfanova.exact.matrix_normal.solver import Regression, Solver, estimation_errors
 from bayesfanova.exact.matrix_normal.subjects import OwnDesign, between_design
@@ -29,41 +31,48 @@ class RepeatedMeasures(Solver):
     """With ``without``, that subject's own effects are left out of the estimates."""
 
     def __init__(self, problem: MatrixProblem, prior: MatrixPrior, without: int | None = None) -> None:
-        assert problem.subjects is not None
+        assert problem.subjects is not None and prior.subjects is not None
         self._problem, self._prior, self._subjects = problem, prior, problem.subjects
         subjects, used = self._subjects, np.arange(len(self._subjects.M)) != without
-        self._spreads, self._psi = [prior.spreads[j] for j in subjects.block], prior.psi[subjects.block]
-        self._multiple = np.transpose([own.by_row for own in self._spreads])
+        self._psi, self._working, self._trials = (
+            prior.subjects.psi,
+            prior.subjects.working,
+            prior.subjects.trials,
+        )
+        self._spreads = [prior.spreads[j] for j in prior.subjects.spread]
+        self._multiple = prior.subjects.excess * np.transpose([own.by_row for own in self._spreads])
         self._effects = subjects.own_effects(problem.d)
         self._residual, self._dof = subjects.residuals(self._effects, self._multiple, used)
-        squares = (self._residual**2).mean(axis=2).sum(axis=0) / np.maximum(self._dof, 1)
-        self._variance = (np.bincount(subjects.block, squares) / np.bincount(subjects.block))[
-            subjects.block
-        ] + 1e-14
-        weighted = subjects.M.swapaxes(1, 2) @ self._precisions() * used[:, None, None]
-        self._unscaled = np.linalg.pinv((weighted @ subjects.M).sum(axis=0), 1e-15, hermitian=True)
-        gain = (self._unscaled @ weighted).swapaxes(0, 1)
+        self._unscaled, gain = subjects.weighted(self._working, self._multiple, used)
         self.mean, self._gain = np.tensordot(gain, self._effects), gain * np.sqrt(self._multiple)
 
-    def _precisions(self) -> np.ndarray:
-        """(subjects, q, q): the weights of each subject's own effects, in the directions that it has."""
-        variances = self._variance * self._multiple
-        directions = (own.effects for own in self._subjects.designs)
-        return np.array([V @ np.linalg.solve(V.T * v @ V, V.T) for V, v in zip(directions, variances)])
+    @cached_property
+    def _psi_root(self) -> np.ndarray:
+        """(T, q, q), and symmetric, so that rounding cannot turn it."""
+        values, vectors = np.linalg.eigh(self._psi)
+        return vectors * np.sqrt(values.clip(0))[:, None] @ vectors.swapaxes(1, 2)
+
+    @cached_property
+    def _trial_errors(self) -> np.ndarray:
+        """(n, T): the curves' residuals within their subjects, at a multiple of 1."""
+        return self._subjects.within_residuals(self._problem.d) / np.sqrt(self._trials.by_row)[:, None]
+
+    def _trial_multiples(self, frame: pd.DataFrame) -> np.ndarray:
+        return multiples_for(frame, self._problem.design.frame, self._trials.columns, self._trials.by_row)
 
     @cached_property
     def _within(self) -> InverseWishart:
         subjects = self._subjects
         if not subjects.within_dof:
             raise InputError(f"No {subjects.unit.name} has repeated trials, so how those vary is unknown.")
-        return InverseWishart(
-            subjects.within_residuals(self._problem.d), self._prior.psi[-1], subjects.within_dof
-        )
+        return InverseWishart(self._trial_errors, self._prior.psi, subjects.within_dof)
 
     def _errors(self, count: int, rows: int, rng: np.random.Generator) -> np.ndarray:
         """Draws (count, rows, q, T) of own effects less their mean. Each own effect is t with its own dof."""
         normal = np.tensordot(rng.standard_normal((count, rows, len(self._residual))), self._residual, 1)
-        normal += np.sqrt(self._psi) * rng.standard_normal(normal.shape)
+        normal += np.einsum(
+            "tkl,crlt->crkt", self._psi_root, rng.standard_normal(normal.shape), optimize=True
+        )
         return normal / np.sqrt(special.chdtri(self._dof, rng.random((count, 1))))[:, None, :, None]
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -96,6 +105,7 @@ class RepeatedMeasures(Solver):
     def new_mean(self, row: pd.DataFrame, trials: float, count: int, rng: np.random.Generator) -> np.ndarray:
         subjects, (seen,) = self._subjects, self._seen(row)
         x, w = self._problem.design.rows(row)[0], subjects.rows_for(row)[0]
+        (noisier,) = self._trial_multiples(row)
         if seen >= 0:
             if np.isinf(leverage := subjects.designs[seen].leverage(w)):
                 raise InputError(
@@ -103,14 +113,14 @@ class RepeatedMeasures(Solver):
                 )
             return (
                 w @ self._effects[seen]
-                + np.sqrt(leverage + 1 / trials) * self._within.errors(count, 1, rng)[:, 0]
+                + np.sqrt(noisier * (leverage + 1 / trials)) * self._within.errors(count, 1, rng)[:, 0]
             )
         # The new subject is one more unit, beside those whose errors the estimate holds.
         gain = np.vstack([np.tensordot(x, self._gain, 1), w * np.sqrt(self._multiples(row))])
         mixing = np.linalg.qr(gain, mode="r")
         result = x @ self.mean + np.einsum("rk,crkt->ct", mixing, self._errors(count, len(mixing), rng))
         if more := self._trial_variance(w, trials):
-            result += np.sqrt(more) * self._within.errors(count, 1, rng)[:, 0]
+            result += np.sqrt(noisier * more) * self._within.errors(count, 1, rng)[:, 0]
         return result
 
     def replicate_errors(self, rng: np.random.Generator) -> np.ndarray:
@@ -118,7 +128,8 @@ class RepeatedMeasures(Solver):
         own = self._errors(1, len(subjects.M), rng)[0] * np.sqrt(self._multiple)[..., None]
         result = np.einsum("ik,ikt->it", subjects.W, own[subjects.unit.codes])
         if subjects.within_dof:
-            result += subjects.within_residuals(self._within.errors(1, len(result), rng)[0])
+            errors = self._within.errors(1, len(result), rng)[0] * np.sqrt(self._trials.by_row)[:, None]
+            result += subjects.within_residuals(errors)
         return result
 
     def _effects_density(self, departure: np.ndarray, directions: np.ndarray, variance: np.ndarray) -> float:
@@ -128,7 +139,7 @@ class RepeatedMeasures(Solver):
         """
         df = self._dof.min()
         scaled = directions.T * np.sqrt(variance * df / self._dof)
-        root = np.linalg.cholesky(scaled * self._psi.T[:, None] @ scaled.T)
+        root = np.linalg.cholesky(scaled @ self._psi @ scaled.T)
         sides = np.concatenate([(directions.T @ departure)[None], scaled @ self._residual])
         white = np.linalg.solve(root, sides.T).reshape(-1, len(sides))
         before, after = (np.log1p(linalg.svdvals(part) ** 2).sum() for part in (white[:, 1:], white))
@@ -148,14 +159,15 @@ class RepeatedMeasures(Solver):
         after = OwnDesign.of(W)
         total = d.shape[1] * float(np.log(before.sizes).sum() - np.log(after.sizes).sum())
         used = np.pad(linalg.null_space(before.curves.T), ((0, len(frame)), (0, 0))) if len(old) else W[:, :0]
-        errors = linalg.null_space(np.hstack([after.curves, used]).T).T @ d
-        if len(errors):
-            total += self._within.density(errors, np.eye(len(errors)))
+        free = linalg.null_space(np.hstack([after.curves, used]).T).T
+        if len(free):
+            multiple = np.append(self._trials.by_row[old], self._trial_multiples(frame))
+            total += self._within.density(free @ d, free * multiple @ free.T)
         if len(after.sizes) > len(before.sizes):
             if self._dof.min() < 1:
                 return -np.inf
             M, V = after.solve(X), after.effects
-            leverage = np.linalg.solve(V.T * self._variance @ V, V.T @ M @ self._unscaled @ M.T @ V)
+            leverage = np.linalg.solve(V.T @ self._working @ V, V.T @ M @ self._unscaled @ M.T @ V)
             variance = self._multiples(frame) + leverage.diagonal().mean()
             departure = after.solve(d) - M @ self.mean
             total += self._effects_density(departure, after.effects, variance)
@@ -174,10 +186,9 @@ class RepeatedMeasures(Solver):
 
     @cached_property
     def _left_out(self) -> np.ndarray:
-        subjects, problem, leverage = self._subjects, self._problem, np.empty(len(self._subjects.W))
-        for own, rows in zip(subjects.designs, subjects.rows):
-            leverage[rows] = (own.curves**2).sum(axis=1)
-        result = self._within.left_out(leverage) if subjects.within_dof else np.empty(len(leverage))
+        subjects, problem, leverage = self._subjects, self._problem, self._subjects.leverage
+        result = self._within.left_out(leverage) if subjects.within_dof else np.zeros(len(leverage))
+        result -= problem.d.shape[1] * np.log(self._trials.by_row) / 2
 
         def from_the_others(i: int) -> float:
             """For a curve that its subject's other curves cannot predict."""
@@ -202,9 +213,12 @@ class RepeatedMeasures(Solver):
         X, W = problem.design.rows(frame), subjects.rows_for(frame)
         residual = problem.to_curves(self._residual, 0.0) / np.sqrt(self._dof)[:, None]
         covariance = np.einsum("ukt,ult->klt", residual, residual)
-        errors = problem.to_curves(subjects.within_residuals(problem.d), 0.0)
-        within, rows = (errors**2).sum(axis=0) / max(subjects.within_dof, 1), []
-        for i, (x, w, seen) in enumerate(zip(X, W, self._seen(frame))):
+        errors = problem.to_curves(self._trial_errors, 0.0)
+        withins, rows = (
+            np.outer(self._trial_multiples(frame), (errors**2).sum(axis=0) / max(subjects.within_dof, 1)),
+            [],
+        )
+        for i, (x, w, within, seen) in enumerate(zip(X, W, withins, self._seen(frame))):
             leverage = subjects.designs[seen].leverage(w) if seen >= 0 else np.inf
             if leverage < 1 - 1e-9:
                 rows.append((w @ self._effects[seen], leverage * within, within))
@@ -216,23 +230,25 @@ class RepeatedMeasures(Solver):
         mean, uncertainty, noise = map(np.array, zip(*rows))
         return Forecast(problem.to_curves(mean), uncertainty, noise)
 
+    def _cells(self, term: Term) -> np.ndarray:
+        """Rows of W at each combination of the term's levels, and at an even spread of its covariates' values."""
+        codes = Factor.crossing(self._problem.design.frame, sorted(term.frame_columns)).codes
+        first = np.unique(codes, return_index=True)[1]
+        return self._subjects.W[first[spread_out(len(first), 4 * len(term.column_names))]]
+
     def regressions(
         self, values: np.ndarray, tested: np.ndarray, kept: np.ndarray, weighted: bool
     ) -> list[Regression]:
         subjects, found = self._subjects, []
         effects, M = subjects.own_effects(values)[subjects.complete], subjects.M[subjects.complete]
-        for j, spreads in enumerate(self._prior.spreads):
-            own, root = subjects.block == j, np.sqrt(spreads.by_row[subjects.complete, None]) ** weighted
+        for j, term in enumerate(subjects.terms):
+            own = subjects.term == j
+            root = np.sqrt(self._multiple[subjects.complete][:, own][:, :1]) ** weighted
             others = between_design(M[:, own][..., kept])
             both = between_design(np.hstack([others, M[:, own][..., tested].reshape(len(M), -1)]))
             if both.shape[1] > others.shape[1]:
-                # A factor's effects are taken at each level, so that the order of the levels cannot matter.
-                cells = np.unique(subjects.W[:, own].round(9), axis=0)
-                curves = (
-                    cells @ effects[:, own]
-                    if own.sum() > 1 and len(cells) <= 4 * own.sum()
-                    else effects[:, own]
-                )
+                # The effects are taken at levels or values, so that the order of levels and the basis cannot matter.
+                curves = effects[:, own] if own.sum() == 1 else self._cells(term)[:, own] @ effects[:, own]
                 found.append(
                     Regression(curves / root[..., None], others / root, both[:, others.shape[1] :] / root)
                 )

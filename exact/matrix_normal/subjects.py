@@ -6,16 +6,21 @@ Its own effects are the least-squares estimates  b_u = W_u^+ Y_u.  Their mean is
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from bayesfanova._errors import InputError, listing
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.design.design import Design
 
 ZERO = 1e-8  # in designs, whose entries are near 1
+NARROW = (
+    10.0  # times the usual variance, beyond which a subject's narrow range of a covariate lowers its weight
+)
 
 
 def span(columns: np.ndarray) -> np.ndarray:
@@ -67,7 +72,9 @@ class Subjects:
     Attributes
     ----------
     W : ndarray, shape (n, q)
-        Its column k belongs to ``terms[block[k]]``.
+        Its column k belongs to ``terms[term[k]]``.
+    block : ndarray, shape (q,)
+        Terms that are functions of the same columns, such as speed and its square, form one block.
     M : ndarray, shape (subjects, q, p)
     complete : ndarray of bool, shape (subjects,)
         Whether a subject's curves determine all of its own effects.
@@ -85,7 +92,9 @@ class Subjects:
         self.terms = design.within_terms(self.unit)
         blocks = [term.matrix(None, len(design.X)) for term in self.terms]
         self.W = np.hstack(blocks)
-        self.block = np.repeat(range(len(blocks)), [own.shape[1] for own in blocks])
+        self.term = np.repeat(range(len(blocks)), [own.shape[1] for own in blocks])
+        used = [set(term.frame_columns) for term in self.terms]
+        self.block = connected_components(np.equal.outer(used, used))[1][self.term]
         order = np.argsort(self.unit.codes, kind="stable")
         self.rows = np.split(order, np.cumsum(np.bincount(self.unit.codes))[:-1])
         self.frame = design.frame.iloc[[rows[0] for rows in self.rows]]
@@ -93,7 +102,7 @@ class Subjects:
         self.complete = np.array([len(own.sizes) == len(self.block) for own in self.designs])
         self.M = self.own_effects(design.X)
         self.between = (
-            [between_design(self.M[self.complete][:, self.block == j]) for j in range(len(blocks))]
+            [between_design(self.M[self.complete][:, self.block == j]) for j in range(self.block.max() + 1)]
             if self.complete.any()
             else []
         )
@@ -111,6 +120,48 @@ class Subjects:
     @property
     def within_dof(self) -> int:
         return len(self.W) - sum(len(own.sizes) for own in self.designs)
+
+    @cached_property
+    def leverage(self) -> np.ndarray:
+        """(n,): of each curve, in its subject's own regression."""
+        result = np.empty(len(self.W))
+        for design, rows in zip(self.designs, self.rows):
+            result[rows] = (design.curves**2).sum(axis=1)
+        return result
+
+    @cached_property
+    def _uncertainty(self) -> np.ndarray:
+        """(subjects, q): the variance that unit errors give each block, over that of a typical complete subject."""
+        roots = [design.effects / design.sizes for design in self.designs]
+        variances = np.array([root @ root.T for root in roots])
+        usual = np.linalg.inv(np.linalg.inv(self.W.T @ self.W) * (self.block[:, None] == self.block))
+        sums = (variances * usual).sum(axis=2) @ (self.block[:, None] == self.block)
+        return sums / np.median(sums[self.complete], axis=0)
+
+    @cached_property
+    def excess(self) -> np.ndarray:
+        """(subjects, q): a multiple of the variance of own effects, which is 1 for almost all subjects.
+
+        As a subject's values of a covariate draw together, its slope comes to be all noise. Its weight then falls
+        towards that of a subject with one value, who has no slope.
+        """
+        per_curve = self._uncertainty * np.bincount(self.unit.codes)[:, None]
+        return np.maximum(per_curve / np.median(per_curve[self.complete], axis=0) / NARROW, 1)
+
+    def weighted(
+        self, covariance: np.ndarray, multiple: np.ndarray, used: np.ndarray | bool = True
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Generalised least squares, for own effects with this ``covariance`` (q, q) and ``multiple`` (subjects, q).
+
+        Returns the estimate's covariance (p, p), and its weights on the own effects (p, subjects, q).
+        """
+        precisions = []
+        for design, root in zip(self.designs, np.sqrt(multiple)):
+            V = design.effects
+            precisions.append(V @ np.linalg.solve(V.T * root @ covariance * root @ V, V.T))
+        weights = self.M.swapaxes(1, 2) @ np.array(precisions) * np.reshape(used, (-1, 1, 1))
+        unscaled = np.linalg.pinv((weights @ self.M).sum(axis=0), 1e-15, hermitian=True)
+        return unscaled, (unscaled @ weights).swapaxes(0, 1)
 
     def rows_for(self, frame: pd.DataFrame) -> np.ndarray:
         """W for new curves."""
@@ -148,13 +199,10 @@ class Subjects:
         if lacking := [level for level, whole in zip(self.unit.levels, self.complete) if not whole]:
             found.append(
                 f"The curves of {name} {listing(lacking)} ({len(lacking)} of {len(self.complete)}) do not cover all of "
-                f"{listing(term.name for term in self.terms[1:])}. They count towards the effects, "
-                "but not the covariance."
+                f"{listing(term.name for term in self.terms[1:])}. They count towards the effects "
+                "and the groups' spreads, but not the shape of the covariance."
             )
-        variance = np.array([((own.effects / own.sizes) ** 2).sum(axis=1) for own in self.designs])[
-            self.complete
-        ]
-        if (ratio := (variance.mean(axis=0) / np.median(variance, axis=0)).max()) > 3:
+        if (ratio := (self._uncertainty / self.excess)[self.complete].mean(axis=0).max()) > 3:
             found.append(
                 f"Some levels of {name!r} have far less data on their own effects than most, and all count alike "
                 f"here, so bands may be up to {np.sqrt(ratio):.1f} times too wide. {FAMILIES['wfmm'].name} weighs them."

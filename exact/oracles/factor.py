@@ -25,7 +25,7 @@ class Small(NamedTuple):
     component: np.ndarray  # (n + m,)
     links: np.ndarray  # rows of an effect, the one that it regresses on, and their pair
     missing: np.ndarray  # (points, n, T): each adds a standard normal multiple of this
-    outlier_scale: np.ndarray
+    row_scale: np.ndarray  # (n + m,): a factor on each error's and each random effect's variance
     component_unit: np.ndarray  # (components, T)
     loading_unit: np.ndarray  # (K, T)
     spike_unit: np.ndarray  # (p, T)
@@ -67,9 +67,8 @@ def _from_prior(small: Small, rng: np.random.Generator) -> dict[str, np.ndarray]
     h["pi"] = rng.beta(1, T, (BATCH, p, 1))
     h["gamma"] = (rng.random((BATCH, p, T)) < h["pi"]) | baseline
     h["u_beta"], h["unit_scores_beta"] = (rng.normal(0, small.sd, (BATCH, pairs, width)) for width in (T, K))
-    outlier_scale = np.append(small.outlier_scale, np.ones(small.Z.shape[1]))[:, None]
     h["rows"], h["score rows"] = (
-        h[name][:, small.component] * outlier_scale for name in ("variances", "psi")
+        h[name][:, small.component] * small.row_scale[:, None] for name in ("variances", "psi")
     )
     if small.tails is not None:
         df, score_df = small.tails

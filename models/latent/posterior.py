@@ -19,6 +19,7 @@ from bayesfanova.data.factors import Factor
 from bayesfanova.models.latent.families import Observed, log_marginals, observed
 from bayesfanova.models.latent.problem import LatentProblem
 from bayesfanova.models.mixed.factor_posterior import FactorPosterior, Redraw
+from bayesfanova.models.mixed.fit import GaussianFit
 from bayesfanova.models.mixed.new_units import NewUnits
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.runtime.progress import collect
@@ -31,7 +32,10 @@ class LinkPosterior(FactorPosterior):
 
     problem: LatentProblem
     redrawn, stand_ins = ("slab", "spike", "scores", "e"), ("B", "s", "q", "psi")
-    discrete = True
+    discrete, scale = True, "link"
+
+    def fit_type(self) -> type:
+        return GaussianFit
 
     @property
     def y_label(self) -> str:
@@ -118,6 +122,14 @@ class LinkPosterior(FactorPosterior):
 
 class LatentPosterior(LinkPosterior):
     """Its mean curves and contrasts are probabilities or rates, averaged over new units and curves."""
+
+    scale = "data"
+
+    def on_scale(self, scale: str) -> LinkPosterior:
+        return self.link if scale == "link" else self
+
+    def fit_type(self) -> type:
+        return self.engine.fit_type()
 
     @cached_property
     def link(self) -> LinkPosterior:

@@ -26,19 +26,16 @@ STEEPER = 3.0  # the variance of effects on the log odds of single curves, over 
 
 def learn(problem: LatentProblem) -> FactorPrior:
     """In it ``spectra`` holds the caps, and the laws ``share``, ``kappa`` and ``psi`` only their fixed multiples."""
-    prior = factor_prior.learn(problem)
+    prior = factor_prior.learn(problem, own_spreads=False)
     level = FactorLayout(problem, prior).level
     unit = len(level) / np.bincount(level)[level] / problem.units.size**2
     sizes = np.array([[part.size] for part in problem.components.parts])
-    ones = np.ones(len(problem.d))
     wider = STEEPER if problem.response.bounded else 1.0
     return replace(
         prior,
         error=wider * prior.error,
         spike_unit=wider * prior.spike_unit,
         loaded=np.arange(len(level)),
-        outlier_scale=ones,
-        multiplier=ones,
         spectra=np.tile(CAP**2 * unit, (len(prior.spectra), 1)),
         share=Lognormal(1 / sizes, 0.0),
         psi=Lognormal(own_factors(problem, prior.owner) / sizes, 0.0),

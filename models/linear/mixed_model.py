@@ -44,7 +44,7 @@ def add_squares(
 def draw_local(
     values: np.ndarray,
     component: np.ndarray,
-    outlier_scale: np.ndarray,
+    row_scale: np.ndarray,
     per_sd: np.ndarray,
     df: np.ndarray,
     rng: np.random.Generator,
@@ -55,12 +55,12 @@ def draw_local(
     for i in range(len(values)):
         for item in range(len(z)):
             z[item] = values[i, item] * per_sd[component[i], item]
-        tails.draw_precisions(z, outlier_scale[i], df[component[i]], rng, local[i])
+        tails.draw_precisions(z, row_scale[i], df[component[i]], rng, local[i])
 
 
 @kernel
 def _row_log_density(
-    values: np.ndarray, chosen: np.ndarray, outlier_scale: np.ndarray, per_v: np.ndarray, df: float
+    values: np.ndarray, chosen: np.ndarray, row_scale: np.ndarray, per_v: np.ndarray, df: float
 ) -> float:
     """Of the ``chosen`` rows over their scales, without `tails.log_constant` or the scales' Jacobian."""
     z, per_sd, total = np.empty(len(per_v)), np.sqrt(per_v), 0.0
@@ -68,7 +68,7 @@ def _row_log_density(
         if chosen[i]:
             for item in range(len(z)):
                 z[item] = values[i, item] * per_sd[item]
-            total += tails.log_density(z, outlier_scale[i], df)
+            total += tails.log_density(z, row_scale[i], df)
     return total
 
 
@@ -84,7 +84,7 @@ class LinearMixedModel:
     """The variances v (components, batch), slopes beta (pairs, batch), effects u (m, batch) and errors e (n, batch).
 
     A row's precision is ``weight[source[row]]``. With ``df`` (components,), the tails are Student's, or
-    Laplace's where it is 0. The curves' squared scales are ``v`` times ``outlier_scale``.
+    Laplace's where it is 0. The squared scales of errors and effects are ``v`` times ``row_scale`` (n + m,).
     """
 
     def __init__(
@@ -95,16 +95,14 @@ class LinearMixedModel:
         u: np.ndarray,
         e: np.ndarray,
         df: np.ndarray | None = None,
-        outlier_scale: np.ndarray | None = None,
+        row_scale: np.ndarray | None = None,
         local: np.ndarray | None = None,
     ) -> None:
         self.structure, self.v, self.beta, self.u, self.e, self.df = structure, v, beta, u, e, df
         count = len(structure.component)
-        self._outlier_scale = (
-            np.ones(count) if outlier_scale is None else np.append(outlier_scale, np.ones(structure.m))
-        )
-        if local is None and (df is not None or (self._outlier_scale != 1).any()):
-            local = np.ones((count, v.shape[1])) / self._outlier_scale[:, None]
+        self._row_scale = np.ones(count) if row_scale is None else row_scale
+        if local is None and (df is not None or (self._row_scale != 1).any()):
+            local = np.ones((count, v.shape[1])) / self._row_scale[:, None]
         self._local = local
         self._counts = np.repeat(structure.member.sum(axis=1)[:, None], v.shape[1], axis=1)
         self.source = structure.component if local is None else np.arange(count)
@@ -116,7 +114,7 @@ class LinearMixedModel:
             return self
         v, beta, u, e = (values.take(chosen, axis=1) for values in (self.v, self.beta, self.u, self.e))
         local = None if self._local is None else self._local.take(chosen, axis=1)
-        return LinearMixedModel(self.structure, v, beta, u, e, self.df, self._outlier_scale[: len(e)], local)
+        return LinearMixedModel(self.structure, v, beta, u, e, self.df, self._row_scale, local)
 
     def _weight(self, v: np.ndarray) -> np.ndarray:
         return 1 / v if self._local is None else _scale_rows(self._local, 1 / v, self.structure.component)
@@ -147,7 +145,7 @@ class LinearMixedModel:
         """Of a component's values, with their local precisions integrated out and its v times ``factor``."""
         component, per_v = self.structure.component, 1 / (factor * self.v[c])
         total = sum(
-            _row_log_density(values, component[own] == c, self._outlier_scale[own], per_v, df)
+            _row_log_density(values, component[own] == c, self._row_scale[own], per_v, df)
             for values, own in self._parts()
         )
         return total + self._counts[c].sum() * (tails.log_constant(df) - math.log(factor) / 2)
@@ -158,9 +156,7 @@ class LinearMixedModel:
             return
         component, per_sd = self.structure.component, self.v**-0.5
         for values, own in self._parts():
-            draw_local(
-                values, component[own], self._outlier_scale[own], per_sd, self.df, rng, self._local[own]
-            )
+            draw_local(values, component[own], self._row_scale[own], per_sd, self.df, rng, self._local[own])
         self.refresh()
 
     def update_variances(self, centre: np.ndarray, sd: float, rng: np.random.Generator) -> None:

@@ -70,10 +70,26 @@ def rotation_of(components: Sequence[Component]) -> Rotation | None:
     return Rotation(blocks.Ut, blocks.stratum, multiples, np.append(blocks.layout.repeats, blocks.left))
 
 
-def by_spread(multiplier: np.ndarray) -> Rotation:
-    """For independent curves, whose variances are these multiples (n,) of one variance."""
-    values, stratum, counts = np.unique(multiplier, return_inverse=True, return_counts=True)
-    return Rotation(sparse.csr_array((0, len(multiplier))), stratum, values[:, None], counts)
+def by_spread(rotation: Rotation, multiple: np.ndarray) -> Rotation:
+    """With its classes split, where each curve has a ``multiple`` (n, components) of each component's variance.
+
+    The curves that random effects tie together must share theirs.
+    """
+    inside, basis = rotation.basis.shape[0], rotation.basis
+    curve = np.ravel(abs(basis).argmax(axis=1)) if inside else np.zeros(0, int)  # one that each row involves
+    before = np.searchsorted(rotation.bounds, np.arange(inside), "right") - 1
+    _, first, kind, counts = np.unique(np.column_stack([before, multiple[curve]]), True, True, True, axis=0)
+    spanned = rotation.multiples[before[first]] * multiple[curve[first]]
+    strata = rotation.stratum.max() + 1
+    _, first, stratum = np.unique(np.column_stack([rotation.stratum, multiple[:, 0]]), True, True, axis=0)
+    outside = rotation.multiples[-strata:][rotation.stratum[first]] * multiple[first]
+    left = np.bincount(stratum) - np.bincount(stratum[curve], minlength=len(first))
+    return Rotation(
+        basis[np.argsort(kind, kind="stable")],
+        stratum,
+        np.vstack([spanned, outside]),
+        np.append(counts, left),
+    )
 
 
 class OpenRows(NamedTuple):

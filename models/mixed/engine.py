@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -30,7 +32,7 @@ from bayesfanova.models.mixed.sparse import prior as sparse_prior
 from bayesfanova.models.mixed.sparse.sweep import SparseSweeper
 from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.quantities import wavelet_quantities
-from bayesfanova.models.sampling.sweeper import State
+from bayesfanova.models.sampling.sweeper import State, Sweeper
 
 
 def unestimable_warnings(problem: MixedProblem, missing: np.ndarray) -> list[str]:
@@ -56,7 +58,7 @@ def mixed_warnings(problem: MixedProblem, own_spreads: bool) -> list[str]:
     covariance = covariance_of(options)
     found = problem.grid_warnings() + unestimable_warnings(problem, problem.unseen)
     found += covariance.about_gaps(problem)
-    if options.noise.outlier_scales(fill_gaps(problem.data), problem.X, []).max() > 1:
+    if options.noise.outlier_scales(fill_gaps(problem.data), problem.X, []).max() > 4:
         return found  # the tests below use least squares, and would see only the outlying curve
     if not own_spreads:
         found += assumptions.unequal_variances(problem, [factor.name for factor in strata.values()])
@@ -87,8 +89,7 @@ class MixedEngine(SampledEngine[MixedPosterior]):
         return problem
 
     def typical_variances(self) -> sizes.Variances:
-        assert isinstance(self.prior, FactorPrior)
-        return FactorLayout(self.problem, self.prior).typical_variances()
+        return self._layout.typical_variances()
 
     def fit_type(self) -> type[MixedFit]:
         return GaussianFit
@@ -97,6 +98,16 @@ class MixedEngine(SampledEngine[MixedPosterior]):
     def priors(self) -> pd.DataFrame:
         """The priors' typical sizes in the data's units, by the names that ``priors=`` takes."""
         return sizes.table(self.problem, self.typical_variances())
+
+    @property
+    def sweeper_type(self) -> Callable[..., Sweeper]:
+        chosen = self.variant.sweeper
+        return FactorSweeper if chosen is RotatedSweeper and self._layout.rotation is None else chosen
+
+    @cached_property
+    def _layout(self) -> FactorLayout:
+        assert isinstance(self.prior, FactorPrior)
+        return FactorLayout(self.problem, self.prior)
 
     @property
     def default_thin(self) -> int:
@@ -132,23 +143,22 @@ class MixedEngine(SampledEngine[MixedPosterior]):
     def spread_columns(self) -> list[str]:
         return [factor.name for factor in self.problem.components.factors.values()]
 
-    def _spread_ratio(self) -> float:
-        """The sd of the group that varies most, over that of the one that varies least."""
+    def _spread_ratios(self) -> dict[str, float]:
+        """For the residual and each random term whose groups differ: the largest sd over the least."""
         if not self.problem.options.factored:
-            return 1.0
-        assert isinstance(self.prior, FactorPrior)
-        multiplier = self.prior.multiplier
-        return float(np.sqrt(multiplier.max() / multiplier.min()))
+            return {}
+        names = "the residual", *(f"({term.name})" for term in self.problem.design.random)
+        ratios = np.sqrt(self._layout.by_source.max(axis=0) / self._layout.by_source.min(axis=0))
+        return {name: float(ratio) for name, ratio in zip(names, ratios) if ratio > 1}
 
     def find_warnings(self) -> list[str]:
-        return super().find_warnings() + mixed_warnings(self.problem, self._spread_ratio() > 1)
+        return super().find_warnings() + mixed_warnings(self.problem, bool(self._spread_ratios()))
 
     def describe(self) -> list[str]:
         lines, units = super().describe() + covariance_of(self.problem.options).describe(), self.problem.units
-        if (ratio := self._spread_ratio()) > 1:
-            lines.append(
-                f"The groups differ in spread, so each has its own sd; the largest is {ratio:.2f} times the least."
-            )
+        if ratios := self._spread_ratios():
+            each = ", and ".join(f"{ratio:.2f} times the least in {name}" for name, ratio in ratios.items())
+            lines.append(f"The groups differ in spread, so each has its own sd. The largest is {each}.")
         if isinstance(units, Compression):
             kept = f"{len(units.nodes)} of {len(self.problem.grid)} coefficients"
             lines.append(

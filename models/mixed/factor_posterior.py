@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfanova.core.draws import Chosen
-from bayesfanova.core.spreads import multiples_for
+from bayesfanova.core.spreads import group_columns, multiples_for
 from bayesfanova.models.linear import tails
 from bayesfanova.models.mixed.densities import curve_by_curve, gap_correction, one_by_one
 from bayesfanova.models.mixed.gibbs.effects import Effects
@@ -115,17 +115,19 @@ class FactorPosterior(MixedPosterior):
                 (outlier_scale, outlier_scale),
                 rng,
             )
-        spread = np.sqrt(self._multipliers(frame))[:, None]
+        spread = np.sqrt(self._multipliers(frame)[:, :1])
         return self._simulate(draw, self.problem.components.of(None, frame), (spread, spread), rng)
 
     def _multipliers(self, frame: pd.DataFrame) -> np.ndarray:
+        """(rows, 1 + random terms), as `FactorLayout.by_source`."""
         if self._spreads is None or self._spreads[0] is not frame:  # every draw asks about the same curves
-            design, known = self.problem.design, self.prior.multiplier
-            self._spreads = frame, multiples_for(frame, design.frame, design.factors, known)
+            design, names = self.problem.design, group_columns(self.problem.design)
+            each = [multiples_for(frame, design.frame, names, known) for known in self.layout.by_source.T]
+            self._spreads = frame, np.transpose(each)
         return self._spreads[1]
 
     def variance_groups(self, frame: pd.DataFrame) -> np.ndarray:
-        return super().variance_groups(frame) + self._multipliers(frame)
+        return super().variance_groups(frame) + self._multipliers(frame)[:, 0]
 
     def influence(self, draw: int, unseen: list[Unseen], name: str) -> list[np.ndarray]:
         """For each unseen term, how far each innovation moves each new curve: (width, rows, batch)."""
@@ -149,21 +151,23 @@ class FactorPosterior(MixedPosterior):
             unseen, self.influence(draw, unseen, "u"), self.influence(draw, unseen, "unit_scores"), streams
         ):
             components = np.repeat(self.problem.components.of(term, frame), len(own))
-            total += self._simulate(draw, components, (own[:, 0], scores[:, 0]), rng).sum(axis=0)
+            added = self._simulate(draw, components, (own[:, 0], scores[:, 0]), rng).sum(axis=0)
+            total += np.sqrt(self._multipliers(frame)[0, 1 + term]) * added
         return total
 
     def new_spreads(self, draw: int, new: NewUnits) -> list[Spread]:
         """At each coefficient, and in each factor."""
-        of, spreads = self.problem.components.of, []
+        of, multiple, spreads = self.problem.components.of, self._multipliers(new.frame), []
         for name, variances in (
             ("u", self.variances(draw)),
             ("unit_scores", self.draws["psi"][draw].astype(float)),
         ):
             influences = zip(new.unseen, self.influence(draw, new.unseen, name))
             shared = [
-                influence * np.sqrt(variances[of(one.term, new.frame)]) for one, influence in influences
+                influence * np.sqrt(variances[of(one.term, new.frame)] * multiple[:, [1 + one.term]])
+                for one, influence in influences
             ]
-            own = variances[of(None, new.frame)] * self._multipliers(new.frame)[:, None]
+            own = variances[of(None, new.frame)] * multiple[:, :1]
             spreads.append(new.spread(own, shared))
         return spreads
 

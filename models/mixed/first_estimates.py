@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfanova.core.spreads import estimate_spreads, mean_squares
+from bayesfanova.core.mixed_spreads import mixed_spreads
 from bayesfanova.data.images import surface_of
 from bayesfanova.models.linear import batched
 from bayesfanova.models.linear.mixed_model import LinearMixedModel
@@ -20,20 +20,28 @@ MOST_TRENDS = 24  # over all channels, since each adds to the cost of every indi
 LEAST_SCALE = 0.02  # of a channel's typical scale, or a trend would be all at a point where the curves agree
 
 
-def lmm_of(structure: Structure, variances: np.ndarray, values: np.ndarray) -> LinearMixedModel:
+def lmm_of(
+    structure: Structure, variances: np.ndarray, values: np.ndarray, row_scale: np.ndarray | None = None
+) -> LinearMixedModel:
     """Uncorrelated effects of these ``variances`` (components, batch), which are zero, and ``values`` as errors."""
     zeros = np.zeros((len(structure.pairs) + structure.m, values.shape[1]))
     beta, u = np.split(zeros, [len(structure.pairs)])
-    return LinearMixedModel(structure, variances, beta, u, np.array(values, order="C"))
+    return LinearMixedModel(structure, variances, beta, u, np.array(values, order="C"), row_scale=row_scale)
 
 
-def predicted_parts(structure: Structure, shares: np.ndarray, residual: np.ndarray) -> list[np.ndarray]:
-    """The errors, and each term's effects: the best linear predictors when the components have these ``shares``."""
-    lmm = lmm_of(structure, np.repeat(shares, residual.shape[1], axis=1), residual)
-    if not structure.m:
-        return [lmm.e]
-    lmm.redraw_effects(None)
-    return [lmm.e, *np.split(lmm.u, structure.terms[1:-1])]
+def predicted_parts(
+    structure: Structure, shares: np.ndarray, residual: np.ndarray, row_scale: np.ndarray
+) -> list[np.ndarray]:
+    """The errors, and each term's effects, over the root of their ``row_scale`` (n + m,).
+
+    They are the best linear predictors when the components have these ``shares``.
+    """
+    lmm = lmm_of(structure, np.repeat(shares, residual.shape[1], axis=1), residual, row_scale)
+    if structure.m:
+        lmm.redraw_effects(None)
+    return np.split(
+        np.vstack([lmm.e, lmm.u]) / np.sqrt(row_scale)[:, None], structure.n + structure.terms[:-1]
+    )
 
 
 def sources(problem: MixedProblem) -> np.ndarray:
@@ -48,21 +56,26 @@ def even_shares(problem: MixedProblem) -> np.ndarray:
     )
 
 
-def squared_errors(problem: MixedProblem, variances: np.ndarray, outlier_scale: np.ndarray) -> np.ndarray:
+def squared_errors(
+    problem: MixedProblem, variances: np.ndarray, row_scale: np.ndarray | None = None
+) -> np.ndarray:
     """(indicators, batch): of the GLS estimates, when the components have these ``variances``."""
-    structure, zeros = problem.structure, np.zeros((len(outlier_scale), variances.shape[1]))
-    X = problem.X / np.sqrt(outlier_scale)[:, None]
-    gram = lmm_of(structure, variances, zeros).eliminate(X, zeros).gram
+    zeros = np.zeros((len(problem.X), variances.shape[1]))
+    gram = lmm_of(problem.structure, variances, zeros, row_scale).eliminate(problem.X, zeros).gram
     squares = batched.invert(gram, np.zeros(gram.shape[1:])).diagonal().T
     return np.add.reduceat(squares, problem.bounds[:-1]) / np.diff(problem.bounds)[:, None]
 
 
-def parts_of(problem: MixedProblem, residual: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+def parts_of(
+    problem: MixedProblem, residual: np.ndarray, row_scale: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
     """The predicted errors and each random term's predicted effects; and their degrees of freedom."""
-    (n, p), structure = problem.X.shape, problem.structure
-    if not structure.m:
-        return [residual], np.array([n - p])
-    parts = predicted_parts(structure, even_shares(problem), residual)
+    (n, p), parts = (
+        problem.X.shape,
+        predicted_parts(problem.structure, even_shares(problem), residual, row_scale),
+    )
+    if len(parts) == 1:
+        return parts, np.array([n - p])
     units = [max(np.count_nonzero(part.any(axis=1)) - 1, 1) for part in parts[1:]]
     return parts, np.array([max(n - p - max(units), (n - p) // 2, 1), *units])
 
@@ -100,7 +113,7 @@ def factor_counts(
     """
     counts = np.full(len(parts), FACTORS)
     halved = even_shares(problem) / (1 + (sources(problem)[:, None] == np.arange(len(parts))))
-    errors = squared_errors(problem, halved, np.ones(len(problem.d)))
+    errors = squared_errors(problem, halved)
     contrasts = errors[1:] if len(errors) > 1 else errors
     chief = int(np.log(contrasts).sum(axis=0).argmin())
     if (shapes := _clear_shapes(parts[chief][:, loaded], dof[chief])) > FACTORS:
@@ -116,11 +129,16 @@ def loaded_nodes(variance: np.ndarray, trends: np.ndarray) -> np.ndarray:
 
 
 def multipliers(problem: MixedProblem, residual: np.ndarray) -> np.ndarray:
-    """For each curve, its group's variance over the mean variance. It is 1 unless independent groups clearly differ."""
-    design = problem.design
-    if design.random or problem.components.factors:
-        return np.ones(len(residual))
-    return estimate_spreads(mean_squares(residual, problem.X), design.frame, design.factors).by_row
+    """For each curve's error and then each random effect, its group's variance over the mean of its component.
+
+    They are 1 unless groups clearly differ in spread.
+    """
+    design, component = problem.design, problem.structure.component
+    counts = len(residual), *(len(term.levels) for term in design.random)
+    each = (spreads.expected for spreads in mixed_spreads(design, residual))
+    found = np.concatenate([own.repeat(count // len(own)) for own, count in zip(each, counts)])
+    found /= (np.bincount(component, found) / np.bincount(component))[component]
+    return np.where(np.abs(found - 1) < 1e-9, 1, found)
 
 
 def trends_of(problem: MixedProblem) -> np.ndarray:

@@ -62,11 +62,11 @@ class Latents:
             self.beta("u", draw),
             np.zeros((structure.m, loadings.shape[1])),
             residual,
-            outlier_scale=self._layout.prior.outlier_scale,
+            row_scale=self._layout.row_scale,
         )
         if structure.m:
             residual -= structure.Z @ (self.unit_scores(draw) @ loadings)
-            known = self._draws["score_totals"][draw] @ loadings * lmm.weight[: structure.strata, None]
+            known = self._draws["score_totals"][draw] @ loadings / lmm.v[: structure.strata, None]
             lmm.redraw_effects(self._draws.rng(1, draw), known.sum(axis=0))
         return lmm
 
@@ -87,7 +87,7 @@ class Latents:
             self.beta("unit_scores", draw),
             np.zeros((structure.m, K)),
             np.zeros((structure.n, K)),
-            outlier_scale=self._layout.prior.outlier_scale,
+            row_scale=self._layout.row_scale,
         )
         update_curves(self._coefficients(draw), own, self.loadings(draw), self._draws.rng(12, draw))
         return own.e

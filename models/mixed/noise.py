@@ -34,6 +34,11 @@ class Noise:
     def residuals(self, values: np.ndarray, X: np.ndarray, outlier_scale: np.ndarray) -> np.ndarray:
         return unexplained(values, X)
 
+    def effects(self, values: np.ndarray, X: np.ndarray, outlier_scale: np.ndarray) -> np.ndarray:
+        """A first estimate of B."""
+        root = np.sqrt(outlier_scale)[:, None]
+        return np.linalg.lstsq(X / root, values / root)[0]
+
     def spread(self, d: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each coefficient's centre, its energy about that, and the squared scale of its `dropped_law`."""
         return d.mean(axis=0), d.var(axis=0), d.var(axis=0, ddof=1)
@@ -61,6 +66,9 @@ class HeavyTails(Noise):
 
     def residuals(self, values: np.ndarray, X: np.ndarray, outlier_scale: np.ndarray) -> np.ndarray:
         return winsorising.winsorised_residuals(values, X, outlier_scale)
+
+    def effects(self, values: np.ndarray, X: np.ndarray, outlier_scale: np.ndarray) -> np.ndarray:
+        return np.linalg.lstsq(X, winsorising.huber_fit(values, X))[0]
 
     def spread(self, d: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         centre = np.median(d, axis=0)

@@ -6,8 +6,10 @@ from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from bayesfanova.core.problem import Prior
+from bayesfanova.models.linear.blocks import connected
 from bayesfanova.models.linear.rotation import Rotation, by_spread
 from bayesfanova.models.linear.structure import Structure
 from bayesfanova.models.mixed.first_estimates import (
@@ -25,6 +27,7 @@ from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, MixedProblem
 from bayesfanova.models.mixed.sizes import Variances, rescaling
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.scales import Pooled
+from bayesfanova.runtime.ramps import ramp
 from bayesfanova.wavelets.pooling import pooled_level, steadied
 
 FLAT = 1e4  # the baseline's prior variance, over that of a curve
@@ -102,6 +105,7 @@ class FactorPrior(Prior):
     spike_unit: np.ndarray  # (indicators, nodes): a coefficient's squared standard error
     multiplier: np.ndarray  # (n,): the part of ``outlier_scale`` that is the spread of the curve's group
     baseline_variance: np.ndarray | None = None  # (nodes,): the intercept's, where it must not be flat
+    unit_multiplier: np.ndarray | None = None  # (m,): the spread of each random effect's group, if any differ
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,14 +171,33 @@ class FactorLayout:
         return self.at_loaded(self.prior.spectra[self.prior.owner])
 
     @cached_property
-    def rotation(self) -> Rotation:
-        """The problem's, with a class for each of the groups' spreads."""
-        assert self.problem.rotation is not None
-        return (
-            self.problem.rotation
-            if (self.prior.outlier_scale == 1).all()
-            else by_spread(self.prior.outlier_scale)
-        )
+    def row_scale(self) -> np.ndarray:
+        """(n + m,): a factor on the variances of each curve's error, and then of each random effect."""
+        units = self.prior.unit_multiplier
+        return np.append(self.prior.outlier_scale, np.ones(self.structure.m) if units is None else units)
+
+    @cached_property
+    def by_source(self) -> np.ndarray:
+        """(n, 1 + random terms): the multiple that each curve's group has, in its error and in each of its units."""
+        structure, columns = self.structure, [self.prior.multiplier]
+        for first, term in zip(structure.terms, self.problem.design.random):
+            width = len(term.levels) // len(term.group.levels) if term.group else 1
+            columns.append(self.row_scale[structure.n + first + width * term.unit_of_curve])
+        return np.transpose(columns)
+
+    @cached_property
+    def rotation(self) -> Rotation | None:
+        """The problem's, with classes for the groups' spreads. There is none if those differ within units."""
+        problem, multiple = self.problem, self.by_source
+        if problem.rotation is None or (multiple == 1).all():
+            return problem.rotation
+        if any(np.ptp(multiple[curves], axis=0).any() for curves in connected(problem.components.parts)):
+            return None
+        return by_spread(problem.rotation, multiple[:, sources(problem)])
+
+    def score_totals(self, scores: np.ndarray) -> np.ndarray:
+        """(strata, m, K): the curves' ``scores`` over their multiples, summed within each unit."""
+        return self.structure.totals(scores / self.prior.outlier_scale[:, None])
 
     @cached_property
     def trends(self) -> np.ndarray:
@@ -240,25 +263,32 @@ def _for_clear_effects(problem: MixedProblem, prior: FactorPrior) -> FactorPrior
     whose units are often too few to hold their factors in place.
     """
     level, unit = pooled_level(problem.tier), prior.spike_unit
-    squares = np.add.reduceat(np.linalg.lstsq(problem.X, problem.d)[0] ** 2, problem.bounds[:-1])
+    estimate = problem.options.noise.effects(problem.d, problem.X, prior.outlier_scale)
+    squares = np.add.reduceat(estimate**2, problem.bounds[:-1])
     squares /= np.diff(problem.bounds)[:, None] * CLEAR**2
     squares *= ~FactorLayout(problem, prior).baseline
     typical = np.transpose(
         [np.median((squares / unit)[:, level == j], axis=1) for j in range(level.max() + 1)]
     )
-    clear = (squares.sum(axis=1) > unit.sum(axis=1)).any()
-    g = Lognormal(prior.g.median / 2, 0.3) if clear or problem.design.random else prior.g
+    clear = (
+        1.0 if problem.design.random else float(ramp((squares.sum(axis=1) / unit.sum(axis=1)).max(), 0.5, 1))
+    )
+    g = Lognormal(prior.g.median / 2**clear, prior.g.sd * 0.3**clear)
     return replace(prior, spike_unit=unit * np.maximum(typical, 1)[:, level], g=g)
 
 
-def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
+def learn(problem: MixedProblem, kernel: Kernel | None = None, own_spreads: bool = True) -> FactorPrior:
+    """With ``own_spreads``, groups that clearly differ in spread get multiples of the covariance."""
     (n, p), even, source = problem.X.shape, even_shares(problem), sources(problem)
     residual = problem.options.noise.residuals(problem.d, problem.X, problem.outlier_scale)
-    multiplier = multipliers(problem, residual)
-    residual = residual / np.sqrt(multiplier)[:, None]
+    row_scale = multipliers(problem, residual) if own_spreads else np.ones(n + problem.structure.m)
+    multiplier, unit_multiplier = np.split(row_scale, [n])
+    parts, dof = parts_of(problem, residual, row_scale)
+    # What the errors and the random terms together give each curve, if they have even shares.
+    design = sparse.hstack([sparse.eye_array(n), problem.Z]) ** 2 * even[problem.structure.component, 0]
+    residual = residual / np.sqrt(design @ row_scale / design.sum(axis=1))[:, None]
     squares = np.maximum((residual**2).sum(axis=0) / (n - p), VARIANCE_FLOOR)
     variance, trends = steadied(squares, n - p, pooled_level(problem.tier)), trends_of(problem)
-    parts, dof = parts_of(problem, residual)
     spectra, loaded = spectra_of(problem, parts, dof, variance), loaded_nodes(variance, trends)
     if len(problem.unestimable):
         # Where a group is missing, the other curves alone must determine the loadings.
@@ -268,7 +298,7 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     owner = np.repeat(np.arange(len(counts)), counts)
     prior = FactorPrior(
         variance=variance,
-        error=squared_errors(problem, even, multiplier)[:, 0],
+        error=squared_errors(problem, even, row_scale)[:, 0],
         loaded=loaded,
         factors=len(owner),
         outlier_scale=problem.outlier_scale * multiplier,
@@ -280,8 +310,9 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
         trends=trends,
         spectra=spectra,
         owner=owner,
-        spike_unit=squared_errors(problem, even * spectra[source], multiplier),
+        spike_unit=squared_errors(problem, even * spectra[source], row_scale),
         multiplier=multiplier,
+        unit_multiplier=None if (unit_multiplier == 1).all() else unit_multiplier,
     )
     return resized(problem, _for_clear_effects(problem, _for_noise(prior)))
 

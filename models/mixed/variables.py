@@ -61,9 +61,8 @@ def normal_scores(layout: FactorLayout, psi: Tensor) -> Tensor:
     scores = pm.Normal("scores", 0, pt.sqrt(by_curve(layout, psi)), dims=("curve", "factor"))
     if (structure := layout.structure).m:
         sums, K = structure.sums.tocoo(), layout.prior.factors
-        totals = pt.inc_subtensor(
-            pt.zeros((sums.shape[0], K))[sums.row], sums.data[:, None] * scores[sums.col]
-        )
+        weights = sums.data / layout.prior.outlier_scale[sums.col]
+        totals = pt.inc_subtensor(pt.zeros((sums.shape[0], K))[sums.row], weights[:, None] * scores[sums.col])
         pm.Deterministic(
             "score_totals",
             totals.reshape((structure.strata, structure.m, K)),
@@ -114,10 +113,11 @@ def random_effects(
     if not structure.m:
         return 0
     own = structure.component[structure.n :]
+    variances = variances[own] * layout.row_scale[structure.n :, None]
     if df is None:
-        effects = innovations = pm.Normal(name, 0, pt.sqrt(variances[own]), dims=("unit", dim))
+        effects = innovations = pm.Normal(name, 0, pt.sqrt(variances), dims=("unit", dim))
     else:
-        effects = innovations = heavy(name, 0, variances[own], df[own][:, None], ("unit", dim))
+        effects = innovations = heavy(name, 0, variances, df[own][:, None], ("unit", dim))
     if structure.pairs:
         child, parent, pair = structure.links.T
         beta = pm.Normal(f"{name}_beta", 0, layout.prior.slope_sd, dims=("pair", dim))

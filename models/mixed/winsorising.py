@@ -6,7 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-OUTLYING = 3.5  # times the typical curve's distance from its fit
+from bayesfanova.runtime.ramps import ramp
+
+OUTLYING = (
+    2.5,
+    5.0,
+)  # times the typical curve's distance from its fit, between which a curve gains a scale of its own
 
 
 def clipped(residual: np.ndarray, rows: slice | list[int] = slice(None)) -> np.ndarray:
@@ -33,19 +38,22 @@ def _distance(residual: np.ndarray) -> np.ndarray:
 
 
 def outlier_scales(values: np.ndarray, X: np.ndarray, groupings: Sequence[np.ndarray]) -> np.ndarray:
-    """For each curve, 1; or its squared distance, if it lies far from its fit and from the others in each of its units.
+    """For each curve, from 1 up to its squared distance, as it lies further from its fit and from its units' others.
 
     An outlying curve's many values fix its scale almost exactly. Left to the tails, it would make them heavy for all.
     """
     residual = values - huber_fit(values, X)
     distance = _distance(residual)
+    outlying = ramp(distance, *OUTLYING)
     for unit in groupings:
         if (shared := np.flatnonzero(np.bincount(unit)[unit] > 1)).size:
             others = [
                 np.median(residual[(unit == unit[i]) & (np.arange(len(unit)) != i)], axis=0) for i in shared
             ]
-            distance[shared[_distance(residual[shared] - others) <= OUTLYING]] = 1
-    return np.where(distance > OUTLYING, distance**2, 1.0)
+            outlying[shared] = np.minimum(
+                outlying[shared], ramp(_distance(residual[shared] - others), *OUTLYING)
+            )
+    return distance ** (2 * outlying)
 
 
 def winsorised_residuals(values: np.ndarray, X: np.ndarray, outlier_scale: np.ndarray) -> np.ndarray:

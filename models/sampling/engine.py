@@ -89,12 +89,17 @@ class SampledEngine(Engine[SampledT]):
     def default_thin(self) -> int:
         return 1
 
+    @property
+    def sweeper_type(self) -> Callable[..., Sweeper]:
+        """The variant's, unless the prior rules it out."""
+        return self.variant.sweeper
+
     def kept(self, model: pm.Model) -> list[Tensor]:
         """The variables whose draws are stored."""
         fit = self.variant.posterior
         added = [rv for rv in model.deterministics if self._built and rv not in self._built[1]]
         # An edit can change the conditionals from which variables would be drawn again.
-        redrawn = () if self.edited else (*fit.redrawn, *getattr(self.variant.sweeper, "integrated_out", ()))
+        redrawn = () if self.edited else (*fit.redrawn, *getattr(self.sweeper_type, "integrated_out", ()))
         own = [*model.free_RVs, *(rv for rv in model.deterministics if rv.name in fit.stand_ins)]
         return [rv for rv in own if rv.name not in redrawn] + added
 
@@ -123,7 +128,7 @@ class SampledEngine(Engine[SampledT]):
 
     def sweeper(self) -> Sweeper:
         keep_heap()
-        return self.variant.sweeper(self.problem, self.prior)
+        return self.sweeper_type(self.problem, self.prior)
 
     def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> SampledT:
         return cast(SampledT, self.variant.posterior(self, run, groups))

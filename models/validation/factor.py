@@ -79,6 +79,23 @@ def _narrowed(prior: FactorPrior) -> FactorPrior:
     return replace(effects, kernel=kernel, sparsity=1.0, variance_sd=0.7, slope_sd=0.7)
 
 
+def _with_spreads(model: MixedEngine, small: MixedProblem, prior: FactorPrior) -> FactorPrior:
+    """Unequal if the user's are: between units, or within them too where that decides the sampler."""
+    assert isinstance(model.prior, FactorPrior)
+    theirs = FactorLayout(model.problem, model.prior)
+    rows = np.arange(len(small.d))
+    multiplier, units = np.ones(len(rows)), None
+    if (theirs.by_source != 1).any():
+        random = small.design.random
+        by_unit = random and theirs.rotation is not None
+        multiplier = np.where((random[0].unit_of_curve if by_unit else rows) % 2, 1.5, 0.6)
+        units = (
+            np.concatenate([np.resize([2.0, 0.5], len(term.levels)) for term in random]) if random else None
+        )
+    scale = small.outlier_scale * multiplier
+    return replace(prior, multiplier=multiplier, outlier_scale=scale, unit_multiplier=units)
+
+
 def _plain(kernel: Kernel) -> tuple[np.ndarray, float, float, float]:
     return kernel.frequency, kernel.smoothness, float(kernel.length.median), float(kernel.sigma2.median)
 
@@ -87,7 +104,7 @@ def factor_cases(model: MixedEngine) -> Plan:
     problem = _small(model)
     learnt = model.variant.learn(problem)
     assert isinstance(learnt, FactorPrior)
-    prior = _narrowed(learnt)
+    prior = _with_spreads(model, problem, _narrowed(learnt))
     layout, options = FactorLayout(problem, prior), problem.options
     structure, kernel = layout.structure, prior.kernel
     small = factor.Small(
@@ -98,7 +115,7 @@ def factor_cases(model: MixedEngine) -> Plan:
         links=structure.links,
         missing=GAP_SD
         * np.array([problem.gaps.coefficients(len(problem.d), one) for one in np.eye(problem.gaps.size)]),
-        outlier_scale=prior.outlier_scale,
+        row_scale=layout.row_scale,
         component_unit=layout.component_unit,
         loading_unit=layout.loading_unit,
         spike_unit=layout.prior.spike_unit,
@@ -120,6 +137,7 @@ def factor_cases(model: MixedEngine) -> Plan:
         "a missing point": problem.gaps.size,
         "a point that a whole group lacks": len(problem.unestimable),
         "strata": options.strata,
+        "unequal spreads": (layout.by_source != 1).any(),
         "a correlated slope": structure.pairs,
     }
     description = (

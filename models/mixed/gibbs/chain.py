@@ -55,23 +55,22 @@ class FactorChain(Sweeper):
         X, prior, structure = self._problem.X, self._prior, self._structure
         root, even = np.sqrt(prior.outlier_scale)[:, None], even_shares(self._problem)
         theta = np.linalg.lstsq(X / root, self._d / root)[0]
-        residual = self._layout.at_loaded((self._d - X @ theta) / root)
-        parts = predicted_parts(structure, even, residual)
+        residual, row_scale = self._layout.at_loaded(self._d - X @ theta), self._layout.row_scale
+        parts = predicted_parts(structure, even, residual, row_scale)
         blocks, loadings = [], []
         for part, count in zip(parts, np.bincount(prior.owner)):
             U, sizes, Vt = np.linalg.svd(part, full_matrices=False)
             blocks.append(U[:, :count] * math.sqrt(len(part)))
             loadings.append(sizes[:count, None] * Vt[:count] / math.sqrt(len(part)))
-        guessed = linalg.block_diag(blocks[0] * root, *blocks[1:])
-        return (
-            theta,
-            np.pad(guessed, ((0, len(structure.component) - len(guessed)), (0, 0))),
-            np.vstack(loadings),
-        )
+        guessed = linalg.block_diag(
+            *blocks
+        )  # in older formats, the random terms have no factors of their own
+        guessed = np.pad(guessed, ((0, len(row_scale) - len(guessed)), (0, 0))) * np.sqrt(row_scale)[:, None]
+        return theta, guessed, np.vstack(loadings)
 
     def _totals(self, scores: np.ndarray) -> np.ndarray:
         kept = self._structure.m and self._problem.options.noise.normal
-        return self._structure.totals(scores) if kept else np.zeros(0)
+        return self._layout.score_totals(scores) if kept else np.zeros(0)
 
     def _named(self, state: State) -> State:
         absent = {"df"} if not self._samples_df else set()

@@ -3,7 +3,8 @@
 A sweep draws the heavy tails' local precisions given the errors; the factor scores and missing points given the rest;
 the variances; and then the loadings and the effects, with the random effects integrated out, and those again.
 
-It serves where `rotated` cannot: with heavy tails, correlated slopes, or unbalanced designs of several random terms.
+It serves where `rotated` cannot: with heavy tails, correlated slopes, spreads that differ within units, or unbalanced
+designs of several random terms.
 """
 
 from __future__ import annotations
@@ -33,7 +34,7 @@ class FactorSweeper(FactorChain):
 
     def begin(self, state: State) -> None:
         super().begin(state)
-        structure, prior, options = self._structure, self._prior, self._problem.options
+        structure, options = self._structure, self._problem.options
         state = {name: np.array(value, order="C") for name, value in state.items()}
         self.gap = state.get("gap", np.zeros(0))
         v, df, score_df = np.vstack([state[name] for name in ("s", "q") if name in state]), None, None
@@ -45,7 +46,13 @@ class FactorSweeper(FactorChain):
             none = np.zeros((0, v.shape[1]))
             beta = state.get(f"{name}_beta", none)
             return LinearMixedModel(
-                structure, v, beta, structure.effects(state.get(name, none), beta), e, df, prior.outlier_scale
+                structure,
+                v,
+                beta,
+                structure.effects(state.get(name, none), beta),
+                e,
+                df,
+                self._layout.row_scale,
             )
 
         self.scores = lmm("unit_scores", state["psi"], state["scores"], score_df)

@@ -23,6 +23,11 @@ from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.sweeper import State
 
 
+def rotation_in(layout: FactorLayout) -> Rotation:
+    assert layout.rotation is not None
+    return layout.rotation
+
+
 def draw_scores(
     residual: np.ndarray,
     bounds: np.ndarray,
@@ -43,7 +48,7 @@ def draw_scores(
 
 def draw_latent(layout: FactorLayout, d: np.ndarray, state: State, rng: np.random.Generator) -> State:
     """What the sampler integrates out, given its ``state``: the scores, the units' scores, and u."""
-    structure, rotation = layout.structure, layout.rotation
+    structure, rotation = layout.structure, rotation_in(layout)
     v = np.vstack([state[name] for name in ("s", "q") if name in state], dtype=float)
     psi, loadings = (np.array(state[name], float, order="C") for name in ("psi", "loadings"))
     residual = layout.problem.gaps.added(d, state.get("gap", d[:0])) - structure.X @ state["B"]
@@ -57,7 +62,9 @@ def draw_latent(layout: FactorLayout, d: np.ndarray, state: State, rng: np.rando
     def divided(variances: np.ndarray, values: np.ndarray) -> LinearMixedModel:
         """Into the units' effects and the curves' own parts."""
         zeros = np.zeros((structure.m, values.shape[1]))
-        lmm = LinearMixedModel(structure, variances, zeros[:0], zeros, np.array(values, order="C"))
+        lmm = LinearMixedModel(
+            structure, variances, zeros[:0], zeros, np.array(values, order="C"), row_scale=layout.row_scale
+        )
         if structure.m:
             lmm.redraw_effects(rng)
         return lmm
@@ -120,8 +127,9 @@ class Incomplete:
     def __init__(
         self, layout: FactorLayout, apart: OpenRows, products: CrossProducts, rows: Rows, d: np.ndarray
     ) -> None:
-        problem, rotation, sizes = layout.problem, layout.rotation, np.diff(apart.bounds)
+        problem, rotation, sizes = layout.problem, rotation_in(layout), np.diff(apart.bounds)
         self._layout, self._bounds, self._products, self._rows = layout, apart.bounds, products, rows
+        self._multiples = rotation.multiples
         self._X = apart.matrix @ problem.X
         self._start = apart.matrix @ (d - problem.X @ products.fit)
         self._gaps = problem.gaps._replace(curves=np.arange(len(problem.gaps.curves)))
@@ -155,7 +163,7 @@ class Incomplete:
 
     def _own_part(self, values: np.ndarray, variances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A draw of what the random effects leave of the rows' ``values``, for each incomplete curve."""
-        multiples, strata = self._layout.rotation.multiples[self._mixed], self._layout.structure.strata
+        multiples, strata = self._multiples[self._mixed], self._layout.structure.strata
         own, mixed = multiples[:, :strata] @ variances[:strata], values[: len(multiples)]
         share = np.minimum(own / (multiples @ variances), 1)
         mixed[:] = share * mixed + np.sqrt(own * (1 - share)) * rng.standard_normal(mixed.shape)
@@ -165,7 +173,7 @@ class Incomplete:
         self, B: np.ndarray, loadings: np.ndarray, v: np.ndarray, psi: np.ndarray, rng: np.random.Generator
     ) -> None:
         """Draw the random effects that these curves involve, and the missing values given those."""
-        layout, multiples = self._layout, self._layout.rotation.multiples
+        layout, multiples = self._layout, self._multiples
         errors = self._D - self._X @ (B - self._products.fit)
         variance = multiples @ v
         score_variance = multiples @ psi
@@ -183,7 +191,8 @@ class RotatedSweeper(FactorChain):
 
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
         super().__init__(problem, prior)
-        self._rotation, self._multiples = self._layout.rotation, self._layout.rotation.multiples
+        self._rotation = rotation_in(self._layout)
+        self._multiples = self._rotation.multiples
         self._walk = ComponentWalk(Classes(self._multiples, self._rotation.counts.astype(float)))
         self._no_slopes = self._structure.links, np.zeros((0, prior.factors))
         self._apart = open_rows(self._rotation, problem.gaps.curves)

@@ -34,7 +34,7 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     n, length = seen.shape
     variance = _spectrum(problem)
     channels = len(problem.data.stretches)
-    error = squared_errors(problem, even, np.ones(n))[:, 0] / seen.mean()
+    error = squared_errors(problem, even)[:, 0] / seen.mean()
     spike_unit = error[:, None] * variance
     if constant_of(problem.X)[problem.term == 0].any():  # of the baseline, only the coarsest level is flat
         spike_unit[0, pooled_level(problem.tier) == 0] = FLAT / 100 * length

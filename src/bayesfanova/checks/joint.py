@@ -73,6 +73,7 @@ def _fewer_curves(model: SampledEngine[Posterior]) -> SampledEngine[Posterior]:
         with suppress(InputError):
             fewer = model.varied(data[np.union1d(np.concatenate(chosen), incomplete)])
             same = fewer.problem.design.columns == design.columns and fewer.variant[:3] == model.variant[:3]
+            same = same and fewer.sweeper_type == model.sweeper_type
             if same and len(fewer.data) > len(design.columns) + 3:
                 return fewer
     return model

@@ -16,11 +16,12 @@ from bayesfanova.core.engine import Engine
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.core.residuals import Residuals, groupings, residuals_of
+from bayesfanova.core.residuals import Residuals, coarsest, groupings, residuals_of
 from bayesfanova.core.steps import Step, steps_of
 from bayesfanova.core.wavelet import WaveletOptions
 from bayesfanova.data.counts import Counts, per_unit
 from bayesfanova.data.curves import Curves
+from bayesfanova.data.factors import Factor
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.design.design import Design
@@ -36,7 +37,7 @@ def _step(design: Design, chosen: Chosen) -> Step:
                 "contrast is a variable, or a variable and two levels, such as ('group', 'b', 'a')."
             )
         return Step(design.variable_name(chosen[0]), *chosen[1:])
-    names = [name for name in (*design.factors, *design.covariates) if name not in groupings(design)]
+    names = [name for name in (*design.factors, *design.covariates) if name not in groupings(design, True)]
     names = names if chosen is None else [design.variable_name(chosen)]
     steps = [step for name in names for step in steps_of(design, name)]
     if not steps:
@@ -89,7 +90,11 @@ class Pilot:
         pilot = (CountPilot if isinstance(model.data, Counts) else Pilot)(
             model.of(model.problem),
             curves,
-            residuals_of(curves, design, unit),
+            residuals_of(
+                curves,
+                design,
+                coarsest(design, by_name=True) if unit is None else Factor.read(curves.design, unit),
+            ),
             _step(design, contrast),
         )
         if len(pilot.residuals.units) < 4:

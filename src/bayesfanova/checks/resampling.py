@@ -30,7 +30,10 @@ class Resampler:
     @cached_property
     def _cell_keys(self) -> np.ndarray:
         return np.column_stack(
-            [self.pilot.design.X, *(factor.codes for factor in groupings(self.pilot.design).values())]
+            [
+                self.pilot.design.X,
+                *(factor.codes for factor in groupings(self.pilot.design, by_name=True).values()),
+            ]
         )
 
     @cached_property
@@ -104,7 +107,7 @@ class Resampler:
         """The design of these rows, in which a unit that was drawn twice counts as two, with all that it holds."""
         frame, top = self.pilot.design.frame.iloc[rows].reset_index(drop=True), self.pilot.residuals.unit
         names = {name for term in self.pilot.design.random for name in term.group_columns} | set(
-            groupings(self.pilot.design)
+            groupings(self.pilot.design, by_name=True)
         )
         if top is None:
             return frame

@@ -14,7 +14,7 @@ import pandas as pd
 import bayesfanova as bf
 from bayesfanova._errors import InputError, without_warnings
 from bayesfanova.checks.ranking import Ranking
-from bayesfanova.cli import loading
+from bayesfanova.cli import companions, loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import INTERRUPTED, say, typed_command, width
 from bayesfanova.core import deviations, results
@@ -65,11 +65,14 @@ def fit(request: Request) -> None:
     if request.out:
         check_folder(request.out, files, request.overwrite)
     family, formula, data, chosen = loading.choose(request)
-    new = loading.read_new(request)
-    scope = results.Scope(request.terms or None, loading.curve_option("--reference", request.reference))
+    new = companions.new_curves(request, data)
+    scope = results.Scope(request.terms or None, companions.reference(request, data))
+    rule = Rule(request.level, request.delta, request.fdr, companions.margin(request.margin))
     with without_warnings():  # they come once, before the wait or in the summary
         model = loading.make(request, family, formula, data)
-        results.check_scope(model.internals.problem, scope)  # mistakes in these are found before the wait
+        results.check_scope(
+            model.internals.problem, rule, scope
+        )  # mistakes in these are found before the wait
         if new is not None:
             deviations.prepared(model.internals, new, request.new_trials or 1, request.new_by)
         told = [*model.internals.describe(), *chosen]
@@ -78,7 +81,6 @@ def fit(request: Request) -> None:
         for line in early:
             say(line if line in told else f"Warning: {line}", err=True)
         result = _fit(request, model, request.seed, request.scheduler)
-    rule = Rule(request.level, request.delta, request.fdr)
     tests = _permutation_tests(result, request)
     with results.keeping(result, request.out or Path()):
         outside = (
@@ -102,7 +104,9 @@ def fit(request: Request) -> None:
     )
     summary = replace(summary, description=next(unsaid), warnings=next(unsaid))
     if outside is not None:
-        say("\n  ".join(outside.findings) + "\n")
+        for text in (*(f"Warning: {line}" for line in summary.warnings), "\n  ".join(outside.findings)):
+            say(text + "\n")
+        summary = replace(summary, warnings=[])
     say(summary.text(width()))
     if request.out:
         say(f"\nWrote {', '.join(files)} to {request.out}.")

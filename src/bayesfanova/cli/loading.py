@@ -8,15 +8,14 @@ from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from bayesfanova._errors import InputError, without_warnings
 from bayesfanova.cli.request import Reading, Request
+from bayesfanova.core.formula_checks import Advice, fuller_formula
 from bayesfanova.core.model import Model
 from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.core.response import with_response
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.data.factors import is_number
 from bayesfanova.data.filling import at_own_times
 from bayesfanova.data.images import Pixels
 from bayesfanova.data.matrices import Matrices
@@ -32,7 +31,7 @@ from bayesfanova.exact import MatrixNormal
 from bayesfanova.runtime.progress import working
 
 
-def _read_curves(how: Reading, response: Sequence[str]) -> Curves:
+def read_curves_as(how: Reading, response: Sequence[str]) -> Curves:
     *ends, count = how.grid or [0]
     grid = np.linspace(ends[0], ends[1], int(count)) if ends else int(count) or None
     reading = sources.Reading(
@@ -99,7 +98,7 @@ def _read_file(how: Reading, response: Sequence[str], points_allowed: bool) -> C
         how.layout or how.curve or how.design or how.channel or how.missing or how.period or how.pattern
     )
     try:
-        return _read_curves(how, response)
+        return read_curves_as(how, response)
     except NotCurves as error:
         if not points_allowed or only_curves or how.header is not None or len(how.y) > 1:
             raise
@@ -123,13 +122,13 @@ def _with_sizes(how: Reading, response: Sequence[str], size: object) -> Curves |
     names = list(how.y or response)
     if isinstance(size, str) and len(names) == 1 and how.layout != "images":
         with suppress(InputError), without_warnings():
-            return _read_curves(replace(how, y=(*names, size)), ())
+            return read_curves_as(replace(how, y=(*names, size)), ())
     return None
 
 
-def _log2(values: np.ndarray) -> np.ndarray:
+def log2(values: np.ndarray, whose: str = "") -> np.ndarray:
     if (low := np.nanmin(values)) <= 0:
-        raise InputError(f"--log2 needs positive values, and the smallest is {low:g}.")
+        raise InputError(f"--log2 needs positive values, and the smallest{whose} is {low:g}.")
     return np.log2(values)
 
 
@@ -153,9 +152,9 @@ def read(request: Request, points_allowed: bool = False) -> tuple[str | Matrices
         data.notes.append("took base-2 logarithms")
         data.y_label = f"log2 {data.y_label}"
         if isinstance(data, Curves):
-            data.values = _log2(data.values)
+            data.values = log2(data.values)
         else:
-            data.y = _log2(data.y)
+            data.y = log2(data.y)
     data.x_label, data.y_label = how.x_label or data.x_label, how.y_label or data.y_label
     own_matrices = request.formula.strip() == "." and how.file.suffix.lower() == ".mat"
     return read_wfmm(how.file)[1] if own_matrices else formula, data
@@ -207,8 +206,15 @@ def _default_family(formula: str | Matrices, data: Curves | Points) -> tuple[Fam
     return FAMILIES["matrix-normal"], reason
 
 
+def _advice(formula: str, data: Curves | Points) -> Advice | None:
+    """A family of counts still has its response in the formula, and may have its trials in a channel."""
+    if not isinstance(data, Curves):
+        return None
+    return fuller_formula(Design(split_response(formula)[1], data.design), data)
+
+
 def choose(request: Request) -> tuple[Family, str | Matrices, Curves | Points, list[str]]:
-    """The family that was asked for, or else one whose bands hold and a line that says why; and its data."""
+    """The family that was asked for, or else one whose bands hold; its formula and data; and lines that say why."""
     formula, data = read(request, request.model is not None and FAMILIES[request.model].points)
     if request.model is None and "family" in request.flags:
         family, reason = FAMILIES["wfmm"], "it takes --family"
@@ -223,7 +229,14 @@ def choose(request: Request) -> tuple[Family, str | Matrices, Curves | Points, l
     if request.model is None and not request.permutations and further:
         family, reason = FAMILIES["wfmm"], f"it takes --{min(further)}"
     check_flags(request, [family])
-    return family, formula, data, [f"Chose --model {family.kind}: {reason}."] * bool(reason)
+    chosen = [f"Chose --model {family.kind}: {reason}."] if reason else []
+    if request.model is None and isinstance(formula, str) and (advice := _advice(formula, data)):
+        chosen.append(
+            f"{advice.reason}, so the formula fitted is {advice.formula}. To fit {formula} as it is written, give "
+            f"--model {family.kind}."
+        )
+        formula = formula.strip().removesuffix(split_response(formula)[1].strip()) + advice.formula
+    return family, formula, data, chosen
 
 
 def make(request: Request, family: Family, formula: str | Matrices, data: Curves | Points) -> Model:
@@ -232,37 +245,3 @@ def make(request: Request, family: Family, formula: str | Matrices, data: Curves
     return constructor(
         formula, data, **{name: request.flags[name] for name in family.flags if name in request.flags}
     )
-
-
-def curve_option(flag: str, text: str | None) -> float | Callable[[np.ndarray], np.ndarray] | None:
-    """A number, or a file of x and values as a function of x."""
-    if text is None or is_number(text):
-        return None if text is None else float(text)
-    if not (path := Path(text).expanduser()).is_file():
-        raise InputError(f"{flag} is a number or a file, and there is no file {text}.")
-    try:
-        table = pd.read_csv(path, header=None, sep=r"[,;\t]", engine="python", dtype=str)
-        x, values = table.iloc[int(not is_number(table.iloc[0, 0])) :].to_numpy(float).T
-    except ValueError:
-        raise InputError(f"{text} must have two columns of numbers: x, and the value there.") from None
-
-    def curve(grid: np.ndarray) -> np.ndarray:
-        slack = 1e-6 * np.ptp(grid)
-        if not (np.diff(x) > 0).all() or x[0] > grid[0] + slack or x[-1] < grid[-1] - slack:
-            raise InputError(f"The x of {text} must increase, and reach from {grid[0]:g} to {grid[-1]:g}.")
-        return np.interp(grid, x, values)
-
-    return curve
-
-
-def read_new(request: Request) -> Curves | None:
-    """The curves of --new, read as the fitted ones were. --where and --design are for those alone."""
-    if request.new is None:
-        if request.new_by or request.new_trials:
-            raise InputError("--new-by and --new-trials describe the curves of --new. Give that file too.")
-        return None
-    curves = read(
-        replace(request, reading=replace(request.reading, file=request.new, where=(), design=None))
-    )[1]
-    assert isinstance(curves, Curves)
-    return curves

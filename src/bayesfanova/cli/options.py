@@ -165,7 +165,11 @@ _reading = _together(
     click.option(
         "--grid", callback=_grid, help="For curves at their own positions: POINTS, or START:END:POINTS."
     ),
-    click.option("--log2", is_flag=True, help="Analyse the base-2 logarithm of the values."),
+    click.option(
+        "--log2",
+        is_flag=True,
+        help="Analyse the base-2 logarithm of the values. --delta and --margin are then in doublings.",
+    ),
     click.option(
         "--from", "start", type=float, help="Analyse x from here. Choose it before you see the results."
     ),
@@ -188,7 +192,7 @@ _model = click.option(
     type=_MODELS,
     metavar="NAME",
     help=f"One of {', '.join(FAMILIES)}. By default matrix-normal, or wfmm where there are random effects or missing "
-    "points. exact is the Markov grove.",
+    "points; the formula then gains the subjects' own responses if their trials show them. exact is the Markov grove.",
 )
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace earlier results in --out.")
 _scheduler = click.option(
@@ -251,9 +255,16 @@ def inspect(**options: object) -> None:
 @click.option(
     "--fdr", type=_SHARE, default=0.1, show_default=True, help="The false discovery rate, with --delta."
 )
+@click.option(
+    "--margin",
+    multiple=True,
+    help="Also say where a difference lies within ± this. For channels, repeat it as NAME=SIZE.",
+)
 @click.option("--terms", multiple=True, help="A term to report; may be repeated. By default all.")
 @click.option(
-    "--reference", help="Say where the mean curve differs from this: a number, or a file of x and values."
+    "--reference",
+    help="Say where the mean curve differs from this: a number, or a file with one curve. It is "
+    "prepared as the data are.",
 )
 @click.option(
     "--new", type=_PATH, help="A file of new curves, to be set against the normal range of the fitted ones."

@@ -69,6 +69,7 @@ class Request:
     level: float = 0.95
     delta: float | None = None
     fdr: float = 0.1
+    margin: tuple[str, ...] = ()
     terms: tuple[str, ...] = ()
     reference: str | None = None
     new: Path | None = None

@@ -9,7 +9,7 @@ from bayesfanova._errors import InputError
 from bayesfanova.checks.auditing import Audit
 from bayesfanova.checks.pilot import Chosen
 from bayesfanova.checks.planning import SIZES, Power
-from bayesfanova.cli import loading
+from bayesfanova.cli import companions, loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import say, typed_command, width
 from bayesfanova.core.model import Model
@@ -23,7 +23,7 @@ def _model(request: Request, name: str) -> Model:
     family, formula, data, chosen = loading.choose(request)
     for line in (f"Read {request.reading.file}: {data}", *chosen):
         say(line, err=True)
-    sampled_by_default = chosen and family.sampled and "family" not in request.flags
+    sampled_by_default = request.model is None and family.sampled and "family" not in request.flags
     if name == "power" and sampled_by_default and loading.has_closed_form(formula, data):
         say(
             "Every run is sampled afresh, which takes minutes. --model matrix-normal is far quicker.",
@@ -78,9 +78,10 @@ def audit(request: Request) -> None:
 
 
 def power(request: Request) -> None:
+    model = _model(request, "power")
     result = bf.power(
-        _model(request, "power"),
-        None if request.effect == "pilot" else loading.curve_option("--effect", request.effect),
+        model,
+        companions.effect(request, model.internals.problem.data),
         request.n or SIZES,
         trials=request.trials or None,
         contrast=_contrast(request.contrast),

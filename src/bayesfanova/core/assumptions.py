@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from bayesfanova._errors import listing, worded
+from bayesfanova._errors import worded
 from bayesfanova.core.problem import Problem
-from bayesfanova.core.residuals import coarsest, groupings, unexplained
+from bayesfanova.core.residuals import coarsest, rows_by_unit, unexplained
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.counts import Counts, suited_family
 from bayesfanova.data.curves import Curves
@@ -26,7 +25,8 @@ _LEADING = (4, 8, 16, 32, None)  # numbers of coefficients that are tested toget
 MOST_ROWS = 240  # enough to see what matters, at a cost that does not grow
 
 
-def _spanned(design: Design, rows: np.ndarray) -> np.ndarray:
+def spanned(design: Design, rows: np.ndarray) -> np.ndarray:
+    """The columns of X and Z that these rows use."""
     parts = [term.Z[rows] for term in design.random]
     return np.hstack([design.X[rows], *(Z[:, np.unique(Z.indices)].toarray() for Z in parts)])
 
@@ -36,12 +36,14 @@ def _some_rows(values: np.ndarray, unit: Factor | None) -> np.ndarray:
     order = canonical_order(values)
     if unit is None:
         return order[spread_out(len(order), MOST_ROWS)]
-    members = [order[unit.codes[order] == code] for code in spread_out(len(unit.levels), MOST_ROWS // 2)]
+    members = rows_by_unit(order, unit)
+    members = [members[i] for i in spread_out(len(members), MOST_ROWS // 2)]
     members = [rows[spread_out(len(rows), 24)] for rows in sorted(members, key=lambda rows: len(rows) < 2)]
     return np.concatenate(members)[:MOST_ROWS]
 
 
-def _standardised(residual: np.ndarray) -> np.ndarray:
+def standardised(residual: np.ndarray) -> np.ndarray:
+    """The columns that vary, each with a mean square of 1."""
     size = np.sqrt((residual**2).mean(axis=0))
     varies = size > 1e-12 * size.max()
     return residual[:, varies] / size[varies]
@@ -61,7 +63,7 @@ def _redundancy(d: np.ndarray, spanned: np.ndarray) -> float:
         return 0.0
     rows = free.T @ d
     rows = np.clip(rows, -limit, limit)
-    rows = _standardised(rows[:, np.argsort(-(rows**2).sum(axis=0), kind="stable")])
+    rows = standardised(rows[:, np.argsort(-(rows**2).sum(axis=0), kind="stable")])
     return max(_excess_correlation(rows[:, :count]) for count in _LEADING) if rows.size else 0.0
 
 
@@ -92,7 +94,7 @@ def dependent_coefficients(problem: WaveletProblem, remedy: str, strata: Factor 
     rows = _some_rows(d, unit)
     stratum = np.zeros(len(d), int) if strata is None else strata.codes
     groups = [rows[stratum[rows] == code] for code in np.unique(stratum[rows])]
-    found = [_redundancy(d[own], _spanned(design, own)) for own in groups]
+    found = [_redundancy(d[own], spanned(design, own)) for own in groups]
     # One curve of each unit shows the random effects' own correlation.
     if unit is not None and len(design.random) == 1 and strata is None:
         own = rows[np.unique(unit.codes[rows], return_index=True)[1]]
@@ -103,81 +105,6 @@ def dependent_coefficients(problem: WaveletProblem, remedy: str, strata: Factor 
         f"The residuals' wavelet coefficients are correlated: the main ones each move with {max(found):.1f} others. "
         "This model takes them to be independent, so its bands may be too narrow and its evidence too strong. "
         f"Use {remedy}."
-    ]
-
-
-def _responds_differently(design: Design, values: np.ndarray, unit: Factor, own: np.ndarray) -> bool:
-    """An F test of unit by variable, summed over x, with Satterthwaite's degrees of freedom."""
-    rows = _some_rows(values, unit)
-    member = unit.codes[rows, None] == np.unique(unit.codes[rows])
-    free = linalg.null_space(_spanned(design, rows).T)
-    crossed = free.T @ (member[:, :, None] * own[rows, None]).reshape(len(rows), -1)
-    if not crossed.size:
-        return False
-    basis, sizes, _ = np.linalg.svd(crossed)
-    first = int((sizes > 1e-8).sum())
-    second = len(basis) - first
-    if not first or second < 2:
-        return False
-    rotated = _standardised(basis.T @ free.T @ values[rows])
-    gram = rotated[first:] @ rotated[first:].T
-    if not gram.trace() > 0:
-        return bool(rotated.size)
-    ratio = (rotated[:first] ** 2).sum() / first / (gram.trace() / second)
-    dimension = np.clip((gram.trace() / second) ** 2 / (gram[~np.eye(second, dtype=bool)] ** 2).mean(), 1, 30)
-    return bool(ratio > 1.25 and special.fdtrc(first * dimension, second * dimension, ratio) < 5 * ALARM)
-
-
-def _with_term(design: Design, unit: str, name: str) -> str:
-    """The formula, with a response of each unit to the variable."""
-    text = design.formula.text
-    own = rf"\(\s*1\s*\|\s*{re.escape(unit)}\s*\)|\bC\({re.escape(unit)}\)|(?<![|:/*\w]){re.escape(unit)}(?![|:/*\w])"
-    shown = name if name.isidentifier() else f"`{name}`"
-    whole, extra = f"(1|{unit}/{shown})", f"(1|{unit}:{shown})"
-    if name not in design.factors:
-        whole, extra = f"({shown}|{unit})", f"(0 + {shown}|{unit})"
-    found = list(re.finditer(own, text))
-    if len(found) == 1 and text[: found[0].start()].count("(") == text[: found[0].start()].count(")"):
-        return text[: found[0].start()] + whole + text[found[0].end() :]
-    return f"{text} + {extra}"
-
-
-def _about_unit(design: Design, values: np.ndarray, unit: Factor, own_responses: bool) -> Iterator[str]:
-    variables = {name: np.eye(len(factor.levels))[factor.codes] for name, factor in design.factors.items()}
-    variables |= {
-        name: _standardised(design.frame[[name]].to_numpy(float) - design.frame[name].mean())
-        for name in design.covariates
-        if design.frame[name].nunique() > 1
-    }
-    for name, own in variables.items():
-        if name in unit.name.split(":"):
-            continue
-        if len(np.unique(np.column_stack([unit.codes, own]), axis=0)) > len(unit.levels):
-            if not own_responses and _responds_differently(design, values, unit, own):
-                yield (
-                    f"The replicates show that the levels of {unit.name!r} respond differently to {name!r}, "
-                    "and the formula leaves that out, so its bands are too narrow. Use the formula "
-                    f"{_with_term(design, unit.name, name)}"
-                )
-                return  # the new formula may change what else is needed
-        elif name in design.factors:
-            factor = design.factors[name]
-            counts = np.bincount(factor.codes[np.unique(unit.codes, return_index=True)[1]])
-            if lone := [level for level, count in zip(factor.levels, counts) if count == 1]:
-                yield (
-                    f"Level {listing(lone)} of {name!r} rests on one {unit.name} each, so its effect cannot "
-                    f"be told from that {unit.name}'s own."
-                )
-
-
-def about_units(problem: Problem, own_responses: bool = False) -> list[str]:
-    """Units that respond in their own ways, unless the model allows for that; and levels that rest on one unit."""
-    design, units = problem.design, groupings(problem.design)
-    if not isinstance(problem.data, Curves) or not units:
-        return []
-    values = fill_gaps(problem.data)
-    return [
-        warning for unit in units.values() for warning in _about_unit(design, values, unit, own_responses)
     ]
 
 
@@ -205,14 +132,15 @@ def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ())
     design, values, found = problem.design, fill_gaps(problem.data), []
     hat = np.linalg.qr(design.X)[0]
     leverage = (hat**2).sum(axis=1)
-    residual = _standardised(values - hat @ (hat.T @ values))
+    residual = standardised(values - hat @ (hat.T @ values))
     if not residual.size or leverage.max() > 1 - 1e-9:
         return []
     size = (residual**2).mean(axis=1) / (1 - leverage)
     for name, factor in design.factors.items():
-        if name in stratified or UNIT_NAMES.fullmatch(name):
+        if name in stratified or (UNIT_NAMES.fullmatch(name) and len(factor.levels) > 3):
             continue
-        unit = coarsest(design)
+        unit = coarsest(design, by_name=True)
+        unit = None if unit is not None and unit.name == name else unit
         key = np.arange(len(size)) if unit is None else unit.codes * len(factor.levels) + factor.codes
         _, first, cell = np.unique(key, return_index=True, return_inverse=True)
         sizes, codes = np.bincount(cell, size) / np.bincount(cell), factor.codes[first]
@@ -237,18 +165,20 @@ def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ())
 
 
 def discrete_values(problem: Problem) -> list[str]:
-    """Binary curves or small counts that are taken to be normal."""
-    data = problem.data
-    if (
-        not isinstance(data, Curves)
-        or isinstance(data, Counts | Pixels)
-        or not (family := suited_family(data.values))
-    ):
+    """Binary curves or small counts that are taken to be normal, in any channel."""
+    data, found = problem.data, []
+    if not isinstance(data, Curves) or isinstance(data, Counts | Pixels):
         return []
-    seen = "all 0 or 1" if family == "bernoulli" else "small counts"
-    option = worded(f"WFMM(..., family={family!r})", f"--family {family}")
-    others = ", or 'binomial' if they are out of a known number of trials" * (family == "poisson")
-    return [
-        f"The values are {seen}, and this model takes them to be normal, so its bands can reach impossible values. "
-        f"Use {option}{others}."
-    ]
+    for name, part in zip(data.channels or [""], data.stretches):
+        if family := suited_family(data.values[:, part]):
+            seen = "all 0 or 1" if family == "bernoulli" else "small counts"
+            option = worded(f"WFMM(..., family={family!r})", f"--family {family}")
+            others = (
+                ", or 'binomial' if they are out of a known number of trials" if family == "poisson" else ""
+            )
+            whose, alone = (f" of {name!r}", " for that channel alone") if name else ("", "")
+            found.append(
+                f"The values{whose} are {seen}, and this model takes them to be normal, so its bands can reach "
+                f"impossible values. Use {option}{alone}{others}."
+            )
+    return found

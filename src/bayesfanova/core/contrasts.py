@@ -11,11 +11,23 @@ from scipy import linalg
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.core.steps import MOST_LEVELS, At, Level, Step, crossed_steps, levels_of
+from bayesfanova.core.steps import (
+    MOST_LEVELS,
+    At,
+    Level,
+    Step,
+    crossed_steps,
+    levels_of,
+    named,
+    setting_of,
+    steps_of,
+)
 from bayesfanova.design.design import INTERCEPT, Design
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.posterior.family import ContrastFamily
 from bayesfanova.posterior.function import FunctionPosterior
+
+LOCAL = 1e-4  # of a covariate's sd
 
 
 def _listed(design: Design, name: str) -> list[Level]:
@@ -74,14 +86,39 @@ def _differences(fit: Posterior, term: str, names: Sequence[str]) -> ContrastFam
     return _family([fit.difference(steps) for steps in crossed], ":".join(names))
 
 
-def effect(fit: Posterior, term: str) -> TermEffect:
+def can_test(fit: Posterior) -> bool:
+    """Whether whole terms have a meaning in the fit, and its draws are enough for them."""
+    return fit.has_overall_mean and len(fit.draws) >= 10 * len(fit.problem.design.columns)
+
+
+def joint_effect(fit: Posterior, terms: Sequence[int]) -> TermEffect:
+    """Of one term, or of several in the same variables."""
     design = fit.problem.design
-    name = design.term_name(term)
-    if name == INTERCEPT:
-        raise InputError("The intercept is no effect. Use mean_curve.")
-    names = design.term_variables(design.terms.index(name))
-    basis = [fit.combination(weights, name) for weights in _basis(fit, design.terms.index(name))]
+    name, names = " + ".join(design.terms[t] for t in terms), design.term_variables(terms[0])
+    basis = [fit.combination(weights, name) for t in terms for weights in _basis(fit, t)]
     simple = {
         own: partial(family, fit, own, [key for key in names if key != own], None, None) for own in names
     }
     return TermEffect(name, basis, partial(_differences, fit, name, names), simple)
+
+
+def effect(fit: Posterior, term: str) -> TermEffect:
+    name = fit.problem.design.term_name(term)
+    if name == INTERCEPT:
+        raise InputError("The intercept is no effect. Use mean_curve.")
+    return joint_effect(fit, [fit.problem.design.terms.index(name)])
+
+
+def slope(fit: Posterior, covariate: str, at: At) -> FunctionPosterior:
+    design = fit.problem.design
+    name = design.variable_name(covariate)
+    if not (steps := [] if name in design.factors else steps_of(design, name)):
+        raise InputError(f"{name!r} is not a covariate that varies, so it has no slope. Use contrast.")
+    (value, others), (_, high, low) = setting_of(design, at, name), steps[0]
+    if value is not None:  # a central difference, over a step that is small beside the data's
+        half = LOCAL * (float(high) - float(low))
+        high, low = float(value) + half, float(value) - half
+    f = fit.difference([Step(name, high, low)], others) / (float(high) - float(low))
+    f.name = ", ".join([f"slope of {name}", *named(at)])
+    f.labels = f.labels[0], f"{f.labels[1]} for each unit of {name}"
+    return f

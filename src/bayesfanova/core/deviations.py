@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesfanova._errors import InputError, check_probability, listing, worded
+from bayesfanova._errors import InputError, check_probability, listing, warn, worded
 from bayesfanova.core import new_curves
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.posterior import Posterior
+from bayesfanova.data.angles import beside
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import UNIT_NAMES, Factor, column, label
 from bayesfanova.posterior import discoveries
@@ -111,24 +112,34 @@ class Deviations:
     @property
     def findings(self) -> list[str]:
         """A count, and then a sentence for each curve that lies outside."""
-        outside, x = np.flatnonzero(self.table["outside"]), self.curves.grid
-        found = [
+        outside = np.flatnonzero(self.table["outside"])
+        count = (
             f"New curves outside the normal range: {len(outside)} of {len(self.names)}. "
             f"That range holds the whole curve of {100 * self.level:g}% of subjects like those fitted."
+        )
+        return [count, *map(self._finding, outside.tolist())]
+
+    def _finding(self, i: int) -> str:
+        """Channels have units of their own, so the one that is furthest out is chosen by its distance in sd."""
+        regions, x, parts = self._regions(i), self.curves.grid, []
+        regions = regions if "channel" in regions else regions.assign(channel="")
+        for name, own in regions.groupby("channel", sort=False):
+            for sign, side in (
+                own.drop(columns="channel").sort_values("sign", ascending=False).groupby("sign", sort=False)
+            ):
+                where = f" in {name}" if name else ""
+                parts.append(
+                    f"{'above' if sign > 0 else 'below'}{where} at {self.curves.x_label} = {stretches(side, x)}"
+                )
+        furthest = regions[
+            regions["channel"] == regions["channel"][regions["z"].abs().fillna(np.inf).idxmax()]
         ]
-        for i in outside.tolist():
-            regions = self._regions(i)
-            peak = regions.loc[regions["peak"].abs().idxmax()]
-            parts = [
-                f"{word} at {self.curves.x_label} = {stretches(regions[regions['sign'] == sign], x)}"
-                for sign, word in ((1, "above"), (-1, "below"))
-                if (regions["sign"] == sign).any()
-            ]
-            found.append(
-                f"Curve {self.titles[i]} is {'; '.join(parts)}. It is {plain(peak['peak'], 3, sign=True)} from the "
-                f"expected curve at {position(peak['peak_at'], x)}, which is {abs(peak['z']):.1f} sd."
-            )
-        return found
+        peak = furthest.loc[furthest["peak"].abs().idxmax()]
+        channel = f" in {peak['channel']}" if peak["channel"] else ""
+        return (
+            f"Curve {self.titles[i]} is {'; '.join(parts)}. It is {plain(peak['peak'], 3, sign=True)} from the "
+            f"expected curve{channel} at {position(peak['peak_at'], x)}, which is {abs(peak['z']):.1f} sd."
+        )
 
     def plot(self) -> Figure:
         """Draw each curve over its normal range, and return the Figure. Of many curves, the most unusual are shown."""
@@ -170,7 +181,11 @@ def _like_fitted(new: Curves, fitted: Curves) -> Curves:
             f"The new curves have {len(new.axis)} points from {new.axis[0]:g} to {new.axis[-1]:g}, and the fitted ones "
             f"{len(fitted.axis)} from {fitted.axis[0]:g} to {fitted.axis[-1]:g}. Put them on the same grid."
         )
-    like = fitted.with_values(new.values, new.design)
+    if len({any(note.startswith("aligned by") for note in own.notes) for own in (fitted, new)}) > 1:
+        warn(
+            "Only one of the two sets of curves was registered, so timing alone can put a new curve outside the range."
+        )
+    like = fitted.with_values(beside(new.values, fitted, new.periods | fitted.periods), new.design)
     like.notes = new.notes
     return like
 

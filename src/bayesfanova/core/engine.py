@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova.core.assumptions import about_units, discrete_values, no_variation
+from bayesfanova.core.assumptions import discrete_values, no_variation
 from bayesfanova.core.draws import Run
+from bayesfanova.core.formula_checks import about_units, misfit_lines
 from bayesfanova.core.problem import Options, Prior, Problem, Specification, Units
 from bayesfanova.core.registry import Family
 from bayesfanova.data.curves import Curves, Points, detached
@@ -120,7 +121,14 @@ class Engine(ABC, Generic[PosteriorT]):
         own = self.data.warnings() if isinstance(self.data, Curves) else []
         design = self.problem.design
         units = about_units(self.problem, own_responses=self.family.subjects and bool(design.random))
-        return own + design.warnings() + no_variation(self.problem) + discrete_values(self.problem) + units
+        return (
+            own
+            + design.warnings()
+            + no_variation(self.problem)
+            + discrete_values(self.problem)
+            + units
+            + misfit_lines(self.problem)
+        )
 
     def warnings(self) -> list[str]:
         """Signs that the model does not suit the data."""

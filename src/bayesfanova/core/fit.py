@@ -18,12 +18,13 @@ from bayesfanova.core.deviations import Deviations, deviations
 from bayesfanova.core.model import Model, forwarded, model_of
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.results import Reference
-from bayesfanova.core.steps import At, Level, Step, named, steps_of
+from bayesfanova.core.steps import At, Level, Step, without
 from bayesfanova.data.curves import Curves, as_numbers
 from bayesfanova.posterior import arviz
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.posterior.family import ContrastFamily
 from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.posterior.margins import Margin
 from bayesfanova.posterior.measures import measure_number, window_weights
 from bayesfanova.posterior.overlay import plot_together
 from bayesfanova.report.checked import Checked
@@ -105,7 +106,7 @@ class Fit:
         channel : str, optional
             One of several channels. Its simultaneous band holds over all of them at once.
         """
-        steps = [Step(variable, first, second)]
+        steps, at = [Step(variable, first, second)], without(self.internals.problem.design, at, variable)
         f = self.internals.difference(steps, at).channel(channel)
         return (
             f if x is None else self._at(f, self.internals.difference_weights(steps, at), x).as_difference()
@@ -141,17 +142,10 @@ class Fit:
     def slope(self, covariate: str, *, at: At = None) -> FunctionPosterior:
         """The change in the mean curve for each unit of a covariate.
 
-        Where the formula is not linear in it, this is the mean slope over one sd about the covariate's mean.
+        Where the formula is not linear in it, set the covariate in ``at`` for the slope at that value. Otherwise this
+        is the mean slope over one sd about the covariate's mean.
         """
-        design = self.internals.problem.design
-        name = design.variable_name(covariate)
-        steps = [] if name in design.factors else steps_of(design, name)
-        if not steps:
-            raise InputError(f"{name!r} is not a covariate that varies, so it has no slope. Use contrast.")
-        f = self.internals.difference(steps[:1], at) / (float(steps[0].first) - float(steps[0].second))
-        f.name = ", ".join([f"slope of {name}", *named(at)])
-        f.labels = f.labels[0], f"{f.labels[1]} for each unit of {name}"
-        return f
+        return contrasts.slope(self.internals, covariate, at)
 
     def effect_size(
         self,
@@ -170,7 +164,8 @@ class Fit:
         variable, first, second, at, channel
             As for `contrast`.
         scale : {"sd", "percent"}
-            "sd" divides by the sd at each x of single curves about their fixed effects, subjects' effects included.
+            "sd" divides by the sd at each x of the two levels' single curves about their fixed effects. That includes
+            subjects' effects, and those of a fixed factor with six or more levels that is in no interaction.
             Its posterior is the Bayesian bootstrap of whole units. "percent" gives 100 (first - second) / |second|.
         """
         return sizes.effect_size(self.internals, variable, first, second, scale, at).channel(channel)
@@ -323,6 +318,7 @@ class Fit:
         fdr: float = 0.1,
         terms: str | Sequence[str] | None = None,
         reference: Reference = None,
+        margin: Margin | None = None,
     ) -> Summary:
         """How the data and formula were read, where groups differ, and whether to trust the run.
 
@@ -334,8 +330,12 @@ class Fit:
             The terms to report. By default all, with a factor that is named like a subject last and in brief.
         reference : number, array of shape (T,) or function of x, optional
             Report where the mean curve differs from this. A formula with nothing to contrast is set against zero.
+        margin : float or dict, optional
+            Also report where each difference is too small to matter, as `FunctionPosterior.equivalence` does.
         """
-        return results.summarise(self, results.Rule(level, delta, fdr), results.Scope(terms, reference))
+        return results.summarise(
+            self, results.Rule(level, delta, fdr, margin), results.Scope(terms, reference)
+        )
 
     def plot(
         self,
@@ -384,6 +384,7 @@ class Fit:
         terms: str | Sequence[str] | None = None,
         reference: Reference = None,
         deviations: Deviations | None = None,
+        margin: Margin | None = None,
     ) -> Summary:
         """Write report.html, summary.json, effects.csv, regions.csv and fit.nc; returns the `summary`.
 
@@ -394,7 +395,7 @@ class Fit:
         from bayesfanova.core.reporting import Extras, write
 
         extras = Extras(checks, scope=results.Scope(terms, reference), deviations=deviations)
-        return write(self, as_path(folder), results.Rule(level, delta, fdr), overwrite, extras)
+        return write(self, as_path(folder), results.Rule(level, delta, fdr, margin), overwrite, extras)
 
     def extend(self, draws: int, *, cores: int | None = None, progressbar: bool | None = None) -> Self:
         """A longer fit, whose chains go on from this one's last draws. A loaded fit can be extended too.
@@ -410,6 +411,7 @@ class Fit:
         """
         check_count("draws", draws)
         longer = self.internals.engine.extended(self.internals, draws, cores, progressbar)
+        longer = longer.on_scale(self.internals.scale)
         longer.issue_warnings()
         return type(self)(self.model, longer)
 
@@ -418,13 +420,8 @@ class Fit:
 
         A large exact fit saves the seed that makes its draws again. ``draws=True`` saves them too, for ArviZ.
         """
-        storage.save(
-            self.internals.engine,
-            self.internals.run,
-            self.internals.groups_to_save(draws),
-            as_path(path),
-            overwrite,
-        )
+        fit = self.internals
+        storage.save(fit.engine, fit.run, fit.groups_to_save(draws), as_path(path), overwrite, fit.scale)
 
     def _repr_html_(self) -> str:
         return as_html(
@@ -445,4 +442,4 @@ class Fit:
 
 
 def fit_of(posterior: Posterior, model: Model | None = None) -> Fit:
-    return posterior.engine.fit_type()(model or model_of(posterior.engine), posterior)
+    return posterior.fit_type()(model or model_of(posterior.engine), posterior)

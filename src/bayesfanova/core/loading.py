@@ -10,7 +10,7 @@ import xarray as xr
 from bayesfanova._errors import InputError
 from bayesfanova.core import storage
 from bayesfanova.core.fit import Fit, fit_of
-from bayesfanova.core.migrations import factors, format1, formulas
+from bayesfanova.core.migrations import factors, format1, formulas, spreads
 from bayesfanova.core.registry import CUSTOM, family_of
 from bayesfanova.core.schema import RECORDS
 from bayesfanova.runtime.files import Place, as_path
@@ -37,6 +37,8 @@ def load(path: Place, *, build: Callable[..., object] | None = None) -> Fit:
     types: dict[str, Callable[..., object]] = {name: record.make for name, record in RECORDS.items()}
     if version < 5:
         types["FactorPrior"] = lambda **fields: RECORDS["FactorPrior"].make(**factors.prior_fields(fields))
+    if version < 6:
+        types["Spreads"] = spreads.independent
     content = storage.decode(description, groups.pop("constant_data"), types)
     design = storage.decode_design(content)
     if version == 1:
@@ -49,4 +51,7 @@ def load(path: Place, *, build: Callable[..., object] | None = None) -> Fit:
     problem = family.engine.pose(content["formula"], data, options, content["units"])
     if version < 4 and "posterior" in groups:
         groups["posterior"] = factors.posterior(groups["posterior"], problem, content["prior"])
-    return fit_of(family.engine.of(problem, content["prior"]).fitted(content["run"], groups))
+    if version < 6 and family.subjects and problem.design.random:
+        content["prior"] = spreads.subjects_prior(problem, content["prior"])
+    posterior = family.engine.of(problem, content["prior"]).fitted(content["run"], groups)
+    return fit_of(posterior.on_scale(content.get("scale", "data")))

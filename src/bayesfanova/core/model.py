@@ -119,5 +119,5 @@ def _held(result: object) -> object:
     if type(result) is tuple:
         return tuple(map(_held, result))
     if isinstance(result, Posterior):
-        return result.engine.fit_type()(model_of(result.engine), result)
+        return result.fit_type()(model_of(result.engine), result)
     return model_of(result) if isinstance(result, Engine) else result

@@ -15,9 +15,11 @@ from bayesfanova.core.engine import Engine
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
-from bayesfanova.report.summary import Contrast, located, stretches
+from bayesfanova.report.summary import Contrast, located, signed, stretches
+from bayesfanova.runtime.display import position
 
 LEAST_COMPLETE = 0.9  # the share of curves without gaps, below which those cannot speak for all
+NARROWER = 1.75  # times as narrow as the other's, from which a band is much narrower
 MOST_VALUES = 5e4  # effects times points, beyond which the closed form's draws take too much memory
 
 
@@ -59,6 +61,26 @@ def _unmatched(regions: pd.DataFrame, others: pd.DataFrame) -> pd.DataFrame:
     return regions[~met.any(axis=1)]
 
 
+def _narrower(own: Contrast, exact: Contrast) -> str:
+    """A sentence if one band is much narrower than the other: along the whole curve, or where the wider is widest."""
+    f = own.f
+    bands = np.array([one.f.flat.band(own.rule.level, simultaneous=True) for one in (own, exact)])
+    widths = bands[:, 1] - bands[:, 0]
+    narrow, wide = np.argsort(widths.mean(axis=1), kind="stable")
+    at = int(widths[wide].argmax())
+    if (
+        widths[wide].mean() <= NARROWER * widths[narrow].mean()
+        and widths[wide, at] <= NARROWER * widths[narrow, at]
+    ):
+        return ""
+    names, ends = ("this model's", "the closed form's"), [" to ".join(signed(*band[:, at])) for band in bands]
+    where = f.surface.place(at) if f.surface else f"{f.labels[0]} = {position(f.grid[at], f.grid)}"
+    return (
+        f"{own.title}: {names[narrow]} band is much narrower than {names[wide]}. At {where} they are {ends[narrow]} "
+        f"and {ends[wide]}. The narrower one rests more on its model's assumptions."
+    )
+
+
 class Opinion(NamedTuple):
     """On one contrast."""
 
@@ -84,6 +106,7 @@ class Opinion(NamedTuple):
             found.append(
                 f"{name}: this model finds a difference at {located(extra, own.f)}, and the closed form does not."
             )
+        found += filter(None, [_narrower(own, exact)])
         return cls(name, where(own.regions), where(exact.regions), found)
 
 
@@ -95,8 +118,12 @@ def verdict(opinions: Sequence[Opinion], used: int, curves: int) -> list[str]:
         f"The matrix normal model, a closed form that shrinks nothing, was fitted{some} as a second opinion."
     )
     if not found:
-        return [f"{opening} The two agree: each region of one overlaps a region of the other."]
+        return [
+            f"{opening} The two agree: each region of one overlaps a region of the other, "
+            "and their bands are of like width."
+        ]
     return [
-        f"{opening} The two disagree. Shrinkage can hide a real effect, and can also find one that noise hides.",
+        f"{opening} The two disagree. Shrinkage can hide a real effect or find one that noise hides, "
+        "and it narrows a band.",
         *found,
     ]

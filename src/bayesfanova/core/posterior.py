@@ -5,13 +5,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import product
 from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova._errors import InputError, warn
+from bayesfanova._errors import InputError, warn, worded
 from bayesfanova.core.convergence import sampling_warnings
 from bayesfanova.core.draws import Chosen, Draws, Run, draws_dataset
 from bayesfanova.core.engine import Engine
@@ -19,6 +20,7 @@ from bayesfanova.core.forecasts import DRAWS, Forecast, alike_rows, averaged, mo
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.core.steps import MOST_LEVELS, At, Step, named, steps_of
 from bayesfanova.core.wavelet import WaveletProblem
+from bayesfanova.data.counts import are_counts, suited_family
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.domain import Surface
 from bayesfanova.data.images import surface_of
@@ -28,6 +30,7 @@ from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.posterior.measures import MEASURES, measure_number
 from bayesfanova.posterior.surface import SurfacePosterior
 from bayesfanova.runtime import spill
+from bayesfanova.runtime.display import plain
 from bayesfanova.runtime.progress import working
 
 FEWEST_DRAWS = 100  # fewer cannot place the ends of a 95% band
@@ -39,6 +42,7 @@ class Posterior(ABC):
     redrawn: ClassVar[tuple[str, ...]] = ()  # free variables that are large, and are drawn again on demand
     stand_ins: ClassVar[tuple[str, ...]] = ()  # deterministic ones that are kept for that
     discrete: ClassVar[bool] = False  # whether its densities are the probabilities of counts
+    scale: ClassVar[str] = "data"  # of its answers; a fit of counts can also give them on the "link" scale
 
     def __init__(self, engine: Engine[Posterior], run: Run, groups: Mapping[str, xr.Dataset]) -> None:
         self.engine, self.run, self.groups = engine, run, dict(groups)
@@ -190,6 +194,18 @@ class Posterior(ABC):
         """Whether the mean curve averaged over all levels is defined."""
         return True
 
+    def on_scale(self, scale: str) -> Posterior:
+        """The same draws, with their answers on that `scale`."""
+        return self
+
+    def fit_type(self) -> type:
+        """The public class of the fit that holds it."""
+        return self.engine.fit_type()
+
+    def log_bayes_factors(self) -> dict[str, float]:
+        """For each term, where they have a closed form."""
+        return {}
+
     def exact_loo(self) -> np.ndarray | None:
         """Leave-one-out log densities, where they have a closed form."""
         return None
@@ -207,7 +223,32 @@ class Posterior(ABC):
         else:
             few = f"with {count} draw{'s' * (count > 1)} in all, bands and regions mean little. Take 1,000."
             found = [few] * (count < FEWEST_DRAWS)
-        return [f"{self.engine.family.title}: {warning}" for warning in found]
+        return [f"{self.engine.family.title}: {warning}" for warning in found + self._negative_counts]
+
+    @cached_property
+    def _negative_counts(self) -> list[str]:
+        """Counts that were taken to be normal, where that gives some group's mean a band below zero."""
+        data, design = self.problem.data, self.problem.design
+        if self.discrete or self.surface or not isinstance(data, Curves) or not self.has_overall_mean:
+            return []
+        counts = [
+            name
+            for name, part in zip(data.channels or [None], data.stretches)
+            if are_counts(data.values[:, part]) and not suited_family(data.values[:, part])
+        ]
+        settings: list[At] = [
+            {name: level} for name in design.factors for level in design.factors[name].levels
+        ]
+        for name, at in product(counts, settings[: 2 * MOST_LEVELS] or [None]):
+            f = self.mean_curve(at).channel(name)
+            # Where all counts are zero, the band has a token width.
+            if (lowest := float(f.band(simultaneous=True)[0].min())) < -0.01:
+                option = worded("WFMM(..., family='negativebinomial')", "--family negativebinomial")
+                return [
+                    f"the values look like counts, and the band of their mean ({f.name}) goes down to "
+                    f"{plain(lowest, 2)}, since this model takes them to be normal. Use {option}."
+                ]
+        return []
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The family's own results, for the summary."""

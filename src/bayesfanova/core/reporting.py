@@ -17,7 +17,7 @@ from bayesfanova._errors import InputError
 from bayesfanova._version import __version__
 from bayesfanova.core.deviations import Deviations
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.core.results import Reported, Scope, first_factor, keeping, summarise
+from bayesfanova.core.results import Reported, Scope, check_scope, first_factor, keeping, summarise
 from bayesfanova.data.counts import Counts
 from bayesfanova.data.curves import Curves
 from bayesfanova.plots.curves import plot_means_over_data
@@ -85,7 +85,12 @@ def _means(fit: Posterior, contrast: Contrast) -> Callable[[list[Axes]], list[Re
 
 def _trust(report: Report, fit: Posterior, summary: Summary, checks: Sequence[Checked]) -> None:
     page = report.page
-    page.add(TRUST, "warning", *summary.warnings)
+    if summary.warnings:
+        page.add(
+            TRUST,
+            "text",
+            f"Read the warning{'s' if len(summary.warnings) > 1 else ''} at the top of the page.",
+        )
     if fit.discrete:
         page.add(
             TRUST,
@@ -183,6 +188,7 @@ def _python(fit: Posterior) -> str:
         f"model = bf.{family.path.replace(':', '.')}({', '.join(arguments)})",
         f"fit = model.fit({settings})" + "".join(f".extend({draws})" for draws in later),
     ]
+    lines[-1] += ".link" if fit.scale == "link" else ""
     lines[-2] += f"  # and your own {', '.join(unwritten)}" * bool(unwritten)
     return "\n".join(lines).replace(": inf", ': float("inf")')
 
@@ -229,6 +235,8 @@ def write(reported: Reported, folder: Path, rule: Rule, overwrite: bool, extras:
     """The files take their places together, so a failure leaves earlier results as they were."""
     more = {} if extras.deviations is None else {DEVIATIONS: as_csv(extras.deviations.regions())}
     check_folder(folder, (*FILES, *more), overwrite)
+    check_scope(reported.internals.problem, rule, extras.scope)
+    stale = not more and (folder / FILES[0]).exists()  # an earlier report's new curves
     if not all(isinstance(check, Checked) for check in extras.checks):
         raise InputError("checks is a list of what validate, audit or power returned.")
     fit = reported.internals
@@ -240,13 +248,8 @@ def write(reported: Reported, folder: Path, rule: Rule, overwrite: bool, extras:
         report_style(),
     ):
         report = Report(family.title, formula, partial(_means, fit))
-        page, count = report.page, len(fit.engine.warnings() + fit.warnings())
-        page.add(
-            FINDINGS,
-            "warning",
-            *[f"Read the {'warning' if count == 1 else f'{count} warnings'} under “{TRUST}” first."]
-            * bool(count),
-        )
+        page = report.page
+        page.add(NEW if extras.deviations else FINDINGS, "warning", *fit.engine.warnings(), *fit.warnings())
         key = (
             f"Curves are said to differ {rule}; those stretches are shaded. Each contrast is judged on its "
             "own. The dark band holds the difference at any one point, and the light band holds the whole "
@@ -258,12 +261,16 @@ def write(reported: Reported, folder: Path, rule: Rule, overwrite: bool, extras:
             f" Means and differences are on the scale of the {fit.y_label}, averaged over units and curves."
             * fit.discrete
         )
+        if rule.margin is not None:
+            key += " Two means are equivalent where that whole band lies within the margin; those places are green."
         page.add(FINDINGS, "note", key)
         summary = summarise(reported, rule, extras.scope, report)
         summary.tables |= extras.tables
         summary.description += extras.notes
         _fill(report, reported, summary, rule, extras)
         settings = fit.run.settings() | {"level": rule.level, "delta": rule.delta, "fdr": rule.fdr}
+        if rule.margin is not None:
+            settings["margin"] = dict(rule.margin) if isinstance(rule.margin, Mapping) else float(rule.margin)
         used = "; ".join(f"{name} = {value}" for name, value in settings.items() if value is not None)
         libraries = ", ".join(map(" ".join, versions(family.sampled).items()))
         page.add(SETTINGS, "note", *filter(None, [str(fit.problem.options), used, libraries]))
@@ -278,4 +285,6 @@ def write(reported: Reported, folder: Path, rule: Rule, overwrite: bool, extras:
         )
         with together(folder, report.files(summary, tables, about | fit.headline()) | more, overwrite):
             reported.save(folder / "fit.nc", overwrite=overwrite)
+    if stale and (folder / DEVIATIONS).is_file():
+        (folder / DEVIATIONS).unlink()
     return summary

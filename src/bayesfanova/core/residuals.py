@@ -14,6 +14,8 @@ from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.grids import canonical_order
 from bayesfanova.design.design import Design
 
+FEWEST_BLOCKS = 6
+
 
 class Residuals(NamedTuple):
     values: np.ndarray  # (n, T), with NaN at missing points
@@ -21,16 +23,34 @@ class Residuals(NamedTuple):
     unit: Factor | None  # None where each curve is its own
 
 
-def groupings(design: Design) -> dict[str, Factor]:
-    """Those of the random terms, and fixed factors that are named like subjects; the coarsest first."""
+def groupings(design: Design, by_name: bool = False) -> dict[str, Factor]:
+    """The units of the random terms, the coarsest first. ``by_name`` adds fixed factors named like subjects."""
     units = {term.group.name: term.group for term in design.random if term.group}
-    units |= {name: factor for name, factor in design.factors.items() if UNIT_NAMES.fullmatch(name)}
+    units |= {
+        name: factor for name, factor in design.factors.items() if by_name and UNIT_NAMES.fullmatch(name)
+    }
     return dict(sorted(units.items(), key=lambda item: (len(item[1].levels), item[0])))
 
 
-def coarsest(design: Design) -> Factor | None:
+def coarsest(design: Design, by_name: bool = False) -> Factor | None:
     """The grouping with the fewest units."""
-    return next(iter(groupings(design).values()), None)
+    return next(iter(groupings(design, by_name).values()), None)
+
+
+def blocking_factor(design: Design, besides: str) -> Factor | None:
+    """The fixed factor that stands where a random term would, such as subjects, for a contrast in ``besides``.
+
+    It is known by its place in the design, and not by its name: it has many levels, and is in no interaction.
+    """
+    crossed = {
+        name for t in range(len(design.terms)) if len(names := design.term_variables(t)) > 1 for name in names
+    }
+    found = [
+        factor
+        for name, factor in design.factors.items()
+        if name not in {besides, *crossed} and len(factor.levels) >= FEWEST_BLOCKS and not design.random
+    ]
+    return max(found, key=lambda factor: len(factor.levels), default=None)
 
 
 def rows_by_unit(order: np.ndarray, unit: Factor | None) -> list[np.ndarray]:
@@ -44,26 +64,25 @@ def unexplained(values: np.ndarray, X: np.ndarray) -> np.ndarray:
     return values - X @ np.linalg.lstsq(X, values)[0]
 
 
-def residuals_of(
-    curves: Curves, design: Design, unit: str | None = None, with_units: bool = False
-) -> Residuals:
-    """The units are those of the column ``unit``, or else the coarsest of the design.
+def residuals_of(curves: Curves, design: Design, unit: Factor | None, with_units: bool = False) -> Residuals:
+    """Each unit's residuals are scaled up by what its own leverage took from them (Bell and McCaffrey).
 
-    Each unit's residuals are scaled up by what its own leverage took from them (Bell and McCaffrey).
-    ``with_units`` leaves the effects of subjects in them, even where those are fixed.
+    ``with_units`` leaves the units' effects in them, even where those are fixed.
     """
-    subjects = {name for name in design.factors if UNIT_NAMES.fullmatch(name)}
-    own = [i for i in range(len(design.terms)) if subjects & set(design.term_variables(i))]
+    own = [
+        t
+        for t in range(len(design.terms))
+        if with_units and unit and design.term_variables(t) == (unit.name,)
+    ]
     values = fill_gaps(curves)
-    basis = linalg.orth(design.X[:, ~np.isin(design.term_of_column, own * with_units)])
+    basis = linalg.orth(design.X[:, ~np.isin(design.term_of_column, own)])
     if len(values) <= basis.shape[1]:
         raise InputError("The formula leaves no residuals, as it has as many effects as there are curves.")
-    factor = coarsest(design) if unit is None else Factor.read(curves.design, unit)
-    units = rows_by_unit(canonical_order(values), factor)
+    units = rows_by_unit(canonical_order(values), unit)
     left = values - basis @ (basis.T @ values)
     for rows in units:
         directions, sizes, _ = np.linalg.svd(basis[rows], full_matrices=False)
         free = 1 - sizes**2
         gain = np.where(free > 1e-8, free, 1) ** -0.5 - 1
         left[rows] += directions * gain @ (directions.T @ left[rows])
-    return Residuals(left + 0 * curves.values, units, factor)
+    return Residuals(left + 0 * curves.values, units, unit)

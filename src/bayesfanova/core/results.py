@@ -17,15 +17,19 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, warn, worded
 from bayesfanova.core import contrasts
+from bayesfanova.core.headlines import Headlines
 from bayesfanova.core.opinion import Opinion, closed_form, verdict
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.problem import Problem
 from bayesfanova.core.steps import MOST_CROSSED, MOST_LEVELS, Step, crossed_steps, sides
+from bayesfanova.data.angles import beside
+from bayesfanova.data.curves import Curves
 from bayesfanova.data.domain import function_values
 from bayesfanova.data.factors import UNIT_NAMES, label
 from bayesfanova.data.images import surface_of
 from bayesfanova.design.design import INTERCEPT, Design
 from bayesfanova.posterior.effect import TermEffect
+from bayesfanova.posterior.margins import margins_of
 from bayesfanova.report.summary import Contrast, Rule, Summary, stretches
 from bayesfanova.runtime.files import Place
 from bayesfanova.runtime.progress import working
@@ -93,7 +97,10 @@ def _reference(reference: Reference, problem: Problem) -> np.ndarray:
     )
 
 
-def check_scope(problem: Problem, scope: Scope) -> None:
+def check_scope(problem: Problem, rule: Rule, scope: Scope) -> None:
+    data = problem.data
+    if rule.margin is not None:
+        margins_of(rule.margin, (data.channels if isinstance(data, Curves) else ()) or [data.y_label])
     reported_terms(problem.design, scope.terms)
     _reference(scope.reference, problem)
 
@@ -102,6 +109,9 @@ def _against(fit: Posterior, rule: Rule, reference: Reference) -> Contrast:
     """The mean curve less a reference."""
     f, values = fit.mean_curve(), _reference(reference, fit.problem)
     name = "the reference" if values.ndim else label(float(values))
+    if isinstance(data := fit.problem.data, Curves) and data.periods:
+        turned = beside(np.broadcast_to(values, (1, len(data.grid))), data, data.periods)[0]
+        f = f - (turned - values)
     difference = (f - (values if values.ndim else float(values))).as_difference()
     difference.name = f"mean curve − {name}" if values.any() else "mean curve"
     return Contrast(INTERCEPT, "mean", name, difference, rule)
@@ -146,7 +156,7 @@ def _effects(fit: Posterior, chosen: Sequence[int]) -> list[TermEffect]:
         design.covariates
     ):
         return []
-    enough = fit.has_overall_mean and len(fit.draws) >= 10 * len(design.columns)
+    enough = contrasts.can_test(fit)
     return [contrasts.effect(fit, design.terms[t]) for t in chosen if enough and design.terms[t] != INTERCEPT]
 
 
@@ -178,17 +188,20 @@ def _in_brief(term: str, effects: Sequence[TermEffect], level: float) -> str:
 def summarise(reported: Reported, rule: Rule, scope: Scope, report: Report | None = None) -> Summary:
     """Go through the contrasts one at a time, since their draws are large."""
     fit = reported.internals
-    findings, regions, opinions, design = [], [], [], fit.problem.design
+    check_scope(fit.problem, rule, scope)
+    findings, regions, equivalence, opinions = [], [], [], []
+    design, headlines = fit.problem.design, Headlines(fit, rule.level)
     chosen, brief = reported_terms(design, scope.terms)
     with working(f"{fit.engine.family.title}: summarising"):
         other = closed_form(fit)
         checks = _by_channel(_contrasts(other, rule, scope, fit)) if other else iter(())
         for contrast in _by_channel(_contrasts(fit, rule, scope, fit)):
-            findings.append(contrast.finding())
+            findings.append(contrast.finding(headlines.of(contrast)))
             regions.append(contrast.regions)
+            equivalence += [] if rule.margin is None else [contrast.equivalence]
             opinions += [Opinion.of(contrast, exact) for exact in islice(checks, 1)]
             if report is not None:
-                report.add_contrast(contrast)
+                report.add_contrast(contrast, findings[-1])
         effects = _effects(fit, chosen + brief)
         tables = reported.tables() | _whole_terms(effects, rule.level)
         warnings = fit.engine.warnings() + fit.warnings()
@@ -216,7 +229,8 @@ def summarise(reported: Reported, rule: Rule, scope: Scope, report: Report | Non
         else pd.DataFrame(columns=["variable", "first", "second"])
     )
     description = [*fit.engine.describe(), *many, f"Seed: {fit.run.random_seed}"]
-    return Summary(description, str(rule), findings + last, table, tables, warnings, second)
+    within = pd.concat(equivalence, ignore_index=True) if equivalence else None
+    return Summary(description, str(rule), findings + last, table, tables, warnings, second, within)
 
 
 @contextmanager

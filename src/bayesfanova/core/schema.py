@@ -41,7 +41,10 @@ RECORDS = {
     "MatrixOptions": Record(
         "exact.matrix_normal.prior:MatrixOptions", "wavelet boundary weight prior_null strata"
     ),
-    "MatrixPrior": Record("exact.matrix_normal.prior:MatrixPrior", "psi df spreads"),
+    "MatrixPrior": Record("exact.matrix_normal.prior:MatrixPrior", "psi df spreads subjects"),
+    "SubjectPrior": Record(
+        "exact.matrix_normal.subject_prior:SubjectPrior", "psi working spread excess trials"
+    ),
     "WFMMOptions": Record("models.wfmm.prior:WFMMOptions", f"{_MIXED} shrinkage variance conjugate"),
     "WFMMPrior": Record("models.wfmm.prior:WFMMPrior", f"{_VARIANCES} pi tau ratio"),
     "LatentOptions": Record("models.latent.problem:LatentOptions", f"{_MIXED} family"),
@@ -51,7 +54,7 @@ RECORDS = {
     "FactorPrior": Record(
         "models.mixed.prior:FactorPrior",
         "variance error loaded factors wild=outlier_scale share psi kappa tau c g sparsity variance_sd slope_sd "
-        "kernel trends w spectra owner spike_unit multiplier baseline_variance",
+        "kernel trends w spectra owner spike_unit multiplier baseline_variance unit_multiplier",
     ),
     "Lognormal": Record("models.mixed.prior:Lognormal", "median sd"),
     "Kernel": Record("models.mixed.prior:Kernel", "frequency smoothness length sigma2"),

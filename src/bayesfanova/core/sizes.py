@@ -7,22 +7,34 @@ import pandas as pd
 
 from bayesfanova._errors import InputError, check_choice, check_probability, warn
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.core.residuals import residuals_of
-from bayesfanova.core.steps import At, Level, Step, levels_of, steps_of
+from bayesfanova.core.residuals import blocking_factor, coarsest, residuals_of
+from bayesfanova.core.steps import At, Level, Step, levels_of, steps_of, without
 from bayesfanova.data.counts import per_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import label
 from bayesfanova.posterior.function import FunctionPosterior
 
 
-def spread(fit: Posterior) -> FunctionPosterior:
-    """The sd of curves about their fixed effects, by the Bayesian bootstrap of whole units."""
+def spread(fit: Posterior, step: Step, at: At) -> FunctionPosterior:
+    """The sd of the contrasted groups' curves about their fixed effects, by the Bayesian bootstrap of whole units."""
     data = fit.problem.data
     if not isinstance(data, Curves) or not np.array_equal(data.grid, fit.problem.grid):
         raise InputError("A between-curve sd needs whole curves, on the grid of the fit.")
-    residuals = residuals_of(per_unit(data), fit.problem.design, with_units=True)
-    squares = np.array([np.nansum(residuals.values[rows] ** 2, axis=0) for rows in residuals.units])
-    counts = np.array([np.isfinite(residuals.values[rows]).sum(axis=0) for rows in residuals.units])
+    design = fit.problem.design
+    blocks = blocking_factor(design, design.variable_name(step.variable))
+    residuals = residuals_of(
+        per_unit(data), design, blocks or coarsest(design), with_units=blocks is not None
+    )
+    compared = np.ones(len(data), bool)  # other groups may vary more, or less
+    for key, levels in (
+        {name: [level] for name, level in (at or {}).items()} | {step.variable: list(step[1:])}
+    ).items():
+        if factor := design.factors.get(design.variable_name(key)):
+            narrowed = compared & np.isin(factor.codes, [factor.index(level) for level in levels])
+            compared = narrowed if narrowed.sum() > 2 else compared
+    units = [rows[compared[rows]] for rows in residuals.units if compared[rows].any()]
+    squares = np.array([np.nansum(residuals.values[rows] ** 2, axis=0) for rows in units])
+    counts = np.array([np.isfinite(residuals.values[rows]).sum(axis=0) for rows in units])
 
     def draws() -> np.ndarray:
         weights = fit.draws.rng(9).standard_exponential((len(fit.draws), len(squares)))
@@ -35,9 +47,10 @@ def effect_size(
     fit: Posterior, variable: str, first: Level, second: Level, scale: str, at: At
 ) -> FunctionPosterior:
     check_choice("scale", scale, ("sd", "percent"))
+    at = without(fit.problem.design, at, variable)
     contrast = fit.difference([Step(variable, first, second)], at)
     if scale == "sd":
-        divisor, unit = spread(fit), "between-curve sd"
+        divisor, unit = spread(fit, Step(variable, first, second), at), "between-curve sd"
     else:
         divisor = fit.mean_curve({**(at or {}), variable: second}) / 100
         unit = f"% of {label(second)}"

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from bayesfanova._errors import warn
 from bayesfanova.data.factors import label
 from bayesfanova.design.design import Design
 
@@ -34,6 +35,24 @@ class Step(NamedTuple):
 
 def named(at: At) -> list[str]:
     return [f"{name} = {label(value)}" for name, value in (at or {}).items()]
+
+
+def setting_of(design: Design, at: At, variable: str) -> tuple[Level | None, At]:
+    """What ``at`` sets the variable to, however it spells its name, and the rest of ``at``."""
+    if at is None:
+        return None, None
+    design.setting(at)  # refuses what is no setting
+    name = design.variable_name(variable)
+    own = [key for key in at if design.variable_name(key) == name]
+    return at[own[0]] if own else None, {key: value for key, value in at.items() if key not in own}
+
+
+def without(design: Design, at: At, variable: str) -> At:
+    """The settings that can apply to a contrast of the variable, which takes its own two values."""
+    value, rest = setting_of(design, at, variable)
+    if value is not None:
+        warn(f"The contrast sets {variable!r} itself, so its value in at, {label(value)}, is left out.")
+    return rest
 
 
 def rise(values: pd.Series) -> tuple[float, float]:

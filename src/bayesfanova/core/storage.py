@@ -24,7 +24,7 @@ from bayesfanova.design.formula import Formula
 from bayesfanova.runtime import spill
 from bayesfanova.runtime.files import atomic, for_hdf5
 
-FORMAT = 5
+FORMAT = 6
 MOST_COMPRESSED = 2e7  # bytes; draws shrink by only a sixth, which is not worth a longer wait
 ALWAYS_COMPRESSED = 1e6  # bytes of one variable, which take no time even in a large fit
 Json = Any  # as the json module gives it
@@ -132,7 +132,7 @@ def decode_data(content: Json, seen: xr.Dataset, design: pd.DataFrame | None) ->
         notes=content["notes"],
         channels=channels,
     )
-    curves.regridded = content.get("regridded", False)
+    curves.regridded, curves.periods = content.get("regridded", False), content.get("periods", {})
     return Counts(curves, content["sizes"]) if "sizes" in content else curves
 
 
@@ -149,7 +149,12 @@ def design_of(data: Curves | Points) -> Json:
 
 
 def save(
-    model: Engine[object], run: Run, groups: Mapping[str, xr.Dataset], path: Path, overwrite: bool
+    model: Engine[object],
+    run: Run,
+    groups: Mapping[str, xr.Dataset],
+    path: Path,
+    overwrite: bool,
+    scale: str = "data",
 ) -> None:
     problem, data, arrays = model.problem, model.data, dict[str, xr.Variable]()
     content = {
@@ -159,11 +164,13 @@ def save(
         "units": problem.units,
         "prior": model.prior,
         "run": run,
+        "scale": scale,
         "design": design_of(data),
         "labels": [data.x_label, data.y_label],
         "notes": list(data.notes),
         "channels": list(data.channels) if isinstance(data, Curves) else [],
         "regridded": isinstance(data, Curves) and data.regridded,
+        "periods": data.periods if isinstance(data, Curves) else {},
         "points": [data.x, data.y] if isinstance(data, Points) else None,
     }
     if isinstance(data, Counts):

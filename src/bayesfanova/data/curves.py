@@ -145,6 +145,9 @@ class Curves:
         self.notes = [*notes, *time_notes]
         self.announced: list[str] = []  # the warnings that a reader has given
         self.regridded = False  # whether the user chose the grid
+        self.periods: dict[
+            str, float
+        ] = {}  # a full turn of each channel of angles; a lone channel is named ""
         self.stem = ""  # of the numbered columns that a wide table held them in
         self.as_read = (
             False  # whether nothing was done to those, so that other columns can stand in their place
@@ -189,6 +192,9 @@ class Curves:
             channels=channels,
         )
         curves.regridded = self.regridded
+        curves.periods = {
+            name if channels else "": self.periods[name] for name in kept if name in self.periods
+        }
         return curves
 
     def warnings(self) -> list[str]:
@@ -205,12 +211,15 @@ class Curves:
         """The curves chosen by a boolean mask, positions or a slice."""
         chosen = np.atleast_1d(np.arange(len(self))[rows])
         curves = self.with_values(self.values[chosen], self.design.iloc[chosen])
-        curves.as_read = self.as_read
+        curves.as_read, curves.periods = self.as_read, self.periods
         return curves
 
     def with_values(self, values: ArrayLike, design: DesignTable | None = None) -> Curves:
         """Curves on the same grid with other values, such as ``np.log2(curves.values)``, or another design."""
-        return self._like(values, self.axis, self.design if design is None else design, self.notes)
+        curves = self._like(values, self.axis, self.design if design is None else design, self.notes)
+        if self.periods and not np.array_equal(curves.values, self.values, equal_nan=True):
+            curves.periods = {}  # they may be in other units, or no angles at all
+        return curves
 
     def changed(self, note: str, values: ArrayLike, grid: ArrayLike | None = None) -> Curves:
         """With other values, and a ``note`` that records the step."""
@@ -227,6 +236,7 @@ class Curves:
             channels=self.channels,
         )
         curves.announced, curves.regridded, curves.stem = self.announced, self.regridded, self.stem
+        curves.periods = self.periods
         return curves
 
     def kept(self, rows: np.ndarray, note: str) -> Curves:

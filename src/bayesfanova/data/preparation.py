@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, listing, warn, worded
+from bayesfanova.data.angles import nearest_turn
 from bayesfanova.data.curves import Curves, as_numbers
 from bayesfanova.data.factors import key, label
 from bayesfanova.data.samples import Samples
@@ -62,10 +63,11 @@ def _on_one_turn(curves: Curves, period: float, lowest: float, angles: Sequence[
         turns = np.angle(np.nansum(np.exp(2j * np.pi * own[:, seen] / period), axis=0))
         mean = np.unwrap(turns) * period / (2 * np.pi)
         mean -= period * np.floor((np.median(mean) - lowest) / period)
-        offsets = pd.DataFrame(own[:, seen] - mean).median(axis=1).fillna(0).to_numpy()
-        own -= period * np.round(offsets / period)[:, None]
+        own[:, seen] = nearest_turn(own[:, seen], mean, period)
     which = f" {listing(curves.channels[c] for c in angles)}" if curves.channels else ""
-    return curves.changed(f"unwrapped{which} as angles with a period of {period:g}", values)
+    turned = curves.changed(f"unwrapped{which} as angles with a period of {period:g}", values)
+    turned.periods = {(curves.channels or [""])[c]: float(period) for c in angles}
+    return turned
 
 
 def prepared(read: Curves | Samples, steps: Steps) -> Curves:

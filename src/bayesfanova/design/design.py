@@ -138,8 +138,7 @@ class Design:
 
     def term_variables(self, index: int) -> tuple[str, ...]:
         """The columns of ``frame`` that the fixed term at ``index`` involves."""
-        each = [v.columns if isinstance(v, Covariate) else [v.name] for v in self._terms[index].variables]
-        return tuple(dict.fromkeys(name for names in each for name in names))
+        return self._terms[index].frame_columns
 
     def within_terms(self, unit: Factor) -> list[Term]:
         """An intercept, and the part of each fixed and random term that varies within the levels of ``unit``."""

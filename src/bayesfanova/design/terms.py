@@ -36,6 +36,12 @@ class Term:
         return ":".join(variable.name for variable in self.variables) or INTERCEPT
 
     @property
+    def frame_columns(self) -> tuple[str, ...]:
+        """The columns of the design table that it is computed from."""
+        each = [v.columns if isinstance(v, Covariate) else [v.name] for v in self.variables]
+        return tuple(dict.fromkeys(name for names in each for name in names))
+
+    @property
     def column_names(self) -> list[str]:
         names = []
         for part in self.parts or [None]:

@@ -18,6 +18,7 @@ from bayesfanova._look import Look
 from bayesfanova.plots.style import (
     BLACK,
     BLUE,
+    GREEN,
     GREY,
     RED,
     as_label,
@@ -112,12 +113,20 @@ def plot_means_over_data(
     legend(ax, lines, list(outlines))
 
 
+class Equivalence(NamedTuple):
+    """Where a difference lies within ± a margin."""
+
+    spans: np.ndarray  # (regions, 2)
+    margin: float
+
+
 class Marks(NamedTuple):
     """Where a difference counts, and by which rule."""
 
     spans: np.ndarray  # (regions, 2)
     name: str
     delta: float
+    equivalence: Equivalence | None = None
 
 
 def plot_function(
@@ -171,6 +180,21 @@ def plot_function(
             bar = 0.005 + 0.035 * len(earlier), 0.025
             handles[marks.name] = ax.broken_barh(spans, bar, color=colour, linewidth=0.4, transform=along)
         low, high = min(low, -marks.delta), max(high, marks.delta)
+        if marks.equivalence is not None:
+            within, margin = marks.equivalence
+            for size in (-margin, margin):
+                handles[f"margin ±{margin:g}"] = ax.axhline(size, color=GREEN, linewidth=1, linestyle="--")
+            if spans := [(start - step / 2, end - start + step) for start, end in within]:
+                handles["equivalent"] = ax.broken_barh(
+                    spans,
+                    (-margin, 2 * margin),
+                    color=GREEN,
+                    alpha=0.18,
+                    linewidth=0,
+                    zorder=0,
+                    gid="equivalence",
+                )
+            low, high = min(low, -margin), max(high, margin)
     if high > low:
         limits = [low - 0.08 * (high - low), high + 0.04 * (high - low), *(before if earlier else ())]
         ax.set_ylim(min(limits), max(limits))

@@ -13,7 +13,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from bayesfanova._errors import InputError
-from bayesfanova.plots.style import axes, legend, legend_below, panels, text
+from bayesfanova.plots.style import GREEN, axes, legend, legend_below, panels, text
 
 MOST_IMAGES = 12
 
@@ -105,6 +105,24 @@ def plot_difference(
     ax.figure.colorbar(mesh, ax=ax, label=text(labels[1], 36), shrink=0.8)
     _outline(frame, flagged, labels[2], ax)
     return ax
+
+
+def dot_pixels(frame: ImageAxes, marked: np.ndarray, name: str, ax: Axes) -> None:
+    """The legend keeps the outline's entry, if there is one."""
+    rows, columns = np.nonzero(marked)
+    size = min(6.0, 4000 / marked.size)
+    dots = ax.scatter(
+        frame.columns[columns],
+        frame.rows[rows],
+        s=size,
+        color=GREEN,
+        linewidths=0,
+        label=name,
+        rasterized=True,
+    )
+    keys = [*(own for own in ax.collections if isinstance(own, LineCollection)), dots]
+    legend(ax, keys, [str(key.get_label()) for key in keys])
+    legend_below(ax)
 
 
 def plot_outlined(

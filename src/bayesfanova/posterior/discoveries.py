@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+from typing import TypeVar
+
 import numpy as np
 import pandas as pd
 
-from bayesfanova._errors import InputError, check_probability
+from bayesfanova._errors import InputError, check_probability, warn
+
+TableT = TypeVar("TableT", pd.DataFrame, pd.Series)
+PAPERS_RULE = (
+    "floor=0 is the papers' rule. Its false discovery rate holds only if effects are as common and as large as the "
+    "prior expects. With no effect at all, it can flag some points in most studies."
+)
 
 
 def flag(probability: np.ndarray, fdr: float, floor: float = 0.0) -> np.ndarray:
@@ -18,6 +26,14 @@ def flag(probability: np.ndarray, fdr: float, floor: float = 0.0) -> np.ndarray:
     # Equal probabilities are flagged together or not at all, so that order cannot matter.
     allowed = (rate <= fdr) & (ordered >= floor) & np.append(ordered[1:] < ordered[:-1], True)
     return probability >= ordered[allowed][-1] if allowed.any() else np.zeros(len(ordered), bool)
+
+
+def with_assumption(table: TableT, floor: float) -> TableT:
+    """A result of the papers' rule says what its rate assumes, in a warning and in ``attrs["assumes"]``."""
+    if not floor:
+        warn(PAPERS_RULE)
+        table.attrs["assumes"] = PAPERS_RULE
+    return table
 
 
 def _share(part: float, whole: float) -> float:

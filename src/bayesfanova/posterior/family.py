@@ -13,6 +13,7 @@ import xarray as xr
 from bayesfanova._errors import InputError, unknown
 from bayesfanova.posterior import discoveries
 from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.posterior.margins import Margin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -62,21 +63,31 @@ class ContrastFamily(Mapping[str, FunctionPosterior]):
         if delta is None:
             tables = [f.regions(level=level) for f in self.values()]
         else:
-            probability = np.array([f.flat.probability(delta).values for f in self.values()])
-            flagged = discoveries.flag(probability.ravel(), fdr, floor).reshape(probability.shape)
-            tables = [f.flagged_regions(*row) for f, *row in zip(self.values(), flagged, probability)]
+            each = np.array(
+                [(f.flat.probability(delta).values, f.priority(delta, level, floor)) for f in self.values()]
+            )
+            flagged = discoveries.flag(each[:, 1].ravel(), fdr, floor).reshape(len(self), -1)
+            tables = [f.flagged_regions(*row) for f, *row in zip(self.values(), flagged, each[:, 0])]
+        table = self._stacked(tables)
+        return table if delta is None else discoveries.with_assumption(table, floor)
+
+    def equivalence(self, delta: Margin, *, level: float = 0.95) -> pd.DataFrame:
+        """`FunctionPosterior.equivalence` with a column ``contrast``. The level is that of the whole family."""
+        return self._stacked([f.equivalence(delta, level=level) for f in self.values()])
+
+    def _stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
         table = pd.concat(tables, keys=list(self), names=["contrast"])
         return table.reset_index("contrast").reset_index(drop=True)
 
-    def plot(self, level: float = 0.95) -> Figure:
-        """Draw each contrast with its joint band and regions; returns the Figure."""
+    def plot(self, level: float = 0.95, *, margin: Margin | None = None) -> Figure:
+        """Draw each contrast with its joint band, its regions and any `equivalence`; returns the Figure."""
         from bayesfanova.plots.curves import plot_family
         from bayesfanova.plots.images import image_panels
 
         if surface := next(iter(self._members.values())).surface:
             figure, grid = image_panels(surface, len(self))
             for f, ax in zip(self.values(), grid):
-                f.plot(level, ax=ax)
+                f.plot(level, ax=ax, margin=margin)
             return figure
         panels = {
             f"{name}, in {channel}" if channel else name: (name, channel)
@@ -85,7 +96,7 @@ class ContrastFamily(Mapping[str, FunctionPosterior]):
         }
 
         def draw(title: str, ax: Axes) -> Axes:
-            return self[panels[title][0]].channel(panels[title][1]).plot(level, ax=ax)
+            return self[panels[title][0]].channel(panels[title][1]).plot(level, ax=ax, margin=margin)
 
         return plot_family(list(panels), draw, len(panels) // len(self))
 

@@ -20,7 +20,8 @@ from bayesfanova.data.factors import channel_index, matching
 from bayesfanova.data.grids import summit
 from bayesfanova.data.selection import within
 from bayesfanova.posterior import arviz, bands, discoveries, landmarks
-from bayesfanova.posterior.discoveries import along, with_channels
+from bayesfanova.posterior.discoveries import along, with_assumption, with_channels
+from bayesfanova.posterior.margins import Margin, margins_of
 from bayesfanova.posterior.measures import MEASURES, measure_number, window_weights
 from bayesfanova.runtime import spill
 from bayesfanova.runtime.display import plain
@@ -75,6 +76,7 @@ class FunctionPosterior:
         self.joint, self.channels, self._bands = joint, channels, dict[float, np.ndarray]()
         self.surface, self.skewed = surface, skewed
         self.limits = -np.inf, np.inf  # of its possible values
+        self.channel_name = labels[1]  # by which a margin is looked up, if there are not several
 
     @property
     def flat(self) -> FunctionPosterior:
@@ -109,7 +111,7 @@ class FunctionPosterior:
             return self
         index = channel_index(self.channels, name)
         part = np.arange(len(self.grid)).reshape(len(self.channels), -1)[index]
-        return FunctionPosterior(
+        f = FunctionPosterior(
             lambda: self.draws.values[..., part],
             self.grid[part],
             mean=self.mean.values[part],
@@ -123,6 +125,8 @@ class FunctionPosterior:
             is_difference=self.is_difference,
             joint=lambda: self.largest_deviation,
         )
+        f.channel_name = self.channels[index]
+        return f
 
     def _require_one_curve(self) -> None:
         if self.channels:
@@ -306,15 +310,15 @@ class FunctionPosterior:
         Parameters
         ----------
         delta : float, optional
-            The smallest size that matters. Points are flagged in order of P(|f| > delta) while the mean of
-            1 - P stays within ``fdr``. Without it, they are flagged where the simultaneous band excludes zero.
+            The smallest size that matters. Without it, points are flagged where the simultaneous band excludes zero.
+            With it, those points are taken in order of P(|f| > delta) while the mean of 1 - P stays within ``fdr``.
         fdr : float
             Bayesian false discovery rate, used with ``delta``.
         level : float
-            Level of the band, used without ``delta``.
+            Of the band.
         floor : float
-            With ``delta``, no point of lower probability is flagged, however much of the rate is left. The papers'
-            rule is 0.
+            With ``delta``, no point of lower probability is flagged, however much of the rate is left. 0 gives the
+            papers' rule, in which the band plays no part, with a warning of what its rate assumes.
 
         Returns
         -------
@@ -323,17 +327,28 @@ class FunctionPosterior:
             ``peak_at``; and the lowest pointwise ``probability`` in it.
         """
         probability = self.flat.probability(delta or 0.0).values
-        return self.flagged_regions(self.flagged(delta, fdr, level, floor), probability)
+        table = self.flagged_regions(self.flagged(delta, fdr, level, floor), probability)
+        return table if delta is None else with_assumption(table, floor)
 
-    def flagged(self, delta: float | None, fdr: float, level: float, floor: float = 0.5) -> np.ndarray:
-        """Whether each value lies in one of the `regions`."""
-        if delta is not None:
-            return discoveries.flag(self.flat.probability(delta).values, fdr, floor)
+    def _excludes_zero(self, level: float) -> np.ndarray:
         lower, upper = self.flat.band(level, simultaneous=True)
         return (lower.values > 0) | (upper.values < 0)
 
-    def error_rates(self, delta: float, fdr: float = 0.1, *, floor: float = 0.5) -> pd.Series:
-        """The model's own estimates for ``regions(delta, fdr)``.
+    def priority(self, delta: float, level: float, floor: float) -> np.ndarray:
+        """P(|f| > delta) at the points that `regions` may flag, and 0 at the others."""
+        probability = self.flat.probability(delta).values
+        return probability * self._excludes_zero(level) if floor else probability
+
+    def flagged(self, delta: float | None, fdr: float, level: float, floor: float = 0.5) -> np.ndarray:
+        """Whether each value lies in one of the `regions`."""
+        if delta is None:
+            return self._excludes_zero(level)
+        return discoveries.flag(self.priority(delta, level, floor), fdr, floor)
+
+    def error_rates(
+        self, delta: float, fdr: float = 0.1, *, floor: float = 0.5, level: float = 0.95
+    ) -> pd.Series:
+        """The model's own estimates for the `regions` with these arguments.
 
         Returns
         -------
@@ -342,14 +357,11 @@ class FunctionPosterior:
             up to 10% false positives. A rate whose denominator is empty is NaN.
         """
         p = self.flat.probability(delta).values
-        flagged = discoveries.flag(p, fdr, floor)
+        flagged = self.flagged(delta, fdr, level, floor)
         areas = {"auc": discoveries.auc(p, p), "auc10": discoveries.auc(p, p, 0.1)}
-        return pd.Series(
-            {
-                "threshold": p[flagged].min() if flagged.any() else np.nan,
-                **discoveries.error_rates(p, flagged),
-                **areas,
-            }
+        threshold = p[flagged].min() if flagged.any() else np.nan
+        return with_assumption(
+            pd.Series({"threshold": threshold, **discoveries.error_rates(p, flagged), **areas}), floor
         )
 
     def roc(self, delta: float) -> pd.DataFrame:
@@ -358,11 +370,35 @@ class FunctionPosterior:
         thresholds, false, true = discoveries.roc(p, p)
         return pd.DataFrame({"threshold": thresholds, "specificity": 1 - false, "sensitivity": true})
 
-    def equivalence(self, delta: float, *, level: float = 0.95) -> pd.DataFrame:
-        """Regions of practical equivalence: intervals where the simultaneous band lies within ±delta."""
-        inside = 1 - self.flat.probability(delta).values
+    def _margins(self, margin: Margin) -> list[float]:
+        return margins_of(margin, self.channels or [self.channel_name])
+
+    def equivalent(self, margin: Margin, level: float) -> np.ndarray:
+        """Whether each value lies in one of the intervals of `equivalence`."""
         lower, upper = self.flat.band(level, simultaneous=True)
-        return self._intervals(1 * ((lower.values >= -delta) & (upper.values <= delta)), inside).drop(
+        sizes = self._margins(margin)
+        return np.maximum(-lower.values, upper.values) <= np.repeat(sizes, len(self.grid) // len(sizes))
+
+    def equivalence(self, delta: Margin, *, level: float = 0.95) -> pd.DataFrame:
+        """Intervals on which f is too small to matter: its simultaneous band lies within ±delta there.
+
+        Parameters
+        ----------
+        delta : float or dict
+            The margin in the data's units, or one for each channel, such as ``{"hip": 2, "knee": 5}``.
+        level : float
+            Of the band.
+
+        Returns
+        -------
+        DataFrame
+            As `regions`, without ``sign``. The ``probability`` is that of lying within the margin.
+        """
+        sizes = self._margins(delta)
+        beyond = [
+            self.flat.probability(size).values.reshape(len(sizes), -1)[c] for c, size in enumerate(sizes)
+        ]
+        return self._intervals(1 * self.equivalent(delta, level), 1 - np.concatenate(beyond)).drop(
             columns="sign"
         )
 
@@ -503,6 +539,7 @@ class FunctionPosterior:
         delta: float | None = None,
         fdr: float = 0.1,
         ax: Axes | None = None,
+        margin: Margin | None = None,
         **line: Any,
     ) -> Axes:
         """Draw the mean and both bands; for a difference, also mark its `regions`. Returns the Axes.
@@ -511,24 +548,32 @@ class FunctionPosterior:
         ----------
         level, delta, fdr
             As for `regions`.
+        margin : float or dict, optional
+            Also shade the intervals of `equivalence`.
         ax : Axes, optional
             Several functions can be drawn on one, and then take their colours in turn from Matplotlib's cycle.
         **line
             For the mean's line, such as ``color``, ``linestyle`` and ``label``. The bands take its colour.
         """
-        from bayesfanova.plots.curves import Marks, plot_function
+        from bayesfanova.plots.curves import Equivalence, Marks, plot_function
         from bayesfanova.plots.style import for_channels
 
+        sizes = {} if margin is None else dict(zip(self.channels or [""], self._margins(margin)))
         if self.channels:
             return for_channels(
                 self.channels,
-                lambda name, own: self.channel(name).plot(level, delta=delta, fdr=fdr, ax=own, **line),
+                lambda name, own: self.channel(name).plot(
+                    level, delta=delta, fdr=fdr, ax=own, margin=sizes.get(name), **line
+                ),
                 ax,
             )
         marks = None
-        if self.is_difference or delta is not None:
+        if self.is_difference or delta is not None or sizes:
             spans = self.regions(delta, fdr, level=level)[["start", "end"]].to_numpy()
             marks = Marks(spans, rule_name(delta, fdr), delta or 0.0)
+            if sizes:
+                within = self.equivalence(sizes[""], level=level)[["start", "end"]].to_numpy()
+                marks = marks._replace(equivalence=Equivalence(within, sizes[""]))
         curves = np.array([self.mean, *self.band(level), *self.band(level, simultaneous=True)])
         return plot_function(self.grid, curves, level, (*self.labels, self.name), marks, ax, line)
 

@@ -15,6 +15,7 @@ from bayesfanova._errors import InputError
 from bayesfanova.data.domain import Surface
 from bayesfanova.data.images import as_mask
 from bayesfanova.posterior.function import FunctionPosterior, rule_name
+from bayesfanova.posterior.margins import Margin
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -150,20 +151,26 @@ class SurfacePosterior(FunctionPosterior):
         delta: float | None = None,
         fdr: float = 0.1,
         ax: Axes | None = None,
+        margin: Margin | None = None,
         **mesh: Any,
     ) -> Axes:
         """Draw the mean; for a difference, on a scale centred at zero and with its `regions` outlined.
 
+        With a ``margin``, the pixels of `equivalence` are dotted.
+
         Further arguments, such as ``cmap`` and ``clim``, are set on the image.
         """
-        from bayesfanova.plots.images import plot_difference, plot_images
+        from bayesfanova.plots.images import dot_pixels, plot_difference, plot_images
 
-        if not self.is_difference and delta is None:
+        if not self.is_difference and delta is None and margin is None:
             ax = plot_images(self.surface, {self.name: self.mean.values}, self.labels[1], ax)
         else:
             flagged = self.surface.as_images(self.flagged(delta, fdr, level))
             labels = (self.name, self.labels[1], rule_name(delta, fdr))
             ax = plot_difference(self.surface, self.mean.values, flagged, labels, ax)
+            if margin is not None:
+                within = self.surface.as_images(self.equivalent(margin, level))
+                dot_pixels(self.surface, within == 1, f"within ±{self._margins(margin)[0]:g}", ax)
         ax.collections[0].set(**mesh)
         return ax
 

@@ -63,19 +63,21 @@ class Report:
             str, tuple[str, str]
         ] = {}  # by contrast: where it and the closed form find regions
 
-    def add_contrast(self, contrast: Contrast) -> None:
+    def add_contrast(self, contrast: Contrast, finding: str) -> None:
         f, rule, surface = contrast.f.flat, contrast.rule, contrast.f.surface
         bands = (*f.band(rule.level), *f.band(rule.level, simultaneous=True))
         curves = (f.mean, f.sd, *bands, f.probability(rule.delta or 0.0), f.band_scores())
         places = dict(zip(("row", "column"), surface.positions)) if surface else {"x": f.grid}
         table = pd.DataFrame(places | {name: part.values for name, part in zip(_COLUMNS[4:], curves)})
+        if rule.margin is not None:
+            table["equivalent"] = contrast.f.equivalent(rule.margin, rule.level)
         self._effects.append(contrast.labelled(table))
         if not self._seen[contrast.variable]:
             self.page.add(
                 FINDINGS, "heading", "The mean curve" if contrast.variable == INTERCEPT else contrast.variable
             )
         self._seen[contrast.variable] += 1
-        self.page.add(FINDINGS, "text", contrast.finding())
+        self.page.add(FINDINGS, "text", finding)
         if self._seen[contrast.variable] <= MOST_FIGURES:
             self._draw(contrast, table)
         elif self._seen[contrast.variable] == MOST_FIGURES + 1:
@@ -87,11 +89,11 @@ class Report:
             figure, grid = image_panels(f.surface, 3 if means else 1)
             if means:
                 means(grid[:2])
-            f.plot(rule.level, delta=rule.delta, fdr=rule.fdr, ax=grid[-1])
+            f.plot(rule.level, delta=rule.delta, fdr=rule.fdr, ax=grid[-1], margin=rule.margin)
             return self.page.add_figure(FINDINGS, f.name, figure)
         figure, grid = panels(1, 2, 4.6, 3.3) if means else panels(1, 1, 6.5, 3.3)
         readouts = means(grid[:1]) if means else []
-        f.plot(rule.level, delta=rule.delta, fdr=rule.fdr, ax=grid[-1])
+        f.plot(rule.level, delta=rule.delta, fdr=rule.fdr, ax=grid[-1], margin=rule.margin)
         values = {"difference": "mean", "band from": "simultaneous_lower", "to": "simultaneous_upper"}
         readouts.append(
             Readout(grid[-1], f.grid, {name: table[own].to_numpy() for name, own in values.items()})
@@ -125,6 +127,8 @@ class Report:
             "regions": _json(summary.regions, "records"),
             "tables": shown | aliases,
         }
+        if summary.equivalence is not None:
+            content["equivalence"] = _json(summary.equivalence, "records")
         effects = (
             pd.concat(self._effects, ignore_index=True) if self._effects else pd.DataFrame(columns=_COLUMNS)
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,30 +14,34 @@ from bayesfanova._errors import check_probability
 from bayesfanova.data.domain import Surface
 from bayesfanova.design.terms import INTERCEPT
 from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.posterior.margins import Margin, margins_of
 from bayesfanova.runtime.display import as_html, in_words, plain, position
 
 FILES = ("report.html", "summary.json", "effects.csv", "regions.csv", "fit.nc")
 DEVIATIONS = "deviations.csv"
+UNPLACED = "But no single place shows a difference"
 
 
 @dataclass(frozen=True)
 class Rule:
-    """How regions are flagged: the arguments of `FunctionPosterior.regions`."""
+    """How regions are flagged: the arguments of `FunctionPosterior.regions`, and the margin of `equivalence`."""
 
     level: float = 0.95
     delta: float | None = None
     fdr: float = 0.1
+    margin: Margin | None = None
 
     def __post_init__(self) -> None:
         check_probability("level", self.level)
 
     def __str__(self) -> str:
+        band = f"where the simultaneous {100 * self.level:g}% band excludes zero"
         if self.delta is None:
-            return f"where the simultaneous {100 * self.level:g}% band excludes zero"
-        return f"by more than {self.delta:g}, at a {100 * self.fdr:g}% false discovery rate"
+            return band
+        return f"by more than {self.delta:g}, at a {100 * self.fdr:g}% false discovery rate, and only {band}"
 
 
-def _signed(*values: float) -> list[str]:
+def signed(*values: float) -> list[str]:
     """The ends of an interval and what lies between, in enough digits to tell them apart."""
     return [plain(value, 3, (max(values) - min(values)) / 5, sign=True) for value in values]
 
@@ -58,6 +63,13 @@ def located(regions: pd.DataFrame, f: FunctionPosterior) -> str:
     """The `stretches` of one channel, with the names of the axes."""
     places = stretches(regions.drop(columns="channel", errors="ignore"), f.grid, f.surface)
     return places if f.surface else f"{f.labels[0]} = {places}"
+
+
+class Headline(NamedTuple):
+    """What a finding says of its whole variable, before it comes to its own contrast."""
+
+    text: str
+    opening: str  # of the sentence on a contrast with no regions; empty where the text says all
 
 
 @dataclass(frozen=True)
@@ -82,6 +94,21 @@ class Contrast:
     def regions(self) -> pd.DataFrame:
         return self.labelled(self.f.regions(self.rule.delta, self.rule.fdr, level=self.rule.level))
 
+    @cached_property
+    def equivalence(self) -> pd.DataFrame:
+        assert self.rule.margin is not None
+        return self.labelled(self.f.equivalence(self.rule.margin, level=self.rule.level))
+
+    def _equivalence(self) -> str:
+        """Where the difference is too small to matter."""
+        assert self.rule.margin is not None
+        f, within = self.f, f"within ±{margins_of(self.rule.margin, [self.f.channel_name])[0]:g}"
+        if self.equivalence.empty:
+            return f"The two are nowhere shown to be equivalent {within}."
+        whole = self.equivalence["points"].sum() == len(f.grid)
+        where = "everywhere" if whole else f"at {located(self.equivalence, f)}"
+        return f"The two are equivalent {within} {where}."
+
     def _size(self) -> str:
         """The largest difference, with its place and its interval."""
         f, level = self.f, self.rule.level
@@ -92,7 +119,7 @@ class Contrast:
         unit = None if f.labels[1].startswith("log2 ") else re.search(r"\s[(\[]([^()]+)[)\]]$", f.labels[1])
 
         def size(per: float, place: str) -> str:
-            mean, least, most = _signed(peak / per, lower / per, upper / per)
+            mean, least, most = signed(peak / per, lower / per, upper / per)
             return f"{mean}{f' {unit[1]}' if unit else ''}{place} ({100 * level:g}% band {least} to {most})"
 
         clear = "clear " * bool(abs(peak) < np.abs(mean).max())  # a larger one may be less certain
@@ -104,7 +131,7 @@ class Contrast:
         )
 
     @property
-    def _subject(self) -> str:
+    def subject(self) -> str:
         name = "The mean curve" if self.variable == INTERCEPT else self.variable
         return name if self.channel is None else f"{name}, in {self.channel}"
 
@@ -113,31 +140,47 @@ class Contrast:
         against = (
             f" against {self.second}" if self.variable == INTERCEPT else f": {self.first} − {self.second}"
         )
-        return self._subject + against
+        return self.subject + against
 
     def _allowed(self) -> str:
         """How large a difference the simultaneous band leaves open."""
         lower, upper = (part.values for part in self.f.flat.band(self.rule.level, simultaneous=True))
         text = "The {:g}% band still allows a difference from {} to {}.".format(
-            100 * self.rule.level, *_signed(lower.min(), upper.max())
+            100 * self.rule.level, *signed(lower.min(), upper.max())
         )
         if self.step is None:
             return text
         return "{} The slope lies between {} and {} for each unit.".format(
-            text, *_signed(lower.min() / self.step, upper.max() / self.step)
+            text, *signed(lower.min() / self.step, upper.max() / self.step)
         )
 
-    def finding(self) -> str:
+    def finding(self, headline: Headline | None = None) -> str:
+        sentences = [] if headline is None else [headline.text]
+        if len(self.regions):
+            sentences.append(
+                self._difference(f"The mean where {self.variable} is" if headline else f"{self.subject}:")
+            )
+        elif headline is None or headline.opening or self.rule.margin is not None:
+            sentences.append(self._no_difference(headline))
+        return " ".join(sentences if self.rule.margin is None else [*sentences, self._equivalence()])
+
+    def _no_difference(self, headline: Headline | None) -> str:
+        pair = (
+            f"from {self.second}" if self.variable == INTERCEPT else f"between {self.first} and {self.second}"
+        )
+        size = "" if self.rule.delta is None else f" of more than {self.rule.delta:g}"
+        if headline is None:
+            return f"{self.subject}: no clear difference{size} {pair}. {self._allowed()}"
+        return f"{headline.opening or UNPLACED}{size} {pair}. {self._allowed()}"
+
+    def _difference(self, opening: str) -> str:
         regions, f, is_mean = self.regions, self.f, self.variable == INTERCEPT
-        if regions.empty:
-            pair = f"from {self.second}" if is_mean else f"between {self.first} and {self.second}"
-            return f"{self._subject}: no clear difference {pair}. {self._allowed()}"
         parts = [
             f"{word} {self.second} at {located(regions[regions['sign'] == sign], f)}"
             for sign, word in ((1, "above"), (-1, "below"))
             if (regions["sign"] == sign).any()
         ]
-        subject = self._subject + "," * bool(self.channel) if is_mean else f"{self._subject}: {self.first}"
+        subject = self.subject + "," * bool(self.channel) if is_mean else f"{opening} {self.first}"
         return f"{subject} is {'; '.join(parts)}. {self._size()}"
 
 
@@ -160,6 +203,8 @@ class Summary:
     warnings : list of str
     second_opinion : list of str
         For a mixed model, whether the closed form agrees, and then each disagreement. Only those are printed.
+    equivalence : DataFrame or None
+        With a margin, `FunctionPosterior.equivalence` of all contrasts.
     """
 
     description: list[str]
@@ -169,6 +214,7 @@ class Summary:
     tables: dict[str, pd.DataFrame]
     warnings: list[str]
     second_opinion: list[str] = field(default_factory=list)
+    equivalence: pd.DataFrame | None = None
 
     @property
     def _disagreements(self) -> list[str]:
@@ -176,8 +222,8 @@ class Summary:
 
     def text(self, width: int | None = None) -> str:
         """With the tables folded to ``width`` columns."""
-        sections = ["\n  ".join(lines) for lines in (self._findings, self._disagreements) if lines]
-        sections += [f"Warning: {text}" for text in self.warnings]
+        sections = [f"Warning: {text}" for text in self.warnings]
+        sections += ["\n  ".join(lines) for lines in (self._findings, self._disagreements) if lines]
         for title, table in self.tables.items():
             sections.append(f"{title}\n{in_words(table).to_string(float_format=plain, line_width=width)}")
         return "\n\n".join(sections + ["\n".join(self.description)] * bool(self.description))
@@ -188,7 +234,7 @@ class Summary:
 
     def _repr_html_(self) -> str:
         warnings = [f"Warning: {text}" for text in self.warnings]
-        return as_html(self._findings + self._disagreements + warnings, self.tables, self.description)
+        return as_html(warnings + self._findings + self._disagreements, self.tables, self.description)
 
     def __repr__(self) -> str:
         return self.text()

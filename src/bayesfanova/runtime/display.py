@@ -36,6 +36,12 @@ def position(x: float, grid: np.ndarray) -> str:
     return plain(x, 4, float(steps.min()) / 10 if len(steps) else np.inf)
 
 
+def and_list(items: Iterable[str]) -> str:
+    """Such as "a, b and c"."""
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
+
+
 def as_html(
     lines: Iterable[str], tables: Mapping[str, pd.DataFrame] | None = None, after: Iterable[str] = ()
 ) -> str:

@@ -1,0 +1,118 @@
+"""The prior for repeated measures: how the subjects' own effects vary together, and each group's spreads.
+
+Every estimate here follows a linear change of the own effects. So it does not matter how a formula writes them, and
+what one condition's noise does to them stays with that condition.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from scipy import linalg
+
+from bayesfanova.core.spreads import Pooling, Sizes, Spreads, group_columns
+from bayesfanova.data.factors import Factor
+from bayesfanova.design.design import Design
+from bayesfanova.exact.matrix_normal.subjects import Subjects
+from bayesfanova.wavelets.pooling import steadied
+
+FLOOR = 1e-14  # of a variance, in standard units
+
+
+@dataclass(frozen=True, eq=False)
+class SubjectPrior:
+    """For q own effects and T wavelet coefficients."""
+
+    psi: np.ndarray  # (T, q, q): the inverse Wishart's scale, which is independent between coefficients
+    working: np.ndarray  # (q, q): the covariance by which generalised least squares weighs the own effects
+    spread: np.ndarray  # (q,): which of the prior's `spreads` each has
+    excess: np.ndarray  # (subjects, q): a further multiple, as `Subjects.excess` gives it
+    trials: Spreads  # of the curves' errors within subjects
+
+
+def _covariances(subjects: Subjects, effects: np.ndarray, multiple: np.ndarray) -> tuple[np.ndarray, float]:
+    """Between the own effects at each coefficient (T, q, q), and their least degrees of freedom."""
+    residual, dof = subjects.residuals(effects, multiple)
+    residual = (residual / np.sqrt(dof)[:, None]).T
+    return residual @ residual.swapaxes(1, 2), float(dof.min())
+
+
+def _overall(subjects: Subjects, covariances: np.ndarray) -> np.ndarray:
+    """Their mean, kept from being singular where there are more own effects than data."""
+    mean, unit = covariances.mean(axis=0), np.linalg.inv(subjects.W.T @ subjects.W / len(subjects.W))
+    return mean + (1e-8 * np.linalg.solve(unit, mean).trace() + FLOOR) * unit
+
+
+def _steadied(covariances: np.ndarray, overall: np.ndarray, dof: float, level: np.ndarray) -> np.ndarray:
+    """Each is a size times a shape. Both borrow from the other coefficients of their level."""
+    q = len(overall)
+    covariances = covariances + FLOOR * overall
+    size = np.tensordot(covariances, np.linalg.inv(overall)) / q
+    shape = covariances / size[:, None, None]
+    typical = np.array([shape[level == j].mean(axis=0) for j in range(level.max() + 1)])
+    shape += q / (q + dof) * (typical[level] - shape) + 1e-9 * overall
+    return steadied(size, q * dof, level)[:, None, None] * shape
+
+
+def _working(subjects: Subjects, overall: np.ndarray) -> np.ndarray:
+    """Without the covariances between blocks, so that complete subjects give plain least squares."""
+    return overall * (subjects.block[:, None] == subjects.block)
+
+
+def _own_sizes(subjects: Subjects, effects: np.ndarray, overall: np.ndarray) -> list[Sizes]:
+    """Of each subject's residual mean curve, and of its residual differences and slopes: those that it can show."""
+    working = _working(subjects, overall)
+    unscaled, gain = subjects.weighted(working, subjects.excess)
+    residual, q = effects - subjects.M @ np.tensordot(gain, effects), len(overall)
+    squares, free = np.zeros((2, 2, len(effects)))
+    for u, (design, rows) in enumerate(zip(subjects.designs, subjects.rows)):
+        mean = np.eye(q, 1) if subjects.complete[u] else subjects.W[rows].mean(axis=0)[:, None]
+        for part, along in enumerate([mean, design.effects @ linalg.null_space(design.effects[:1])]):
+            if count := along.shape[1]:
+                shown, M = along.T @ residual[u], along.T @ subjects.M[u]
+                scaled = along * np.sqrt(subjects.excess[u])[:, None]
+                squares[part, u] = (np.linalg.solve(scaled.T @ overall @ scaled, shown) * shown).mean()
+                leverage = np.linalg.solve(scaled.T @ working @ scaled, M @ unscaled @ M.T).trace()
+                free[part, u] = 1 - leverage / count
+    return [Sizes.of(*part) for part in zip(squares, free)][:q]
+
+
+def _spreads(
+    subjects: Subjects, design: Design, d: np.ndarray, effects: np.ndarray, strata: str | None
+) -> list[Spreads]:
+    """Of the subjects' mean curves, of their other own effects if they have any, and of the errors within them."""
+    names, frame = group_columns(design), subjects.frame
+    codes = {name: Factor.read(design.frame, name).codes for name in names}
+    between = [name for name in names if not any(np.ptp(codes[name][rows]) for rows in subjects.rows)]
+    overall = _overall(subjects, _covariances(subjects, effects, subjects.excess)[0])
+    found = [
+        (Pooling.by(sizes, frame, strata) if strata else Pooling.of(sizes, frame, between)).spreads(sizes)
+        for sizes in _own_sizes(subjects, effects, overall)
+    ]
+    sizes = Sizes.of((subjects.within_residuals(d) ** 2).mean(axis=1), 1 - subjects.leverage)
+    return [*found, Pooling.of(sizes, design.frame, sorted({*names, *filter(None, [strata])})).spreads(sizes)]
+
+
+def learn_subjects(
+    subjects: Subjects,
+    design: Design,
+    d: np.ndarray,
+    level: np.ndarray,
+    weight: float,
+    strata: str | Literal[False] | None,
+) -> tuple[SubjectPrior, tuple[Spreads, ...]]:
+    """For coefficients ``d`` (n, T) in these ``level``s. The prior counts for ``weight`` subjects."""
+    effects = subjects.own_effects(d)
+    spread = np.minimum(np.arange(effects.shape[1]), 1)
+    *spreads, trials = (
+        [*[Spreads.equal(len(effects))] * (1 + spread.max()), Spreads.equal(len(d))]
+        if strata is False
+        else _spreads(subjects, design, d, effects, strata)
+    )
+    multiple = subjects.excess * np.transpose([spreads[j].by_row for j in spread])
+    covariances, dof = _covariances(subjects, effects, multiple)
+    overall = _overall(subjects, covariances)
+    psi = weight * _steadied(covariances, overall, dof, level)
+    return SubjectPrior(psi, _working(subjects, overall), spread, subjects.excess, trials), tuple(spreads)
