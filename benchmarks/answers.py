@@ -14,6 +14,7 @@ import xarray as xr
 
 import bayesfanova as bf
 from bayesfanova.core.fit import Fit
+from bayesfanova.exact.grove.fit import ExactFit
 
 MODELS = ("matrix-normal", "wfmm", "robust", "gp")
 HEIGHT = 1.5  # of the bump, in sd of the curves
@@ -161,7 +162,7 @@ def deviations(fit: Fit, study: Study) -> Reply:
 
 def evidence(fit: Fit, study: Study) -> Reply | None:
     """g has a PJAP over 0.95. The sampled models give none."""
-    return Reply(bool(fit.pjap[study.say("g")[0]] > 0.95)) if isinstance(fit, bf.exact.ExactFit) else None
+    return Reply(bool(fit.pjap[study.say("g")[0]] > 0.95)) if isinstance(fit, ExactFit) else None
 
 
 def findings(fit: Fit, study: Study) -> Reply:

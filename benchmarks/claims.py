@@ -31,7 +31,7 @@ from bayesfanova.core.registry import FAMILIES
 from bayesfanova.design.design import Design
 
 COLUMNS = ["part", "model", "case", "run", "claim", "false"]
-POOLS = {"groups": ["dti", "walking", "temperature", "colon"], "repeated": ["walking", "orthosis"]}
+POOLS = ["dti", "walking", "temperature", "colon", "walking repeated", "orthosis repeated"]
 
 
 def fitted(model: str, formula: str, curves: bf.Curves, seed: int) -> Fit:
@@ -69,12 +69,8 @@ def repeated(pool: bf.Curves, rng: np.random.Generator) -> Study:
 
 
 def answers(model: str, case: str, run: int) -> dict[str, bool]:
-    pool, rng = POOLS[case][run % len(POOLS[case])], np.random.default_rng([1, run])
-    study = (
-        independent(standard(pool, "groups"), rng)
-        if case == "groups"
-        else repeated(standard(pool, "within"), rng)
-    )
+    (pool, *within), rng = case.split(), np.random.default_rng([1, POOLS.index(case), run])
+    study = repeated(standard(pool, "within"), rng) if within else independent(standard(pool, "groups"), rng)
     fit = fitted(model, study.formula, study.curves, run)
     replies = {name: answer.ask(fit, study) for name, answer in ANSWERS.items()}
     return {name: reply.false for name, reply in replies.items() if reply is not None}
@@ -124,6 +120,8 @@ def command(model: str, case: str, run: int) -> dict[str, bool]:
     rng = np.random.default_rng([3, run])
     if case.endswith("slopes"):
         formula, (curves, truth) = "z + (1|unit)", hard_designs.slopes(case.split()[0], rng)
+    elif case == "devices nearly alike":  # so nearly that the trials do not always show it
+        formula, (curves, truth) = "g + (1|unit)", hard_designs.paired("devices", rng, 0.2)
     elif case in ("devices", "days"):
         formula, (curves, truth) = "g + (1|unit)", hard_designs.paired(case, rng)
     else:
@@ -136,12 +134,12 @@ def command(model: str, case: str, run: int) -> dict[str, bool]:
 
 
 PARTS: dict[str, tuple[Callable[[str, str, int], dict[str, bool]], list[str], list[str]]] = {
-    "answers": (answers, list(MODELS), list(POOLS)),
+    "answers": (answers, list(MODELS), POOLS),
     "spreads": (spreads, ["matrix-normal", "wfmm"], list(SPREADS)),
     "command": (
         command,
         ["wfmm"],
-        ["devices", "days", "walking", "orthosis", "lick slopes", "walking slopes"],
+        ["devices", "devices nearly alike", "days", "walking", "orthosis", "lick slopes", "walking slopes"],
     ),
 }
 

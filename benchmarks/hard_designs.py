@@ -36,6 +36,35 @@ def slopes(pool: str, rng: np.random.Generator) -> tuple[bf.Curves, np.ndarray]:
     return bf.Curves(mean + signs[unit[rows], None] * (values[rows] - mean), design=design), slope
 
 
+@cache
+def _cells(pool: str) -> list[list[np.ndarray]]:
+    """For each real unit, its curves in each of two conditions."""
+    if pool == "devices":
+        curves, names = read("hip_imu_vs_mocap"), ["subject", "device"]
+    else:
+        curves = bf.read_curves(data_file("lick.csv"), y="photometry", where="session = 1, 5")
+        names = ["mouse", "session"]
+    units: dict[object, list[np.ndarray]] = {}
+    for (unit, _), rows in sorted(curves.design.groupby(names).indices.items()):
+        units.setdefault(unit, []).append(curves.values[rows])
+    return [cells for cells in units.values() if len(cells) == 2]
+
+
+def paired(pool: str, rng: np.random.Generator, share: float = 1.0) -> tuple[bf.Curves, np.ndarray]:
+    """The truth is the mean of the real units' differences. Each keeps a ``share`` of its departure, with a random sign."""
+    units, count = _cells(pool), {"devices": 5, "days": 15}[pool]
+    means = np.array([[cell.mean(axis=0) for cell in cells] for cells in units])
+    differences = means[:, 1] - means[:, 0]
+    truth = differences.mean(axis=0)
+    signs = rng.choice([-1, 1], (len(units), 1)) * np.sqrt(len(units) / (len(units) - 1))
+    own, values, design = truth + share * signs * (differences - truth), [], []
+    for unit, level in np.ndindex(len(units), 2):
+        trials = rng.permutation(units[unit][level])[:count] - means[unit, level]
+        values.append(trials + means[unit].mean(axis=0) + (level - 0.5) * own[unit])
+        design += [("ab"[level], f"u{unit}")] * len(trials)
+    return bf.Curves(np.vstack(values), design=pd.DataFrame(design, columns=["g", "unit"])), truth
+
+
 def unequal(pool: bf.Curves, rng: np.random.Generator) -> bf.Curves:
     """24 curves against 8 with twice the sd, as in a study of patients."""
     level = np.repeat(["a", "b"], [24, 8])

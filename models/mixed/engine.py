@@ -27,7 +27,7 @@ from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.posing import pose
 from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior, Kernel
-from bayesfanova.models.mixed.problem import Compression, MixedProblem, unestimable_points
+from bayesfanova.models.mixed.problem import NOISE_FREE, Compression, MixedProblem, unestimable_points
 from bayesfanova.models.mixed.sparse import prior as sparse_prior
 from bayesfanova.models.mixed.sparse.sweep import SparseSweeper
 from bayesfanova.models.sampling.engine import SampledEngine
@@ -156,6 +156,13 @@ class MixedEngine(SampledEngine[MixedPosterior]):
 
     def describe(self) -> list[str]:
         lines, units = super().describe() + covariance_of(self.problem.options).describe(), self.problem.units
+        if (
+            not self.problem.options.factored
+            and assumptions.residual_share(self.problem.data, self.problem.X) < NOISE_FREE
+        ):
+            lines.append(
+                "Covariance: independent coefficients. The curves have no noise from which to learn another."
+            )
         if ratios := self._spread_ratios():
             each = ", and ".join(f"{ratio:.2f} times the least in {name}" for name, ratio in ratios.items())
             lines.append(f"The groups differ in spread, so each has its own sd. The largest is {each}.")

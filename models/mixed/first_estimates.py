@@ -116,8 +116,9 @@ def factor_counts(
     errors = squared_errors(problem, halved)
     contrasts = errors[1:] if len(errors) > 1 else errors
     chief = int(np.log(contrasts).sum(axis=0).argmin())
-    if (shapes := _clear_shapes(parts[chief][:, loaded], dof[chief])) > FACTORS:
-        counts[chief] = min(3 * shapes // 2, MOST_FACTORS)
+    counts[chief] = np.clip(
+        3 * _clear_shapes(parts[chief][:, loaded], dof[chief]) // 2, FACTORS, MOST_FACTORS
+    )
     return np.minimum(counts, np.minimum(dof, len(problem.tier)) // 2).clip(1)
 
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, check_probability, listing, warn, worded
-from bayesfanova.core import new_curves
+from bayesfanova.core import new_curves, tails
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.angles import beside
@@ -54,6 +54,8 @@ class Deviations:
     level : float
     titles : list of str
         The names, with what the design says of each curve.
+    widening : float
+        How many times as wide as the model's own a range is, at most, because the fitted curves have heavy tails.
     """
 
     curves: Curves
@@ -61,6 +63,7 @@ class Deviations:
     ranges: list[NormalRange]
     level: float
     titles: list[str]
+    widening: float = 1.0
 
     @cached_property
     def z(self) -> np.ndarray:
@@ -117,6 +120,10 @@ class Deviations:
             f"New curves outside the normal range: {len(outside)} of {len(self.names)}. "
             f"That range holds the whole curve of {100 * self.level:g}% of subjects like those fitted."
         )
+        if self.widening > 1.005:
+            count += (
+                f" It is {self.widening:.2f} times as wide as the model's, since some of them stray that far."
+            )
         return [count, *map(self._finding, outside.tolist())]
 
     def _finding(self, i: int) -> str:
@@ -270,13 +277,19 @@ def deviations(fit: Posterior, new: Curves, level: float, trials: float | str, b
     settings = judged.design
     keys = [(*map(label, row), count) for row, count in zip(settings.to_numpy(object), counts)]
 
+    data, factors = fit.problem.data, [1.0]
+    assert isinstance(data, Curves)
+    distances = cache(lambda averaged: tails.largest_distances(data, fit.problem.design, averaged))
+
     def normal_range(key: tuple[object, ...]) -> NormalRange:
         i = keys.index(key)
         draws = fit.new_mean(settings.iloc[[i]], counts[i], new_curves.stream(fit.draws, "range", *key))
         f = fit.function(lambda: draws, "")
-        lower, upper = f.band(level, simultaneous=True)
-        return NormalRange(f.mean.values, f.sd.values, lower.values, upper.values, f.largest_deviation)
+        factors.append(wider := tails.widening(distances(bool(counts[i] > 1)), f.largest_deviation, level))
+        mean = f.mean.values
+        lower, upper = (mean + wider * (end.values - mean) for end in f.band(level, simultaneous=True))
+        return NormalRange(mean, f.sd.values, lower, upper, wider * f.largest_deviation)
 
     distinct = list(dict.fromkeys(keys))
     ranges = dict(zip(distinct, collect(map(normal_range, distinct), len(distinct), "Finding normal ranges")))
-    return Deviations(judged, names, [ranges[key] for key in keys], level, titles)
+    return Deviations(judged, names, [ranges[key] for key in keys], level, titles, max(factors))

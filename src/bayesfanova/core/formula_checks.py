@@ -104,20 +104,21 @@ class Advice(NamedTuple):
     reason: str
 
 
-def fuller_formula(design: Design, curves: Curves, by_name: bool = False) -> Advice | None:
+def fuller_formula(design: Design, curves: Curves, warning: bool = False) -> Advice | None:
     """The formula with the units' own responses and slopes, if their replicates show any that it leaves out.
 
-    Terms are added one at a time: the simplest first, and of those the clearest. ``by_name`` is as for `groupings`.
+    Terms are added one at a time: the simplest first, and of those the clearest. A ``warning`` needs more evidence,
+    since a needless term costs little. It also takes fixed factors that are named like subjects for units.
     """
-    if not groupings(design, by_name):
+    if not groupings(design, by_name=warning):
         return None
     values = fill_gaps(curves)
     values, added = values[:, spread_out(values.shape[1], MOST_POINTS)], dict[str, list[str]]()
     while shown := [
         (len(unit.levels), len(term.variables), chance, unit, term)
-        for unit in groupings(design, by_name).values()
+        for unit in groupings(design, by_name=warning).values()
         for chance, term in _own_responses(design, values, unit)
-        if chance < 5 * ALARM and term.name not in added.get(unit.name, [])
+        if chance < (0.01 if warning else 0.05) and term.name not in added.get(unit.name, [])
     ]:
         *_, unit, term = min(shown, key=lambda found: found[:3])
         added.setdefault(unit.name, []).append(term.name)
@@ -150,7 +151,7 @@ def about_units(problem: Problem, own_responses: bool = False) -> list[str]:
     found = [
         warning for unit in groupings(design, by_name=True).values() for warning in _lone_levels(design, unit)
     ]
-    if not own_responses and (advice := fuller_formula(design, data, by_name=True)):
+    if not own_responses and (advice := fuller_formula(design, data, warning=True)):
         found.append(
             f"{advice.reason}, and the formula leaves that out, so its bands are too narrow. Use the formula "
             f"{advice.formula}"
