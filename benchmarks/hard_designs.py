@@ -51,7 +51,7 @@ def _cells(pool: str) -> list[list[np.ndarray]]:
 
 
 def paired(pool: str, rng: np.random.Generator, share: float = 1.0) -> tuple[bf.Curves, np.ndarray]:
-    """The truth is the mean of the real units' differences. Each keeps a ``share`` of its departure, with a random sign."""
+    """The truth is the real units' mean difference. Each keeps a ``share`` of its departure, with a random sign."""
     units, count = _cells(pool), {"devices": 5, "days": 15}[pool]
     means = np.array([[cell.mean(axis=0) for cell in cells] for cells in units])
     differences = means[:, 1] - means[:, 0]

@@ -50,6 +50,15 @@ def unequal_groups(n=24):
     return bf.Curves(values, design={"group": np.where(small, "b", "a")})
 
 
+def unequal_subjects(within=False):
+    """With missing points. Group b has three times the sd; or else the first visit has, ``within`` each subject."""
+    curves = repeated(12, 4, gaps=True)
+    design = curves.design.assign(first=curves.design["visit"] == 0)
+    wide = design["first"] if within else design["group"] == "b"
+    mean = pd.DataFrame(curves.values).groupby(design["group"]).transform("mean").to_numpy()
+    return curves.with_values(mean + (curves.values - mean) * np.where(wide, 3, 1)[:, None], design)
+
+
 def thinned(n=60, length=16, seed=0):
     """Four points of each curve, and none at the third position. Group b is higher by 2 x; subjects have two curves."""
     rng, x, subject = np.random.default_rng(seed), np.linspace(0, 1, length), np.arange(n) // 2

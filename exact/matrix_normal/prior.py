@@ -18,7 +18,7 @@ from bayesfanova.core.spreads import Spreads
 from bayesfanova.core.wavelet import WaveletOptions, WaveletProblem
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
-from bayesfanova.exact.matrix_normal.subject_prior import SubjectPrior, learn_subjects
+from bayesfanova.exact.matrix_normal.subject_prior import SubjectPrior, learn_subjects, trial_spreads
 from bayesfanova.exact.matrix_normal.subjects import Subjects
 from bayesfanova.wavelets.pooling import pooled_level, steadied
 from bayesfanova.wavelets.transform import Transform
@@ -53,6 +53,11 @@ class MatrixProblem(WaveletProblem):
     @cached_property
     def subjects(self) -> Subjects | None:
         return Subjects(self.design) if self.design.random else None
+
+    def weighted_subjects(self, trials: Spreads) -> Subjects:
+        """With least squares that allow for these spreads of the errors within them."""
+        assert self.subjects is not None
+        return Subjects(self.design, trials.by_row) if trials.columns else self.subjects
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +108,13 @@ def _psi(problem: MatrixProblem, residual: np.ndarray, dof: int) -> np.ndarray:
 def learn(problem: MatrixProblem) -> MatrixPrior:
     """With df = 0 a contrast has the residuals' degrees of freedom, as in a t test."""
     X, d, design, strata = problem.X, problem.d, problem.design, problem.options.strata
-    if subjects := problem.subjects:
-        weight = max(problem.options.weight, LEAST_WEIGHT)
-        own, each = learn_subjects(subjects, design, d, pooled_level(problem.transform.tier), weight, strata)
-        errors = subjects.within_residuals(d) / np.sqrt(own.trials.by_row)[:, None]
+    if problem.subjects:
+        trials = trial_spreads(problem.subjects, design, d, strata)
+        subjects, weight = problem.weighted_subjects(trials), max(problem.options.weight, LEAST_WEIGHT)
+        own, each = learn_subjects(
+            subjects, design, d, trials, pooled_level(problem.transform.tier), weight, strata
+        )
+        errors = subjects.within_residuals(d)
         return MatrixPrior(_psi(problem, errors, max(subjects.within_dof, 1)), 0.0, each, own)
     (spreads,) = [Spreads.equal(len(d))] if strata is False else mixed_spreads(design, d, strata)
     root = np.sqrt(spreads.by_row)[:, None]

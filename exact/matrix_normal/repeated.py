@@ -22,17 +22,24 @@ from bayesfanova.data.grids import spread_out
 from bayesfanova.design.terms import Term
 from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem
 from bayesfanova.exact.matrix_normal.solver import Regression, Solver, estimation_errors
-from bayesfanova.exact.matrix_normal.subjects import OwnDesign, between_design
+from bayesfanova.exact.matrix_normal.subjects import OwnDesign, Subjects, between_design
 from bayesfanova.exact.matrix_normal.wishart import InverseWishart, log_t_constant
 from bayesfanova.runtime.progress import collect
 
 
 class RepeatedMeasures(Solver):
-    """With ``without``, that subject's own effects are left out of the estimates."""
+    """With ``without``, that one of the ``subjects`` is left out of the estimates."""
 
-    def __init__(self, problem: MatrixProblem, prior: MatrixPrior, without: int | None = None) -> None:
-        assert problem.subjects is not None and prior.subjects is not None
-        self._problem, self._prior, self._subjects = problem, prior, problem.subjects
+    def __init__(
+        self,
+        problem: MatrixProblem,
+        prior: MatrixPrior,
+        subjects: Subjects | None = None,
+        without: int | None = None,
+    ) -> None:
+        assert prior.subjects is not None
+        self._problem, self._prior = problem, prior
+        self._subjects = subjects or problem.weighted_subjects(prior.subjects.trials)
         subjects, used = self._subjects, np.arange(len(self._subjects.M)) != without
         self._psi, self._working, self._trials = (
             prior.subjects.psi,
@@ -52,11 +59,6 @@ class RepeatedMeasures(Solver):
         values, vectors = np.linalg.eigh(self._psi)
         return vectors * np.sqrt(values.clip(0))[:, None] @ vectors.swapaxes(1, 2)
 
-    @cached_property
-    def _trial_errors(self) -> np.ndarray:
-        """(n, T): the curves' residuals within their subjects, at a multiple of 1."""
-        return self._subjects.within_residuals(self._problem.d) / np.sqrt(self._trials.by_row)[:, None]
-
     def _trial_multiples(self, frame: pd.DataFrame) -> np.ndarray:
         return multiples_for(frame, self._problem.design.frame, self._trials.columns, self._trials.by_row)
 
@@ -65,7 +67,9 @@ class RepeatedMeasures(Solver):
         subjects = self._subjects
         if not subjects.within_dof:
             raise InputError(f"No {subjects.unit.name} has repeated trials, so how those vary is unknown.")
-        return InverseWishart(self._trial_errors, self._prior.psi, subjects.within_dof)
+        return InverseWishart(
+            subjects.within_residuals(self._problem.d), self._prior.psi, subjects.within_dof
+        )
 
     def _errors(self, count: int, rows: int, rng: np.random.Generator) -> np.ndarray:
         """Draws (count, rows, q, T) of own effects less their mean. Each own effect is t with its own dof."""
@@ -94,13 +98,13 @@ class RepeatedMeasures(Solver):
         named = Factor.crossing(frame, columns)
         return pd.Index(unit.levels).get_indexer(named.levels)[named.codes]
 
-    def _trial_variance(self, w: np.ndarray, trials: float) -> float:
-        """How much more of the errors within subjects a mean of so many trials has than an own estimate w'b has."""
+    def _trial_variance(self, w: np.ndarray, variance: float) -> float:
+        """How much more of the errors within subjects a mean with this ``variance`` has than an own estimate w'b."""
         subjects = self._subjects
         own = np.mean(
             [design.leverage(w) for design, whole in zip(subjects.designs, subjects.complete) if whole]
         )
-        return max(1 / trials - float(own), 0.0) if subjects.within_dof else 0.0
+        return max(variance - float(own), 0.0) if subjects.within_dof else 0.0
 
     def new_mean(self, row: pd.DataFrame, trials: float, count: int, rng: np.random.Generator) -> np.ndarray:
         subjects, (seen,) = self._subjects, self._seen(row)
@@ -113,14 +117,14 @@ class RepeatedMeasures(Solver):
                 )
             return (
                 w @ self._effects[seen]
-                + np.sqrt(noisier * (leverage + 1 / trials)) * self._within.errors(count, 1, rng)[:, 0]
+                + np.sqrt(leverage + noisier / trials) * self._within.errors(count, 1, rng)[:, 0]
             )
         # The new subject is one more unit, beside those whose errors the estimate holds.
         gain = np.vstack([np.tensordot(x, self._gain, 1), w * np.sqrt(self._multiples(row))])
         mixing = np.linalg.qr(gain, mode="r")
         result = x @ self.mean + np.einsum("rk,crkt->ct", mixing, self._errors(count, len(mixing), rng))
-        if more := self._trial_variance(w, trials):
-            result += np.sqrt(noisier * more) * self._within.errors(count, 1, rng)[:, 0]
+        if more := self._trial_variance(w, noisier / trials):
+            result += np.sqrt(more) * self._within.errors(count, 1, rng)[:, 0]
         return result
 
     def replicate_errors(self, rng: np.random.Generator) -> np.ndarray:
@@ -128,8 +132,8 @@ class RepeatedMeasures(Solver):
         own = self._errors(1, len(subjects.M), rng)[0] * np.sqrt(self._multiple)[..., None]
         result = np.einsum("ik,ikt->it", subjects.W, own[subjects.unit.codes])
         if subjects.within_dof:
-            errors = self._within.errors(1, len(result), rng)[0] * np.sqrt(self._trials.by_row)[:, None]
-            result += subjects.within_residuals(errors)
+            root = np.sqrt(self._trials.by_row)[:, None]
+            result += root * subjects.within_residuals(root * self._within.errors(1, len(result), rng)[0])
         return result
 
     def _effects_density(self, departure: np.ndarray, directions: np.ndarray, variance: np.ndarray) -> float:
@@ -152,17 +156,19 @@ class RepeatedMeasures(Solver):
         They are rotated into errors within the subject, and the own effects that the old rows leave open.
         """
         subjects, problem = self._subjects, self._problem
-        W = np.vstack([subjects.W[old], subjects.rows_for(frame)])
-        X = np.vstack([problem.X[old], problem.design.rows(frame)])
-        d = np.vstack([problem.d[old], d])
+        root = np.sqrt(np.append(self._trials.by_row[old], self._trial_multiples(frame)))[:, None]
+        W = np.vstack([subjects.W[old], subjects.rows_for(frame)]) / root
+        X = np.vstack([problem.X[old], problem.design.rows(frame)]) / root
+        d = np.vstack([problem.d[old], d]) / root
         before = OwnDesign.of(W[: len(old)])
         after = OwnDesign.of(W)
-        total = d.shape[1] * float(np.log(before.sizes).sum() - np.log(after.sizes).sum())
+        total = d.shape[1] * float(
+            np.log(before.sizes).sum() - np.log(after.sizes).sum() - np.log(root[len(old) :]).sum()
+        )
         used = np.pad(linalg.null_space(before.curves.T), ((0, len(frame)), (0, 0))) if len(old) else W[:, :0]
-        free = linalg.null_space(np.hstack([after.curves, used]).T).T
-        if len(free):
-            multiple = np.append(self._trials.by_row[old], self._trial_multiples(frame))
-            total += self._within.density(free @ d, free * multiple @ free.T)
+        errors = linalg.null_space(np.hstack([after.curves, used]).T).T @ d
+        if len(errors):
+            total += self._within.density(errors, np.eye(len(errors)))
         if len(after.sizes) > len(before.sizes):
             if self._dof.min() < 1:
                 return -np.inf
@@ -193,7 +199,7 @@ class RepeatedMeasures(Solver):
         def from_the_others(i: int) -> float:
             """For a curve that its subject's other curves cannot predict."""
             subject = subjects.unit.codes[i]
-            rest, rows = RepeatedMeasures(problem, self._prior, subject), subjects.rows[subject]
+            rest, rows = RepeatedMeasures(problem, self._prior, subjects, subject), subjects.rows[subject]
             return rest.subject_density(rows[rows != i], problem.d[[i]], problem.design.frame.iloc[[i]])
 
         alone = np.flatnonzero(leverage > 1 - 1e-9)
@@ -213,19 +219,16 @@ class RepeatedMeasures(Solver):
         X, W = problem.design.rows(frame), subjects.rows_for(frame)
         residual = problem.to_curves(self._residual, 0.0) / np.sqrt(self._dof)[:, None]
         covariance = np.einsum("ukt,ult->klt", residual, residual)
-        errors = problem.to_curves(self._trial_errors, 0.0)
-        withins, rows = (
-            np.outer(self._trial_multiples(frame), (errors**2).sum(axis=0) / max(subjects.within_dof, 1)),
-            [],
-        )
-        for i, (x, w, within, seen) in enumerate(zip(X, W, withins, self._seen(frame))):
+        errors = problem.to_curves(subjects.within_residuals(problem.d), 0.0)
+        within, rows = (errors**2).sum(axis=0) / max(subjects.within_dof, 1), []
+        for i, (x, w, noisier, seen) in enumerate(zip(X, W, self._trial_multiples(frame), self._seen(frame))):
             leverage = subjects.designs[seen].leverage(w) if seen >= 0 else np.inf
-            if leverage < 1 - 1e-9:
-                rows.append((w @ self._effects[seen], leverage * within, within))
+            if leverage < noisier * (1 - 1e-9):
+                rows.append((w @ self._effects[seen], leverage * within, noisier * within))
                 continue
             gain = np.tensordot(x, self._gain, 1)
             own = w * np.sqrt(self._multiples(frame.iloc[[i]]))
-            noise = np.tensordot(np.outer(own, own), covariance) + self._trial_variance(w, 1) * within
+            noise = np.tensordot(np.outer(own, own), covariance) + self._trial_variance(w, noisier) * within
             rows.append((x @ self.mean, np.tensordot(gain.T @ gain, covariance), noise))
         mean, uncertainty, noise = map(np.array, zip(*rows))
         return Forecast(problem.to_curves(mean), uncertainty, noise)

@@ -18,6 +18,7 @@ from bayesfanova.design.design import Design
 from bayesfanova.exact.matrix_normal.subjects import Subjects
 from bayesfanova.wavelets.pooling import steadied
 
+ROUNDS = 3
 FLOOR = 1e-14  # of a variance, in standard units
 
 
@@ -79,38 +80,55 @@ def _own_sizes(subjects: Subjects, effects: np.ndarray, overall: np.ndarray) -> 
     return [Sizes.of(*part) for part in zip(squares, free)][:q]
 
 
-def _spreads(
-    subjects: Subjects, design: Design, d: np.ndarray, effects: np.ndarray, strata: str | None
-) -> list[Spreads]:
-    """Of the subjects' mean curves, of their other own effects if they have any, and of the errors within them."""
+def trial_spreads(
+    subjects: Subjects, design: Design, d: np.ndarray, strata: str | Literal[False] | None
+) -> Spreads:
+    """Of the errors within subjects. A residual holds some of other curves' errors, so they are weighed again."""
+    spreads = Spreads.equal(len(d))
+    if strata is False:
+        return spreads
+
+    def sizes(weighted: Subjects) -> Sizes:
+        return Sizes.of((weighted.within_residuals(d) ** 2).mean(axis=1), 1 - weighted.leverage)
+
+    pooling = Pooling.of(
+        sizes(subjects), design.frame, sorted({*group_columns(design), *filter(None, [strata])})
+    )
+    for again in range(ROUNDS if pooling else 0):
+        weighted = Subjects(design, spreads.by_row) if again else subjects
+        spreads = pooling.spreads(sizes(weighted).plus(np.log(spreads.by_row)))
+    return spreads
+
+
+def _spreads(subjects: Subjects, design: Design, effects: np.ndarray, strata: str | None) -> list[Spreads]:
+    """Of the subjects' mean curves, and of their other own effects if they have any."""
     names, frame = group_columns(design), subjects.frame
     codes = {name: Factor.read(design.frame, name).codes for name in names}
     between = [name for name in names if not any(np.ptp(codes[name][rows]) for rows in subjects.rows)]
     overall = _overall(subjects, _covariances(subjects, effects, subjects.excess)[0])
-    found = [
+    return [
         (Pooling.by(sizes, frame, strata) if strata else Pooling.of(sizes, frame, between)).spreads(sizes)
         for sizes in _own_sizes(subjects, effects, overall)
     ]
-    sizes = Sizes.of((subjects.within_residuals(d) ** 2).mean(axis=1), 1 - subjects.leverage)
-    return [*found, Pooling.of(sizes, design.frame, sorted({*names, *filter(None, [strata])})).spreads(sizes)]
 
 
 def learn_subjects(
     subjects: Subjects,
     design: Design,
     d: np.ndarray,
+    trials: Spreads,
     level: np.ndarray,
     weight: float,
     strata: str | Literal[False] | None,
 ) -> tuple[SubjectPrior, tuple[Spreads, ...]]:
-    """For coefficients ``d`` (n, T) in these ``level``s. The prior counts for ``weight`` subjects."""
+    """For coefficients ``d`` (n, T) in these ``level``s. ``subjects`` are weighted by ``trials``.
+
+    The prior counts for ``weight`` subjects.
+    """
     effects = subjects.own_effects(d)
     spread = np.minimum(np.arange(effects.shape[1]), 1)
-    *spreads, trials = (
-        [*[Spreads.equal(len(effects))] * (1 + spread.max()), Spreads.equal(len(d))]
-        if strata is False
-        else _spreads(subjects, design, d, effects, strata)
-    )
+    equal = [Spreads.equal(len(effects))] * (1 + spread.max())
+    spreads = equal if strata is False else _spreads(subjects, design, effects, strata)
     multiple = subjects.excess * np.transpose([spreads[j].by_row for j in spread])
     covariances, dof = _covariances(subjects, effects, multiple)
     overall = _overall(subjects, covariances)

@@ -2,6 +2,7 @@
 
 Subject u has the curves Y_u and its own design W_u: an intercept, and every term's part that varies within subjects.
 Its own effects are the least-squares estimates  b_u = W_u^+ Y_u.  Their mean is M_u B, where  X_u = W_u M_u.
+Where some conditions are noisier than others, the least squares are weighted.
 """
 
 from __future__ import annotations
@@ -16,11 +17,13 @@ from scipy.sparse.csgraph import connected_components
 from bayesfanova._errors import InputError, listing
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.design.design import Design
+from bayesfanova.runtime.ramps import ramp
 
 ZERO = 1e-8  # in designs, whose entries are near 1
 NARROW = (
-    10.0  # times the usual variance, beyond which a subject's narrow range of a covariate lowers its weight
-)
+    10.0,
+    100.0,
+)  # times the usual variance, between which a narrow range of a covariate lowers a subject's weight
 
 
 def span(columns: np.ndarray) -> np.ndarray:
@@ -67,7 +70,7 @@ class OwnDesign(NamedTuple):
 
 
 class Subjects:
-    """The units of a design's coarsest random term.
+    """The units of a design's coarsest random term. Each curve's error may have a ``multiple`` (n,) of the variance.
 
     Attributes
     ----------
@@ -80,7 +83,7 @@ class Subjects:
         Whether a subject's curves determine all of its own effects.
     """
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, multiple: np.ndarray | None = None) -> None:
         groups = [(term.group, term.group_columns) for term in design.random if term.group]
         self.unit, self.columns = min(groups, key=lambda group: (len(group[0].levels), group[0].name))
         for other, _ in groups:
@@ -98,7 +101,8 @@ class Subjects:
         order = np.argsort(self.unit.codes, kind="stable")
         self.rows = np.split(order, np.cumsum(np.bincount(self.unit.codes))[:-1])
         self.frame = design.frame.iloc[[rows[0] for rows in self.rows]]
-        self.designs = [OwnDesign.of(self.W[rows]) for rows in self.rows]
+        self._root = np.sqrt(np.ones(len(self.W)) if multiple is None else multiple)[:, None]
+        self.designs = [OwnDesign.of(self.W[rows] / self._root[rows]) for rows in self.rows]
         self.complete = np.array([len(own.sizes) == len(self.block) for own in self.designs])
         self.M = self.own_effects(design.X)
         self.between = (
@@ -131,12 +135,23 @@ class Subjects:
 
     @cached_property
     def _uncertainty(self) -> np.ndarray:
-        """(subjects, q): the variance that unit errors give each block, over that of a typical complete subject."""
-        roots = [design.effects / design.sizes for design in self.designs]
+        """(subjects, q): the largest variance that errors give each block, over that of a typical complete subject."""
+        # What all of a subject's curves share of their multiples does not count.
+        overall = np.bincount(self.unit.codes, np.log(self._root[:, 0])) / np.bincount(self.unit.codes)
+        W = self.W / self._root * np.exp(overall)[self.unit.codes, None]
+        # Where a subject lacks a direction, its variance is the least in a basis that the formula's does not affect.
+        whiten, roots = np.linalg.inv(np.linalg.cholesky(W.T @ W)).T, []
+        for design, rows in zip(self.designs, self.rows):
+            _, sizes, directions = np.linalg.svd(W[rows] @ whiten, full_matrices=False)
+            roots.append(whiten @ directions[: len(design.sizes)].T / sizes[: len(design.sizes)])
         variances = np.array([root @ root.T for root in roots])
-        usual = np.linalg.inv(np.linalg.inv(self.W.T @ self.W) * (self.block[:, None] == self.block))
-        sums = (variances * usual).sum(axis=2) @ (self.block[:, None] == self.block)
-        return sums / np.median(sums[self.complete], axis=0)
+        usual, largest = whiten @ whiten.T, np.empty(variances.shape[:2])
+        for inside in (self.block == j for j in range(self.block.max() + 1)):
+            scale = np.linalg.inv(np.linalg.cholesky(usual[inside][:, inside]))
+            largest[:, inside] = np.linalg.eigvalsh(scale @ variances[:, inside][..., inside] @ scale.T)[
+                :, -1:
+            ]
+        return largest / np.median(largest[self.complete], axis=0)
 
     @cached_property
     def excess(self) -> np.ndarray:
@@ -146,7 +161,8 @@ class Subjects:
         towards that of a subject with one value, who has no slope.
         """
         per_curve = self._uncertainty * np.bincount(self.unit.codes)[:, None]
-        return np.maximum(per_curve / np.median(per_curve[self.complete], axis=0) / NARROW, 1)
+        ratio = per_curve / np.median(per_curve[self.complete], axis=0)
+        return ratio ** ramp(ratio, *NARROW)
 
     def weighted(
         self, covariance: np.ndarray, multiple: np.ndarray, used: np.ndarray | bool = True
@@ -168,14 +184,15 @@ class Subjects:
         return np.hstack([term.matrix(frame, len(frame)) for term in self.terms])
 
     def own_effects(self, values: np.ndarray) -> np.ndarray:
-        """From (n, ...) to (subjects, q, ...)."""
+        """From (n, T) to (subjects, q, T)."""
+        values = values / self._root
         return np.array([own.solve(values[rows]) for own, rows in zip(self.designs, self.rows)])
 
     def within_residuals(self, values: np.ndarray) -> np.ndarray:
-        """What each subject's own effects leave of its curves (n, ...)."""
-        result = np.array(values)
+        """What each subject's own effects leave of its curves (n, T), over the root of their multiples."""
+        result = values / self._root
         for own, rows in zip(self.designs, self.rows):
-            result[rows] -= own.curves @ (own.curves.T @ values[rows])
+            result[rows] -= own.curves @ (own.curves.T @ result[rows])
         return result
 
     def residuals(

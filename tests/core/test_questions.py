@@ -199,7 +199,9 @@ def test_a_known_unit_brings_its_group(kind):
 def test_spare_fdr_is_not_spent_on_points_that_are_probably_null():
     p = np.array([1.0] * 18 + [0.4, 0.0])
     f = bf.FunctionPosterior.from_draws(2 * (np.arange(10)[None, :, None] < 10 * p))
-    assert f.regions(delta=1)["points"].sum() == 18 and f.regions(delta=1, floor=0)["points"].sum() == 20
+    assert f.regions(delta=1)["points"].sum() == 18
+    with pytest.warns(bf.AnalysisWarning, match="papers' rule"):
+        assert f.regions(delta=1, floor=0)["points"].sum() == 20
     assert f.error_rates(1)["fdr"] == 0
 
 

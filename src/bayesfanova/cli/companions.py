@@ -19,6 +19,8 @@ from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.factors import is_number, one_of
 from bayesfanova.data.images import Pixels
 from bayesfanova.data.readers.images import read_images
+from bayesfanova.data.readers.opening import read_frame
+from bayesfanova.data.readers.tables import FileOptions
 from bayesfanova.design.formula import split_response
 from bayesfanova.posterior.margins import Margin
 
@@ -40,14 +42,29 @@ def new_curves(request: Request, data: Curves | Points) -> Curves | None:
 
 
 def _readings(how: Reading, path: Path) -> Iterator[Reading]:
-    """As the data were read; or as a column of x beside a column for each channel, with a header or without."""
+    """As a column of x beside a column for each channel, with a header or without; or as the data were read."""
     normalise = how.normalise or (101 if how.events and not how.grid else None)
     plain = Reading(path, layout="columns", missing=how.missing, period=how.period, normalise=normalise)
+    for options in (
+        FileOptions(),
+        FileOptions(how.encoding, how.delimiter, how.decimal),
+        FileOptions(delimiter=","),
+    ):
+        with suppress(InputError):
+            bare = read_frame(path, False, options)
+            header = not all(map(bare.holds_values, bare.names))
+            x = (read_frame(path, True, options) if header else bare).names[0]
+            yield replace(
+                plain,
+                x=x,
+                header=header,
+                encoding=options.encoding,
+                delimiter=options.delimiter,
+                decimal=options.decimal,
+            )
     yield replace(
         how, file=path, where=(), design=None, pattern=None, events=None, grid=(), normalise=normalise
     )
-    yield plain
-    yield replace(plain, encoding=how.encoding, delimiter=how.delimiter, decimal=how.decimal)
 
 
 def _one_curve(flag: str, request: Request, path: Path, channels: Sequence[str]) -> Curves:
@@ -57,7 +74,7 @@ def _one_curve(flag: str, request: Request, path: Path, channels: Sequence[str])
             with without_warnings():
                 curves = loading.read_curves_as(how, split_response(request.formula)[0])
         except InputError as error:
-            problem = problem or str(error)
+            problem = str(error)
             continue
         if len(curves) == 1 and len(curves.axis) > 1:
             return curves
@@ -65,7 +82,7 @@ def _one_curve(flag: str, request: Request, path: Path, channels: Sequence[str])
             with suppress(InputError):
                 names = [one_of("channel", channels, name) for name in curves.design["curve"]]
                 return Curves(curves.values.reshape(1, -1), curves.axis, channels=names)
-        problem = problem or f"It holds {len(curves)} curves."
+        problem = f"It holds {len(curves)} curves."
     raise InputError(f"{flag} needs a file with one curve, such as two columns of x and values. {problem}")
 
 
@@ -103,7 +120,10 @@ def reference(request: Request, data: Curves | Points) -> Values:
     given = _curve("--reference", request.reference, request, data)
     if not request.reading.log2:
         return given
-    return lambda *x: loading.log2(np.asarray(given(*x) if callable(given) else given), " of --reference")
+    whose = " of --reference"
+    if isinstance(given, np.ndarray):
+        return loading.log2(given, whose)
+    return lambda x, *_: loading.log2(given(x) if callable(given) else np.full(len(x), given), whose)
 
 
 def effect(request: Request, data: Curves | Points) -> Values:

@@ -114,13 +114,15 @@ def fuller_formula(design: Design, curves: Curves, warning: bool = False) -> Adv
         return None
     values = fill_gaps(curves)
     values, added = values[:, spread_out(values.shape[1], MOST_POINTS)], dict[str, list[str]]()
-    while shown := [
+    while tests := [
         (len(unit.levels), len(term.variables), chance, unit, term)
         for unit in groupings(design, by_name=warning).values()
         for chance, term in _own_responses(design, values, unit)
-        if chance < (0.01 if warning else 0.05) and term.name not in added.get(unit.name, [])
+        if term.name not in added.get(unit.name, [])
     ]:
-        *_, unit, term = min(shown, key=lambda found: found[:3])
+        if not (shown := [test for test in tests if test[2] * len(tests) < (0.01 if warning else 0.05)]):
+            break
+        *_, unit, term = min(shown, key=lambda test: test[:3])
         added.setdefault(unit.name, []).append(term.name)
         design = Design(_with_term(design, unit, term), design.frame)
     each = (
@@ -173,11 +175,14 @@ def _bend(design: Design, values: np.ndarray, z: np.ndarray) -> int | None:
 
     if varies := bool((member @ within(z[:, None]) ** 2 > 1e-9).mean() > 0.5):
         X, powers, values = within(X), within(powers), within(values)
+    else:  # the units' means are the independent curves
+        X, powers, values = (member @ part / np.bincount(codes)[:, None] for part in (X, powers, values))
+        member = sparse.eye_array(len(X), format="csr")
     basis = _beyond(X, X[:, :0])
     square = _beyond(powers[:, :1], basis)
     added = np.hstack([square, _beyond(powers[:, 1:], np.hstack([basis, square]))])
-    free = len(z) - basis.shape[1] - added.shape[1] - varies * member.shape[0]
-    dof = min(member.shape[0] - (1 if varies else design.X.shape[1] + added.shape[1]), free)
+    free = len(X) - basis.shape[1] - added.shape[1] - varies * member.shape[0]
+    dof = min(member.shape[0] - 1, free)
     if dof < 2 or not added.size:
         return None
     estimates = added.T @ values

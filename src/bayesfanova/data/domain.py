@@ -155,6 +155,8 @@ def function_values(
         positions = surface.positions if surface else (grid,)
         try:
             given = given(*positions)
+        except InputError:
+            raise
         except (TypeError, ValueError):  # a function of single numbers
             given = np.array(list(map(cast(Callable[..., float], given), *positions)))
     values = as_numbers(given, name)

@@ -1,6 +1,7 @@
 """Binary and count curves."""
 
 import json
+import pickle
 from itertools import product
 
 import numpy as np
@@ -41,6 +42,17 @@ def counts(family, subjects=6, gaps=True, length=8):
 def model_of(family, formula=MIXED, strata=None, **data):
     curves, options = counts(family, **data)
     return build("wfmm", curves, formula, strata=strata, **options)
+
+
+@pytest.mark.filterwarnings("ignore::bayesfanova.AnalysisWarning")
+def test_the_links_scale_survives_extending_saving_and_pickling(tmp_path):
+    link = quick(model_of("bernoulli"), 10, tune=5).link
+    link.save(tmp_path / "link.nc")
+    expected = link.contrast("group", "b", "a")
+    for copy in (link.extend(2, cores=1), bf.load(tmp_path / "link.nc"), pickle.loads(pickle.dumps(link))):
+        f = copy.contrast("group", "b", "a")
+        np.testing.assert_allclose(f.draws[:, :10], expected.draws)
+        assert type(copy) is type(link) and f.labels == expected.labels
 
 
 @pytest.mark.parametrize("family", FAMILIES)

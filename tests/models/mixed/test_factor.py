@@ -3,7 +3,18 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import DIAGONAL, MIXED, agrees, assert_mean, build, log_density, quick, repeated, warmed
+from support import (
+    DIAGONAL,
+    MIXED,
+    agrees,
+    assert_mean,
+    build,
+    log_density,
+    quick,
+    repeated,
+    unequal_subjects,
+    warmed,
+)
 
 import bayesfanova as bf
 from bayesfanova.models.linear.mixed_model import LinearMixedModel
@@ -95,6 +106,16 @@ def test_scores_that_are_drawn_again_have_the_totals_that_were_kept():
     used = kept[0, 0] != 0
     assert "scores" not in fit.draws and not totals[:, :, ~used].any()
     assert_mean(np.concatenate([totals - kept, totals**2 - kept**2], axis=-1)[:, :, np.tile(used, 2)], 0)
+
+
+def test_units_and_scores_that_are_drawn_again_allow_for_unequal_spreads():
+    model, seen = build("wfmm", unequal_subjects(), "group + (dose|subject)"), []
+    fit = quick(model, 300, callback=lambda trace, draw: seen.append(draw.point))
+    assert model.prior.unit_multiplier is not None and model.prior.multiplier.max() > 1
+    for name in ("u", "scores"):
+        again = fit.idata["posterior"][name].values
+        chain = np.array([point[name] for point in seen]).reshape(2, 400, *again.shape[2:])[:, 100:]
+        assert_mean(np.log((again**2).sum(axis=-1) / (chain**2).sum(axis=-1)), 0)
 
 
 def test_densities_equal_those_of_the_dense_covariance():

@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from support import agrees, assert_same_mean, build, quick, repeated, unequal_groups
+from support import agrees, assert_same_mean, build, quick, repeated, unequal_groups, unequal_subjects
 
 import bayesfanova as bf
 from bayesfanova.models.linear.rotation import cross_products, open_rows
 from bayesfanova.models.mixed.gibbs.general import FactorSweeper
 from bayesfanova.models.mixed.gibbs.rotated import RotatedSweeper
+from bayesfanova.models.mixed.prior import FactorLayout
 
 
 def balanced(noise=1.0):
@@ -32,20 +33,23 @@ CASES = {
     "nested": lambda: build("wfmm", balanced(), "group + (1|subject/group)"),
     "almost no noise": lambda: build("wfmm", balanced(1e-4), "group + (1|subject)"),
     "unequal groups": lambda: build("wfmm", unequal_groups(), "group"),
+    "unequal subjects": lambda: build("wfmm", unequal_subjects()),
     "long": lambda: build("gp", long_curves(), "group + (1|subject)"),
 }
 
 
-@pytest.mark.parametrize("name", sorted(CASES.keys() - {"unequal groups"}))
+@pytest.mark.parametrize("name", CASES)
 def test_cross_products_give_generalised_least_squares(name):
-    problem, rng = CASES[name]().problem, np.random.default_rng(0)
-    rotation, X, D, parts = problem.rotation, problem.X, problem.d, problem.components.parts
+    model, rng = CASES[name](), np.random.default_rng(0)
+    problem, layout = model.problem, FactorLayout(model.problem, model.prior)
+    rotation, X, D, parts = layout.rotation, problem.X, problem.d, problem.components.parts
     v, chosen, B = (
         rng.gamma(2, size=len(parts)),
         np.array([0, 3, 5]),
         rng.normal(size=(X.shape[1], D.shape[1])),
     )
-    precision = np.linalg.inv(sum(own * (part.Z @ part.Z.T).toarray() for own, part in zip(v, parts)))
+    Z = np.hstack([np.eye(len(X)), problem.Z.toarray()])
+    precision = np.linalg.inv(Z * v[layout.structure.component] * layout.row_scale @ Z.T)
     products = cross_products(rotation, X, D, chosen, open_rows(rotation, problem.gaps.curves))
     weight, both = 1 / (rotation.multiples @ v), np.hstack([X, (D - X @ products.fit)[:, chosen]])
     found = sum(own * rows.T @ rows for own, rows in zip(weight, products.rows))
@@ -91,6 +95,13 @@ def test_both_samplers_give_one_posterior(name):
 @pytest.mark.slow
 def test_the_sampler_matches_importance_sampling():
     assert "a missing point" in agrees(build("wfmm", repeated(gaps=True)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("within", "kind"), [(False, RotatedSweeper), (True, FactorSweeper)])
+def test_unequal_spreads_match_importance_sampling_with_either_sampler(within, kind):
+    model = build("wfmm", unequal_subjects(within), "group + first + (1|subject)")
+    assert isinstance(model.sweeper(), kind) and "unequal spreads" in agrees(model)
 
 
 def test_groups_that_clearly_differ_get_their_own_spread():
