@@ -1,4 +1,4 @@
-"""A program written against a release keeps working. released/ lists each one's names, signatures and flags."""
+"""A program written against a release keeps working. released/ lists what each added or changed of names and flags."""
 
 import inspect
 import json
@@ -30,9 +30,13 @@ def examples():
     fits = {kind: bf.load(SAVED / f"format1-{kind}.nc") for kind in kinds}
     later = (*kinds[1:-1], "matrix-normal", "custom", "own-times")
     fits |= {f"default {kind}": bf.load(SAVED / f"format4-{kind}.nc") for kind in later}
+    fits |= {f"{kind} fit": bf.load(SAVED / f"format5-{kind}.nc") for kind in ("images", "binary")}
     exact, normal = fits["exact"], fits["default matrix-normal"]
     peaked = bf.Curves(-((np.arange(9) - np.array([[3], [4], [5]])) ** 2))
     others = {
+        "images": fits["images fit"].model.data,
+        "surface": fits["images fit"].contrast("group", "b", "a"),
+        "deviations": normal.deviations(normal.model.data[:1]),
         "function": exact.contrast("group", "b", "a"),
         "family": exact.contrasts("group"),
         "effect": exact.effect("group"),

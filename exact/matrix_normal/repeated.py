@@ -41,15 +41,12 @@ class RepeatedMeasures(Solver):
         self._problem, self._prior = problem, prior
         self._subjects = subjects or problem.weighted_subjects(prior.subjects.trials)
         subjects, used = self._subjects, np.arange(len(self._subjects.M)) != without
-        self._psi, self._working, self._trials = (
-            prior.subjects.psi,
-            prior.subjects.working,
-            prior.subjects.trials,
-        )
+        self._psi, self._trials = prior.subjects.psi, prior.subjects.trials
         self._spreads = [prior.spreads[j] for j in prior.subjects.spread]
         self._multiple = prior.subjects.excess * np.transpose([own.by_row for own in self._spreads])
         self._effects = subjects.own_effects(problem.d)
         self._residual, self._dof = subjects.residuals(self._effects, self._multiple, used)
+        self._working = prior.subjects.working(subjects, self._residual, self._dof)
         self._unscaled, gain = subjects.weighted(self._working, self._multiple, used)
         self.mean, self._gain = np.tensordot(gain, self._effects), gain * np.sqrt(self._multiple)
 

@@ -27,17 +27,24 @@ class SubjectPrior:
     """For q own effects and T wavelet coefficients."""
 
     psi: np.ndarray  # (T, q, q): the inverse Wishart's scale, which is independent between coefficients
-    working: np.ndarray  # (q, q): the covariance by which generalised least squares weighs the own effects
     spread: np.ndarray  # (q,): which of the prior's `spreads` each has
     excess: np.ndarray  # (subjects, q): a further multiple, as `Subjects.excess` gives it
     trials: Spreads  # of the curves' errors within subjects
+    independent: bool = False  # whether the own effects are taken to be so, as they were in format 5
+
+    def working(self, subjects: Subjects, residual: np.ndarray, dof: np.ndarray) -> np.ndarray:
+        """The covariance (q, q) by which generalised least squares weighs the own effects, from their residuals."""
+        covariances = _products(residual, dof)
+        if not self.independent:
+            return _working(subjects, _overall(subjects, covariances))
+        sums = np.bincount(subjects.term, covariances.mean(axis=0).diagonal())
+        return np.diag((sums / np.bincount(subjects.term))[subjects.term] + FLOOR)
 
 
-def _covariances(subjects: Subjects, effects: np.ndarray, multiple: np.ndarray) -> tuple[np.ndarray, float]:
-    """Between the own effects at each coefficient (T, q, q), and their least degrees of freedom."""
-    residual, dof = subjects.residuals(effects, multiple)
-    residual = (residual / np.sqrt(dof)[:, None]).T
-    return residual @ residual.swapaxes(1, 2), float(dof.min())
+def _products(residual: np.ndarray, dof: np.ndarray) -> np.ndarray:
+    """The covariances between the own effects at each coefficient (T, q, q), from `Subjects.residuals`."""
+    scaled = (residual / np.sqrt(np.maximum(dof, 1))[:, None]).T
+    return scaled @ scaled.swapaxes(1, 2)
 
 
 def _overall(subjects: Subjects, covariances: np.ndarray) -> np.ndarray:
@@ -105,7 +112,7 @@ def _spreads(subjects: Subjects, design: Design, effects: np.ndarray, strata: st
     names, frame = group_columns(design), subjects.frame
     codes = {name: Factor.read(design.frame, name).codes for name in names}
     between = [name for name in names if not any(np.ptp(codes[name][rows]) for rows in subjects.rows)]
-    overall = _overall(subjects, _covariances(subjects, effects, subjects.excess)[0])
+    overall = _overall(subjects, _products(*subjects.residuals(effects, subjects.excess)))
     return [
         (Pooling.by(sizes, frame, strata) if strata else Pooling.of(sizes, frame, between)).spreads(sizes)
         for sizes in _own_sizes(subjects, effects, overall)
@@ -130,7 +137,7 @@ def learn_subjects(
     equal = [Spreads.equal(len(effects))] * (1 + spread.max())
     spreads = equal if strata is False else _spreads(subjects, design, effects, strata)
     multiple = subjects.excess * np.transpose([spreads[j].by_row for j in spread])
-    covariances, dof = _covariances(subjects, effects, multiple)
-    overall = _overall(subjects, covariances)
-    psi = weight * _steadied(covariances, overall, dof, level)
-    return SubjectPrior(psi, _working(subjects, overall), spread, subjects.excess, trials), tuple(spreads)
+    residual, dof = subjects.residuals(effects, multiple)
+    covariances = _products(residual, dof)
+    psi = weight * _steadied(covariances, _overall(subjects, covariances), dof.min(), level)
+    return SubjectPrior(psi, spread, subjects.excess, trials), tuple(spreads)

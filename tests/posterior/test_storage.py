@@ -97,7 +97,7 @@ def test_fits_saved_in_each_format_still_open(version, kind):
 
 
 KINDS_SAVED = pd.concat(
-    {number: pd.read_csv(SAVED / f"format{number}-kinds.csv", index_col=0) for number in (4, 5)}
+    {number: pd.read_csv(SAVED / f"format{number}-kinds.csv", index_col=0) for number in (4, 5, 6)}
 )
 
 

@@ -43,7 +43,7 @@ RECORDS = {
     ),
     "MatrixPrior": Record("exact.matrix_normal.prior:MatrixPrior", "psi df spreads subjects"),
     "SubjectPrior": Record(
-        "exact.matrix_normal.subject_prior:SubjectPrior", "psi working spread excess trials"
+        "exact.matrix_normal.subject_prior:SubjectPrior", "psi spread excess trials independent"
     ),
     "WFMMOptions": Record("models.wfmm.prior:WFMMOptions", f"{_MIXED} shrinkage variance conjugate"),
     "WFMMPrior": Record("models.wfmm.prior:WFMMPrior", f"{_VARIANCES} pi tau ratio"),

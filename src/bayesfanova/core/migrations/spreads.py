@@ -23,15 +23,12 @@ def subjects_prior(problem: Any, prior: Any) -> Any:
 
     ``problem`` and ``prior`` are a matrix normal model's, whose classes lie in a higher layer.
     """
-    subjects, term = problem.subjects, problem.subjects.term
-    multiple = np.transpose([prior.spreads[j].by_row for j in term])
-    residual, dof = subjects.residuals(subjects.own_effects(problem.d), multiple)
-    squares = (residual**2).mean(axis=2).sum(axis=0) / np.maximum(dof, 1)
+    term = problem.subjects.term
     own = RECORDS["SubjectPrior"].make(
         psi=prior.psi[term].T[:, None] * np.eye(len(term)),
-        working=np.diag((np.bincount(term, squares) / np.bincount(term))[term] + 1e-14),
         spread=term,
-        excess=np.ones(multiple.shape),
+        excess=np.ones(problem.subjects.M.shape[:2]),
         trials=Spreads.equal(len(problem.d)),
+        independent=True,
     )
     return replace(prior, psi=prior.psi[-1], subjects=own)
