@@ -73,7 +73,9 @@ def answers(model: str, case: str, run: int) -> dict[str, bool]:
     study = repeated(standard(pool, "within"), rng) if within else independent(standard(pool, "groups"), rng)
     fit = fitted(model, study.formula, study.curves, run)
     replies = {name: answer.ask(fit, study) for name, answer in ANSWERS.items()}
-    return {name: reply.false for name, reply in replies.items() if reply is not None}
+    found = {name: reply.false for name, reply in replies.items() if reply is not None}
+    warned = any("effect of z" in warning for warning in fit.model.warnings())
+    return found | {"findings, unwarned": found["findings"] and not warned, "warned of one curve": warned}
 
 
 class Groups(NamedTuple):

@@ -39,6 +39,8 @@ class Projections:
         Within k directions, Sigma has Jeffreys's prior and the effect Zellner's, so that the Bayes factor is
         (1 + g)^(-k q / 2) |I - g / (1 + g) H|^(-dof / 2), for the share H of the cross-product that is explained.
         """
+        if not self._total.any():  # as for the shape of a curve with one point
+            return np.zeros(len(tested))
         (_, n, q), (basis, sizes, _) = tested.shape, np.linalg.svd(self._free(tested), full_matrices=False)
         own = (basis * (sizes > 1e-12 * sizes[:, :1])[:, None]).swapaxes(1, 2)
         g, varies = n / 4 * SIZES[:, None, None], self._total > 0

@@ -63,6 +63,13 @@ def test_the_advice_has_each_response_that_the_trials_show(responses, added):
     assert sorted(set(found) - {"1|my unit"}) == added
 
 
+def test_the_advice_adds_an_intercept_that_a_slope_lacks():
+    curves = trials()
+    curves.design["z"] += 5
+    advice = fuller_formula(Design("z + (0 + z|`my unit`)", curves.design), curves)
+    assert advice.formula == "z + (0 + z|`my unit`) + (1|`my unit`)" and "mean curves" in advice.reason
+
+
 def test_without_a_model_the_command_fits_the_fuller_formula_and_says_why():
     curves = trials("c")
     write("in.csv", curves.values, c=curves.design["c"], subject=curves.design["my unit"])
@@ -116,10 +123,13 @@ def test_a_reference_is_normalised_and_new_curves_take_the_fitted_grid():
 
     long("in.csv", 30, 2)
     long("new.csv", 1, 2.5)
-    Path("reference.csv").write_text("seconds,y\n0,0\n2,2\n")
-    assert "no clear difference from" in run(
-        "in.csv", "1", "--normalise", "8", "--reference", "reference.csv"
-    )
+    for text, taken in (
+        ("seconds,y\n0,0\n2,2\n", "is put on 0 to 100%"),
+        ("-50,-1\n150,3\n", "in percent already"),
+    ):
+        Path("reference.csv").write_text(text)
+        output = run("in.csv", "1", "--normalise", "8", "--reference", "reference.csv")
+        assert "no clear difference from" in output and taken in output
     assert "normal range: 0 of 1" in run("in.csv", "1", "--grid", "8", "--new", "new.csv")
 
 

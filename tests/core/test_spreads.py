@@ -52,6 +52,12 @@ def test_neither_a_name_nor_a_coding_changes_a_number(kind):
     assert coded == pytest.approx(expected, rel=limit(1) / np.sqrt(400))
 
 
+def test_doses_are_groups_too():
+    curves = groups((15, 10, 4), (1, 1, 4), "dose", [0, 0.5, 2.5])
+    (found,) = mixed_spreads(Design("dose", curves.design), curves.values)
+    assert np.sqrt(found.multiple / found.multiple[0]) == pytest.approx([1, 1, 4], rel=0.1)
+
+
 def test_the_spreads_of_two_factors_multiply():
     design = pd.DataFrame(product("ab", "xy", range(6)), columns=["g", "h", "_"])
     truth = np.where(design["g"] == "b", 9, 1) * np.where(design["h"] == "y", 4, 1)

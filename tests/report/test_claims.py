@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import build
 
 import bayesfanova as bf
@@ -102,6 +103,15 @@ def test_a_curved_effect_has_local_slopes_and_its_own_headline(formula):
     assert fit.summary().findings == [expected] and not fit.model.warnings()
 
 
+def test_a_delta_and_a_margin_judge_a_curved_effect_by_its_widest_pair():
+    fit = exact("poly(age, 2)", U_SHAPED, age=AGE)
+    within = fit.summary(margin=6).findings[0].partition("In age, 10 is above 40")[2]
+    assert within.endswith("equivalent within ±6 at x = 0 to 3, 7 to 11.")
+    assert "There is no clear difference of more than 50 between" in fit.summary(delta=50).findings[0]
+    with pytest.raises(bf.InputError, match="no slope at age = 10"):
+        exact("sqrt(age - 10)", U_SHAPED, age=AGE).slope("age", at={"age": 10})
+
+
 def test_a_contrast_does_not_print_a_setting_that_it_ignores():
     with pytest.warns(bf.AnalysisWarning, match="sets 'age' itself"):
         f = exact("age", U_SHAPED, age=AGE).contrast("age", 70, 30, at={"age": 15})
@@ -136,11 +146,48 @@ def test_a_term_that_matters_is_not_headlined_as_no_difference():
     assert crossing.findings[0].startswith(
         "g: its effect depends on h, at x = 4 to 6. Averaged over h, there is no"
     )
+    for rule in ({"margin": 1}, {"delta": 1}):
+        fit = exact("g * h", noise(60) + 3 * np.outer((g == "b") ^ (h == "v"), BUMP), g=g, h=h)
+        assert fit.summary(**rule).findings[0].startswith("g: its effect depends on h")
     # Neighbouring points share a large noise, so only their difference shows the effect.
     hidden = exact(
         "g", 20 * noise(30, 1).repeat(2, axis=0) + noise(60, seed=1) + 5 * np.outer(g == "b", BUMP), g=g
     ).summary()
     assert hidden.regions.empty and hidden.findings[0].startswith("g: the evidence for an effect is strong")
+
+
+def test_spreads_that_no_multiple_mends_get_a_warning():
+    g, z = np.resize(list("ab"), 60), np.linspace(1, 4, 60)
+    assert "with g = b are the same" in " ".join(
+        exact("g", noise(60) * (g == "a")[:, None], g=g).model.warnings()
+    )
+    assert "where 'z' is 'high' as where it is 'low'" in " ".join(
+        exact("z", noise(60) * z[:, None], z=z).model.warnings()
+    )
+    assert not exact("z", noise(60), z=z).model.warnings()
+
+
+def test_one_curve_that_makes_a_slope_is_named():
+    values = noise(31) + 15 * np.outer(AGE == 70, X == 3)
+    (warning,) = exact("age", values, age=AGE).model.warnings()
+    with_it, without = (stats.linregress(AGE[:rows], values[:rows, 3]) for rows in (31, 30))
+    moved = (with_it.slope - without.slope) / without.stderr * np.sqrt(AGE.var() * 31 / (AGE[:30].var() * 30))
+    assert warning.startswith("The curve in data row 31, with age = 70, lies far from the others at x = 3.")
+    assert f"by {moved:.1f} standard errors" in warning
+    assert not exact("age", noise(31) + 15 * np.outer(AGE == 40, X == 3), age=AGE).model.warnings()
+
+
+def test_an_effect_size_takes_no_name_into_account_but_to_warn():
+    g, block = np.resize(list("ab"), 60), np.arange(60) // 10
+    values = noise(60) + 3 * block[:, None] + (g == "b")[:, None]
+    size = exact("g + C(speed)", values, g=g, speed=block).effect_size("g", "b", "a")
+    with pytest.warns(bf.AnalysisWarning, match="'subject' is a fixed factor"):
+        same = exact("g + C(subject)", values, g=g, subject=block).effect_size("g", "b", "a")
+    assert (size.draws == same.draws).all() and size.mean.mean() == pytest.approx(1, abs=0.25)
+
+
+def test_curves_of_one_point_have_a_summary():
+    assert len(exact("g", noise(20, 1), g=list("ab") * 10).summary().findings) == 1
 
 
 def test_warnings_come_before_the_findings(tmp_path):

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesfanova._errors import InputError, without_warnings
+from bayesfanova._errors import InputError, warn, without_warnings
 from bayesfanova.cli import loading
 from bayesfanova.cli.request import Reading, Request
 from bayesfanova.data.curves import Curves, Points
@@ -43,8 +43,7 @@ def new_curves(request: Request, data: Curves | Points) -> Curves | None:
 
 def _readings(how: Reading, path: Path) -> Iterator[Reading]:
     """As a column of x beside a column for each channel, with a header or without; or as the data were read."""
-    normalise = how.normalise or (101 if how.events and not how.grid else None)
-    plain = Reading(path, layout="columns", missing=how.missing, period=how.period, normalise=normalise)
+    plain = Reading(path, layout="columns", missing=how.missing, period=how.period)
     for options in (
         FileOptions(),
         FileOptions(how.encoding, how.delimiter, how.decimal),
@@ -62,9 +61,7 @@ def _readings(how: Reading, path: Path) -> Iterator[Reading]:
                 delimiter=options.delimiter,
                 decimal=options.decimal,
             )
-    yield replace(
-        how, file=path, where=(), design=None, pattern=None, events=None, grid=(), normalise=normalise
-    )
+    yield replace(how, file=path, where=(), design=None, pattern=None, events=None, grid=(), normalise=None)
 
 
 def _one_curve(flag: str, request: Request, path: Path, channels: Sequence[str]) -> Curves:
@@ -86,6 +83,20 @@ def _one_curve(flag: str, request: Request, path: Path, channels: Sequence[str])
     raise InputError(f"{flag} needs a file with one curve, such as two columns of x and values. {problem}")
 
 
+def _in_percent(curve: Curves, name: str) -> Curves:
+    """For data that were normalised. A file that covers 0 to 100 may be in percent already, and is taken so."""
+    first, last = curve.axis[[0, -1]]
+    covers = first <= 1e-4 and last >= 100 - 1e-4
+    if max(abs(first), abs(last - 100)) > 1e-4:
+        taken = "is taken to be in percent already" if covers else "is put on 0 to 100%, as the data's was"
+        warn(f"The x of {name} runs from {first:g} to {last:g}. It {taken}.")
+    return (
+        curve
+        if covers
+        else curve.changed("normalised", curve.values, 100 * (curve.axis - first) / (last - first))
+    )
+
+
 def _curve(
     flag: str, text: str, request: Request, data: Curves | Points
 ) -> float | np.ndarray | Callable[[np.ndarray], np.ndarray]:
@@ -100,6 +111,8 @@ def _curve(
         return images.values[0]
     channels = data.channels if isinstance(data, Curves) else ()
     curve = _one_curve(flag, request, path, channels)
+    if request.reading.normalise or (request.reading.events and not request.reading.grid):
+        curve = _in_percent(curve, text)
     parts = [curve.channel(name) if curve.channels else curve for name in channels or [data.y_label]]
 
     def values(grid: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,12 @@ from scipy import linalg, special
 
 from bayesfanova._errors import worded
 from bayesfanova.core.problem import Problem
-from bayesfanova.core.residuals import coarsest, rows_by_unit, unexplained
+from bayesfanova.core.residuals import coarsest, like_subjects, rows_by_unit, unexplained
+from bayesfanova.core.spreads import group_columns
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.counts import Counts, suited_family
 from bayesfanova.data.curves import Curves
-from bayesfanova.data.factors import UNIT_NAMES, Factor
+from bayesfanova.data.factors import Factor
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.grids import canonical_order, spread_out
 from bayesfanova.data.images import Pixels
@@ -118,29 +119,37 @@ def residual_share(curves: Curves, X: np.ndarray) -> float:
 
 def no_variation(problem: Problem) -> list[str]:
     """Curves that were copied within their groups, or normalised until they agree."""
-    X = problem.design.X
-    if not isinstance(problem.data, Curves) or len(X) <= X.shape[1] or residual_share(problem.data, X) > 1e-4:
+    design, data = problem.design, problem.data
+    if not isinstance(data, Curves) or len(design.X) <= design.X.shape[1]:
         return []
+    if residual_share(data, design.X) <= 1e-4:
+        return [
+            "The curves do not vary within their groups, so any difference at all counts as a region. Were they "
+            "copied, or normalised until no variation was left?"
+        ]
+    values = fill_gaps(data)
     return [
-        "The curves do not vary within their groups, so any difference at all counts as a region. Were they copied, "
-        "or normalised until no variation was left?"
+        f"All curves with {name} = {level} are the same, as for a baseline that was subtracted. That makes the "
+        "evidence for a difference unreliable. Leave them out, and set the others against a reference."
+        for name, factor in design.factors.items()
+        for code, level in enumerate(factor.levels)
+        if not isinstance(data, Counts)
+        and len(own := values[factor.codes == code]) > 2
+        and (own == own[0]).all()
     ]
 
 
-def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ()) -> list[str]:
-    """By a rank test on the size of each curve's residual, or of each unit's."""
-    design, values, found = problem.design, fill_gaps(problem.data), []
-    hat = np.linalg.qr(design.X)[0]
+def _unequal_sizes(problem: Problem, factors: Iterable[Factor]) -> Iterator[tuple[Factor, str]]:
+    """By a rank test on the size of each curve's residual, or of each unit's: the factors, and what they show."""
+    assert isinstance(problem.data, Curves)
+    design, values = problem.design, fill_gaps(problem.data)
+    hat, unit = np.linalg.qr(design.X)[0], coarsest(design, by_name=True)
     leverage = (hat**2).sum(axis=1)
     residual = standardised(values - hat @ (hat.T @ values))
     if not residual.size or leverage.max() > 1 - 1e-9:
-        return []
+        return
     size = (residual**2).mean(axis=1) / (1 - leverage)
-    for name, factor in design.factors.items():
-        if name in stratified or (UNIT_NAMES.fullmatch(name) and len(factor.levels) > 3):
-            continue
-        unit = coarsest(design, by_name=True)
-        unit = None if unit is not None and unit.name == name else unit
+    for factor in factors:
         key = np.arange(len(size)) if unit is None else unit.codes * len(factor.levels) + factor.codes
         _, first, cell = np.unique(key, return_index=True, return_inverse=True)
         sizes, codes = np.bincount(cell, size) / np.bincount(cell), factor.codes[first]
@@ -152,16 +161,43 @@ def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ())
         # Kruskal and Wallis's test.
         p_value = special.chdtrc(len(counts) - 1, (np.bincount(codes, ranks) ** 2 / counts).sum())
         if p_value < ALARM and medians.max() > 2.25 * medians.min():
-            remedy = worded(
-                f"MatrixNormal or WFMM with strata={name!r}",
-                f"--strata {name} with the matrix-normal or wfmm model",
-            )
-            found.append(
-                f"Curves vary {np.sqrt(medians.max() / max(medians.min(), 1e-300)):.1f} times as much where "
-                f"{name!r} is {factor.levels[medians.argmax()]!r} as where it is "
-                f"{factor.levels[medians.argmin()]!r}, and this model gives them one variance. Use {remedy}."
-            )
+            ratio = np.sqrt(medians.max() / max(medians.min(), 1e-300))
+            most, least = factor.levels[medians.argmax()], factor.levels[medians.argmin()]
+            text = f"Curves vary {ratio:.1f} times as much where {factor.name!r} is {most!r} as where it is {least!r}"
+            yield factor, f"{text}, and this model gives them one variance."
+
+
+def unequal_variances(problem: WaveletProblem, stratified: Collection[str] = ()) -> list[str]:
+    """Between the levels of factors."""
+    design, found = problem.design, []
+    factors = [
+        factor for name, factor in design.factors.items() if name not in {*stratified, *like_subjects(design)}
+    ]
+    for factor, text in _unequal_sizes(problem, factors):
+        remedy = worded(
+            f"MatrixNormal or WFMM with strata={factor.name!r}",
+            f"--strata {factor.name} with the matrix-normal or wfmm model",
+        )
+        found.append(f"{text} Use {remedy}.")
     return found
+
+
+def spread_along_covariates(problem: Problem) -> list[str]:
+    """Between the thirds of a covariate that describes whole units, and has too many values to make groups."""
+    design, unit, thirds = problem.design, coarsest(problem.design), []
+    if (
+        not isinstance(problem.data, Curves)
+        or isinstance(problem.data, Counts)
+        or getattr(problem.options, "strata", None)
+    ):
+        return []
+    for name in sorted(set(design.covariates) - set(group_columns(design))):
+        values = design.frame[name]
+        codes = (3 * values.rank(pct=True) - 1e-9).to_numpy(int)
+        if len(set(codes)) == 3 and (unit is None or values.groupby(unit.codes).nunique().max() == 1):
+            thirds.append(Factor(name, ("low", "middling", "high"), codes))
+    remedy = f"Make a column of those thirds and give it as {worded('strata=', '--strata')}, or transform the values."
+    return [f"{text} {remedy}" for _, text in _unequal_sizes(problem, thirds)] if thirds else []
 
 
 def discrete_values(problem: Problem) -> list[str]:

@@ -22,6 +22,7 @@ from bayesfanova.core.steps import (
     setting_of,
     steps_of,
 )
+from bayesfanova.data.factors import label
 from bayesfanova.design.design import INTERCEPT, Design
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.posterior.family import ContrastFamily
@@ -118,6 +119,10 @@ def slope(fit: Posterior, covariate: str, at: At) -> FunctionPosterior:
     if value is not None:  # a central difference, over a step that is small beside the data's
         half = LOCAL * (float(high) - float(low))
         high, low = float(value) + half, float(value) - half
+        if not all(design.is_defined(design.setting({**(others or {}), name: end})) for end in (high, low)):
+            raise InputError(
+                f"The formula has no slope at {name} = {label(value)}, as it has no value just beside that."
+            )
     f = fit.difference([Step(name, high, low)], others) / (float(high) - float(low))
     f.name = ", ".join([f"slope of {name}", *named(at)])
     f.labels = f.labels[0], f"{f.labels[1]} for each unit of {name}"

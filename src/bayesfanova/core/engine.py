@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova.core.assumptions import discrete_values, no_variation
+from bayesfanova.core.assumptions import discrete_values, no_variation, spread_along_covariates
 from bayesfanova.core.draws import Run
-from bayesfanova.core.formula_checks import about_units, misfit_lines
+from bayesfanova.core.formula_checks import about_units, lone_influences, misfit_lines
 from bayesfanova.core.problem import Options, Prior, Problem, Specification, Units
 from bayesfanova.core.registry import Family
 from bayesfanova.data.curves import Curves, Points, detached
@@ -121,14 +121,8 @@ class Engine(ABC, Generic[PosteriorT]):
         own = self.data.warnings() if isinstance(self.data, Curves) else []
         design = self.problem.design
         units = about_units(self.problem, own_responses=self.family.subjects and bool(design.random))
-        return (
-            own
-            + design.warnings()
-            + no_variation(self.problem)
-            + discrete_values(self.problem)
-            + units
-            + misfit_lines(self.problem)
-        )
+        checks = no_variation, discrete_values, misfit_lines, lone_influences, spread_along_covariates
+        return own + design.warnings() + units + [text for check in checks for text in check(self.problem)]
 
     def warnings(self) -> list[str]:
         """Signs that the model does not suit the data."""

@@ -165,7 +165,7 @@ class Fit:
             As for `contrast`.
         scale : {"sd", "percent"}
             "sd" divides by the sd at each x of the two levels' single curves about their fixed effects. That includes
-            subjects' effects, and those of a fixed factor with six or more levels that is in no interaction.
+            subjects' effects, and those of a fixed factor with over 12 levels that is in no interaction.
             Its posterior is the Bayesian bootstrap of whole units. "percent" gives 100 (first - second) / |second|.
         """
         return sizes.effect_size(self.internals, variable, first, second, scale, at).channel(channel)

@@ -1,4 +1,6 @@
-"""What the curves show that their formula leaves out: units that respond in their own ways, and curved effects."""
+"""What the curves show that their formula leaves out: units that respond in their own ways, curved effects, and
+effects that rest on one curve.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +14,7 @@ from scipy import linalg, sparse, special
 from bayesfanova._errors import listing
 from bayesfanova.core.assumptions import ALARM, spanned, standardised
 from bayesfanova.core.problem import Problem
-from bayesfanova.core.residuals import coarsest, groupings, rows_by_unit
+from bayesfanova.core.residuals import coarsest, groupings, rows_by_unit, unexplained
 from bayesfanova.data.counts import Counts
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
@@ -21,11 +23,12 @@ from bayesfanova.data.grids import canonical_order, spread_out
 from bayesfanova.data.images import surface_of
 from bayesfanova.design.design import Design
 from bayesfanova.design.syntax import quoted, write
-from bayesfanova.design.terms import Term
-from bayesfanova.runtime.display import position
+from bayesfanova.design.terms import INTERCEPT, Term
+from bayesfanova.runtime.display import plain, position
 
 # Enough to see what matters, at a cost that does not grow.
 MOST_UNITS, MOST_ROWS, MOST_POINTS = 40, 2400, 128
+MOVED = 2.0  # standard errors, by which one curve must move an effect to be named
 PLAIN = 0.1  # the share of the residual variance at some x that a curved effect must explain
 
 
@@ -64,22 +67,22 @@ def _chance_alike(added: np.ndarray, left: np.ndarray, dof: int) -> float:
 
 def _own_responses(design: Design, values: np.ndarray, unit: Factor) -> Iterator[tuple[float, Term]]:
     """Each term that varies within the units, with the chance of responses so unlike if they were all alike."""
-    if not (terms := design.within_terms(unit)[1:]) or not len(rows := _some_rows(values, unit)):
+    if len(terms := design.within_terms(unit)) < 2 or not len(rows := _some_rows(values, unit)):
         return
     basis, member = linalg.orth(spanned(design, rows)), unit.codes[rows, None] == np.unique(unit.codes[rows])
     left = standardised(values[rows] - basis @ (basis.T @ values[rows]))
     for term in terms:
         crossed = member[:, :, None] * term.matrix(None, len(values))[rows, None]
-        yield (
-            _chance_alike(_beyond(crossed.reshape(len(rows), -1), basis), left, len(rows) - basis.shape[1]),
-            term,
-        )
+        if (added := _beyond(crossed.reshape(len(rows), -1), basis)).size:
+            yield _chance_alike(added, left, len(rows) - basis.shape[1]), term
 
 
 def _with_term(design: Design, unit: Factor, term: Term) -> str:
     """The formula, with a response of each unit to the term."""
     columns = next((own.group_columns for own in design.random if own.group is unit), (unit.name,))
     text, group = design.formula.text, ":".join(map(quoted, columns))
+    if not term.variables:
+        return f"{text} + (1|{group})"
     if all(isinstance(variable, Factor) for variable in term.variables):
         shown = ":".join(map(quoted, term.frame_columns))
         whole, extra = f"(1|{group}/{shown})", f"(1|{group}:{shown})"
@@ -125,9 +128,11 @@ def fuller_formula(design: Design, curves: Curves, warning: bool = False) -> Adv
         *_, unit, term = min(shown, key=lambda test: test[:3])
         added.setdefault(unit.name, []).append(term.name)
         design = Design(_with_term(design, unit, term), design.frame)
-    each = (
-        f"the levels of {unit!r} respond differently to {listing(terms)}" for unit, terms in added.items()
-    )
+    each = []
+    for name, terms in added.items():
+        responses = [term for term in terms if term != INTERCEPT]
+        each += [f"the levels of {name!r} differ in their mean curves"] if INTERCEPT in terms else []
+        each += [f"the levels of {name!r} respond differently to {listing(responses)}"] if responses else []
     return (
         Advice(design.formula.text, f"The replicates show that {', and that '.join(each)}") if added else None
     )
@@ -166,7 +171,11 @@ def _bend(design: Design, values: np.ndarray, z: np.ndarray) -> int | None:
 
     Each has a t test at each x, with the larger of its usual standard error and one that takes units as wholes.
     """
-    unit, X, powers = coarsest(design), design.X, z[:, None] ** np.array([2, 3])
+    unit, X, powers = (
+        coarsest(design),
+        np.column_stack([design.X, np.ones(len(z))]),
+        z[:, None] ** np.array([2, 3]),
+    )
     codes = np.arange(len(z)) if unit is None else unit.codes
     member = sparse.csr_array((np.ones(len(z)), (codes, np.arange(len(z)))))
 
@@ -195,6 +204,40 @@ def _bend(design: Design, values: np.ndarray, z: np.ndarray) -> int | None:
     return int(share.argmax()) if share.max() > PLAIN else None
 
 
+def _place(data: Curves, at: int) -> str:
+    surface = surface_of(data)
+    where = surface.place(at) if surface else f"{data.x_label} = {position(data.grid[at], data.grid)}"
+    return f"{where} in {data.channels[at // len(data.axis)]}" if data.channels else where
+
+
+def lone_influences(problem: Problem) -> list[str]:
+    """Covariates whose effect at some x rests on one outlying curve, among independent ones."""
+    design, data, found = problem.design, problem.data, []
+    if not isinstance(data, Curves) or isinstance(data, Counts) or design.random or not design.variables:
+        return []
+    names = [name for name in design.covariates if design.frame[name].nunique() > 2]
+    if not names or (dof := len(data) - design.X.shape[1] - 1) < 3:
+        return []
+    left, leverage = unexplained(fill_gaps(data), design.X), (linalg.orth(design.X) ** 2).sum(axis=1)
+    free = np.where(leverage < 1 - 1e-9, 1 - leverage, np.inf)[:, None]
+    squares = (left**2).sum(axis=0)
+    t2 = left**2 / free / ((squares - left**2 / free).clip(0) / dof + 1e-20 * squares.max() + 1e-300)
+    t2 *= t2 > special.fdtri(1, dof, 1 - ALARM / t2.size)  # the outliers, by their studentised residuals
+    for name in names:
+        others = [t for t in range(len(design.terms)) if name not in design.term_variables(t)]
+        rest = design.X[:, np.isin(design.term_of_column, others)]
+        own = leverage - (_beyond(rest, rest[:, :0]) ** 2).sum(axis=1)
+        moved = np.sqrt(t2 * own.clip(0)[:, None] / free)
+        row, at = divmod(int(moved.argmax()), len(data.grid))
+        if moved[row, at] > MOVED:
+            found.append(
+                f"The curve in data row {row + 1}, with {name} = {plain(design.frame[name].iloc[row])}, lies far from "
+                f"the others at {_place(data, at)}. It alone moves the effect of {name} there by {moved[row, at]:.1f} "
+                "standard errors. Check it, and see whether the findings hold without it."
+            )
+    return found
+
+
 def misfit_lines(problem: Problem) -> list[str]:
     """Covariates whose effect is plainly curved, where the formula gives them a straight line."""
     design, data, found = problem.design, problem.data, []
@@ -204,12 +247,9 @@ def misfit_lines(problem: Problem) -> list[str]:
         alone = [t for t in range(len(design.terms)) if design.term_variables(t) == (name,)]
         z = design.X[:, np.isin(design.term_of_column, alone)]
         if z.shape[1] == 1 and (at := _bend(design, fill_gaps(data), z[:, 0])) is not None:
-            surface = surface_of(data)
-            where = surface.place(at) if surface else f"{data.x_label} = {position(data.grid[at], data.grid)}"
-            where += f" in {data.channels[at // len(data.axis)]}" if data.channels else ""
             found.append(
                 f"A straight line in {design.terms[alone[0]]} fits badly: the effect is curved, most plainly at "
-                f"{where}. The line can miss it or misstate it. Write poly({quoted(name)}, 2) or "
+                f"{_place(data, at)}. The line can miss it or misstate it. Write poly({quoted(name)}, 2) or "
                 f"bs({quoted(name)}, df=4) in its place."
             )
     return found

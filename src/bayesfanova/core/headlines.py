@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,9 +10,10 @@ import pandas as pd
 
 from bayesfanova.core import contrasts
 from bayesfanova.core.posterior import Posterior
+from bayesfanova.core.steps import Step
 from bayesfanova.design.design import INTERCEPT
 from bayesfanova.posterior.effect import TermEffect
-from bayesfanova.report.summary import UNPLACED, Contrast, Headline, located
+from bayesfanova.report.summary import Contrast, located
 from bayesfanova.runtime.display import and_list, plain, position
 
 STRONG = 20.0  # the Bayes factor from which a term's evidence is strong
@@ -52,7 +54,10 @@ class Headlines:
         return sum(self._terms[t] == names for t in self._design.term_of_column)
 
     def _shape(self, contrast: Contrast, effect: TermEffect) -> str:
-        """The mean at several values of a covariate, at the x where it clearly changes most."""
+        """The mean at several values of a covariate, at the x where it clearly changes most.
+
+        A delta or a margin is then set against the two of those values whose means differ most.
+        """
         name, f, channel = contrast.variable, contrast.f, contrast.channel
         values = round_values(self._design.frame[name], min(effect.df + 1, MOST_VALUES))
         curves = (self._fit.mean_curve({name: float(value)}).channel(channel) for value in values)
@@ -64,62 +69,57 @@ class Headlines:
         digits = 1 - int(np.floor(np.log10(np.ptp(means[:, at]) or 1)))
         shown = [f"{round(mean, digits) + 0.0:.{max(digits, 0)}f}" for mean in means[:, at]]
         where = f.surface.place(at) if f.surface else f"{f.labels[0]} = {position(f.grid[at], f.grid)}"
-        return f"At {where} the mean is {and_list(shown)} where {name} is {and_list(plain(v, 12) for v in values)}."
+        text = f"At {where} the mean is {and_list(shown)} where {name} is {and_list(plain(v, 12) for v in values)}."
+        if contrast.rule.delta is None and contrast.rule.margin is None:
+            return text
+        low, high = values[np.argsort(means[:, at])[[0, -1]]].tolist()
+        f = self._fit.difference([Step(name, high, low)]).channel(channel)
+        widest = replace(contrast, first=plain(high, 12), second=plain(low, 12), f=f, step=None)
+        return f"{text} {widest.finding('There is no clear difference', f'In {name},')}"
 
-    def of(self, contrast: Contrast) -> Headline | None:
-        """None where the contrast can speak for itself."""
+    def finding(self, contrast: Contrast) -> str:
+        """The contrast's own, after whatever must be said of its variable first."""
         if contrast.variable == INTERCEPT:
-            return None
+            return contrast.finding()
         names = self._variables.get(contrast.variable, frozenset([contrast.variable]))
-        curved = contrast.step is not None and self._columns(names) > 1
-        # One sentence on the whole variable is enough, and it is the first.
-        first = (names, contrast.channel) not in self._begun
+        first = (names, contrast.channel) not in self._begun  # one sentence on the whole variable is enough
         self._begun.add((names, contrast.channel))
-        silent = first and contrast.regions.empty and contrast.rule.delta is None
-        if not (curved or silent):
-            return None
-        return (
-            self._by_regions(contrast, names, curved)
-            or self._by_interaction(contrast, names)
-            or self._by_evidence(contrast, names, curved)
-        )
+        curved = self._effect(names) if contrast.step is not None and self._columns(names) > 1 else None
+        if curved and (lead := self._matters(contrast, names) or self._evidence(contrast, names)):
+            return f"{lead} {self._shape(contrast, curved)}"
+        silent = first and contrast.regions.empty
+        if (silent or contrast.rule.margin is not None) and (found := self._depends(contrast, names)):
+            lead, averaged = found[0], f"Averaged over {found[1]},"
+            return f"{lead} {contrast.finding(f'{averaged} there is no clear difference', averaged)}"
+        if silent and (lead := self._matters(contrast, names)):
+            return f"{lead} {contrast.finding('But there is no clear difference')}"
+        if silent and contrast.rule.delta is None and (lead := self._evidence(contrast, names)):
+            return f"{lead} {contrast.finding('But no single place shows a difference')}"
+        return contrast.finding()
 
-    def _with_shape(self, text: str, contrast: Contrast, names: frozenset[str]) -> Headline:
-        effect = self._effect(names)
-        return Headline(f"{text} {self._shape(contrast, effect)}", "") if effect else Headline(text, UNPLACED)
-
-    def _by_regions(self, contrast: Contrast, names: frozenset[str], curved: bool) -> Headline | None:
+    def _matters(self, contrast: Contrast, names: frozenset[str]) -> str:
         if self._columns(names) < 2 or not len(regions := self._regions(names, contrast.channel)):
-            return None
-        text = (
+            return ""
+        return (
             f"{contrast.subject}{',' if contrast.channel else ''} matters at {located(regions, contrast.f)}."
         )
-        return (
-            self._with_shape(text, contrast, names)
-            if curved
-            else Headline(text, "But there is no clear difference")
-        )
 
-    def _by_interaction(self, contrast: Contrast, names: frozenset[str]) -> Headline | None:
-        for wider in dict.fromkeys(term for term in self._terms if term > names and contrast.regions.empty):
+    def _depends(self, contrast: Contrast, names: frozenset[str]) -> tuple[str, str] | None:
+        """A sentence on an interaction that has regions, and the other variables in it."""
+        for wider in dict.fromkeys(term for term in self._terms if term > names):
             if len(regions := self._regions(wider, contrast.channel)):
                 others = and_list(sorted(wider - names))
-                text = (
-                    f"{contrast.subject}: its effect depends on {others}, at {located(regions, contrast.f)}."
+                return (
+                    f"{contrast.subject}: its effect depends on {others}, at {located(regions, contrast.f)}.",
+                    others,
                 )
-                return Headline(text, f"Averaged over {others}, there is no clear difference")
         return None
 
-    def _by_evidence(self, contrast: Contrast, names: frozenset[str], curved: bool) -> Headline | None:
+    def _evidence(self, contrast: Contrast, names: frozenset[str]) -> str:
         factors, terms = self._fit.log_bayes_factors(), zip(self._design.terms, self._terms)
         strongest = max((factors.get(term, 0) for term, variables in terms if variables == names), default=0)
         # With several channels, the evidence may be for another channel's regions.
-        if (
-            len(contrast.regions)
-            or strongest < np.log(STRONG)
-            or (contrast.channel and len(self._regions(names, None)))
-        ):
-            return None
+        if strongest < np.log(STRONG) or (contrast.channel and len(self._regions(names, None))):
+            return ""
         where = " in some channel" if contrast.channel else ""
-        text = f"{contrast.subject}: the evidence for an effect{where} is strong (log Bayes factor {strongest:.1f})."
-        return self._with_shape(text, contrast, names) if curved else Headline(text, UNPLACED)
+        return f"{contrast.subject}: the evidence for an effect{where} is strong (log Bayes factor {strongest:.1f})."

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from bayesfanova._errors import InputError
+from bayesfanova.core.steps import MOST_LEVELS
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import UNIT_NAMES, Factor
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.grids import canonical_order
 from bayesfanova.design.design import Design
-
-FEWEST_BLOCKS = 6
 
 
 class Residuals(NamedTuple):
@@ -23,12 +23,20 @@ class Residuals(NamedTuple):
     unit: Factor | None  # None where each curve is its own
 
 
+def like_subjects(design: Design) -> dict[str, Factor]:
+    """The fixed factors that are named like subjects, if the formula has something else to ask about."""
+    found = {
+        name: factor
+        for name, factor in design.factors.items()
+        if UNIT_NAMES.fullmatch(name) and len(factor.levels) > 3
+    }
+    return found if {*design.factors, *design.covariates} - set(found) else {}
+
+
 def groupings(design: Design, by_name: bool = False) -> dict[str, Factor]:
     """The units of the random terms, the coarsest first. ``by_name`` adds fixed factors named like subjects."""
     units = {term.group.name: term.group for term in design.random if term.group}
-    units |= {
-        name: factor for name, factor in design.factors.items() if by_name and UNIT_NAMES.fullmatch(name)
-    }
+    units |= like_subjects(design) if by_name else {}
     return dict(sorted(units.items(), key=lambda item: (len(item[1].levels), item[0])))
 
 
@@ -40,7 +48,7 @@ def coarsest(design: Design, by_name: bool = False) -> Factor | None:
 def blocking_factor(design: Design, besides: str) -> Factor | None:
     """The fixed factor that stands where a random term would, such as subjects, for a contrast in ``besides``.
 
-    It is known by its place in the design, and not by its name: it has many levels, and is in no interaction.
+    It is known by the design, and not by its name: it has too many levels to compare, and is in no interaction.
     """
     crossed = {
         name for t in range(len(design.terms)) if len(names := design.term_variables(t)) > 1 for name in names
@@ -48,7 +56,7 @@ def blocking_factor(design: Design, besides: str) -> Factor | None:
     found = [
         factor
         for name, factor in design.factors.items()
-        if name not in {besides, *crossed} and len(factor.levels) >= FEWEST_BLOCKS and not design.random
+        if name not in {besides, *crossed} and len(factor.levels) > MOST_LEVELS and not design.random
     ]
     return max(found, key=lambda factor: len(factor.levels), default=None)
 
@@ -64,11 +72,22 @@ def unexplained(values: np.ndarray, X: np.ndarray) -> np.ndarray:
     return values - X @ np.linalg.lstsq(X, values)[0]
 
 
-def residuals_of(curves: Curves, design: Design, unit: Factor | None, with_units: bool = False) -> Residuals:
-    """Each unit's residuals are scaled up by what its own leverage took from them (Bell and McCaffrey).
+def unit_residuals(values: np.ndarray, basis: np.ndarray, units: Iterable[np.ndarray]) -> np.ndarray:
+    """About an orthonormal ``basis``, and scaled up by what each unit's leverage took (Bell and McCaffrey).
 
-    ``with_units`` leaves the units' effects in them, even where those are fixed.
+    A unit's sum of squares is then what the residuals' sum would lose if it were left out.
     """
+    left = values - basis @ (basis.T @ values)
+    for rows in units:
+        directions, sizes, _ = np.linalg.svd(basis[rows], full_matrices=False)
+        free = 1 - sizes**2
+        gain = np.where(free > 1e-8, free, 1) ** -0.5 - 1
+        left[rows] += directions * gain @ (directions.T @ left[rows])
+    return left
+
+
+def residuals_of(curves: Curves, design: Design, unit: Factor | None, with_units: bool = False) -> Residuals:
+    """The `unit_residuals`. ``with_units`` leaves the units' effects in them, even where those are fixed."""
     own = [
         t
         for t in range(len(design.terms))
@@ -79,10 +98,4 @@ def residuals_of(curves: Curves, design: Design, unit: Factor | None, with_units
     if len(values) <= basis.shape[1]:
         raise InputError("The formula leaves no residuals, as it has as many effects as there are curves.")
     units = rows_by_unit(canonical_order(values), unit)
-    left = values - basis @ (basis.T @ values)
-    for rows in units:
-        directions, sizes, _ = np.linalg.svd(basis[rows], full_matrices=False)
-        free = 1 - sizes**2
-        gain = np.where(free > 1e-8, free, 1) ** -0.5 - 1
-        left[rows] += directions * gain @ (directions.T @ left[rows])
-    return Residuals(left + 0 * curves.values, units, unit)
+    return Residuals(unit_residuals(values, basis, units) + 0 * curves.values, units, unit)

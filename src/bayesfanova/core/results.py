@@ -21,11 +21,12 @@ from bayesfanova.core.headlines import Headlines
 from bayesfanova.core.opinion import Opinion, closed_form, verdict
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.problem import Problem
+from bayesfanova.core.residuals import like_subjects
 from bayesfanova.core.steps import MOST_CROSSED, MOST_LEVELS, Step, crossed_steps, sides
 from bayesfanova.data.angles import beside
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.domain import function_values
-from bayesfanova.data.factors import UNIT_NAMES, label
+from bayesfanova.data.factors import label
 from bayesfanova.data.images import surface_of
 from bayesfanova.design.design import INTERCEPT, Design
 from bayesfanova.posterior.effect import TermEffect
@@ -65,19 +66,9 @@ class Scope(NamedTuple):
     reference: Reference = None
 
 
-def _like_subjects(design: Design) -> set[str]:
-    """The factors that are named like subjects, if the formula has something else to report."""
-    found = {
-        name
-        for name, factor in design.factors.items()
-        if UNIT_NAMES.fullmatch(name) and len(factor.levels) > 3
-    }
-    return found if {*design.factors, *design.covariates} - found else set()
-
-
 def first_factor(design: Design) -> str | None:
     """The one by which plots are coloured."""
-    return next((name for name in design.factors if name not in _like_subjects(design)), None)
+    return next((name for name in design.factors if name not in like_subjects(design)), None)
 
 
 def reported_terms(design: Design, terms: str | Sequence[str] | None) -> tuple[list[int], list[int]]:
@@ -87,7 +78,9 @@ def reported_terms(design: Design, terms: str | Sequence[str] | None) -> tuple[l
             design.terms.index(design.term_name(name))
             for name in ([terms] if isinstance(terms, str) else terms)
         ], []
-    brief = [t for t in range(len(design.terms)) if _like_subjects(design) & set(design.term_variables(t))]
+    brief = [
+        t for t in range(len(design.terms)) if set(like_subjects(design)) & set(design.term_variables(t))
+    ]
     return [t for t in range(len(design.terms)) if t not in brief], brief
 
 
@@ -196,7 +189,7 @@ def summarise(reported: Reported, rule: Rule, scope: Scope, report: Report | Non
         other = closed_form(fit)
         checks = _by_channel(_contrasts(other, rule, scope, fit)) if other else iter(())
         for contrast in _by_channel(_contrasts(fit, rule, scope, fit)):
-            findings.append(contrast.finding(headlines.of(contrast)))
+            findings.append(headlines.finding(contrast))
             regions.append(contrast.regions)
             equivalence += [] if rule.margin is None else [contrast.equivalence]
             opinions += [Opinion.of(contrast, exact) for exact in islice(checks, 1)]

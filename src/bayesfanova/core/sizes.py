@@ -7,7 +7,7 @@ import pandas as pd
 
 from bayesfanova._errors import InputError, check_choice, check_probability, warn
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.core.residuals import blocking_factor, coarsest, residuals_of
+from bayesfanova.core.residuals import blocking_factor, coarsest, like_subjects, residuals_of
 from bayesfanova.core.steps import At, Level, Step, levels_of, steps_of, without
 from bayesfanova.data.counts import per_unit
 from bayesfanova.data.curves import Curves
@@ -22,6 +22,11 @@ def spread(fit: Posterior, step: Step, at: At) -> FunctionPosterior:
         raise InputError("A between-curve sd needs whole curves, on the grid of the fit.")
     design = fit.problem.design
     blocks = blocking_factor(design, design.variable_name(step.variable))
+    for name in like_subjects(design).keys() - {design.variable_name(step.variable), blocks and blocks.name}:
+        warn(
+            f"{name!r} is a fixed factor, so the differences between its levels are not in the sd, and the effect size "
+            f"may be far too large. Write (1|{name}) to have them in."
+        )
     residuals = residuals_of(
         per_unit(data), design, blocks or coarsest(design), with_units=blocks is not None
     )

@@ -16,8 +16,10 @@ import pandas as pd
 from scipy import sparse
 
 from bayesfanova._errors import InputError
+from bayesfanova.core.steps import MOST_LEVELS
 from bayesfanova.data.factors import Factor, label
 from bayesfanova.design.design import Design
+from bayesfanova.runtime.display import plain
 from bayesfanova.runtime.ramps import ramp
 
 CLEAR = 2.0  # standard errors by which the spreads of equally large groups must differ to count
@@ -59,9 +61,7 @@ class Spreads:
 
     def describe(self) -> str:
         ratio = np.sqrt(self.multiple.max() / self.multiple.min())
-        return (
-            f"Each level of {':'.join(self.columns)} has its own spread, up to {ratio:.2f} times another's."
-        )
+        return f"Each level of {':'.join(self.columns)} has its own spread, up to {plain(ratio, 3)} times another's."
 
 
 class Sizes(NamedTuple):
@@ -81,9 +81,10 @@ class Sizes(NamedTuple):
 
 
 def group_columns(design: Design) -> list[str]:
-    """The formula's factors, and its covariates with two values, which are factors written as numbers."""
+    """The formula's factors, and the covariates whose few values each make a group, as doses do."""
+    most = max(min(MOST_LEVELS, len(design.X) // 2), 2)
     return sorted(
-        [*design.factors, *(name for name in design.covariates if design.frame[name].nunique() == 2)]
+        [*design.factors, *(name for name in design.covariates if 1 < design.frame[name].nunique() <= most)]
     )
 
 

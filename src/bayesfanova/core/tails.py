@@ -8,15 +8,17 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
-from bayesfanova.core.residuals import coarsest, residuals_of
+from bayesfanova.core.residuals import coarsest, unexplained, unit_residuals
 from bayesfanova.core.spreads import Pooling, Sizes, group_columns
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
+from bayesfanova.data.filling import fill_gaps, mostly_missing
 from bayesfanova.design.design import Design
 from bayesfanova.runtime.ramps import ramp
 
-FEWEST = 5  # degrees of freedom at a point, for its sd to mean anything
+FEWEST = 5  # degrees of freedom, for an sd to mean anything
 BEYOND_CHANCE = 1.1, 1.3  # times the model's reach, between which that of the fitted curves comes to count
 
 
@@ -25,29 +27,34 @@ def largest_distances(curves: Curves, design: Design, averaged: bool) -> np.ndar
 
     With ``averaged`` the curves are the means of each unit's trials in each condition.
     """
-    if len(curves) < design.X.shape[1] + FEWEST:
+    if mostly_missing(curves):
         return np.zeros(0)
-    factor, names = coarsest(design), group_columns(design)
-    residual = residuals_of(curves, design, factor).values
-    unit = np.arange(len(curves)) if factor is None else factor.codes
-    typical = pd.DataFrame(residual**2).mean().to_numpy()
-    varies = typical > 1e-20 * np.nanmax(typical)
-    left = pd.DataFrame(residual[:, varies] / np.sqrt(typical[varies]))
-    sizes = Sizes.of((left**2).mean(axis=1).fillna(1).to_numpy(), 1 / np.bincount(unit)[unit])
-    left = left.div(np.sqrt(Pooling.of(sizes, design.frame, names).spreads(sizes).by_row), axis=0)
+    factor, names, X = coarsest(design), group_columns(design), design.X
+    unit, values = np.arange(len(curves)) if factor is None else factor.codes, fill_gaps(curves)
+    size = np.sqrt((unexplained(values, X) ** 2).mean(axis=0))
+    varies = size > 1e-10 * size.max()
+    if not varies.any():
+        return np.zeros(0)
+    values, seen = values[:, varies] / size[varies], np.isfinite(curves.values[:, varies])
+    sizes = Sizes.of((unexplained(values, X) ** 2).mean(axis=1), 1 - (linalg.orth(X) ** 2).sum(axis=1))
+    sizes = sizes._replace(free=sizes.free / np.bincount(unit)[unit])  # a unit's curves are much alike
+    root = np.sqrt(Pooling.of(sizes, design.frame, names).spreads(sizes).by_row)[:, None]
+    values, X = values / root, X / root
     if averaged:
-        cell = np.unique(
-            [unit, *(Factor.read(design.frame, name).codes for name in names)], axis=1, return_inverse=True
-        )[1]
-        left, unit = left.groupby(cell).mean(), unit[np.unique(cell, return_index=True)[1]]
-    by_unit = (left**2).groupby(unit).mean()
-    others = by_unit.count().to_numpy() - 1.0
-    dof = others * (1 - design.X.shape[1] / len(curves))
-    dof = np.where(dof < FEWEST, np.nan, dof)
-    variance = (by_unit.sum().to_numpy() - by_unit.to_numpy()) / np.maximum(others, 1) * (dof + 2) / (dof - 2)
+        cell = pd.DataFrame([unit, *(Factor.read(design.frame, name).codes for name in names)]).T
+        cell = cell.groupby(list(cell)).ngroup().to_numpy()
+        values, X, seen = (pd.DataFrame(part).groupby(cell).mean().to_numpy() for part in (values, X, seen))
+        unit = unit[np.unique(cell, return_index=True)[1]]
+    basis, counts = linalg.orth(X), np.bincount(unit)
+    if (dof := (len(counts) - 1) * (1 - basis.shape[1] / len(X))) < FEWEST:
+        return np.zeros(0)
+    left = unit_residuals(values, basis, pd.Series(unit).groupby(unit).indices.values())
+    others = (unexplained(values, X) ** 2).sum(axis=0) - pd.DataFrame(left**2).groupby(unit).sum().to_numpy()
+    variance = others / np.maximum(len(X) - basis.shape[1] - counts, 1)[:, None] * (dof + 2) / (dof - 2)
     # A point at which one unit alone departs from the rest would put it infinitely far out.
-    distances = (left.abs() / np.sqrt(np.maximum(variance[unit], 1e-2))).max(axis=1)
-    return distances.dropna().to_numpy()
+    return (
+        np.abs(left) * (seen > 0) / np.sqrt(np.maximum(variance[unit], 1e-2 * (left**2).mean(axis=0)))
+    ).max(axis=1)
 
 
 def widening(fitted: np.ndarray, drawn: np.ndarray, level: float) -> float:

@@ -188,12 +188,12 @@ class Design:
         observed = self.frame[self.covariates].astype(float)
         means = observed.mean().clip(observed.min(), observed.max())  # rounding can leave the range
         at_means = pd.DataFrame([means.to_dict() | given], index=[0])
-        if given.keys() >= set(self.covariates) or self._is_defined(at_means):
+        if given.keys() >= set(self.covariates) or self.is_defined(at_means):
             return at_means
         distance = (((observed - means) / observed.std()) ** 2).sum(axis=1)
         return pd.DataFrame([observed.iloc[distance.argmin()].to_dict() | given], index=[0])
 
-    def _is_defined(self, frame: pd.DataFrame) -> bool:
+    def is_defined(self, frame: pd.DataFrame) -> bool:
         with suppress(InputError):
             self.rows(frame)
             return True

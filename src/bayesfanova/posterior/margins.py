@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from numbers import Real
+
+import numpy as np
 
 from bayesfanova._errors import InputError, listing, unknown
 from bayesfanova.data.factors import matching, one_of
@@ -23,7 +24,8 @@ def margins_of(margin: Margin, channels: Sequence[str]) -> list[float]:
         if lacking := [name for name in channels if name not in given]:
             raise InputError(f"There is no margin for {listing(lacking)}. Give one for each channel.")
         return [margins_of(given[name], [name])[0] for name in channels]
-    if not isinstance(margin, Real) or not margin >= 0:
+    size = np.asarray(margin)
+    if size.shape or size.dtype.kind not in "iuf" or not size >= 0:
         raise InputError(
             f"A margin is the size of a difference, or a dict of them by channel, not {margin!r}."
         )

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,6 @@ from bayesfanova.runtime.display import as_html, in_words, plain, position
 
 FILES = ("report.html", "summary.json", "effects.csv", "regions.csv", "fit.nc")
 DEVIATIONS = "deviations.csv"
-UNPLACED = "But no single place shows a difference"
 
 
 @dataclass(frozen=True)
@@ -63,13 +61,6 @@ def located(regions: pd.DataFrame, f: FunctionPosterior) -> str:
     """The `stretches` of one channel, with the names of the axes."""
     places = stretches(regions.drop(columns="channel", errors="ignore"), f.grid, f.surface)
     return places if f.surface else f"{f.labels[0]} = {places}"
-
-
-class Headline(NamedTuple):
-    """What a finding says of its whole variable, before it comes to its own contrast."""
-
-    text: str
-    opening: str  # of the sentence on a contrast with no regions; empty where the text says all
 
 
 @dataclass(frozen=True)
@@ -154,24 +145,19 @@ class Contrast:
             text, *signed(lower.min() / self.step, upper.max() / self.step)
         )
 
-    def finding(self, headline: Headline | None = None) -> str:
-        sentences = [] if headline is None else [headline.text]
-        if len(self.regions):
-            sentences.append(
-                self._difference(f"The mean where {self.variable} is" if headline else f"{self.subject}:")
-            )
-        elif headline is None or headline.opening or self.rule.margin is not None:
-            sentences.append(self._no_difference(headline))
-        return " ".join(sentences if self.rule.margin is None else [*sentences, self._equivalence()])
+    def finding(self, none: str = "", some: str = "") -> str:
+        """``none`` may open the sentence where there is no region, and ``some`` where there is one."""
+        text = (
+            self._difference(some or f"{self.subject}:") if len(self.regions) else self._no_difference(none)
+        )
+        return text if self.rule.margin is None else f"{text} {self._equivalence()}"
 
-    def _no_difference(self, headline: Headline | None) -> str:
+    def _no_difference(self, opening: str) -> str:
         pair = (
             f"from {self.second}" if self.variable == INTERCEPT else f"between {self.first} and {self.second}"
         )
         size = "" if self.rule.delta is None else f" of more than {self.rule.delta:g}"
-        if headline is None:
-            return f"{self.subject}: no clear difference{size} {pair}. {self._allowed()}"
-        return f"{headline.opening or UNPLACED}{size} {pair}. {self._allowed()}"
+        return f"{opening or f'{self.subject}: no clear difference'}{size} {pair}. {self._allowed()}"
 
     def _difference(self, opening: str) -> str:
         regions, f, is_mean = self.regions, self.f, self.variable == INTERCEPT
