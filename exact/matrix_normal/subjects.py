@@ -12,7 +12,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.csgraph import connected_components
 
 from bayesfanova._errors import InputError, listing
 from bayesfanova.core.registry import FAMILIES
@@ -97,7 +96,7 @@ class Subjects:
         self.W = np.hstack(blocks)
         self.term = np.repeat(range(len(blocks)), [own.shape[1] for own in blocks])
         used = [set(term.frame_columns) for term in self.terms]
-        self.block = connected_components(np.equal.outer(used, used))[1][self.term]
+        self.block = np.unique([used.index(columns) for columns in used], return_inverse=True)[1][self.term]
         order = np.argsort(self.unit.codes, kind="stable")
         self.rows = np.split(order, np.cumsum(np.bincount(self.unit.codes))[:-1])
         self.frame = design.frame.iloc[[rows[0] for rows in self.rows]]

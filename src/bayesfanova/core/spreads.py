@@ -105,7 +105,7 @@ def _judged(columns: tuple[str, ...], codes: np.ndarray, sizes: Sizes, within_un
     logs, counts, levels = (
         logs - free @ logs / total,
         np.maximum(counts, 1e-9),
-        max(np.count_nonzero(counts), 2),
+        max(int(np.count_nonzero(counts)), 2),
     )
     departure = np.bincount(codes, free * logs) / counts
     # One degree of freedom of the variance over all rows stands in where the levels are too small to show theirs.
