@@ -84,7 +84,10 @@ def _own_sizes(subjects: Subjects, effects: np.ndarray, overall: np.ndarray) -> 
                 squares[part, u] = (np.linalg.solve(scaled.T @ overall @ scaled, shown) * shown).mean()
                 leverage = np.linalg.solve(scaled.T @ working @ scaled, M @ unscaled @ M.T).trace()
                 free[part, u] = 1 - leverage / count
-    return [Sizes.of(*part) for part in zip(squares, free)][:q]
+    return [
+        Sizes.of(squares[part], free[part], effects.shape[2] * count)
+        for part, count in enumerate((1, q - 1)[:q])
+    ]
 
 
 def trial_spreads(
@@ -96,7 +99,7 @@ def trial_spreads(
         return spreads
 
     def sizes(weighted: Subjects) -> Sizes:
-        return Sizes.of((weighted.within_residuals(d) ** 2).mean(axis=1), 1 - weighted.leverage)
+        return Sizes.of((weighted.within_residuals(d) ** 2).mean(axis=1), 1 - weighted.leverage, d.shape[1])
 
     pooling = Pooling.of(
         sizes(subjects), design.frame, sorted({*group_columns(design), *filter(None, [strata])})

@@ -127,6 +127,8 @@ class GaussianFit(MixedFit):
     ) -> xr.DataArray:
         """The posterior mean covariance of a curve's error, or of a random term's effect, as a DataArray (x, x2).
 
+        Where the groups have multiples of their own, as printing the model says, this is the mean over the groups.
+
         Parameters
         ----------
         component : str

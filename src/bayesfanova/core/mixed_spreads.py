@@ -60,8 +60,9 @@ class _Source(NamedTuple):
     curve: np.ndarray  # (members,): one curve of each
     names: list[str]  # the columns that describe whole members
 
-    def sizes(self, squares: np.ndarray, free: np.ndarray) -> Sizes:
-        return Sizes.of(*(part[self.rows].reshape(-1, self.width).mean(axis=1) for part in (squares, free)))
+    def sizes(self, squares: np.ndarray, free: np.ndarray, points: int) -> Sizes:
+        squares, free = (part[self.rows].reshape(-1, self.width).mean(axis=1) for part in (squares, free))
+        return Sizes.of(squares, free, points * self.width)
 
 
 def _units(term: RandomTerm, first: int, frame: pd.DataFrame, names: list[str]) -> _Source:
@@ -89,8 +90,8 @@ def mixed_spreads(design: Design, values: np.ndarray, strata: str | None = None)
     spreads = [Spreads.equal(len(source.curve)) for source in sources]
     if not names and not strata:
         return spreads
-    if values.shape[1] > n:  # only the rows' inner products matter
-        values = np.linalg.qr(values.T, mode="r").T * np.sqrt(n / values.shape[1])
+    if (points := values.shape[1]) > n:  # only the rows' inner products matter
+        values = np.linalg.qr(values.T, mode="r").T * np.sqrt(n / points)
     shares = np.ones(len(sources))
 
     def sizes() -> list[Sizes]:
@@ -102,7 +103,7 @@ def mixed_spreads(design: Design, values: np.ndarray, strata: str | None = None)
         if design.random:
             shares[:] *= [squares[own.rows].sum() / max(free[own.rows].sum(), 1e-9) for own in sources]
             shares.clip(1e-6 * shares.max() + 1e-24, out=shares)
-        return [source.sizes(squares, free) for source in sources]
+        return [source.sizes(squares, free, points) for source in sources]
 
     for _ in range(ROUNDS if design.random else 0):
         sizes()

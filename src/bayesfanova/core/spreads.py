@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import sparse, special
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.steps import MOST_LEVELS
@@ -69,15 +69,16 @@ class Sizes(NamedTuple):
 
     logs: np.ndarray  # log mean squares, over what the design alone would give
     free: np.ndarray  # the share of a degree of freedom that each has; 0 for a row that is fitted exactly
+    points: int  # how many values each mean square has, at most
 
     @classmethod
-    def of(cls, squares: np.ndarray, free: np.ndarray) -> Sizes:
+    def of(cls, squares: np.ndarray, free: np.ndarray, points: int) -> Sizes:
         """From mean ``squares`` whose expected values are in proportion to ``free``."""
         free = np.where(free > 1e-9, free, 0)
-        return cls(np.log(squares / np.maximum(free, 1e-9) + 1e-12), free)
+        return cls(np.log(squares / np.maximum(free, 1e-9) + 1e-12), free, points)
 
     def plus(self, logs: np.ndarray) -> Sizes:
-        return Sizes(self.logs + logs, self.free)
+        return self._replace(logs=self.logs + logs)
 
 
 def group_columns(design: Design) -> list[str]:
@@ -97,7 +98,7 @@ class _Grouping(NamedTuple):
 
 def _judged(columns: tuple[str, ...], codes: np.ndarray, sizes: Sizes, within_units: bool) -> _Grouping:
     """A level's departure counts if the ANOVA's F is large, or if its own z² is large for so many levels."""
-    logs, free = sizes
+    logs, free, points = sizes
     counts, total = np.bincount(codes, free), free.sum()
     shown = (np.bincount(codes, free > 0) > 1) & (counts < total - 1e-9)
     if total < 1.5 or not shown.any():
@@ -110,7 +111,8 @@ def _judged(columns: tuple[str, ...], codes: np.ndarray, sizes: Sizes, within_un
     departure = np.bincount(codes, free * logs) / counts
     # One degree of freedom of the variance over all rows stands in where the levels are too small to show theirs.
     squares = free @ (logs - departure[codes]) ** 2 + free @ logs**2 / (total - 1)
-    noise = max(squares / (np.maximum(counts - 1, 0).sum() + 1), 1e-12)
+    # A few rows can agree by chance more closely than independent normal points would.
+    noise = max(squares / (np.maximum(counts - 1, 0).sum() + 1), float(special.polygamma(1, points / 2)))
     own = departure**2 / (noise * np.where(shown, 1 / counts - 1 / total, np.inf)) - 2 * np.log(levels / 2)
     # A pooled variance is furthest from that of a level with few of the rows, so such a level needs less evidence.
     needed = np.clip(CLEAR**2 * counts * levels / total, 1, CLEAR**2)
@@ -178,7 +180,7 @@ class Pooling:
 
     def _ridge(self, sizes: Sizes) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients, and their precision over the noise's, with a flat prior on the intercept."""
-        (logs, free), D = sizes, sparse.hstack(self._dummies, format="csr")
+        (logs, free, _), D = sizes, sparse.hstack(self._dummies, format="csr")
         sums = D.T @ free
         precision = (D.T.multiply(free) @ D).toarray() - np.outer(sums, sums) / free.sum() + np.eye(len(sums))
         return np.linalg.solve(precision, D.T @ (free * (logs - free @ logs / free.sum()))), precision

@@ -36,7 +36,9 @@ def largest_distances(curves: Curves, design: Design, averaged: bool) -> np.ndar
     if not varies.any():
         return np.zeros(0)
     values, seen = values[:, varies] / size[varies], np.isfinite(curves.values[:, varies])
-    sizes = Sizes.of((unexplained(values, X) ** 2).mean(axis=1), 1 - (linalg.orth(X) ** 2).sum(axis=1))
+    sizes = Sizes.of(
+        (unexplained(values, X) ** 2).mean(axis=1), 1 - (linalg.orth(X) ** 2).sum(axis=1), len(size)
+    )
     sizes = sizes._replace(free=sizes.free / np.bincount(unit)[unit])  # a unit's curves are much alike
     root = np.sqrt(Pooling.of(sizes, design.frame, names).spreads(sizes).by_row)[:, None]
     values, X = values / root, X / root
