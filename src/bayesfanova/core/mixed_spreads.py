@@ -107,14 +107,11 @@ def mixed_spreads(design: Design, values: np.ndarray, strata: str | None = None)
 
     for _ in range(ROUNDS if design.random else 0):
         sizes()
-    found, linked = sizes(), sparse.block_array([[None, Z], [Z.T, None]]) if design.random else None
-    tied = None if linked is None else connected_components(linked)[1]
+    found, tied = sizes(), connected_components(sparse.block_array([[None, Z], [Z.T, None]]))[1]
     poolings = [
         Pooling.by(own, frame, strata)
         if strata
-        else Pooling.of(
-            own, frame.iloc[source.curve], source.names, None if tied is None else tied[source.curve]
-        )
+        else Pooling.of(own, frame.iloc[source.curve], source.names, tied[source.curve])
         for own, source in zip(found, sources)
     ]
     for _ in range(ROUNDS if any(poolings) else 0):

@@ -20,7 +20,7 @@ from bayesfanova.core.forecasts import DRAWS, Forecast, alike_rows, averaged, mo
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.core.steps import MOST_LEVELS, At, Step, named, steps_of
 from bayesfanova.core.wavelet import WaveletProblem
-from bayesfanova.data.counts import are_counts, suited_family
+from bayesfanova.data.counts import counts_near_zero, suited_family
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.domain import Surface
 from bayesfanova.data.images import surface_of
@@ -234,7 +234,7 @@ class Posterior(ABC):
         counts = [
             name
             for name, part in zip(data.channels or [None], data.stretches)
-            if are_counts(data.values[:, part]) and not suited_family(data.values[:, part])
+            if counts_near_zero(data.values[:, part]) and not suited_family(data.values[:, part])
         ]
         settings: list[At] = [
             {name: level} for name in design.factors for level in design.factors[name].levels

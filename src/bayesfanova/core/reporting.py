@@ -86,11 +86,7 @@ def _means(fit: Posterior, contrast: Contrast) -> Callable[[list[Axes]], list[Re
 def _trust(report: Report, fit: Posterior, summary: Summary, checks: Sequence[Checked]) -> None:
     page = report.page
     if summary.warnings:
-        page.add(
-            TRUST,
-            "text",
-            f"Read the warning{'s' if len(summary.warnings) > 1 else ''} at the top of the page.",
-        )
+        page.add(TRUST, "text", "Each warning at the top of this page is a reason for doubt.")
     if fit.discrete:
         page.add(
             TRUST,

@@ -12,7 +12,18 @@ from bayesfanova.core.steps import At, Level, Step, levels_of, steps_of, without
 from bayesfanova.data.counts import per_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import label
+from bayesfanova.design.design import Design
 from bayesfanova.posterior.function import FunctionPosterior
+
+
+def _compared(design: Design, step: Step, at: At) -> np.ndarray:
+    """Which curves are in the contrasted groups, as far as that leaves enough. Other groups may vary more, or less."""
+    compared = np.ones(len(design.X), bool)
+    for key, *levels in [*(at or {}).items(), step]:
+        if factor := design.factors.get(design.variable_name(key)):
+            narrowed = compared & np.isin(factor.codes, [factor.index(level) for level in levels])
+            compared = narrowed if narrowed.sum() > 2 else compared
+    return compared
 
 
 def spread(fit: Posterior, step: Step, at: At) -> FunctionPosterior:
@@ -30,13 +41,7 @@ def spread(fit: Posterior, step: Step, at: At) -> FunctionPosterior:
     residuals = residuals_of(
         per_unit(data), design, blocks or coarsest(design), with_units=blocks is not None
     )
-    compared = np.ones(len(data), bool)  # other groups may vary more, or less
-    for key, levels in (
-        {name: [level] for name, level in (at or {}).items()} | {step.variable: list(step[1:])}
-    ).items():
-        if factor := design.factors.get(design.variable_name(key)):
-            narrowed = compared & np.isin(factor.codes, [factor.index(level) for level in levels])
-            compared = narrowed if narrowed.sum() > 2 else compared
+    compared = _compared(design, step, at)
     units = [rows[compared[rows]] for rows in residuals.units if compared[rows].any()]
     squares = np.array([np.nansum(residuals.values[rows] ** 2, axis=0) for rows in units])
     counts = np.array([np.isfinite(residuals.values[rows]).sum(axis=0) for rows in units])

@@ -103,11 +103,8 @@ def _judged(columns: tuple[str, ...], codes: np.ndarray, sizes: Sizes, within_un
     shown = (np.bincount(codes, free > 0) > 1) & (counts < total - 1e-9)
     if total < 1.5 or not shown.any():
         return _Grouping(columns, codes, 0 * counts, np.inf)
-    logs, counts, levels = (
-        logs - free @ logs / total,
-        np.maximum(counts, 1e-9),
-        max(int(np.count_nonzero(counts)), 2),
-    )
+    levels = max(int(np.count_nonzero(counts)), 2)
+    logs, counts = logs - free @ logs / total, np.maximum(counts, 1e-9)
     departure = np.bincount(codes, free * logs) / counts
     # One degree of freedom of the variance over all rows stands in where the levels are too small to show theirs.
     squares = free @ (logs - departure[codes]) ** 2 + free @ logs**2 / (total - 1)

@@ -81,16 +81,21 @@ def cell(curves: Curves, wrong: np.ndarray) -> str:
     )
 
 
-def are_counts(values: np.ndarray) -> bool:
+def _are_counts(values: np.ndarray) -> bool:
     """Whether they are whole numbers, with none below zero."""
     seen = values[np.isfinite(values)]
     return bool(seen.size and seen.min() >= 0 and not (seen % 1).any())
 
 
+def counts_near_zero(values: np.ndarray) -> bool:
+    """Whether curves (n, T) are counts, which at some x lie no further from zero than from each other."""
+    return _are_counts(values) and bool((2 * np.fmin.reduce(values) < np.fmax.reduce(values)).any())
+
+
 def suited_family(values: np.ndarray) -> str:
     """The name "bernoulli" for zeros and ones, "poisson" for small counts, and otherwise nothing."""
     seen = values[np.isfinite(values)]
-    if not are_counts(seen) or seen.min() != 0 or seen.max() == 0:
+    if not _are_counts(seen) or seen.min() != 0 or seen.max() == 0:
         return ""
     return (
         "bernoulli" if seen.max() == 1 else "poisson" if seen.mean() < 5 and (seen == 0).mean() > 0.05 else ""
