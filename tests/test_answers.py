@@ -116,7 +116,9 @@ def assert_alike(first, second):
             half = np.diff(first[name].interval, axis=0) / 2
             assert (np.abs(reply.interval - first[name].interval) <= error * half).all(), name
             ratio = np.diff(reply.interval, axis=0).mean() / 2 / half.mean()
-            assert abs(np.log(ratio)) < np.log(1.1), (name, ratio)
+            # A band's mean width has little Monte Carlo error. One interval's has 1 / root n of itself, on each side.
+            chance = limit(20) * np.sqrt(2 / DRAWS) if reply.interval.ndim == 1 else 0
+            assert abs(np.log(ratio)) < np.log(1.1) + chance, (name, ratio)
 
 
 CASES = [
