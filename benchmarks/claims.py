@@ -75,7 +75,10 @@ def answers(model: str, case: str, run: int) -> dict[str, bool]:
     replies = {name: answer.ask(fit, study) for name, answer in ANSWERS.items()}
     found = {name: reply.false for name, reply in replies.items() if reply is not None}
     warned = any("effect of z" in warning for warning in fit.model.warnings())
-    return found | {"findings with no warning": found["findings"] and not warned, "warned of one curve": warned}
+    return found | {
+        "findings with no warning": found["findings"] and not warned,
+        "warned of one curve": warned,
+    }
 
 
 class Groups(NamedTuple):
