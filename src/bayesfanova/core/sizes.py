@@ -19,7 +19,8 @@ from bayesfanova.posterior.function import FunctionPosterior
 def _compared(design: Design, step: Step, at: At) -> np.ndarray:
     """Which curves are in the contrasted groups, as far as that leaves enough. Other groups may vary more, or less."""
     compared = np.ones(len(design.X), bool)
-    for key, *levels in [*(at or {}).items(), step]:
+    held: list[tuple[str, tuple[Level, ...]]] = [(key, (level,)) for key, level in (at or {}).items()]
+    for key, levels in [*held, (step.variable, step[1:])]:
         if factor := design.factors.get(design.variable_name(key)):
             narrowed = compared & np.isin(factor.codes, [factor.index(level) for level in levels])
             compared = narrowed if narrowed.sum() > 2 else compared
