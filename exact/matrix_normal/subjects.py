@@ -19,10 +19,8 @@ from bayesfanova.design.design import Design
 from bayesfanova.runtime.ramps import ramp
 
 ZERO = 1e-8  # in designs, whose entries are near 1
-NARROW = (
-    10.0,
-    100.0,
-)  # times the usual variance, between which a narrow range of a covariate lowers a subject's weight
+# Times the usual variance, between which a narrow range of a covariate lowers a subject's weight.
+NARROW = 10.0, 100.0
 
 
 def span(columns: np.ndarray) -> np.ndarray:

@@ -70,10 +70,8 @@ def parts_of(
     problem: MixedProblem, residual: np.ndarray, row_scale: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The predicted errors and each random term's predicted effects; and their degrees of freedom."""
-    (n, p), parts = (
-        problem.X.shape,
-        predicted_parts(problem.structure, even_shares(problem), residual, row_scale),
-    )
+    n, p = problem.X.shape
+    parts = predicted_parts(problem.structure, even_shares(problem), residual, row_scale)
     if len(parts) == 1:
         return parts, np.array([n - p])
     units = [max(np.count_nonzero(part.any(axis=1)) - 1, 1) for part in parts[1:]]

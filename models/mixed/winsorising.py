@@ -8,10 +8,8 @@ import numpy as np
 
 from bayesfanova.runtime.ramps import ramp
 
-OUTLYING = (
-    2.5,
-    5.0,
-)  # times the typical curve's distance from its fit, between which a curve gains a scale of its own
+# Times the typical curve's distance from its fit, between which a curve gains a scale of its own.
+OUTLYING = 2.5, 5.0
 
 
 def clipped(residual: np.ndarray, rows: slice | list[int] = slice(None)) -> np.ndarray:

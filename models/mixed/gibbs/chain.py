@@ -62,9 +62,8 @@ class FactorChain(Sweeper):
             U, sizes, Vt = np.linalg.svd(part, full_matrices=False)
             blocks.append(U[:, :count] * math.sqrt(len(part)))
             loadings.append(sizes[:count, None] * Vt[:count] / math.sqrt(len(part)))
-        guessed = linalg.block_diag(
-            *blocks
-        )  # in older formats, the random terms have no factors of their own
+        guessed = linalg.block_diag(*blocks)
+        # In older formats, the random terms have no factors of their own.
         guessed = np.pad(guessed, ((0, len(row_scale) - len(guessed)), (0, 0))) * np.sqrt(row_scale)[:, None]
         return theta, guessed, np.vstack(loadings)
 

@@ -70,9 +70,8 @@ def fit(request: Request) -> None:
     rule = Rule(request.level, request.delta, request.fdr, companions.margin(request.margin))
     with without_warnings():  # they come once, before the wait or in the summary
         model = loading.make(request, family, formula, data)
-        results.check_scope(
-            model.internals.problem, rule, scope
-        )  # mistakes in these are found before the wait
+        # Mistakes in these are found before the wait.
+        results.check_scope(model.internals.problem, rule, scope)
         if new is not None:
             deviations.prepared(model.internals, new, request.new_trials or 1, request.new_by)
         told = [*model.internals.describe(), *chosen]

@@ -14,7 +14,7 @@ from scipy import linalg, sparse, special
 from bayesfanova._errors import listing
 from bayesfanova.core.assumptions import ALARM, spanned, standardised
 from bayesfanova.core.problem import Problem
-from bayesfanova.core.residuals import coarsest, groupings, rows_by_unit, unexplained
+from bayesfanova.core.residuals import coarsest, groupings, leverages, rows_by_unit, unexplained
 from bayesfanova.data.counts import Counts
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
@@ -171,11 +171,8 @@ def _bend(design: Design, values: np.ndarray, z: np.ndarray) -> int | None:
 
     Each has a t test at each x, with the larger of its usual standard error and one that takes units as wholes.
     """
-    unit, X, powers = (
-        coarsest(design),
-        np.column_stack([design.X, np.ones(len(z))]),
-        z[:, None] ** np.array([2, 3]),
-    )
+    X, powers = np.column_stack([design.X, np.ones(len(z))]), z[:, None] ** np.array([2, 3])
+    unit = coarsest(design)
     codes = np.arange(len(z)) if unit is None else unit.codes
     member = sparse.csr_array((np.ones(len(z)), (codes, np.arange(len(z)))))
 
@@ -218,7 +215,7 @@ def lone_influences(problem: Problem) -> list[str]:
     names = [name for name in design.covariates if design.frame[name].nunique() > 2]
     if not names or (dof := len(data) - design.X.shape[1] - 1) < 3:
         return []
-    left, leverage = unexplained(fill_gaps(data), design.X), (linalg.orth(design.X) ** 2).sum(axis=1)
+    left, leverage = unexplained(fill_gaps(data), design.X), leverages(design.X)
     free = np.where(leverage < 1 - 1e-9, 1 - leverage, np.inf)[:, None]
     squares = (left**2).sum(axis=0)
     t2 = left**2 / free / ((squares - left**2 / free).clip(0) / dof + 1e-20 * squares.max() + 1e-300)

@@ -13,8 +13,8 @@ from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.steps import Step
 from bayesfanova.design.design import INTERCEPT
 from bayesfanova.posterior.effect import TermEffect
-from bayesfanova.report.summary import Contrast, located
-from bayesfanova.runtime.display import and_list, plain, position
+from bayesfanova.report.summary import Contrast, located, place
+from bayesfanova.runtime.display import and_list, plain
 
 STRONG = 20.0  # the Bayes factor from which a term's evidence is strong
 MOST_VALUES = 5  # of a covariate, at which a sentence gives the mean
@@ -68,8 +68,8 @@ class Headlines:
         at = int(np.argmax(np.ptp(means, axis=0) * clear))
         digits = 1 - int(np.floor(np.log10(np.ptp(means[:, at]) or 1)))
         shown = [f"{round(mean, digits) + 0.0:.{max(digits, 0)}f}" for mean in means[:, at]]
-        where = f.surface.place(at) if f.surface else f"{f.labels[0]} = {position(f.grid[at], f.grid)}"
-        text = f"At {where} the mean is {and_list(shown)} where {name} is {and_list(plain(v, 12) for v in values)}."
+        settings = and_list(plain(value, 12) for value in values)
+        text = f"At {place(f, at)} the mean is {and_list(shown)} where {name} is {settings}."
         if contrast.rule.delta is None and contrast.rule.margin is None:
             return text
         low, high = values[np.argsort(means[:, at])[[0, -1]]].tolist()

@@ -15,8 +15,7 @@ from bayesfanova.core.engine import Engine
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
-from bayesfanova.report.summary import Contrast, located, signed, stretches
-from bayesfanova.runtime.display import position
+from bayesfanova.report.summary import Contrast, located, place, signed, stretches
 
 LEAST_COMPLETE = 0.9  # the share of curves without gaps, below which those cannot speak for all
 NARROWER = 1.75  # times as narrow as the other's, from which a band is much narrower
@@ -63,7 +62,6 @@ def _unmatched(regions: pd.DataFrame, others: pd.DataFrame) -> pd.DataFrame:
 
 def _narrower(own: Contrast, exact: Contrast) -> str:
     """A sentence if one band is much narrower than the other: along the whole curve, or where the wider is widest."""
-    f = own.f
     bands = np.array([one.f.flat.band(own.rule.level, simultaneous=True) for one in (own, exact)])
     widths = bands[:, 1] - bands[:, 0]
     narrow, wide = np.argsort(widths.mean(axis=1), kind="stable")
@@ -74,7 +72,7 @@ def _narrower(own: Contrast, exact: Contrast) -> str:
     ):
         return ""
     names, ends = ("this model's", "the closed form's"), [" to ".join(signed(*band[:, at])) for band in bands]
-    where = f.surface.place(at) if f.surface else f"{f.labels[0]} = {position(f.grid[at], f.grid)}"
+    where = place(own.f, at)
     return (
         f"{own.title}: {names[narrow]} band is much narrower than {names[wide]}. At {where} they are {ends[narrow]} "
         f"and {ends[wide]}. The narrower one rests more on its model's assumptions."

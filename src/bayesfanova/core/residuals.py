@@ -72,6 +72,11 @@ def unexplained(values: np.ndarray, X: np.ndarray) -> np.ndarray:
     return values - X @ np.linalg.lstsq(X, values)[0]
 
 
+def leverages(X: np.ndarray) -> np.ndarray:
+    """The diagonal of the hat matrix."""
+    return (linalg.orth(X) ** 2).sum(axis=1)
+
+
 def unit_residuals(values: np.ndarray, basis: np.ndarray, units: Iterable[np.ndarray]) -> np.ndarray:
     """About an orthonormal ``basis``, and scaled up by what each unit's leverage took (Bell and McCaffrey).
 

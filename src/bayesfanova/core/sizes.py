@@ -33,8 +33,9 @@ def spread(fit: Posterior, step: Step, at: At) -> FunctionPosterior:
     if not isinstance(data, Curves) or not np.array_equal(data.grid, fit.problem.grid):
         raise InputError("A between-curve sd needs whole curves, on the grid of the fit.")
     design = fit.problem.design
-    blocks = blocking_factor(design, design.variable_name(step.variable))
-    for name in like_subjects(design).keys() - {design.variable_name(step.variable), blocks and blocks.name}:
+    contrasted = design.variable_name(step.variable)
+    blocks = blocking_factor(design, contrasted)
+    for name in like_subjects(design).keys() - {contrasted, blocks and blocks.name}:
         warn(
             f"{name!r} is a fixed factor, so the differences between its levels are not in the sd, and the effect size "
             f"may be far too large. Write (1|{name}) to have them in."

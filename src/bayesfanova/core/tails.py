@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from bayesfanova.core.residuals import coarsest, unexplained, unit_residuals
+from bayesfanova.core.residuals import coarsest, leverages, unexplained, unit_residuals
 from bayesfanova.core.spreads import Pooling, Sizes, group_columns
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
@@ -31,14 +31,13 @@ def largest_distances(curves: Curves, design: Design, averaged: bool) -> np.ndar
         return np.zeros(0)
     factor, names, X = coarsest(design), group_columns(design), design.X
     unit, values = np.arange(len(curves)) if factor is None else factor.codes, fill_gaps(curves)
-    size = np.sqrt((unexplained(values, X) ** 2).mean(axis=0))
+    squares = unexplained(values, X) ** 2
+    size = np.sqrt(squares.mean(axis=0))
     varies = size > 1e-10 * size.max()
     if not varies.any():
         return np.zeros(0)
     values, seen = values[:, varies] / size[varies], np.isfinite(curves.values[:, varies])
-    sizes = Sizes.of(
-        (unexplained(values, X) ** 2).mean(axis=1), 1 - (linalg.orth(X) ** 2).sum(axis=1), len(size)
-    )
+    sizes = Sizes.of((squares[:, varies] / size[varies] ** 2).mean(axis=1), 1 - leverages(X), len(size))
     sizes = sizes._replace(free=sizes.free / np.bincount(unit)[unit])  # a unit's curves are much alike
     root = np.sqrt(Pooling.of(sizes, design.frame, names).spreads(sizes).by_row)[:, None]
     values, X = values / root, X / root

@@ -145,9 +145,8 @@ class Curves:
         self.notes = [*notes, *time_notes]
         self.announced: list[str] = []  # the warnings that a reader has given
         self.regridded = False  # whether the user chose the grid
-        self.periods: dict[
-            str, float
-        ] = {}  # a full turn of each channel of angles; a lone channel is named ""
+        # A full turn of each channel of angles. A lone channel is named "".
+        self.periods: dict[str, float] = {}
         self.stem = ""  # of the numbered columns that a wide table held them in
         self.as_read = (
             False  # whether nothing was done to those, so that other columns can stand in their place

@@ -57,6 +57,11 @@ def stretches(regions: pd.DataFrame, grid: np.ndarray, surface: Surface | None =
     return ", ".join(spans) + more * (len(regions) > 3)
 
 
+def place(f: FunctionPosterior, at: int) -> str:
+    """The point or pixel with this index, in words."""
+    return f.surface.place(at) if f.surface else f"{f.labels[0]} = {position(f.grid[at], f.grid)}"
+
+
 def located(regions: pd.DataFrame, f: FunctionPosterior) -> str:
     """The `stretches` of one channel, with the names of the axes."""
     places = stretches(regions.drop(columns="channel", errors="ignore"), f.grid, f.surface)
@@ -109,9 +114,9 @@ class Contrast:
         where = f.surface.place(at) if f.surface else position(f.grid[at], f.grid)
         unit = None if f.labels[1].startswith("log2 ") else re.search(r"\s[(\[]([^()]+)[)\]]$", f.labels[1])
 
-        def size(per: float, place: str) -> str:
+        def size(per: float, where: str) -> str:
             mean, least, most = signed(peak / per, lower / per, upper / per)
-            return f"{mean}{f' {unit[1]}' if unit else ''}{place} ({100 * level:g}% band {least} to {most})"
+            return f"{mean}{f' {unit[1]}' if unit else ''}{where} ({100 * level:g}% band {least} to {most})"
 
         clear = "clear " * bool(abs(peak) < np.abs(mean).max())  # a larger one may be less certain
         text = f"The largest {clear}difference is {size(1, f', at {where}')}."
