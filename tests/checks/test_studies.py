@@ -228,3 +228,19 @@ def test_power_suggests_the_closed_form_only_where_there_is_one(formula, hinted,
     # An effect of zero is refused after the model is chosen, so nothing is sampled.
     output = CliRunner().invoke(main, ["power", str(file), formula, "--effect", "0", "--n", "4"]).output
     assert "Error" in output and ("far quicker" in " ".join(output.split())) == hinted
+
+
+def test_the_units_do_not_depend_on_a_factors_name():
+    rng, design = np.random.default_rng(0), {"g": list("ab") * 8, "block": np.arange(16) // 2}
+    values = rng.normal(size=(16, 6)) + rng.normal(size=(8, 6))[design["block"]]
+    tables = [
+        bf.audit(
+            bf.exact.MatrixNormal(
+                f"C({name}) + g", bf.Curves(values, design={"g": design["g"], name: design["block"]})
+            ),
+            runs=2,
+            random_seed=0,
+        ).table
+        for name in ("subject", "oven")
+    ]
+    assert tables[0].equals(tables[1])

@@ -169,7 +169,8 @@ def audit(
     contrast : str or tuple, optional
         A variable, or one with two levels, such as ``("group", "b", "a")``. By default the first of the formula.
     unit : str, optional
-        The column whose levels are independent. By default the formula's coarsest grouping, or else each curve.
+        The column whose levels are independent. By default the formula's coarsest grouping; or else a fixed
+        factor with over five levels that is in no interaction; or else each curve.
     runs : int, optional
         For each of the six effects: none, four made-up shapes, and the shape of your own measured contrast.
         By default 20 for a sampled model and 60 for an exact one.

@@ -10,13 +10,20 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from bayesfanova._errors import InputError, without_warnings
+from bayesfanova._errors import InputError, warn, without_warnings, worded
 from bayesfanova.checks.planting import Estimate, Score, score
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.model import Model
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.core.residuals import Residuals, coarsest, groupings, residuals_of
+from bayesfanova.core.residuals import (
+    Residuals,
+    blocking_factor,
+    coarsest,
+    groupings,
+    like_subjects,
+    residuals_of,
+)
 from bayesfanova.core.steps import Step, steps_of
 from bayesfanova.core.wavelet import WaveletOptions
 from bayesfanova.data.counts import Counts, per_unit
@@ -28,6 +35,9 @@ from bayesfanova.design.design import Design
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
 Chosen = str | tuple[str, str | float, str | float] | None  # a variable, perhaps with two of its levels
+MOST_TREATMENTS = (
+    5  # a fixed factor with more levels, beside the one that is contrasted, is taken for the units
+)
 
 
 def _step(design: Design, chosen: Chosen) -> Step:
@@ -37,12 +47,23 @@ def _step(design: Design, chosen: Chosen) -> Step:
                 "contrast is a variable, or a variable and two levels, such as ('group', 'b', 'a')."
             )
         return Step(design.variable_name(chosen[0]), *chosen[1:])
-    names = [name for name in (*design.factors, *design.covariates) if name not in groupings(design, True)]
+    names = [name for name in (*design.factors, *design.covariates) if name not in groupings(design)]
+    if blocks := blocking_factor(design, "", MOST_TREATMENTS):
+        names.sort(key=lambda name: name == blocks.name)
     names = names if chosen is None else [design.variable_name(chosen)]
     steps = [step for name in names for step in steps_of(design, name)]
     if not steps:
         raise InputError("The formula has no factor or covariate in which to plant an effect.")
     return steps[0]
+
+
+def _unit(design: Design, step: Step, user: str) -> Factor | None:
+    """What is resampled as a whole, unless the user says. None stands for single curves."""
+    unit = coarsest(design) or blocking_factor(design, step.variable, MOST_TREATMENTS)
+    for name in like_subjects(design).keys() - {step.variable} if unit is None else ():
+        option = worded(f"unit={name!r}", f"--unit {name}")
+        warn(f"{user} takes the curves to be independent. If {name!r} names subjects, give {option}.")
+    return unit
 
 
 def _weights(design: Design, step: Step) -> np.ndarray:
@@ -86,16 +107,10 @@ class Pilot:
                 f"{user} resamples whole curves by their design, so it needs curves and a formula."
             )
         design = model.problem.design
-        curves = per_unit(model.data)
+        curves, step = per_unit(model.data), _step(design, contrast)
+        factor = _unit(design, step, user) if unit is None else Factor.read(curves.design, unit)
         pilot = (CountPilot if isinstance(model.data, Counts) else Pilot)(
-            model.of(model.problem),
-            curves,
-            residuals_of(
-                curves,
-                design,
-                coarsest(design, by_name=True) if unit is None else Factor.read(curves.design, unit),
-            ),
-            _step(design, contrast),
+            model.of(model.problem), curves, residuals_of(curves, design, factor), step
         )
         if len(pilot.residuals.units) < 4:
             raise InputError(

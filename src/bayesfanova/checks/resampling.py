@@ -29,12 +29,8 @@ class Resampler:
 
     @cached_property
     def _cell_keys(self) -> np.ndarray:
-        return np.column_stack(
-            [
-                self.pilot.design.X,
-                *(factor.codes for factor in groupings(self.pilot.design, by_name=True).values()),
-            ]
-        )
+        design = self.pilot.design
+        return np.column_stack([design.X, *(factor.codes for factor in groupings(design).values())])
 
     @cached_property
     def strata(self) -> list[list[np.ndarray]]:
@@ -106,11 +102,9 @@ class Resampler:
     def _relabelled(self, rows: np.ndarray, unit: np.ndarray) -> pd.DataFrame:
         """The design of these rows, in which a unit that was drawn twice counts as two, with all that it holds."""
         frame, top = self.pilot.design.frame.iloc[rows].reset_index(drop=True), self.pilot.residuals.unit
-        names = {name for term in self.pilot.design.random for name in term.group_columns} | set(
-            groupings(self.pilot.design, by_name=True)
-        )
         if top is None:
             return frame
+        names = {top.name, *(name for term in self.pilot.design.random for name in term.group_columns)}
         for name in names & set(frame):
             codes = Factor.read(self.pilot.design.frame, name).codes
             nested = len(set(zip(codes, top.codes))) == len(set(codes))

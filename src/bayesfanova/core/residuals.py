@@ -45,10 +45,10 @@ def coarsest(design: Design, by_name: bool = False) -> Factor | None:
     return next(iter(groupings(design, by_name).values()), None)
 
 
-def blocking_factor(design: Design, besides: str) -> Factor | None:
+def blocking_factor(design: Design, besides: str, most: int = MOST_LEVELS) -> Factor | None:
     """The fixed factor that stands where a random term would, such as subjects, for a contrast in ``besides``.
 
-    It is known by the design, and not by its name: it has too many levels to compare, and is in no interaction.
+    It is known by the design, and not by its name: it has over ``most`` levels, and is in no interaction.
     """
     crossed = {
         name for t in range(len(design.terms)) if len(names := design.term_variables(t)) > 1 for name in names
@@ -56,7 +56,7 @@ def blocking_factor(design: Design, besides: str) -> Factor | None:
     found = [
         factor
         for name, factor in design.factors.items()
-        if name not in {besides, *crossed} and len(factor.levels) > MOST_LEVELS and not design.random
+        if name not in {besides, *crossed} and len(factor.levels) > most and not design.random
     ]
     return max(found, key=lambda factor: len(factor.levels), default=None)
 

@@ -49,8 +49,16 @@ def spread(fit: Posterior, step: Step, at: At) -> FunctionPosterior:
     counts = np.array([np.isfinite(residuals.values[rows]).sum(axis=0) for rows in units])
 
     def draws() -> np.ndarray:
-        weights = fit.draws.rng(9).standard_exponential((len(fit.draws), len(squares)))
-        return np.sqrt(weights @ squares / (weights @ counts))
+        rng, n = fit.draws.rng(9), max(len(squares), 2)
+        weights = rng.standard_exponential((len(fit.draws), len(squares)))
+        estimate = squares.sum(axis=0) / counts.sum(axis=0)
+        ratio = np.divide(
+            weights @ squares / (weights @ counts), estimate, where=estimate > 0, out=0 * weights @ squares
+        )
+        # The bootstrap takes the scatter of the units' squares as known. With it unknown, a log ratio is Student's t.
+        return np.sqrt(
+            estimate * ratio ** np.sqrt((n + 1) / rng.chisquare(n - 1, (len(weights), 1))).clip(max=8)
+        )
 
     return fit.function(draws, "sd between curves")
 
