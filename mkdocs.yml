@@ -39,6 +39,7 @@ nav:
           - results.md
           - figures.md
       - Going further:
+          - priors.md
           - validation.md
           - comparison.md
           - pymc.md

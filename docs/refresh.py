@@ -23,7 +23,7 @@ BLOCK = re.compile(
 
 
 def pages():
-    named = "index", "tutorial", "results", "figures", "preparing", "validation", "comparison"
+    named = "index", "tutorial", "results", "figures", "preparing", "priors", "validation", "comparison"
     return [DOCS / f"{name}.md" for name in named] + sorted((DOCS / "recipes").glob("*.md"))
 
 

@@ -34,8 +34,9 @@ def _unit(fit: ExactPosterior) -> str | None:
 
 def _settings(fit: ExactPosterior) -> object:
     """All that two fits must share to differ in their terms alone."""
-    if not isinstance(fit, GrovePosterior):
-        return fit.problem.options
+    if isinstance(fit, MatrixNormalPosterior):
+        return replace(fit.problem.options, prior_null=0.5)  # which no Bayes factor depends on
+    assert isinstance(fit, GrovePosterior)
     rules = sorted((fit.problem.options.hyperparameters or {}).items())
     return replace(
         fit.problem.options,
@@ -87,7 +88,7 @@ def _with_one_baseline(fits: list[ExactPosterior]) -> list[ExactPosterior]:
     """A flat baseline's evidence cannot be set against a proper prior's, so then all are made flat."""
 
     def flat(fit: ExactPosterior) -> bool:
-        return not isinstance(fit, GrovePosterior) or fit.problem.search.flat
+        return isinstance(fit, GrovePosterior) and fit.problem.search.flat
 
     for i, fit in enumerate(fits if any(map(flat, fits)) else []):
         if isinstance(fit, GrovePosterior) and not flat(fit):
@@ -97,6 +98,26 @@ def _with_one_baseline(fits: list[ExactPosterior]) -> list[ExactPosterior]:
             assert isinstance(refit, ExactPosterior)
             fits[i] = refit
     return fits
+
+
+def _check_comparable(fits: Mapping[str, ExactPosterior]) -> None:
+    """The matrix normal model has no evidence of its own, only factors for its terms."""
+    advice = "Use bayesfanova.compare, which ranks any models by how well they predict."
+    normal = [name for name, fit in fits.items() if isinstance(fit, MatrixNormalPosterior)]
+    for name, fit in fits.items() if normal else ():
+        if name not in normal:
+            raise InputError(
+                f"There is no Bayes factor between {normal[0]!r} and {name!r}. A matrix normal model has one only for "
+                f"its terms, against another formula of the same model. {advice}"
+            )
+        own, first = vars(_settings(fit)), vars(_settings(fits[normal[0]]))
+        if differing := [option for option in own if own[option] != first[option]]:
+            raise InputError(
+                f"{normal[0]!r} and {name!r} differ in {differing[0]}, and a matrix normal model has a Bayes factor "
+                f"only for its terms. {advice}"
+            )
+    if len(set(map(_unit, fits.values()))) > 1:
+        raise InputError(f"The fits differ in their random terms, which have no Bayes factor. {advice}")
 
 
 def bayes_factors(fits: Mapping[str, ExactFit], *, prior: Mapping[str, float] | None = None) -> pd.DataFrame:
@@ -110,6 +131,7 @@ def bayes_factors(fits: Mapping[str, ExactFit], *, prior: Mapping[str, float] | 
     Parameters
     ----------
     fits : dict of exact fits
+        Markov groves with any options, or else matrix normal fits that differ in their fixed terms alone.
     prior : dict, optional
         A positive weight for each name; equal by default.
 
@@ -117,7 +139,7 @@ def bayes_factors(fits: Mapping[str, ExactFit], *, prior: Mapping[str, float] | 
     -------
     DataFrame
         By name, the likeliest first: ``log_evidence``, ``log_bayes_factor`` against the highest evidence,
-        and ``probability``.
+        and ``probability``. For matrix normal fits, only differences in ``log_evidence`` mean anything.
     """
     check_same_data(fits)
     if sampled := [name for name, fit in fits.items() if not isinstance(fit, ExactFit)]:
@@ -128,10 +150,7 @@ def bayes_factors(fits: Mapping[str, ExactFit], *, prior: Mapping[str, float] | 
     if not (weights > 0).all():
         raise InputError(f"prior needs a positive weight for each of {list(fits)}.")
     posteriors = [fit.internals for fit in fits.values()]
-    if len(set(map(_unit, posteriors))) > 1:
-        raise InputError(
-            "The fits differ in their random terms, which have no Bayes factor. Use bayesfanova.compare."
-        )
+    _check_comparable(dict(zip(fits, posteriors)))
     if any(np.isnan(fit.log_evidence) for fit in fits.values()):
         raise InputError("A fit has no evidence without its intercept. Keep it in the formula.")
     evidence = _log_evidences(posteriors)

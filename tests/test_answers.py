@@ -29,7 +29,7 @@ WORDS = {
 }
 # Public names that claim nothing about a population, or whose claims other checks measure.
 NO_CLAIMS = {
-    "the draws and their summaries": "channel draws from_draws mean sd grid name channels df idata to_idata "
+    "the draws and their summaries": "channel draws from_draws mean sd grid name channels df idata to_idata identified "
     "measure expected_distance imputed random_effect",
     "plots, files and runs": "plot plot_measures plot_covariance figures tables save extend diagnostics warnings "
     "outline model random_seed internals",

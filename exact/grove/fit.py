@@ -47,7 +47,7 @@ class _ByTerm(dict[str, float]):
 class ExactFit(Fit):
     """A fitted `MarkovGrove` or `MatrixNormal`. It also has everything that `Fit` has.
 
-    ``pmap``, ``calls``, ``plot_pmap``, ``hyperparameters``, ``converged`` and ``problem`` are about single coefficients
+    ``pmap``, ``calls``, ``plot_pmap``, ``hyperparameters`` and ``converged`` are about single coefficients
     and their tree. A matrix normal model has none, so there they are answered by `grove`.
     """
 
@@ -60,7 +60,11 @@ class ExactFit(Fit):
 
     @property
     def log_evidence(self) -> float:
-        """The log marginal density of the curves in their own units, at the fitted hyperparameters."""
+        """The log marginal density of the curves in their own units, at the fitted hyperparameters.
+
+        A matrix normal model has none. There this is a common constant plus its terms' log Bayes factors, so set it
+        only against other formulas of that model, as `bayes_factors` does.
+        """
         return self.internals.log_evidence
 
     @property
@@ -138,7 +142,10 @@ class ExactFit(Fit):
         return shape.as_difference().channel(channel)
 
     def loo(self) -> pd.Series:
-        """Exact log p(curve i | the other curves) in the data's units, at the fitted hyperparameters."""
+        """Exact log p(curve i | the other curves) in the data's units, under the prior that all the curves set.
+
+        That flatters a matrix normal model, whose prior has a scale at each x. `compare` learns it without curve i.
+        """
         return pd.Series(self.internals.exact_loo(), name="elpd").rename_axis("curve")
 
     @property

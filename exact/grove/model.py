@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TypedDict
+from typing import Self, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -107,6 +107,10 @@ class GroveEngine(ExactEngine[GrovePosterior]):
                 whole = len(parts) == 1 and not isinstance(value, Mapping)
                 rows[name if whole else f"{name}[{key}]"] = _MEANINGS[name], float(number)
         return prior_table(rows)
+
+    def with_sizes(self, factor: float) -> dict[str, Self]:
+        priors = grove.with_slabs(self.problem, self.prior, factor)
+        return {name: self.of(self.problem, prior) for name, prior in priors.items()}
 
     def find_warnings(self) -> list[str]:
         problem, remedy = self.problem, f"{FAMILIES['matrix-normal'].name} or {FAMILIES['wfmm'].name}"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -118,3 +118,12 @@ def learn(problem: GroveProblem) -> GrovePrior:
     search, scale = problem.search, problem.units.size
     vector, converged = search.run(problem.nodes, scale)
     return GrovePrior(*tabulate(vector, search.structure), search.describe(vector, scale), bool(converged))
+
+
+def with_slabs(problem: GroveProblem, prior: GrovePrior, factor: float) -> dict[str, GrovePrior]:
+    """For each term, the prior in which its slab has ``factor`` times the sd."""
+    terms = np.array(problem.design.terms)
+    return {
+        f"slab[{term}]": replace(prior, slab=prior.slab * np.where(terms == term, factor**2, 1))
+        for term in terms[min(1, len(terms) - 1) :]
+    }

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Literal
+from dataclasses import replace
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -57,9 +58,36 @@ class MatrixNormalFit(ExactFit):
         )
         return self.internals.function(lambda: curves, "new curve" if noise else "unit's mean curve")
 
+    def problem(self) -> xr.Dataset:
+        """The standardised data and prior whose posterior this is, for checking a sampler of your own.
+
+        ::
+
+            d_i ~ N(B' X_i, Sigma),  B flat,  Sigma ~ InvWishart(df, diag(psi))
+
+        Returns
+        -------
+        Dataset
+            ``d`` (curve, node), ``X`` (curve, column), ``term_of_column``, ``psi`` (node) and ``df``. Where groups
+            differ in spread, each row of ``d`` and ``X`` is already divided by the root of its ``multiple`` (curve).
+            A fit with random terms has no such problem.
+        """
+        fit, exact = self.internals, self.internals.exact
+        multiple = fit.prior.spreads[0].by_row if fit.prior.spreads else np.ones(len(exact.X))
+        variables = {
+            "d": (("curve", "node"), fit.problem.d / np.sqrt(multiple)[:, None]),
+            "X": (("curve", "column"), exact.X),
+            "term_of_column": ("column", fit.problem.term),
+            "multiple": ("curve", multiple),
+            "psi": ("node", fit.prior.psi),
+            "df": len(fit.prior.psi) - 1 + fit.prior.df,
+        }
+        return xr.Dataset(variables, {"column": fit.problem.design.columns}).copy(deep=True)
+
 
 class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
     family = FAMILIES["matrix-normal"]
+    learns_scale = True
     problem: MatrixProblem
     prior: MatrixPrior
 
@@ -92,6 +120,20 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
         raise InputError(
             "The matrix normal model's effects have a flat prior, from which nothing can be drawn."
         )
+
+    def on_scale_of(self, other: Self) -> Self:
+        scaled = self.in_units_of(other)
+        own, theirs = scaled.prior, other.prior
+        if own.subjects is None or theirs.subjects is None:
+            alike = own.subjects is theirs.subjects
+            return self.of(scaled.problem, replace(own, psi=theirs.psi) if alike else own)
+        alike = own.subjects.psi.shape == theirs.subjects.psi.shape
+        subjects = replace(own.subjects, psi=theirs.subjects.psi) if alike else own.subjects
+        return self.of(scaled.problem, replace(own, psi=theirs.psi, subjects=subjects))
+
+    def with_sizes(self, factor: float) -> dict[str, Self]:
+        options = replace(self.problem.options, weight=factor * self.problem.options.weight)
+        return {"weight": self.of(replace(self.problem, options=options))}
 
     @property
     def spread_columns(self) -> list[str]:

@@ -28,6 +28,10 @@ class InverseWishart:
         """Of A."""
         return self._root**2 + (self.residual**2).sum(axis=0)
 
+    def along(self, weights: np.ndarray) -> np.ndarray:
+        """w' A w for each column w of ``weights``."""
+        return self._root**2 @ weights**2 + ((self.residual @ weights) ** 2).sum(axis=0)
+
     def whiten(self, rows: np.ndarray) -> np.ndarray:
         """Rows r whose inner products become r A^-1 r'."""
         rows = rows / self._root

@@ -40,6 +40,7 @@ class Small(NamedTuple):
     sparse: bool  # the noise is then white, and the baseline is selected like any other effect
     # the df of errors, or None to sample it, and of scores; 0 is Laplace
     tails: tuple[float | None, float] | None
+    probes: Mapping[str, np.ndarray]  # weights (T, sums) on each row of B
 
 
 def _local(df: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
@@ -128,8 +129,8 @@ def _log_likelihood(small: Small, h: Mapping[str, np.ndarray]) -> np.ndarray:
     return -(root[:, -1, :-1] ** 2).sum(axis=1) / 2 - np.log(root.diagonal(0, 1, 2)[:, :-1]).sum(axis=1)
 
 
-def _effects(small: Small, h: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """The conditional means and variances of B, flattened."""
+def _effects(small: Small, h: Mapping[str, np.ndarray], share: np.ndarray) -> dict[str, Marginals]:
+    """B, and B times each of the probes, flattened. Given ``h`` they are normal."""
     p, T = small.slab_unit.shape
     prior = np.einsum("bak,bkt,bks->bats", h["A"], h["loadings"], h["loadings"]) + h["D"][..., None] * np.eye(
         T
@@ -137,9 +138,13 @@ def _effects(small: Small, h: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.
     prior += h["trend"]
     cross = np.einsum("bats,ia->bsiat", prior, small.X).reshape(len(prior), -1, p * T)
     solved = np.linalg.solve(_covariance(small, h), cross)
-    return small.d.T.ravel() @ solved, prior.diagonal(0, 2, 3).reshape(-1, p * T) - (cross * solved).sum(
-        axis=1
-    )
+    found = {}
+    for name, weights in {"B": np.eye(T), **small.probes}.items():
+        each_row = np.kron(np.eye(p), weights)
+        variance = (prior @ weights * weights).sum(axis=2).reshape(len(prior), -1)
+        variance -= (cross @ each_row * (solved @ each_row)).sum(axis=1)
+        found[name] = mixture(share, small.d.T.ravel() @ solved @ each_row, variance, 0.0, 3 * variance**2)
+    return found
 
 
 def factor_marginals(small: Small) -> dict[str, Marginals]:
@@ -154,10 +159,7 @@ def factor_marginals(small: Small) -> dict[str, Marginals]:
     )
     h = {name: np.concatenate([batch[name] for batch in batches])[chosen] for name in batches[0]}
     share = counts[:, None] / KEPT
-    mean, variance = _effects(small, h)
-    found = {
-        "B": mixture(share, mean, variance, 0.0, 3 * variance**2),
-    }
+    found = _effects(small, h, share)
     if small.kernel is None:
         found["gamma"] = indicators((share[..., None] * h["gamma"][:, 1:]).sum(axis=0))
     if small.sparse:

@@ -12,8 +12,10 @@ from bayesfanova.exact.oracles.marginals import (
     Marginals,
     indicators,
     log_inverse_gamma_mixture,
+    mixture,
     student_mixture,
 )
+from bayesfanova.exact.oracles.probes import Probes, probed
 
 
 def chosen_nodes(length: int, columns: int, terms: int) -> np.ndarray:
@@ -51,6 +53,18 @@ def grove_marginals(posterior: GroveSolution, chosen: np.ndarray) -> dict[str, M
     return {
         "B": student_mixture(np.tile(weight, len(nodes.term)), next(flat), next(flat), 2 * shape)
     } | result
+
+
+def grove_sums(posterior: GroveSolution, probes: Probes) -> dict[str, Marginals]:
+    """B times each of the ``probes``, flattened. The trees tie the nodes together, so this takes exact draws."""
+    rng, size = np.random.default_rng(0), posterior.mean.size
+    batch = int(np.clip(4e6 // size, 100, 4000))
+    each = [probed(posterior.draw(batch, rng)[1], probes) for _ in range(max(2000 // batch, 4))]
+    sums = {name: np.concatenate([part[name].reshape(batch, -1) for part in each]) for name in probes}
+    count = batch * len(each)
+    return {
+        name: mixture(np.full((count, 1), 1 / count), sums[name])._replace(draws=count) for name in probes
+    }
 
 
 def conjugate_marginals(

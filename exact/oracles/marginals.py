@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -79,11 +79,19 @@ def indicators(probability: np.ndarray) -> Marginals:
     return Marginals(p, p * (1 - p), p * (1 - p) * (1 - 3 * p * (1 - p)), binary=True)
 
 
-def matrix_marginals(posterior: ConjugateRegression, chosen: np.ndarray) -> dict[str, Marginals]:
-    """``B`` (column, node), which is t, and the log of Sigma's diagonal, at the ``chosen`` nodes and flattened."""
+def matrix_marginals(
+    posterior: ConjugateRegression, chosen: np.ndarray, probes: Mapping[str, np.ndarray]
+) -> dict[str, Marginals]:
+    """``B`` and the log of Sigma's diagonal at the ``chosen`` nodes, and B times the ``probes``; all flattened."""
     squares, df, whole = posterior.diagonal[chosen], posterior.df, np.ones((1, 1))
-    scale = np.sqrt(np.outer(posterior.unscaled.diagonal(), squares) / df)
+
+    def student(location: np.ndarray, squares: np.ndarray) -> Marginals:
+        scale = np.sqrt(np.outer(posterior.unscaled.diagonal(), squares) / df)
+        return student_mixture(whole, location.reshape(1, -1), scale.reshape(1, -1), df)
+
     return {
-        "B": student_mixture(whole, posterior.mean[:, chosen].reshape(1, -1), scale.reshape(1, -1), df),
+        "B": student(posterior.mean[:, chosen], squares),
         "log s": log_inverse_gamma_mixture(whole, df / 2, squares[None] / 2),
+    } | {
+        name: student(posterior.mean @ weights, posterior.along(weights)) for name, weights in probes.items()
     }

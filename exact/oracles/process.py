@@ -12,6 +12,7 @@ from scipy import linalg, special, stats
 from scipy.special import factorial, poch
 
 from bayesfanova.exact.oracles.marginals import Marginals, indicators, mixture, student_mixture
+from bayesfanova.exact.oracles.probes import sums_over
 
 # One level of a hierarchy: its concentration, and which restaurant of the next level each of its own draws from.
 Level = tuple[float | np.ndarray, np.ndarray]
@@ -84,17 +85,22 @@ class Observations(NamedTuple):
     replicates: np.ndarray  # how many curves each value is the mean of
     x: np.ndarray
 
+    @property
+    def sums(self) -> np.ndarray:
+        """Weights (values, sums) on f."""
+        return np.hstack(list(sums_over(len(self.y)).values()))
+
 
 def _gaussian(
     data: Observations, kernel: str, h: Mapping[str, float]
 ) -> Callable[[np.ndarray], tuple[float, np.ndarray, np.ndarray]]:
     """A function from a partition to the log marginal likelihood, and the mean and variance of f at every value.
 
-    Where the atoms have a common mean mu, those of mu at each x follow.
+    Those of its ``sums`` follow; and where the atoms have a common mean mu, those of mu at each x.
     """
     pairs = np.ix_(data.place, data.place)
     white = np.eye(len(data.x))
-    seen = np.isfinite(data.y)
+    seen, sums = np.isfinite(data.y), data.sums
     K = (correlation(kernel, data.x, h["length"]) + NUGGET * white)[pairs]
     B = (white + h.get("ratio", 0) * correlation(kernel, data.x, h.get("deviation_length", 1)))[pairs]
     common = h.get("mean_sigma2", 0) * K + h.get("mean_noise", 0) * B
@@ -104,12 +110,13 @@ def _gaussian(
     def given(labels: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         prior = common + h["sigma2"] * K * (labels[data.item, None] == labels[data.item])
         root = linalg.cholesky((prior + noise)[np.ix_(seen, seen)], lower=True)
-        wanted = np.hstack([prior, common[:, ends]])
+        wanted = np.hstack([prior, prior @ sums, common[:, ends]])
         score, gain = (linalg.solve_triangular(root, part[seen], lower=True) for part in (data.y, wanted))
         return (
             -score @ score / 2 - np.log(root.diagonal()).sum(),
             score @ gain,
-            np.append(prior.diagonal(), common.diagonal()[ends]) - (gain**2).sum(axis=0),
+            np.hstack([prior.diagonal(), (prior @ sums * sums).sum(axis=0), common.diagonal()[ends]])
+            - (gain**2).sum(axis=0),
         )
 
     return given
@@ -136,14 +143,15 @@ def _posterior(
     weight = special.softmax(
         likelihood.reshape(len(logs), -1) - (scores**2).sum(axis=1)[:, None] / 2 + np.log(prior)
     )
-    parts = {"atom values": slice(len(data.y)), "mu": slice(len(data.y), None)}
+    values, sums = np.cumsum(data.sums.shape)
+    parts = {"atom values": slice(values), "projections": slice(values, sums), "mu": slice(sums, None)}
     marginals = {
         name: student_mixture(weight.reshape(-1, 1), mean[:, part], np.sqrt(variance[:, part]))
         for name, part in parts.items()
         if mean[:, part].size
     }
-    for name, values in zip(free, logs.T):
-        marginals[f"log {name}"] = mixture(weight.sum(axis=1)[:, None], values[:, None])
+    for name, log in zip(free, logs.T):
+        marginals[f"log {name}"] = mixture(weight.sum(axis=1)[:, None], log[:, None])
     return weight.sum(axis=0), marginals
 
 

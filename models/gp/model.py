@@ -184,14 +184,16 @@ class GPEngine(MixedEngine):
     @property
     def priors(self) -> pd.DataFrame:
         """The priors' typical sizes in the data's units, by the names that ``priors=`` takes."""
+        length = prior_table({LENGTH: ("how far an effect's smooth part reaches", self._length)})
+        return pd.concat([super().priors, length])
+
+    @property
+    def _length(self) -> float:
         assert self.prior.kernel is not None
-        length = float(self.prior.kernel.length.median * np.ptp(self.problem.grid))
-        return pd.concat(
-            [
-                super().priors,
-                prior_table({LENGTH: ("how far an effect's smooth part reaches", length)}),
-            ]
-        )
+        return float(self.prior.kernel.length.median * np.ptp(self.problem.grid))
+
+    def with_sizes(self, factor: float) -> dict[str, Self]:
+        return super().with_sizes(factor) | {LENGTH: self.with_priors(LENGTH, factor * self._length)}
 
 
 class GPANOVA(SampledModel[Fit]):

@@ -18,7 +18,7 @@ from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.parts import at_few_points
 from bayesfanova.exact.grove import predictions
 from bayesfanova.exact.grove.model import GroveEngine, grove_options
-from bayesfanova.exact.grove.prior import GroveOptions, GrovePrior, GroveProblem, learn, pose
+from bayesfanova.exact.grove.prior import GroveOptions, GrovePrior, GroveProblem, learn, pose, with_slabs
 from bayesfanova.exact.grove.search import Given
 from bayesfanova.exact.grove.solution import GroveSolution
 from bayesfanova.models.grove.sweep import GroveSweeper
@@ -87,6 +87,10 @@ class SampledGroveEngine(SampledEngine[SampledGrovePosterior]):
     def priors(self) -> pd.DataFrame:
         return GroveEngine.of(self.problem, self.prior).priors
 
+    def with_sizes(self, factor: float) -> dict[str, Self]:
+        priors = with_slabs(self.problem, self.prior, factor)
+        return {name: self.of(self.problem, prior) for name, prior in priors.items()}
+
     def find_warnings(self) -> list[str]:
         return GroveEngine.of(self.problem).warnings()
 
@@ -105,6 +109,10 @@ class SampledGroveEngine(SampledEngine[SampledGrovePosterior]):
 
     def shortened(self) -> Self:
         return self.varied(at_few_points(self.problem.data, 16))
+
+    @property
+    def miniature_note(self) -> str:
+        return " Indicators that would seldom be on are made likelier."
 
     def miniature(self) -> Self:
         small = self.shortened()

@@ -59,7 +59,7 @@ class LatentEngine(MixedEngine):
     family = LATENT
     problem: LatentProblem
     prior: FactorPrior
-    brief_draws, brief_thin = 600, 1
+    brief_draws, brief_thin, learns_scale = 600, 1, False
 
     @property
     def variant(self) -> Variant:
@@ -88,7 +88,7 @@ class LatentEngine(MixedEngine):
 
     @property
     def priors(self) -> pd.DataFrame:
-        """On the link's scale. They cannot be set."""
+        """On the link's scale. The sizes cannot be set."""
         levels = len(FactorLayout(self.problem, self.prior).sizes)
         quantity = self.problem.response.link_quantity
         table = super().priors.filter(like="effect_sd", axis=0)
@@ -98,7 +98,17 @@ class LatentEngine(MixedEngine):
                 CAP * (2 * levels) ** 0.5,
             )
         }
-        return pd.concat([table, prior_table(cap)])
+        return pd.concat([table, prior_table(cap), self._choice_table()])
+
+    def with_sizes(self, factor: float) -> dict[str, Self]:
+        found = {}
+        for t, term in enumerate(self.problem.indicators):
+            more = np.where(np.arange(len(self.prior.error)) == t, factor**2, 1)
+            prior = replace(
+                self.prior, error=more * self.prior.error, spike_unit=more[:, None] * self.prior.spike_unit
+            )
+            found[f"effect_sd[{term}]"] = self.of(self.problem, prior)
+        return found
 
     def _at_points(self, count: int, complete: bool) -> Self:
         """With small counts and narrow priors, so that no count simulated from it overflows."""
@@ -124,6 +134,10 @@ class LatentEngine(MixedEngine):
             raise InputError(
                 "This prior allows rates so high that their counts cannot be simulated."
             ) from None
+
+    @property
+    def miniature_note(self) -> str:
+        return " Counts are cut at 20, and the effects' prior variances are divided by 20."
 
     def miniature(self) -> Self:
         return self._at_points(12, False)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova.core import assumptions
+from bayesfanova.core.engine import prior_table
 from bayesfanova.core.problem import Options, Specification, Units, curves_only
 from bayesfanova.core.residuals import unexplained
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import at_few_points, in_miniature
-from bayesfanova.models.mixed import prior, sizes
+from bayesfanova.design.design import INTERCEPT
+from bayesfanova.models.mixed import choices, prior, sizes
 from bayesfanova.models.mixed.covariances import covariance_of
 from bayesfanova.models.mixed.first_estimates import MOST_LOADED
 from bayesfanova.models.mixed.fit import GaussianFit, MixedFit
@@ -33,6 +35,9 @@ from bayesfanova.models.mixed.sparse.sweep import SparseSweeper
 from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.quantities import wavelet_quantities
 from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.runtime.display import and_list
+
+MOST_NAMED = 6  # groups or curves in a sentence; ``priors`` has them all
 
 
 def unestimable_warnings(problem: MixedProblem, missing: np.ndarray) -> list[str]:
@@ -78,6 +83,7 @@ def learn_factors(problem: MixedProblem, kernel: Kernel | None = None) -> Factor
 
 class MixedEngine(SampledEngine[MixedPosterior]):
     problem: MixedProblem
+    learns_scale = True
 
     @classmethod
     def pose(
@@ -97,7 +103,63 @@ class MixedEngine(SampledEngine[MixedPosterior]):
     @property
     def priors(self) -> pd.DataFrame:
         """The priors' typical sizes in the data's units, by the names that ``priors=`` takes."""
-        return sizes.table(self.problem, self.typical_variances())
+        return pd.concat([sizes.table(self.problem, self.typical_variances()), self._choice_table()])
+
+    def _choices(self) -> dict[str, dict[str, float]]:
+        """By name and then key, what the data chose or the user fixed."""
+        if not isinstance(self.prior, FactorPrior):
+            return {}
+        design, scales = self.problem.design, np.sqrt(self.problem.outlier_scale)
+        found: dict[str, dict[str, float]] = {
+            "factors": dict(zip(choices.source_names(design), np.bincount(self.prior.owner).tolist())),
+            "clear_effects": {"": self.prior.clear_effects},
+            "white_noise": {"": self.prior.white_noise},
+            "spread": choices.spread_names(design, self._layout.by_source),
+            "outlier_scale": {f"row {i + 1}": float(scales[i]) for i in np.flatnonzero(scales > 1)},
+        }
+        return {name: found[name] for name in choices.names_for(self.problem.options) if found[name]}
+
+    def _choice_table(self) -> pd.DataFrame:
+        return prior_table(
+            {
+                f"{name}[{key}]" if key else name: (choices.CHOICES[name].meaning, float(value))
+                for name, values in self._choices().items()
+                for key, value in values.items()
+            }
+        )
+
+    def chosen(self) -> list[str]:
+        fixed, phrases = self.problem.options.priors or {}, dict[str, list[str]]()
+        for name, values in self._choices().items():
+            if name == "spread" and all(abs(value - 1) < 0.005 for value in values.values()):
+                continue
+            each = [f"{value:.3g} for {key}" if key else f"{value:.2g}" for key, value in values.items()]
+            each[MOST_NAMED:] = [f"{len(each) - MOST_NAMED} more"] if len(each) > MOST_NAMED else []
+            heading = "Fixed by priors=" if name in fixed else "Chosen from the data"
+            phrases.setdefault(heading, []).append(f"{name} {and_list(each)}")
+        return [f"{heading}: {'; '.join(each)}." for heading, each in phrases.items()]
+
+    def on_scale_of(self, other: Self) -> Self:
+        scaled = self.in_units_of(other)
+        own, theirs = scaled.prior, other.prior
+        if not isinstance(own, FactorPrior) or not isinstance(theirs, FactorPrior):
+            return scaled
+        spectra = theirs.spectra if own.spectra.shape == theirs.spectra.shape else own.spectra
+        return self.of(scaled.problem, replace(own, spectra=spectra, loaded=theirs.loaded))
+
+    def with_priors(self, name: str, value: float | Mapping[str, float]) -> Self:
+        """With one more of ``priors=``."""
+        options, given = self.problem.options, dict(self.problem.options.priors or {})
+        return self.of(replace(self.problem, options=replace(options, priors=given | {name: value})))
+
+    def with_sizes(self, factor: float) -> dict[str, Self]:
+        listed, found = sizes.listed(self.problem, self.typical_variances()), {}
+        fixed = sizes.wanted(self.problem)
+        for name, term, size in listed:
+            if term != INTERCEPT or len(self.problem.indicators) == 1:
+                others = {key[1]: value for key, value in fixed.items() if key[0] == name}
+                found[sizes.row_name(name, term)] = self.with_priors(name, others | {term: factor * size})
+        return found
 
     @property
     def sweeper_type(self) -> Callable[..., Sweeper]:
@@ -163,7 +225,7 @@ class MixedEngine(SampledEngine[MixedPosterior]):
             lines.append(
                 "Covariance: independent coefficients. The curves have no noise from which to learn another."
             )
-        if ratios := self._spread_ratios():
+        if ratios := {name: ratio for name, ratio in self._spread_ratios().items() if ratio > 1.005}:
             each = ", and ".join(f"{ratio:.2f} times the least in {name}" for name, ratio in ratios.items())
             lines.append(f"The groups differ in spread, so each has its own sd. The largest is {each}.")
         if isinstance(units, Compression):

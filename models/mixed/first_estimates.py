@@ -9,6 +9,7 @@ from bayesfanova.data.images import surface_of
 from bayesfanova.models.linear import batched
 from bayesfanova.models.linear.mixed_model import LinearMixedModel
 from bayesfanova.models.linear.structure import Structure
+from bayesfanova.models.mixed import choices
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.wavelets.pooling import pooled_level, steadied
 from bayesfanova.wavelets.samplets import QUADRATICS, polynomials
@@ -117,7 +118,8 @@ def factor_counts(
     counts[chief] = np.clip(
         3 * _clear_shapes(parts[chief][:, loaded], dof[chief]) // 2, FACTORS, MOST_FACTORS
     )
-    return np.minimum(counts, np.minimum(dof, len(problem.tier)) // 2).clip(1)
+    counts = np.minimum(counts, np.minimum(dof, len(problem.tier)) // 2).clip(1)
+    return choices.factor_counts(problem.options, problem.design, counts)
 
 
 def loaded_nodes(variance: np.ndarray, trends: np.ndarray) -> np.ndarray:
@@ -134,7 +136,14 @@ def multipliers(problem: MixedProblem, residual: np.ndarray) -> np.ndarray:
     """
     design, component = problem.design, problem.structure.component
     counts = len(residual), *(len(term.levels) for term in design.random)
-    each = (spreads.expected for spreads in mixed_spreads(design, residual))
+    if (given := choices.given_spreads(problem.options, design)) is None:
+        each = [spreads.expected for spreads in mixed_spreads(design, residual)]
+    else:
+        units = (term.unit_of_curve for term in design.random)
+        each = [
+            given[:, 0],
+            *(np.bincount(unit, m) / np.bincount(unit) for unit, m in zip(units, given.T[1:])),
+        ]
     found = np.concatenate([own.repeat(count // len(own)) for own, count in zip(each, counts)])
     found /= (np.bincount(component, found) / np.bincount(component))[component]
     return np.where(np.abs(found - 1) < 1e-9, 1, found)

@@ -14,6 +14,7 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps, mostly_missing
 from bayesfanova.models.gaps import find_gaps
 from bayesfanova.models.linear.components import build_components
+from bayesfanova.models.mixed import choices
 from bayesfanova.models.mixed.covariances import covariance_of, sparse_obstacle
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.problem import NOISE_FREE, Compression, MixedProblem
@@ -56,7 +57,7 @@ def pose(
         options = replace(options, covariance="diagonal")
     filled, gaps = fill_gaps(curves), find_gaps(curves.values)
     covariance = covariance_of(options)
-    outlier_scale = covariance.outlier_scales(filled, design)
+    outlier_scale = choices.outlier_scales(options, covariance.outlier_scales(filled, design))
     units = units or covariance.units(curves, design.X, outlier_scale)
     nodes = units.nodes if isinstance(units, Compression) else np.arange(len(curves.grid))
     by_term = options.selection == "term"

@@ -12,6 +12,7 @@ from bayesfanova.core.problem import Prior
 from bayesfanova.models.linear.blocks import connected
 from bayesfanova.models.linear.rotation import Rotation, by_spread
 from bayesfanova.models.linear.structure import Structure
+from bayesfanova.models.mixed import choices
 from bayesfanova.models.mixed.first_estimates import (
     even_shares,
     factor_counts,
@@ -30,9 +31,11 @@ from bayesfanova.models.scales import Pooled
 from bayesfanova.runtime.ramps import ramp
 from bayesfanova.wavelets.pooling import pooled_level, steadied
 
-FLAT = 1e4  # the baseline's prior variance, over that of a curve
+FLAT = 1e4  # the baseline's prior variance over that of a curve, in fits saved in formats up to 5
+BASELINE = 2.0  # its prior variance, over the curves' mean square about their mean curve
 ALL_BUT_ZERO = 1e-8  # the relative variance of scores on the factors of another term
 CLEAR = 5.0  # standard errors, beyond which an effect gains nothing from shrinkage
+CLEAR_SD = 0.3  # of log g, for such effects
 SCORE_DF = 4.0  # of the scores, where errors have Student's tails
 
 
@@ -104,8 +107,18 @@ class FactorPrior(Prior):
     owner: np.ndarray  # (factors,): the row of ``spectra`` that each belongs to
     spike_unit: np.ndarray  # (indicators, nodes): a coefficient's squared standard error
     multiplier: np.ndarray  # (n,): the part of ``outlier_scale`` that is the spread of the curve's group
-    baseline_variance: np.ndarray | None = None  # (nodes,): the intercept's, where it must not be flat
+    baseline_variance: np.ndarray | None = None  # (nodes,): the intercept's
     unit_multiplier: np.ndarray | None = None  # (m,): the spread of each random effect's group, if any differ
+
+    @property
+    def white_noise(self) -> float:
+        """From 0 to 1, how far `_for_noise` took it."""
+        return abs(float(np.log10(self.sparsity)))
+
+    @property
+    def clear_effects(self) -> float:
+        """Likewise for `_for_clear_effects`."""
+        return abs(float(np.log(self.g.sd) / np.log(CLEAR_SD)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +158,7 @@ class FactorLayout:
 
     @cached_property
     def baseline(self) -> np.ndarray:
-        """(indicators, 1): whether it is an intercept, always on and all but flat. Sparse curves smooth theirs."""
+        """(indicators, 1): whether it is an intercept, which is always on. Sparse curves smooth theirs."""
         first = (self.problem.X[:, self.problem.term == 0] == 1).all()
         return (np.arange(len(self.prior.error))[:, None] == 0) & first & (not self.problem.options.sparse)
 
@@ -242,13 +255,13 @@ def own_factors(problem: MixedProblem, owner: np.ndarray) -> np.ndarray:
     return np.where(sources(problem)[:, None] == owner, 1, ALL_BUT_ZERO)
 
 
-def _for_noise(prior: FactorPrior) -> FactorPrior:
+def _for_noise(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:
     """In white noise an effect has no modes to resemble, so the slab takes over from the spike and the scores.
 
     The variances' geometric mean over their mean is 1 for white noise, and under 0.4 for the real curves tried.
     """
     flatness = np.exp(np.log(prior.variance).mean()) / prior.variance.mean()
-    white = float(np.interp(flatness, [0.6, 0.9], [0, 1]))
+    white = choices.degree(problem.options, "white_noise", float(np.interp(flatness, [0.6, 0.9], [0, 1])))
     c, g, w = (
         replace(law, median=law.median * left**white)
         for law, left in ((prior.c, 0.025), (prior.g, 0.05), (prior.w, 0.05))
@@ -273,8 +286,18 @@ def _for_clear_effects(problem: MixedProblem, prior: FactorPrior) -> FactorPrior
     clear = (
         1.0 if problem.design.random else float(ramp((squares.sum(axis=1) / unit.sum(axis=1)).max(), 0.5, 1))
     )
-    g = Lognormal(prior.g.median / 2**clear, prior.g.sd * 0.3**clear)
+    clear = choices.degree(problem.options, "clear_effects", clear)
+    g = Lognormal(prior.g.median / 2**clear, prior.g.sd * CLEAR_SD**clear)
     return replace(prior, spike_unit=unit * np.maximum(typical, 1)[:, level], g=g)
+
+
+def _with_baseline(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:
+    """The curves are centred, so their baseline is within their own spread of zero, effects and all."""
+    estimate = problem.options.noise.effects(problem.d, problem.X, prior.outlier_scale)
+    fitted = ((problem.X @ estimate) ** 2).mean(axis=0)
+    squares = prior.variance + fitted + estimate[0] ** 2 + prior.spike_unit[0]
+    # Half is spread evenly, so that no shape is ruled out.
+    return replace(prior, baseline_variance=BASELINE * (squares + squares.mean()))
 
 
 def learn(problem: MixedProblem, kernel: Kernel | None = None, own_spreads: bool = True) -> FactorPrior:
@@ -314,7 +337,7 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None, own_spreads: bool
         multiplier=multiplier,
         unit_multiplier=None if (unit_multiplier == 1).all() else unit_multiplier,
     )
-    return resized(problem, _for_clear_effects(problem, _for_noise(prior)))
+    return resized(problem, _with_baseline(problem, _for_clear_effects(problem, _for_noise(problem, prior))))
 
 
 def resized(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:
@@ -328,4 +351,5 @@ def resized(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:
         spike_unit=layout.prior.spike_unit * effect[:, None],
         share=share,
         psi=psi,
+        baseline_variance=None if prior.baseline_variance is None else prior.baseline_variance * effect[0],
     )

@@ -12,6 +12,7 @@ import pandas as pd
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.core.engine import prior_table
 from bayesfanova.models.linear.components import find_random
+from bayesfanova.models.mixed.choices import names_for
 from bayesfanova.models.mixed.problem import MixedProblem
 
 _MEANINGS = {
@@ -28,7 +29,7 @@ class Variances(NamedTuple):
     components: np.ndarray  # (components,)
 
 
-def _sizes(problem: MixedProblem, variances: Variances) -> list[tuple[str, str, float]]:
+def listed(problem: MixedProblem, variances: Variances) -> list[tuple[str, str, float]]:
     """Each prior's name, its term, and its root mean square over curves and x."""
     mean_square = np.bincount(problem.term, (problem.X**2).mean(axis=0))
     found = [("effect_sd", name, v) for name, v in zip(problem.indicators, variances.effect * mean_square)]
@@ -39,9 +40,13 @@ def _sizes(problem: MixedProblem, variances: Variances) -> list[tuple[str, str, 
     ]
 
 
+def row_name(name: str, term: str) -> str:
+    return name if (name, term) == ("residual_sd", "residual") else f"{name}[{term}]"
+
+
 def table(problem: MixedProblem, variances: Variances) -> pd.DataFrame:
-    rows = {f"{name}[{term}]": (_MEANINGS[name], size) for name, term, size in _sizes(problem, variances)}
-    return prior_table(rows).rename(index={"residual_sd[residual]": "residual_sd"})
+    each = listed(problem, variances)
+    return prior_table({row_name(name, term): (_MEANINGS[name], size) for name, term, size in each})
 
 
 def wanted(problem: MixedProblem) -> dict[tuple[str, str], float]:
@@ -52,10 +57,9 @@ def wanted(problem: MixedProblem) -> dict[tuple[str, str], float]:
         "residual_sd": [part.name for part in parts if part.term is None],
         "random_sd": [part.name for part in parts if part.term is not None],
     }
+    others = *problem.options.other_priors, *names_for(problem.options)
     for name, given in (problem.options.priors or {}).items():
-        check_choice(
-            "prior", name, [*(name for name in choices if choices[name]), *problem.options.other_priors]
-        )
+        check_choice("prior", name, [*(name for name in choices if choices[name]), *others])
         if name not in choices:
             continue
         everywhere = [term for term in choices[name] if term != "Intercept"]
@@ -80,6 +84,6 @@ def rescaling(problem: MixedProblem, variances: Variances) -> Variances:
     """The factors that give the prior the sizes that the user asked for."""
     given = wanted(problem)
     factors = np.array(
-        [(given.get((name, term), size) / size) ** 2 for name, term, size in _sizes(problem, variances)]
+        [(given.get((name, term), size) / size) ** 2 for name, term, size in listed(problem, variances)]
     )
     return Variances(*np.split(factors, [len(problem.indicators)]))

@@ -45,6 +45,17 @@ class ProcessEngine(SampledEngine[ProcessPosterior]):
         laws = {name: law.over(1 / self.problem.unit(name)) for name, law in self.prior.laws.items()}
         return prior_table({name: (str(law), law.typical) for name, law in laws.items()})
 
+    def with_sizes(self, factor: float) -> dict[str, Self]:
+        """A variance's size is its sd. Laws that the model fixes itself are left alone."""
+        laws, found = self.prior.laws, {}
+        for name, law in laws.items():
+            if law.family != "fixed" or name in (self.problem.options.priors or {}):
+                power = 2 if name.endswith(("sigma2", "tau2", "noise", "ratio")) else 1
+                found[name] = self.of(
+                    self.problem, replace(self.prior, laws={**laws, name: law.over(factor**-power)})
+                )
+        return found
+
     def describe(self) -> list[str]:
         cells = (
             f"Each of the {self.problem.groups} combinations of levels is a group; main effects are "

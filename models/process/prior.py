@@ -49,9 +49,9 @@ def learn(problem: CurveProblem) -> CurvePrior:
     between, within = max(y.var(axis=0).mean(), 1e-6), max((residual**2).mean(), 1e-6)
     white = max((np.diff(residual) ** 2).mean() / 4, 1e-8) if deviation else within
     laws = default_laws(problem, between, within, white)
-    if problem.options.flexible:  # the mean curve is all but flat, and has no say in the kernel
+    if problem.options.flexible:  # the mean curve is as wide as several curves, and has no say in the kernel
         laws |= {
             "mean_sigma2": Law("fixed", 1e-8),
-            "mean_noise": Law("fixed", 100 * white * between / within),
+            "mean_noise": Law("fixed", 10 * white * between / within),
         }
     return at_mode(problem, ProcessPrior(problem.laws(laws)))

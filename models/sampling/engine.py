@@ -86,6 +86,11 @@ class SampledEngine(Engine[SampledT]):
         return self.shortened()
 
     @property
+    def miniature_note(self) -> str:
+        """On the priors that `miniature` changes."""
+        return ""
+
+    @property
     def default_thin(self) -> int:
         return 1
 

@@ -9,14 +9,17 @@ from bayesfanova._errors import InputError, check_count, warn
 from bayesfanova.core.fit import Fit, fit_of
 from bayesfanova.core.model import Model
 from bayesfanova.core.posterior import Posterior
+from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.images import Images
 from bayesfanova.models.sampling import rounds
 from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.library import pm
+from bayesfanova.models.sampling.prior_data import simulated_data
 from bayesfanova.models.sampling.run import Controls
 from bayesfanova.models.sampling.step import CompiledStep
 from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.runtime.files import Place, as_path
-from bayesfanova.runtime.seeds import Seed
+from bayesfanova.runtime.seeds import Seed, resolve_seed
 from bayesfanova.runtime.tasks import Executor
 
 FitT = TypeVar("FitT", bound=Fit, covariant=True)
@@ -38,6 +41,30 @@ class SampledModel(Model, Generic[FitT]):
     @pymc_model.setter
     def pymc_model(self, model: pm.Model) -> None:
         self.internals.pymc_model = model
+
+    def prior_predictive(self, draws: int = 50, *, random_seed: Seed = None) -> Curves | Points | Images:
+        """Data sets like yours, simulated from the prior alone, in the data's units. It needs no fit.
+
+        Parameters
+        ----------
+        draws : int
+            How many data sets. Each has your design and your missing points.
+        random_seed : int, optional
+
+        Returns
+        -------
+        Curves
+            The draws x n curves, with the design column ``draw``; or Points or Images, if the data are.
+
+        Examples
+        --------
+        >>> import bayesfanova as bf
+        >>> model = bf.models.WFMM("period", bf.load_example("elnino"))
+        >>> model.prior_predictive(draws=10, random_seed=1).values.shape
+        (610, 12)
+        """
+        check_count("draws", draws)
+        return simulated_data(self.internals, draws, resolve_seed(random_seed))
 
     def add_variables(self) -> None:
         """Inside your own ``with pm.Model()`` block: add this model's variables to it."""

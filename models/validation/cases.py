@@ -13,8 +13,9 @@ from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.grids import canonical_order, spread_out
 from bayesfanova.exact.grove.solution import GroveSolution
-from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals
+from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals, grove_sums
 from bayesfanova.exact.oracles.marginals import Marginals
+from bayesfanova.exact.oracles.probes import Probes, curve_probes, probed
 from bayesfanova.models.grove.model import SampledGroveEngine
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.engine import SampledEngine
@@ -60,14 +61,17 @@ def small_design(
     return rows, 2 * (x - x.min()) / np.ptp(x) - 1, unit
 
 
-def wavelet_draws(fit: Posterior, nodes: slice | np.ndarray = slice(None)) -> dict[str, np.ndarray]:
+def wavelet_draws(
+    probes: Probes, fit: Posterior, nodes: slice | np.ndarray = slice(None)
+) -> dict[str, np.ndarray]:
     assert isinstance(fit.problem, WaveletProblem)
     draws = {
         name: fit.draws.dataset[name].values[..., nodes]
         for name in ("gamma", "slab", "s", "q")
         if name in fit.draws
     }
-    return draws | {"B": draws["gamma"][:, :, fit.problem.term] * draws["slab"], "log s": np.log(draws["s"])}
+    B = fit.draws.by_chain(fit.effects(slice(None)))
+    return draws | {"B": B[..., nodes], "log s": np.log(draws["s"])} | probed(B, probes)
 
 
 def part_of(nodes: np.ndarray, length: int) -> str:
@@ -79,8 +83,9 @@ def part_of(nodes: np.ndarray, length: int) -> str:
 def grove_cases(model: SampledGroveEngine) -> Plan:
     problem, length = model.problem, len(model.problem.grid)
     nodes = chosen_nodes(length, len(problem.term), len(problem.design.terms))
-    exact = grove_marginals(GroveSolution(problem.nodes, model.prior.tables), nodes)
+    solution, probes = GroveSolution(problem.nodes, model.prior.tables), curve_probes(problem)
+    exact = grove_marginals(solution, nodes) | grove_sums(solution, probes)
     description = (
         f"The model as it is, against the pyramid: all {len(problem.d)} curves, at {part_of(nodes, length)}."
     )
-    return Plan([Case("pyramid", description, model, exact, partial(wavelet_draws, nodes=nodes))], [])
+    return Plan([Case("pyramid", description, model, exact, partial(wavelet_draws, probes, nodes=nodes))], [])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.parts import unit_scale
 from bayesfanova.exact.oracles import lattice
 from bayesfanova.exact.oracles.grove import chosen_nodes, conjugate_marginals
+from bayesfanova.exact.oracles.probes import of_independent, sums_over
 from bayesfanova.models.mixed.diagonal.estimates import VariancePrior
 from bayesfanova.models.mixed.engine import MixedEngine
 from bayesfanova.models.mixed.options import MixedOptions
@@ -48,11 +50,12 @@ def quadrature(
     prior = complete(VariancePrior(ones[:1], ones[1:], ones, ones, ones, np.zeros((2, 4))))
     effects = "one predictor" + " and a random intercept" * (unit is not None)
     description = (
-        f"The model's own priors, against quadrature: 4 coefficients of {len(rows)} of your curves, with "
-        f"{effects}."
+        f"The model's own kinds of prior, against quadrature: 4 coefficients of {len(rows)} of your curves, with "
+        f"{effects}. Every prior's scale is 1, as the coefficients' is, and pi is {lattice.PI}."
     )
     exact = lattice.lattice_marginals(d, x, unit, tails, slab)
-    return Case("quadrature", description, model.of(problem, prior), exact, wavelet_draws)
+    exact |= of_independent(exact["B"], probes := sums_over(4))
+    return Case("quadrature", description, model.of(problem, prior), exact, partial(wavelet_draws, probes))
 
 
 MOST_INDICATORS = 8  # the oracle enumerates their states
@@ -78,9 +81,13 @@ def _conjugate(model: WFMMEngine) -> Case:
     exact = conjugate_marginals(problem.d, whole.X, whole.term, V, prior.pi, prior.tau, CONJUGATE_SHAPE, rate)
     description = (
         f"The conjugate case, against the Markov grove: your formula and all {len(data)} curves, "
-        f"at {part_of(nodes, len(whole.nodes))}."
+        f"at {part_of(nodes, len(whole.nodes))}. The slabs and the random terms' variances are fixed multiples of "
+        "the error variance, whose prior is inverse gamma."
     )
-    return Case("conjugate", description, WFMMEngine.of(problem, prior), exact, wavelet_draws)
+    exact |= of_independent(exact["B"], probes := sums_over(len(nodes)))
+    return Case(
+        "conjugate", description, WFMMEngine.of(problem, prior), exact, partial(wavelet_draws, probes)
+    )
 
 
 def _wfmm_prior(variances: VariancePrior) -> WFMMPrior:

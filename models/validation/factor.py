@@ -10,6 +10,7 @@ from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.parts import unit_scale
 from bayesfanova.exact.oracles import factor
+from bayesfanova.exact.oracles.probes import curve_probes, probed
 from bayesfanova.models.gaps import GAP_SD
 from bayesfanova.models.mixed.engine import MixedEngine
 from bayesfanova.models.mixed.factor_posterior import FactorPosterior
@@ -17,6 +18,10 @@ from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior, Kernel, Lo
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.validation.cases import Case, Plan, small_design
 from bayesfanova.wavelets.transform import get_transform
+
+# The size of the small data's other shapes, over the first. Stronger correlations would leave few draws from the prior
+# near the posterior, and weaker ones would hide a fault in how the coefficients vary together.
+LEAST_SHAPE = 0.35
 
 
 def _draws(fit: Posterior) -> dict[str, np.ndarray]:
@@ -32,6 +37,7 @@ def _draws(fit: Posterior) -> dict[str, np.ndarray]:
         for name in ("tau", "c", "g", "w", "pi", "sigma2", "length", "share", "kappa", "psi", "df")
         if name in draws
     }
+    found |= probed(found["B"], curve_probes(fit.problem))
     found |= {"gamma": draws["gamma"][:, 1:]} if "gamma" in draws else {}
     found |= {name: draws[name] for name in ("u_beta", "unit_scores_beta") if name in draws}
     return {name: draws.by_chain(values) for name, values in found.items()}
@@ -42,9 +48,8 @@ def _small(model: MixedEngine) -> MixedProblem:
     rows, x, unit = small_design(problem, units=3, repeats=2)
     d = problem.d[rows]
     d = unit_scale(d[:, np.resize(np.argsort(-d.var(axis=0), kind="stable"), 4)])
-    # Strong correlations would leave few draws from the prior near the posterior.
     modes, sizes, directions = np.linalg.svd(d - d.mean(axis=0), full_matrices=False)
-    d = (modes * sizes.clip(0.7 * sizes[0]) * (sizes > 1e-9)) @ directions
+    d = (modes * sizes.clip(LEAST_SHAPE * sizes[0]) * (sizes > 1e-9)) @ directions
     values = get_transform(4, "haar", "interval").inverse(d) + np.arange(4)
     design, formula = {"x": x, "stratum": (np.arange(len(x)) % 2).astype(str)}, "x"
     if unit is not None:
@@ -131,6 +136,7 @@ def factor_cases(model: MixedEngine) -> Plan:
         factors=prior.factors,
         sparse=options.sparse,
         tails=None if options.noise.normal else (options.noise.df, layout.score_df),
+        probes=curve_probes(problem),
     )
     exact = factor.factor_marginals(small)
     used = {
@@ -143,7 +149,8 @@ def factor_cases(model: MixedEngine) -> Plan:
     description = (
         f"Every parameter sampled, against importance sampling worth {exact['B'].draws:.0f} draws: 4 "
         f"coefficients made from {len(problem.d)} of your curves, as "
-        f"{', with '.join([str(problem.formula), *(name for name in used if used[name])])}."
+        f"{', with '.join([str(problem.formula), *(name for name in used if used[name])])}. Their correlations "
+        "are weakened, and the log sds of the priors are narrowed to 0.7, from 1 to 2, so that the weights hold up."
     )
     case = Case("importance", description, model.of(problem, prior), exact, _draws)
     return Plan([case], ["the rest of your data"])

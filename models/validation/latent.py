@@ -76,7 +76,8 @@ def latent_cases(model: LatentEngine) -> Plan:
 
     description = (
         f"The {options.family} family against quadrature: 4 points of {len(counts)} of your curves, in two groups, "
-        f"with counts cut at {MOST}, and with independent points."
+        f"with counts cut at {MOST}. The slab, the factors and the trends are switched off, so that the points are "
+        "independent, and the baseline's prior sd is near 1."
     )
     return Plan(
         [Case("quadrature", description, model.of(problem, prior), exact, draws)], ["the rest of your data"]

@@ -21,6 +21,7 @@ from bayesfanova.models.gp.model import GPEngine, PaperGPEngine
 from bayesfanova.models.process.engine import CurveEngine, ProcessEngine
 from bayesfanova.models.process.hdp.model import HDPEngine
 from bayesfanova.models.process.hdp.prior import SPREAD_SD, learn, modes_of
+from bayesfanova.models.process.laws import Law
 from bayesfanova.models.process.nested.model import NestedEngine
 from bayesfanova.models.process.partition import SPLITS
 from bayesfanova.models.process.posterior import ProcessPosterior
@@ -48,6 +49,7 @@ def process_draws(data: Observations, offset: float | np.ndarray, fit: Posterior
     result = {
         "atom values": fit.problem.units.restore(atoms[chain, draw, z[..., data.item], data.place]) - offset
     }
+    result["projections"] = result["atom values"] @ data.sums
     if "mu" in posterior:
         result["mu"] = fit.problem.units.restore(posterior["mu"].values) - offset
     for name in posterior.keys() & {"length", "sigma2", "gamma", "alpha"}:
@@ -94,7 +96,10 @@ def small_case(
     lognormal = {key: ("lognormal", *law) for key, law in free.items()}
     gamma = {key: ("gamma", *law) for key, law in concentrations.items()}
     varied = model.varied(small, replace(options, priors={**fixed, **lognormal, **gamma}), "group")
-    return Case(name, f"{how} by quadrature: {part}.", varied, exact, partial(process_draws, data, offset))
+    held = ", ".join(f"{key} = {value:g}" for key, value in fixed.items())
+    laws = ", ".join(f"{key} ~ {Law(*law)}" for key, law in (lognormal | gamma).items())
+    description = f"{how} by quadrature: {part}. In place of your priors, {laws}; {held}."
+    return Case(name, description, varied, exact, partial(process_draws, data, offset))
 
 
 def few_curves(model: CurveEngine) -> Case:
@@ -194,7 +199,8 @@ def hdp_cases(model: HDPEngine) -> Plan:
     known = Mixture(small.y[:, :2] / prior.size, group, prior.kappa, prior.dof, prior.psi_rate, SPREAD_SD)
     description = (
         "Every partition enumerated, with the concentrations by quadrature and the scales by importance sampling: "
-        f"two components of {len(rows)} of your curves, in 2 groups."
+        f"two components of {len(rows)} of your curves, in 2 groups. The atoms' prior is narrowed (kappa = "
+        f"{prior.kappa:g}), and the concentrations' are gamma(2, 2) and gamma(2, 1), so that many partitions count."
     )
     noise = prior.laws["tau2"]
     rest = rest_marginals(small.y[:, 2:], group, prior.rest, prior.mean_variance, (noise.a, noise.b))

@@ -21,6 +21,7 @@ from bayesfanova.models.latent.model import LatentEngine
 from bayesfanova.models.latent.problem import LatentOptions, Size, counted
 from bayesfanova.models.linear.components import Correlations, Strata
 from bayesfanova.models.mixed import variables
+from bayesfanova.models.mixed.choices import FOR_COUNTS
 from bayesfanova.models.mixed.engine import MixedEngine, learn_factors, sweeper_for
 from bayesfanova.models.mixed.factor_posterior import FactorPosterior
 from bayesfanova.models.mixed.fit import GaussianFit
@@ -128,6 +129,12 @@ class WFMMEngine(MixedEngine):
             return Variances((prior.pi * prior.tau).sum(axis=1), prior.totals(cells_of(self.problem)))
         return Variances(
             (prior.pi * prior.tau * prior.s_guess).sum(axis=1), prior.ratio * prior.s_guess.sum()
+        )
+
+    @property
+    def miniature_note(self) -> str:
+        return (
+            "" if self.problem.options.factored else " Indicators that would seldom be on are made likelier."
         )
 
     def miniature(self) -> Self:
@@ -243,7 +250,8 @@ class WFMM(SampledModel[GaussianFit]):
         Make tau = tau_j s_jk, s_jk inverse gamma and q_jk / s_jk fixed, so that the posterior is a Markov grove.
     priors : dict, optional
         Typical sizes in the data's units, as `priors` prints them: ``effect_sd``, ``residual_sd`` and ``random_sd``,
-        each a number or a dict by term. By default they come from the data.
+        each a number or a dict by term. By default they come from the data. So do ``factors``, ``clear_effects``,
+        ``white_noise`` and ``spread``, which can be fixed here too, under the keys that `priors` prints.
     family : {"gaussian", "bernoulli", "binomial", "poisson", "negativebinomial"}
         With any but the first, the model above is that of a latent curve: the log odds or the log rate of the
         observed counts. The fit is then a `LatentFit`. Such curves may have up to 512 points.
@@ -302,11 +310,18 @@ class WFMM(SampledModel[GaussianFit]):
                 )
             super().__init__(WFMMEngine, formula, curves, options)
             return
-        if not options.factored or options.sparse or priors is not None:
-            lacking = [*options.diagonal_only, "priors" if priors else f"covariance={covariance!r}"][0]
+        sizes = [f"priors[{name!r}]" for name in priors or {} if name not in FOR_COUNTS]
+        if not options.factored or options.sparse or sizes:
+            lacking = [*options.diagonal_only, *sizes, f"covariance={covariance!r}"][0]
             raise InputError(f"{lacking} is for the gaussian family. Leave it out.")
         own = LatentOptions(
-            wavelet, boundary, covariance="factor", selection=selection, strata=strata, family=family
+            wavelet,
+            boundary,
+            covariance="factor",
+            selection=selection,
+            strata=strata,
+            priors=priors,
+            family=family,
         )
         super().__init__(LatentEngine, *counted(formula, curves, family, trials, exposure), own)
 

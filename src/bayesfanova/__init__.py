@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bayesfanova.checks.comparison import compare
     from bayesfanova.checks.planning import power
     from bayesfanova.checks.predictive import predictive_check
+    from bayesfanova.checks.sensitivity import prior_sensitivity
     from bayesfanova.checks.validation import validate
     from bayesfanova.core.loading import load
     from bayesfanova.data import simulate
@@ -44,6 +45,7 @@ __all__ = [
     "models",
     "power",
     "predictive_check",
+    "prior_sensitivity",
     "read_curves",
     "read_images",
     "read_points",
@@ -68,6 +70,7 @@ _HOMES = {
     "load_example": "data.examples",
     "power": "checks.planning",
     "predictive_check": "checks.predictive",
+    "prior_sensitivity": "checks.sensitivity",
     "read_curves": "data.readers",
     "read_points": "data.readers",
     "read_wfmm": "data.readers.wfmm",

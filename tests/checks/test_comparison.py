@@ -1,10 +1,11 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
 import pytest
 from scipy import stats
-from support import DIAGONAL, KINDS, build, limit, quick, repeated, small_fit
+from support import DIAGONAL, KINDS, build, limit, quick, repeated, small_fit, unequal_groups
 
 import bayesfanova as bf
 from bayesfanova.checks.comparison import _warn_of_drift, pareto_limit, stacking_weights
@@ -244,3 +245,52 @@ def test_a_rank_that_more_draws_could_change_is_doubted():
         _warn_of_drift({"exact": exact, "sampled": Scores(np.full(4, -11.0), None, np.ones(4))})
     with warnings.catch_warnings(action="error"):
         _warn_of_drift({"exact": exact, "sampled": Scores(np.full(4, -20.0), None, np.ones(4))})
+
+
+def test_a_left_out_curve_has_no_say_in_the_scale_that_scores_it():
+    curves = repeated(length=16)
+    fits = {
+        formula: build("matrix-normal", curves, formula, strata=False).fit() for formula in ("group", "1")
+    }
+    table = bf.compare(fits)
+    for name, fit in fits.items():
+        others = (np.arange(len(curves)) != i for i in range(len(curves)))
+        refits = [
+            build("matrix-normal", curves[rows], name, strata=False).fit().internals.held_out(curves[~rows])
+            for rows in others
+        ]
+        assert table.loc[name, "elpd"] == pytest.approx(np.sum(refits)) and np.sum(refits) < fit.loo().sum()
+
+
+@pytest.mark.parametrize("method", ["loo", "kfold"])
+def test_a_gap_is_split_into_the_terms_and_the_scale(method):
+    rng, group = np.random.default_rng(0), np.arange(24) % 2
+    curves = bf.Curves(
+        rng.normal(size=(24, 200)) + np.outer(group, rng.normal(0, 3, 200)), design={"g": group == 1}
+    )
+    fits = {formula: build("matrix-normal", curves, formula, strata=False).fit() for formula in ("g", "1")}
+    table = bf.compare(fits, method=method, folds=4, random_seed=0)
+    terms, scale, gap = table.loc["1", ["terms", "scale", "difference"]]
+    assert terms + scale == pytest.approx(gap) and terms < 0 != scale
+    assert table.attrs["terms"][0].startswith(f"The terms of g are worth {-terms:.0f} ±")
+    if (
+        method == "loo"
+    ):  # by brute force: the smaller formula, under the prior that the larger learns from the others
+        total = 0.0
+        for rest in (np.arange(24) != i for i in range(24)):
+            larger, smaller = (
+                build("matrix-normal", curves[rest], name, strata=False).internals for name in fits
+            )
+            problem = smaller.pose("1", curves[rest], smaller.problem.options, larger.problem.units)
+            refit = smaller.of(problem, replace(smaller.prior, psi=larger.prior.psi)).sketch(0)
+            total += refit.held_out(curves[~rest])[0]
+        assert table.loc["g", "elpd"] + terms == pytest.approx(total)
+
+
+def test_a_bayes_factor_is_refused_where_there_is_none():
+    curves = unequal_groups()
+    apart, pooled = (build("matrix-normal", curves, "1", strata=strata).fit() for strata in ("group", False))
+    with pytest.raises(bf.InputError, match="differ in strata.*compare"):
+        bf.exact.bayes_factors({"apart": apart, "pooled": pooled})
+    with pytest.raises(bf.InputError, match="no Bayes factor between.*compare"):
+        bf.exact.bayes_factors({"grove": build("exact", curves, "1").fit(), "normal": pooled})

@@ -3,10 +3,12 @@ import math
 import numpy as np
 import pytest
 import xarray as xr
-from support import MIXED, SAMPLED, agrees, build, papers, quick, repeated
+from scipy import stats
+from support import MIXED, SAMPLED, agrees, build, papers, quick, repeated, unequal_groups
 
 import bayesfanova as bf
 from bayesfanova.models import selection
+from bayesfanova.models.mixed.factor_posterior import FactorPosterior
 from bayesfanova.models.wfmm import kernel, sweep
 from bayesfanova.posterior.arviz import container
 
@@ -115,3 +117,61 @@ def test_draws_of_a_matrix_normal_are_held_to_its_own_posterior():
     wide = (B.mean("draw") + 1.1 * (B - B.mean("draw"))).to_dataset(name="B")
     assert bf.validate(wide, fit).verdict == "failed"
     assert "grove's pyramid" in bf.validate(fit.grove.idata, fit).checked[0]
+
+
+def gibbs(problem, count, seed=0):
+    """A sampler written from the docstring of a matrix normal fit's problem() alone."""
+    rng, d, X = np.random.default_rng(seed), problem["d"].values, problem["X"].values
+    mean, root = np.linalg.lstsq(X, d)[0], np.linalg.cholesky(np.linalg.inv(X.T @ X))
+    B, draws = mean, []
+    for _ in range(count):
+        scale = np.diag(problem["psi"]) + (d - X @ B).T @ (d - X @ B)
+        Sigma = stats.invwishart.rvs(float(problem["df"]) + len(d), scale, random_state=rng)
+        B = mean + root @ rng.standard_normal(mean.shape) @ np.linalg.cholesky(Sigma).T
+        draws.append((B, Sigma.diagonal()))
+    B, s = (np.array(part)[None] for part in zip(*draws))
+    return xr.Dataset({"B": (("chain", "draw", "column", "node"), B), "s": (("chain", "draw", "node"), s)})
+
+
+@pytest.fixture(scope="module")
+def sampled_normal():
+    fit = build("matrix-normal", unequal_groups()).fit(random_seed=0)
+    assert np.ptp(fit.problem()["multiple"].values) > 1
+    return fit, gibbs(fit.problem(), 4000)
+
+
+def test_a_sampler_of_the_matrix_normal_problem_passes(sampled_normal):
+    fit, draws = sampled_normal
+    assert bf.validate(draws, fit).passed
+
+
+def test_draws_shuffled_apart_for_each_coefficient_fail(sampled_normal):
+    fit, draws = sampled_normal
+    B = np.random.default_rng(0).permuted(draws["B"].values, axis=1)
+    result = bf.validate(draws[["B"]].copy(data={"B": B}), fit)
+    rows = result.comparisons
+    assert (
+        result.verdict == "failed" and rows.loc[rows["quantity"] == "B", "z"].abs().max() < result.threshold
+    )
+
+
+def test_a_variable_that_has_not_mixed_leaves_the_others_unjudged(sampled_normal):
+    """The variances are stuck near their start, so B is too narrow, although its own draws look independent."""
+    fit, draws = sampled_normal
+    draws = xr.concat([draws.isel(draw=slice(2000)), draws.isel(draw=slice(2000, None))], "chain")
+    mean = draws["B"].mean(["chain", "draw"])
+    narrow = draws.assign(B=mean + 0.8 * (draws["B"] - mean))
+    stuck = narrow.assign(s=narrow["s"] * xr.DataArray([0.2, 1.0], dims="chain"))
+    assert "have not mixed" in bf.validate(stuck, fit).conclusion
+    assert bf.validate(narrow, fit).verdict == "failed"
+
+
+@pytest.mark.slow
+def test_our_own_draws_shuffled_apart_fail(monkeypatch):
+    """In a plain run, and not only in the joint test, which looks at states and not at the draws that are kept."""
+    effects = FactorPosterior.effects
+    monkeypatch.setattr(
+        FactorPosterior, "effects", lambda *given: np.random.default_rng(0).permuted(effects(*given), axis=0)
+    )
+    result = bf.validate(build("wfmm", bf.load_example("elnino"), "period"), cores=1, random_seed=0)
+    assert result.verdict == "failed" and "narrowed" in result.checked[0]

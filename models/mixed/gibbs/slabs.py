@@ -96,7 +96,7 @@ class Sparse(Slab):
 def smooth_variance(
     layout: FactorLayout, sigma2: np.ndarray | Tensor, length: np.ndarray | Tensor
 ) -> np.ndarray | Tensor:
-    """(terms, nodes): sigma2 times the spectrum of each term's kernel. The baseline stays all but flat."""
+    """(terms, nodes): sigma2 times the spectrum of each term's kernel. The baseline keeps its own."""
     assert layout.prior.kernel is not None
     own = (sigma2 * layout.prior.error)[:, None] * layout.prior.kernel.spectrum(length)
     return own * ~layout.baseline + layout.slab_unit * layout.baseline

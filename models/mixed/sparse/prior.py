@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from bayesfanova.core.problem import constant_of
+from bayesfanova.models.mixed import choices
 from bayesfanova.models.mixed.first_estimates import even_shares, squared_errors, trends_of
 from bayesfanova.models.mixed.prior import (
-    FLAT,
+    BASELINE,
     FactorPrior,
     Kernel,
     Lognormal,
@@ -36,13 +37,18 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     channels = len(problem.data.stretches)
     error = squared_errors(problem, even)[:, 0] / seen.mean()
     spike_unit = error[:, None] * variance
-    if constant_of(problem.X)[problem.term == 0].any():  # of the baseline, only the coarsest level is flat
-        spike_unit[0, pooled_level(problem.tier) == 0] = FLAT / 100 * length
+    if constant_of(problem.X)[
+        problem.term == 0
+    ].any():  # the baseline's coarsest level is as wide as the data
+        coarsest = pooled_level(problem.tier) == 0
+        square = np.nanmean(problem.units.standardise(problem.data.values) ** 2)
+        spike_unit[0, coarsest] += BASELINE * square * length / coarsest.sum()
     ends = np.cumsum(np.bincount(problem.tier))
     loaded = np.flatnonzero(problem.tier <= np.abs(np.log(ends / (LOADED * channels))).argmin())
     units = [n, *(len(term.levels) for term in problem.design.random)]
     points = int(np.clip(np.median(seen.sum(axis=1)) - 1, 2, 6))
     counts = np.minimum(np.array(units) // 2, min(points, len(loaded) // 2)).clip(1)
+    counts = choices.factor_counts(problem.options, problem.design, counts)
     owner = np.repeat(np.arange(len(counts)), counts)
     rank = np.concatenate([1 + np.arange(K) for K in counts])
     prior = FactorPrior(

@@ -15,7 +15,7 @@ from bayesfanova.wavelets.waves import Waves
 
 MOST_MODES, CURVES_A_MODE = 6, 6
 LEAST_SHARE = 0.005  # of the variance, that a mode must hold; slight ones would make clusters of trifles
-FLAT = 1e4  # the prior variance of a group's mean outside the modes, over that of a curve
+WIDE = 100.0  # the prior variance of a group's mean outside the modes, over that of a curve
 SPREAD_SD = 0.7  # of the log of a group's own variance along the modes
 FEW_KINDS = Law("gamma", 1.0, 20.0)  # under a larger gamma, stray curves take atoms of their own
 FLOOR = 1e-12  # of the data's variance
@@ -88,6 +88,7 @@ class MixturePrior(ProcessPrior):
     rest: np.ndarray  # (T - D,): the other coordinates' relative variances
     kappa: float = 0.01  # atoms ~ N(0, Omega / kappa), so a new cluster must lie well apart from the others
     shifted: bool = False  # whether the groups' means depart from their atoms'; not in format 2
+    wide: float = 1e4  # `WIDE`, as formats 2 to 5 had it
 
     def crowded(self) -> MixturePrior:
         """For validation: atoms that lie close, and several of them, so that many partitions are plausible."""
@@ -108,7 +109,7 @@ class MixturePrior(ProcessPrior):
     @property
     def mean_variance(self) -> np.ndarray:
         """Of a group's mean at each of the other coordinates."""
-        return FLAT * self.laws["tau2"].typical * self.rest
+        return self.wide * self.laws["tau2"].typical * self.rest
 
 
 def learn(problem: CurveProblem) -> MixturePrior:
@@ -121,4 +122,4 @@ def learn(problem: CurveProblem) -> MixturePrior:
     variance = steadied(variance, max(n - 1 - count, 1), pooled_level(Waves(length).tier[count:]))
     laws = problem.laws({"tau2": Law("lognormal", float(variance.mean()), 1.0), "gamma": FEW_KINDS})
     size = np.sqrt(np.maximum(scores.var(axis=0), FLOOR))
-    return MixturePrior(laws, size, variance / variance.mean(), shifted=True)
+    return MixturePrior(laws, size, variance / variance.mean(), shifted=True, wide=WIDE)

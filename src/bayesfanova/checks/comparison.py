@@ -9,10 +9,10 @@ import pandas as pd
 from scipy import optimize, special
 
 from bayesfanova._errors import InputError, check_choice, check_count, listing, warn, worded
-from bayesfanova.checks.folds import Scores, assign_folds, curves_of, k_fold
-from bayesfanova.checks.ranking import along_x
+from bayesfanova.checks.folds import Scores, assign_folds, curves_of, k_fold, unseen_loo
+from bayesfanova.checks.ranking import along_x, parts_of_gaps, rivals
 from bayesfanova.core.comparable import check_same_data
-from bayesfanova.core.engine import described_curves
+from bayesfanova.core.engine import Engine, described_curves
 from bayesfanova.core.fit import Fit
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.factors import Factor
@@ -27,8 +27,14 @@ def pareto_limit(draws: int) -> float:
     return min(1 - 1 / float(np.log10(max(draws, 2))), 0.7)
 
 
-def _loo(fit: Posterior, rows: np.ndarray) -> tuple[np.ndarray, str, int]:
+def _loo(
+    fit: Posterior, rows: np.ndarray, scaled_by: Engine[Posterior] | None = None
+) -> tuple[np.ndarray, str, int]:
     """Leave-one-out densities, how they were found, and at how many curves that failed."""
+    if fit.engine.learns_scale and not fit.run.sampler:
+        return unseen_loo(fit, scaled_by or fit.engine)[rows], "exact loo", 0
+    if scaled_by is not None:
+        fit = fit.engine.on_scale_of(scaled_by).run(fit.run)
     if (exact := fit.exact_loo()) is not None:
         return exact[rows], "exact loo", 0
     if len(fit.draws) < 25:  # too few to fit a tail to
@@ -103,7 +109,7 @@ def compare(
         By default single curves are left out, which asks how well a model predicts another curve of a subject
         already seen. Name a column, such as "subject", to ask how well it predicts all the curves of a new one.
     method : {"auto", "loo", "kfold"}
-        "loo" needs no refits: it is exact for an exact fit and uses PSIS for the others. "auto" tries that,
+        "loo" is exact for an exact fit and uses PSIS for the others. "auto" tries that,
         and refits every model on the same folds if any Pareto k exceeds min(1 - 1 / log10(draws), 0.7).
     folds : int
     random_seed : int, optional
@@ -115,6 +121,9 @@ def compare(
     DataFrame
         By name, best first: ``elpd`` and its ``se``; the ``difference`` from the best and its ``difference_se``;
         the stacking ``weight``; the ``method``; and ``high_k``, the number of curves at which PSIS failed.
+        Where fits differ in their formulas alone, each one's gap to the best of them is also split in two. ``terms``,
+        with ``terms_se``, is the gap under that best fit's prior scale, and says what the terms are worth. ``scale`` is
+        the rest, which comes of each formula scaling its prior by its own residuals.
         ``attrs`` has the ``question`` answered, the ``random_seed``, the ``rows`` scored and their
         ``pointwise`` densities, in which a unit's curves have equal parts.
         Its ``along_x`` has each model's ``difference`` from the best at each x, with an
@@ -153,10 +162,11 @@ def compare(
         if high[name] and method == "auto" and not obstacles:
             densities.clear()
             break
-    if not densities:
+    refitted, held = not densities, None if leave_out is None else unit
+    if refitted:
         rng, folds = np.random.default_rng(seed), min(folds, int(unit.max()) + 1)
         fold = assign_folds(posteriors, unit, folds, rng)
-        scores = k_fold(posteriors, fold, rows, None if leave_out is None else unit, rng, executor)
+        scores = k_fold(posteriors, fold, rows, held, rng, executor)
         densities = {name: own.curves for name, own in scores.items()}
         points = {name: own.points for name, own in scores.items()}
         _warn_of_drift(scores)
@@ -184,6 +194,19 @@ def compare(
         method=methods,
         high_k=pd.Series(high, dtype="Int64"),
     )
+    rival = rivals(posteriors, table["elpd"])
+    scales = {
+        name: posteriors[best].engine for name, best in rival.items() if posteriors[name].engine.learns_scale
+    }
+    if refitted and scales:
+        again = k_fold({name: posteriors[name] for name in scales}, fold, rows, held, rng, executor, scales)
+        alike = {name: own.curves for name, own in again.items()}
+    else:
+        alike = {name: _loo(posteriors[name], rows, scale)[0] for name, scale in scales.items()}
+    parts, worth = parts_of_gaps(
+        by_unit, pd.DataFrame(densities | alike, index=rows).groupby(unit[rows]).sum(), rival
+    )
+    table = table.join(parts) if rival else table
     question = "another curve like those seen" if leave_out is None else f"the curves of a new {leave_out}"
     table.attrs = {
         "question": (
@@ -191,6 +214,7 @@ def compare(
             f"{'' if masses else 'complete and '}scored."
         ),
         "random_seed": seed,
+        "terms": worth,
         "rows": rows.tolist(),
         "pointwise": {name: values.tolist() for name, values in densities.items()},
         **along_x(data, points, unit[rows], by_unit.sum().idxmax()),

@@ -19,7 +19,10 @@ from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.grids import canonical_order
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.design.matrices import some_rows
+from bayesfanova.runtime.progress import collect
 from bayesfanova.runtime.tasks import Executor, run_tasks
+
+MOST_SCALES, MOST_VALUES = 64, 10_000_000  # that `unseen_loo` learns, and that it goes through in all
 
 
 def curves_of(fits: Mapping[str, Posterior]) -> Curves:
@@ -68,6 +71,7 @@ class _Refit(NamedTuple):
     train: np.ndarray
     test: np.ndarray
     unit: np.ndarray  # of the test rows, numbered from 0
+    scaled_by: Engine[Posterior] | None  # the model whose prior scale it takes, if not its own
 
 
 class Scores(NamedTuple):
@@ -78,13 +82,43 @@ class Scores(NamedTuple):
     drift: np.ndarray  # (n,): how much of ``curves`` would be lost with a quarter of the draws
 
 
+def _trained(model: Engine[Posterior], rows: np.ndarray) -> Engine[Posterior]:
+    data, formula = model.data, model.formula
+    assert isinstance(data, Curves)
+    return model.varied(
+        data[rows], formula=some_rows(formula, rows) if isinstance(formula, Matrices) else None
+    )
+
+
+def unseen_loo(fit: Posterior, scaled_by: Engine[Posterior]) -> np.ndarray:
+    """Exact leave-one-out densities, each under a prior scale that ``scaled_by`` learnt without that curve.
+
+    Many curves share a scale for each of a few folds, since then one curve hardly moves it.
+    """
+    assert isinstance(data := fit.problem.data, Curves)
+    count = int(np.clip(MOST_VALUES // data.values.size, 2, min(len(data), MOST_SCALES)))
+    fold, densities = np.argsort(canonical_order(data.values)) % count, np.empty(len(data))
+
+    def scored(k: int) -> np.ndarray | None:
+        try:
+            scale = _trained(scaled_by, np.flatnonzero(fold != k))
+        except InputError:  # the other curves cannot be fitted alone
+            scale = scaled_by
+        return fit.engine.on_scale_of(scale).fitted(fit.run, {}).exact_loo()
+
+    for k, found in enumerate(collect(map(scored, range(count)), count, "Comparing: leaving out curves")):
+        densities[fold == k] = np.asarray(found)[fold == k]
+    return densities
+
+
 def _refit(task: _Refit) -> tuple[Scores, float]:
     """The ``test`` rows' densities given the ``train`` rows, and the refit's worst R-hat."""
-    data, formula, test = task.model.data, task.model.formula, described_curves(task.model)[task.test]
-    assert isinstance(data, Curves)
+    test = described_curves(task.model)[task.test]
     try:
-        fewer = some_rows(formula, task.train) if isinstance(formula, Matrices) else None
-        fit = task.model.varied(data[task.train], formula=fewer).run(task.run, task.cores)
+        model = _trained(task.model, task.train)
+        if task.scaled_by is not None:
+            model = model.on_scale_of(_trained(task.scaled_by, task.train))
+        fit = model.run(task.run, task.cores)
         drawn, sizes = fit.unit_densities(test, task.unit), np.bincount(task.unit)
         whole = averaged(drawn)
         drift = whole - np.mean(
@@ -108,8 +142,12 @@ def k_fold(
     unit: np.ndarray | None,
     rng: np.random.Generator,
     executor: Executor,
+    scaled_by: Mapping[str, Engine[Posterior]] | None = None,
 ) -> dict[str, Scores]:
-    """By model, for the ``rows``. With ``unit``, whole units are held out and each one's curves scored together."""
+    """By model, for the ``rows``. With ``unit``, whole units are held out and each one's curves scored together.
+
+    ``scaled_by`` names, for each, the model whose prior scale it is to take.
+    """
     tasks, scored = [], np.isin(np.arange(len(fold)), rows)
     for name, fit in fits.items():
         run, model = fit.run, fit.engine.of(fit.problem)
@@ -119,7 +157,8 @@ def k_fold(
             train, test = np.flatnonzero((fold != k) | ~(scored | (unit is not None))), rows[fold[rows] == k]
             seeded = replace(run, random_seed=int(rng.integers(2**31)))
             own = np.unique(test if unit is None else unit[test], return_inverse=True)[1]
-            tasks.append(_Refit(name, model, seeded, None if executor is None else 1, train, test, own))
+            cores, scale = None if executor is None else 1, (scaled_by or {}).get(name)
+            tasks.append(_Refit(name, model, seeded, cores, train, test, own, scale))
     shape, doubtful = curves_of(fits).values.shape, []
     scores = {name: Scores(np.empty(len(fold)), np.empty(shape), np.empty(len(fold))) for name in fits}
     for task, (found, rhat) in zip(tasks, run_tasks(_refit, tasks, executor, "Comparing: refitting folds")):

@@ -111,7 +111,8 @@ class JointTest:
         size = " x ".join(map(str, self._observed.shape[1:]))
         return (
             f"Your formula and options with every parameter sampled, in a joint test: {len(self._states)} data sets "
-            f"of {size} values from the prior, whose parameters must keep their distribution over {SWEEPS} sweeps."
+            f"of {size} values from the prior, whose parameters must keep their distribution over {SWEEPS} sweeps. "
+            f"That prior is learnt afresh from a part of your data.{self.model.miniature_note}"
         )
 
     def _summaries(self, states: list[State]) -> pd.DataFrame:

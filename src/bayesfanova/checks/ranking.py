@@ -1,4 +1,4 @@
-"""The result of `compare`: where along x the models differ, and its page."""
+"""The result of `compare`: where along x the models differ, what their terms are worth, and its page."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
+from bayesfanova.core import storage
+from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.images import surface_of
 from bayesfanova.posterior.discoveries import runs
@@ -63,6 +65,43 @@ def along_x(data: Curves, points: Mapping[str, np.ndarray], unit: np.ndarray, be
     return {"along_x": {"x": data.grid.tolist(), "label": data.x_label, "models": curves}, "where": sentences}
 
 
+def rivals(fits: Mapping[str, Posterior], elpd: pd.Series) -> dict[str, str]:
+    """For each fit that is beaten by another formula of the same model, the best such fit."""
+
+    def alike(first: Posterior, second: Posterior) -> bool:
+        same_model = type(first.engine) is type(second.engine) and not (first.run.edited or second.run.edited)
+        return same_model and storage.same(first.problem.options, second.problem.options)
+
+    ranked, found = elpd.sort_values(ascending=False, kind="stable").index, {}
+    for name, fit in fits.items():
+        best = next((other for other in ranked if alike(fit, fits[other])), name)
+        if not storage.same(fit.problem.formula, fits[best].problem.formula):
+            found[name] = best
+    return found
+
+
+def parts_of_gaps(
+    own: pd.DataFrame, alike: pd.DataFrame, rival: Mapping[str, str]
+) -> tuple[pd.DataFrame, list[str]]:
+    """The columns ``terms``, ``terms_se`` and ``scale``, and a sentence for each row.
+
+    The tables hold each unit's log density by model: under its ``own`` prior scale, and under its ``rival``'s.
+    """
+    rows, sentences = {}, []
+    for name, best in rival.items():
+        gaps = alike[name] - own[best]
+        terms, se, scale = rows[name] = (
+            gaps.sum(),
+            np.sqrt(len(gaps)) * gaps.std(),
+            (own[name] - alike[name]).sum(),
+        )
+        sentence = f"The terms of {best} are worth {-terms:.0f} ± {se:.0f} over those of {name}"
+        if scale:
+            sentence += f", under one prior scale. The other {-scale:.0f} of their gap comes from the scale"
+        sentences.append(f"{sentence}.")
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["terms", "terms_se", "scale"]), sentences
+
+
 @dataclass(repr=False)
 class Ranking(Checked):
     table: pd.DataFrame
@@ -78,6 +117,7 @@ class Ranking(Checked):
     def shown(self) -> tuple[list[str], pd.DataFrame]:
         return [
             f"{self.table.attrs['question']} A higher elpd is better.",
+            *self.table.attrs["terms"],
             *self.table.attrs["where"],
         ], self.table
 

@@ -23,8 +23,9 @@ from bayesfanova.exact.grove.model import GroveEngine
 from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.matrix_normal.model import MatrixNormalFit
 from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
-from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals
+from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals, grove_sums
 from bayesfanova.exact.oracles.marginals import Marginals, matrix_marginals
+from bayesfanova.exact.oracles.probes import Probes, curve_probes, probed
 from bayesfanova.models.grove.model import SampledGroveEngine
 from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.run import Controls
@@ -41,6 +42,7 @@ if TYPE_CHECKING:
 
 FALSE_ALARM = 0.01  # the chance that a correct sampler fails, over all comparisons together
 ENOUGH, FEWEST, RHAT = 400, 100, 1.05  # effective draws to pass and to be judged at all; R-hat to pass
+UNMIXED = 1.1  # the R-hat past which none of a run's comparisons is judged
 
 
 @dataclass(repr=False)
@@ -74,11 +76,13 @@ class Validation(Checked):
 
     @property
     def verdict(self) -> str:
-        """One of "passed", "failed" (the sampler is wrong) and "inconclusive" (too few draws to tell)."""
+        """One of "passed", "failed" (the sampler is wrong) and "inconclusive" (too few draws, or poor mixing)."""
         rows = self.comparisons
         ess = rows["ess"].fillna(rows.groupby("setting")["ess"].transform("min"))
         beyond = ~(rows["z"].abs() <= self.threshold)
-        if (beyond & ~(ess < FEWEST)).any():
+        # One variable that has not mixed biases the others, however large their own ESS looks.
+        unmixed = rows.groupby("setting")["r_hat"].transform("max") > UNMIXED
+        if (beyond & ~(ess < FEWEST) & ~unmixed).any():
             return "failed"
         mixed = rows["ess"].min() >= ENOUGH and not rows["r_hat"].max() > RHAT
         return "passed" if mixed and not beyond.any() else "inconclusive"
@@ -131,7 +135,8 @@ class Validation(Checked):
         }
         reasons = "".join(sign for sign in signs if signs[sign])
         advice = worded("draws or thin", "--draws or --thin")
-        return f"INCONCLUSIVE: too few draws to tell. {largest}.{reasons} Raise {advice}."
+        cause = "the chains have not mixed" if rows["r_hat"].max() > UNMIXED else "too few draws to tell"
+        return f"INCONCLUSIVE: {cause}. {largest}.{reasons} Raise {advice}."
 
     def shown(self) -> tuple[list[str], pd.DataFrame]:
         notes = [f"Checked: {line}" for line in self.checked] + [f"Not checked: {'; '.join(self.unchecked)}."]
@@ -141,7 +146,9 @@ class Validation(Checked):
         )
 
 
-def _own_draws(result: Container, exact: Posterior, nodes: np.ndarray) -> dict[str, np.ndarray]:
+def _own_draws(
+    result: Container, exact: Posterior, nodes: np.ndarray, probes: Probes
+) -> dict[str, np.ndarray]:
     posterior = posterior_of(result)
     design = exact.problem.design
     length = len(exact.problem.grid)
@@ -165,6 +172,7 @@ def _own_draws(result: Container, exact: Posterior, nodes: np.ndarray) -> dict[s
         draws["log s" if name == "s" else name] = (
             np.log(values[..., nodes]) if name == "s" else values[..., nodes]
         )
+        draws |= probed(values, probes) if name == "B" else {}
     check_count("The number of draws", values.shape[1], 10)
     return draws
 
@@ -197,8 +205,9 @@ def _own_sampler(result: Container, fit: object) -> Validation:
     exact = fit.internals
     design, length = exact.problem.design, len(exact.problem.grid)
     nodes = chosen_nodes(length, len(design.columns), len(design.terms))
-    draws = _own_draws(result.idata if isinstance(result, Fit) else result, exact, nodes)
-    # A matrix normal fit's problem() is its grove's. Only that model can switch an effect off.
+    probes = curve_probes(exact.problem)
+    draws = _own_draws(result.idata if isinstance(result, Fit) else result, exact, nodes, probes)
+    # Only a grove can switch an effect off, so such draws are of a matrix normal fit's grove.
     if isinstance(exact, MatrixNormalPosterior) and draws["B"].all() and np.all(draws.get("gamma", 1)):
         if exact.exact.df <= 2:
             raise InputError(
@@ -206,13 +215,15 @@ def _own_sampler(result: Container, fit: object) -> Validation:
             )
         case = "matrix normal"
         oracle = "the matrix normal posterior"
-        known = matrix_marginals(exact.exact, nodes)
+        known = matrix_marginals(exact.exact, nodes, probes)
     else:
         assert isinstance(grove := fit.grove.internals, GrovePosterior)
-        case, oracle, known = "pyramid", "the grove's pyramid", grove_marginals(grove.exact, nodes)
+        case, oracle = "pyramid", "the grove's pyramid"
+        known = grove_marginals(grove.exact, nodes) | grove_sums(grove.exact, probes)
     marginals = {name: part for name, part in known.items() if name in draws}
     description = (
-        f"Your draws of {', '.join(marginals)} against {oracle}, at {len(nodes)} of {length} coefficients."
+        f"Your draws of {', '.join(name for name in marginals if name not in probes)} against {oracle}, at "
+        f"{len(nodes)} of {length} coefficients; and B as curves at points, integrals and random projections."
     )
     return _validation({case: _compare(case, marginals, draws)}, [description], [], None)
 
@@ -275,7 +286,8 @@ def validate(
 ) -> Validation:
     """Run a model's sampler where its posterior is known exactly, and compare the two.
 
-    Means, variances, quantiles and probabilities are compared as z = (MCMC - exact) / MCSE. A joint-distribution
+    Means, variances, quantiles and probabilities are compared as z = (MCMC - exact) / MCSE. So are the
+    effects' values at points, integrals and random projections, which show how coefficients vary together. A joint
     test then covers what no oracle can: your own formula and options, with every parameter sampled.
 
     Parameters

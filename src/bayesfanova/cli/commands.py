@@ -189,7 +189,7 @@ def compare(request: Request) -> None:
     filled = table.astype({"high_k": object}).fillna({"high_k": ""})
     shown = filled.to_string(float_format="{:.2f}".format, line_width=width())
     say(f"{table.attrs['question']} A higher elpd is better.\n\n{shown}\n")
-    for line in (*table.attrs["where"], f"Seed: {seed}"):
+    for line in (*table.attrs["terms"], *table.attrs["where"], f"Seed: {seed}"):
         say(line)
     if request.out:
         files = {

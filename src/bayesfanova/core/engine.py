@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from copy import deepcopy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, Self, TypeVar
 
@@ -32,6 +33,7 @@ class Engine(ABC, Generic[PosteriorT]):
     """Made by `of`. It never changes: a variation is another engine."""
 
     family: ClassVar[Family]
+    learns_scale: ClassVar[bool] = False  # whether its prior takes a scale along x from the residuals
     problem: Problem
 
     @classmethod
@@ -108,6 +110,24 @@ class Engine(ABC, Generic[PosteriorT]):
         """The same model for other data, and perhaps other options, with its priors learnt afresh."""
         return self.of(self.pose(formula or self.problem.formula, data, options or self.problem.options))
 
+    def in_units_of(self, other: Self) -> Self:
+        """With the scale by which ``other`` standardises its data."""
+        problem = self.problem
+        units = replace(problem.units, scale=other.problem.units.scale)
+        return self.of(self.pose(problem.formula, problem.data, problem.options, units))
+
+    def on_scale_of(self, other: Self) -> Self:
+        """With the prior scale that the same model learnt from another formula, or from other curves."""
+        return self
+
+    def with_sizes(self, factor: float) -> dict[str, Self]:
+        """By the name of each prior's size, the model in which that one is ``factor`` times as large."""
+        return {}
+
+    def chosen(self) -> list[str]:
+        """Sentences on what the data chose of the model, beyond the priors' sizes."""
+        return []
+
     def obstacle(self, unit: np.ndarray) -> str:
         """Why refits cannot score curves that are held out by these units, if they cannot."""
         return ""
@@ -138,6 +158,7 @@ class Engine(ABC, Generic[PosteriorT]):
             f"{self.family.title}: {self.formula}",
             str(self.data),
             *variables,
+            *self.chosen(),
             f"Settings: {self.problem.options}",
         ]
 

@@ -29,8 +29,23 @@ def _scores(fit: Posterior) -> xr.Dataset:
     return xr.Dataset({"y": values}, coords)
 
 
+def identified(dataset: xr.Dataset) -> list[str]:
+    """The variables that keep their meaning from one chain to the next.
+
+    Factors and clusters can swap their labels, and the factors and the independent variances can trade their shares.
+    """
+    labels = {"factor", "atom", "break"} if {"loadings", "z"} & set(dataset) else set()
+    traded = {"z", "s", "q", "share", "sd", "u_beta"} if labels else set()
+    return [str(name) for name, item in dataset.items() if name not in traded and not labels & set(item.dims)]
+
+
 def parameters(fit: Posterior) -> arviz.Container:
     dataset = fit.draws.dataset.assign(fit.derived())
+    if others := [name for name in dataset if name not in identified(dataset)]:
+        dataset.attrs["note"] = (
+            f"R-hat means nothing for {', '.join(map(str, others))}, which are not identified. Use "
+            "az.summary(fit.idata, var_names=fit.identified), or az.summary(fit.to_idata()) for the curves."
+        )
     own = {"posterior": dataset, "observed_data": observed(fit.problem.data), "log_likelihood": _scores(fit)}
     return arviz.container(fit.groups | own)
 

@@ -261,8 +261,19 @@ class Fit:
 
     @cached_property
     def idata(self) -> arviz.Container:
-        """ArviZ's container, with the PyMC model's own variables, the data and the log-likelihood."""
+        """ArviZ's container, with the PyMC model's own variables, the data and the log-likelihood.
+
+        Only those that are `identified` have an R-hat that means anything. `to_idata` has the curves themselves.
+        """
         return export.parameters(self.internals)
+
+    @property
+    def identified(self) -> list[str]:
+        """The variables of `idata` whose R-hat can be read, for ``az.summary(fit.idata, var_names=fit.identified)``.
+
+        It leaves out factors and clusters, whose labels differ between chains that agree on every curve.
+        """
+        return export.identified(self.internals.draws.dataset.assign(self.internals.derived()))
 
     def to_idata(
         self, *, prior: bool = False, predictive: bool = False, draws: int | None = None
@@ -430,7 +441,8 @@ class Fit:
 
     def __repr__(self) -> str:
         title = self.internals.engine.family.title
-        return f"Fit of {title}: {self.model.formula}, seed {self.random_seed}. See .summary()."
+        more = " For ArviZ, see .to_idata() and .identified." if self.internals.run.sampler else ""
+        return f"Fit of {title}: {self.model.formula}, seed {self.random_seed}. See .summary().{more}"
 
     def __reduce__(self) -> tuple[object, ...]:
         return fit_of, (self.internals,)

@@ -128,13 +128,16 @@ def _trust(report: Report, fit: Posterior, summary: Summary, checks: Sequence[Ch
 
 
 def _paragraph(fit: Posterior, rule: Rule) -> str:
-    data, run = fit.problem.data, fit.run
+    data, run, variables = fit.problem.data, fit.run, fit.groups.get("posterior", ())
     counted = f"{len(data)} {'images' if fit.surface else 'curves' if isinstance(data, Curves) else 'points'}"
     sentences = [
-        f"We analysed {counted} with {methods.MODELS[fit.engine.family.kind][0]}, using the formula "
+        f"We analysed {counted} with {methods.model_of(fit.engine.family.kind, variables)}, using the formula "
         f"{fit.engine.formula}, in bayesfanova {__version__}."
     ]
-    sentences += methods.departures(fit.groups.get("posterior", ()))
+    sentences += methods.departures(variables)
+    if fit.engine.family.kind != "custom":
+        given = ", but for those that we set" if getattr(fit.problem.options, "priors", None) else ""
+        sentences += [f"The priors were scaled from the data{given}.", *fit.engine.chosen()]
     if fit.surface:
         sentences.append(
             f"The basis was one of samplets, on the {len(fit.problem.grid)} pixels inside a mask."
@@ -223,6 +226,8 @@ def _fill(report: Report, reported: Reported, summary: Summary, rule: Rule, extr
         page.add_figure(DATA, "Mean images" if fit.surface else "Mean curves", reported.plot(by))
     page.add(METHODS, "text", _paragraph(fit, rule))
     page.add(METHODS, "note", *methods.MODELS[fit.engine.family.kind][1])
+    if fit.engine.family.kind != "custom":
+        page.add_table(METHODS, "The priors, and what the data chose", fit.engine.priors)
     page.add(METHODS, "heading", "To repeat this analysis")
     page.add(METHODS, "code", *filter(None, [extras.command, _python(fit)]))
 

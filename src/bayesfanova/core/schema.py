@@ -68,7 +68,7 @@ RECORDS = {
     ),
     "CurvePrior": Record("models.process.prior:CurvePrior", "laws guess covariance"),
     "Law": Record("models.process.laws:Law", "family a b"),
-    "MixturePrior": Record("models.process.hdp.prior:MixturePrior", "laws size rest kappa shifted"),
+    "MixturePrior": Record("models.process.hdp.prior:MixturePrior", "laws size rest kappa shifted wide"),
     "Modes": Record("models.process.hdp.prior:Modes", "centre scale mirrors"),
     "NestedOptions": Record(
         "models.process.nested.prior:NestedOptions", "kernel priors truncation bins spread trend"

@@ -1,13 +1,15 @@
-"""Plots of audits, power and rankings."""
+"""Plots of audits, power, rankings and the priors' influence."""
 
 from __future__ import annotations
+
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from bayesfanova.plots.style import BLUE, GREY, RED, axes, colours, legend, panels, text
+from bayesfanova.plots.style import BLUE, GREY, RED, axes, colours, legend, panels, shade, text
 
 
 def plot_audit(table: pd.DataFrame, level: float, limits: tuple[float, float], verdict: str) -> Figure:
@@ -67,4 +69,31 @@ def plot_ranking(table: pd.DataFrame) -> Figure:
         lines += right.plot(x, mean, color=colour)
     right.axhline(0, color=GREY, linewidth=0.8)
     legend(right, lines, list(along["models"]), None)
+    return figure
+
+
+def plot_sensitivity(
+    x: np.ndarray, own: np.ndarray, refits: Mapping[tuple[str, str], np.ndarray], labels: tuple[str, str, str]
+) -> Figure:
+    """A panel for each prior. Each outline has a mean and the two limits of its band."""
+    priors = list(dict.fromkeys(prior for prior, _ in refits))
+    columns = min(len(priors), 3)
+    figure, grid = panels(-(-len(priors) // columns), columns, 3.9 if columns > 1 else 6.5, 3.1, sharey=True)
+    for ax, prior in zip(grid, priors):
+        axes(ax, labels[0], labels[1], prior)
+        handles = {"the fit, with its band": shade(ax, x, own, GREY)}
+        for size, colour in (("half", BLUE), ("twice", RED)):
+            ax.plot(x, refits[prior, size][1:].T, color=colour, linewidth=0.8, linestyle="--")
+            handles[f"{size} the size"] = ax.plot(x, refits[prior, size][0], color=colour, linewidth=1.2)[0]
+    for spare in grid[len(priors) :]:
+        spare.remove()
+    figure.suptitle(text(labels[2]), size="medium")
+    figure.legend(
+        list(handles.values()),
+        list(handles),
+        loc="outside lower center",
+        ncols=3,
+        frameon=False,
+        fontsize="small",
+    )
     return figure

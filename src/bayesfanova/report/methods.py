@@ -55,13 +55,13 @@ MODELS: dict[str, tuple[str, tuple[str, ...]]] = {
 # By the variables that mark each variant.
 _DEPARTURES = {
     ("loadings", "gamma"): (
-        "Beyond the published model, the covariance had a few latent factors beside independent wavelet "
-        "coefficients, and no coefficient of an effect was set exactly to zero."
+        "It extended the published model, and was not that model: the covariance had a few latent factors beside "
+        "independent wavelet coefficients, and no coefficient of an effect was set exactly to zero."
     ),
     ("loadings", "alpha"): "Each effect also had smooth trends, and each random term had factors of its own.",
     ("loadings", "length"): (
-        "Beyond the published model, each term had its own kernel and a rough part, and the covariance had a few "
-        "latent factors and a scale at each point."
+        "It extended the published model, and was not that model: each term had its own kernel and a rough part, "
+        "and the covariance had a few latent factors and a scale at each point."
     ),
     ("noise", "stick"): (
         "Beyond the published model, atoms were scaled by the spread at each position, and each group's noise had "
@@ -72,6 +72,12 @@ _DEPARTURES = {
         "covariance and heavy tails within clusters, and each group's mean could depart from that of its atoms."
     ),
 }
+
+
+def model_of(kind: str, variables: Container[str]) -> str:
+    """What was fitted, for a posterior with these variables."""
+    extended = "loadings" in variables and kind != "latent-wfmm"
+    return f"an extension, with latent factors, of {MODELS[kind][0]}" if extended else MODELS[kind][0]
 
 
 def departures(variables: Container[str]) -> list[str]:

@@ -62,7 +62,8 @@ def test_a_subject_whose_covariate_barely_varies_counts_as_one_whose_does_not():
 def test_a_wild_curve_does_not_reach_the_robust_prior():
     values = noise(length=64) + 3 * SECOND * (np.arange(64) == 30)
     clean, wild = (build("robust", curves(values * (1 + size * np.eye(20, 1))), "group") for size in (0, 6e4))
-    assert wild.priors["value"].to_numpy() == pytest.approx(clean.priors["value"].to_numpy(), rel=0.15)
+    sizes = [model.priors["value"].filter(like="_sd").to_numpy() for model in (clean, wild)]
+    assert sizes[1] == pytest.approx(sizes[0], rel=0.15)
     widths = [
         np.diff(model.sketch(1).contrast("group", "b", "a").band(), axis=0).mean() for model in (clean, wild)
     ]

@@ -39,11 +39,11 @@ def test_the_first_coordinates_span_the_modes_of_most_curves_and_nothing_is_lost
     np.testing.assert_allclose(modes.restore(modes.standardise(values)), values, atol=1e-10)
 
 
-def test_a_groups_mean_is_all_but_flat_at_each_other_coordinate():
+def test_a_groups_mean_has_ten_times_a_curves_sd_at_each_other_coordinate():
     model = build("hdp", repeated(8, 3))
     mu = model.simulate(500, 0)[0]["mu"].reshape(1000, -1)
     curve = model.prior.laws["tau2"].typical * model.prior.rest
-    np.testing.assert_allclose(mu.var(axis=0) / curve, 1e4, rtol=limit(len(curve)) * np.sqrt(2 / 1000))
+    np.testing.assert_allclose(mu.var(axis=0) / curve, 100, rtol=limit(len(curve)) * np.sqrt(2 / 1000))
 
 
 def test_a_difference_too_small_for_a_cluster_shows_in_the_contrast():
