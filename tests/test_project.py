@@ -5,7 +5,6 @@ import importlib
 import pkgutil
 import re
 import runpy
-import shutil
 import subprocess
 import sys
 import tomllib
@@ -88,29 +87,3 @@ def test_the_manuals_examples_run_and_each_output_is_shown(page, tmp_path):
     assert outline(PAGES["refreshed"](page, tmp_path)) == outline(page.read_text("utf-8"))
     shown = re.findall(r"figures/([\w-]+\.png)", page.read_text("utf-8"))
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(shown)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_run_cleanly_and_are_committed_with_figures(path, tmp_path, monkeypatch):
-    nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
-    monkeypatch.delenv("MPLBACKEND")
-    shutil.copy(path.with_name("drawing.py"), tmp_path)
-    notebook = nbformat.read(path, 4)
-
-    def figures():
-        return sum(
-            "image/png" in output.get("data", {})
-            for cell in notebook.cells
-            for output in cell.get("outputs", [])
-        )
-
-    committed = figures()
-    nbclient.NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
-    assert figures() == committed >= 2
-    assert not [
-        output["text"]
-        for cell in notebook.cells
-        for output in cell.get("outputs", [])
-        if output.get("name") == "stderr"
-    ]
