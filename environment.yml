@@ -4,18 +4,18 @@ channels:
 dependencies:
   - python>=3.11
   - arviz>=0.23
-  - chardet>=7.4
+  - chardet>=7.5
   - click>=8.1
   - cloudpickle>=3.0
   - h5netcdf>=1.8
-  - h5py>=3.11
+  - h5py>=3.13
   - jinja2>=3.1
-  - matplotlib>=3.9
-  - numba>=0.61
-  - numpy>=2.0
+  - matplotlib-base>=3.9
+  - numba>=0.61.2
+  - numpy>=2.2.2
   - openpyxl>=3.1
   - pandas>=2.2.2
-  - pillow>=10
+  - pillow>=10.3
   - psutil>=5.9
   - pymc>=5.28
   - pytensor>=2.38
@@ -23,7 +23,7 @@ dependencies:
   - rich>=13.7.1
   - scipy>=1.15
   - threadpoolctl>=3.1
-  - xarray>=2025.1
+  - xarray>=2025.8
   - pip
   - pip:
       - mat-io>=1.0

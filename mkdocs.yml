@@ -7,6 +7,7 @@ extra_css: [style.css]
 exclude_docs: refresh.py
 markdown_extensions:
   - def_list
+  - md_in_html
   - pymdownx.highlight
   - pymdownx.superfences
   - toc: {permalink: true}

@@ -28,7 +28,7 @@ EXAMPLES = [test for module in MODULES for test in doctest.DocTestFinder().find(
 
 def test_environment_yml_lists_the_dependencies():
     listed = re.findall(r"^ +- (\S+>=\S+)$", (ROOT / "environment.yml").read_text(), re.MULTILINE)
-    assert set(listed) == {
+    assert {name.replace("matplotlib-base", "matplotlib") for name in listed} == {
         "python" + PROJECT["project"]["requires-python"],
         *PROJECT["project"]["dependencies"],
     }

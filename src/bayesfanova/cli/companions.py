@@ -113,6 +113,8 @@ def _curve(
     curve = _one_curve(flag, request, path, channels)
     if request.reading.normalise or (request.reading.events and not request.reading.grid):
         curve = _in_percent(curve, text)
+    if request.reading.baseline:
+        curve = loading.corrected(curve, request.reading, f" of {flag}")
     parts = [curve.channel(name) if curve.channels else curve for name in channels or [data.y_label]]
 
     def values(grid: np.ndarray) -> np.ndarray:
@@ -131,7 +133,7 @@ def reference(request: Request, data: Curves | Points) -> Values:
     if request.reference is None:
         return None
     given = _curve("--reference", request.reference, request, data)
-    if not request.reading.log2:
+    if not request.reading.log2 or (request.reading.baseline and callable(given)):
         return given
     whose = " of --reference"
     if isinstance(given, np.ndarray):
@@ -143,7 +145,7 @@ def effect(request: Request, data: Curves | Points) -> Values:
     """It is a difference, and so is already in the units of the analysis."""
     if request.effect in (None, "pilot"):
         return None
-    plain = replace(request, reading=replace(request.reading, period=None))
+    plain = replace(request, reading=replace(request.reading, period=None, baseline=()))
     return _curve("--effect", str(request.effect), plain, data)
 
 

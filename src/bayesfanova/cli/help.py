@@ -9,8 +9,9 @@ HEADINGS = {
     "Output": "out overwrite x_label y_label",
     "Model": "model models family out_of exposure strata covariance wavelet boundary variant kernel compress "
     "truncation bins",
-    "Reading the file": "layout x y curve channel design pattern mask sheet header encoding delimiter decimal",
-    "Preparing the curves": "where drop_missing start end missing period events normalise grid log2",
+    "Reading the file": "layout x y curve channel design pattern mask sheet header skip encoding "
+    "delimiter decimal",
+    "Preparing the curves": "where drop_missing start end missing period events normalise grid log2 baseline percent",
     "Sampling": "seed draws tune chains thin until_ess checkpoint scheduler",
     "Other": "help",
 }

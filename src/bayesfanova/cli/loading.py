@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -30,6 +31,8 @@ from bayesfanova.design.formula import parse, split_response
 from bayesfanova.exact import MatrixNormal
 from bayesfanova.runtime.progress import working
 
+Data = TypeVar("Data", bound=Curves | Points)
+
 
 def read_curves_as(how: Reading, response: Sequence[str]) -> Curves:
     *ends, count = how.grid or [0]
@@ -41,7 +44,7 @@ def read_curves_as(how: Reading, response: Sequence[str]) -> Curves:
         curve=list(how.curve) or None,
         design=how.design,
         header=how.header,
-        file=FileOptions(how.encoding, how.delimiter, how.decimal),
+        file=FileOptions(how.encoding, how.delimiter, how.decimal, skip=how.skip),
         sheets=how.sheet,
         pattern=how.pattern,
         channel=how.channel,
@@ -67,8 +70,10 @@ def _read_images(how: Reading) -> Pixels:
         "start",
         "end",
         "x_label",
+        "baseline",
     ]
-    if given := [name for name in unused if getattr(how, name) not in (None, ())] + ["y"] * (len(how.y) > 1):
+    given = [name for name in unused if getattr(how, name) not in (None, ())]
+    if given := given + ["y"] * (len(how.y) > 1) + ["skip"] * bool(how.skip):
         flag = {"start": "from", "end": "to", "y": "y, given twice,"}.get(
             given[0], given[0].replace("_", "-")
         )
@@ -132,6 +137,24 @@ def log2(values: np.ndarray, whose: str = "") -> np.ndarray:
     return np.log2(values)
 
 
+def corrected(data: Data, how: Reading, whose: str = "") -> Data:
+    """With --log2, and then --baseline."""
+    if how.percent and (how.log2 or not how.baseline):
+        raise InputError("--percent goes with --baseline, and not with --log2, which already gives a ratio.")
+    if how.log2:
+        data.notes.append("took base-2 logarithms")
+        data.y_label = f"log2 {data.y_label}"
+        if isinstance(data, Curves):
+            data.values = log2(data.values, whose)
+        else:
+            data.y = log2(data.y, whose)
+    if not how.baseline:
+        return data
+    if not isinstance(data, Curves):
+        raise InputError("--baseline is for curves, and these data are points.")
+    return cast(Data, data.relative_to(*how.baseline, percent=how.percent))
+
+
 def read(request: Request, points_allowed: bool = False) -> tuple[str | Matrices, Curves | Points]:
     how = request.reading
     response = split_response(request.formula)[0]
@@ -142,19 +165,15 @@ def read(request: Request, points_allowed: bool = False) -> tuple[str | Matrices
     counts = request.flags.get("family", "gaussian") != "gaussian"
     formula, data = (request.formula, data) if counts else with_response(request.formula, data)
     assert isinstance(formula, str)
+    # A baseline may lie outside the stretch that is analysed.
+    data = corrected(data, how) if how.baseline else data
     if how.start is not None or how.end is not None:
         data = data.between(how.start, how.end)
     if how.drop_missing and (
         used := [name for name in parse(split_response(formula)[1]).columns if name in data.design]
     ):
         data = data.dropna(*used)
-    if how.log2:
-        data.notes.append("took base-2 logarithms")
-        data.y_label = f"log2 {data.y_label}"
-        if isinstance(data, Curves):
-            data.values = log2(data.values)
-        else:
-            data.y = log2(data.y)
+    data = data if how.baseline else corrected(data, how)
     data.x_label, data.y_label = how.x_label or data.x_label, how.y_label or data.y_label
     own_matrices = request.formula.strip() == "." and how.file.suffix.lower() == ".mat"
     return read_wfmm(how.file)[1] if own_matrices else formula, data

@@ -49,6 +49,13 @@ def _grid(context: click.Context, option: click.Parameter, given: str | None) ->
     return (*(click.FLOAT(end, option, context) for end in ends), _COUNT(count, option, context))
 
 
+def _span(context: click.Context, option: click.Parameter, given: str | None) -> tuple[float, ...]:
+    ends = [] if given is None else given.replace(",", ":").split(":")
+    if len(ends) not in (0, 2):
+        raise click.BadParameter("give its start and end, such as -200:0.")
+    return tuple(click.FLOAT(end, option, context) for end in ends)
+
+
 _question = _together(
     click.argument("file", type=_PATH),
     click.argument("formula"),
@@ -128,7 +135,10 @@ _reading = _together(
         type=click.Choice(["wide", "long", "columns", "images"]),
         help="A row a curve, a row a point, or a column a curve, which is detected by default; or images.",
     ),
-    click.option("--x", help="The column of positions; for images two, as in frequency,time."),
+    click.option(
+        "--x",
+        help="The column of positions, or 'row' for the rows' order; for images two, as in frequency,time.",
+    ),
     click.option(
         "--mask",
         type=_PATH,
@@ -144,6 +154,7 @@ _reading = _together(
     ),
     click.option("--design", type=_PATH, help="A second file, with more design columns."),
     click.option("--header/--no-header", default=None, help="Whether the first row holds names."),
+    click.option("--skip", type=click.IntRange(0), help="Lines above the table to pass over."),
     click.option("--encoding", help="Such as cp1252."),
     click.option("--delimiter", help="Such as ';'."),
     click.option("--decimal", help="'.' or ','."),
@@ -170,6 +181,13 @@ _reading = _together(
         is_flag=True,
         help="Analyse the base-2 logarithm of the values. --delta and --margin are then in doublings.",
     ),
+    click.option(
+        "--baseline",
+        callback=_span,
+        metavar="START:END",
+        help="Subtract each curve's own mean over this stretch of x.",
+    ),
+    click.option("--percent", is_flag=True, help="With --baseline: take the change as a percentage of it."),
     click.option(
         "--from", "start", type=float, help="Analyse x from here. Choose it before you see the results."
     ),

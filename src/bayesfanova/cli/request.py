@@ -30,7 +30,10 @@ class Reading:
     events: Path | None = None
     normalise: int | None = None
     grid: tuple[float, ...] = ()
+    skip: int = 0
     log2: bool = False
+    baseline: tuple[float, ...] = ()
+    percent: bool = False
     start: float | None = None
     end: float | None = None
     where: tuple[str, ...] = ()

@@ -13,6 +13,7 @@ from bayesfanova._errors import InputError, check_probability, listing, warn, wo
 from bayesfanova.core import new_curves, tails
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.posterior import Posterior
+from bayesfanova.data.alike import check_alike, units_in
 from bayesfanova.data.angles import beside
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import UNIT_NAMES, Factor, column, label
@@ -236,6 +237,8 @@ def prepared(
         raise InputError(f"Give the new curves as Curves, with their design, not as {type(new).__name__}.")
     if not isinstance(problem.data, Curves) or not np.array_equal(problem.data.grid, problem.grid):
         raise InputError("A normal range needs a fit of whole curves on a common grid.")
+    labels = {"The fitted data": problem.data, "the new data": new}
+    check_alike((name, units_in([own.x_label, own.y_label, *own.channels])) for name, own in labels.items())
     new = _like_fitted(new, problem.data)
     settings = _settings(model, new.design)
     problem.design.rows(settings)  # refuses a level that was not fitted

@@ -15,7 +15,7 @@ from bayesfanova._look import ByLevel, Look
 from bayesfanova.data import selection
 from bayesfanova.data.domain import Domain
 from bayesfanova.data.factors import Factor, channel_index, curve_named, plain_numbers
-from bayesfanova.data.foreign import as_pandas
+from bayesfanova.data.foreign import as_pandas, refuse_nested
 from bayesfanova.data.grids import as_numbers
 from bayesfanova.data.measures import in_brief
 from bayesfanova.data.registration import Landmarks, find_warps, warped
@@ -49,6 +49,7 @@ def as_design(design: DesignTable | None, rows: int, unit: str) -> pd.DataFrame:
             f"The design repeats the column {listing(frame.columns[frame.columns.duplicated()])}."
         )
     for name, values in frame.items():
+        refuse_nested(name, values)
         frame[name] = plain_numbers(values)
     return frame
 
@@ -255,6 +256,39 @@ class Curves:
             raise InputError("No curve has a value in that stretch.")
         note += f", and left out {(~seen).sum()} curves with no value there" * (not seen.all())
         return self[seen].changed(note, self.values[seen][:, inside], self.axis[kept])
+
+    def relative_to(self, start: float | None, end: float | None, *, percent: bool = False) -> Curves:
+        """Each curve less its own baseline b, which is its mean from ``start`` to ``end``, in each channel.
+
+        With ``percent``, it is the change 100 (y - b) / b, and every baseline must be positive.
+
+        Examples
+        --------
+        >>> Curves([[2, 2, 3, 5]], grid=[-2, -1, 0, 1]).relative_to(-2, -1, percent=True).values
+        array([[  0.,   0.,  50., 150.]])
+        """
+        window, values = selection.within(self.axis, start, end, 1)[0], self.domain.by_channel(self.values)
+        seen = np.isfinite(values[..., window]).sum(axis=2, keepdims=True)
+        baseline = np.nansum(values[..., window], axis=2, keepdims=True) / np.where(seen, seen, np.nan)
+        span = f"from {self.axis[window][0]:g} to {self.axis[window][-1]:g}"
+        faults = {
+            f"has no value {span}": (seen == 0) & np.isfinite(values).any(axis=2, keepdims=True),
+            "has a baseline of zero or less, so a percentage of it means nothing": percent & (baseline <= 0),
+        }
+        for fault, wrong in faults.items():
+            if len(rows := np.flatnonzero(wrong.any(axis=(1, 2)))):
+                name, more = (
+                    curve_named(self.design, rows[0]),
+                    f", as do {len(rows) - 1} more" if len(rows) > 1 else "",
+                )
+                raise InputError(
+                    f"{name[0].upper()}{name[1:]} {fault}{more}. Leave it out, or choose another baseline."
+                )
+        change = 100 * (values - baseline) / baseline if percent else values - baseline
+        note = f"taken as the {'percent change' if percent else 'change'} from each curve's mean {span}"
+        curves = self.changed(note, change.reshape(len(self), -1))
+        curves.y_label, curves.periods = "% change from baseline" if percent else self.y_label, {}
+        return curves
 
     def where(self, *conditions: str) -> Curves:
         """The curves that meet all the conditions, such as "group = a", "site = x, y", "sex != f" or "age >= 60"."""

@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
+
+from bayesfanova._errors import InputError
 
 
 def _column(values: Any) -> object:
@@ -16,7 +19,17 @@ def _column(values: Any) -> object:
         return values
     if type(values.dtype).__name__ == "Enum":
         return pd.Categorical(values.to_list(), values.dtype.categories.to_list())
-    return values.to_numpy()
+    if zone := getattr(values.dtype, "time_zone", None):
+        return pd.Series(values.to_numpy()).dt.tz_localize("UTC").dt.tz_convert(zone)
+    return values.to_list() if values.dtype.is_nested() else values.to_numpy()
+
+
+def refuse_nested(name: str, values: pd.Series) -> None:
+    if values.dtype == object and any(isinstance(cell, list | dict | set | np.ndarray) for cell in values):
+        raise InputError(
+            f"The column {name!r} holds a list or a record in each cell. Give each value a row of its own, as "
+            "explode() does, or leave the column out."
+        )
 
 
 def as_pandas(table: Any) -> Any:

@@ -13,7 +13,8 @@ def as_numbers(values: object, name: str) -> np.ndarray:
     try:
         raw = np.asarray(values)
         if raw.dtype.kind in "cmM":
-            raise TypeError("they are complex" if raw.dtype.kind == "c" else "they are times")
+            complex_advice = "they are complex: save their magnitude, or their real part"
+            raise TypeError(complex_advice if raw.dtype.kind == "c" else "they are times")
         if raw.dtype == object:
             raw = np.where(pd.isna(raw), np.nan, raw)
         array = np.array(raw, dtype=float, order="C")

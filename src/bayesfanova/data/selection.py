@@ -92,16 +92,17 @@ def complete(design: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, 
     )
 
 
-def within(x: np.ndarray, start: float | None, end: float | None) -> tuple[np.ndarray, str]:
+def within(x: np.ndarray, start: float | None, end: float | None, fewest: int = 2) -> tuple[np.ndarray, str]:
     """The positions from ``start`` to ``end``, both included, and a note that counts them."""
     if not all(limit is None or isinstance(limit, Real) for limit in (start, end)):
         raise InputError(f"The ends are two numbers, in the units of x, not {start!r} and {end!r}.")
     low, high = x.min() if start is None else start, x.max() if end is None else end
     slack = 1e-9 * np.ptp(x)
     kept = (x >= low - slack) & (x <= high + slack)
-    if len(np.unique(x[kept])) < 2:
+    if len(np.unique(x[kept])) < fewest:
+        few = "fewer than two" if fewest > 1 else "no"
         raise InputError(
-            f"From {low:g} to {high:g} there are fewer than two positions. The data run from "
+            f"From {low:g} to {high:g} there are {few} positions. The data run from "
             f"{x.min():g} to {x.max():g}."
         )
     return kept, f"kept the {kept.sum()} of {len(x)} points from {low:g} to {high:g}"

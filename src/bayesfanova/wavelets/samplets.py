@@ -75,7 +75,7 @@ class Samplets(Transform):
             bases = [_gram_schmidt(np.vstack([moments[own].T, np.eye(len(own))])) for own in inputs]
             smooth = np.concatenate([np.arange(len(basis)) < count for basis, count in bases])
             order, taken = np.argsort(~smooth, kind="stable"), np.concatenate(inputs)
-            blocks = sparse.csr_array(sparse.block_diag([basis for basis, _ in bases]))
+            blocks = sparse.csr_array(sparse.block_diag([sparse.coo_array(basis) for basis, _ in bases]))
             self._steps.append(blocks[order][:, np.argsort(taken)])
             self.tier[smooth.sum() : len(smooth)] = 4 + level
             functions, home = self._steps[-1][: smooth.sum()] @ functions, home[taken][smooth]

@@ -67,7 +67,7 @@ def _matrices(found: Mapping[str, Variable]) -> list[str]:
         for name, item in found.items()
         if isinstance(item, np.ndarray) and item.size and np.squeeze(item).ndim > 1
     }
-    return [name for name in kinds if kinds[name] in "iuf"] or [name for name in kinds if kinds[name] == "b"]
+    return [name for name in kinds if kinds[name] in "iufc"] or [name for name in kinds if kinds[name] == "b"]
 
 
 def table_among(found: Mapping[str, Variable], y: Sequence[str]) -> tuple[pd.DataFrame, list[str]] | None:

@@ -18,6 +18,7 @@ def sample_of(raw: bytes, options: FileOptions) -> Table | None:
     end = raw.find(b"\n", SAMPLE)
     if (
         len(raw) < LARGE
+        or options.skip
         or raw.startswith(b"PK\x03\x04")
         or b"\0" in raw[:SAMPLE]
         or raw.count(b"\n", 0, end) < 20

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, listing
+from bayesfanova.data.alike import check_alike, units_in
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import column, label
 from bayesfanova.data.samples import Samples
@@ -63,6 +64,7 @@ def from_parts(parts: Mapping[str, Curves | Samples]) -> Samples:
         raise InputError(
             f"The sheets {listing(parts)} must have the same design columns, and one channel each."
         )
+    check_alike((f"Sheet {name!r}", units_in([part.x_label])) for name, part in zip(parts, each))
     starts = np.cumsum([0, *(len(part.design) for part in each)])
     stacked = replace(
         each[0],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import glob
 import re
+from collections import Counter
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
@@ -63,7 +64,11 @@ def _named(
     """Which files are trials, and their design."""
     names = ["/".join(file.parts[-1 - (pattern or "").count("/") :]) for file in files]
     if pattern is None:  # a folder may hold a lab's own files beside tables exported from them
-        kinds = [_TABLES, *([suffix] for suffix in others)]
+        kinds: list[Sequence[str]] = [_TABLES, *([suffix] for suffix in others)]
+        # An instrument may give plain text an ending of its own.
+        endings = Counter(file.suffix.lower() for file in files)
+        if not any(suffix in endings for kind in kinds for suffix in kind):
+            kinds = [[max(sorted(endings), key=endings.__getitem__)]]
         kept = max(
             ([i for i, file in enumerate(files) if file.suffix.lower() in kind] for kind in kinds), key=len
         )

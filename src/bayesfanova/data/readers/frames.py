@@ -12,8 +12,10 @@ import pandas as pd
 
 from bayesfanova._errors import InputError, listing, warn, worded
 from bayesfanova.data.readers import cells
+from bayesfanova.data.readers.tables import skipping_advice
 from bayesfanova.data.times import as_time
 
+ROW = "row"  # as x, where no column has that name: the order of the rows
 _IDENTIFIER = re.compile(r"^(0\d+|\d{16,})$", re.M)
 
 
@@ -36,6 +38,9 @@ class Frame:
     row_numbers: np.ndarray | None = None
     levels: pd.DataFrame | None = None
     units: Mapping[str, str] = field(default_factory=dict)
+    facts: Mapping[str, str] = field(
+        default_factory=dict
+    )  # what else its file says, such as the unit of angles
     rows: Sequence[int] = ()  # their places in a DataFrame from which some were left out
 
     def label(self, name: str) -> str:
@@ -86,6 +91,8 @@ class Frame:
         )
         if re.match(r"\d+[-/.]\d+[-/.]\d+|\d+:\d\d", str(cell)):
             advice = "Only positions can be times, and then all must be written like 2024-01-31 or 13:05:00."
+        elif self.lines and row < 0.5 * len(self.lines) and self.lines[row] < 100:
+            advice += f" {skipping_advice()}"
         raise InputError(f"{self.place(row)}, column {name!r}: {cell!r} is not a number. {advice}")
 
     def positions(self, name: str) -> pd.Series:
@@ -93,7 +100,10 @@ class Frame:
         self.refuse_errors([name])
         values = self.data[name] if self.holds_times(name) else pd.Series(self.numbers([name])[:, 0])
         if values.isna().any():
-            raise InputError(f"{self.place(values.isna().argmax())} has no position in column {name!r}.")
+            raise InputError(
+                f"{self.place(values.isna().argmax())} has no position in column {name!r}. If such rows hold settings "
+                f"and not readings, keep the others with {worded('where=', '--where')}, as in 'Kind = reading'."
+            )
         return values
 
     def holds_values(self, name: str) -> bool:
@@ -163,6 +173,24 @@ def is_monotone(values: np.ndarray) -> bool:
     return len(values) > 1 and bool((steps > 0).all() or (steps < 0).all())
 
 
+def turns_back(x: np.ndarray) -> bool:
+    """Whether positions go up and down again over the same stretch in long runs, as in a loop. Shuffled ones do not."""
+    steps = np.sign(np.diff(x))
+    runs = np.split(np.arange(len(steps)), np.flatnonzero(np.diff(steps)) + 1)
+    long = [run for run in runs if len(run) >= 3 and steps[run[0]]]
+    up, down = (np.array([x[i] for run in long if steps[run[0]] == sign for i in run]) for sign in (1, -1))
+    if not len(up) or not len(down) or len(up) + len(down) < 0.8 * len(steps) or len(x) < 9:
+        return False
+    return bool(min(up.max(), down.max()) - max(up.min(), down.min()) > np.ptp(x) / 4)
+
+
+def loop_error(x: str) -> InputError:
+    return InputError(
+        f"{x!r} turns back within a curve, as in a loop of loading and unloading, so sorting by it would mix the two "
+        f"ways. To go by the order of the rows, give {worded(f'x={ROW!r}', f'--x {ROW}')}."
+    )
+
+
 def errors_in(values: Sequence[object] | pd.Series) -> dict[int, str]:
     return {i: str(cell) for i, cell in enumerate(values) if cells.is_error(cell)}
 
@@ -194,8 +222,10 @@ def with_columns(frame: Frame, names: list[str], columns: Sequence[tuple[object,
         raise InputError("The table is empty.")
     names = [name or f"unnamed{j + 1}" for j, name in enumerate(names)]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        way = worded("layout='columns'", "--layout columns")
         raise InputError(
-            f"The header repeats {listing(repeated)}. Give each column its own name or position."
+            f"The header repeats {listing(repeated)}. Give each column its own name or position. If each is a curve, "
+            f"under several rows that describe it, say {way}."
         )
     errors = {name: found for name, (_, found) in zip(names, columns) if found}
     notes = [f"spreadsheet errors in {listing(errors)} read as missing"] if errors else []

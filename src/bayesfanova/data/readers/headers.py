@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova.data.readers import cells
+from bayesfanova.data.times import as_time
 
 _SYMBOL = r"([GMkcmµμunp]?(m|s|g|N|Nm|Pa|Hz|V|A|W|J|l|L|mol|M|rad|K|S|T)"
 _SYMBOL += r"|min|h|hr|d|sec|seconds?|deg|degrees?|days?|years?|BW|dB|ppm|dbar|counts?|a\.?u\.?|frames?)"
@@ -73,3 +74,25 @@ def split_header(rows: list[list[str]], decimal: str) -> tuple[list[list[str]], 
     return names, [
         "" if cell in _DASHES else cell.strip("()[] ") for cell in rows[len(names)]
     ] if has_units else []
+
+
+def stacked_rows(rows: list[list[str]]) -> range:
+    """Over curves in columns, the rows that describe them, such as a person, a day and a trial; or none.
+
+    They end where the first column turns to positions. A header of two rows of text is left to `split_header`.
+    """
+
+    def is_position(cell: str) -> bool:
+        return bool(cell) and (
+            any(cells.number(cell, mark) is not None for mark in ".,") or as_time(cell) is not None
+        )
+
+    end = next((i for i, row in enumerate(rows[:50]) if is_position(row[0])), 0)
+    filled = [i for i in range(end) if any(rows[i][1:])]
+    if len(filled) < 2 or (len(filled) == 2 and not any(map(is_position, rows[filled[-1]][1:]))):
+        return range(0)
+    last = [cell for cell in rows[filled[-1]][1:] if cell]
+    is_units = all(_UNIT.fullmatch(cell) and not is_position(cell) for cell in last)
+    return (
+        range(0) if len(set(last)) == len(last) or (is_units and len(filled) == 3) else range(filled[0], end)
+    )

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from PIL import Image
 
 from bayesfanova._errors import InputError, listing, worded
 from bayesfanova.data import selection
+from bayesfanova.data.alike import check_alike
 from bayesfanova.data.curves import as_numbers
 from bayesfanova.data.factors import one_of
 from bayesfanova.data.foreign import as_pandas
@@ -25,12 +25,12 @@ from bayesfanova.data.readers.frames import Frame
 from bayesfanova.data.readers.joining import join
 from bayesfanova.data.readers.matlab import Variable
 from bayesfanova.data.readers.opening import read_frame
+from bayesfanova.data.readers.pictures import PICTURES, read_picture
 from bayesfanova.data.readers.sources import TableSource
 from bayesfanova.data.readers.tables import FileOptions
 from bayesfanova.runtime.files import Place, as_path
 from bayesfanova.runtime.progress import collect
 
-PICTURES = (".png", ".tif", ".tiff", ".bmp", ".pgm", ".jpg", ".jpeg", ".gif")
 # Names of the rows' and the columns' axes that need no telling.
 AXES = [
     ("row", "column"),
@@ -70,10 +70,22 @@ def _from_variables(variables: Mapping[str, Variable], x: Sequence[str], y: str 
     name = one_of("3-D array", cubes, y or cubes[0])
     values, vectors = arrays[name], array_files.vectors_of(variables)
     names = _axis_names(x, list(vectors))
-    lengths = {len(item) for key, item in vectors.items() if key not in names}
-    # MATLAB's users stack images along the last axis.
+    others = {
+        key: item for key, item in vectors.items() if key not in names and len(item) in values.shape[::2]
+    }
+    # MATLAB's users stack images along the last axis. Labels tell which axis it is better than positions do.
+    labels = [
+        item for item in others.values() if item.dtype.kind not in "iuf" or len(pd.unique(item)) < len(item)
+    ]
+    lengths = set(map(len, labels or others.values()))
+    if len(lengths) > 1 and not names:
+        raise InputError(
+            f"{name!r} could hold {values.shape[0]} images along its first axis, or {values.shape[2]} along its last, "
+            f"since {listing(others)} fit both. Name the rows' and columns' positions with {worded('x=', '--x')}."
+        )
     last = values.shape[0] not in lengths and values.shape[2] in lengths
-    last |= bool(names) and values.shape[1:] != tuple(len(vectors[key]) for key in names) == values.shape[:2]
+    if names and values.shape[1:] != values.shape[:2]:
+        last = values.shape[:2] == tuple(len(vectors[key]) for key in names)
     values = np.moveaxis(values, 2, 0) if last else values
     design = {key: item for key, item in vectors.items() if key not in names and len(item) == len(values)}
     mask = arrays.get("mask")
@@ -150,42 +162,30 @@ def _from_long(frame: Frame, x: Sequence[str], y: str | None) -> Stack:
     return Stack(values, first, notes, dict(zip(names, (rows, columns))), y)
 
 
-def _picture(path: Path) -> np.ndarray:
-    try:
-        with Image.open(path) as picture:
-            if getattr(picture, "n_frames", 1) > 1:
-                raise InputError("It holds several frames. Save each in a file of its own.")
-            grey = picture.mode in ("1", "L", "I", "F") or picture.mode.startswith("I;")
-            values = np.asarray(picture if grey else picture.convert("RGB"), float)
-    except (OSError, Image.DecompressionBombError) as error:
-        raise InputError(f"It is no picture that can be read ({error}).") from None
-    if values.ndim == 3 and np.ptp(values, axis=2).any():
-        raise InputError(
-            "It is in colour, and a colour scale does not give values. Export greyscale, or numbers."
-        )
-    return values if values.ndim == 2 else values[..., 0]
-
-
-def read_matrix(path: Path, options: FileOptions) -> np.ndarray:
-    """One image: a greyscale picture, an array, or a table of numbers with no header."""
+def read_matrix(path: Path, options: FileOptions) -> tuple[np.ndarray, dict[str, str]]:
+    """One image, from a greyscale picture, an array, or a table of numbers with no header; and what its file says."""
     try:
         if path.suffix.lower() in PICTURES:
-            return _picture(path)
+            values, depth = read_picture(path)
+            return values, {"pixels": f"of {depth}"}
         if path.suffix.lower() not in array_files.SUFFIXES:
             frame = read_frame(path, False, options)
-            return frame.numbers(frame.names)
+            return frame.numbers(frame.names), {}
         found = array_files.variables_of(path).values()
         matrices = [item for item in found if isinstance(item, np.ndarray) and np.squeeze(item).ndim == 2]
         if len(matrices) != 1:
             raise InputError(f"It must hold one matrix, and holds {len(matrices)}.")
-        return as_numbers(np.squeeze(matrices[0]), "Its values")
+        return as_numbers(np.squeeze(matrices[0]), "Its values"), {}
     except InputError as error:
         raise InputError(f"In {path.name}: {error}") from None
 
 
 def _from_files(files: Sequence[Path], pattern: str | None, options: FileOptions) -> Stack:
     files, design, notes = trial_files(files, pattern, (*PICTURES, ".mat", ".npz"))
-    images = collect((read_matrix(file, options) for file in files), len(files), "Reading images")
+    images, facts = zip(
+        *collect((read_matrix(file, options) for file in files), len(files), "Reading images")
+    )
+    check_alike(zip(design["file"], facts))
     check_sizes({name: image.shape for name, image in zip(design["file"], images)})
     return Stack(np.array(images), design, [*notes, "a file for each image"])
 
@@ -265,7 +265,7 @@ def read_images(
         values = np.where(coded, np.nan, values)
         notes = [*notes, f"took {coded.sum()} coded values as missing"]
     if isinstance(mask, str | PathLike):
-        mask = read_matrix(as_path(mask), options)
+        mask = read_matrix(as_path(mask), options)[0]
     mask = own_mask if mask is None else mask
     labels, positions = zip(*axes.items()) if axes else (("row", "column"), (None, None))
     return Images(

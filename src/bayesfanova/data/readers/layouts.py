@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, listing, warn, worded
+from bayesfanova.data.alike import check_alike
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import UNIT_NAMES, matching, one_of, plain_name
 from bayesfanova.data.measures import FEWEST, NUMBERED, Columns, measure_named, measures, numbered, stem
@@ -75,10 +76,18 @@ def _left_out(design: pd.DataFrame, chosen: bool) -> list[str]:
     return [f"{count} numbered columns ({text}) are kept as design columns, and are not part of the curves"]
 
 
+def _check_units(frame: Frame, names: Iterable[str]) -> None:
+    check_alike(
+        (f"Column {name!r}", {"values": f"in {frame.units[name]}"}) for name in names if frame.units.get(name)
+    )
+
+
 def _from_columns(
     frame: Frame, channels: Mapping[str, Mapping[str, float | str]], labels: tuple[str, str], chosen: bool
 ) -> Curves | Samples:
     names = [name for own in channels.values() for name in own]
+    for own in channels.values():
+        _check_units(frame, own)
     values, design = frame.numbers(names), frame.design(without=names)
     empty = np.isnan(values).all(axis=1)
     curves = Curves(
@@ -162,6 +171,20 @@ def _starts_with_grid(frame: Frame) -> bool:
     return is_monotone(first) and (frame.headed or _is_even(first))
 
 
+def about_first_column(frame: Frame, read: Curves | Samples) -> None:
+    """Warn if a table that was taken to be wide has only numbers, and starts with what looks like a grid."""
+    name = frame.names[0]
+    first = frame.data[name].to_numpy()
+    if name in read.design and first.dtype.kind in "iuf" and len(first) >= 10 and _starts_with_grid(frame):
+        numbers = all(map(frame.holds_values, frame.names))
+        if numbers and _is_even(first) and abs(first[1] - first[0]) != 1 and not UNIT_NAMES.fullmatch(name):
+            way = worded("layout='columns'", "--layout columns")
+            warn(
+                f"Each row is read as a curve, but {name!r} runs evenly from {first[0]:g} to {first[-1]:g}, as a grid "
+                f"does. If each column is a curve, say {way}."
+            )
+
+
 def _is_a_curve(frame: Frame, name: str) -> bool:
     """Whether a column that is named like a grid is in no order, and something else is in order."""
     values = frame.data[name].to_numpy()
@@ -205,6 +228,7 @@ def in_columns(frame: Frame, x: str | None) -> Curves:
     design = pd.DataFrame({"curve": names})
     if frame.levels is not None:
         design = design.assign(**frame.levels.reindex(names).reset_index(drop=True))
+    _check_units(frame, names)
     units = {frame.units.get(name, "") for name in names}
     y_label = f"y ({min(units)})" if len(units) == 1 and all(units) else "y"
     return Curves(

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, check_choice, listing, warn, worded
-from bayesfanova.data.factors import UNIT_NAMES, label, plain_name
-from bayesfanova.data.readers.frames import Frame
+from bayesfanova.data.factors import UNIT_NAMES, label, matching, plain_name
+from bayesfanova.data.readers.frames import ROW, Frame, loop_error, turns_back
 from bayesfanova.data.readers.headings import (
     Y_NAMES,
     column_named,
@@ -167,7 +168,26 @@ def _value_columns(frame: Frame, x: str, y: Sequence[str]) -> list[str]:
     return measured(frame, x)
 
 
+def _with_row_numbers(frame: Frame, curve: str | list[str] | None) -> tuple[Frame, list[str]]:
+    """With each row's place in its curve as a column; and the columns that tell curves apart."""
+    keys = [curve] if isinstance(curve, str) else curve
+    keys = keys or [name for name in frame.names if name not in _unlabelled_numbers(frame, frame.names)]
+    for key in keys:
+        check_choice("column", key, frame.names)
+    row = pd.Series(_curve_of_row(frame, keys))
+    return replace(frame, data=frame.data.assign(**{ROW: row.groupby(row).cumcount()})), keys
+
+
+def _has_loops(positions: np.ndarray, row: np.ndarray) -> bool:
+    """Whether most of the first curves turn back."""
+    return bool(
+        np.mean([turns_back(positions[row == curve]) for curve in range(min(row.max() + 1, 20))]) > 0.5
+    )
+
+
 def long(frame: Frame, x: str | None, y: Sequence[str], curve: str | list[str] | None) -> Samples:
+    if x == ROW and not matching(frame.names, x):
+        frame, curve = _with_row_numbers(frame, curve)
     x = position_column(frame, x) or repeated_position(frame)
     names = [] if x is None else _value_columns(frame, x, y)
     if x is None or not names or x in names:
@@ -189,6 +209,8 @@ def long(frame: Frame, x: str | None, y: Sequence[str], curve: str | list[str] |
         keys = _without_counts(frame, x, keys)
     frame.refuse_errors(keys)
     row = _curve_of_row(frame, keys)
+    if _has_loops(positions, row):
+        raise loop_error(x)
     _check_grouping(frame, x, keys, row, pd.factorize(positions)[0])
     varying = [name for name in others if name not in keys and _varies(frame, name, row)]
     first = np.flatnonzero(np.diff(np.maximum.accumulate(row), prepend=-1))

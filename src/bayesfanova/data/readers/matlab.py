@@ -41,7 +41,8 @@ def _is_ordinary(item: object) -> bool:
 def _ordinary_variables(path: Path) -> dict[str, object]:
     """Before version 7.3, SciPy reads these. mat-io cuts short the accented text that SciPy writes."""
     try:
-        found = io.loadmat(path, mat_dtype=True)
+        with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
+            found = io.loadmat(path, mat_dtype=True)  # which would drop imaginary parts
     except Exception:
         return {}
     return {name: item for name, item in found.items() if not name.startswith("__") and _is_ordinary(item)}
@@ -49,7 +50,10 @@ def _ordinary_variables(path: Path) -> dict[str, object]:
 
 def load(path: Path) -> dict[str, object]:
     """A variable that cannot be read is None, and does not stop the others."""
-    import matio
+    # Importing mat-io sets this option of pandas for the whole program.
+    option, quietly = "future.infer_string", warnings.catch_warnings(action="ignore")
+    with process_settings, quietly, pd.option_context(option, pd.get_option(option)):
+        import matio
 
     def one(name: str) -> object:
         try:

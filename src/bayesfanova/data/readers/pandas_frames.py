@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.data.factors import plain_numbers
+from bayesfanova.data.foreign import refuse_nested
 from bayesfanova.data.readers import cells
 from bayesfanova.data.readers.frames import Frame, errors_in, text_column, with_columns
 
@@ -69,6 +70,8 @@ def from_pandas(source: pd.DataFrame) -> Frame:
         level_names = [str(name or f"level_{i}") for i, name in enumerate(source.columns.names)]
         levels = pd.DataFrame(list(source.columns), index=names, columns=level_names)
     columns = list(zip(names, (values for _, values in source.reset_index(drop=True).items())))
+    for name, values in columns:
+        refuse_nested(name, values)
     frame = Frame(pd.DataFrame(), levels=levels)
     if any(source.index.names) or source.index.dtype.kind not in "iu":
         index = _index_columns(source, columns)

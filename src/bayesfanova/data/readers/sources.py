@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayesfanova._errors import check_choice, warn
+from bayesfanova._errors import check_choice, check_count, warn
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.factors import matching, one_of
 from bayesfanova.data.foreign import as_pandas
@@ -20,7 +20,7 @@ from bayesfanova.data.preparation import Steps, prepared
 from bayesfanova.data.readers import array_files, arrays, labs, layouts
 from bayesfanova.data.readers.channels import from_parts, from_rows
 from bayesfanova.data.readers.file_names import files_of
-from bayesfanova.data.readers.frames import Frame
+from bayesfanova.data.readers.frames import ROW, Frame
 from bayesfanova.data.readers.joining import Unmatched, join
 from bayesfanova.data.readers.long_tables import Unnamed, long
 from bayesfanova.data.readers.opening import read_frame
@@ -66,7 +66,8 @@ class Reading:
 
 def _from_frame(frame: Frame, how: Reading, where: Conditions) -> Curves | Samples:
     def layout_of(frame: Frame) -> str:
-        return how.layout or ("long" if how.curve is not None else layouts.guess_layout(frame, how.x, how.y))
+        by_rows = how.curve is not None or (how.x == ROW and not matching(frame.names, ROW))
+        return how.layout or ("long" if by_rows else layouts.guess_layout(frame, how.x, how.y))
 
     # An upper row of names describes curves in columns. In other layouts it only groups the columns.
     inner, given = frame.with_inner_names(), [name for name in (how.x, *how.y) if name]
@@ -82,9 +83,11 @@ def _from_frame(frame: Frame, how: Reading, where: Conditions) -> Curves | Sampl
     if kind == "columns":
         return layouts.in_columns(frame, how.x)
     found = list(measures(frame.names)) if frame.headed else []
-    if not how.y and len(found) > 1 and list(how.response) != ["y"]:
-        return layouts.wide(frame, how.response)
-    return layouts.wide(frame, how.wanted(found))
+    by_formula = not how.y and len(found) > 1 and list(how.response) != ["y"]
+    read = layouts.wide(frame, how.response if by_formula else how.wanted(found))
+    if how.layout is None:
+        layouts.about_first_column(frame, read)
+    return read
 
 
 def _from_file(path: Path, how: Reading, where: Conditions) -> Curves | Samples:
@@ -166,6 +169,8 @@ def _gathered(
 
 def read_as(source: object, how: Reading) -> Curves:
     source, where = as_pandas(source), Conditions(how.where)
+    check_count("skip", how.file.skip, 0)
+    how = replace(how, file=replace(how.file, named=how.x, in_columns=how.layout == "columns"))
     beside = FileOptions(how.file.encoding, decimal=how.file.decimal)
     try:
         read, events = _gathered(source, how, where, beside)
@@ -211,6 +216,7 @@ def read_curves(
     where: str | Sequence[str] | None = None,
     x_label: str | None = None,
     y_label: str | None = None,
+    skip: int = 0,
 ) -> Curves:
     """Read curves from a file or an object. Print the result to see what was read.
 
@@ -225,6 +231,7 @@ def read_curves(
     x, y : str, optional
         The columns of positions and of values in a long table; ``x`` also for curves in columns. In a wide table,
         ``y`` picks a measure, as "cca" picks the columns cca.1, cca.2, ... Several ``y`` are channels.
+        ``x="row"`` goes by the order of the rows, for a loop whose positions turn back.
     curve : str or list of str, optional
         The columns that identify a curve in a long table; by default all but ``x`` and ``y``.
     design : path or DataFrame, optional
@@ -250,6 +257,8 @@ def read_curves(
         Conditions as for `Curves.where`. Rows that fail them are left out before anything is checked.
     x_label, y_label : str, optional
         Names, with units, for plots and findings. By default they come from the source.
+    skip : int
+        Lines above the table to pass over, where they are not found to be titles or settings by themselves.
 
     Returns
     -------
@@ -270,7 +279,7 @@ def read_curves(
         curve=curve,
         design=design,
         header=header,
-        file=FileOptions(encoding, delimiter, decimal),
+        file=FileOptions(encoding, delimiter, decimal, skip=skip),
         sheets=_several(sheet),
         pattern=pattern,
         channel=channel,

@@ -13,12 +13,15 @@ from pathlib import Path
 import numpy as np
 
 from bayesfanova._errors import InputError, check_choice, worded
+from bayesfanova.data.factors import matching
 from bayesfanova.data.readers.cells import decimal_mark
+from bayesfanova.data.readers.headers import stacked_rows
 from bayesfanova.data.readers.text import read_text
 from bayesfanova.data.readers.workbook import read_sheet
 from bayesfanova.runtime.limits import require_memory
 
 LARGEST = 10**9  # bytes
+MOST_TITLES = 4  # that the notes quote
 TOTAL = re.compile(r"(grand )?(total|sum|mean|average)s?:?")
 
 
@@ -30,6 +33,9 @@ class FileOptions:
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    skip: int = 0  # lines above the table
+    named: str | None = None  # a column that the header must have
+    in_columns: bool = False  # whether each column is said to be a curve
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,13 @@ class Table:
     decimal: str
     notes: list[str]
     delimiter: str
+    stacked: int = 0  # how many rows describe the curves in its columns, if several do
+
+
+def skipping_advice() -> str:
+    return (
+        f"To pass over settings above the table, give their number of lines as {worded('skip=', '--skip')}."
+    )
 
 
 def _expanded(raw: bytes, name: str) -> bytes:
@@ -77,8 +90,9 @@ def content(path: str | os.PathLike[str]) -> bytes:
 def _body(rows: list[list[str]]) -> range:
     """The rows between the titles above, and the footnotes and totals below."""
     filled = [len(row) - row.count("") for row in rows]
-    typical = np.median(filled)
-    width = int(np.median([len(row) for row in rows]))
+    # An instrument's settings may outnumber the rows of its table.
+    sizes = list(map(len, rows))
+    typical, width = (int(max(np.median(counts), np.median(counts[-15:]))) for counts in (filled, sizes))
 
     def is_remark(i: int, most: int) -> bool:
         comment = rows[i][0].startswith("#") and len(rows[i]) != width
@@ -105,6 +119,13 @@ def _body(rows: list[list[str]]) -> range:
     return range(first, last + 1)
 
 
+def _header_row(rows: list[list[str]], first: int, named: str | None) -> int:
+    """The row that has the column which the user named, if the first two rows of the table do not."""
+    holding = (i for i, row in enumerate(rows[:500]) if i >= first and named and matching(row, named))
+    found = next(holding, first)
+    return found if found > first + 1 or (found > first and len(rows[first]) != len(rows[found])) else first
+
+
 def _rectangular(rows: list[list[str]], lines: list[int]) -> list[list[str]]:
     """The rows without blank columns. A row that ends early is an error."""
     header, *body = rows
@@ -116,7 +137,8 @@ def _rectangular(rows: list[list[str]], lines: list[int]) -> list[list[str]]:
             longest = lines[int(np.argmax([len(other) for other in rows]))]
             raise InputError(
                 f"Line {line} has {len(row)} cells, but line {longest} has {used}. Leave a missing value as an empty "
-                f"cell, and check the delimiter ({worded('delimiter=', '--delimiter')}) and that the file is whole."
+                f"cell, and check the delimiter ({worded('delimiter=', '--delimiter')}) and that the file is whole. "
+                f"{skipping_advice()}"
             )
     kept = [j for j in range(used) if any(row[j] for row in rows)]
     return [row[:used] if len(kept) == used else [row[j] for j in kept] for row in rows]
@@ -129,20 +151,31 @@ def table_of(raw: bytes, options: FileOptions) -> Table:
     require_memory(45.0 * len(raw), f"An irregular table of {len(raw) / 1e6:.0f} MB", "Save it as plain CSV.")
     if raw.startswith(b"PK\x03\x04"):
         cells, notes = read_sheet(raw, options.sheet, options.decimal or ".")
-        numbered = list(enumerate(cells, 1))
+        numbered = list(enumerate(cells, 1))[options.skip :]
         delimiter = ""
     else:
-        numbered, delimiter, notes = read_text(raw, options.encoding, options.delimiter)
+        numbered, delimiter, notes = read_text(raw, options.encoding, options.delimiter, options.skip)
     trimmed = {line: [cell.strip() for cell in row] for line, row in numbered}
     filled = {line: row for line, row in trimmed.items() if any(row)}
     if not filled:
         raise InputError("The file is empty.")
+    notes += [f"the first {options.skip} lines skipped"] if options.skip else []
     body = _body(list(filled.values()))
+    stacked = stacked_rows(list(filled.values())) if options.in_columns else range(0)
+    body = range(
+        stacked.start if stacked else _header_row(list(filled.values()), body.start, options.named), body.stop
+    )
     lines = []
     for i, (line, row) in enumerate(filled.items()):
         if i in body:
             lines.append(line)
-        else:
+        elif i == 0 and body.start > MOST_TITLES:
+            notes.append(
+                f"{body.start} lines above the table skipped, from {' '.join(row).strip()[:40]!r} on"
+            )
+        elif i >= body.stop or body.start <= MOST_TITLES:
             notes.append(f"line {line} skipped as a title, note or total ({' '.join(row).strip()[:40]!r})")
     rows = _rectangular([filled[line] for line in lines], lines)
-    return Table(rows, lines, options.decimal or decimal_mark(rows, delimiter), notes, delimiter)
+    return Table(
+        rows, lines, options.decimal or decimal_mark(rows, delimiter), notes, delimiter, len(stacked)
+    )

@@ -10,7 +10,7 @@ import pandas as pd
 from bayesfanova._errors import InputError, worded
 from bayesfanova.data.readers import bulk, cells
 from bayesfanova.data.readers.frames import Frame, errors_in, is_monotone, text_column, with_columns
-from bayesfanova.data.readers.headers import split_header
+from bayesfanova.data.readers.headers import split_header, spread
 from bayesfanova.data.readers.tables import TOTAL, FileOptions, Table
 
 
@@ -43,7 +43,25 @@ def _has_header(table: Table) -> bool:
     raise InputError(f"Line {table.lines[0]} could be the grid or a curve. Settle it with {advice}.")
 
 
+def _from_stacked(table: Table) -> Frame:
+    """Each row of the header is a design column, under the name in its first cell. pandas adds a row for that of x."""
+    top, body = table.rows[: table.stacked], table.rows[table.stacked :]
+    titles = [row for row in top if any(row[1:])]
+    x = next((row[0] for row in top if row not in titles), "x")
+    names = [x, *map(":".join, zip(*(spread(row[1:]) for row in titles)))]
+    levels = {
+        row[0] or f"level_{i}": text_column(spread(row[1:]), table.decimal)[0] for i, row in enumerate(titles)
+    }
+    notes = (*table.notes, f"a header of {len(titles)} rows")
+    frame = Frame(pd.DataFrame(), notes, True, table.decimal, table.lines[table.stacked :])
+    described = Frame(pd.DataFrame(levels)).design().set_axis(names[1:])
+    columns = [text_column(texts, table.decimal) for texts in zip(*body)]
+    return with_columns(replace(frame, levels=described), names, columns)
+
+
 def from_table(table: Table, header: bool | None) -> Frame:
+    if table.stacked and header is not False:
+        return _from_stacked(table)
     headed = _has_header(table) if header is None else header
     notes = list(table.notes)
     levels, units = None, list[str]()

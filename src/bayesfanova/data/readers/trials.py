@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, listing, warn, worded
-from bayesfanova.data.factors import plain_name
+from bayesfanova.data.alike import check_alike, units_in
+from bayesfanova.data.factors import matching, plain_name
 from bayesfanova.data.readers import cells, headings, labs
 from bayesfanova.data.readers.array_files import variables_of
 from bayesfanova.data.readers.file_names import is_for_inner_names, trial_files, with_inner_names
-from bayesfanova.data.readers.frames import Frame, is_monotone
+from bayesfanova.data.readers.frames import ROW, Frame, is_monotone, loop_error, turns_back
 from bayesfanova.data.readers.labs.recording import CLOCKS
 from bayesfanova.data.readers.opening import read_frame
 from bayesfanova.data.readers.tables import FileOptions
@@ -47,11 +48,20 @@ def _frame(file: Path, header: bool | None, options: FileOptions) -> Frame:
     return frame
 
 
+def _is_counter(frame: Frame, name: str) -> bool:
+    """Whether a column counts rows, by its values as well as its name. A spectrometer's "Sample" does not."""
+    if not headings.counts_rows(frame, name) or frame.data[name].dtype.kind not in "iuf":
+        return headings.counts_rows(frame, name)
+    steps = frame.data[name].diff().dropna()
+    return steps.nunique() <= 2 or bool(((steps >= 0) & (steps <= 1)).all())
+
+
 def _trial(
     frame: Frame, x: str | None, y: Sequence[str], clocks: Sequence[str] = ()
 ) -> tuple[np.ndarray, np.ndarray, str, tuple[str, ...]]:
     """Positions, values and the labels of both."""
-    given, x = x, headings.position_column(frame, x)
+    by_rows = x == ROW and not matching(frame.names, ROW)
+    given, x = x, None if by_rows else headings.position_column(frame, x)
     if (
         given is None
         and x is not None
@@ -60,7 +70,7 @@ def _trial(
     ):
         # Beside y, x is a coordinate unless it runs one way.
         x = x if is_monotone(frame.numbers([x])[:, 0]) and len(frame.names) == 2 else None
-    if x is None and len(frame.names) > 1:
+    if x is None and len(frame.names) > 1 and not by_rows:
         first = frame.data.iloc[:, 0].to_numpy()
         x = (
             frame.names[0]
@@ -71,13 +81,15 @@ def _trial(
     names = names or [
         name
         for name in frame.names
-        if name not in (x, *_labels(frame), *clocks) and not headings.counts_rows(frame, name)
+        if name not in (x, *_labels(frame), *clocks) and not _is_counter(frame, name)
     ]
     if not names:
         raise InputError("It has no column of values.")
     positions, x_label, _ = as_positions(
         range(len(frame.data)) if x is None else frame.positions(x), "x", frame.label(x or "x")
     )
+    if turns_back(positions):
+        raise loop_error(str(x))
     if len(np.unique(positions)) < len(positions):
         raise InputError(f"{x!r} repeats a position, so this is not one trial.")
     return positions, frame.numbers(names), x_label.partition(" since")[0], tuple(map(frame.label, names))
@@ -92,6 +104,8 @@ class _Trial(NamedTuple):
     events: Mapping[str, np.ndarray]  # in the units of x
     notes: Sequence[str]
     name: str = ""  # its own, in a file of several
+    facts: Mapping[str, str] = {}
+    rate: float | None = None  # in Hz, where x counts frames
 
 
 def _recorded(recording: labs.Recording, x: str | None, y: Sequence[str]) -> _Trial:
@@ -100,11 +114,14 @@ def _recorded(recording: labs.Recording, x: str | None, y: Sequence[str]) -> _Tr
         frame.numbers(frame.names)  # text would otherwise pass for a label
     positions, values, x_label, names = _trial(frame, x or recording.x, y, CLOCKS)
     events = {}
-    for name, times in recording.events.items():
+    for name, times in recording.events_of(names).items():
         seconds = frame.numbers(["time"])[:, 0]
         inside = np.array([time for time in times if seconds[0] - 1e-4 <= time <= seconds[-1] + 1e-4])
         events[name] = np.interp(inside, seconds, positions)
-    return _Trial(positions, values, x_label, names, {}, events, frame.notes, recording.name)
+    rate = None if x_label.startswith("time") else recording.rate
+    return _Trial(
+        positions, values, x_label, names, {}, events, frame.notes, recording.name, frame.facts, rate
+    )
 
 
 def _in_file(
@@ -132,6 +149,10 @@ def _alike(trials: Sequence[_Trial], files: Sequence[str]) -> tuple[np.ndarray, 
         names = (
             short if len(set(map(frozenset, short))) == 1 and len(set(short[0])) == len(short[0]) else names
         )
+    check_alike(
+        (file, {**trial.facts, **units_in([trial.x_label, *own])})
+        for file, trial, own in zip(files, trials, names)
+    )
     for file, trial, own in zip(files, trials, names):
         if sorted(own) != sorted(names[0]) or trial.x_label != trials[0].x_label:
             raise InputError(
@@ -168,7 +189,21 @@ def read_trials(
     kept, design, notes = trial_files(files, None if inner else pattern)
     if len(kept) > 1 and (met := where.meeting(design)):  # in a single file, its trials stand for files
         kept, design, notes = list(compress(kept, met[0])), design[met[0]], [*notes, met[1]]
-    each = collect((_in_file(file, x, y, header, options) for file in kept), len(kept), "Reading trials")
+
+    def read(x: str | None) -> list[list[_Trial]]:
+        return collect((_in_file(file, x, y, header, options) for file in kept), len(kept), "Reading trials")
+
+    each = read(x)
+    rates = {
+        f"{trial.rate:.5g} Hz": file.name for file, own in zip(kept, each) for trial in own if trial.rate
+    }
+    if len(rates) > 1:
+        stated = ", and ".join(f"{name} at {rate}" for rate, name in rates.items())
+        if x is not None:
+            raise InputError(
+                f"{x!r} counts frames, but the rates differ: {stated}. Leave out {worded('x=', '--x')}."
+            )
+        each, notes = read("time"), [*notes, f"lined up by time, since the rates differ: {stated}"]
     trials = [trial for own in each for trial in own]
     design = design.iloc[np.repeat(np.arange(len(kept)), list(map(len, each)))].reset_index(drop=True)
     sources, labels = design["file"].tolist(), pd.DataFrame([trial.labels for trial in trials])

@@ -5,7 +5,10 @@ from __future__ import annotations
 import re
 from dataclasses import replace
 
-from bayesfanova._errors import InputError
+import numpy as np
+
+from bayesfanova._errors import InputError, listing
+from bayesfanova.data.factors import label
 from bayesfanova.data.readers.labs.recording import Recording, block, check_length, rows_of
 from bayesfanova.data.readers.tables import FileOptions
 
@@ -23,9 +26,12 @@ def read(text: str, delimiter: str, options: FileOptions) -> list[Recording]:
         )
     frame = block(["time", *names[1:]], ["s"], body, options)
     check_length(settings.get("nRows", settings.get("datarows", "")), frame)
-    angles = {"yes": ["any angles are in degrees"], "no": ["any angles are in radians"]}
-    return [
-        Recording(
-            [replace(frame, notes=tuple(angles.get(settings.get("inDegrees", ""), ())))], "time", "OpenSim"
+    if unit := {"yes": "in degrees", "no": "in radians"}.get(settings.get("inDegrees", "").casefold()):
+        frame = replace(frame, notes=(f"any angles are {unit}",), facts={"angles": unit})
+    # OpenSim's tools write a row again where one stretch of their work ends and the next begins.
+    times = frame.numbers(["time"])[:, 0]
+    if (again := np.append(np.diff(times) == 0, False)).any():
+        frame = frame.kept(
+            ~again, f"kept the last of the rows at time {listing(map(label, times[again]), 3)}"
         )
-    ]
+    return [Recording([frame], "time", "OpenSim")]

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,14 @@ from bayesfanova.data.readers.tables import FileOptions
 from bayesfanova.data.readers.text import split
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
-CLOCKS = ("time", "Frame")  # the columns of a block that are no channels; times are in seconds
+SHARE = "share of the trial"  # a clock for blocks that each span their trial, and have no times
+CLOCKS = ("time", "Frame", SHARE)  # the columns of a block that are no channels; times are in seconds
+
+
+class Event(NamedTuple):
+    name: str
+    time: float
+    subject: str = ""
 
 
 def rows_of(text: str, delimiter: str) -> list[Row]:
@@ -77,28 +85,46 @@ class Recording:
     x: str  # the column that gives the positions, unless the user names another
     format: str
     name: str = ""  # the trial's own, in a file of several
-    events: Mapping[str, Sequence[float]] = field(default_factory=dict)  # in seconds
+    events: Sequence[Event] = ()
+    rate: float | None = None  # of the frames that ``x`` counts, if it does
+
+    def events_of(self, channels: Sequence[str]) -> dict[str, list[float]]:
+        """The times of those of the subject whose channels these are. Failing one, names say whose each is."""
+        subjects = {event.subject for event in self.events} - {""}
+        owners = {name.partition(":")[0] for name in channels if name.count(":") > 1}
+        known = len(owners) == 1 and (owners <= subjects or any(map(self._has_channels_of, subjects)))
+        found: dict[str, list[float]] = {}
+        for name, time, subject in self.events:
+            if not subject or not known or subject in owners:
+                plain = known or not subject or len(subjects) == 1
+                found.setdefault(name if plain else f"{subject}:{name}", []).append(time)
+        return found
+
+    def _has_channels_of(self, subject: str) -> bool:
+        return any(name.startswith(f"{subject}:") for own in self.blocks for name in own.names)
 
     def holds(self, y: Sequence[str]) -> bool:
         return all(any(matching(own.names, name) for own in self.blocks) for name in y)
 
     def frame(self, y: Sequence[str]) -> Frame:
         """The blocks that hold the channels ``y``, or all, at the times of the slowest."""
-        channels = [name for own in self.blocks for name in own.names if name not in CLOCKS]
+        clocks = (*CLOCKS, self.x)
+        channels = [name for own in self.blocks for name in own.names if name not in clocks]
         wanted = {found for name in y for found in matching(channels, name)}
         chosen = [own for own in self.blocks if wanted & set(own.names)] if wanted else self.blocks
         slowest, *others = sorted(chosen, key=lambda own: len(own.data))
         data, units, notes = [slowest.data], dict(slowest.units), [f"read as {self.format}", *slowest.notes]
         for other in others:
-            names = [name for name in other.names if name not in CLOCKS]
-            times = other.numbers(["time"])[:, 0], slowest.numbers(["time"])[:, 0]
+            names = [name for name in other.names if name not in clocks]
+            clock = SHARE if SHARE in other.names else "time"
+            times = other.numbers([clock])[:, 0], slowest.numbers([clock])[:, 0]
             nearest = pd.Index(times[0]).get_indexer(
                 times[1], "nearest", tolerance=np.ptp(times[0]) / len(times[0])
             )
             data.append(
                 pd.DataFrame(other.numbers(names), columns=names).reindex(nearest).reset_index(drop=True)
             )
-            units |= other.units
+            units, notes = units | dict(other.units), [*notes, *other.notes]
             if len(other.data) > len(slowest.data):
                 notes.append(
                     f"{listing(names, 3)} taken at the {len(slowest.data)} times of the slower channels"

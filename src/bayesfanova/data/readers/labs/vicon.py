@@ -12,7 +12,7 @@ from bayesfanova._errors import InputError
 from bayesfanova.data.readers.cells import number
 from bayesfanova.data.readers.frames import Frame
 from bayesfanova.data.readers.headers import spread
-from bayesfanova.data.readers.labs.recording import Recording, Row, block, padded, rows_of
+from bayesfanova.data.readers.labs.recording import Event, Recording, Row, block, padded, rows_of
 from bayesfanova.data.readers.tables import FileOptions
 
 HEADER = re.compile(
@@ -43,17 +43,19 @@ def _block(rows: Sequence[Row], options: FileOptions) -> Frame:
 
 
 def read(text: str, delimiter: str, options: FileOptions) -> list[Recording]:
-    rows, blocks, events = rows_of(text, delimiter), [], dict[str, list[float]]()
+    rows, blocks, events = rows_of(text, delimiter), [], list[Event]()
     titles = [
         i for i, (_, row) in enumerate(rows) if len(row) == 1 and re.fullmatch(r"[A-Za-z][A-Za-z ]*", row[0])
     ]
     for part in (rows[start:end] for start, end in zip(titles, [*titles[1:], None])):
         if part[0][1] == ["Events"]:  # subject, context, name and time
             for line, row in (one for one in part[3:] if len(one[1]) > 3):
-                events.setdefault(" ".join(row[1:3]).strip(), []).append(_value(line, row[3]))
+                events.append(Event(" ".join(row[1:3]).strip(), _value(line, row[3]), row[0]))
         elif any(row for _, row in part[5:]) and part[3][1][:2] == ["Frame", "Sub Frame"]:
             blocks.append(_block(part, options))
     if not blocks:
         raise InputError("The file has a header and no data.")
     whole_frames = not any((own.data["Frame"] % 1).any() for own in blocks)
-    return [Recording(blocks, "Frame" if whole_frames else "time", "Vicon CSV", events=events)]
+    frames, seconds = blocks[0].numbers(["Frame", "time"])[-1]
+    rate = (frames - 1) / seconds if seconds else None
+    return [Recording(blocks, "Frame" if whole_frames else "time", "Vicon CSV", events=events, rate=rate)]

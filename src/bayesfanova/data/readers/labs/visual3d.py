@@ -8,10 +8,15 @@ from dataclasses import replace
 from itertools import count
 from pathlib import PureWindowsPath
 
-from bayesfanova.data.readers.labs.recording import Recording, block, padded, rows_of
+import numpy as np
+import pandas as pd
+
+from bayesfanova.data.readers.frames import Frame
+from bayesfanova.data.readers.labs.recording import SHARE, Recording, block, padded, rows_of
 from bayesfanova.data.readers.tables import FileOptions
 
 HEADER = re.compile(r"(?:[\t,;].*\n){4}ITEM(?P<delimiter>[\t,;])")
+SLOWER = 1.8  # rates differ by a whole factor, and a marker may be lost before a trial ends
 
 
 def _shortest_names(paths: set[str]) -> dict[str, str]:
@@ -20,6 +25,30 @@ def _shortest_names(paths: set[str]) -> dict[str, str]:
     distinct = len(set(parts.values()))
     depth = next(depth for depth in count(1) if len({own[-depth:] for own in parts.values()}) == distinct)
     return {path: "/".join(own[-depth:]) for path, own in parts.items()}
+
+
+def _by_rate(data: pd.DataFrame) -> list[pd.DataFrame]:
+    """A trial's columns end in blanks. Each spans the trial, so one that is far shorter has a lower rate."""
+    seen = data.drop(columns="ITEM").notna()
+    lengths = (seen.cumsum().idxmax() + 1).where(seen.any())
+    lengths = lengths.fillna(lengths.max()).fillna(1)
+    blocks = []
+    while len(lengths):
+        length = int(lengths.max())
+        together = lengths.index[lengths > length / SLOWER]
+        blocks.append(data[["ITEM", *together]][:length])
+        lengths = lengths.drop(together)
+    return (
+        [own.assign(**{SHARE: np.linspace(0, 1, len(own))}) for own in blocks] if len(blocks) > 1 else blocks
+    )
+
+
+def _with_time(frame: Frame) -> Frame:
+    """With seconds from the block's own clock, if it was exported."""
+    clock = next((name for name in ("TIME:X", "ANALOGTIME:X") if name in frame.names), None)
+    if clock is None:
+        return frame
+    return replace(frame, data=frame.data.assign(time=frame.data[clock]), units={"time": "s"})
 
 
 def read(text: str, delimiter: str, options: FileOptions) -> list[Recording]:
@@ -38,9 +67,11 @@ def read(text: str, delimiter: str, options: FileOptions) -> list[Recording]:
 
     def recording(trial: str, names: dict[str, str]) -> Recording:
         table.refuse_errors(list(names))
-        # Shorter trials end in blanks.
-        length = table.data[list(names)].notna().any(axis=1).cumsum().idxmax() + 1
-        data = table.data[["ITEM", *names]][:length].rename(columns=names)
-        return Recording([replace(table, data=data, errors={})], "ITEM", "Visual3D", short[trial])
+        data = table.data[["ITEM", *names]].rename(columns=names)
+        blocks = [replace(table, data=own, errors={}) for own in _by_rate(data)]
+        rate = None
+        if "TIME:X" in data and (step := data["TIME:X"].diff().median()) > 0:
+            rate, blocks = 1 / step, [_with_time(own) for own in blocks]
+        return Recording(blocks, "ITEM", "Visual3D", short[trial], rate=rate)
 
     return [recording(trial, names) for (trial, _), names in trials.items()]
