@@ -13,8 +13,8 @@ import numpy as np
 import xarray as xr
 
 import bayesfanova as bf
-from bayesfanova.core.fit import Fit
-from bayesfanova.exact.grove.fit import ExactFit
+from bayesfanova.api.fit import Fit
+from bayesfanova.exact.fit import ExactFit
 
 MODELS = ("matrix-normal", "wfmm", "robust", "gp")
 HEIGHT = 1.5  # of the bump, in sd of the curves

@@ -25,8 +25,8 @@ from bands import noise, null_sample
 from common import show
 
 import bayesfanova as bf
-from bayesfanova.core.fit import Fit, fit_of
-from bayesfanova.core.formula_checks import fuller_formula
+from bayesfanova.api.fit import Fit, fit_of
+from bayesfanova.assumptions.formula import fuller_formula
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.design.design import Design
 

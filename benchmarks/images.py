@@ -15,8 +15,8 @@ from scipy import ndimage, stats
 
 import bayesfanova as bf
 from bayesfanova.checks.planting import Estimate, planted_surface, score, tally
-from bayesfanova.core.steps import Step
 from bayesfanova.data.images import Pixels
+from bayesfanova.design.predictors import Step
 from bayesfanova.runtime.progress import collect
 
 RUNS, SIZE = 100, 10

@@ -96,7 +96,13 @@ BUGS = [
         "(sizes[:, None] * directions)",
         "(1.1 * sizes[:, None] * directions)",
     ),
-    ("rotated", "open rows left out of X'X", "linear/rotation.py", " + own[:, :p].T @ own", ""),
+    (
+        "rotated",
+        "open rows left out of X'X",
+        "linear/rotation.py",
+        " + opened_rows[:, :p].T @ opened_rows",
+        "",
+    ),
     (
         "rotated",
         "least-squares fit not put back",
@@ -191,8 +197,8 @@ BUGS = [
         "hdp",
         "atoms' variance 10% high",
         "process/hdp/sweep.py",
-        "own[a] / math.sqrt(weight[k])",
-        "1.05 * own[a] / math.sqrt(weight[k])",
+        "atom[a] / math.sqrt(weight[k])",
+        "1.05 * atom[a] / math.sqrt(weight[k])",
     ),
     ("gp", "determinant dropped", "mixed/gibbs/slabs.py", "layout.width * np.log(variance + spike) + ", ""),
     (

@@ -14,8 +14,8 @@ from bands import noise
 from common import main, show
 
 import bayesfanova as bf
-from bayesfanova.core.formula_checks import fuller_formula
-from bayesfanova.core.model import Model
+from bayesfanova.api.model import Model
+from bayesfanova.assumptions.formula import fuller_formula
 from bayesfanova.design.design import Design
 from bayesfanova.models.mixed.prior import FactorPrior
 

@@ -18,9 +18,9 @@ import pytest
 from numba.core.registry import CPUDispatcher
 
 import bayesfanova as bf
+from bayesfanova.api.model import model_of as model_of_engine
 from bayesfanova.checks import validation
 from bayesfanova.checks.joint import JointTest
-from bayesfanova.core.model import model_of as model_of_engine
 from bayesfanova.core.registry import FAMILIES
 
 TESTS = Path(__file__).parents[1] / "tests" / "models"

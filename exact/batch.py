@@ -19,7 +19,7 @@ from bayesfanova.exact.projections import Projections
 from bayesfanova.posterior import discoveries
 from bayesfanova.runtime.files import Place
 from bayesfanova.runtime.tasks import Executor, batches, one_blas_thread, run_tasks
-from bayesfanova.wavelets.pooling import pooled_level
+from bayesfanova.wavelets.pooling import pooled_resolution
 
 Source: TypeAlias = Curves | Place | pd.DataFrame
 
@@ -31,7 +31,7 @@ def _p_value(problem: WaveletProblem, term: int) -> float:
     projections = Projections(problem.d, problem.X[:, ~tested])
     if projections.dof == tested.sum():  # with no replicates, every rotation is the same
         return np.nan
-    return projections.rotation_test(problem.X[:, tested], pooled_level(problem.transform.tier))
+    return projections.rotation_test(problem.X[:, tested], pooled_resolution(problem.transform.tier))
 
 
 def _rows(formula: str, options: GroveArguments, name: Hashable, source: Source) -> list[tuple[object, ...]]:

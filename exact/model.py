@@ -6,10 +6,11 @@ from dataclasses import replace
 from typing import Generic, TypeVar, cast
 
 from bayesfanova._errors import check_count
+from bayesfanova.api.fit import Fit, fit_of
+from bayesfanova.api.model import Model
+from bayesfanova.assumptions.general import general_warnings
 from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import Engine
-from bayesfanova.core.fit import Fit, fit_of
-from bayesfanova.core.model import Model
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.exact.posterior import ExactPosterior
 from bayesfanova.runtime.progress import working
@@ -23,6 +24,9 @@ class ExactEngine(Engine[ExactT]):
     def run(self, run: Run, cores: int | None = None) -> ExactT:
         with working(f"{self.family.title}: fitting"):
             return self.fitted(run, {})
+
+    def find_warnings(self) -> list[str]:
+        return general_warnings(self.problem, self.family.subjects and bool(self.problem.design.random))
 
     def extended(
         self, posterior: Posterior, draws: int, cores: int | None, progressbar: bool | None

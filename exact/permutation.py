@@ -157,10 +157,10 @@ def permutation_test(
     keys = _block_means(problem.data.values[:, :: -(-len(problem.data.grid) // 8)], unit)
     unit = np.argsort(np.lexsort(keys.T))[unit]
     first = np.unique(unit, return_index=True)[1]
-    block, own, nuisance = block[first], tested[first], _block_means(others, unit)
-    own, nuisance = (part - _block_means(part, block)[block] for part in (own, nuisance))
+    block, per_unit, nuisance = block[first], tested[first], _block_means(others, unit)
+    per_unit, nuisance = (part - _block_means(part, block)[block] for part in (per_unit, nuisance))
     left, sizes, _ = np.linalg.svd(nuisance, full_matrices=False)
-    remainder = own - left[:, sizes > 1e-9] @ (left[:, sizes > 1e-9].T @ own)
+    remainder = per_unit - left[:, sizes > 1e-9] @ (left[:, sizes > 1e-9].T @ per_unit)
     rng = np.random.default_rng(seed)
     slots = np.argsort(block, kind="stable")
     replacements = [tested]

@@ -57,11 +57,6 @@ class ExactPosterior(Posterior):
     @abstractmethod
     def exact_loo(self) -> np.ndarray: ...
 
-    @property
-    def grove(self) -> ExactPosterior:
-        """The exact Markov grove of the same formula and curves."""
-        return self
-
     @cached_property
     def evidence(self) -> pd.DataFrame:
         terms = self.problem.design.terms

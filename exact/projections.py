@@ -42,12 +42,12 @@ class Projections:
         if not self._total.any():  # as for the shape of a curve with one point
             return np.zeros(len(tested))
         (_, n, q), (basis, sizes, _) = tested.shape, np.linalg.svd(self._free(tested), full_matrices=False)
-        own = (basis * (sizes > 1e-12 * sizes[:, :1])[:, None]).swapaxes(1, 2)
+        shapes = (basis * (sizes > 1e-12 * sizes[:, :1])[:, None]).swapaxes(1, 2)
         g, varies = n / 4 * SIZES[:, None, None], self._total > 0
-        single = ((own @ self.rows) ** 2).sum(axis=1)[:, varies] / self._total[varies]
+        single = ((shapes @ self.rows) ** 2).sum(axis=1)[:, varies] / self._total[varies]
         local = -q / 2 * np.log1p(g) - self.dof / 2 * np.log1p(-g / (1 + g) * single)
         most = int(np.clip((self.dof - q) // 2, 1, min(MOST_MODES, self._modes.shape[1])))
-        along = (own @ self._modes[:, :most])[:, None] * np.tri(most)[:, None]  # the first k, for each k
+        along = (shapes @ self._modes[:, :most])[:, None] * np.tri(most)[:, None]  # the first k, for each k
         explained = np.linalg.eigvalsh(along @ along.swapaxes(2, 3))
         fit = np.log1p(-(g / (1 + g))[..., None] * explained).sum(axis=3)
         broad = -np.arange(1, most + 1) * q / 2 * np.log1p(g) - self.dof / 2 * fit

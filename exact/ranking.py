@@ -12,12 +12,12 @@ import pandas as pd
 from scipy.special import softmax
 
 from bayesfanova._errors import InputError
-from bayesfanova.core import storage
-from bayesfanova.core.comparable import check_same_data
-from bayesfanova.exact.grove.fit import ExactFit
+from bayesfanova.api.comparable import check_same_data
+from bayesfanova.exact.fit import ExactFit
 from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
 from bayesfanova.exact.posterior import ExactPosterior
+from bayesfanova.saving import storage
 
 Term = tuple[str, bytes]  # a name and its columns, since dose and C(dose) have one name
 
@@ -58,8 +58,10 @@ def _linked(fits: Sequence[ExactPosterior], shared: frozenset[Term]) -> list[flo
     def by_fit(fit: ExactPosterior, place: dict[Term, int], terms: frozenset[Term]) -> float:
         if terms == shared:
             return fit.evidence_of([place[term] for term in terms])
-        nested = [own for own in formulas if own < terms]
-        base = max((own for own in nested if not any(own < other for other in nested)), key=evidence)
+        nested = [formula for formula in formulas if formula < terms]
+        base = max(
+            (formula for formula in nested if not any(formula < other for other in nested)), key=evidence
+        )
         return evidence(base) + fit.log_factor(
             [place[term] for term in terms - base], [place[term] for term in base]
         )
@@ -77,10 +79,12 @@ def _linked(fits: Sequence[ExactPosterior], shared: frozenset[Term]) -> list[flo
 def _log_evidences(fits: Sequence[ExactPosterior]) -> np.ndarray:
     shared = frozenset.intersection(*(frozenset(_terms(fit)) for fit in fits))
     settings = list(map(_settings, fits))
-    kind = np.array([[storage.same(own, other) for other in settings].index(True) for own in settings])
+    kind = np.array(
+        [[storage.same(setting, other) for other in settings].index(True) for setting in settings]
+    )
     comparable, evidence = _with_one_baseline(list(fits)), np.empty(len(fits))
-    for own in np.unique(kind):
-        evidence[kind == own] = _linked([comparable[i] for i in np.flatnonzero(kind == own)], shared)
+    for code in np.unique(kind):
+        evidence[kind == code] = _linked([comparable[i] for i in np.flatnonzero(kind == code)], shared)
     return evidence
 
 
@@ -110,8 +114,8 @@ def _check_comparable(fits: Mapping[str, ExactPosterior]) -> None:
                 f"There is no Bayes factor between {normal[0]!r} and {name!r}. A matrix normal model has one only for "
                 f"its terms, against another formula of the same model. {advice}"
             )
-        own, first = vars(_settings(fit)), vars(_settings(fits[normal[0]]))
-        if differing := [option for option in own if own[option] != first[option]]:
+        options, first = vars(_settings(fit)), vars(_settings(fits[normal[0]]))
+        if differing := [option for option in options if options[option] != first[option]]:
             raise InputError(
                 f"{normal[0]!r} and {name!r} differ in {differing[0]}, and a matrix normal model has a Bayes factor "
                 f"only for its terms. {advice}"

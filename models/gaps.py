@@ -47,9 +47,9 @@ class Gaps(NamedTuple):
         return self.basis[self.row[chosen]].toarray()
 
     def in_basis(self, basis: np.ndarray | sparse.csr_array) -> Gaps:
-        own = sparse.csr_array(basis)
-        starts, nodes = own.indptr.astype(np.uint64), own.indices.astype(np.uint32)
-        return self._replace(starts=starts, nodes=nodes, entries=own.data, length=own.shape[1])
+        points = sparse.csr_array(basis)
+        starts, nodes = points.indptr.astype(np.uint64), points.indices.astype(np.uint32)
+        return self._replace(starts=starts, nodes=nodes, entries=points.data, length=points.shape[1])
 
     def transformed(self, forward: Callable[[np.ndarray], np.ndarray]) -> Gaps:
         """With a linear map applied to the basis, a few rows at a time."""

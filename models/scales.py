@@ -45,33 +45,19 @@ def update_variances(
     _walk(values.ravel(), counts.ravel(), squares.ravel(), centre.ravel(), sd, rng.random((values.size, 6)))
 
 
-def probe_variances(rng: np.random.Generator) -> dict[str, float]:
-    """For `Sweeper.probe`: `update_variances` on far more variances than a small model has."""
-    counts, centre, sd = 1.0 + np.arange(256) % 8, np.full(256, 0.5), 1.3
-    v = rng.lognormal(centre, sd)
-    squares, start = v * rng.chisquare(counts), v.copy()
-    for _ in range(2):
-        update_variances(v, counts, squares, centre, sd, rng)
-    jump = np.log(v / start)
-    return {
-        "variances' likelihood": float((squares / start - squares / v - counts * jump).mean() / 2),
-        "variances' prior": float(log_prior_change(start, centre, sd, jump).mean()),
-    }
-
-
 @kernel
 def _tally(
     values: np.ndarray,
     row: np.ndarray,
     precision: np.ndarray,
-    level: np.ndarray,
+    resolution: np.ndarray,
     counts: np.ndarray,
     squares: np.ndarray,
 ) -> None:
     for i in range(len(values)):
-        for t in range(len(level)):
-            counts[row[i], level[t]] += precision[row[i], t] > 0
-            squares[row[i], level[t]] += precision[row[i], t] * values[i, t] * values[i, t]
+        for t in range(len(resolution)):
+            counts[row[i], resolution[t]] += precision[row[i], t] > 0
+            squares[row[i], resolution[t]] += precision[row[i], t] * values[i, t] * values[i, t]
 
 
 class Pooled:
@@ -81,31 +67,36 @@ class Pooled:
     """
 
     def __init__(
-        self, v: np.ndarray, row: np.ndarray, level: np.ndarray, centre: np.ndarray, sd: float
+        self, v: np.ndarray, row: np.ndarray, resolution: np.ndarray, centre: np.ndarray, sd: float
     ) -> None:
         self.v, self.centre, self.sd = np.array(v, float, order="C"), centre, sd
-        self._row, self._level = row, level
+        self._row, self._resolution = row, resolution
 
     @property
     def by_node(self) -> np.ndarray:
-        return self.v.take(self._level, axis=1)
+        return self.v.take(self._resolution, axis=1)
 
     def update(self, values: np.ndarray, precision: np.ndarray, rng: np.random.Generator) -> None:
         counts, squares = np.zeros(self.v.shape), np.zeros(self.v.shape)
-        _tally(values, self._row, precision, self._level, counts, squares)
+        _tally(values, self._row, precision, self._resolution, counts, squares)
         update_variances(self.v, counts, squares, self.centre, self.sd, rng)
 
 
 @kernel
 def draw_shares(
-    ratio: np.ndarray, level: np.ndarray, sd: float, centre: np.ndarray, share_sd: float, normal: np.ndarray
+    ratio: np.ndarray,
+    resolution: np.ndarray,
+    sd: float,
+    centre: np.ndarray,
+    share_sd: float,
+    normal: np.ndarray,
 ) -> np.ndarray:
     """Shares (components, levels), given that log ratio ~ N(log share, sd²) and log share ~ N(centre, share_sd²)."""
     share, precision = np.zeros(centre.shape), np.zeros(centre.shape)
     for c in range(len(share)):
-        for t in range(len(level)):
-            share[c, level[t]] += math.log(ratio[c, t]) / (sd * sd)
-            precision[c, level[t]] += 1 / (sd * sd)
+        for t in range(len(resolution)):
+            share[c, resolution[t]] += math.log(ratio[c, t]) / (sd * sd)
+            precision[c, resolution[t]] += 1 / (sd * sd)
         for j in range(centre.shape[1]):
             total = precision[c, j] + 1 / (share_sd * share_sd)
             rhs = share[c, j] + centre[c, j] / (share_sd * share_sd)

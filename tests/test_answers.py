@@ -11,7 +11,7 @@ from answers import ANSWERS, MODELS, planted
 from support import build, limit
 
 import bayesfanova as bf
-from bayesfanova.core.fit import fit_of
+from bayesfanova.api.fit import fit_of
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.posterior.family import ContrastFamily
 

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 import bayesfanova as bf
 from bayesfanova import cli
-from bayesfanova.core.formula_checks import fuller_formula
+from bayesfanova.assumptions.formula import fuller_formula
 from bayesfanova.design.design import Design
 
 SHORT = "--draws", "100", "--tune", "50", "--chains", "1"

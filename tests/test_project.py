@@ -87,3 +87,11 @@ def test_the_manuals_examples_run_and_each_output_is_shown(page, tmp_path):
     assert outline(PAGES["refreshed"](page, tmp_path)) == outline(page.read_text("utf-8"))
     shown = re.findall(r"figures/([\w-]+\.png)", page.read_text("utf-8"))
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(shown)
+
+
+def test_each_planted_bug_still_has_its_place():
+    from planted_bugs import BUGS
+
+    assert not [
+        name for _, name, file, text, _ in BUGS if (ROOT / "models" / file).read_text().count(text) != 1
+    ]

@@ -17,6 +17,7 @@ RELEASES = {
 SAVED = Path(__file__).parent / "posterior" / "saved"
 # These defaults are now None, which chooses the released value for every released model.
 SAME_IN_EFFECT = {"sampler"}
+THE_GROVES = {"pmap", "calls", "plot_pmap", "hyperparameters", "converged"}
 
 
 def each(part):
@@ -81,7 +82,11 @@ def test_methods_and_attributes():
     for release, name in each("members"):
         found = examples()[name]
         for member, released in RELEASES[release]["members"][name].items():
-            assert member in dir(found), (name, member)
+            the_groves = "matrix-normal" in name and member in THE_GROVES
+            assert (member in dir(found)) != the_groves and (not the_groves or hasattr(found, member)), (
+                name,
+                member,
+            )
             if released is not None:
                 signature_holds(getattr(found, member), released)
 
@@ -107,3 +112,20 @@ def test_plumbing_is_out_of_sight_and_still_works():
     assert fit.posed is fit.model.problem and fit.doubts() == fit.warnings()
     again = fit.model.varied(fit.model.data[1:]).sketch(0)
     assert type(again) is type(fit) and type(again.model) is bf.models.WFMM
+
+
+def test_only_released_names_are_forwarded():
+    fit = examples()["default wfmm"]
+    assert hasattr(fit.internals, "issue_warnings") and not hasattr(fit, "issue_warnings")
+
+
+def test_a_matrix_normal_fit_says_whose_answer_it_gives():
+    fit = examples()["default matrix-normal"]
+    with pytest.warns(bf.AnalysisWarning, match="answer of a Markov grove"):
+        assert fit.pmap.equals(fit.grove.pmap)
+    design = {"subject": np.arange(12) // 2, "c": list("ab") * 6}
+    curves = bf.Curves(np.random.default_rng(0).normal(size=(12, 8)), design=design)
+    repeated = bf.exact.MatrixNormal("c + (1|subject)", curves).fit()
+    assert not any(hasattr(repeated, name) for name in ("grove", *THE_GROVES))
+    with pytest.raises(bf.InputError, match="no random effects"):
+        repeated.calls("c")

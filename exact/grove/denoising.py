@@ -17,7 +17,7 @@ from bayesfanova.exact.grove.solution import GroveSolution
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.runtime.limits import require_memory
 from bayesfanova.runtime.progress import collect
-from bayesfanova.runtime.seeds import Seed
+from bayesfanova.runtime.seeds import Seed, Stream
 from bayesfanova.wavelets.transform import Transform, get_transform
 
 WAVELETS = ("sym4", "db2", "sym8")  # short filters suit jumps, and long ones smooth stretches
@@ -89,7 +89,7 @@ def denoise(
 
     def make_draws() -> np.ndarray:
         require_memory(24.0 * draws * length, f"{draws} draws", "Ask for fewer draws; the mean needs none.")
-        rng, result = first.draws.rng(0), np.empty((draws, length))
+        rng, result = first.draws.rng(Stream.EFFECTS), np.empty((draws, length))
         chosen = rng.integers(shifts, size=draws)
         parts = over_placements(
             lambda posterior, shift: posterior.draw(int((chosen == shift).sum()), rng)[1][:, 0]

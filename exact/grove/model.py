@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova.core import assumptions
+from bayesfanova.assumptions import residuals as assumptions
 from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import prior_table
-from bayesfanova.core.problem import Options, Specification, Units, curves_only
+from bayesfanova.core.problem import Options, Specification, Standardisation, curves_only
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.exact.grove import prior as grove
-from bayesfanova.exact.grove.fit import ExactFit
+from bayesfanova.exact.grove.fit import GroveFit
 from bayesfanova.exact.grove.posterior import GrovePosterior, prior_draws
 from bayesfanova.exact.grove.prior import GroveOptions, GrovePrior, GroveProblem
 from bayesfanova.exact.grove.search import Given
@@ -89,7 +89,11 @@ class GroveEngine(ExactEngine[GrovePosterior]):
 
     @classmethod
     def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
     ) -> GroveProblem:
         assert isinstance(options, GroveOptions)
         return grove.pose(cls.family, formula, curves_only(cls.family, data), options, units)
@@ -122,8 +126,8 @@ class GroveEngine(ExactEngine[GrovePosterior]):
     def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> GrovePosterior:
         return GrovePosterior(self, run, groups)
 
-    def fit_type(self) -> type[ExactFit]:
-        return ExactFit
+    def fit_type(self) -> type[GroveFit]:
+        return GroveFit
 
     def draw_prior(self, count: int, seed: int) -> tuple[GrovePosterior, np.ndarray]:
         rng = np.random.default_rng(seed)
@@ -132,7 +136,7 @@ class GroveEngine(ExactEngine[GrovePosterior]):
         return fit, np.array([fit.replicate(draw, rng) for draw in range(count)])
 
 
-class MarkovGrove(ExactModel[ExactFit]):
+class MarkovGrove(ExactModel[GroveFit]):
     r"""Functional ANOVA with an exact posterior: the NIG Markov grove of Ma and Soriano.
 
     At each wavelet coefficient (j, k), with one Markov tree of states R for each term l::

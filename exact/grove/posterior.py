@@ -20,6 +20,7 @@ from bayesfanova.exact.permutation import Statistic
 from bayesfanova.exact.posterior import ExactPosterior
 from bayesfanova.runtime.limits import require_memory
 from bayesfanova.runtime.progress import collect
+from bayesfanova.runtime.seeds import Stream
 
 
 def _dataset(problem: GroveProblem, B: np.ndarray, gamma: np.ndarray, s: np.ndarray) -> xr.Dataset:
@@ -68,12 +69,12 @@ class GrovePosterior(ExactPosterior):
     @cached_property
     def states_and_effects(self) -> tuple[np.ndarray, np.ndarray]:
         require_memory(self.draw_bytes, f"{self.run.draws} draws", "Ask for fewer draws; means need none.")
-        return self.exact.draw(self.run.draws, self.draws.rng(0))
+        return self.exact.draw(self.run.draws, self.draws.rng(Stream.EFFECTS))
 
     def make_draws(self) -> xr.Dataset:
         states, B = self.states_and_effects
         gamma = np.moveaxis(self.exact.bits.astype(np.int8)[:, states], 0, 1)
-        return _dataset(self.problem, B, gamma, self.exact.draw_variances(B, self.draws.rng(1)))
+        return _dataset(self.problem, B, gamma, self.exact.draw_variances(B, self.draws.rng(Stream.LATENT)))
 
     def effects(self, chosen: Chosen) -> np.ndarray:
         return np.ascontiguousarray((self.draws["B"] if self.groups else self.states_and_effects[1])[chosen])
@@ -121,7 +122,7 @@ class GrovePosterior(ExactPosterior):
     def warnings(self) -> list[str]:
         advice = worded(" Fix some with hyperparameters=, such as nu or alpha.", "")
         stopped = f"{self.engine.family.title}: the hyperparameter search did not converge.{advice}"
-        return super().warnings() + [stopped] * (not self.prior.converged)
+        return super().warnings() + ([stopped] if not self.prior.converged else [])
 
     def tables(self) -> dict[str, pd.DataFrame]:
         title = "Evidence for each term (PJAP runs high on real curves: confirm it with a permutation test)"

@@ -45,6 +45,6 @@ def replicate(grove: GroveDraws, draw: int, rng: np.random.Generator) -> np.ndar
 def unit_densities(grove: GroveDraws, curves: Curves, unit: np.ndarray) -> np.ndarray:
     problem, exact = grove.problem, grove.exact
     X, d = problem.design.rows(curves.design), problem.coefficients(curves.values)
-    grown = (with_curves(exact.nodes, X[unit == own], d[unit == own]) for own in range(unit.max() + 1))
+    grown = (with_curves(exact.nodes, X[unit == code], d[unit == code]) for code in range(unit.max() + 1))
     evidence = np.array([[GroveSolution(nodes, exact.tables).log_evidence for nodes in grown]])
     return evidence - exact.log_evidence + np.bincount(unit, problem.units.log_jacobian(curves.values))

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesfanova._errors import InputError, check_choice
-from bayesfanova.core.problem import Prior, Specification, Units, read_design, units_of
+from bayesfanova.core.problem import Prior, Specification, Standardisation, read_design, units_of
 from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.core.wavelet import WaveletOptions, WaveletProblem
 from bayesfanova.data.curves import Curves
@@ -74,7 +74,7 @@ class GrovePrior(Prior):
 
 
 def pose(
-    family: Family, given: Specification, curves: Curves, options: GroveOptions, units: Units | None
+    family: Family, given: Specification, curves: Curves, options: GroveOptions, units: Standardisation | None
 ) -> GroveProblem:
     formula, design = read_design(family, given, curves, options.coding)
     transform = options.transform(curves)
@@ -105,11 +105,11 @@ def pose(
     if units is None and search.flat:
         units_of(curves.values)  # refuses constant data
         baseline = np.linalg.lstsq(design.X, curves.values)[0][0]
-        units = Units(baseline, float(np.abs(curves.values - baseline).mean()) or 1.0)
+        units = Standardisation(baseline, float(np.abs(curves.values - baseline).mean()) or 1.0)
     if units is None:
         plain = units_of(curves.values)
         level = np.linalg.lstsq(design.X, (curves.values - plain.centre).mean(axis=1))[0][0]
-        units = Units(plain.centre + float(level), plain.scale)
+        units = Standardisation(plain.centre + float(level), plain.scale)
     d = transform.forward(units.standardise(curves.values))
     return GroveProblem(formula, curves, design, options, units, d, design.term_of_column, search)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from bayesfanova.core.spreads import Spreads, multiples_for
+from bayesfanova.estimates.spreads import Spreads, multiples_for
 from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem
 from bayesfanova.exact.matrix_normal.regression import ConjugateRegression
 from bayesfanova.exact.matrix_normal.solver import Regression, Solver, estimation_errors

@@ -4,23 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Literal, Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Literal, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova._errors import InputError
-from bayesfanova.core import assumptions, new_curves
+from bayesfanova._errors import InputError, warn
+from bayesfanova.answers import new_curves
+from bayesfanova.api.model import forwarded, model_of
+from bayesfanova.assumptions import residuals as assumptions
 from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import prior_table
-from bayesfanova.core.problem import Options, Specification, Units, curves_only
+from bayesfanova.core.problem import Options, Specification, Standardisation, curves_only
 from bayesfanova.core.registry import FAMILIES
-from bayesfanova.core.spreads import Spreads
 from bayesfanova.core.steps import At
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.images import Images
-from bayesfanova.exact.grove.fit import ExactFit
+from bayesfanova.estimates.spreads import Spreads
+from bayesfanova.exact.fit import ExactFit
+from bayesfanova.exact.grove.fit import GroveFit
 from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
 from bayesfanova.exact.matrix_normal.prior import (
     LEAST_WEIGHT,
@@ -34,11 +38,38 @@ from bayesfanova.exact.model import ExactEngine, ExactModel
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
+_THE_GROVES = "pmap", "calls", "plot_pmap", "hyperparameters", "converged"  # earlier releases gave them here
+
+
+class _NoGrove(InputError, AttributeError):
+    """So that hasattr is simply False."""
+
 
 class MatrixNormalFit(ExactFit):
     """A fitted `MatrixNormal`. It also has everything that `ExactFit` and `Fit` have."""
 
     internals: MatrixNormalPosterior
+
+    @cached_property
+    def grove(self) -> GroveFit:
+        """The exact Markov grove of the same formula and curves. It is another model, and takes no random terms."""
+        try:
+            return GroveFit(model_of(self.internals.grove.engine), self.internals.grove)
+        except InputError as error:
+            raise _NoGrove(str(error)) from None
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> object:
+            if name not in ("grove", *_THE_GROVES):
+                return forwarded(self, name)
+            if name == "grove":  # the property failed, and says why again
+                return type(self).grove.func(self)
+            answer = getattr(self.grove, name)
+            warn(
+                f"{name} is the answer of a Markov grove, not of this matrix normal model. Write fit.grove.{name}."
+            )
+            return answer
 
     def predict(self, at: At = None, *, noise: bool = True) -> FunctionPosterior:
         """The posterior predictive distribution of a new curve.
@@ -93,7 +124,11 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
 
     @classmethod
     def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
     ) -> MatrixProblem:
         assert isinstance(options, MatrixOptions)
         return pose(cls.family, formula, curves_only(cls.family, data), options, units)
@@ -123,13 +158,13 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
 
     def on_scale_of(self, other: Self) -> Self:
         scaled = self.in_units_of(other)
-        own, theirs = scaled.prior, other.prior
-        if own.subjects is None or theirs.subjects is None:
-            alike = own.subjects is theirs.subjects
-            return self.of(scaled.problem, replace(own, psi=theirs.psi) if alike else own)
-        alike = own.subjects.psi.shape == theirs.subjects.psi.shape
-        subjects = replace(own.subjects, psi=theirs.subjects.psi) if alike else own.subjects
-        return self.of(scaled.problem, replace(own, psi=theirs.psi, subjects=subjects))
+        prior, theirs = scaled.prior, other.prior
+        if prior.subjects is None or theirs.subjects is None:
+            alike = prior.subjects is theirs.subjects
+            return self.of(scaled.problem, replace(prior, psi=theirs.psi) if alike else prior)
+        alike = prior.subjects.psi.shape == theirs.subjects.psi.shape
+        subjects = replace(prior.subjects, psi=theirs.subjects.psi) if alike else prior.subjects
+        return self.of(scaled.problem, replace(prior, psi=theirs.psi, subjects=subjects))
 
     def with_sizes(self, factor: float) -> dict[str, Self]:
         options = replace(self.problem.options, weight=factor * self.problem.options.weight)
@@ -141,14 +176,14 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
 
     def _spreads(self) -> list[tuple[str, Spreads]]:
         """Each with the name of what it is the spread of."""
-        subjects, own = self.problem.subjects, self.prior.subjects
-        if subjects is None or own is None:
+        subjects, subject_prior = self.problem.subjects, self.prior.subjects
+        if subjects is None or subject_prior is None:
             return [("", spreads) for spreads in self.prior.spreads]
         names = np.array(["mean curve", *(term.name for term in subjects.terms[1:])])[subjects.term]
         each = enumerate(self.prior.spreads)
         return [
-            *((", ".join(dict.fromkeys(names[own.spread == j])), one) for j, one in each),
-            ("trials", own.trials),
+            *((", ".join(dict.fromkeys(names[subject_prior.spread == j])), one) for j, one in each),
+            ("trials", subject_prior.trials),
         ]
 
     def find_warnings(self) -> list[str]:
@@ -162,7 +197,7 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
             names = [term.name if term.variables else "mean curve" for term in subjects.terms]
             lines.append(f"Each {subjects.unit.name} enters by its own {', '.join(names)}.")
         for name, spreads in self._spreads():
-            lines += [f"{name}: " * bool(name) + spreads.describe()] if spreads.columns else []
+            lines += [(f"{name}: " if name else "") + spreads.describe()] if spreads.columns else []
         return [*lines, settings]
 
     def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> MatrixNormalPosterior:

@@ -16,8 +16,8 @@ from bayesfanova.core.draws import draws_dataset
 from bayesfanova.core.forecasts import Forecast, averaged
 from bayesfanova.core.problem import constant_of
 from bayesfanova.core.registry import FAMILIES
-from bayesfanova.core.residuals import unexplained
 from bayesfanova.data.curves import Curves
+from bayesfanova.estimates.residuals import unexplained
 from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.matrix_normal.independent import IndependentCurves
 from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem, learn, pose
@@ -29,6 +29,7 @@ from bayesfanova.exact.posterior import ExactPosterior
 from bayesfanova.exact.projections import Projections
 from bayesfanova.posterior import arviz
 from bayesfanova.runtime.limits import require_memory
+from bayesfanova.runtime.seeds import Stream
 
 
 def _log_bayes_factors(projections: Projections, tested: np.ndarray, designs: np.ndarray) -> np.ndarray:
@@ -37,7 +38,9 @@ def _log_bayes_factors(projections: Projections, tested: np.ndarray, designs: np
 
 def _log_factor(tests: list[TermTest]) -> float:
     """A term that only incomplete subjects show has no test, and so no evidence."""
-    return float(averaged(np.array([own.projections.log_bayes_factor(own.tested) for own in tests] or [0.0])))
+    return float(
+        averaged(np.array([test.projections.log_bayes_factor(test.tested) for test in tests] or [0.0]))
+    )
 
 
 class MatrixNormalPosterior(ExactPosterior):
@@ -59,7 +62,7 @@ class MatrixNormalPosterior(ExactPosterior):
         require_memory(
             4 * self.draw_bytes, f"{self.run.draws} draws", "Ask for fewer draws; means need none."
         )
-        B = self.solver.draw(self.run.draws, self.draws.rng(0))
+        B = self.solver.draw(self.run.draws, self.draws.rng(Stream.EFFECTS))
         return draws_dataset({"B": (("column", "node"), B[None])}, {"column": self.problem.design.columns})
 
     def derived(self) -> dict[str, xr.Variable]:
@@ -71,7 +74,7 @@ class MatrixNormalPosterior(ExactPosterior):
         s = arviz.lazy(
             ("chain", "draw", "node"),
             shape,
-            lambda: exact.diagonal / self.draws.rng(1).chisquare(exact.df, shape),
+            lambda: exact.diagonal / self.draws.rng(Stream.LATENT).chisquare(exact.df, shape),
         )
         return {"gamma": xr.Variable(("chain", "draw", "term", "node"), on), "s": s}
 
@@ -86,7 +89,7 @@ class MatrixNormalPosterior(ExactPosterior):
     def unit_densities(self, curves: Curves, unit: np.ndarray) -> np.ndarray:
         d, units = self.problem.coefficients(curves.values), range(unit.max() + 1)
         densities = np.array(
-            [[self.solver.predictive(d[unit == own], curves.design[unit == own]) for own in units]]
+            [[self.solver.predictive(d[unit == code], curves.design[unit == code]) for code in units]]
         )
         return densities + np.bincount(unit, self.problem.units.log_jacobian(curves.values))
 
@@ -117,12 +120,12 @@ class MatrixNormalPosterior(ExactPosterior):
         kept = ~tested if given is None else np.isin(problem.term, list(given))
         if shape_only:
             values = problem.data.domain.centred(values)
-        for own, others, columns in self.solver.regressions(values, tested, kept, weighted):
-            residual = unexplained(own.reshape(len(own), -1), others).reshape(own.shape)
+        for curves, others, columns in self.solver.regressions(values, tested, kept, weighted):
+            residual = unexplained(curves.reshape(len(curves), -1), others).reshape(curves.shape)
             size = np.sqrt((residual**2).mean(axis=(0, 1)))
             typical = problem.data.domain.by_channel(size).mean(axis=1).repeat(len(problem.data.axis))
             scaled = problem.transform.forward(residual / np.maximum(size, 1e-4 * typical + 1e-300))
-            found.append(TermTest(Projections(scaled.reshape(len(own), -1), others), others, columns))
+            found.append(TermTest(Projections(scaled.reshape(len(curves), -1), others), others, columns))
         return found
 
     def term_factor(self, term: int, given: Collection[int]) -> float:

@@ -9,18 +9,18 @@ from typing import Literal
 import numpy as np
 
 from bayesfanova._errors import InputError, check_probability
-from bayesfanova.core.mixed_spreads import mixed_spreads
-from bayesfanova.core.problem import Prior, Specification, Units, read_design
+from bayesfanova.core.problem import Prior, Specification, Standardisation, read_design
 from bayesfanova.core.registry import FAMILIES, Family
-from bayesfanova.core.residuals import unexplained
-from bayesfanova.core.scaling import local_units
-from bayesfanova.core.spreads import Spreads
 from bayesfanova.core.wavelet import WaveletOptions, WaveletProblem
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
+from bayesfanova.estimates.mixed_spreads import mixed_spreads
+from bayesfanova.estimates.residuals import unexplained
+from bayesfanova.estimates.scaling import local_units
+from bayesfanova.estimates.spreads import Spreads
 from bayesfanova.exact.matrix_normal.subject_prior import SubjectPrior, learn_subjects, trial_spreads
 from bayesfanova.exact.matrix_normal.subjects import Subjects
-from bayesfanova.wavelets.pooling import pooled_level, steadied
+from bayesfanova.wavelets.pooling import pooled_resolution, steadied
 from bayesfanova.wavelets.transform import Transform
 from bayesfanova.wavelets.waves import Waves
 
@@ -75,7 +75,11 @@ class MatrixPrior(Prior):
 
 
 def pose(
-    family: Family, given: Specification, curves: Curves, options: MatrixOptions, units: Units | None
+    family: Family,
+    given: Specification,
+    curves: Curves,
+    options: MatrixOptions,
+    units: Standardisation | None,
 ) -> MatrixProblem:
     formula, design = read_design(family, given, curves)
     X, values, transform = design.X, curves.values, options.transform(curves)
@@ -101,7 +105,7 @@ def pose(
 def _psi(problem: MatrixProblem, residual: np.ndarray, dof: int) -> np.ndarray:
     """``weight`` times the variances of the residuals (n, T), steadied by those of their neighbours."""
     variance = (residual**2).sum(axis=0) / dof
-    steady = steadied(np.maximum(variance, 1e-14), dof, pooled_level(problem.transform.tier))
+    steady = steadied(np.maximum(variance, 1e-14), dof, pooled_resolution(problem.transform.tier))
     return max(problem.options.weight, LEAST_WEIGHT) * steady
 
 
@@ -111,11 +115,11 @@ def learn(problem: MatrixProblem) -> MatrixPrior:
     if problem.subjects:
         trials = trial_spreads(problem.subjects, design, d, strata)
         subjects, weight = problem.weighted_subjects(trials), max(problem.options.weight, LEAST_WEIGHT)
-        own, each = learn_subjects(
-            subjects, design, d, trials, pooled_level(problem.transform.tier), weight, strata
+        subject_prior, each = learn_subjects(
+            subjects, design, d, trials, pooled_resolution(problem.transform.tier), weight, strata
         )
         errors = subjects.within_residuals(d)
-        return MatrixPrior(_psi(problem, errors, max(subjects.within_dof, 1)), 0.0, each, own)
+        return MatrixPrior(_psi(problem, errors, max(subjects.within_dof, 1)), 0.0, each, subject_prior)
     (spreads,) = [Spreads.equal(len(d))] if strata is False else mixed_spreads(design, d, strata)
     root = np.sqrt(spreads.by_row)[:, None]
     return MatrixPrior(_psi(problem, unexplained(d / root, X / root), len(X) - X.shape[1]), 0.0, (spreads,))

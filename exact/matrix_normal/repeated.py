@@ -16,10 +16,10 @@ from scipy import linalg, special
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.forecasts import Forecast
-from bayesfanova.core.spreads import multiples_for
 from bayesfanova.data.factors import Factor
 from bayesfanova.data.grids import spread_out
 from bayesfanova.design.terms import Term
+from bayesfanova.estimates.spreads import multiples_for
 from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem
 from bayesfanova.exact.matrix_normal.solver import Regression, Solver, estimation_errors
 from bayesfanova.exact.matrix_normal.subjects import OwnDesign, Subjects, between_design
@@ -43,7 +43,7 @@ class RepeatedMeasures(Solver):
         subjects, used = self._subjects, np.arange(len(self._subjects.M)) != without
         self._psi, self._trials = prior.subjects.psi, prior.subjects.trials
         self._spreads = [prior.spreads[j] for j in prior.subjects.spread]
-        self._multiple = prior.subjects.excess * np.transpose([own.by_row for own in self._spreads])
+        self._multiple = prior.subjects.excess * np.transpose([spread.by_row for spread in self._spreads])
         self._effects = subjects.own_effects(problem.d)
         self._residual, self._dof = subjects.residuals(self._effects, self._multiple, used)
         self._working = prior.subjects.working(subjects, self._residual, self._dof)
@@ -84,7 +84,10 @@ class RepeatedMeasures(Solver):
     def _multiples(self, row: pd.DataFrame) -> np.ndarray:
         """(q,), for a new subject."""
         return np.array(
-            [multiples_for(row, self._subjects.frame, own.columns, own.by_row)[0] for own in self._spreads]
+            [
+                multiples_for(row, self._subjects.frame, spread.columns, spread.by_row)[0]
+                for spread in self._spreads
+            ]
         )
 
     def _seen(self, frame: pd.DataFrame) -> np.ndarray:
@@ -98,10 +101,10 @@ class RepeatedMeasures(Solver):
     def _trial_variance(self, w: np.ndarray, variance: float) -> float:
         """How much more of the errors within subjects a mean with this ``variance`` has than an own estimate w'b."""
         subjects = self._subjects
-        own = np.mean(
+        typical = np.mean(
             [design.leverage(w) for design, whole in zip(subjects.designs, subjects.complete) if whole]
         )
-        return max(variance - float(own), 0.0) if subjects.within_dof else 0.0
+        return max(variance - float(typical), 0.0) if subjects.within_dof else 0.0
 
     def new_mean(self, row: pd.DataFrame, trials: float, count: int, rng: np.random.Generator) -> np.ndarray:
         subjects, (seen,) = self._subjects, self._seen(row)
@@ -126,8 +129,8 @@ class RepeatedMeasures(Solver):
 
     def replicate_errors(self, rng: np.random.Generator) -> np.ndarray:
         subjects = self._subjects
-        own = self._errors(1, len(subjects.M), rng)[0] * np.sqrt(self._multiple)[..., None]
-        result = np.einsum("ik,ikt->it", subjects.W, own[subjects.unit.codes])
+        effects = self._errors(1, len(subjects.M), rng)[0] * np.sqrt(self._multiple)[..., None]
+        result = np.einsum("ik,ikt->it", subjects.W, effects[subjects.unit.codes])
         if subjects.within_dof:
             root = np.sqrt(self._trials.by_row)[:, None]
             result += root * subjects.within_residuals(root * self._within.errors(1, len(result), rng)[0])
@@ -182,7 +185,7 @@ class RepeatedMeasures(Solver):
         named = set(subjects.columns) <= set(frame)
         subject = Factor.crossing(frame, subjects.columns).codes if named else np.arange(len(frame))
         total = 0.0
-        for rows in (np.flatnonzero(subject == own) for own in np.unique(subject)):
+        for rows in (np.flatnonzero(subject == code) for code in np.unique(subject)):
             old = subjects.rows[seen[rows[0]]] if seen[rows[0]] >= 0 else rows[:0]
             total += self.subject_density(old, d[rows], frame.iloc[rows])
         return total
@@ -224,8 +227,11 @@ class RepeatedMeasures(Solver):
                 rows.append((w @ self._effects[seen], leverage * within, noisier * within))
                 continue
             gain = np.tensordot(x, self._gain, 1)
-            own = w * np.sqrt(self._multiples(frame.iloc[[i]]))
-            noise = np.tensordot(np.outer(own, own), covariance) + self._trial_variance(w, noisier) * within
+            weights = w * np.sqrt(self._multiples(frame.iloc[[i]]))
+            noise = (
+                np.tensordot(np.outer(weights, weights), covariance)
+                + self._trial_variance(w, noisier) * within
+            )
             rows.append((x @ self.mean, np.tensordot(gain.T @ gain, covariance), noise))
         mean, uncertainty, noise = map(np.array, zip(*rows))
         return Forecast(problem.to_curves(mean), uncertainty, noise)
@@ -242,13 +248,17 @@ class RepeatedMeasures(Solver):
         subjects, found = self._subjects, []
         effects, M = subjects.own_effects(values)[subjects.complete], subjects.M[subjects.complete]
         for j, term in enumerate(subjects.terms):
-            own = subjects.term == j
-            root = np.sqrt(self._multiple[subjects.complete][:, own][:, :1]) ** weighted
-            others = between_design(M[:, own][..., kept])
-            both = between_design(np.hstack([others, M[:, own][..., tested].reshape(len(M), -1)]))
+            columns = subjects.term == j
+            root = np.sqrt(self._multiple[subjects.complete][:, columns][:, :1]) ** weighted
+            others = between_design(M[:, columns][..., kept])
+            both = between_design(np.hstack([others, M[:, columns][..., tested].reshape(len(M), -1)]))
             if both.shape[1] > others.shape[1]:
                 # The effects are taken at levels or values, so that the order of levels and the basis cannot matter.
-                curves = effects[:, own] if own.sum() == 1 else self._cells(term)[:, own] @ effects[:, own]
+                curves = (
+                    effects[:, columns]
+                    if columns.sum() == 1
+                    else self._cells(term)[:, columns] @ effects[:, columns]
+                )
                 found.append(
                     Regression(curves / root[..., None], others / root, both[:, others.shape[1] :] / root)
                 )

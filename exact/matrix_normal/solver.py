@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesfanova.core.spreads import Spreads
+from bayesfanova.estimates.spreads import Spreads
 from bayesfanova.exact.matrix_normal.subjects import span
 
 
@@ -54,7 +54,7 @@ class Solver(ABC):
     def regressions(
         self, values: np.ndarray, tested: np.ndarray, kept: np.ndarray, weighted: bool
     ) -> list[Regression]:
-        """Those in which X's columns ``tested`` show in curves (n, T), beside the columns ``kept``."""
+        """The regressions in which X's columns ``tested`` show in curves (n, T), beside the columns ``kept``."""
 
 
 def estimation_errors(
@@ -70,14 +70,14 @@ def estimation_errors(
     the errors. Units of one spread can be mixed freely, so a few rows stand in for all.
     """
     p, _, q = gain.shape
-    group = np.unique([own.group for own in spreads], axis=1, return_inverse=True)[1].ravel()
+    group = np.unique([spread.group for spread in spreads], axis=1, return_inverse=True)[1].ravel()
     parts, first = [], []
     for members in (np.flatnonzero(group == g) for g in range(group.max() + 1)):
         flat = gain[:, members].swapaxes(0, 1).reshape(len(members), p * q)
         parts.append((span(flat).T @ flat).reshape(-1, p, q))
         first += [members[0]] * len(parts[-1])
-    drawn = {id(own): own.sd_factors(count, rng) for own in spreads}
-    scale = np.stack([drawn[id(own)][:, own.group[first]] for own in spreads], axis=2)
+    drawn = {id(spread): spread.sd_factors(count, rng) for spread in spreads}
+    scale = np.stack([drawn[id(spread)][:, spread.group[first]] for spread in spreads], axis=2)
     mixing, result = np.concatenate(parts).swapaxes(0, 1).reshape(p, -1), []
     for some in np.array_split(scale, -(-count // 100)):  # in batches, as the rows can far outnumber B's
         scaled = errors(len(some), len(first)) * some[..., None]

@@ -12,9 +12,9 @@ from typing import Literal
 import numpy as np
 from scipy import linalg
 
-from bayesfanova.core.spreads import Pooling, Sizes, Spreads, group_columns
 from bayesfanova.data.factors import Factor
 from bayesfanova.design.design import Design
+from bayesfanova.estimates.spreads import Pooling, Sizes, Spreads, group_columns
 from bayesfanova.exact.matrix_normal.subjects import Subjects
 from bayesfanova.wavelets.pooling import steadied
 
@@ -53,15 +53,15 @@ def _overall(subjects: Subjects, covariances: np.ndarray) -> np.ndarray:
     return mean + (1e-8 * np.linalg.solve(unit, mean).trace() + FLOOR) * unit
 
 
-def _steadied(covariances: np.ndarray, overall: np.ndarray, dof: float, level: np.ndarray) -> np.ndarray:
+def _steadied(covariances: np.ndarray, overall: np.ndarray, dof: float, resolution: np.ndarray) -> np.ndarray:
     """Each is a size times a shape. Both borrow from the other coefficients of their level."""
     q = len(overall)
     covariances = covariances + FLOOR * overall
     size = np.tensordot(covariances, np.linalg.inv(overall)) / q
     shape = covariances / size[:, None, None]
-    typical = np.array([shape[level == j].mean(axis=0) for j in range(level.max() + 1)])
-    shape += q / (q + dof) * (typical[level] - shape) + 1e-9 * overall
-    return steadied(size, q * dof, level)[:, None, None] * shape
+    typical = np.array([shape[resolution == j].mean(axis=0) for j in range(resolution.max() + 1)])
+    shape += q / (q + dof) * (typical[resolution] - shape) + 1e-9 * overall
+    return steadied(size, q * dof, resolution)[:, None, None] * shape
 
 
 def _working(subjects: Subjects, overall: np.ndarray) -> np.ndarray:
@@ -127,7 +127,7 @@ def learn_subjects(
     design: Design,
     d: np.ndarray,
     trials: Spreads,
-    level: np.ndarray,
+    resolution: np.ndarray,
     weight: float,
     strata: str | Literal[False] | None,
 ) -> tuple[SubjectPrior, tuple[Spreads, ...]]:
@@ -142,5 +142,5 @@ def learn_subjects(
     multiple = subjects.excess * np.transpose([spreads[j].by_row for j in spread])
     residual, dof = subjects.residuals(effects, multiple)
     covariances = _products(residual, dof)
-    psi = weight * _steadied(covariances, _overall(subjects, covariances), dof.min(), level)
+    psi = weight * _steadied(covariances, _overall(subjects, covariances), dof.min(), resolution)
     return SubjectPrior(psi, spread, subjects.excess, trials), tuple(spreads)

@@ -92,7 +92,7 @@ class Subjects:
         self.terms = design.within_terms(self.unit)
         blocks = [term.matrix(None, len(design.X)) for term in self.terms]
         self.W = np.hstack(blocks)
-        self.term = np.repeat(range(len(blocks)), [own.shape[1] for own in blocks])
+        self.term = np.repeat(range(len(blocks)), [block.shape[1] for block in blocks])
         used = [set(term.frame_columns) for term in self.terms]
         self.block = np.unique([used.index(columns) for columns in used], return_inverse=True)[1][self.term]
         order = np.argsort(self.unit.codes, kind="stable")
@@ -100,7 +100,7 @@ class Subjects:
         self.frame = design.frame.iloc[[rows[0] for rows in self.rows]]
         self._root = np.sqrt(np.ones(len(self.W)) if multiple is None else multiple)[:, None]
         self.designs = [OwnDesign.of(self.W[rows] / self._root[rows]) for rows in self.rows]
-        self.complete = np.array([len(own.sizes) == len(self.block) for own in self.designs])
+        self.complete = np.array([len(subject.sizes) == len(self.block) for subject in self.designs])
         self.M = self.own_effects(design.X)
         self.between = (
             [between_design(self.M[self.complete][:, self.block == j]) for j in range(self.block.max() + 1)]
@@ -120,7 +120,7 @@ class Subjects:
 
     @property
     def within_dof(self) -> int:
-        return len(self.W) - sum(len(own.sizes) for own in self.designs)
+        return len(self.W) - sum(len(subject.sizes) for subject in self.designs)
 
     @cached_property
     def leverage(self) -> np.ndarray:
@@ -183,13 +183,13 @@ class Subjects:
     def own_effects(self, values: np.ndarray) -> np.ndarray:
         """From (n, T) to (subjects, q, T)."""
         values = values / self._root
-        return np.array([own.solve(values[rows]) for own, rows in zip(self.designs, self.rows)])
+        return np.array([subject.solve(values[rows]) for subject, rows in zip(self.designs, self.rows)])
 
     def within_residuals(self, values: np.ndarray) -> np.ndarray:
         """What each subject's own effects leave of its curves (n, T), over the root of their multiples."""
         result = values / self._root
-        for own, rows in zip(self.designs, self.rows):
-            result[rows] -= own.curves @ (own.curves.T @ result[rows])
+        for subject, rows in zip(self.designs, self.rows):
+            result[rows] -= subject.curves @ (subject.curves.T @ result[rows])
         return result
 
     def residuals(

@@ -59,8 +59,8 @@ class InverseWishart:
         """Each row's log density given the others; minus infinity for a row whose ``leverage`` is 1."""
         alone, length = leverage > 1 - 1e-9, len(self._root)
         left = np.where(alone, 1, 1 - leverage)
-        own = np.minimum((self.whiten(self.residual) ** 2).sum(axis=1) / left, 1)
+        distance = np.minimum((self.whiten(self.residual) ** 2).sum(axis=1) / left, 1)
         with np.errstate(divide="ignore"):
             return np.where(
-                alone, -np.inf, log_t(self.df - 1, length, self.log_det - length * np.log(left), own)
+                alone, -np.inf, log_t(self.df - 1, length, self.log_det - length * np.log(left), distance)
             )

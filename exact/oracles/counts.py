@@ -56,9 +56,10 @@ def count_marginals(model: TwoGroups) -> dict[str, Marginals]:
     weight, margins = np.outer(r_weight, shape_weight), []
     for y, size in zip(model.y.T, model.size.T):
         likelihood = np.ones((2, *weight.shape, len(offsets)))
-        for group, count, own in zip(model.group, y, size):
+        for group, count, exposure in zip(model.group, y, size):
             likelihood[group] *= (
-                np.exp(_log_mass(model.family, count, own, eta, np.exp(log_shape)[:, None, None])) @ z_weight
+                np.exp(_log_mass(model.family, count, exposure, eta, np.exp(log_shape)[:, None, None]))
+                @ z_weight
             )
         joint = likelihood * np.array([likelihood[1] @ prior.T, likelihood[0] @ prior])
         evidence = joint[0].sum(axis=-1)

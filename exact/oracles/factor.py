@@ -26,11 +26,11 @@ class Small(NamedTuple):
     links: np.ndarray  # rows of an effect, the one that it regresses on, and their pair
     missing: np.ndarray  # (points, n, T): each adds a standard normal multiple of this
     row_scale: np.ndarray  # (n + m,): a factor on each error's and each random effect's variance
-    component_unit: np.ndarray  # (components, T)
-    loading_unit: np.ndarray  # (K, T)
-    spike_unit: np.ndarray  # (p, T)
+    component_scale: np.ndarray  # (components, T)
+    loading_scale: np.ndarray  # (K, T)
+    spike_scale: np.ndarray  # (p, T)
     error: np.ndarray
-    slab_unit: np.ndarray
+    slab_scale: np.ndarray
     trends: np.ndarray  # (Q, T)
     medians: Mapping[str, np.ndarray]
     sd: float  # of every logarithm, and of the regressions
@@ -51,7 +51,7 @@ def _local(df: np.ndarray, shape: tuple[int, ...], rng: np.random.Generator) -> 
 
 
 def _from_prior(small: Small, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    p, T = small.slab_unit.shape
+    p, T = small.slab_scale.shape
     K = small.factors
     C = small.component.max() + 1
     pairs = len(set(small.links[:, 2]))
@@ -63,8 +63,8 @@ def _from_prior(small: Small, rng: np.random.Generator) -> dict[str, np.ndarray]
     }
     scatter = small.sd * (not small.sparse)
     baseline = (np.arange(p)[:, None] == 0) & (not small.sparse)
-    h["variances"] = h["share"] * small.component_unit * rng.lognormal(0, scatter, (BATCH, C, T))
-    h["loadings"] = rng.normal(0, np.sqrt(h["kappa"] * small.loading_unit))
+    h["variances"] = h["share"] * small.component_scale * rng.lognormal(0, scatter, (BATCH, C, T))
+    h["loadings"] = rng.normal(0, np.sqrt(h["kappa"] * small.loading_scale))
     h["pi"] = rng.beta(1, T, (BATCH, p, 1))
     h["gamma"] = (rng.random((BATCH, p, T)) < h["pi"]) | baseline
     h["u_beta"], h["unit_scores_beta"] = (rng.normal(0, small.sd, (BATCH, pairs, width)) for width in (T, K))
@@ -79,7 +79,7 @@ def _from_prior(small: Small, rng: np.random.Generator) -> dict[str, np.ndarray]
             h["df"][:, small.component, None] if df is None else np.array(df), h["rows"].shape, rng
         )
         h["score rows"] *= _local(np.array(score_df), h["score rows"].shape, rng)
-    slab = np.where(baseline, 1, h["tau"]) * small.slab_unit  # the baseline's is fixed
+    slab = np.where(baseline, 1, h["tau"]) * small.slab_scale  # the baseline's is fixed
     if small.kernel is not None:
         frequency, nu, *medians = small.kernel
         h["length"], h["sigma2"] = (median * rng.lognormal(0, small.sd, (BATCH, p, 1)) for median in medians)
@@ -89,7 +89,7 @@ def _from_prior(small: Small, rng: np.random.Generator) -> dict[str, np.ndarray]
         slab = np.where(baseline, slab, smooth)
         h["gamma"][:] = True
         del h["tau"], h["pi"]
-    h["D"] = h["gamma"] * slab + h["c"] * small.spike_unit
+    h["D"] = h["gamma"] * slab + h["c"] * small.spike_scale
     h["trend"] = np.einsum("baq,qt,qs->bats", h["w"] * small.error[:, None], small.trends, small.trends)
     h["A"] = h["g"] * small.error[:, None] * np.ones(K)
     return h
@@ -131,7 +131,7 @@ def _log_likelihood(small: Small, h: Mapping[str, np.ndarray]) -> np.ndarray:
 
 def _effects(small: Small, h: Mapping[str, np.ndarray], share: np.ndarray) -> dict[str, Marginals]:
     """B, and B times each of the probes, flattened. Given ``h`` they are normal."""
-    p, T = small.slab_unit.shape
+    p, T = small.slab_scale.shape
     prior = np.einsum("bak,bkt,bks->bats", h["A"], h["loadings"], h["loadings"]) + h["D"][..., None] * np.eye(
         T
     )

@@ -38,9 +38,9 @@ def rest_marginals(
     scores = np.linspace(-8, 8, 161)
     logs, weights, means, sds = np.log(law[0]) + law[1] * scores, [], [], []
     noise = np.exp(logs)[:, None] * shares
-    for own in (values[group == u] for u in range(group.max() + 1)):
-        n, mean = len(own), own.mean(axis=0)
-        within = -((n - 1) * np.log(noise) + ((own - mean) ** 2).sum(axis=0) / noise) / 2
+    for members in (values[group == u] for u in range(group.max() + 1)):
+        n, mean = len(members), members.mean(axis=0)
+        within = -((n - 1) * np.log(noise) + ((members - mean) ** 2).sum(axis=0) / noise) / 2
         between = stats.norm.logpdf(mean, 0, np.sqrt(mean_variance + noise / n))
         weights.append(special.softmax((within + between).sum(axis=1) - scores**2 / 2))
         kept = mean_variance / (mean_variance + noise / n)
@@ -84,10 +84,10 @@ def mixture_marginals(
 
     chosen = np.searchsorted(weight.ravel().cumsum(), (np.arange(KEPT) + 0.5) / KEPT)
     (partition_of, draw), freedom = np.divmod(chosen, DRAWS), known.dof + n - D + 1
-    inverse, own = np.linalg.inv(between_rows(partition_of, draw)), shared[partition_of]
-    left = (own - own @ inverse @ own).diagonal(0, 1, 2)[..., None]
+    inverse, between = np.linalg.inv(between_rows(partition_of, draw)), shared[partition_of]
+    left = (between - between @ inverse @ between).diagonal(0, 1, 2)[..., None]
     sd = np.sqrt(left * scale(inverse @ y, draw).diagonal(0, 1, 2)[:, None] / freedom)
-    mean, by_draw = own @ inverse @ y, weight.sum(axis=0)[:, None]
+    mean, by_draw = between @ inverse @ y, weight.sum(axis=0)[:, None]
     equal = np.full((KEPT, 1), 1 / KEPT)
     found = {
         "atom scores": student_mixture(equal, mean.reshape(KEPT, -1), sd.reshape(KEPT, -1), freedom),

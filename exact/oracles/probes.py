@@ -6,9 +6,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesfanova.core.residuals import unexplained
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.grids import spread_out
+from bayesfanova.estimates.residuals import unexplained
 from bayesfanova.exact.oracles.marginals import Marginals
 
 POINTS, STRETCHES, RANDOM, LEADING, MOST_CURVES = 8, 4, 4, 2, 200

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError
+from bayesfanova.api.fit import Fit
 from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import prior_table
-from bayesfanova.core.fit import Fit
-from bayesfanova.core.problem import Options, Prior, Specification, Units, curves_only, read_design
+from bayesfanova.core.problem import Options, Prior, Specification, Standardisation, curves_only, read_design
 from bayesfanova.core.registry import CUSTOM
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.parts import at_few_points
@@ -70,16 +71,30 @@ class CustomEngine(SampledEngine[CustomPosterior]):
 
     @classmethod
     def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
     ) -> CustomProblem:
         assert isinstance(options, CustomOptions)
         curves = curves_only(cls.family, data)
         formula, design = read_design(cls.family, formula, curves)
-        return CustomProblem(formula, curves, design, options, Units(0.0, 1.0))
+        return CustomProblem(formula, curves, design, options, Standardisation(0.0, 1.0))
 
-    @property
+    @classmethod
+    def create(
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
+    ) -> Self:
+        return cls.of(cls.pose(formula, data, options, units))
+
+    @cached_property
     def variant(self) -> Variant:
-        return Variant(lambda _: Prior(), _built, lambda *_: self._stock_sweeper(), CustomPosterior)
+        return Variant("custom", CustomEngine, lambda _: Prior(), _built, [StockSweeper], CustomPosterior)
 
     def detached(self) -> pm.Model:
         return self.build()
@@ -90,7 +105,7 @@ class CustomEngine(SampledEngine[CustomPosterior]):
     def starter(self, run: Run) -> None:
         return None
 
-    def _stock_sweeper(self) -> StockSweeper:
+    def sweeper(self) -> StockSweeper:
         return StockSweeper(self.pymc_model, self.kept(self.pymc_model), self.family.title)
 
     def sample(self, run: Run, controls: Controls, executor: Executor = None) -> CustomPosterior:
@@ -113,8 +128,8 @@ class CustomEngine(SampledEngine[CustomPosterior]):
 
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
         B, means = state["B"], {name: float(value.mean()) for name, value in state.items()}
-        own = {"first effect": float(B[-1, 0]), "last effect": float(B[-1, -1])}
-        return own | misfit_and_scales(state, observed - self.problem.design.X @ B, ()) | means
+        effects = {"first effect": float(B[-1, 0]), "last effect": float(B[-1, -1])}
+        return effects | misfit_and_scales(state, observed - self.problem.design.X @ B, ()) | means
 
 
 class CustomModel(SampledModel[Fit]):

@@ -62,9 +62,9 @@ class CustomPosterior(Posterior):
         X, y = self.problem.design.X, self.problem.data.values
         every = _shapes(self.problem.built(X, y))
         fewer = _shapes(self.problem.built(X[1:], y[1:]))
-        if own := [name for name in every if every[name] != fewer[name]]:
+        if by_curve := [name for name in every if every[name] != fewer[name]]:
             raise InputError(
-                f"{listing(own)} has a value for each curve, which a new curve lacks. Integrate it out."
+                f"{listing(by_curve)} has a value for each curve, which a new curve lacks. Integrate it out."
             )
         return by_unit(self._densities(self.problem.design.rows(curves.design), curves.values), unit)
 

@@ -8,43 +8,33 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError
-from bayesfanova.core.assumptions import residual_share
+from bayesfanova.api.fit import Fit
 from bayesfanova.core.engine import prior_table
-from bayesfanova.core.fit import Fit
 from bayesfanova.core.problem import (
     Options,
-    Prior,
-    Problem,
     Specification,
-    Units,
+    Standardisation,
     curves_only,
     read_design,
     units_of,
 )
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
-from bayesfanova.data.filling import at_own_times, fill_gaps, mostly_missing
+from bayesfanova.data.filling import at_own_times, fill_gaps
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.models.gaps import find_gaps
-from bayesfanova.models.gp.posterior import GPPosterior
-from bayesfanova.models.gp.prior import LENGTH, FlexibleOptions, learn
-from bayesfanova.models.linear.components import Strata, build_components
+from bayesfanova.models.gp.prior import LENGTH, FlexibleOptions
+from bayesfanova.models.linear.components import Strata
 from bayesfanova.models.mixed import variables
-from bayesfanova.models.mixed.covariances import sparse_obstacle
-from bayesfanova.models.mixed.engine import MixedEngine, sweeper_for
+from bayesfanova.models.mixed.engine import MixedEngine
 from bayesfanova.models.mixed.gibbs.slabs import smooth_variance
-from bayesfanova.models.mixed.noise import Noise
 from bayesfanova.models.mixed.options import Sizes
 from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
-from bayesfanova.models.mixed.problem import NOISE_FREE, MixedProblem
-from bayesfanova.models.process import prior as stationary
-from bayesfanova.models.process.curve_posterior import CurvePosterior
+from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.process.density import atom_variables, covariances, curves_about
 from bayesfanova.models.process.engine import CurveEngine
 from bayesfanova.models.process.laws import Given
-from bayesfanova.models.process.own_times import sweep as scattered
-from bayesfanova.models.process.own_times.model import ScatteredProblem, knots_of, scattered_gp
-from bayesfanova.models.process.own_times.posterior import ScatteredPosterior
+from bayesfanova.models.process.own_times.model import ScatteredProblem, knots_of
 from bayesfanova.models.process.problem import (
     CurveOptions,
     CurveProblem,
@@ -54,8 +44,6 @@ from bayesfanova.models.process.problem import (
     papers_settings,
 )
 from bayesfanova.models.process.spectrum import NAMES
-from bayesfanova.models.process.sweep import CurveSweeper
-from bayesfanova.models.sampling.engine import Variant
 from bayesfanova.models.sampling.library import pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 
@@ -102,7 +90,11 @@ class PaperGPEngine(CurveEngine):
 
     @classmethod
     def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
     ) -> CurveProblem:
         assert isinstance(options, CurveOptions)
         if not options.own_times:
@@ -121,65 +113,12 @@ class PaperGPEngine(CurveEngine):
             formula, curves, design, options, units, y, knots_of(curves), cells, NAMES, (), none
         )
 
-    @property
-    def variant(self) -> Variant:
-        if self.problem.options.own_times:
-            return Variant(scattered.learn, scattered_gp, scattered.ScatteredSweeper, ScatteredPosterior)
-        return Variant(stationary.learn, paper_gp, CurveSweeper, CurvePosterior)
-
-    def describe(self) -> list[str]:
-        knots = (
-            "Each curve is taken at its own positions. Mean curves are linear between "
-            f"{len(self.problem.grid)} knots."
-        )
-        return super().describe() + [knots] * bool(self.problem.options.own_times)
-
-
-def _too_small(formula: Specification, curves: Curves) -> bool:
-    """Whether the data cannot show their own covariance at every point, and the paper's model takes the formula."""
-    design = read_design(FAMILIES["gp"], formula, curves)[1]
-    if design.covariates or design.random or len(design.factors) > 2:
-        return False
-    components = build_components(curves.design, design.random, None, None)
-    sparse = mostly_missing(curves) and not sparse_obstacle(curves, design, components, Noise())
-    return (
-        residual_share(curves, design.X) < NOISE_FREE
-        or len(curves.axis) < 4
-        or len(curves) <= len(design.columns) + 1
-        or bool(np.isnan(curves.values).all(axis=0).any() and not sparse)
-    )
-
 
 class GPEngine(MixedEngine):
-    """Of the default GP. Data and options that need the paper's model are handed to `PaperGPEngine`."""
+    """Of the default GP."""
 
     family = FAMILIES["gp"]
     prior: FactorPrior
-
-    @classmethod
-    def pose(  # type: ignore[override]
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
-    ) -> Problem:
-        if isinstance(options, FlexibleOptions):
-            plain = options.variant == "auto" and not (
-                options.priors or options.strata or options.selection != "term"
-            )
-            if not (plain and _too_small(formula, curves_only(cls.family, data))):
-                return super().pose(formula, data, options, units)
-            options = CurveOptions(kernel=options.kernel, deviation=True, priors=None)
-        return PaperGPEngine.pose(formula, data, options, units)
-
-    @classmethod
-    def of(cls, problem: Problem, prior: Prior | None = None) -> Self:
-        return (
-            super().of(problem, prior)
-            if isinstance(problem, MixedProblem)
-            else cast(Self, PaperGPEngine.of(problem, prior))
-        )
-
-    @property
-    def variant(self) -> Variant:
-        return Variant(learn, gp_anova, sweeper_for(self.problem), GPPosterior)
 
     @property
     def priors(self) -> pd.DataFrame:
@@ -252,7 +191,7 @@ class GPANOVA(SampledModel[Fit]):
         priors: Given | Sizes | None = None,
     ) -> None:
         own_times = (isinstance(curves, Curves) and at_own_times(curves)) or None
-        needs = papers_settings(deviation, priors) + ["curves at their own positions"] * bool(own_times)
+        needs = papers_settings(deviation, priors) + (["curves at their own positions"] if own_times else [])
         options: Options
         if chosen_variant(variant, needs) == "flexible":
             sizes = cast(Sizes | None, priors)

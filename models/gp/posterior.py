@@ -31,8 +31,8 @@ class GPPosterior(FactorPosterior):
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        problem, own = self.problem, np.flatnonzero(~self.layout.baseline)
-        if not len(own):
+        problem, terms = self.problem, np.flatnonzero(~self.layout.baseline)
+        if not len(terms):
             return super().tables()
         mean_square = np.bincount(problem.term, (problem.X**2).mean(axis=0))
         units = {
@@ -41,8 +41,8 @@ class GPPosterior(FactorPosterior):
         }
         parts = [
             intervals_with_rhat(
-                (self.draws.dataset[name].values * unit)[..., own],
-                [f"{name}[{problem.indicators[t]}]" for t in own],
+                (self.draws.dataset[name].values * unit)[..., terms],
+                [f"{name}[{problem.indicators[t]}]" for t in terms],
             )
             for name, unit in units.items()
         ]

@@ -10,19 +10,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova.core.fit import Fit
+from bayesfanova.api.fit import Fit
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.core.problem import Options, Specification, Units, curves_only
+from bayesfanova.core.problem import Options, Specification, Standardisation, curves_only
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.parts import at_few_points
 from bayesfanova.exact.grove import predictions
 from bayesfanova.exact.grove.model import GroveEngine, grove_options
-from bayesfanova.exact.grove.prior import GroveOptions, GrovePrior, GroveProblem, learn, pose, with_slabs
+from bayesfanova.exact.grove.prior import GroveOptions, GrovePrior, GroveProblem, pose, with_slabs
 from bayesfanova.exact.grove.search import Given
 from bayesfanova.exact.grove.solution import GroveSolution
-from bayesfanova.models.grove.sweep import GroveSweeper
-from bayesfanova.models.sampling.engine import SampledEngine, Variant
+from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import wavelet_quantities
@@ -78,7 +77,11 @@ class SampledGroveEngine(SampledEngine[SampledGrovePosterior]):
 
     @classmethod
     def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
     ) -> GroveProblem:
         assert isinstance(options, GroveOptions)
         return pose(cls.family, formula, curves_only(cls.family, data), options, units)
@@ -93,10 +96,6 @@ class SampledGroveEngine(SampledEngine[SampledGrovePosterior]):
 
     def find_warnings(self) -> list[str]:
         return GroveEngine.of(self.problem).warnings()
-
-    @property
-    def variant(self) -> Variant:
-        return Variant(learn, markov_grove, GroveSweeper, SampledGrovePosterior)
 
     def _gamma(self, values: State) -> np.ndarray:
         return np.concatenate([values[f"gamma_{t}"] for t in range(len(self.prior.on))], axis=-1)

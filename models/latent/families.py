@@ -114,7 +114,7 @@ class Binomial(Poisson):
 
     def marginal_mean(self, eta: np.ndarray, variance: np.ndarray) -> np.ndarray:
         parts = zip(*_logistic_as_normals())
-        return np.asarray(sum(weight * special.ndtr(eta / np.sqrt(variance + own)) for own, weight in parts))
+        return np.asarray(sum(weight * special.ndtr(eta / np.sqrt(variance + sd)) for sd, weight in parts))
 
     def kernel(self, eta: np.ndarray, seen: Observed) -> np.ndarray:
         return seen.y * eta - seen.size * np.log(1 + np.exp(eta))

@@ -10,7 +10,8 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import check_choice
-from bayesfanova.core.steps import At, Level
+from bayesfanova.core.steps import At
+from bayesfanova.design.predictors import Level
 from bayesfanova.models.latent.posterior import LatentPosterior
 from bayesfanova.models.mixed.fit import GaussianFit
 from bayesfanova.posterior.convergence import intervals_with_rhat

@@ -35,15 +35,3 @@ class Hamiltonian:
             change = np.exp(2 * (chance - ACCEPTANCE) / math.sqrt(self._moves + 10))
             self._size = np.minimum(self._size * change, 3 / self._steps)  # a longer path would turn back
         return np.where((rng.random(len(x)) < chance)[:, None], x, start)
-
-
-def probe_hamiltonian(rng: np.random.Generator) -> dict[str, float]:
-    """For `Sweeper.probe`: moves on normal targets so narrow that many paths must be refused."""
-    sd = 0.08
-    start = rng.normal(0, sd, (64, 3))
-
-    def log_density(x: np.ndarray) -> np.ndarray:
-        return -(x**2).sum(axis=1) / (2 * sd**2)
-
-    moved = Hamiltonian(len(start), 5).move(start, log_density, lambda x: -x / sd**2, rng, False)
-    return {"Hamiltonian moves": float((log_density(moved) - log_density(start)).mean())}

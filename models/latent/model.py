@@ -10,20 +10,17 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.engine import Engine, prior_table
-from bayesfanova.core.problem import Options, Specification, Units, curves_only
+from bayesfanova.core.problem import Options, Specification, Standardisation, curves_only
 from bayesfanova.core.registry import LATENT
 from bayesfanova.data.counts import Counts
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.grids import spread_out
 from bayesfanova.models.latent.fit import LatentFit
-from bayesfanova.models.latent.posterior import LatentPosterior
-from bayesfanova.models.latent.prior import CAP, largest_variances, learn
+from bayesfanova.models.latent.prior import CAP, largest_variances
 from bayesfanova.models.latent.problem import LatentOptions, LatentProblem, pose
-from bayesfanova.models.latent.sweep import LatentSweeper
 from bayesfanova.models.mixed import variables
 from bayesfanova.models.mixed.engine import MixedEngine, unestimable_warnings
 from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
-from bayesfanova.models.sampling.engine import Variant
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.sweeper import State
 
@@ -34,8 +31,8 @@ def latent_wfmm(problem: LatentProblem, prior: FactorPrior, pi: Tensor | None = 
     structure, (largest, largest_loading) = layout.structure, largest_variances(layout)
     with pm.Model(coords=variables.coords(layout)) as model:
         # Each sd is a uniform fraction of its cap.
-        v = largest * pm.Uniform("sd", 0, 1, dims=("component", "level"))[:, layout.level] ** 2
-        loading_sd = pm.Uniform("loading_sd", 0, 1, dims=("factor", "level"))[:, layout.level]
+        v = largest * pm.Uniform("sd", 0, 1, dims=("component", "level"))[:, layout.resolution] ** 2
+        loading_sd = pm.Uniform("loading_sd", 0, 1, dims=("factor", "level"))[:, layout.resolution]
         Lambda = pm.Normal("loadings", 0, loading_sd * np.sqrt(largest_loading), dims=("factor", "loaded"))
         psi = pm.Deterministic("psi", pt.as_tensor(prior.psi.median), dims=("component", "factor"))
         pm.Deterministic("s", v[: structure.strata], dims=("stratum", "node"))
@@ -61,13 +58,13 @@ class LatentEngine(MixedEngine):
     prior: FactorPrior
     brief_draws, brief_thin, learns_scale = 600, 1, False
 
-    @property
-    def variant(self) -> Variant:
-        return Variant(learn, latent_wfmm, LatentSweeper, LatentPosterior)
-
     @classmethod
     def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
     ) -> LatentProblem:
         assert isinstance(options, LatentOptions)
         curves = curves_only(cls.family, data)
@@ -105,7 +102,7 @@ class LatentEngine(MixedEngine):
         for t, term in enumerate(self.problem.indicators):
             more = np.where(np.arange(len(self.prior.error)) == t, factor**2, 1)
             prior = replace(
-                self.prior, error=more * self.prior.error, spike_unit=more[:, None] * self.prior.spike_unit
+                self.prior, error=more * self.prior.error, spike_scale=more[:, None] * self.prior.spike_scale
             )
             found[f"effect_sd[{term}]"] = self.of(self.problem, prior)
         return found
@@ -121,7 +118,7 @@ class LatentEngine(MixedEngine):
         sizes = np.where(unseen, 1, sizes)
         small = self.varied(Counts(Curves(values, data.axis[chosen], data.design), sizes))
         narrowed = {
-            name: getattr(small.prior, name) / 20 for name in ("error", "spike_unit", "baseline_variance")
+            name: getattr(small.prior, name) / 20 for name in ("error", "spike_scale", "baseline_variance")
         }
         return small.of(small.problem, replace(small.prior, **narrowed))
 
@@ -147,16 +144,20 @@ class LatentEngine(MixedEngine):
 
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
         values = np.nan_to_num(self.problem.to_data(observed))
-        own = {"first effect": state["B"][-1, 0], "last effect": state["B"][-1, -1], "sd": state["sd"].mean()}
-        own["errors along the counts"] = np.mean(state["e"] @ self.problem.basis * np.log1p(values))
-        own["mean along the counts"] = np.mean(
+        found = {
+            "first effect": state["B"][-1, 0],
+            "last effect": state["B"][-1, -1],
+            "sd": state["sd"].mean(),
+        }
+        found["errors along the counts"] = np.mean(state["e"] @ self.problem.basis * np.log1p(values))
+        found["mean along the counts"] = np.mean(
             self.problem.X @ state["B"] @ self.problem.basis * np.log1p(values)
         )
-        return {name: float(value) for name, value in own.items()}
+        return {name: float(value) for name, value in found.items()}
 
-    def obstacle(self, unit: np.ndarray) -> str:
+    def why_no_refits(self, unit: np.ndarray) -> str:
         shared = len(np.unique(unit)) < len(unit)
-        return "is a fit of counts, whose curves can be scored only one at a time" * shared
+        return "is a fit of counts, whose curves can be scored only one at a time" if shared else ""
 
     def find_warnings(self) -> list[str]:
         problem = self.problem

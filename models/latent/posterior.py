@@ -9,13 +9,14 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from bayesfanova.core import new_curves
+from bayesfanova.answers import new_curves
 from bayesfanova.core.engine import described_curves
 from bayesfanova.core.forecasts import DRAWS, Forecast, by_unit, moments
-from bayesfanova.core.steps import At, Level, Step
+from bayesfanova.core.steps import At
 from bayesfanova.data.counts import Counts
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
+from bayesfanova.design.predictors import Level, Step
 from bayesfanova.models.latent.families import Observed, log_marginals, observed
 from bayesfanova.models.latent.problem import LatentProblem
 from bayesfanova.models.mixed.factor_posterior import FactorPosterior, Redraw
@@ -23,6 +24,7 @@ from bayesfanova.models.mixed.fit import GaussianFit
 from bayesfanova.models.mixed.new_units import NewUnits
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.runtime.progress import collect
+from bayesfanova.runtime.seeds import Stream
 
 SCORED_DRAWS = 100  # at which held-out curves are scored; each needs an integral over the latent curve
 
@@ -31,7 +33,7 @@ class LinkPosterior(FactorPosterior):
     """Its functions are on the link's scale, where effects add."""
 
     problem: LatentProblem
-    redrawn, stand_ins = ("slab", "spike", "scores", "e"), ("B", "s", "q", "psi")
+    redrawn, kept_in_their_place = ("slab", "spike", "scores", "e"), ("B", "s", "q", "psi")
     discrete, scale = True, "link"
 
     def fit_type(self) -> type:
@@ -47,7 +49,7 @@ class LinkPosterior(FactorPosterior):
     def restored(self, draw: int) -> dict[str, np.ndarray]:
         """The curves' own parts are too large to keep. They start from their prior, and the warm-up finds them."""
         stratum = self.layout.structure.component[: len(self.problem.d)]
-        rng = self.draws.rng(14, draw)
+        rng = self.draws.rng(Stream.LATENT_CURVES, draw)
         variances = {"e": self.variances(draw), "scores": self.draws["psi"][draw]}
         return super().restored(draw) | {
             name: rng.normal(0, np.sqrt(v[stratum])) for name, v in variances.items()
@@ -84,7 +86,9 @@ class LinkPosterior(FactorPosterior):
         variances = self.variances(draw) if name == "u" else self.draws["psi"][draw]
         of = self.problem.components.of
         influences = zip(new.unseen, self.influence(draw, new.unseen, name))
-        shared = sum((own**2).sum(axis=0) * variances[of(one.term, new.frame)] for one, own in influences)
+        shared = sum(
+            (influence**2).sum(axis=0) * variances[of(one.term, new.frame)] for one, influence in influences
+        )
         return variances[of(None, new.frame)] + shared
 
     def _log_marginals(self, curves: Curves, draws: np.ndarray) -> np.ndarray:
@@ -92,7 +96,7 @@ class LinkPosterior(FactorPosterior):
         laws, (y, size, _) = self._latent_laws(curves), observed(curves)
 
         def at(draw: int) -> np.ndarray:
-            result, rng = np.empty(len(y)), self.draws.rng(15, draw)
+            result, rng = np.empty(len(y)), self.draws.rng(Stream.COUNT_DENSITY, draw)
             for rows, mean, root in laws(draw):
                 seen = Observed(y[rows], size[rows], self._alpha(draw))
                 result[rows] = log_marginals(self.problem.response, seen, mean, root, rng)
@@ -108,7 +112,7 @@ class LinkPosterior(FactorPosterior):
 
     def forecast(self, curves: Curves) -> Forecast:
         assert isinstance(curves, Counts)
-        laws, rng, size = self._latent_laws(curves), self.draws.rng(3), observed(curves).size
+        laws, rng, size = self._latent_laws(curves), self.draws.rng(Stream.FORECAST), observed(curves).size
 
         def at(draw: int) -> np.ndarray:
             eta = np.empty(size.shape)

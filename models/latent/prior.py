@@ -27,28 +27,28 @@ STEEPER = 3.0  # the variance of effects on the log odds of single curves, over 
 def learn(problem: LatentProblem) -> FactorPrior:
     """In it ``spectra`` holds the caps, and the laws ``share``, ``kappa`` and ``psi`` only their fixed multiples."""
     prior = factor_prior.learn(problem, own_spreads=False)
-    level = FactorLayout(problem, prior).level
-    unit = len(level) / np.bincount(level)[level] / problem.units.size**2
+    resolution = FactorLayout(problem, prior).resolution
+    unit = len(resolution) / np.bincount(resolution)[resolution] / problem.units.size**2
     sizes = np.array([[part.size] for part in problem.components.parts])
     wider = STEEPER if problem.response.bounded else 1.0
     return replace(
         prior,
         error=wider * prior.error,
-        spike_unit=wider * prior.spike_unit,
-        loaded=np.arange(len(level)),
+        spike_scale=wider * prior.spike_scale,
+        loaded=np.arange(len(resolution)),
         spectra=np.tile(CAP**2 * unit, (len(prior.spectra), 1)),
         share=Lognormal(1 / sizes, 0.0),
         psi=Lognormal(own_factors(problem, prior.owner) / sizes, 0.0),
         kappa=Lognormal(1 / np.bincount(prior.owner)[prior.owner, None], 0.0),
-        baseline_variance=np.where(level == 0, *BASELINE_SD) ** 2 * unit,
+        baseline_variance=np.where(resolution == 0, *BASELINE_SD) ** 2 * unit,
     )
 
 
 def largest_variances(layout: FactorLayout) -> tuple[np.ndarray, np.ndarray]:
     """Of the components' coefficients (components, nodes), and of the loadings (factors, nodes)."""
     assert isinstance(problem := layout.problem, LatentProblem)
-    own, coarsest = layout.prior.share.median * layout.component_unit, layout.level == 0
+    largest, coarsest = layout.prior.share.median * layout.component_scale, layout.resolution == 0
     if problem.response.dispersed:
-        own[: layout.structure.strata, ~coarsest] *= DISPERSED_CAP**2
+        largest[: layout.structure.strata, ~coarsest] *= DISPERSED_CAP**2
     smooth = (layout.prior.owner == 0)[:, None] & coarsest & problem.response.bounded
-    return own, layout.prior.kappa.median * layout.loading_unit * np.where(smooth, SMOOTH_CAP**2, 1)
+    return largest, layout.prior.kappa.median * layout.loading_scale * np.where(smooth, SMOOTH_CAP**2, 1)

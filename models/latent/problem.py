@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_choice, unknown, worded
-from bayesfanova.core.problem import Specification, Units
+from bayesfanova.api.response import with_response
+from bayesfanova.core.problem import Specification, Standardisation
 from bayesfanova.core.registry import Family
-from bayesfanova.core.response import with_response
 from bayesfanova.data.counts import Counts, cell, per_unit
 from bayesfanova.data.curves import Curves, as_numbers
 from bayesfanova.data.factors import matching
@@ -67,7 +67,7 @@ def _named_size(curves: Curves, name: str) -> tuple[Curves, np.ndarray]:
     """The response, and the channel, design column or other measure that holds its sizes."""
     if matching(curves.channels, name):
         sizes = curves.channel(name)
-        rest = curves.channel(*(own for own in curves.channels if own != sizes.y_label))
+        rest = curves.channel(*(channel for channel in curves.channels if channel != sizes.y_label))
         return rest, sizes.values
     if name in curves.design:
         return curves, as_numbers(curves.design[name], name)[:, None]
@@ -141,7 +141,7 @@ def _check_values(counts: Counts, family: str) -> None:
             raise InputError(f"The {family} family {fault}, and the value is {cell(counts, wrong & seen)}.")
 
 
-def _linearised(counts: Counts, response: Poisson) -> tuple[np.ndarray, Units]:
+def _linearised(counts: Counts, response: Poisson) -> tuple[np.ndarray, Standardisation]:
     """Pearson's residuals from the mean curve, on the link's scale; and the units of the latent curves."""
     y, size, _ = seen = observed(counts)
     overall = (y.sum() + 0.5) / (size.sum() + (1 if response.bounded else 0))
@@ -155,11 +155,15 @@ def _linearised(counts: Counts, response: Poisson) -> tuple[np.ndarray, Units]:
     if not response.bounded:  # a rate with the coefficient of variation s has a log sd of sqrt(log(1 + s²))
         shrinkage = math.sqrt(math.log1p(scale**2)) / scale
         residual, scale = shrinkage * residual, shrinkage * scale
-    return eta + residual, Units(float(response.link(overall)), scale)
+    return eta + residual, Standardisation(float(response.link(overall)), scale)
 
 
 def pose(
-    family: Family, given: Specification, counts: Counts, options: LatentOptions, units: Units | None
+    family: Family,
+    given: Specification,
+    counts: Counts,
+    options: LatentOptions,
+    units: Standardisation | None,
 ) -> LatentProblem:
     _check_values(counts, options.family)
     if len(counts.grid) > LONGEST:
@@ -171,10 +175,12 @@ def pose(
     if np.nanmin(shares) == np.nanmax(shares):
         raise InputError(f"Every value is {np.nanmax(shares):g}, so there is nothing to analyse.")
     response = RESPONSES[options.family]
-    guess, own = _linearised(counts, Binomial() if response.bounded else Poisson())
-    gaussian = posing.pose(family, given, Curves(guess, counts.axis, counts.design), options, units or own)
+    guess, linearised = _linearised(counts, Binomial() if response.bounded else Poisson())
+    gaussian = posing.pose(
+        family, given, Curves(guess, counts.axis, counts.design), options, units or linearised
+    )
     if units is None and not gaussian.constant.any():
-        gaussian = posing.pose(family, given, gaussian.data, options, Units(0.0, own.scale))
+        gaussian = posing.pose(family, given, gaussian.data, options, Standardisation(0.0, linearised.scale))
     parts: dict[str, Any] = {field.name: getattr(gaussian, field.name) for field in fields(gaussian)}
     parts["data"] = counts
     return LatentProblem(**parts)

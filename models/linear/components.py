@@ -198,9 +198,9 @@ def sampled_correlations(
     given: dict[int | None, Structure] = _by_owner(correlation, random)
     found: dict[int | None, Correlation] = {}
     for owner in (None, *range(len(random))):  # the order of their parameters
-        if isinstance(own := given.get(owner), AR1 | CompoundSymmetry):
-            series = np.zeros(len(frame), int) if own.by is None else Factor.read(frame, own.by).codes
-            time = column(frame, own.time).to_numpy(int) if isinstance(own, AR1) else None
+        if isinstance(chosen := given.get(owner), AR1 | CompoundSymmetry):
+            series = np.zeros(len(frame), int) if chosen.by is None else Factor.read(frame, chosen.by).codes
+            time = column(frame, chosen.time).to_numpy(int) if isinstance(chosen, AR1) else None
             found[owner] = Correlation(series, time=time, parameter=len(found))
     return found
 

@@ -208,9 +208,9 @@ def log_likelihood(starts: np.ndarray, rows: np.ndarray, table: np.ndarray, side
     total, product = np.zeros(side.shape[1]), np.ones(side.shape[1])
     _forward(starts, rows, table, side)
     for j in range(len(side)):
-        inverse, own = table[starts[j]], side[j]
+        inverse, unit_side = table[starts[j]], side[j]
         for item in range(len(total)):
-            total[item] += own[item] * own[item] * inverse[item] / 2
+            total[item] += unit_side[item] * unit_side[item] * inverse[item] / 2
             product[item] *= inverse[item]
         if j % 8 == 7 or j == len(side) - 1:  # one logarithm serves eight pivots
             for item in range(len(total)):
@@ -226,14 +226,14 @@ def solve(
     """Replace the ``side`` h by A^-1 h, or, unless ``normal`` is empty, by a draw from N(A^-1 h, A^-1)."""
     _forward(starts, rows, table, side)
     for j in range(len(side) - 1, -1, -1):
-        own, inverse = side[j], table[starts[j]]
-        for item in range(len(own)):
-            own[item] *= inverse[item]
+        unit_side, inverse = side[j], table[starts[j]]
+        for item in range(len(unit_side)):
+            unit_side[item] *= inverse[item]
         if len(normal):
-            for item in range(len(own)):
-                own[item] += normal[j, item] * math.sqrt(inverse[item])
+            for item in range(len(unit_side)):
+                unit_side[item] += normal[j, item] * math.sqrt(inverse[item])
         for a in range(starts[j] + 1, starts[j + 1]):
-            subtract_product(own, table[a], side[rows[a]])
+            subtract_product(unit_side, table[a], side[rows[a]])
 
 
 @kernel

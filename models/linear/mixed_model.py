@@ -23,9 +23,9 @@ def _scale_rows(values: np.ndarray, factors: np.ndarray, component: np.ndarray) 
     """Each row times its component's ``factors``."""
     result = np.empty(values.shape)
     for i in range(len(values)):
-        own = factors[component[i]]
-        for item in range(len(own)):
-            result[i, item] = values[i, item] * own[item]
+        factor = factors[component[i]]
+        for item in range(len(factor)):
+            result[i, item] = values[i, item] * factor[item]
     return result
 
 
@@ -145,8 +145,8 @@ class LinearMixedModel:
         """Of a component's values, with their local precisions integrated out and its v times ``factor``."""
         component, per_v = self.structure.component, 1 / (factor * self.v[c])
         total = sum(
-            _row_log_density(values, component[own] == c, self._row_scale[own], per_v, df)
-            for values, own in self._parts()
+            _row_log_density(values, component[rows] == c, self._row_scale[rows], per_v, df)
+            for values, rows in self._parts()
         )
         return total + self._counts[c].sum() * (tails.log_constant(df) - math.log(factor) / 2)
 
@@ -155,15 +155,17 @@ class LinearMixedModel:
         if self.df is None or self._local is None:
             return
         component, per_sd = self.structure.component, self.v**-0.5
-        for values, own in self._parts():
-            draw_local(values, component[own], self._row_scale[own], per_sd, self.df, rng, self._local[own])
+        for values, rows in self._parts():
+            draw_local(
+                values, component[rows], self._row_scale[rows], per_sd, self.df, rng, self._local[rows]
+            )
         self.refresh()
 
     def update_variances(self, centre: np.ndarray, sd: float, rng: np.random.Generator) -> None:
         """Given the errors and effects, for log v ~ N(centre, sd²)."""
         squares, component = np.zeros(self.v.shape), self.structure.component
-        for values, own in self._parts():
-            add_squares(values, component[own], self.weight, self.source[own], squares)
+        for values, rows in self._parts():
+            add_squares(values, component[rows], self.weight, self.source[rows], squares)
         update_variances(self.v, self._counts, squares * self.v, centre, sd, rng)
         self.refresh()
 
@@ -171,10 +173,10 @@ class LinearMixedModel:
         """Each pair's regression given the effects, for beta ~ N(0, sd²)."""
         links = self.structure.links
         for pair in range(len(self.beta)):
-            own, parents = links[links[:, 2] == pair, :2].T
-            weighted = self.effect_weight[own] * self.u[parents]
+            children, parents = links[links[:, 2] == pair, :2].T
+            weighted = self.effect_weight[children] * self.u[parents]
             precision = (weighted * self.u[parents]).sum(axis=0) + sd**-2
-            rhs = (weighted * self.structure.innovations(self.u, self.beta)[own]).sum(axis=0)
+            rhs = (weighted * self.structure.innovations(self.u, self.beta)[children]).sum(axis=0)
             step = rhs - self.beta[pair] / sd**2 + np.sqrt(precision) * rng.standard_normal(len(rhs))
             self.beta[pair] += step / precision
 

@@ -108,11 +108,11 @@ def open_rows(rotation: Rotation, curves: np.ndarray) -> OpenRows:
     gram = (left @ left.T).tocsr()
     group = connected_components(abs(gram) > 1e-12)[1]
     stratum, first = rotation.stratum[curves], classes - rotation.stratum.max() - 1
-    for (own, _), members in sorted(pd.Series(group).groupby([stratum, group]).indices.items()):
+    for (code, _), members in sorted(pd.Series(group).groupby([stratum, group]).indices.items()):
         values, vectors = np.linalg.eigh(gram[members][:, members].toarray())
         kept = values > 1e-10
         rows.append(sparse.csr_array((vectors[:, kept] / np.sqrt(values[kept])).T) @ left[members])
-        kinds += [first + own] * kept.sum()
+        kinds += [first + code] * kept.sum()
     return OpenRows(sparse.vstack(rows, format="csr"), np.searchsorted(kinds, np.arange(classes + 1)))
 
 
@@ -146,11 +146,13 @@ def cross_products(
         whole -= apart.matrix.T @ opened
     parts = np.split(rotation.split(whole), rotation.bounds[1:-1]), np.split(opened, apart.bounds[1:-1])
     XX, XD, DD, rows = [], [], [], []
-    for rest, own, count in zip(*parts, rotation.counts):
-        products = rest[:, :p].T @ rest + own[:, :p].T @ own
+    for rest, opened_rows, count in zip(*parts, rotation.counts):
+        products = rest[:, :p].T @ rest + opened_rows[:, :p].T @ opened_rows
         XX.append(products[:, :p])
         XD.append(products[:, p:])
-        DD.append(sum(np.einsum("it,it->t", part, part) for part in (rest[:, p:], own[:, p:])))
+        DD.append(sum(np.einsum("it,it->t", part, part) for part in (rest[:, p:], opened_rows[:, p:])))
         _, sizes, directions = np.linalg.svd(rest[:, columns], full_matrices=False)
-        rows.append(np.vstack([own[:, columns], (sizes[:, None] * directions)[: count - len(own)]]))
+        rows.append(
+            np.vstack([opened_rows[:, columns], (sizes[:, None] * directions)[: count - len(opened_rows)]])
+        )
     return CrossProducts(fit, np.array(XX), np.array(XD), np.array(DD), rows)

@@ -56,8 +56,8 @@ class Structure:
 
     @cached_property
     def pattern(self) -> elimination.Pattern:
-        own = np.arange(self.m)
-        where = np.append(own, self.links[:, 0]), np.append(own, self.links[:, 1])
+        effects = np.arange(self.m)
+        where = np.append(effects, self.links[:, 0]), np.append(effects, self.links[:, 1])
         prior = sparse.csr_array((np.ones(len(where[0])), where), shape=(self.m, self.m))
         marks = sparse.csr_array(
             (np.ones(len(self.Z.data)), self.Z.indices, self.Z.indptr), shape=self.Z.shape
@@ -91,8 +91,8 @@ class Structure:
     @cached_property
     def sums(self) -> sparse.csr_array:
         """Z' over each stratum's curves, shape (strata * m, n)."""
-        own = (self.Z.T.multiply(member[: self.n]) for member in self.member[: self.strata])
-        return sparse.vstack(list(own), format="csr")
+        by_stratum = (self.Z.T.multiply(member[: self.n]) for member in self.member[: self.strata])
+        return sparse.vstack(list(by_stratum), format="csr")
 
     def totals(self, values: np.ndarray) -> np.ndarray:
         """`sums` times ``values`` (n, q), shape (strata, m, q)."""

@@ -60,18 +60,18 @@ def _walk_levels(
     classes: Classes,
     squares: np.ndarray,
     v: np.ndarray,
-    level: np.ndarray,
+    resolution: np.ndarray,
     jumps: np.ndarray,
     thresholds: np.ndarray,
 ) -> None:
     """Leaves zeros in place of the ``jumps`` that are refused."""
     for h in range(len(v)):
-        for t in range(len(level)):
-            thresholds[h, level[t]] += _gain(classes, squares, v, h, t, jumps[h, level[t]])
+        for t in range(len(resolution)):
+            thresholds[h, resolution[t]] += _gain(classes, squares, v, h, t, jumps[h, resolution[t]])
         for j in range(jumps.shape[1]):
             jumps[h, j] *= thresholds[h, j] > 0
-        for t in range(len(level)):
-            v[h, t] *= math.exp(jumps[h, level[t]])
+        for t in range(len(resolution)):
+            v[h, t] *= math.exp(jumps[h, resolution[t]])
 
 
 class ComponentWalk:
@@ -91,7 +91,7 @@ class ComponentWalk:
         self,
         v: np.ndarray,
         squares: np.ndarray,
-        level: np.ndarray,
+        resolution: np.ndarray,
         share: np.ndarray,
         law: tuple[np.ndarray, float],
         rng: np.random.Generator,
@@ -100,8 +100,8 @@ class ComponentWalk:
 
         Where the data say little of the variances, they and their share would each keep the other from changing.
         """
-        information = np.outer(self._information, np.bincount(level)) ** rng.random()
+        information = np.outer(self._information, np.bincount(resolution)) ** rng.random()
         jumps = rng.standard_normal(share.shape) * 2.4 / np.sqrt(information + law[1] ** -2)
         thresholds = rng.standard_exponential(share.shape) + log_prior_change(share, *law, jumps)
-        _walk_levels(self._classes, squares, v, level, jumps, thresholds)
+        _walk_levels(self._classes, squares, v, resolution, jumps, thresholds)
         share *= np.exp(jumps)

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, check_choice, listing
-from bayesfanova.core.spreads import group_columns
 from bayesfanova.data.factors import label
 from bayesfanova.design.design import Design
+from bayesfanova.estimates.spreads import group_columns
 from bayesfanova.models.linear.components import find_random
 from bayesfanova.models.mixed.options import MixedOptions
 

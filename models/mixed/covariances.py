@@ -7,13 +7,13 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from bayesfanova._errors import InputError, worded
-from bayesfanova.core import assumptions
-from bayesfanova.core.problem import Units, constant_of, units_of
-from bayesfanova.core.scaling import local_units
+from bayesfanova.assumptions import residuals as assumptions
+from bayesfanova.core.problem import Standardisation, constant_of, units_of
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps, mostly_missing
 from bayesfanova.data.images import surface_of
 from bayesfanova.design.design import Design
+from bayesfanova.estimates.scaling import local_units
 from bayesfanova.models.linear.blocks import connected
 from bayesfanova.models.linear.components import Components
 from bayesfanova.models.mixed.noise import Noise
@@ -47,7 +47,7 @@ def _local_mean(x: np.ndarray, at: np.ndarray, values: np.ndarray, width: float)
     return weight @ np.bincount(at, values, len(x)) / (weight @ np.bincount(at, minlength=len(x)))
 
 
-def smooth_units(curves: Curves, X: np.ndarray) -> Units:
+def smooth_units(curves: Curves, X: np.ndarray) -> Standardisation:
     """A smooth mean and sd along x, since one position has too few values to give its own."""
     centres, scales = [], []
     for part in curves.stretches:
@@ -60,10 +60,12 @@ def smooth_units(curves: Curves, X: np.ndarray) -> Units:
         variance = _local_mean(curves.axis, at, residual**2, 0.1)
         centres.append(size * centre * constant_of(X).any())
         scales.append(size * np.sqrt(np.maximum(variance, 1e-4 * variance.mean() + 1e-24)))
-    return Units(np.hstack(centres), np.hstack(scales))
+    return Standardisation(np.hstack(centres), np.hstack(scales))
 
 
-def _compressed(units: Units, d: np.ndarray, tier: np.ndarray, keep: float, noise: Noise) -> Compression:
+def _compressed(
+    units: Standardisation, d: np.ndarray, tier: np.ndarray, keep: float, noise: Noise
+) -> Compression:
     """Keeps the coefficients that vary most between curves."""
     centre, energy, spread = noise.spread(d)
     order = np.argsort(-energy, kind="stable")
@@ -87,15 +89,12 @@ class Covariance(ABC):
         return np.ones(len(filled))
 
     @abstractmethod
-    def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Units:
+    def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Standardisation:
         """How the curves are standardised."""
 
     @abstractmethod
     def thin(self, problem: MixedProblem) -> int:
         """The default number of sweeps for a draw."""
-
-    @abstractmethod
-    def describe(self) -> list[str]: ...
 
     def warnings(self, problem: MixedProblem) -> list[str]:
         """Signs that the residuals need another covariance."""
@@ -111,7 +110,7 @@ class Diagonal(Covariance):
 
     miniature_points = 8
 
-    def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Units:
+    def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Standardisation:
         if curves.channels:
             raise InputError(
                 f"Several channels need the factor covariance. Pick one, as in '{curves.channels[0]} ~ ...'."
@@ -119,7 +118,7 @@ class Diagonal(Covariance):
         options, values = self.options, fill_gaps(curves)
         units = units_of(values, not options.noise.normal)
         if not constant_of(X).any():
-            units = Units(0.0, units.scale)
+            units = Standardisation(0.0, units.scale)
         if options.compress is None:
             return units
         transform = options.transform(curves)
@@ -133,11 +132,6 @@ class Diagonal(Covariance):
 
     def thin(self, problem: MixedProblem) -> int:
         return 2
-
-    def describe(self) -> list[str]:
-        if self.options.covariance != "auto":
-            return []
-        return [f"Covariance: independent coefficients, since {self.options.diagonal_only[0]} needs them."]
 
     def warnings(self, problem: MixedProblem) -> list[str]:
         if self.options.correlation is not None:
@@ -166,7 +160,7 @@ class Factors(Covariance):
             filled, design.X, [term.unit_of_curve for term in design.random]
         )
 
-    def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Units:
+    def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Standardisation:
         residual = self.options.noise.residuals(fill_gaps(curves), X, outlier_scale)
         return local_units(curves, X, residual + 0 * curves.values, not self.options.noise.normal)
 
@@ -179,9 +173,6 @@ class Factors(Covariance):
         if len({term.group_columns or term.name for term in random}) > 1:
             return 3
         return 2 if len(random) > 1 or (random and len(problem.term) > 4) else 1
-
-    def describe(self) -> list[str]:
-        return ["Covariance: a few smooth factors beside independent coefficients, with a scale at each x."]
 
     def about_gaps(self, problem: MixedProblem) -> list[str]:
         if not mostly_missing(problem.data):
@@ -197,14 +188,11 @@ class Factors(Covariance):
 class SparseFactors(Factors):
     """For curves with a few points each."""
 
-    def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Units:
+    def units(self, curves: Curves, X: np.ndarray, outlier_scale: np.ndarray) -> Standardisation:
         return smooth_units(curves, X)
 
     def thin(self, problem: MixedProblem) -> int:
         return self._for_design(problem)
-
-    def describe(self) -> list[str]:
-        return ["Covariance: a few smooth factors and white noise, since most points are missing."]
 
     def about_gaps(self, problem: MixedProblem) -> list[str]:
         return []

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -10,31 +10,27 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from bayesfanova.core import assumptions
+from bayesfanova.assumptions import residuals as assumptions
 from bayesfanova.core.engine import prior_table
-from bayesfanova.core.problem import Options, Specification, Units, curves_only
-from bayesfanova.core.residuals import unexplained
+from bayesfanova.core.problem import Options, Specification, Standardisation, curves_only
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.parts import at_few_points, in_miniature
 from bayesfanova.design.design import INTERCEPT
+from bayesfanova.estimates.residuals import unexplained
 from bayesfanova.models.mixed import choices, prior, sizes
 from bayesfanova.models.mixed.covariances import covariance_of
 from bayesfanova.models.mixed.first_estimates import MOST_LOADED
 from bayesfanova.models.mixed.fit import GaussianFit, MixedFit
-from bayesfanova.models.mixed.gibbs.chain import FactorChain
-from bayesfanova.models.mixed.gibbs.general import FactorSweeper
-from bayesfanova.models.mixed.gibbs.rotated import RotatedSweeper
 from bayesfanova.models.mixed.options import MixedOptions
 from bayesfanova.models.mixed.posing import pose
 from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior, Kernel
 from bayesfanova.models.mixed.problem import NOISE_FREE, Compression, MixedProblem, unestimable_points
 from bayesfanova.models.mixed.sparse import prior as sparse_prior
-from bayesfanova.models.mixed.sparse.sweep import SparseSweeper
 from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.quantities import wavelet_quantities
-from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.runtime.display import and_list
 
 MOST_NAMED = 6  # groups or curves in a sentence; ``priors`` has them all
@@ -70,13 +66,6 @@ def mixed_warnings(problem: MixedProblem, own_spreads: bool) -> list[str]:
     return found + covariance.warnings(problem)
 
 
-def sweeper_for(problem: MixedProblem) -> type[FactorChain]:
-    if problem.options.sparse:
-        return SparseSweeper
-    # Both sample one posterior. The first is several times as fast.
-    return RotatedSweeper if problem.rotation is not None else FactorSweeper
-
-
 def learn_factors(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     return (sparse_prior if problem.options.sparse else prior).learn(problem, kernel)
 
@@ -87,7 +76,11 @@ class MixedEngine(SampledEngine[MixedPosterior]):
 
     @classmethod
     def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
     ) -> MixedProblem:
         assert isinstance(options, MixedOptions)
         problem = pose(cls.family, formula, curves_only(cls.family, data), options, units)
@@ -141,11 +134,11 @@ class MixedEngine(SampledEngine[MixedPosterior]):
 
     def on_scale_of(self, other: Self) -> Self:
         scaled = self.in_units_of(other)
-        own, theirs = scaled.prior, other.prior
-        if not isinstance(own, FactorPrior) or not isinstance(theirs, FactorPrior):
+        learnt, theirs = scaled.prior, other.prior
+        if not isinstance(learnt, FactorPrior) or not isinstance(theirs, FactorPrior):
             return scaled
-        spectra = theirs.spectra if own.spectra.shape == theirs.spectra.shape else own.spectra
-        return self.of(scaled.problem, replace(own, spectra=spectra, loaded=theirs.loaded))
+        spectra = theirs.spectra if learnt.spectra.shape == theirs.spectra.shape else learnt.spectra
+        return self.of(scaled.problem, replace(learnt, spectra=spectra, loaded=theirs.loaded))
 
     def with_priors(self, name: str, value: float | Mapping[str, float]) -> Self:
         """With one more of ``priors=``."""
@@ -160,11 +153,6 @@ class MixedEngine(SampledEngine[MixedPosterior]):
                 others = {key[1]: value for key, value in fixed.items() if key[0] == name}
                 found[sizes.row_name(name, term)] = self.with_priors(name, others | {term: factor * size})
         return found
-
-    @property
-    def sweeper_type(self) -> Callable[..., Sweeper]:
-        chosen = self.variant.sweeper
-        return FactorSweeper if chosen is RotatedSweeper and self._layout.rotation is None else chosen
 
     @cached_property
     def _layout(self) -> FactorLayout:
@@ -192,14 +180,14 @@ class MixedEngine(SampledEngine[MixedPosterior]):
 
     def quantities(self, state: State, observed: np.ndarray) -> dict[str, float]:
         gamma = state.get("gamma", np.ones((len(self.problem.indicators), 1)))
-        B, own = state["B"] if "B" in state else gamma[self.problem.term] * state["slab"], {}
+        B, of_factors = state["B"] if "B" in state else gamma[self.problem.term] * state["slab"], {}
         if self.problem.options.factored:
             # The effects' scores move the curves' along the design.
             scores = state["scores"] / np.sqrt(state["psi"][0])
             explained = scores - unexplained(scores, self.problem.X)
-            own["scores along the design"] = float(np.log1p(explained**2).sum())
-            own["factor variance"] = float(np.log(state["psi"] @ state["loadings"] ** 2).mean())
-        return wavelet_quantities(state, gamma, B, self.problem.X, observed) | own
+            of_factors["scores along the design"] = float(np.log1p(explained**2).sum())
+            of_factors["factor variance"] = float(np.log(state["psi"] @ state["loadings"] ** 2).mean())
+        return wavelet_quantities(state, gamma, B, self.problem.X, observed) | of_factors
 
     @property
     def spread_columns(self) -> list[str]:
@@ -217,7 +205,7 @@ class MixedEngine(SampledEngine[MixedPosterior]):
         return super().find_warnings() + mixed_warnings(self.problem, bool(self._spread_ratios()))
 
     def describe(self) -> list[str]:
-        lines, units = super().describe() + covariance_of(self.problem.options).describe(), self.problem.units
+        lines, units = super().describe() + self.variant.reason.splitlines(), self.problem.units
         if (
             not self.problem.options.factored
             and assumptions.residual_share(self.problem.data, self.problem.X) < NOISE_FREE

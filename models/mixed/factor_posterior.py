@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesfanova.core.draws import Chosen
-from bayesfanova.core.spreads import group_columns, multiples_for
+from bayesfanova.estimates.spreads import group_columns, multiples_for
 from bayesfanova.models.linear import tails
 from bayesfanova.models.mixed.densities import curve_by_curve, gap_correction, one_by_one
 from bayesfanova.models.mixed.gibbs.effects import Effects
@@ -23,6 +23,7 @@ from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
 from bayesfanova.models.mixed.sparse import points as sparse
 from bayesfanova.posterior import arviz
 from bayesfanova.posterior.convergence import intervals
+from bayesfanova.runtime.seeds import Stream
 
 
 class Redraw(NamedTuple):
@@ -37,7 +38,7 @@ class FactorPosterior(MixedPosterior):
 
     prior: FactorPrior
     redrawn: ClassVar[tuple[str, ...]] = ("slab", "spike", "u", "scores")
-    stand_ins: ClassVar[tuple[str, ...]] = ("B", "score_totals", "s", "q")
+    kept_in_their_place: ClassVar[tuple[str, ...]] = ("B", "score_totals", "s", "q")
     _spreads: tuple[pd.DataFrame, np.ndarray] | None = None  # the last new curves, and their multipliers
 
     @cached_property
@@ -61,7 +62,7 @@ class FactorPosterior(MixedPosterior):
 
     def _part(self, name: str, draw: int) -> np.ndarray:
         """The slab or the spike."""
-        state, rng = self.latents.state(draw), self.draws.rng(13, draw)
+        state, rng = self.latents.state(draw), self.draws.rng(Stream.EFFECT_PARTS, draw)
         theta = self.effects(draw) - self._along_modes(draw)
         if "alpha" in state:
             theta -= state["alpha"] @ self.layout.trends
@@ -101,10 +102,10 @@ class FactorPosterior(MixedPosterior):
         weights: tuple[np.ndarray, np.ndarray],
         rng: np.random.Generator,
     ) -> np.ndarray:
-        own, scores = self.variates(draw, components[0], len(components), rng)
-        own *= weights[0] * np.sqrt(self.variances(draw)[components])
+        errors, scores = self.variates(draw, components[0], len(components), rng)
+        errors *= weights[0] * np.sqrt(self.variances(draw)[components])
         scores *= weights[1] * np.sqrt(self.draws["psi"][draw][components])
-        return own + scores @ self.loadings(draw)
+        return errors + scores @ self.loadings(draw)
 
     def new_errors(self, draw: int, frame: pd.DataFrame | None, rng: np.random.Generator) -> np.ndarray:
         if frame is None:
@@ -147,11 +148,11 @@ class FactorPosterior(MixedPosterior):
         self, draw: int, unseen: list[Unseen], frame: pd.DataFrame, streams: list[np.random.Generator]
     ) -> np.ndarray:
         total = np.zeros((1, len(self.problem.nodes)))
-        for (term, *_), own, scores, rng in zip(
+        for (term, *_), unit_effects, scores, rng in zip(
             unseen, self.influence(draw, unseen, "u"), self.influence(draw, unseen, "unit_scores"), streams
         ):
-            components = np.repeat(self.problem.components.of(term, frame), len(own))
-            added = self._simulate(draw, components, (own[:, 0], scores[:, 0]), rng).sum(axis=0)
+            components = np.repeat(self.problem.components.of(term, frame), len(unit_effects))
+            added = self._simulate(draw, components, (unit_effects[:, 0], scores[:, 0]), rng).sum(axis=0)
             total += np.sqrt(self._multipliers(frame)[0, 1 + term]) * added
         return total
 
@@ -167,8 +168,8 @@ class FactorPosterior(MixedPosterior):
                 influence * np.sqrt(variances[of(one.term, new.frame)] * multiple[:, [1 + one.term]])
                 for one, influence in influences
             ]
-            own = variances[of(None, new.frame)] * multiple[:, :1]
-            spreads.append(new.spread(own, shared))
+            error_variance = variances[of(None, new.frame)] * multiple[:, :1]
+            spreads.append(new.spread(error_variance, shared))
         return spreads
 
     def _dense_log_densities(self) -> np.ndarray:
@@ -216,8 +217,8 @@ class FactorPosterior(MixedPosterior):
         sizes, correlations = (self.draws["loadings"][some].astype(float) ** 2).sum(axis=2), []
 
         def total(first: int, second: int) -> np.ndarray:
-            own, shared = self._moments(some, first, second)
-            return own.sum(axis=1) + (shared * sizes).sum(axis=1)
+            independent, shared = self._moments(some, first, second)
+            return independent.sum(axis=1) + (shared * sizes).sum(axis=1)
 
         for child, parent, _ in structure.links[np.unique(structure.links[:, 2], return_index=True)[1]]:
             correlations.append(total(child, parent) / np.sqrt(total(child, child) * total(parent, parent)))
@@ -283,21 +284,21 @@ class FactorPosterior(MixedPosterior):
 
     def parts(self, chosen: Chosen, component: int) -> tuple[np.ndarray, np.ndarray]:
         structure = self.layout.structure
-        own, psi = self.variances(chosen)[:, component], self.draws["psi"][chosen][:, component]
+        independent, psi = self.variances(chosen)[:, component], self.draws["psi"][chosen][:, component]
         if structure.pairs and component >= structure.strata:  # with what it takes from the terms before it
             first = int(np.argmax(structure.component == component)) - structure.n
-            own, psi = self._moments(chosen, first, first)
+            independent, psi = self._moments(chosen, first, first)
         modes = np.sqrt(psi)[..., None] * self.loadings(chosen)
         if not self.layout.all_loaded:
-            return own, self.problem.to_curves(modes, 0.0)
+            return independent, self.problem.to_curves(modes, 0.0)
         # On a short grid, one matrix product is several times as fast as the transform.
-        return own, np.tensordot(modes, self.problem.basis, 1)
+        return independent, np.tensordot(modes, self.problem.basis, 1)
 
 
 class RobustFactorPosterior(FactorPosterior):
     """With heavy tails, the scores and u have no closed form to be drawn from, so they are kept."""
 
-    redrawn, stand_ins = ("slab", "spike"), ("B",)
+    redrawn, kept_in_their_place = ("slab", "spike"), ("B",)
 
     def redraws(self) -> dict[str, Redraw]:
         return self.effect_parts()
@@ -305,8 +306,8 @@ class RobustFactorPosterior(FactorPosterior):
     def variates(
         self, draw: int, component: int, rows: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        own = tails.variates(self.df(draw)[component], (rows, len(self.problem.nodes)), rng)
-        return own, tails.variates(self.layout.score_df, (rows, self.prior.factors), rng)
+        errors = tails.variates(self.df(draw)[component], (rows, len(self.problem.nodes)), rng)
+        return errors, tails.variates(self.layout.score_df, (rows, self.prior.factors), rng)
 
     def conditionals(
         self, draw: int, residual: np.ndarray, variance: np.ndarray, psi: np.ndarray

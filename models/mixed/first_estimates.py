@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesfanova.core.mixed_spreads import mixed_spreads
 from bayesfanova.data.images import surface_of
+from bayesfanova.estimates.mixed_spreads import mixed_spreads
 from bayesfanova.models.linear import batched
 from bayesfanova.models.linear.mixed_model import LinearMixedModel
 from bayesfanova.models.linear.structure import Structure
 from bayesfanova.models.mixed import choices
 from bayesfanova.models.mixed.problem import MixedProblem
-from bayesfanova.wavelets.pooling import pooled_level, steadied
+from bayesfanova.wavelets.pooling import pooled_resolution, steadied
 from bayesfanova.wavelets.samplets import QUADRATICS, polynomials
 
 FACTORS = 8  # of the residual and of each random term
@@ -86,11 +86,11 @@ def spectra_of(
     if len(parts) == 1:
         return total[None]
     share = even_shares(problem)[np.unique(sources(problem), return_index=True)[1]]
-    level = pooled_level(problem.tier)
+    resolution = pooled_resolution(problem.tier)
     return np.array(
         [
-            steadied(np.maximum((part**2).sum(axis=0) / (count * own), 1e-4 * total), count, level)
-            for part, count, own in zip(parts, dof, share)
+            steadied(np.maximum((part**2).sum(axis=0) / (count * fraction), 1e-4 * total), count, resolution)
+            for part, count, fraction in zip(parts, dof, share)
         ]
     )
 
@@ -144,7 +144,7 @@ def multipliers(problem: MixedProblem, residual: np.ndarray) -> np.ndarray:
             given[:, 0],
             *(np.bincount(unit, m) / np.bincount(unit) for unit, m in zip(units, given.T[1:])),
         ]
-    found = np.concatenate([own.repeat(count // len(own)) for own, count in zip(each, counts)])
+    found = np.concatenate([multiple.repeat(count // len(multiple)) for multiple, count in zip(each, counts)])
     found /= (np.bincount(component, found) / np.bincount(component))[component]
     return np.where(np.abs(found - 1) < 1e-9, 1, found)
 
@@ -169,7 +169,7 @@ def trends_of(problem: MixedProblem) -> np.ndarray:
     shapes = shapes[: MOST_TRENDS // len(stretches)]
     curves = np.zeros((len(stretches), len(shapes), len(problem.grid)))
     scale = np.broadcast_to(problem.units.scale, len(problem.grid))
-    for own, part in zip(curves, stretches):
+    for channel, part in zip(curves, stretches):
         standard = shapes / np.maximum(scale[part], LEAST_SCALE * np.median(scale[part]))
-        own[:, part] = standard / np.sqrt((standard**2).mean(axis=1, keepdims=True))
+        channel[:, part] = standard / np.sqrt((standard**2).mean(axis=1, keepdims=True))
     return problem.transform.forward(curves.reshape(-1, len(problem.grid))) if curves.size else curves[0]

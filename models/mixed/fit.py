@@ -12,16 +12,18 @@ import pandas as pd
 import xarray as xr
 
 from bayesfanova._errors import InputError, check_choice
-from bayesfanova.core import new_curves
-from bayesfanova.core.fit import Fit
-from bayesfanova.core.steps import At, Level
+from bayesfanova.answers import new_curves
+from bayesfanova.api.fit import Fit
+from bayesfanova.core.steps import At
 from bayesfanova.data.factors import label
 from bayesfanova.data.filling import fill_gaps
+from bayesfanova.design.predictors import Level
 from bayesfanova.models.linear.components import RESIDUAL, find_random
 from bayesfanova.models.mixed.outliers import Outliers, find_outliers
 from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.posterior.convergence import intervals_with_rhat
 from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.runtime.seeds import Stream
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -94,9 +96,9 @@ class MixedFit(Fit):
         rows, points = np.nonzero(np.isnan(data.values))
         change = np.zeros((len(posterior.draws), len(data.grid)))
         if curve in rows:
-            own = rows == curve
-            change[:, points[own]] = posterior.draws.map(
-                lambda draw: posterior.gap(draw)[own], "Drawing missing points"
+            chosen = rows == curve
+            change[:, points[chosen]] = posterior.draws.map(
+                lambda draw: posterior.gap(draw)[chosen], "Drawing missing points"
             )
         return posterior.function(
             lambda: fill_gaps(data)[curve] + posterior.problem.units.restore(change, 0.0), f"curve {curve}"
@@ -139,9 +141,9 @@ class GaussianFit(MixedFit):
             Scale the surface to a unit diagonal.
         """
         (c, wavelets), grid = self._surface(component, stratum), self.internals.problem.grid
-        own, modes = self.internals.parts(self.internals.draws.some(2**20 // len(grid)), c)
+        independent, modes = self.internals.parts(self.internals.draws.some(2**20 // len(grid)), c)
         stacked = modes.reshape(-1, len(grid))
-        surface = (wavelets.T * own.mean(axis=0)) @ wavelets + stacked.T @ stacked / len(own)
+        surface = (wavelets.T * independent.mean(axis=0)) @ wavelets + stacked.T @ stacked / len(independent)
         if correlation:
             surface /= np.sqrt(np.outer(surface.diagonal(), surface.diagonal()))
         return xr.DataArray(
@@ -155,7 +157,9 @@ class GaussianFit(MixedFit):
         (c, wavelets), data = self._surface(component, stratum), self.internals.problem.data
         squares, chunks = wavelets**2, self.internals.draws.chunks(len(data.grid))
         drawn = (self.internals.parts(chunk, c) for chunk in chunks)
-        parts = [own @ squares + np.einsum("dkt,dkt->dt", modes, modes) for own, modes in drawn]
+        parts = [
+            independent @ squares + np.einsum("dkt,dkt->dt", modes, modes) for independent, modes in drawn
+        ]
         f = self.internals.function(
             lambda: np.concatenate(parts), f"variance of {self.internals.problem.components.parts[c].name}"
         )
@@ -197,12 +201,12 @@ class GaussianFit(MixedFit):
 
     def tables(self) -> dict[str, pd.DataFrame]:
         problem, some = self.internals.problem, self.internals.draws.some(100)
-        rng = self.internals.draws.rng(8)
+        rng = self.internals.draws.rng(Stream.TABLES)
         totals = np.zeros((len(problem.components.parts), len(problem.grid)))
         batches = np.array_split(some, min(1 + len(problem.grid) // 4096, len(some)))  # to bound the memory
         for c, batch in product(range(len(totals)), batches):
-            own, modes = self.internals.parts(batch, c)
-            sd = np.sqrt(own)
+            independent, modes = self.internals.parts(batch, c)
+            sd = np.sqrt(independent)
             # Random signs take the trace, exactly if the scale is constant, and without a T x T matrix.
             curves = problem.to_curves(sd * rng.choice([-1, 1], sd.shape), 0.0)
             totals[c] += ((curves**2).sum(axis=0) + (modes**2).sum(axis=(0, 1))) / len(some)

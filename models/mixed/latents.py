@@ -20,6 +20,7 @@ from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.models.mixed.prior import FactorLayout
 from bayesfanova.models.mixed.sparse import points
 from bayesfanova.models.sampling.sweeper import State
+from bayesfanova.runtime.seeds import Stream
 
 Conditional = Callable[[np.ndarray, State, np.random.Generator], State]
 
@@ -44,7 +45,7 @@ class Latents:
         """The regressions (..., pairs, batch) of random slopes on earlier terms, for "u" or "unit_scores"."""
         if f"{name}_beta" in self._draws:
             return self._draws[f"{name}_beta"][chosen].astype(float)
-        batch = len(self._layout.level) if name == "u" else self._layout.prior.factors
+        batch = len(self._layout.resolution) if name == "u" else self._layout.prior.factors
         return np.zeros((*self._draws["psi"][chosen].shape[:-2], len(self._layout.structure.pairs), batch))
 
     def _kept(self, name: str, draw: int) -> np.ndarray:
@@ -67,7 +68,7 @@ class Latents:
         if structure.m:
             residual -= structure.Z @ (self.unit_scores(draw) @ loadings)
             known = self._draws["score_totals"][draw] @ loadings / lmm.v[: structure.strata, None]
-            lmm.redraw_effects(self._draws.rng(1, draw), known.sum(axis=0))
+            lmm.redraw_effects(self._draws.rng(Stream.LATENT, draw), known.sum(axis=0))
         return lmm
 
     def u(self, draw: int) -> np.ndarray:
@@ -81,7 +82,7 @@ class Latents:
     def scores(self, draw: int) -> np.ndarray:
         """(n, K): the curves' own."""
         structure, K = self._layout.structure, self._layout.prior.factors
-        own = LinearMixedModel(
+        scores = LinearMixedModel(
             structure,
             self._draws["psi"][draw].astype(float),
             self.beta("unit_scores", draw),
@@ -89,8 +90,10 @@ class Latents:
             np.zeros((structure.n, K)),
             row_scale=self._layout.row_scale,
         )
-        update_curves(self._coefficients(draw), own, self.loadings(draw), self._draws.rng(12, draw))
-        return own.e
+        update_curves(
+            self._coefficients(draw), scores, self.loadings(draw), self._draws.rng(Stream.SCORES, draw)
+        )
+        return scores.e
 
     def gap(self, draw: int) -> np.ndarray:
         """The missing values, less their starting values."""
@@ -107,7 +110,7 @@ class CollapsedLatents(Latents):
 
     def _joint(self, draw: int) -> State:
         if self._last is None or self._last[0] != draw:
-            rng = self._draws.rng(1, draw)
+            rng = self._draws.rng(Stream.LATENT, draw)
             self._last = draw, self._conditional(self._layout.problem.d, self.state(draw), rng)
         return self._last[1]
 

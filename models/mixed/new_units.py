@@ -59,13 +59,13 @@ class NewUnits:
         # For each effect: its term, and for each curve the column of all the loadings that multiplies it, or -1.
         terms, columns, first = list[int](), list[np.ndarray](), 0
         for one in unseen:
-            own = (
+            effects = (
                 _by_level(one.level, one.loadings.shape[1], unit)
                 if one.level is not None
                 else _in_use(one.loadings, unit)
             )
-            terms += [one.term] * len(own)
-            columns += [np.where(column < 0, -1, first + column) for column in own]
+            terms += [one.term] * len(effects)
+            columns += [np.where(column < 0, -1, first + column) for column in effects]
             first += one.loadings.shape[1]
         self.term, self._column = np.array(terms, int), np.array(columns, int).reshape(-1, n)
         self._span = self._gathered([one.loadings.T[..., None] for one in unseen], 1)[..., 0].T
@@ -116,11 +116,15 @@ def _covariance(
     spread: Spread, rows: np.ndarray, correlated: Sequence[tuple[np.ndarray, np.ndarray]] = ()
 ) -> np.ndarray:
     """Between the rows of each block, with shape (blocks, batch, size, size)."""
-    shared, own = spread.shared[:, rows].transpose(1, 3, 2, 0), spread.own[rows].swapaxes(1, 2)
-    total = shared @ shared.swapaxes(2, 3) + own[..., None] * np.eye(rows.shape[1])
+    shared, independent = spread.shared[:, rows].transpose(1, 3, 2, 0), spread.own[rows].swapaxes(1, 2)
+    total = shared @ shared.swapaxes(2, 3) + independent[..., None] * np.eye(rows.shape[1])
     for sd, among in correlated:
-        own = sd[rows].swapaxes(1, 2)
-        total += own[..., None] * own[..., None, :] * among[rows[:, None, :, None], rows[:, None, None]]
+        independent = sd[rows].swapaxes(1, 2)
+        total += (
+            independent[..., None]
+            * independent[..., None, :]
+            * among[rows[:, None, :, None], rows[:, None, None]]
+        )
     return total
 
 

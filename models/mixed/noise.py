@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from bayesfanova.core.residuals import unexplained
+from bayesfanova.estimates.residuals import unexplained
 from bayesfanova.models.mixed import winsorising
 
 DROPPED_DF = 4.0  # of the coefficients that compression takes from the robust model

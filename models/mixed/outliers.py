@@ -71,7 +71,7 @@ class Outliers:
             flagged = table[table["flagged"]].sort_values("score", ascending=False).drop(columns="flagged")
             if len(table):
                 parts.append(f"{len(flagged)} of {len(table)} {name} are flagged.")
-                parts += [flagged.head(10).to_string(float_format="{:.3g}".format)] * bool(len(flagged))
+                parts += [flagged.head(10).to_string(float_format="{:.3g}".format)] if len(flagged) else []
         return "\n".join([*parts, f"{len(self.regions)} outlying stretches are in .regions."])
 
 

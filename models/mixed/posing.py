@@ -1,14 +1,11 @@
-"""From curves and options to a mixed model's problem: the checks, the choice of covariance, and the units."""
+"""From curves and options to a mixed model's problem: the checks, and the units."""
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 
 from bayesfanova._errors import InputError, listing
-from bayesfanova.core.assumptions import residual_share
-from bayesfanova.core.problem import Specification, Units, read_design
+from bayesfanova.core.problem import Specification, Standardisation, read_design
 from bayesfanova.core.registry import Family
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps, mostly_missing
@@ -17,11 +14,11 @@ from bayesfanova.models.linear.components import build_components
 from bayesfanova.models.mixed import choices
 from bayesfanova.models.mixed.covariances import covariance_of, sparse_obstacle
 from bayesfanova.models.mixed.options import MixedOptions
-from bayesfanova.models.mixed.problem import NOISE_FREE, Compression, MixedProblem
+from bayesfanova.models.mixed.problem import Compression, MixedProblem
 
 
 def pose(
-    family: Family, given: Specification, curves: Curves, options: MixedOptions, units: Units | None
+    family: Family, given: Specification, curves: Curves, options: MixedOptions, units: Standardisation | None
 ) -> MixedProblem:
     formula, design = read_design(family, given, curves)
     transform, missing = options.transform(curves), np.isnan(curves.values)
@@ -29,9 +26,8 @@ def pose(
     obstacle = ""
     if options.sparse or (options.may_turn_sparse and units is None and mostly_missing(curves)):
         obstacle = sparse_obstacle(curves, design, components, options.noise)
-        if obstacle and options.sparse:
-            raise InputError(f"The sparse covariance integrates out the missing points, but {obstacle}.")
-        options = options if obstacle else replace(options, covariance="sparse")
+    if obstacle and options.sparse:
+        raise InputError(f"The sparse covariance integrates out the missing points, but {obstacle}.")
     if (unseen := missing.all(axis=0)).any() and not options.sparse:
         why = f" The missing points could be integrated out, but {obstacle}." if obstacle else ""
         raise InputError(
@@ -44,17 +40,6 @@ def pose(
         )
     if options.compress is not None and missing.any():
         raise InputError("Missing points are sampled through all the coefficients, so leave out compress.")
-    if (
-        options.factored
-        and not options.sparse
-        and units is None
-        and residual_share(curves, design.X) < NOISE_FREE
-    ):
-        if options.covariance != "auto":
-            raise InputError(
-                "The curves do not vary within their groups, so they have no covariance to learn."
-            )
-        options = replace(options, covariance="diagonal")
     filled, gaps = fill_gaps(curves), find_gaps(curves.values)
     covariance = covariance_of(options)
     outlier_scale = choices.outlier_scales(options, covariance.outlier_scales(filled, design))

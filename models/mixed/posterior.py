@@ -20,6 +20,7 @@ from bayesfanova.design.design import RandomTerm
 from bayesfanova.design.matrices import z_names
 from bayesfanova.models.mixed.new_units import NewUnits, Unseen
 from bayesfanova.models.mixed.problem import Compression, MixedProblem
+from bayesfanova.runtime.seeds import Stream
 
 
 def _unit_columns(term: RandomTerm, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
@@ -89,8 +90,8 @@ class MixedPosterior(Posterior):
 
     def parts(self, chosen: Chosen, component: int) -> tuple[np.ndarray, np.ndarray]:
         """A covariance, as independent variances (draws, nodes) plus the outer products of curves (draws, K, T)."""
-        own = self.variances(chosen)[:, component]
-        return own, np.zeros((len(own), 0, len(self.problem.grid)))
+        independent = self.variances(chosen)[:, component]
+        return independent, np.zeros((len(independent), 0, len(self.problem.grid)))
 
     def df(self, draw: int) -> np.ndarray:
         """Of each component's tails, with 0 for the Laplace."""
@@ -213,13 +214,13 @@ class MixedPosterior(Posterior):
             # The mean of the product is then the product of the means, which is less noisy.
             densities = (reduce(np.logaddexp, terms) - np.log(len(draws))).sum(axis=1)[None]
         else:
-            densities = np.array([own.sum(axis=1) for own in terms])
+            densities = np.array([term.sum(axis=1) for term in terms])
         return densities + np.bincount(unit, self.outside(curves.values, fitted=False))
 
     def forecast(self, curves: Curves) -> Forecast:
         problem = self.problem
         mean, unseen = self._predictor(curves.design)
-        rng = self.draws.rng(3)
+        rng = self.draws.rng(Stream.FORECAST)
         level = (self.rows_of(curves) @ problem.constant)[:, None]
         draws = self.draws.some(DRAWS)
         centre = problem.to_curves(np.zeros(len(problem.nodes)))

@@ -29,7 +29,7 @@ from bayesfanova.models.mixed.sizes import Variances, rescaling
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.scales import Pooled
 from bayesfanova.runtime.ramps import ramp
-from bayesfanova.wavelets.pooling import pooled_level, steadied
+from bayesfanova.wavelets.pooling import pooled_resolution, steadied
 
 FLAT = 1e4  # the baseline's prior variance over that of a curve, in fits saved in formats up to 5
 BASELINE = 2.0  # its prior variance, over the curves' mean square about their mean curve
@@ -53,9 +53,9 @@ class Lognormal:
         """Starting values."""
         return np.exp(self.centre(shape) + rng.normal(size=shape) / 2)
 
-    def pooled(self, v: np.ndarray, row: np.ndarray, level: np.ndarray) -> Pooled:
+    def pooled(self, v: np.ndarray, row: np.ndarray, resolution: np.ndarray) -> Pooled:
         """A chain's variances under this prior."""
-        return Pooled(v, row, level, self.centre(v.shape), self.sd)
+        return Pooled(v, row, resolution, self.centre(v.shape), self.sd)
 
     def variable(self, name: str, *dims: str) -> Tensor:
         return pm.LogNormal(name, np.log(self.median), self.sd, dims=dims)
@@ -105,7 +105,7 @@ class FactorPrior(Prior):
     trends: np.ndarray  # (Q, nodes)
     spectra: np.ndarray  # (1 + random terms, nodes): v for the residual and for each term
     owner: np.ndarray  # (factors,): the row of ``spectra`` that each belongs to
-    spike_unit: np.ndarray  # (indicators, nodes): a coefficient's squared standard error
+    spike_scale: np.ndarray  # (indicators, nodes): a coefficient's squared standard error
     multiplier: np.ndarray  # (n,): the part of ``outlier_scale`` that is the spread of the curve's group
     baseline_variance: np.ndarray | None = None  # (nodes,): the intercept's
     unit_multiplier: np.ndarray | None = None  # (m,): the spread of each random effect's group, if any differ
@@ -133,18 +133,18 @@ class FactorLayout:
         return self.problem.structure
 
     @cached_property
-    def level(self) -> np.ndarray:
-        return pooled_level(self.problem.tier)
+    def resolution(self) -> np.ndarray:
+        return pooled_resolution(self.problem.tier)
 
     @cached_property
     def sizes(self) -> np.ndarray:
         """Of the levels."""
-        return np.bincount(self.level)
+        return np.bincount(self.resolution)
 
     @cached_property
-    def by_level(self) -> np.ndarray:
+    def by_resolution(self) -> np.ndarray:
         """(nodes, levels): sums over each level."""
-        return 1.0 * (self.level[:, None] == np.arange(len(self.sizes)))
+        return 1.0 * (self.resolution[:, None] == np.arange(len(self.sizes)))
 
     @cached_property
     def width(self) -> np.ndarray:
@@ -163,23 +163,23 @@ class FactorLayout:
         return (np.arange(len(self.prior.error))[:, None] == 0) & first & (not self.problem.options.sparse)
 
     @cached_property
-    def slab_unit(self) -> np.ndarray:
+    def slab_scale(self) -> np.ndarray:
         """(indicators, nodes): at this variance, a level that is all on adds one squared standard error at each x."""
         tier = self.problem.tier
         unit = len(tier) * np.where(self.baseline, FLAT, self.prior.error[:, None] / np.bincount(tier)[tier])
-        own = self.prior.baseline_variance
-        return unit if own is None else np.where(self.baseline, own, unit)
+        baseline = self.prior.baseline_variance
+        return unit if baseline is None else np.where(self.baseline, baseline, unit)
 
     @cached_property
-    def component_unit(self) -> np.ndarray:
+    def component_scale(self) -> np.ndarray:
         """(components, nodes): the v that scales the prior of each one's independent variances."""
         source = sources(self.problem)
         if self.problem.options.sparse:  # white noise
-            return np.ones((len(source), len(self.level)))
+            return np.ones((len(source), len(self.resolution)))
         return self.prior.spectra[source]
 
     @cached_property
-    def loading_unit(self) -> np.ndarray:
+    def loading_scale(self) -> np.ndarray:
         """(factors, loaded): the v that scales the prior of the loadings."""
         return self.at_loaded(self.prior.spectra[self.prior.owner])
 
@@ -219,7 +219,7 @@ class FactorLayout:
 
     @cached_property
     def all_loaded(self) -> bool:
-        return len(self.prior.loaded) == len(self.level)
+        return len(self.prior.loaded) == len(self.resolution)
 
     def at_loaded(self, values: np.ndarray) -> np.ndarray:
         """From (..., nodes) to the nodes with loadings."""
@@ -229,7 +229,7 @@ class FactorLayout:
         """The reverse of `at_loaded`, with zeros elsewhere."""
         if self.all_loaded:
             return values
-        result = np.zeros((*values.shape[:-1], len(self.level)))
+        result = np.zeros((*values.shape[:-1], len(self.resolution)))
         result[..., self.prior.loaded] = values
         return result
 
@@ -240,14 +240,16 @@ class FactorLayout:
     def typical_variances(self) -> Variances:
         prior, total = self.prior, self.prior.variance.sum()
         if prior.kernel is None:
-            slab = prior.tau.median / (1 + prior.sparsity * self.sizes[self.level]) * self.slab_unit
+            slab = prior.tau.median / (1 + prior.sparsity * self.sizes[self.resolution]) * self.slab_scale
         else:
             slab = prior.kernel.sigma2.median * prior.error[:, None]
-        slab = np.where(self.baseline, self.slab_unit, slab)
-        effect = (slab + prior.c.median * prior.spike_unit).sum(axis=1) + prior.error * total * prior.g.median
+        slab = np.where(self.baseline, self.slab_scale, slab)
+        effect = (slab + prior.c.median * prior.spike_scale).sum(
+            axis=1
+        ) + prior.error * total * prior.g.median
         effect += prior.error * prior.w.median * (self.trends**2).sum()
         shares = np.ravel(prior.share.median) + np.max(prior.psi.median, axis=1)
-        return Variances(effect, self.component_unit.sum(axis=1) * shares)
+        return Variances(effect, self.component_scale.sum(axis=1) * shares)
 
 
 def own_factors(problem: MixedProblem, owner: np.ndarray) -> np.ndarray:
@@ -275,27 +277,27 @@ def _for_clear_effects(problem: MixedProblem, prior: FactorPrior) -> FactorPrior
     The spike widens in each level that such an effect fills, and g is all but fixed. So it is with random terms,
     whose units are often too few to hold their factors in place.
     """
-    level, unit = pooled_level(problem.tier), prior.spike_unit
+    resolution, unit = pooled_resolution(problem.tier), prior.spike_scale
     estimate = problem.options.noise.effects(problem.d, problem.X, prior.outlier_scale)
     squares = np.add.reduceat(estimate**2, problem.bounds[:-1])
     squares /= np.diff(problem.bounds)[:, None] * CLEAR**2
     squares *= ~FactorLayout(problem, prior).baseline
     typical = np.transpose(
-        [np.median((squares / unit)[:, level == j], axis=1) for j in range(level.max() + 1)]
+        [np.median((squares / unit)[:, resolution == j], axis=1) for j in range(resolution.max() + 1)]
     )
     clear = (
         1.0 if problem.design.random else float(ramp((squares.sum(axis=1) / unit.sum(axis=1)).max(), 0.5, 1))
     )
     clear = choices.degree(problem.options, "clear_effects", clear)
     g = Lognormal(prior.g.median / 2**clear, prior.g.sd * CLEAR_SD**clear)
-    return replace(prior, spike_unit=unit * np.maximum(typical, 1)[:, level], g=g)
+    return replace(prior, spike_scale=unit * np.maximum(typical, 1)[:, resolution], g=g)
 
 
 def _with_baseline(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:
     """The curves are centred, so their baseline is within their own spread of zero, effects and all."""
     estimate = problem.options.noise.effects(problem.d, problem.X, prior.outlier_scale)
     fitted = ((problem.X @ estimate) ** 2).mean(axis=0)
-    squares = prior.variance + fitted + estimate[0] ** 2 + prior.spike_unit[0]
+    squares = prior.variance + fitted + estimate[0] ** 2 + prior.spike_scale[0]
     # Half is spread evenly, so that no shape is ruled out.
     return replace(prior, baseline_variance=BASELINE * (squares + squares.mean()))
 
@@ -311,7 +313,7 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None, own_spreads: bool
     design = sparse.hstack([sparse.eye_array(n), problem.Z]) ** 2 * even[problem.structure.component, 0]
     residual = residual / np.sqrt(design @ row_scale / design.sum(axis=1))[:, None]
     squares = np.maximum((residual**2).sum(axis=0) / (n - p), VARIANCE_FLOOR)
-    variance, trends = steadied(squares, n - p, pooled_level(problem.tier)), trends_of(problem)
+    variance, trends = steadied(squares, n - p, pooled_resolution(problem.tier)), trends_of(problem)
     spectra, loaded = spectra_of(problem, parts, dof, variance), loaded_nodes(variance, trends)
     if len(problem.unestimable):
         # Where a group is missing, the other curves alone must determine the loadings.
@@ -333,7 +335,7 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None, own_spreads: bool
         trends=trends,
         spectra=spectra,
         owner=owner,
-        spike_unit=squared_errors(problem, even * spectra[source], row_scale),
+        spike_scale=squared_errors(problem, even * spectra[source], row_scale),
         multiplier=multiplier,
         unit_multiplier=None if (unit_multiplier == 1).all() else unit_multiplier,
     )
@@ -348,7 +350,7 @@ def resized(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:
     return replace(
         prior,
         error=prior.error * effect,
-        spike_unit=layout.prior.spike_unit * effect[:, None],
+        spike_scale=layout.prior.spike_scale * effect[:, None],
         share=share,
         psi=psi,
         baseline_variance=None if prior.baseline_variance is None else prior.baseline_variance * effect[0],

@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 from scipy import ndimage, sparse
 
-from bayesfanova.core.problem import Units
+from bayesfanova.core.problem import Standardisation
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.curves import Curves
 from bayesfanova.models.gaps import Gaps, find_gaps
@@ -34,7 +34,7 @@ def unestimable_points(X: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Compression(Units):
+class Compression(Standardisation):
     """Units that keep only some ``nodes``.
 
     The others keep a density, so that likelihoods stay those of whole curves.
@@ -111,19 +111,19 @@ class MixedProblem(WaveletProblem):
             "stratum": names[:strata],
             "random": names[strata:],
             "component": names,
-            "unit": [f"{term.name} {level}" for term in self.design.random for level in term.levels],
+            "unit": [f"{term.name} {baseline}" for term in self.design.random for baseline in term.levels],
         }
         return {dim: labels for dim, labels in coords.items() if len(labels)} | self.gaps.coords
 
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         return np.ascontiguousarray(super().coefficients(values)[:, self.nodes])
 
-    def to_curves(self, coefficients: np.ndarray, level: float = 1.0) -> np.ndarray:
+    def to_curves(self, coefficients: np.ndarray, baseline: float = 1.0) -> np.ndarray:
         if isinstance(self.units, Compression):  # the other coefficients stand at their mean over curves
-            full = np.tile(level * self.units.dropped_mean, (*coefficients.shape[:-1], 1))
+            full = np.tile(baseline * self.units.dropped_mean, (*coefficients.shape[:-1], 1))
             full[..., self.nodes] = coefficients
             coefficients = full
-        return super().to_curves(coefficients, level)
+        return super().to_curves(coefficients, baseline)
 
     @cached_property
     def basis(self) -> np.ndarray:

@@ -14,9 +14,9 @@ from bayesfanova.models.sampling.library import Tensor, pm, pt
 
 def covariance(layout: FactorLayout) -> tuple[Tensor, Tensor, Tensor]:
     """The loadings Lambda (K, nodes); and each component's variances, psi of its scores and v of its coefficients."""
-    prior, length = layout.prior, len(layout.level)
-    kappa = prior.kappa.variable("kappa", "factor", "level")[:, layout.level[prior.loaded]]
-    loadings = pm.Normal("loadings", 0, pt.sqrt(kappa * layout.loading_unit), dims=("factor", "loaded"))
+    prior, length = layout.prior, len(layout.resolution)
+    kappa = prior.kappa.variable("kappa", "factor", "level")[:, layout.resolution[prior.loaded]]
+    loadings = pm.Normal("loadings", 0, pt.sqrt(kappa * layout.loading_scale), dims=("factor", "loaded"))
     Lambda = pt.set_subtensor(pt.zeros((length, prior.factors))[prior.loaded], loadings.T).T
     psi = prior.psi.variable("psi", "component", "factor")
     return (
@@ -30,18 +30,18 @@ def sparse_slab(layout: FactorLayout, pi: Tensor | None = None) -> tuple[Tensor,
     """The indicators gamma ~ Bernoulli(pi), and the slab's variance; each (terms, nodes)."""
     prior = layout.prior
     if pi is None:
-        pi = pm.Beta("pi", 1, prior.sparsity * layout.sizes, dims=("term", "level"))[:, layout.level]
+        pi = pm.Beta("pi", 1, prior.sparsity * layout.sizes, dims=("term", "level"))[:, layout.resolution]
     gamma = pm.Bernoulli("gamma", pt.where(layout.baseline, 1, pi), dims=("term", "node"))
     tau = prior.tau.variable("tau", "term", "level")
-    return gamma, pt.where(layout.baseline, 1, tau[:, layout.level]) * layout.slab_unit
+    return gamma, pt.where(layout.baseline, 1, tau[:, layout.resolution]) * layout.slab_scale
 
 
 def fixed_effects(layout: FactorLayout, gamma: Tensor, slab_variance: Tensor, Lambda: Tensor) -> Tensor:
     """B = gamma * slab + spike + a Lambda + alpha F."""
     prior, term = layout.prior, layout.problem.term
-    c = prior.c.variable("c", "term", "level")[:, layout.level]
+    c = prior.c.variable("c", "term", "level")[:, layout.resolution]
     slab = pm.Normal("slab", 0, pt.sqrt(slab_variance)[term], dims=("column", "node"))
-    spike = pm.Normal("spike", 0, pt.sqrt(c * layout.prior.spike_unit)[term], dims=("column", "node"))
+    spike = pm.Normal("spike", 0, pt.sqrt(c * layout.prior.spike_scale)[term], dims=("column", "node"))
     g = prior.g.variable("g", "term") * prior.error
     a = pm.Normal("a", 0, pt.sqrt(g)[term][:, None], dims=("column", "factor"))
     trend = 0
@@ -75,7 +75,7 @@ def _independent_variances(layout: FactorLayout) -> Tensor:
     """Of the residual and of each random term, at each coefficient."""
     prior, strata = layout.prior, layout.structure.strata
     centre = pt.log(
-        prior.share.variable("share", "component", "level")[:, layout.level] * layout.component_unit
+        prior.share.variable("share", "component", "level")[:, layout.resolution] * layout.component_scale
     )
     s = pm.LogNormal("s", centre[:strata], prior.variance_sd, dims=("stratum", "node"))
     if not layout.structure.m:
@@ -87,7 +87,7 @@ def _white_noise(layout: FactorLayout) -> Tensor:
     """For sparse curves, all coefficients share a variance."""
     share, strata = layout.prior.share, layout.structure.strata
     noise = pm.LogNormal("noise", np.log(np.ravel(share.median)), share.sd, dims="component")
-    variances = noise[:, None] * layout.component_unit
+    variances = noise[:, None] * layout.component_scale
     pm.Deterministic("s", variances[:strata], dims=("stratum", "node"))
     if layout.structure.m:
         pm.Deterministic("q", variances[strata:], dims=("random", "node"))
@@ -95,12 +95,12 @@ def _white_noise(layout: FactorLayout) -> Tensor:
 
 
 def coords(layout: FactorLayout) -> dict[str, object]:
-    own = {
+    named = {
         "level": range(len(layout.sizes)),
         "factor": range(layout.prior.factors),
         "loaded": layout.prior.loaded,
     } | ({"trend": range(len(layout.trends))} if len(layout.trends) else {})
-    return {**layout.problem.coords, **own} | (
+    return {**layout.problem.coords, **named} | (
         {"pair": layout.structure.pairs} if layout.structure.pairs else {}
     )
 
@@ -112,12 +112,12 @@ def random_effects(
     structure = layout.structure
     if not structure.m:
         return 0
-    own = structure.component[structure.n :]
-    variances = variances[own] * layout.row_scale[structure.n :, None]
+    component = structure.component[structure.n :]
+    variances = variances[component] * layout.row_scale[structure.n :, None]
     if df is None:
         effects = innovations = pm.Normal(name, 0, pt.sqrt(variances), dims=("unit", dim))
     else:
-        effects = innovations = heavy(name, 0, variances, df[own][:, None], ("unit", dim))
+        effects = innovations = heavy(name, 0, variances, df[component][:, None], ("unit", dim))
     if structure.pairs:
         child, parent, pair = structure.links.T
         beta = pm.Normal(f"{name}_beta", 0, layout.prior.slope_sd, dims=("pair", dim))

@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.models.process.laws import JITTER, correlation
+from bayesfanova.runtime.seeds import Stream
 
 
 def extend(covariance: np.ndarray, known: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -41,4 +42,4 @@ def interpolated(posterior: Posterior, weights: np.ndarray, x: np.ndarray) -> np
         x = grid[0] + (x - grid[0]) % period
         grid = np.concatenate([grid[-2:] - period, grid, grid[:2] + period])
         draws = np.hstack([draws[:, -2:], draws, draws[:, :2]])
-    return _between(grid, draws, x, posterior.draws.rng(1))
+    return _between(grid, draws, x, posterior.draws.rng(Stream.LATENT))

@@ -11,10 +11,11 @@ from scipy.special import logsumexp
 
 from bayesfanova.core.forecasts import by_unit
 from bayesfanova.core.registry import FAMILIES
-from bayesfanova.core.steps import At, Step
+from bayesfanova.core.steps import At
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.grids import canonical_order
+from bayesfanova.design.predictors import Step
 from bayesfanova.models.process import spectrum
 from bayesfanova.models.process.between import extend
 from bayesfanova.models.process.geometry import Geometry, Spectrum
@@ -22,6 +23,7 @@ from bayesfanova.models.process.posterior import ProcessPosterior
 from bayesfanova.models.process.problem import CurveProblem
 from bayesfanova.models.process.spectrum import MEAN_NOISE, MEAN_SIGMA2, TAU2
 from bayesfanova.posterior.measures import measure_number
+from bayesfanova.runtime.seeds import Stream
 
 HELD = 0.8  # the share of those differences that a 95% band must hold, or the fit warns
 
@@ -65,7 +67,7 @@ class CurvePosterior(ProcessPosterior):
         # Each curve's part in the error of its group's mean, in an order that is not that of the rows.
         parts = (values - means[group]) / np.sqrt(sizes * np.maximum(sizes - 1, 1))[group, None]
         order = canonical_order(values, group)
-        normal = self.draws.rng(10).standard_normal((400, len(group)))
+        normal = self.draws.rng(Stream.BOOTSTRAP).standard_normal((400, len(group)))
         slack = 1e-6 * parts.std()
         for step in islice(self.comparisons(), 10 * bool(slack)):
             weights = self.difference_weights([step])

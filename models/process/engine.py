@@ -10,7 +10,14 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.engine import prior_table
-from bayesfanova.core.problem import Options, Specification, Units, curves_only, read_design, units_of
+from bayesfanova.core.problem import (
+    Options,
+    Specification,
+    Standardisation,
+    curves_only,
+    read_design,
+    units_of,
+)
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.matrices import Matrices
@@ -61,7 +68,7 @@ class ProcessEngine(SampledEngine[ProcessPosterior]):
             f"Each of the {self.problem.groups} combinations of levels is a group; main effects are "
             "averages over them."
         )
-        return super().describe() + [cells] * (len(self.problem.design.factors) > 1)
+        return super().describe() + ([cells] if len(self.problem.design.factors) > 1 else [])
 
 
 class CurveEngine(ProcessEngine):
@@ -72,7 +79,11 @@ class CurveEngine(ProcessEngine):
 
     @classmethod
     def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
     ) -> CurveProblem:
         assert isinstance(options, CurveOptions)
         if isinstance(formula, Matrices):
@@ -83,13 +94,13 @@ class CurveEngine(ProcessEngine):
 
     @classmethod
     def grouped(
-        cls, formula: Formula, curves: Curves, options: CurveOptions, units: Units | None
+        cls, formula: Formula, curves: Curves, options: CurveOptions, units: Standardisation | None
     ) -> CurveProblem:
         """For independent curves."""
         curves, design = binned(curves), Design(formula, curves.design)
         filled = fill_gaps(curves)
         if units is None and options.flexible:
-            units = Units(filled.mean(axis=0), units_of(filled - filled.mean(axis=0)).size)
+            units = Standardisation(filled.mean(axis=0), units_of(filled - filled.mean(axis=0)).size)
         units = units or units_of(filled)
         return CurveProblem(
             formula,
@@ -106,8 +117,7 @@ class CurveEngine(ProcessEngine):
         )
 
     def describe(self) -> list[str]:
-        paper = "Priors: the paper's, with one smoothness for all x. A narrow effect can be smoothed away."
-        return super().describe() + [paper] * (not self.problem.options.flexible)
+        return super().describe() + self.variant.reason.format(points=len(self.problem.grid)).splitlines()
 
     def miniature(self) -> Self:
         options = self.problem.options

@@ -15,8 +15,9 @@ from scipy.spatial.distance import cdist
 from scipy.special import logsumexp, ndtr, ndtri
 
 from bayesfanova._errors import InputError, check_choice, check_probability
-from bayesfanova.core.fit import Fit
-from bayesfanova.core.steps import At, Level
+from bayesfanova.api.fit import Fit
+from bayesfanova.core.steps import At
+from bayesfanova.design.predictors import Level
 from bayesfanova.models.process.posterior import ProcessPosterior
 from bayesfanova.posterior.convergence import intervals
 from bayesfanova.posterior.function import FunctionPosterior
@@ -133,7 +134,10 @@ class DirichletFit(Fit):
         def curve(k: int) -> FunctionPosterior:
             def values() -> np.ndarray:
                 return np.vstack(
-                    [self.internals.atom_values(draw, own[k : k + 1]) for draw, own in enumerate(chosen)]
+                    [
+                        self.internals.atom_values(draw, draw_curves[k : k + 1])
+                        for draw, draw_curves in enumerate(chosen)
+                    ]
                 )
 
             return self.internals.function(

@@ -40,8 +40,8 @@ class Geometry:
         return (self._correlation(logs[0]) + JITTER * (self._distances == 0)).take(self._index)
 
     def B(self, logs: np.ndarray) -> np.ndarray:
-        own = self.deviation * math.exp(logs[1]) * self._correlation(logs[2])
-        return (own + (self._distances == 0)).take(self._index)
+        smooth = self.deviation * math.exp(logs[1]) * self._correlation(logs[2])
+        return (smooth + (self._distances == 0)).take(self._index)
 
     def spectrum(self, logs: np.ndarray) -> Spectrum:
         K, B = self.K(logs), self.B(logs)
@@ -59,11 +59,11 @@ class Geometry:
 def _halves(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """A matrix that mirroring leaves as it is, in orthonormal bases of the even and of the odd functions."""
     half, top = len(matrix) // 2, -(-len(matrix) // 2)
-    own, mirrored = matrix[:top, :top], matrix[:top, ::-1][:, :top]
-    even = own + mirrored
+    corner, mirrored = matrix[:top, :top], matrix[:top, ::-1][:, :top]
+    even = corner + mirrored
     even[half:] /= math.sqrt(2)  # a middle point is its own image
     even[:, half:] /= math.sqrt(2)
-    return even, (own - mirrored)[:half, :half]
+    return even, (corner - mirrored)[:half, :half]
 
 
 def _diagonalised(K: np.ndarray, B: np.ndarray) -> Spectrum:

@@ -34,8 +34,8 @@ class Target:
         key = logs[:SIGMA2].tobytes()
         found = self._recent.pop(key, None)
         if found is None or found.y is not self.y:  # drawing the missing points replaces y
-            own = self._geometry.spectrum(logs) if found is None else found.spectrum
-            found = _Coordinates(own, self.y, self.y @ own.V)
+            spectrum = self._geometry.spectrum(logs) if found is None else found.spectrum
+            found = _Coordinates(spectrum, self.y, self.y @ spectrum.V)
         self._recent = dict(list(self._recent.items())[-3:]) | {key: found}
         return found
 

@@ -15,14 +15,16 @@ from scipy.special import log_softmax
 from bayesfanova._errors import InputError, worded
 from bayesfanova.core.draws import Coords, draws_dataset
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.core.steps import At, Step
+from bayesfanova.core.steps import At
 from bayesfanova.data.curves import Curves
+from bayesfanova.design.predictors import Step
 from bayesfanova.models.process.between import extend, interpolated
 from bayesfanova.models.process.geometry import Geometry
 from bayesfanova.models.process.laws import BY_GROUP, Hyperparameters
 from bayesfanova.models.process.problem import ProcessPrior, ProcessProblem
 from bayesfanova.posterior.convergence import intervals_with_rhat
 from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.runtime.seeds import Stream
 
 
 class ProcessPosterior(Posterior):
@@ -88,12 +90,12 @@ class ProcessPosterior(Posterior):
     def noise_variance(self, draw: int) -> np.ndarray:
         """Of one value about its atom, shape (groups, T)."""
         logs, geometry = self.logs(draw), self.problem.geometry
-        own = (
+        variance = (
             1 + np.exp(logs[self.hyper.slices["ratio"]]) * geometry.deviation
             if "ratio" in self.hyper.slices
             else 1
         )
-        return np.outer(np.exp(logs[self.hyper.slices["tau2"]]) * own, np.ones(len(self.problem.grid)))
+        return np.outer(np.exp(logs[self.hyper.slices["tau2"]]) * variance, np.ones(len(self.problem.grid)))
 
     def weights(self, at: At) -> np.ndarray:
         design, cells = self.problem.design, self.problem.cells
@@ -139,7 +141,7 @@ class ProcessPosterior(Posterior):
             "Some combinations of levels have no data, so the main effects that would average over them "
             "are left out."
         )
-        found = super().warnings() + [note] * (not self.has_overall_mean)
+        found = super().warnings() + ([note] if not self.has_overall_mean else [])
         # The last atom stands for all that an endless stick would go on to break.
         if (
             "z" in self.draws
@@ -194,7 +196,7 @@ class ProcessPosterior(Posterior):
         spread = np.interp(both, self.problem.grid, self.spread)
 
         def at(draw: int) -> np.ndarray:
-            rng = self.draws.rng(1, draw)
+            rng = self.draws.rng(Stream.LATENT, draw)
             old, new = self.mean_at(draw, x, geometry, rng)
             covariance = (
                 self.hyperparameter("sigma2")[draw] * geometry.K(self.logs(draw)) * np.outer(spread, spread)

@@ -7,12 +7,12 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.registry import Family
-from bayesfanova.core.residuals import coarsest
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.design.design import Design
 from bayesfanova.design.formula import Formula
+from bayesfanova.estimates.residuals import coarsest
 
 LONGEST, BINNED = 1000, 256  # points that a dense kernel takes as they are, and to which more are averaged
 
@@ -26,14 +26,14 @@ def by_unit(family: Family, formula: str | Formula, curves: Curves) -> tuple[For
     if not design.random or (unit := coarsest(design)) is None:
         return fixed, curves
     columns = [term.group_columns for term in design.random]
-    own = next(term.group_columns for term in design.random if term.group and term.group.name == unit.name)
-    if not all(set(own) <= set(names) for names in columns):
+    unit_columns = next(
+        term.group_columns for term in design.random if term.group and term.group.name == unit.name
+    )
+    if not all(set(unit_columns) <= set(names) for names in columns):
         raise InputError(f"{family.name} takes one kind of unit, and no crossed ones. Keep (1|{unit.name}).")
-    cell = Factor.crossing(curves.design, list(dict.fromkeys([*design.factors, *own]))).codes
+    cell = Factor.crossing(curves.design, list(dict.fromkeys([*design.factors, *unit_columns]))).codes
     about = curves.design.groupby(cell)
-    constant = [
-        name for name in curves.design if name in design.covariates or about[name].nunique().max() == 1
-    ]
+    constant = [name for name in curves.design if name in design.numeric or about[name].nunique().max() == 1]
     means = curves.with_values(pd.DataFrame(curves.values).groupby(cell).mean(), about.first()[constant])
     note = f"averaged the {len(curves)} curves within each {unit.name} and group"
     return fixed, means.changed(note, means.values)

@@ -55,8 +55,8 @@ class CurveOptions(ProcessOptions):
 
 def papers_settings(deviation: bool, priors: Mapping[str, object] | None) -> list[str]:
     """The arguments in use that only the paper's stationary model has."""
-    own = [f"a prior for {name}" for name in priors or {} if name in (*NAMES, "omega")]
-    return ["deviation=False"] * (not deviation) + own
+    given = [f"a prior for {name}" for name in priors or {} if name in (*NAMES, "omega")]
+    return (["deviation=False"] if not deviation else []) + given
 
 
 def chosen_variant(variant: str, needs: list[str]) -> str:
@@ -173,8 +173,7 @@ class CurveProblem(ProcessProblem):
 
 def cells_of(family: Family, design: Design) -> Factor:
     other = f"the flexible {FAMILIES['gp'].name}"
-    if design.covariates:
-        name = design.covariates[0]
+    for name in design.numeric:
         raise InputError(
             f"This form of {family.name} compares groups, and {name!r} is numeric. Write C({name}) if it "
             f"holds labels, or use {other} for a covariate."

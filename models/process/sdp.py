@@ -4,12 +4,10 @@ from __future__ import annotations
 
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
-from bayesfanova.models.process.curve_posterior import CurvePosterior
 from bayesfanova.models.process.density import atom_variables, covariances, curves_about
 from bayesfanova.models.process.engine import CurveEngine
 from bayesfanova.models.process.fit import SDPFit
 from bayesfanova.models.process.laws import Given
-from bayesfanova.models.process.prior import learn
 from bayesfanova.models.process.problem import (
     TRUNCATION,
     CurveOptions,
@@ -19,8 +17,6 @@ from bayesfanova.models.process.problem import (
     papers_settings,
 )
 from bayesfanova.models.process.sticks import beta_variable
-from bayesfanova.models.process.sweep import CurveSweeper
-from bayesfanova.models.sampling.engine import Variant
 from bayesfanova.models.sampling.library import pm
 from bayesfanova.models.sampling.model import SampledModel
 
@@ -40,10 +36,6 @@ def sdp_anova(problem: CurveProblem, prior: ProcessPrior) -> pm.Model:
 class SDPEngine(CurveEngine):
     family = FAMILIES["sdp"]
     concentrations = ("gamma",)
-
-    @property
-    def variant(self) -> Variant:
-        return Variant(learn, sdp_anova, CurveSweeper, CurvePosterior)
 
     def fit_type(self) -> type[SDPFit]:
         return SDPFit

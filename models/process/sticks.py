@@ -62,15 +62,15 @@ def draw_dirichlet(parameter: np.ndarray, counts: np.ndarray, rng: np.random.Gen
     """`dirichlet_variable` given counts (rows, K). Its total is independent of the weights, and follows its prior."""
     logs = np.empty(counts.shape)
     for row in range(len(logs)):
-        own, top, total, whole = logs[row], -np.inf, 0.0, 0.0
-        for k in range(len(own)):
-            own[k] = _log_gamma(parameter[k] + counts[row, k], rng)
-            top, whole = max(top, own[k]), whole + parameter[k]
-        for k in range(len(own)):
-            total += math.exp(own[k] - top)
+        row_logs, top, total, whole = logs[row], -np.inf, 0.0, 0.0
+        for k in range(len(row_logs)):
+            row_logs[k] = _log_gamma(parameter[k] + counts[row, k], rng)
+            top, whole = max(top, row_logs[k]), whole + parameter[k]
+        for k in range(len(row_logs)):
+            total += math.exp(row_logs[k] - top)
         shift = max(_log_gamma(whole, rng), -1e6) - math.log(total)
-        for k in range(len(own)):
-            own[k] = (own[k] - top) + shift
+        for k in range(len(row_logs)):
+            row_logs[k] = (row_logs[k] - top) + shift
     return logs
 
 

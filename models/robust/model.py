@@ -11,17 +11,13 @@ from bayesfanova.data.images import Images
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.models.linear.tails import df_variable, heavy
 from bayesfanova.models.mixed import variables
-from bayesfanova.models.mixed.engine import MixedEngine, learn_factors, sweeper_for
-from bayesfanova.models.mixed.factor_posterior import RobustFactorPosterior
+from bayesfanova.models.mixed.engine import MixedEngine
 from bayesfanova.models.mixed.fit import RobustFit
 from bayesfanova.models.mixed.options import Sizes
 from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.sizes import Variances
-from bayesfanova.models.robust.posterior import DiagonalRobustPosterior
-from bayesfanova.models.robust.prior import NU_SHAPE, RobustOptions, RobustPrior, learn
-from bayesfanova.models.robust.sweep import RobustSweeper
-from bayesfanova.models.sampling.engine import Variant
+from bayesfanova.models.robust.prior import NU_SHAPE, RobustOptions, RobustPrior
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
@@ -47,7 +43,7 @@ def robust_wfmm(problem: MixedProblem, prior: FactorPrior) -> pm.Model:
 
 def paper_robust_wfmm(problem: MixedProblem, prior: RobustPrior) -> pm.Model:
     """Zhu, Brown and Morris's:  d_ijk = x_i' b_jk + z_i' u_jk + e_ijk,  with heavy-tailed u and e."""
-    level = np.unique(problem.tier, return_inverse=True)[1]
+    resolution = np.unique(problem.tier, return_inverse=True)[1]
     sizes = [len(term.levels) for term in problem.design.random]
     with pm.Model(coords=problem.coords) as model:
         pi = (
@@ -60,8 +56,8 @@ def paper_robust_wfmm(problem: MixedProblem, prior: RobustPrior) -> pm.Model:
         )
         df = df_variable(problem.options.noise.df, 1 + len(sizes))
         scales = pt.concatenate(prior.variables("node"))
-        gamma = pm.Bernoulli("gamma", pi[:, level], dims=("term", "node"))
-        slab = group_laplace(nu2[:, level], problem.term, len(level))
+        gamma = pm.Bernoulli("gamma", pi[:, resolution], dims=("term", "node"))
+        slab = group_laplace(nu2[:, resolution], problem.term, len(resolution))
         mean = problem.X @ pm.Deterministic("B", gamma[problem.term] * slab, dims=("column", "node"))
         if sizes:
             h = 1 + np.repeat(np.arange(len(sizes)), sizes)
@@ -73,12 +69,6 @@ def paper_robust_wfmm(problem: MixedProblem, prior: RobustPrior) -> pm.Model:
 
 class RobustEngine(MixedEngine):
     family = FAMILIES["robust"]
-
-    @property
-    def variant(self) -> Variant:
-        if self.problem.options.factored:
-            return Variant(learn_factors, robust_wfmm, sweeper_for(self.problem), RobustFactorPosterior)
-        return Variant(learn, paper_robust_wfmm, RobustSweeper, DiagonalRobustPosterior)
 
     def fit_type(self) -> type[RobustFit]:
         return RobustFit

@@ -11,6 +11,7 @@ from bayesfanova.models.linear.tails import log_pdf, variates
 from bayesfanova.models.mixed.new_units import NewUnits, Unseen, heavy_density
 from bayesfanova.models.mixed.outliers import find_outliers
 from bayesfanova.models.mixed.posterior import MixedPosterior
+from bayesfanova.runtime.seeds import Stream
 
 
 class DiagonalRobustPosterior(MixedPosterior):
@@ -42,7 +43,7 @@ class DiagonalRobustPosterior(MixedPosterior):
         )
 
     def scorer(self, new: NewUnits) -> Callable[[int, np.ndarray], np.ndarray]:
-        rng = self.draws.rng(3)
+        rng = self.draws.rng(Stream.FORECAST)
 
         def score(draw: int, residual: np.ndarray) -> np.ndarray:
             scales = self.variances(draw)
@@ -58,4 +59,4 @@ class DiagonalRobustPosterior(MixedPosterior):
             f"{self.engine.family.title}: a gross outlier inflates the scale that all curves share under "
             "Laplace tails, so the bands are too wide. Use Student's tails, or the default covariance."
         )
-        return super().warnings() + [note] * bool(gross)
+        return super().warnings() + ([note] if gross else [])

@@ -60,7 +60,7 @@ def _winsorised(d: np.ndarray, X: np.ndarray, cells: list[list[int]]) -> np.ndar
     d = fitted + clipped(d - fitted)
     # Where cells have replicates, an outlier may be mild for the population and gross for its cell.
     medians, informative = d.copy(), list[int]()
-    for rows in (own for own in cells if len(own) >= 4):
+    for rows in (cell for cell in cells if len(cell) >= 4):
         medians[rows] = np.median(d[rows], axis=0)
         informative.extend(rows)
     return medians + clipped(d - medians, informative) if informative else d

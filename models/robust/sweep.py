@@ -95,8 +95,8 @@ class RobustSweeper(Sweeper):
         self._gamma = np.array(state["gamma"].T, np.int64, order="C")
         self._b = self._gamma.repeat(self._width, axis=1) * self._slab
         v, u, df = (
-            np.array(own, float, order="C")
-            for own in (np.vstack([state["s"], state["q"]]), state["u"], state["df"])
+            np.array(part, float, order="C")
+            for part in (np.vstack([state["s"], state["q"]]), state["u"], state["df"])
         )
         errors = self._residuals() - self._structure.Z @ u
         # The paper's random slopes are not correlated with their intercepts.
@@ -213,11 +213,11 @@ class RobustSweeper(Sweeper):
     def state(self) -> State:
         lmm = self.lmm
         assert lmm.df is not None
-        own = {
+        effects = {
             "gamma": self._gamma.T,
             "slab": self._slab.T,
             "pi": self._pi.T,
             "nu2": self._nu2.T,
             "gap": self._gap,
         }
-        return self._named(own | {"s": lmm.v[:1], "q": lmm.v[1:], "u": lmm.u, "df": lmm.df})
+        return self._named(effects | {"s": lmm.v[:1], "q": lmm.v[1:], "u": lmm.u, "df": lmm.df})

@@ -33,10 +33,10 @@ def densities(model: pm.Model) -> list[Tensor]:
     return [*model.basic_RVs, *model.potentials]
 
 
-def dependants(model: pm.Model, own: Sequence[Tensor]) -> list[str]:
-    """The other parts of the log density that involve the variables ``own``."""
-    others = [part for part in densities(model) if part not in own]
-    return [part.name for part in others if not set(own).isdisjoint(ancestors([part]))]
+def dependants(model: pm.Model, variables: Sequence[Tensor]) -> list[str]:
+    """The other parts of the log density that involve the ``variables``."""
+    others = [part for part in densities(model) if part not in variables]
+    return [part.name for part in others if not set(variables).isdisjoint(ancestors([part]))]
 
 
 def without_prior_draws(model: pm.Model) -> dict[str, str]:

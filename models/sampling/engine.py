@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self, TypeVar, cast
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 
 from bayesfanova._errors import InputError, check_choice, check_count, listing, worded
+from bayesfanova.api.fit import Fit
+from bayesfanova.assumptions.general import general_warnings
 from bayesfanova.core.draws import Run, draws_dataset
 from bayesfanova.core.engine import Engine
-from bayesfanova.core.fit import Fit
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.core.problem import Prior
+from bayesfanova.core.problem import Options, Prior, Specification, Standardisation
+from bayesfanova.data.curves import Curves, Points
 from bayesfanova.models.sampling import edits
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.sampling.recorder import allocated, stored_bytes, stored_types
@@ -32,12 +34,16 @@ from bayesfanova.runtime.tasks import Executor, one_blas_thread, process_setting
 
 
 class Variant(NamedTuple):
-    """What makes one model of a family. A family with several picks one from its options."""
+    """One model of a family, as `models.variants.choose_variant` gives it."""
 
+    name: str
+    engine: type[SampledEngine[Any]]
     learn: Callable[..., Prior]  # of the problem
     build: Callable[..., pm.Model]  # of the problem and the prior
-    sweeper: Callable[..., Sweeper]  # likewise
+    sweepers: Sequence[type[Sweeper]]  # the first that suits the problem and the prior is used
     posterior: type[Posterior]
+    reason: str = ""  # a line of the model's description
+    options: Options | None = None  # the user's, with this choice settled in them
 
 
 SampledT = TypeVar("SampledT", bound=Posterior, covariant=True)
@@ -66,11 +72,6 @@ class SampledEngine(Engine[SampledT]):
 
     # What each family supplies.
 
-    @property
-    @abstractmethod
-    def variant(self) -> Variant:
-        """The prior, builder, sampler and posterior that go with this problem's options."""
-
     @abstractmethod
     def shortened(self) -> Self:
         """The same design, options and kinds of prior on a short grid with no missing points, for `calibrate`."""
@@ -80,6 +81,27 @@ class SampledEngine(Engine[SampledT]):
         """What `calibrate` ranks. Quantities that involve the data catch errors that parameters alone hide."""
 
     # What a family may change.
+
+    @classmethod
+    def create(
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
+    ) -> Engine[Any]:
+        variant = cls.family.choose_variant(cls.family, formula, data, options, settled=units is not None)
+        return variant.engine.of(variant.engine.pose(formula, data, variant.options, units))
+
+    @cached_property
+    def variant(self) -> Variant:
+        problem = self.problem
+        return self.family.choose_variant(
+            self.family, problem.formula, problem.data, problem.options, settled=True
+        )
+
+    def find_warnings(self) -> list[str]:
+        return general_warnings(self.problem)
 
     def miniature(self) -> Self:
         """Like `shortened`, but with missing points, channels and every option that a short grid can have."""
@@ -94,10 +116,9 @@ class SampledEngine(Engine[SampledT]):
     def default_thin(self) -> int:
         return 1
 
-    @property
+    @cached_property
     def sweeper_type(self) -> Callable[..., Sweeper]:
-        """The variant's, unless the prior rules it out."""
-        return self.variant.sweeper
+        return next(kind for kind in self.variant.sweepers if kind.suits(self.problem, self.prior))
 
     def kept(self, model: pm.Model) -> list[Tensor]:
         """The variables whose draws are stored."""
@@ -105,8 +126,11 @@ class SampledEngine(Engine[SampledT]):
         added = [rv for rv in model.deterministics if self._built and rv not in self._built[1]]
         # An edit can change the conditionals from which variables would be drawn again.
         redrawn = () if self.edited else (*fit.redrawn, *getattr(self.sweeper_type, "integrated_out", ()))
-        own = [*model.free_RVs, *(rv for rv in model.deterministics if rv.name in fit.stand_ins)]
-        return [rv for rv in own if rv.name not in redrawn] + added
+        variables = [
+            *model.free_RVs,
+            *(rv for rv in model.deterministics if rv.name in fit.kept_in_their_place),
+        ]
+        return [rv for rv in variables if rv.name not in redrawn] + added
 
     def dataset(self, values: State) -> xr.Dataset:
         model = self.pymc_model
@@ -175,24 +199,24 @@ class SampledEngine(Engine[SampledT]):
         model = pm.modelcontext(None)
         before = edits.densities(model)
         build()
-        own = [rv for rv in edits.densities(model) if rv not in before]
-        self._placed = edits.fingerprint(model, own), own, inclusion
+        added = [rv for rv in edits.densities(model) if rv not in before]
+        self._placed = edits.fingerprint(model, added), added, inclusion
 
     def step(self, thin: int | None = None) -> CompiledStep:
         """The compiled step for the variables that were placed in the current PyMC model."""
         model = pm.modelcontext(None)
         if model is vars(self).get("pymc_model"):
             self.refuse_edits("the compiled step")
-            own, inclusion = edits.densities(model), None
+            variables, inclusion = edits.densities(model), None
         elif self._placed is None or not set(self._placed[1]) <= set(model.basic_RVs):
             raise InputError("Call add_variables() first, in the same `with pm.Model()` block.")
         else:
-            marks, own, inclusion = self._placed
-            if edits.fingerprint(model, own) != marks:
+            marks, variables, inclusion = self._placed
+            if edits.fingerprint(model, variables) != marks:
                 raise InputError(
                     "The variables of add_variables() have been changed. Leave them to PyMC's steps."
                 )
-        if others := edits.dependants(model, own):
+        if others := edits.dependants(model, variables):
             raise InputError(
                 f"{listing(others)} depends on the compiled step's variables, and the step would ignore that. "
                 "Leave them to PyMC's own steps."
@@ -202,7 +226,7 @@ class SampledEngine(Engine[SampledT]):
             read = model.compile_fn(
                 model.replace_rvs_by_values([inclusion])[0], inputs=model.value_vars, on_unused_input="ignore"
             )
-        free = [rv for rv in own if rv in model.free_RVs]
+        free = [rv for rv in variables if rv in model.free_RVs]
         return CompiledStep(
             free, sweeper=self.sweeper(), model=model, thin=thin or self.default_thin, inclusion=read
         )
@@ -251,7 +275,7 @@ class SampledEngine(Engine[SampledT]):
             self.refuse_edits("the compiled sampler")
         state = (sweeper or self.sweeper()).start(np.random.default_rng(0))
         total = run.chains * run.draws
-        known = {rv.name for rv in self.pymc_model.free_RVs} | set(self.variant.posterior.stand_ins)
+        known = {rv.name for rv in self.pymc_model.free_RVs} | set(self.variant.posterior.kept_in_their_place)
         if lacking := set(state) - known:
             raise InputError(
                 f"pymc_model no longer has {listing(sorted(lacking))}, which a fit needs. Use pm.sample."
@@ -286,7 +310,10 @@ class SampledEngine(Engine[SampledT]):
             statistics.append(chain[1])
 
         stream_tasks(draw_part, tasks, executor, f"{self.family.title}: sampling chains", receive)
-        return values, {name: np.concatenate([own[name] for own in statistics]) for name in statistics[0]}
+        return values, {
+            name: np.concatenate([chain_statistics[name] for chain_statistics in statistics])
+            for name in statistics[0]
+        }
 
     def sketch(self, seed: int) -> SampledT:
         """One chain of sweeps, without PyMC's set-up."""

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar, cast
 
 from bayesfanova._errors import InputError, check_count, warn
-from bayesfanova.core.fit import Fit, fit_of
-from bayesfanova.core.model import Model
+from bayesfanova.api.fit import Fit, fit_of
+from bayesfanova.api.model import Model
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.images import Images

@@ -22,13 +22,17 @@ def wavelet_quantities(
     state: State, gamma: np.ndarray, B: np.ndarray, X: np.ndarray, observed: np.ndarray
 ) -> dict[str, float]:
     residual = observed - X @ B
-    own = {"first effect": float(B[-1, 0]), "last effect": float(B[-1, -1]), "effects on": float(gamma.sum())}
+    effects = {
+        "first effect": float(B[-1, 0]),
+        "last effect": float(B[-1, -1]),
+        "effects on": float(gamma.sum()),
+    }
     # An error in how the effects covary shows in the part of the residuals that X could explain.
     explained = ((np.linalg.qr(X)[0].T @ residual) ** 2).sum(axis=0) / (residual**2).sum(axis=0)
-    own["misfit along X"] = float(explained.mean())
+    effects["misfit along X"] = float(explained.mean())
     correlations = {name: float(value) for name, value in state.items() if name.startswith("rho")}
     return (
-        own
+        effects
         | misfit_and_scales(
             state,
             residual,
@@ -41,7 +45,7 @@ def wavelet_quantities(
 def process_quantities(
     state: State, fitted: np.ndarray, observed: np.ndarray, names: Iterable[str]
 ) -> dict[str, float]:
-    own = {"first value": float(fitted.flat[0]), "last value": float(fitted.flat[-1])}
+    values = {"first value": float(fitted.flat[0]), "last value": float(fitted.flat[-1])}
     if "z" in state:
-        own["clusters"] = len(np.unique(state["z"]))
-    return own | misfit_and_scales(state, observed - fitted, names)
+        values["clusters"] = len(np.unique(state["z"]))
+    return values | misfit_and_scales(state, observed - fitted, names)

@@ -18,15 +18,15 @@ LARGE = 8e6  # bytes of draws in double precision
 _STATISTICS = ("diverging", "energy", "step_size", "tree_size")
 
 
-def stored_types(state: State, draws: int, own: Collection[str]) -> dict[str, np.dtype]:
-    """Only the model's ``own`` variables are narrowed, as the range and the units of a user's are unknown.
+def stored_types(state: State, draws: int, single: Collection[str]) -> dict[str, np.dtype]:
+    """Only the variables in ``single`` are narrowed, as the range and the units of a user's are unknown.
 
     Indicators and labels become small integers, and in a LARGE fit, large variables single precision.
     """
     large = 8.0 * draws * sum(value.size for value in state.values()) > LARGE
 
     def stored(name: str, value: np.ndarray) -> type | np.dtype:
-        if name not in own:
+        if name not in single:
             return value.dtype
         if value.dtype.kind != "f":
             return {"gamma": np.int8, "z": np.int16}.get(name.split("_")[0], value.dtype)
@@ -35,28 +35,28 @@ def stored_types(state: State, draws: int, own: Collection[str]) -> dict[str, np
     return {name: np.dtype(stored(name, value)) for name, value in state.items()}
 
 
-def stored_bytes(state: State, draws: int, own: Collection[str]) -> float:
-    types = stored_types(state, draws, own)
+def stored_bytes(state: State, draws: int, single: Collection[str]) -> float:
+    types = stored_types(state, draws, single)
     return float(draws * sum(state[name].size * kind.itemsize for name, kind in types.items()))
 
 
-def allocated(state: State, chains: int, draws: int, own: Collection[str], on_disk: bool = False) -> State:
+def allocated(state: State, chains: int, draws: int, single: Collection[str], on_disk: bool = False) -> State:
     """Room for the draws (chain, draw, ...) of variables like these; on disk if asked, or if they are very large."""
-    on_disk |= stored_bytes(state, chains * draws, own) > spill.MOST_IN_MEMORY
+    on_disk |= stored_bytes(state, chains * draws, single) > spill.MOST_IN_MEMORY
     return {
         name: spill.empty((chains, draws, *state[name].shape), kind, on_disk)
-        for name, kind in stored_types(state, chains * draws, own).items()
+        for name, kind in stored_types(state, chains * draws, single).items()
     }
 
 
 class Recorder:
-    """Keeps every ``every``-th of the states that it is shown. ``own`` is as for `stored_types`."""
+    """Keeps every ``every``-th of the states that it is shown. ``single`` is as for `stored_types`."""
 
     def __init__(
-        self, chains: int, draws: int, every: int, own: Collection[str], on_disk: bool = False
+        self, chains: int, draws: int, every: int, single: Collection[str], on_disk: bool = False
     ) -> None:
         self._size, self._every, self._seen = (chains, draws), every, np.zeros(chains, int)
-        self._own, self._on_disk = own, on_disk
+        self._own, self._on_disk = single, on_disk
         self._values: State = {}
         self._statistics: State = {}
 

@@ -7,15 +7,15 @@ from dataclasses import replace
 from pathlib import Path
 
 from bayesfanova._errors import InputError, NoRoom, warn
-from bayesfanova.core import storage
+from bayesfanova.api.loading import load
 from bayesfanova.core.convergence import RHAT
 from bayesfanova.core.draws import Run
-from bayesfanova.core.loading import load
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.registry import CUSTOM
 from bayesfanova.models.sampling.engine import SampledEngine, SampledT
 from bayesfanova.models.sampling.run import Controls
 from bayesfanova.runtime.files import check_folder
+from bayesfanova.saving import storage
 
 LONGEST = 25  # times the draws that would do if they were independent
 

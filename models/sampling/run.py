@@ -132,8 +132,8 @@ def sample(
     """Draws of the ``kept`` variables, and the samplers' statistics."""
     compiled = run.sampler == "compiled"
     every = 1 if compiled else run.thin
-    own = () if sweeper is None or run.edited else set(sweeper.start(np.random.default_rng(0)))
-    recorder = Recorder(run.chains, run.draws, every, own, controls.on_disk)
+    started = () if sweeper is None or run.edited else set(sweeper.start(np.random.default_rng(0)))
+    recorder = Recorder(run.chains, run.draws, every, started, controls.on_disk)
     tune = run.tune
     draws = run.draws * every
     batched = False

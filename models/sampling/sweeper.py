@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -12,16 +14,23 @@ State = dict[str, np.ndarray]
 class Sweeper(ABC):
     """One model's Markov chain. It holds plain arrays only, so it can be sent to other processes.
 
-    In a whole sweep, one move can repair another's error. For tests of the sampler, a chain names the ``parts``
-    of its sweep that are valid alone, and makes only the one that is ``isolated``, if any.
+    The object is the chain's state, and a sweep makes its ``moves`` in turn. A sampler whose steps hand arrays to each
+    other overrides `sweep` instead. It then names the ``parts`` that validation should try alone, and makes only
+    the one that is ``isolated``, if any.
     """
 
+    moves: Sequence[Callable[[Any, np.random.Generator], None]] = ()
+    tuning = False
     parts: tuple[str, ...] = ()
     isolated = ""
-    integrated_out: tuple[
-        str, ...
-    ] = ()  # variables that `kept_state` lacks, beyond those that any fit draws again
+    # Variables that `kept_state` lacks, beyond those that any fit draws again.
+    integrated_out: tuple[str, ...] = ()
     cases = 1000  # of the joint test; a quick sweep can afford more
+
+    @classmethod
+    def suits(cls, problem: Any, prior: Any) -> bool:
+        """Whether it can sample this posterior, where a variant has several samplers."""
+        return True
 
     @abstractmethod
     def start(self, rng: np.random.Generator) -> State:
@@ -31,8 +40,10 @@ class Sweeper(ABC):
     def begin(self, state: State) -> None:
         """Put the chain at ``state`` and forget all tuning."""
 
-    @abstractmethod
-    def sweep(self, rng: np.random.Generator, tune: bool) -> None: ...
+    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
+        self.tuning = tune
+        for move in self.moves:
+            move(self, rng)
 
     @abstractmethod
     def state(self) -> State:

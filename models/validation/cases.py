@@ -55,7 +55,7 @@ def small_design(
         repeated = [u for u in dict.fromkeys(codes[order]) if (codes == u).sum() > 1]
         if len(repeated) > 1:
             members = [order[codes[order] == repeated[i]] for i in spread_out(len(repeated), units)]
-            rows = np.concatenate([own[spread_out(len(own), repeats)] for own in members])
+            rows = np.concatenate([member[spread_out(len(member), repeats)] for member in members])
             unit = np.unique(codes[rows], return_inverse=True)[1]
     x = x[rows] if np.ptp(x[rows]) else np.arange(len(rows)) % 2
     return rows, 2 * (x - x.min()) / np.ptp(x) - 1, unit

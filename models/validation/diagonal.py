@@ -48,7 +48,7 @@ def quadrature(
     problem = replace(model.pose(matrices, curves, options), d=np.ascontiguousarray(d))
     ones = np.ones((1 + (unit is not None), 4))
     prior = complete(VariancePrior(ones[:1], ones[1:], ones, ones, ones, np.zeros((2, 4))))
-    effects = "one predictor" + " and a random intercept" * (unit is not None)
+    effects = "one predictor" + (" and a random intercept" if unit is not None else "")
     description = (
         f"The model's own kinds of prior, against quadrature: 4 coefficients of {len(rows)} of your curves, with "
         f"{effects}. Every prior's scale is 1, as the coefficients' is, and pi is {lattice.PI}."

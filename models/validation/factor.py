@@ -65,7 +65,7 @@ def _small(model: MixedEngine) -> MixedProblem:
     options = replace(
         problem.options, wavelet="haar", boundary="interval", selection="term", strata=strata, priors=None
     )
-    return model.pose(formula, Curves(values, design=design), options)
+    return model.varied(Curves(values, design=design), options, formula).problem
 
 
 def _narrowed(prior: FactorPrior) -> FactorPrior:
@@ -121,11 +121,11 @@ def factor_cases(model: MixedEngine) -> Plan:
         missing=GAP_SD
         * np.array([problem.gaps.coefficients(len(problem.d), one) for one in np.eye(problem.gaps.size)]),
         row_scale=layout.row_scale,
-        component_unit=layout.component_unit,
-        loading_unit=layout.loading_unit,
-        spike_unit=layout.prior.spike_unit,
+        component_scale=layout.component_scale,
+        loading_scale=layout.loading_scale,
+        spike_scale=layout.prior.spike_scale,
         error=prior.error,
-        slab_unit=layout.slab_unit,
+        slab_scale=layout.slab_scale,
         trends=layout.trends,
         medians={
             name: np.asarray(getattr(prior, name).median)

@@ -46,7 +46,7 @@ def latent_cases(model: LatentEngine) -> Plan:
     prior = replace(
         learnt,
         baseline_variance=unit,
-        spike_unit=ones * unit,
+        spike_scale=ones * unit,
         c=Lognormal(0.5, 0.001),
         tau=OFF,
         g=OFF,

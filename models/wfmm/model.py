@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, worded
 from bayesfanova.core.draws import Run
-from bayesfanova.core.problem import Options, Specification, Units
+from bayesfanova.core.problem import Options, Specification, Standardisation
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.images import Images
@@ -22,14 +22,13 @@ from bayesfanova.models.latent.problem import LatentOptions, Size, counted
 from bayesfanova.models.linear.components import Correlations, Strata
 from bayesfanova.models.mixed import variables
 from bayesfanova.models.mixed.choices import FOR_COUNTS
-from bayesfanova.models.mixed.engine import MixedEngine, learn_factors, sweeper_for
-from bayesfanova.models.mixed.factor_posterior import FactorPosterior
+from bayesfanova.models.mixed.engine import MixedEngine
 from bayesfanova.models.mixed.fit import GaussianFit
 from bayesfanova.models.mixed.options import Sizes
 from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.mixed.sizes import Variances
-from bayesfanova.models.sampling.engine import Variant, draw_part
+from bayesfanova.models.sampling.engine import draw_part
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.recorder import allocated
@@ -37,7 +36,6 @@ from bayesfanova.models.sampling.run import Controls
 from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.models.selection import often_on
 from bayesfanova.models.wfmm.density import mixed_normal
-from bayesfanova.models.wfmm.posterior import DiagonalPosterior
 from bayesfanova.models.wfmm.prior import (
     CONJUGATE_SHAPE,
     WFMMOptions,
@@ -46,10 +44,8 @@ from bayesfanova.models.wfmm.prior import (
     cells_of,
     check,
     couples_nodes,
-    learn,
     options_of,
 )
-from bayesfanova.models.wfmm.sweep import WFMMSweeper
 from bayesfanova.runtime import spill
 from bayesfanova.runtime.tasks import Executor, stream_tasks
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
@@ -107,15 +103,13 @@ def paper_wfmm(problem: MixedProblem, prior: WFMMPrior, pi: Tensor | None = None
 class WFMMEngine(MixedEngine):
     family = FAMILIES["wfmm"]
 
-    @property
-    def variant(self) -> Variant:
-        if self.problem.options.factored:
-            return Variant(learn_factors, wfmm, sweeper_for(self.problem), FactorPosterior)
-        return Variant(learn, paper_wfmm, WFMMSweeper, DiagonalPosterior)
-
     @classmethod
     def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
     ) -> MixedProblem:
         problem = super().pose(formula, data, options, units)
         check(problem)
@@ -143,7 +137,7 @@ class WFMMEngine(MixedEngine):
             return small.of(small.problem, replace(small.prior, pi=often_on(small.prior.pi)))
         return small
 
-    def obstacle(self, unit: np.ndarray) -> str:
+    def why_no_refits(self, unit: np.ndarray) -> str:
         for part in self.problem.components.parts:
             if part.correlation is None:
                 continue
@@ -152,7 +146,7 @@ class WFMMEngine(MixedEngine):
             series = part.correlation.series
             if part.term is None and len(set(zip(series, unit))) > series.max() + 1:
                 return "has correlated errors, which refits can score only if whole series are left out"
-        return super().obstacle(unit)
+        return super().why_no_refits(unit)
 
     def on_nodes(self, chosen: slice | np.ndarray) -> WFMMEngine:
         """The model of some coefficients alone, under the priors learnt from all."""
@@ -178,9 +172,9 @@ class WFMMEngine(MixedEngine):
             starts = [
                 {
                     name: np.broadcast_to(value, start[name].shape)[..., block]
-                    for name, value in (own or {}).items()
+                    for name, value in (initial or {}).items()
                 }
-                for own in controls.starts(run.chains)
+                for initial in controls.starts(run.chains)
             ]
             return replace(controls, initvals=starts)
 
@@ -314,7 +308,7 @@ class WFMM(SampledModel[GaussianFit]):
         if not options.factored or options.sparse or sizes:
             lacking = [*options.diagonal_only, *sizes, f"covariance={covariance!r}"][0]
             raise InputError(f"{lacking} is for the gaussian family. Leave it out.")
-        own = LatentOptions(
+        latent = LatentOptions(
             wavelet,
             boundary,
             covariance="factor",
@@ -323,7 +317,7 @@ class WFMM(SampledModel[GaussianFit]):
             priors=priors,
             family=family,
         )
-        super().__init__(LatentEngine, *counted(formula, curves, family, trials, exposure), own)
+        super().__init__(LatentEngine, *counted(formula, curves, family, trials, exposure), latent)
 
     def add_variables(self, pi: Tensor | ArrayLike | None = None) -> None:
         """Inside your own ``with pm.Model()`` block: add this model's variables to it, for `step` to sample.

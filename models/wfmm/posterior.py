@@ -16,6 +16,7 @@ from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.models.wfmm import conditionals
 from bayesfanova.models.wfmm.prior import WFMMPrior, cell_of_node, couples_nodes
 from bayesfanova.posterior.convergence import intervals
+from bayesfanova.runtime.seeds import Stream
 
 
 def _simulate(part: Component, variance: np.ndarray, rho: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -76,7 +77,11 @@ class DiagonalPosterior(MixedPosterior):
 
     def random_effects(self, draw: int) -> list[np.ndarray]:
         # Step (d) by Matheron's rule: draw everything from the prior, then correct by the misfit.
-        blocks, rng, (U, _, loadings) = self.problem.blocks, self.draws.rng(1, draw), self._rotation
+        blocks, rng, (U, _, loadings) = (
+            self.problem.blocks,
+            self.draws.rng(Stream.LATENT, draw),
+            self._rotation,
+        )
         variances, rho = self.variances(draw), self.rho(draw)
         misfit, effects = blocks.Ut @ self.residuals(draw), []
         for part, variance, loading in zip(blocks.components, variances, loadings):
@@ -135,13 +140,13 @@ class DiagonalPosterior(MixedPosterior):
         rows = np.arange(len(new.unit))
 
         def score(draw: int, residual: np.ndarray) -> np.ndarray:
-            own = self._new_variance(draw, None, new.frame)
+            error_variance = self._new_variance(draw, None, new.frame)
             shared = [
                 one.loadings.T[..., None] * np.sqrt(self._new_variance(draw, one.term, new.frame))
                 for one in new.unseen
             ]
             # What correlation adds, between different errors and between different units.
-            apart: list[tuple[int | None, np.ndarray, np.ndarray]] = [(None, np.sqrt(own), rows)]
+            apart: list[tuple[int | None, np.ndarray, np.ndarray]] = [(None, np.sqrt(error_variance), rows)]
             apart += [
                 (one.term, sd[0], one.level) for one, sd in zip(new.unseen, shared) if one.level is not None
             ]
@@ -150,7 +155,7 @@ class DiagonalPosterior(MixedPosterior):
                 for owner, sd, level in apart
                 if owner in sampled
             ]
-            spread = rotated(rotation, new.spread(own, shared))
+            spread = rotated(rotation, new.spread(error_variance, shared))
             return new.total(normal_density(rotation @ residual, spread, blocks, correlated=correlated))
 
         return score

@@ -10,6 +10,7 @@ from bayesfanova._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from bayesfanova import exact, models
+    from bayesfanova.api.loading import load
     from bayesfanova.checks.auditing import audit
     from bayesfanova.checks.calibration import calibrate
     from bayesfanova.checks.comparison import compare
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from bayesfanova.checks.predictive import predictive_check
     from bayesfanova.checks.sensitivity import prior_sensitivity
     from bayesfanova.checks.validation import validate
-    from bayesfanova.core.loading import load
     from bayesfanova.data import simulate
     from bayesfanova.data.curves import Curves, Points
     from bayesfanova.data.examples import load_example
@@ -66,7 +66,7 @@ _HOMES = {
     "audit": "checks.auditing",
     "calibrate": "checks.calibration",
     "compare": "checks.comparison",
-    "load": "core.loading",
+    "load": "api.loading",
     "load_example": "data.examples",
     "power": "checks.planning",
     "predictive_check": "checks.predictive",

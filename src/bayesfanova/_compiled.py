@@ -46,7 +46,7 @@ def _digest(module: str) -> str:
     found, new = set[str](), {module}
     while new:
         found |= new
-        new = {name for own in new for name in _source(own)[1]} - found
+        new = {name for module in new for name in _source(module)[1]} - found
     return hashlib.sha256(b"".join(_source(name)[0] for name in sorted(found))).hexdigest()[:12]
 
 

@@ -5,8 +5,8 @@ import pytest
 from support import SAMPLED, build, quick, repeated, small_fit, thinned, unequal_subjects
 
 import bayesfanova as bf
-from bayesfanova.core import storage
 from bayesfanova.core.registry import FAMILIES
+from bayesfanova.saving import storage
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesfanova.AnalysisWarning")
 

@@ -8,8 +8,8 @@ import pytest
 from support import build, limit
 
 import bayesfanova as bf
-from bayesfanova.core.mixed_spreads import mixed_spreads
 from bayesfanova.design.design import Design
+from bayesfanova.estimates.mixed_spreads import mixed_spreads
 from bayesfanova.exact import MatrixNormal
 
 LENGTH = 400  # independent points, so that a curve's size shows its variance to within 7%

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import bayesfanova as bf
-from bayesfanova.core.migrations.formulas import read_design, read_formula
 from bayesfanova.design.design import Design
 from bayesfanova.design.formula import Formula
+from bayesfanova.saving.migrations.formulas import read_design, read_formula
 
 CASES = json.loads(Path(__file__).with_name("released.json").read_text())
 FRAME = pd.DataFrame(json.loads(Path(__file__).with_name("lme4.json").read_text())["table"])

@@ -11,8 +11,8 @@ import xarray as xr
 from support import KINDS, build, normal_curves, quick, repeated, small_fit
 
 import bayesfanova as bf
-from bayesfanova.core.schema import RECORDS
 from bayesfanova.posterior.arviz import arviz
+from bayesfanova.saving.schema import RECORDS
 
 SAVED = Path(__file__).with_name("saved")
 

@@ -11,7 +11,7 @@ from scipy.special import expit, logit
 
 from bayesfanova._compiled import inner, kernel
 from bayesfanova.core.problem import Prior
-from bayesfanova.core.residuals import unexplained
+from bayesfanova.estimates.residuals import unexplained
 from bayesfanova.models.mixed.diagonal.likelihood import (
     Data,
     Scratch,
@@ -26,7 +26,7 @@ from bayesfanova.models.mixed.sizes import Variances, rescaling
 from bayesfanova.models.numerics import back_solve, cholesky, forward_solve
 from bayesfanova.models.sampling.library import Tensor, pm
 from bayesfanova.models.selection import Regression, regression
-from bayesfanova.wavelets.pooling import level_mean, pooled_level, steadied
+from bayesfanova.wavelets.pooling import level_mean, pooled_resolution, steadied
 
 
 @inner
@@ -163,7 +163,7 @@ def _moderated(
 
     It is at least what one observation of the size typical of its level would add to it.
     """
-    level = pooled_level(tier)
+    level = pooled_resolution(tier)
     share = np.column_stack([level_mean(part / total, level) for part in s.T])
     return np.maximum(s, share * steadied(total, dof, level)[:, None] / (1 + 2 * curvature))
 

@@ -19,23 +19,21 @@ from bayesfanova.models.mixed.gibbs.slabs import Sparse, slab_of
 from bayesfanova.models.mixed.prior import FactorLayout, FactorPrior
 from bayesfanova.models.mixed.problem import MixedProblem
 from bayesfanova.models.sampling.sweeper import State, Sweeper
-from bayesfanova.models.scales import draw_shares, probe_variances
+from bayesfanova.models.scales import draw_shares
 
 
 class FactorChain(Sweeper):
     """It holds the ``effects``, the ``loadings`` (K, loaded) with their variances ``kappa``, and the ``share``."""
-
-    parts: tuple[str, ...] = ("collapsed moves",)
 
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
         self._layout = layout = FactorLayout(problem, prior)
         self._problem = problem
         self._prior = prior
         self._structure = layout.structure
-        self._level = layout.level
+        self._resolution = layout.resolution
         self._slab, self._d = slab_of(layout), problem.d
         self._loaded = prior.loaded
-        self._loading_precision = 1 / layout.loading_unit
+        self._loading_precision = 1 / layout.loading_scale
         components = len(self._structure.member)
         self._psi_centre = prior.psi.centre((components, prior.factors))
         self._share_centre = prior.share.centre((components, len(layout.sizes)))
@@ -82,7 +80,7 @@ class FactorChain(Sweeper):
         length = len(prior.variance)
 
         components, f = len(structure.member), guessed[: structure.n]
-        v = prior.share.scattered((components, length), rng) * self._layout.component_unit
+        v = prior.share.scattered((components, length), rng) * self._layout.component_scale
         return self._named(
             self._slab.start(rng)
             | {
@@ -112,18 +110,22 @@ class FactorChain(Sweeper):
         )
 
     def begin(self, state: State) -> None:
-        prior = self._prior
         self.effects = Effects(self._layout, self._slab, state)
-        self.kappa = prior.kappa.pooled(state["kappa"], np.arange(prior.factors), self._level[self._loaded])
-        self.share, self.loadings = (
-            np.array(state[name], float, order="C") for name in ("share", "loadings")
+        self.loadings = np.array(state["loadings"], float, order="C")
+        self._begin_pooled(state)
+
+    def _begin_pooled(self, state: State) -> None:
+        prior = self._prior
+        self.kappa = prior.kappa.pooled(
+            state["kappa"], np.arange(prior.factors), self._resolution[self._loaded]
         )
+        self.share = np.array(state["share"], float, order="C")
 
     def _loading_weight(self) -> np.ndarray:
         return self._loading_precision / self.kappa.by_node
 
     def _variance_centre(self) -> np.ndarray:
-        return np.log(self.share.take(self._level, axis=1) * self._layout.component_unit)
+        return np.log(self.share.take(self._resolution, axis=1) * self._layout.component_scale)
 
     def _sheared(
         self,
@@ -170,22 +172,21 @@ class FactorChain(Sweeper):
         self.kappa.update(self.loadings, self._loading_precision, rng)
         law, normal = (self._share_centre, prior.share.sd), rng.standard_normal(self.share.shape)
         self.share = draw_shares(
-            v / self._layout.component_unit, self._level, prior.variance_sd, *law, normal
+            v / self._layout.component_scale, self._resolution, prior.variance_sd, *law, normal
         )
 
-    def probe(self, state: State, rng: np.random.Generator) -> dict[str, float]:
-        return probe_variances(rng)
+    def reseed(self, rng: np.random.Generator) -> None:
+        """For what `state` draws, so that asking for it changes no later draw."""
+        self._seed = int(2**53 * rng.random())
 
     def _total_effects(self) -> np.ndarray:
         """B."""
         return self.effects.fixed + self._layout.at_all(self.effects.a @ self.loadings)
 
-    def _parameters(self, v: np.ndarray, psi: np.ndarray) -> State:
+    def _covariance_state(self, v: np.ndarray, psi: np.ndarray) -> State:
         strata = self._structure.strata
-        own = {
-            "B": self._total_effects(),
-            "kappa": self.kappa.v,
-            "loadings": self.loadings,
-            "share": self.share,
-        }
-        return own | {"psi": psi, "s": v[:strata], "q": v[strata:]} | self.effects.state()
+        return {"kappa": self.kappa.v, "share": self.share, "psi": psi, "s": v[:strata], "q": v[strata:]}
+
+    def _parameters(self, v: np.ndarray, psi: np.ndarray) -> State:
+        effects = {"B": self._total_effects(), "loadings": self.loadings} | self.effects.state()
+        return effects | self._covariance_state(v, psi)

@@ -55,14 +55,14 @@ class Effects:
         self._term, self._bounds, self._proposal_scale = term, layout.problem.bounds, layout.sizes**-0.25
         slab.begin(state)
         self.a, self.spike = (np.array(state[name], float, order="C") for name in ("a", "spike"))
-        self._c = prior.c.pooled(state["c"], term, layout.level)
+        self._c = prior.c.pooled(state["c"], term, layout.resolution)
         self._g = prior.g.pooled(state["g"][:, None], term, np.zeros(prior.factors, np.int64))
-        self._score_unit = np.repeat(prior.error[:, None], prior.factors, axis=1)
+        self._score_scale = np.repeat(prior.error[:, None], prior.factors, axis=1)
         self.theta = slab.gamma[term] * state["slab"] + self.spike
         Q = len(layout.trends)
         self.alpha = np.array(state.get("alpha", self.a[:, :0]), float, order="C")
-        self._w = prior.w.pooled(state.get("w", self._score_unit[:, :0]), term, np.arange(Q))
-        self._trend_unit = np.repeat(prior.error[:, None], Q, axis=1)
+        self._w = prior.w.pooled(state.get("w", self._score_scale[:, :0]), term, np.arange(Q))
+        self._trend_scale = np.repeat(prior.error[:, None], Q, axis=1)
 
     @property
     def trend(self) -> np.ndarray:
@@ -75,7 +75,7 @@ class Effects:
 
     @property
     def spike_variance(self) -> np.ndarray:
-        return self._c.by_node * self._layout.prior.spike_unit
+        return self._c.by_node * self._layout.prior.spike_scale
 
     @property
     def variance(self) -> np.ndarray:
@@ -85,12 +85,12 @@ class Effects:
     @property
     def score_variance(self) -> np.ndarray:
         """Of a."""
-        return (self._g.v * self._score_unit).take(self._term, axis=0)
+        return (self._g.v * self._score_scale).take(self._term, axis=0)
 
     @property
     def trend_variance(self) -> np.ndarray:
         """Of alpha."""
-        return (self._w.v * self._trend_unit).take(self._term, axis=0)
+        return (self._w.v * self._trend_scale).take(self._term, axis=0)
 
     def draw_indicators_given_theta(self, rng: np.random.Generator) -> None:
         """With nothing integrated out. That is enough where the slab is not far wider than the spike."""
@@ -113,13 +113,13 @@ class Effects:
         """
         slab, layout = self.slab, self._layout
         estimate, H = _estimate(gram, rhs, self.variance)
-        own_estimate, own = _estimate(scores.gram, scores.rhs, self.score_variance)
+        own_estimate, score_precision = _estimate(scores.gram, scores.rhs, self.score_variance)
         loadings = layout.at_loaded(loadings)
         side = layout.at_loaded(batched.apply(H, estimate)) @ loadings.T
-        side[:, : self.a.shape[1]] -= batched.apply(own, own_estimate)
+        side[:, : self.a.shape[1]] -= batched.apply(score_precision, own_estimate)
         normal = rng.standard_normal(side.size)
         means = indicators.posterior_of_means(
-            layout.at_loaded(H), loadings, own, 1 / self.trend_variance, side.ravel(), normal
+            layout.at_loaded(H), loadings, score_precision, 1 / self.trend_variance, side.ravel(), normal
         )
         if len(slab.selected):
             threshold = logistic(rng, slab.gamma.shape) - slab.log_odds()
@@ -147,7 +147,7 @@ class Effects:
         self.theta = batched.draw_normal(gram, 1 / self.variance, rhs, rng.standard_normal(rhs.shape))
         side = scores.rhs + batched.apply(scores.gram, M)
         self.a = batched.draw_normal(scores.gram, 1 / self.score_variance, side, rng.standard_normal(M.shape))
-        gradient, groups = rhs - batched.apply(gram, self.theta), (self._bounds, self._layout.level)
+        gradient, groups = rhs - batched.apply(gram, self.theta), (self._bounds, self._layout.resolution)
         self.update_hyperparameters(
             lambda *move: indicators.stretch(gram, gradient, self.spike, *groups, *move), rng
         )
@@ -167,9 +167,9 @@ class Effects:
         self.split(rng)
         large = self.theta - self.spike
         slab.update_given_slab(large, rng)
-        c.update(self.spike, 1 / layout.prior.spike_unit, rng)
-        self._g.update(self.a, 1 / self._score_unit, rng)
-        self._w.update(self.alpha, 1 / self._trend_unit, rng)
+        c.update(self.spike, 1 / layout.prior.spike_scale, rng)
+        self._g.update(self.a, 1 / self._score_scale, rng)
+        self._w.update(self.alpha, 1 / self._trend_scale, rng)
 
         # Where the data say little of the spikes, they and their variance c each keep the other from changing.
         # So both are also rescaled together, which is a non-centred update.
@@ -179,10 +179,16 @@ class Effects:
         self.theta = large + self.spike
 
     def state(self) -> State:
-        own = {"c": self._c.v, "g": self._g.v[:, 0], "a": self.a, "w": self._w.v, "alpha": self.alpha}
-        return self.slab.state() | own
+        hyperparameters = {
+            "c": self._c.v,
+            "g": self._g.v[:, 0],
+            "a": self.a,
+            "w": self._w.v,
+            "alpha": self.alpha,
+        }
+        return self.slab.state() | hyperparameters
 
-    def parts(self, idle: np.ndarray) -> State:
-        """The slab and the spike. A slab that is off follows its prior, from the standard normals ``idle``."""
+    def parts(self, off_normals: np.ndarray) -> State:
+        """The slab and the spike. A slab that is off follows its prior, from the standard normals ``off_normals``."""
         on, sd = (part.take(self._term, axis=0) for part in (self.slab.gamma, np.sqrt(self.slab.variance)))
-        return {"spike": self.spike, "slab": np.where(on, self.theta - self.spike, sd * idle)}
+        return {"spike": self.spike, "slab": np.where(on, self.theta - self.spike, sd * off_normals)}

@@ -10,11 +10,12 @@ designs of several random terms.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from bayesfanova.models.linear import batched, tails
-from bayesfanova.models.linear.mixed_model import Levels, LinearMixedModel
+from bayesfanova.models.linear.mixed_model import Eliminated, Levels, LinearMixedModel
 from bayesfanova.models.mixed.gibbs import missing, scores, unestimable
 from bayesfanova.models.mixed.gibbs.chain import FactorChain
 from bayesfanova.models.mixed.prior import FactorPrior
@@ -25,11 +26,16 @@ from bayesfanova.models.scales import log_prior_change
 
 
 class FactorSweeper(FactorChain):
+    """Beside a `FactorChain`'s, its state has the missing values ``gap``, and two linear mixed models.
+
+    ``coefficients`` holds e, u and their variances, and ``scores`` holds the curves' and the units' scores and psi.
+    """
+
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
         super().__init__(problem, prior)
-        self._unestimable, self._fringed = (
-            unestimable.unestimable_stretches(problem.X, problem.unseen, problem.gaps, fringed)
-            for fringed in (False, True)
+        self._unestimable, self._with_neighbours = (
+            unestimable.unestimable_stretches(problem.X, problem.unseen, problem.gaps, with_neighbours)
+            for with_neighbours in (False, True)
         )
 
     def begin(self, state: State) -> None:
@@ -37,14 +43,14 @@ class FactorSweeper(FactorChain):
         structure, options = self._structure, self._problem.options
         state = {name: np.array(value, order="C") for name, value in state.items()}
         self.gap = state.get("gap", np.zeros(0))
-        v, df, score_df = np.vstack([state[name] for name in ("s", "q") if name in state]), None, None
+        (v, psi), df, score_df = self._variances_in(state), None, None
         if not options.noise.normal:
             df = state["df"] if self._samples_df else np.full(len(v), options.noise.df, float)
             score_df = np.full(len(v), self._layout.score_df)
 
         def lmm(name: str, v: np.ndarray, e: np.ndarray, df: np.ndarray | None) -> LinearMixedModel:
             none = np.zeros((0, v.shape[1]))
-            beta = state.get(f"{name}_beta", none)
+            beta = state.get(f"{name}_beta", np.zeros((len(structure.pairs), v.shape[1])))
             return LinearMixedModel(
                 structure,
                 v,
@@ -55,7 +61,7 @@ class FactorSweeper(FactorChain):
                 self._layout.row_scale,
             )
 
-        self.scores = lmm("unit_scores", state["psi"], state["scores"], score_df)
+        self.scores = lmm("unit_scores", psi, state["scores"], score_df)
         self.coefficients = lmm(
             "u",
             v,
@@ -66,18 +72,25 @@ class FactorSweeper(FactorChain):
         )
         structure.subtract_effects(self.coefficients.e, self.coefficients.u)
         self._df_step, self._sweeps = np.full(len(v), tails.first_df_step(self._d.size)), 0
-        self._idle = state["slab"] / np.sqrt(self._slab.variance)[self._problem.term]
+        self._off_normals = state["slab"] / np.sqrt(self._slab.variance)[self._problem.term]
+
+    def _variances_in(self, state: State) -> tuple[np.ndarray, np.ndarray]:
+        """v and psi."""
+        return np.vstack([state[name] for name in ("s", "q") if name in state]), state["psi"]
 
     def _filled(self) -> np.ndarray:
         return self._problem.gaps.added(self._d, self.gap)
 
     def _total_scores(self) -> np.ndarray:
-        own = self._structure.X @ self.effects.a + self.scores.e
-        return own + self._structure.Z @ self.scores.u if self._structure.m else own
+        of_curves = self._structure.X @ self.effects.a + self.scores.e
+        return of_curves + self._structure.Z @ self.scores.u if self._structure.m else of_curves
 
-    def _update_df(self, rng: np.random.Generator, rate: float) -> None:
-        """With the local precisions integrated out. Heavier tails go with smaller scales."""
-        lmm = self.coefficients
+    def update_df(self, rng: np.random.Generator) -> None:
+        """df with the local precisions integrated out: Metropolis. Heavier tails go with smaller scales."""
+        self._sweeps += 1
+        if not self._samples_df or self._sweeps <= 10 * self.tuning:  # first let the effects find the data
+            return
+        lmm, rate = self.coefficients, self.tuning / math.sqrt(4 + self._sweeps)
         assert lmm.df is not None
         factor = np.ones((len(lmm.df), 1))
         for c, old in enumerate(lmm.df):
@@ -94,11 +107,19 @@ class FactorSweeper(FactorChain):
         lmm.refresh()
         self.share *= factor
 
-    def _update_gaps(self, rng: np.random.Generator) -> None:
+    def update_tails(self, rng: np.random.Generator) -> None:
+        """Each value's local precision given the value, under heavy tails."""
+        self.coefficients.update_local(rng)
+        self.scores.update_local(rng)
+
+    def update_gaps(self, rng: np.random.Generator) -> None:
+        """Each incomplete curve's missing values and scores, given its units' effects: normal."""
+        if not len(self.gap):
+            return
         nodes, factors = self.coefficients, self.scores
-        own = missing.OwnParts(nodes.e, nodes.weight, factors.e, factors.weight, nodes.source)
+        parts = missing.OwnParts(nodes.e, nodes.weight, factors.e, factors.weight, nodes.source)
         missing.draw_gaps_and_scores(
-            self._problem.gaps, self._layout.at_all(self.loadings), own, self.gap, rng
+            self._problem.gaps, self._layout.at_all(self.loadings), parts, self.gap, rng
         )
         if self._unestimable:
             self._update_unestimable(rng)
@@ -111,18 +132,19 @@ class FactorSweeper(FactorChain):
         if self._layout.all_loaded:  # a stretch of x involves every node's loading
             columns, b = np.hstack([X, self._total_scores()]), np.vstack([b, self.loadings])
             precision = np.vstack([precision, self._loading_weight()])
-        for stretch in self._fringed:
+        for stretch in self._with_neighbours:
             unestimable.draw_stretch(stretch, columns, b, precision, self.coefficients, self.gap, rng)
         effects.theta, self.loadings = b[:p], b[p:] if self._layout.all_loaded else self.loadings
 
-    def _update_scores(self, rng: np.random.Generator) -> None:
+    def update_scores(self, rng: np.random.Generator) -> None:
+        """The curves' scores given all random effects, and then the units' with u integrated out: normal."""
         nodes = self.coefficients.part(self._loaded)
         scores.update_curves(nodes, self.scores, self.loadings, rng)
         scores.update_units(nodes, self.scores, self.loadings, rng)
         if not self._layout.all_loaded:
             self.coefficients.e[:, self._loaded], self.coefficients.u[:, self._loaded] = nodes.e, nodes.u
 
-    def _update_regressions(self, rng: np.random.Generator) -> None:
+    def update_regressions(self, rng: np.random.Generator) -> None:
         """Each slope's regression on its intercept in the units' factors, with the slopes' scores moving along.
 
         A slope has no scores of its own on the intercept's factors, so given the scores it could not move there.
@@ -142,16 +164,18 @@ class FactorSweeper(FactorChain):
                 lmm.u[:, k] += step * direction[:, k]
                 nodes.e -= np.outer(step * x, shape)
 
-    def _update_basis(self, rng: np.random.Generator) -> None:
+    def update_basis(self, rng: np.random.Generator) -> None:
+        """A new basis of factors, which keeps the product of scores and loadings."""
         structure, lmm = self._structure, self.scores
-        own = lmm.weight.take(lmm.source, axis=0)
+        weight = lmm.weight.take(lmm.source, axis=0)
         values = np.concatenate([lmm.u, lmm.e])
-        precision = np.concatenate([own[structure.n :], own[: structure.n]])
+        precision = np.concatenate([weight[structure.n :], weight[: structure.n]])
         values = self._change_basis(values, precision, lmm.v, (structure.links, lmm.beta), rng)
         lmm.refresh()
         lmm.u, lmm.e = values[: structure.m], values[structure.m :]
 
-    def _update_variances(self, rng: np.random.Generator) -> None:
+    def update_variances(self, rng: np.random.Generator) -> None:
+        """The slopes' regressions, psi and v, given the scores, e and u. Then kappa and the shares, given those."""
         prior, nodes = self._prior, self.coefficients
         for lmm, centre, sd in (
             (self.scores, self._psi_centre, prior.psi.sd),
@@ -161,24 +185,21 @@ class FactorSweeper(FactorChain):
             lmm.update_variances(centre, sd, rng)
         self._update_pooled(nodes.v, rng)
 
-    def _update_collapsed(self, rng: np.random.Generator) -> None:
-        """The variances, with the random effects integrated out. Those must then be drawn again."""
+    def update_collapsed(self, rng: np.random.Generator) -> None:
+        """psi and v with the random effects integrated out: Metropolis. A later move must draw those effects again."""
+        if not self._structure.m:
+            return
         prior = self._prior
         self.scores.update_collapsed(self._psi_centre, prior.psi.sd, rng)
-        levels = Levels(self._level, self._layout.sizes, self.share, self._share_centre, prior.share.sd)
+        levels = Levels(self._resolution, self._layout.sizes, self.share, self._share_centre, prior.share.sd)
         self.coefficients.update_collapsed(self._variance_centre(), prior.variance_sd, rng, levels)
 
-    def _hidden_moves(self, rng: np.random.Generator) -> None:
-        """Those whose variables a whole sweep goes on to draw again."""
-        self._update_basis(rng)
-        if self._structure.m:
-            self._update_collapsed(rng)
-            self.scores.redraw_effects(rng)
-            self.coefficients.redraw_effects(rng)
+    def _update_loadings(self, S: np.ndarray, rng: np.random.Generator) -> tuple[Eliminated, np.ndarray]:
+        """Given the total scores S, with theta and u integrated out.
 
-    def _update_effects(self, rng: np.random.Generator) -> None:
-        """The loadings, then the fixed effects, both with the random effects integrated out; then those."""
-        X, effects, layout, S = self._structure.X, self.effects, self._layout, self._total_scores()
+        Returns the likelihood of the fixed effects given the new loadings, and the curves less S Lambda.
+        """
+        X, effects, layout = self._structure.X, self.effects, self._layout
         p, y = X.shape[1], self._filled()
         system = self.coefficients.part(self._loaded).eliminate(np.hstack([X, S]), layout.at_loaded(y))
         ridge = np.concatenate([1 / layout.at_loaded(effects.variance), self._loading_weight()])
@@ -187,40 +208,38 @@ class FactorSweeper(FactorChain):
         self.loadings = batched.draw_normal(system.gram, ridge, rhs, normal)[p:]
         loadings, left = layout.at_all(self.loadings), y.copy()
         batched.subtract_matmul(left, S, loadings)
-        if self._layout.all_loaded:
-            rhs = system.rhs[:p] - batched.apply(system.gram[:p, p:].copy(), loadings)
-            system = system._replace(gram=system.gram[:p, :p].copy(), rhs=rhs)
-        else:
-            system = self.coefficients.eliminate(X, left)
-        own = self.scores.eliminate(X, S)
-        M = effects.update(system.gram, system.rhs, loadings, own, rng)
+        if not layout.all_loaded:
+            return self.coefficients.eliminate(X, left), left
+        rhs = system.rhs[:p] - batched.apply(system.gram[:p, p:].copy(), loadings)
+        return system._replace(gram=system.gram[:p, :p].copy(), rhs=rhs), left
+
+    def update_effects(self, rng: np.random.Generator) -> None:
+        """Lambda, then all parts of B as `Effects.update` says, with the random effects integrated out; then those."""
+        X, effects, S = self._structure.X, self.effects, self._total_scores()
+        of_nodes, left = self._update_loadings(S, rng)
+        of_scores, loadings = self.scores.eliminate(X, S), self._layout.at_all(self.loadings)
+        M = effects.update(of_nodes.gram, of_nodes.rhs, loadings, of_scores, rng)
         # X M has joined the scores, but both systems were set up without it.
         batched.subtract_matmul(left, X, effects.fixed + M @ loadings)
-        self.coefficients.draw_effects(system.table, left, rng)
-        self.scores.draw_effects(own.table, S - X @ (effects.a - M), rng)
+        self.coefficients.draw_effects(of_nodes.table, left, rng)
+        self.scores.draw_effects(of_scores.table, S - X @ (effects.a - M), rng)
+        self._off_normals = rng.standard_normal(self._off_normals.shape)
 
-    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
-        self._sweeps += 1
-        if self._samples_df and self._sweeps > 10 * tune:  # first let the effects find the data
-            self._update_df(rng, tune / math.sqrt(4 + self._sweeps))
-        self.coefficients.update_local(rng)
-        self.scores.update_local(rng)
-        if self.isolated:
-            return self._hidden_moves(rng)
-        self._update_scores(rng)
-        if len(self.gap):
-            self._update_gaps(rng)
-        self._update_regressions(rng)
-        self._update_basis(rng)
-        self._update_variances(rng)
-        if self._structure.m:
-            self._update_collapsed(rng)
-        self._update_effects(rng)
-        self._idle = rng.standard_normal(self._idle.shape)
+    moves: Sequence[Callable[..., None]] = (
+        update_df,
+        update_tails,
+        update_scores,
+        update_gaps,
+        update_regressions,
+        update_basis,
+        update_variances,
+        update_collapsed,
+        update_effects,
+    )
 
     def state(self) -> State:
         structure, nodes, factors = self._structure, self.coefficients, self.scores
-        own = {
+        latent = {
             "df": np.zeros(0) if nodes.df is None else nodes.df,
             "scores": factors.e,
             "score_totals": self._totals(factors.e),
@@ -230,4 +249,6 @@ class FactorSweeper(FactorChain):
             "u_beta": nodes.beta,
             "gap": self.gap,
         }
-        return self._named(own | self._parameters(nodes.v, factors.v) | self.effects.parts(self._idle))
+        return self._named(
+            latent | self._parameters(nodes.v, factors.v) | self.effects.parts(self._off_normals)
+        )

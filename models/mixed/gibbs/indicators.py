@@ -28,12 +28,25 @@ class Means(NamedTuple):
     spread: np.ndarray  # (pairs of p, loaded): Cov(M lambda_t)
 
 
+class _Node(NamedTuple):
+    """The state at one coefficient, which follows each indicator that switches."""
+
+    H: np.ndarray  # (p, p): the estimate's precision given M
+    estimate: np.ndarray  # (p,)
+    r: np.ndarray  # (p,): H (estimate - E[M] lambda)
+    row: np.ndarray  # (p,): the row of H for the column that is switching
+
+
 @kernel
 def _assembled(
-    blocks: np.ndarray, columns: np.ndarray, factors: np.ndarray, own: np.ndarray, ridge: np.ndarray
+    blocks: np.ndarray,
+    columns: np.ndarray,
+    factors: np.ndarray,
+    score_precision: np.ndarray,
+    ridge: np.ndarray,
 ) -> np.ndarray:
     """M's precision, from ``blocks`` (pairs of p, pairs of K), whose places are ``columns`` and ``factors``."""
-    p, K, scored = len(columns), len(factors), own.shape[2]
+    p, K, scored = len(columns), len(factors), score_precision.shape[2]
     precision = np.zeros((p * K, p * K))
     for a in range(p):
         for k in range(K):
@@ -43,7 +56,7 @@ def _assembled(
                 for other in range(K):
                     row[b * K + other] = block[place[other]]
                 if k < scored:
-                    row[b * K + k] += own[a, b, k]
+                    row[b * K + k] += score_precision[a, b, k]
             if k >= scored:
                 row[a * K + k] += ridge[a, k - scored]
             row[a * K + k] *= 1 + 1e-13  # noise-free curves leave it singular
@@ -77,12 +90,12 @@ def _inverse_root(precision: np.ndarray) -> np.ndarray:
 def posterior_of_means(
     H: np.ndarray,
     loadings: np.ndarray,
-    own: np.ndarray,
+    score_precision: np.ndarray,
     ridge: np.ndarray,
     side: np.ndarray,
     normal: np.ndarray,
 ) -> Means:
-    """From the estimates' precisions H (p, p, loaded), and those of the scores, ``own`` (p, p, K).
+    """From the estimates' precisions H (p, p, loaded), and those of the scores, ``score_precision`` (p, p, K).
 
     The last Q rows of ``loadings`` have no scores, and M has the prior precisions ``ridge`` (p, Q) there. ``side`` is
     M's precision times its mean, and ``normal`` holds standard normals for the draw.
@@ -90,7 +103,7 @@ def posterior_of_means(
     columns, factors = batched.pairs(len(H)), batched.pairs(len(loadings))
     products = batched.products(loadings)
     blocks = H[columns.first, columns.second] @ products.T
-    root = _inverse_root(_assembled(blocks, columns.place, factors.place, own, ridge))
+    root = _inverse_root(_assembled(blocks, columns.place, factors.place, score_precision, ridge))
     covariance = root.T @ root
     spread = _folded(covariance, columns.place, factors.place) @ products
     return Means(covariance @ side, covariance, normal @ root, spread)
@@ -148,7 +161,13 @@ def _condition(
 
 @kernel
 def _correct(
-    row: np.ndarray, residual: float, own: float, change: float, at: int, loadings: np.ndarray, means: Means
+    row: np.ndarray,
+    residual: float,
+    diagonal: float,
+    change: float,
+    at: int,
+    loadings: np.ndarray,
+    means: Means,
 ) -> None:
     """Correct M's posterior, as ``change`` is added to a variance whose ``row`` of H and element of r are given.
 
@@ -164,7 +183,7 @@ def _correct(
         for k in range(K):
             along += row[b] * loadings[k, at] * means.deviation[b * K + k]
             explained += row[b] * loadings[k, at] * gain[b * K + k]
-    weight = change / (1 + change * (own - explained))
+    weight = change / (1 + change * (diagonal - explained))
     batched.add_multiple(means.mean, -weight * residual, gain)
     batched.add_multiple(
         means.deviation, along * weight / (1 + math.sqrt(max(1 + weight * explained, 0))), gain
@@ -210,40 +229,45 @@ def update(
     ``gamma`` have shape (terms, T). An indicator is on if its log Bayes factor exceeds its threshold, which is a
     logistic variate less the prior log odds.
     """
-    p, at = len(H), -1
-    h = np.empty((p, p))
-    P = np.empty((p, p))
-    spread = np.empty((p, p))
-    whole = np.empty(len(loadings))
-    r, trial, row, seen = np.empty(p), np.empty(p), np.empty(p), np.empty(p)
+    p, place = len(H), -1  # the present coefficient's place among those that are loaded
+    node = _Node(np.empty((p, p)), np.empty(p), np.empty(p), np.empty(p))
+    P, trial, whole_V, whole_loading = (
+        np.empty((p, p)),
+        np.empty(p),
+        np.empty((p, p)),
+        np.empty(len(loadings)),
+    )
     for t in range(H.shape[2]):
-        informs = at + 1 < len(loaded) and loaded[at + 1] == t  # without loadings, it says nothing of M
-        at += informs
-        loading, V = whole[: len(whole) * informs], spread[: p * informs]
+        # Without loadings, a coefficient says nothing of M, and its lambda and V = Cov(M lambda) are empty.
+        is_loaded = place + 1 < len(loaded) and loaded[place + 1] == t
+        place += is_loaded
+        loading, V = whole_loading[: len(loadings) * is_loaded], whole_V[: p * is_loaded]
         for k in range(len(loading)):
-            loading[k] = loadings[k, at]
+            loading[k] = loadings[k, place]
         for a in range(p):
-            seen[a] = estimate[a, t]
+            node.estimate[a] = estimate[a, t]
             for b in range(p):
-                h[a, b] = H[a, b, t]
-        _unpack(means.spread, at, V)
-        _condition(h, seen, loading, means.mean, r)
+                node.H[a, b] = H[a, b, t]
+        _unpack(means.spread, place, V)
+        _condition(node.H, node.estimate, loading, means.mean, node.r)
         for term in selected:
             first, end, sign = bounds[term], bounds[term + 1], 1 - 2 * gamma[term, t]
             change = sign * slab[term, t]
-            _given_others(h, V, first, end, r, P, trial)
+            _given_others(node.H, V, first, end, node.r, P, trial)
             if not _switch_ratio(P, trial, first, end, change) > sign * threshold[term, t]:
                 continue
             gamma[term, t] += sign
             for a in range(first, end):
                 for b in range(p):
-                    row[b] = h[a, b]
-                if informs:
-                    _correct(row, r[a], row[a], change, at, loadings, means)
+                    node.row[b] = node.H[a, b]
+                if is_loaded:
+                    _correct(node.row, node.r[a], node.row[a], change, place, loadings, means)
                 for b in range(p):
-                    batched.add_multiple(h[b], -row[b] * change / (1 + change * row[a]), row)
-                _unpack(means.spread, at, V)
-                _condition(h, seen, loading, means.mean, r)
+                    batched.add_multiple(
+                        node.H[b], -node.row[b] * change / (1 + change * node.row[a]), node.row
+                    )
+                _unpack(means.spread, place, V)
+                _condition(node.H, node.estimate, loading, means.mean, node.r)
 
 
 @kernel
@@ -252,7 +276,7 @@ def stretch(
     gradient: np.ndarray,
     values: np.ndarray,
     bounds: np.ndarray,
-    level: np.ndarray,
+    resolution: np.ndarray,
     jump: np.ndarray,
     threshold: np.ndarray,
 ) -> np.ndarray:
@@ -271,15 +295,17 @@ def stretch(
                 curve = 0.0
                 for b in range(bounds[term], bounds[term + 1]):
                     curve += gram[a, b, t] * values[b, t]
-                ratio[level[t]] += (
-                    growth[level[t]] * values[a, t] * (gradient[a, t] - growth[level[t]] * curve / 2)
+                ratio[resolution[t]] += (
+                    growth[resolution[t]]
+                    * values[a, t]
+                    * (gradient[a, t] - growth[resolution[t]] * curve / 2)
                 )
         for j in range(len(growth)):
             moved[term, j] = ratio[j] > threshold[term, j]
             growth[j] *= moved[term, j]
         for a in range(bounds[term], bounds[term + 1]):
             for t in range(length):
-                change = growth[level[t]] * values[a, t]
+                change = growth[resolution[t]] * values[a, t]
                 values[a, t] += change
                 for b in range(p):
                     gradient[b, t] -= gram[b, a, t] * change

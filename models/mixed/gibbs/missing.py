@@ -22,18 +22,18 @@ class OwnParts(NamedTuple):
 
 @kernel
 def _draw(
-    gaps: Gaps, extra: np.ndarray, own: OwnParts, common: np.ndarray, gap: np.ndarray, normal: np.ndarray
+    gaps: Gaps, extra: np.ndarray, parts: OwnParts, common: np.ndarray, gap: np.ndarray, normal: np.ndarray
 ) -> None:
     K, length = extra.shape
     for c in range(len(gaps.curves)):
         i, first, size = gaps.curves[c], gaps.bounds[c], gaps.bounds[c + 1] - gaps.bounds[c]
-        rows, weight = gaps.row[first : first + size], own.weight[own.source[i]]
+        rows, weight = gaps.row[first : first + size], parts.weight[parts.source[i]]
         values = np.empty(size + K)
         ridge = np.empty(size + K)
         place = np.empty(size + K, np.uint64)
         for a in range(size + K):
-            values[a] = gap[first + a] if a < size else own.scores[i, a - size]
-            ridge[a] = GAP_SD**-2 if a < size else own.score_weight[own.source[i], a - size]
+            values[a] = gap[first + a] if a < size else parts.scores[i, a - size]
+            ridge[a] = GAP_SD**-2 if a < size else parts.score_weight[parts.source[i], a - size]
             place[a] = rows[a] if a < size else len(common) - K + a - size
         if len(common):
             matrix = np.empty((size + K, size + K))
@@ -42,22 +42,22 @@ def _draw(
                     matrix[a, b] = common[place[a], place[b]]
         else:
             matrix = gap_precision(gaps, rows, extra, weight)
-        gradient = own.errors[i] * weight
+        gradient = parts.errors[i] * weight
         change = draw_block(gaps, rows, extra, matrix, gradient, values, ridge, normal[first + c * K :])
         for t in range(length):
-            own.errors[i, t] += change[t]
+            parts.errors[i, t] += change[t]
         for a in range(size):
             gap[first + a] = values[a]
         for k in range(K):
-            own.scores[i, k] = values[size + k]
+            parts.scores[i, k] = values[size + k]
 
 
 def draw_gaps_and_scores(
-    gaps: Gaps, loadings: np.ndarray, own: OwnParts, gap: np.ndarray, rng: np.random.Generator
+    gaps: Gaps, loadings: np.ndarray, parts: OwnParts, gap: np.ndarray, rng: np.random.Generator
 ) -> None:
     """Each incomplete curve's missing values and own scores as one block, in place. Each nearly fixes the other."""
-    points, sources, common = len(gaps.starts) - 1, own.source[gaps.curves], np.zeros((0, 0))
+    points, sources, common = len(gaps.starts) - 1, parts.source[gaps.curves], np.zeros((0, 0))
     if (sources == sources[0]).all() and points**2 < (np.diff(gaps.bounds) ** 2).sum():
         # One for all curves.
-        common = gap_precision(gaps, np.arange(points), -loadings, own.weight[sources[0]])
-    _draw(gaps, -loadings, own, common, gap, rng.standard_normal(len(gap) + len(loadings) * len(sources)))
+        common = gap_precision(gaps, np.arange(points), -loadings, parts.weight[sources[0]])
+    _draw(gaps, -loadings, parts, common, gap, rng.standard_normal(len(gap) + len(loadings) * len(sources)))

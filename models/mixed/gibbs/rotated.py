@@ -53,8 +53,8 @@ def draw_latent(layout: FactorLayout, d: np.ndarray, state: State, rng: np.rando
     psi, loadings = (np.array(state[name], float, order="C") for name in ("psi", "loadings"))
     residual = layout.problem.gaps.added(d, state.get("gap", d[:0])) - structure.X @ state["B"]
     rows, normal = (
-        rotation.split(own)
-        for own in (layout.at_loaded(residual), rng.standard_normal((len(d), len(loadings))))
+        rotation.split(values)
+        for values in (layout.at_loaded(residual), rng.standard_normal((len(d), len(loadings))))
     )
     variances = rotation.multiples @ layout.at_loaded(v), rotation.multiples @ psi
     scores = rotation.join(draw_scores(rows, rotation.bounds, loadings, *variances, normal.T.copy()))
@@ -99,36 +99,27 @@ class ScoreNoise:
         return normal
 
 
-def probe_score_noise(rng: np.random.Generator) -> dict[str, float]:
-    """For `Sweeper.probe`: against a normal for every curve, in a class larger than a small model has."""
-    short = ScoreNoise(np.array([2]), np.array([28]), 4).draw(rng)
-    whole = rng.standard_normal((4, 30))
-    grams = np.array([short @ short.T, whole @ whole.T])
-    sizes = {"trace": np.trace(grams, axis1=1, axis2=2), "determinant": np.linalg.slogdet(grams)[1]}
-    return {f"the scores' Wishart {name}": float(own[0] - own[1]) for name, own in sizes.items()}
-
-
 class Rows:
     """The rows of all classes, stacked. After its data, each class has the rows of its `ScoreNoise`."""
 
     def __init__(self, rotation: Rotation, products: CrossProducts, factors: int) -> None:
-        p, filled = products.XX.shape[1], np.array([len(own) for own in products.rows])
+        p, filled = products.XX.shape[1], np.array([len(part) for part in products.rows])
         self.noise = ScoreNoise(filled, rotation.counts - filled, factors)
         self.sizes, self.bounds = self.noise.sizes, np.append(0, np.cumsum(self.noise.sizes))
         stacked = np.vstack(
-            [np.pad(own, ((0, size - len(own)), (0, 0))) for own, size in zip(products.rows, self.sizes)]
+            [np.pad(part, ((0, size - len(part)), (0, 0))) for part, size in zip(products.rows, self.sizes)]
         )
         self.X, self.D = stacked[:, :p].copy(), stacked[:, p:].copy()
 
 
 class Incomplete:
-    """The open rows, which change with the missing values ``gap``, and their part in the cross-products."""
+    """The open rows ``D``, which change with the missing values ``gap``. ``place`` is theirs among all the `Rows`."""
 
     def __init__(
         self, layout: FactorLayout, apart: OpenRows, products: CrossProducts, rows: Rows, d: np.ndarray
     ) -> None:
         problem, rotation, sizes = layout.problem, rotation_in(layout), np.diff(apart.bounds)
-        self._layout, self._bounds, self._products, self._rows = layout, apart.bounds, products, rows
+        self._layout, self._bounds, self._products = layout, apart.bounds, products
         self._multiples = rotation.multiples
         self._X = apart.matrix @ problem.X
         self._start = apart.matrix @ (d - problem.X @ products.fit)
@@ -137,7 +128,7 @@ class Incomplete:
         # Whichever is quicker.
         self._to_rows = to_rows.toarray() if np.prod(to_rows.shape) < 2000 else to_rows
         self._class = np.repeat(np.arange(len(sizes)), sizes)
-        self._place = np.arange(sizes.sum()) + (rows.bounds - apart.bounds)[self._class]
+        self.place = np.arange(sizes.sum()) + (rows.bounds - apart.bounds)[self._class]
         first = len(sizes) - rotation.stratum.max() - 1  # of the classes that hold no random effect
         self._source, self._mixed = (
             first + rotation.stratum[problem.gaps.curves],
@@ -154,19 +145,21 @@ class Incomplete:
 
     def set(self, gap: np.ndarray) -> None:
         self.gap = gap
-        self._D = D = self._start + self._to_rows @ self._gaps.coefficients(len(self._source), gap)
-        self._rows.D[self._place] = self._layout.at_loaded(D)
-        self._products.XD[:], self._products.DD[:] = (
-            self._fixed[0] + self._XD(D),
-            self._fixed[1] + self._DD(D),
+        self.D = self._start + self._to_rows @ self._gaps.coefficients(len(self._source), gap)
+
+    @property
+    def products(self) -> CrossProducts:
+        """Of all the curves, at the present missing values."""
+        return self._products._replace(
+            XD=self._fixed[0] + self._XD(self.D), DD=self._fixed[1] + self._DD(self.D)
         )
 
     def _own_part(self, values: np.ndarray, variances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A draw of what the random effects leave of the rows' ``values``, for each incomplete curve."""
         multiples, strata = self._multiples[self._mixed], self._layout.structure.strata
-        own, mixed = multiples[:, :strata] @ variances[:strata], values[: len(multiples)]
-        share = np.minimum(own / (multiples @ variances), 1)
-        mixed[:] = share * mixed + np.sqrt(own * (1 - share)) * rng.standard_normal(mixed.shape)
+        residual, mixed = multiples[:, :strata] @ variances[:strata], values[: len(multiples)]
+        share = np.minimum(residual / (multiples @ variances), 1)
+        mixed[:] = share * mixed + np.sqrt(residual * (1 - share)) * rng.standard_normal(mixed.shape)
         return np.ascontiguousarray(self._to_rows.T @ values)
 
     def update(
@@ -174,19 +167,21 @@ class Incomplete:
     ) -> None:
         """Draw the random effects that these curves involve, and the missing values given those."""
         layout, multiples = self._layout, self._multiples
-        errors = self._D - self._X @ (B - self._products.fit)
+        errors = self.D - self._X @ (B - self._products.fit)
         variance = multiples @ v
         score_variance = multiples @ psi
         loaded, normal = layout.at_loaded, rng.standard_normal((len(loadings), len(errors)))
         scores = draw_scores(loaded(errors), self._bounds, loadings, loaded(variance), score_variance, normal)
         errors -= scores @ layout.at_all(loadings)
         errors, scores = self._own_part(errors, v, rng), self._own_part(scores, psi, rng)
-        own = OwnParts(errors, 1 / variance, scores, 1 / score_variance, self._source)
-        draw_gaps_and_scores(self._gaps, layout.at_all(loadings), own, self.gap, rng)
+        parts = OwnParts(errors, 1 / variance, scores, 1 / score_variance, self._source)
+        draw_gaps_and_scores(self._gaps, layout.at_all(loadings), parts, self.gap, rng)
         self.set(self.gap)
 
 
 class RotatedSweeper(FactorChain):
+    """Its state also has the variances ``v`` and ``psi``, and the rows' ``scores`` and ``errors``."""
+
     integrated_out = ("unit_scores", "score_totals")
 
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
@@ -197,6 +192,10 @@ class RotatedSweeper(FactorChain):
         self._no_slopes = self._structure.links, np.zeros((0, prior.factors))
         self._apart = open_rows(self._rotation, problem.gaps.curves)
         self.observe(problem.d)
+
+    @classmethod
+    def suits(cls, problem: MixedProblem, prior: FactorPrior) -> bool:
+        return FactorLayout(problem, prior).rotation is not None
 
     def observe(self, observed: np.ndarray) -> None:
         super().observe(observed)
@@ -212,29 +211,48 @@ class RotatedSweeper(FactorChain):
         self.psi, self._seed = np.array(state["psi"], float, order="C"), 0
         if self._incomplete is not None:
             self._incomplete.set(np.array(state["gap"], float))
+            self._take_gaps(self._incomplete)
 
-    def _draw_scores(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' own scores, in a new basis of factors, and the errors that they leave."""
+    def _take_gaps(self, incomplete: Incomplete) -> None:
+        self._rows.D[incomplete.place] = self._layout.at_loaded(incomplete.D)
+        self._products = incomplete.products
+
+    def update_gaps(self, rng: np.random.Generator) -> None:
+        """The missing values given B, Lambda and the variances: normal."""
+        if self._incomplete is not None:
+            self._incomplete.update(self._total_effects(), self.loadings, self.v, self.psi, rng)
+            self._take_gaps(self._incomplete)
+
+    def update_scores(self, rng: np.random.Generator) -> None:
+        """The rows' scores given B, Lambda and the variances: normal. Then a new basis of factors, given those."""
         rows, layout = self._rows, self._layout
         errors = rows.D - rows.X @ layout.at_loaded(self._total_effects() - self._products.fit)
         variance = layout.at_loaded(self._multiples @ self.v)
         score_variance = self._multiples @ self.psi
-        own = draw_scores(errors, rows.bounds, self.loadings, variance, score_variance, rows.noise.draw(rng))
-        batched.subtract_matmul(errors, own, self.loadings)
+        scores = draw_scores(
+            errors, rows.bounds, self.loadings, variance, score_variance, rows.noise.draw(rng)
+        )
+        batched.subtract_matmul(errors, scores, self.loadings)
         precision = (1 / score_variance).repeat(rows.sizes, axis=0)
-        return self._change_basis(own, precision, self.psi, self._no_slopes, rng), errors
+        self.scores, self.errors = (
+            self._change_basis(scores, precision, self.psi, self._no_slopes, rng),
+            errors,
+        )
 
-    def _update_variances(self, own: np.ndarray, errors: np.ndarray, rng: np.random.Generator) -> None:
+    def update_variances(self, rng: np.random.Generator) -> None:
+        """psi and v given each class's sums of squares: Metropolis. Then kappa and the shares, given those."""
         prior, bounds = self._prior, self._rows.bounds
-        squares = classes.sums_of_squares(errors, bounds)
+        squares = classes.sums_of_squares(self.errors, bounds)
         if not self._layout.all_loaded:
             at_loaded, squares = squares, self._products.squares(self.effects.fixed)
             squares[:, self._loaded] = at_loaded
-        self._walk.update(self.psi, classes.sums_of_squares(own, bounds), self._psi_centre, prior.psi.sd, rng)
+        self._walk.update(
+            self.psi, classes.sums_of_squares(self.scores, bounds), self._psi_centre, prior.psi.sd, rng
+        )
         self._walk.update(self.v, squares, self._variance_centre(), prior.variance_sd, rng)
         if self._structure.m:
             law = self._share_centre, prior.share.sd
-            self._walk.update_levels(self.v, squares, self._level, self.share, law, rng)
+            self._walk.update_levels(self.v, squares, self._resolution, self.share, law, rng)
         self._update_pooled(self.v, rng)
 
     def _update_loadings(self, S: np.ndarray, weight: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -248,8 +266,9 @@ class RotatedSweeper(FactorChain):
         self.loadings = batched.draw_normal(gram, ridge, side, rng.standard_normal(ridge.shape))[p:]
         return layout.at_all(batched.apply(gram[:p, p:].copy(), self.loadings))
 
-    def _update_effects(self, own: np.ndarray, rng: np.random.Generator) -> None:
-        rows, products, S = self._rows, self._products, own + self._rows.X @ self.effects.a
+    def update_effects(self, rng: np.random.Generator) -> None:
+        """Lambda given the scores: normal. Then all parts of B given Lambda, as `Effects.update` says."""
+        rows, products, S = self._rows, self._products, self.scores + self._rows.X @ self.effects.a
         weight, score_weight = 1 / (self._multiples @ self.v), 1 / (self._multiples @ self.psi)
         explained, gram = self._update_loadings(S, weight, rng), self._XX @ weight
         side = np.einsum("cat,ct->at", products.XD, weight) + batched.apply(gram, products.fit) - explained
@@ -258,17 +277,7 @@ class RotatedSweeper(FactorChain):
         )
         self.effects.update(gram, side, self._layout.at_all(self.loadings), of_scores, rng)
 
-    def sweep(self, rng: np.random.Generator, tune: bool) -> None:
-        if self._incomplete is not None:
-            self._incomplete.update(self._total_effects(), self.loadings, self.v, self.psi, rng)
-        own, errors = self._draw_scores(rng)
-        if not self.isolated:
-            self._update_variances(own, errors, rng)
-            self._update_effects(own, rng)
-        self._seed = int(2**53 * rng.random())  # so that asking for the state changes no later draw
-
-    def probe(self, state: State, rng: np.random.Generator) -> dict[str, float]:
-        return super().probe(state, rng) | probe_score_noise(rng)
+    moves = update_gaps, update_scores, update_variances, update_effects, FactorChain.reseed
 
     def kept_state(self) -> State:
         gap = {} if self._incomplete is None else {"gap": self._incomplete.gap}

@@ -67,7 +67,7 @@ def _weigh_units(
     for j in range(len(slot.units)):
         seen = taken[j]
         gradient = rhs[j]
-        own = prior[slot.units[j]]
+        unit_prior = prior[slot.units[j]]
         own_gradient = prior_gradient[slot.units[j]]
         for a in range(slot.bounds[j], slot.bounds[j + 1]):
             value, w, row = slot.values[a], weight[source[slot.curves[a]]], errors[slot.curves[a]]
@@ -75,8 +75,8 @@ def _weigh_units(
                 seen[t] += value * value * w[t]
                 gradient[t] += value * w[t] * row[t]
         for t in range(len(seen)):
-            share = seen[t] / (seen[t] + own[t])
-            seen[t], precision[j, t] = share, share * own[t]
+            share = seen[t] / (seen[t] + unit_prior[t])
+            seen[t], precision[j, t] = share, share * unit_prior[t]
             gradient[t] -= share * (gradient[t] - own_gradient[t])
     return taken, precision, rhs
 
@@ -84,9 +84,9 @@ def _weigh_units(
 @inner
 def _shift_units(slot: Slot, taken: np.ndarray, shift: np.ndarray, u: np.ndarray, errors: np.ndarray) -> None:
     for j in range(len(slot.units)):
-        own, left = u[slot.units[j]], shift[j]
-        for t in range(len(own)):
-            own[t] -= taken[j, t] * left[t]
+        effect, left = u[slot.units[j]], shift[j]
+        for t in range(len(effect)):
+            effect[t] -= taken[j, t] * left[t]
             left[t] -= taken[j, t] * left[t]
         for a in range(slot.bounds[j], slot.bounds[j + 1]):
             value, row = slot.values[a], errors[slot.curves[a]]

@@ -57,18 +57,18 @@ class Sparse(Slab):
         shape = len(layout.baseline), len(layout.sizes)
         pi = {"pi": rng.beta(1, layout.sizes, shape)} if self.given_pi is None else {}
         return pi | {
-            "gamma": np.ones(layout.slab_unit.shape, int),
+            "gamma": np.ones(layout.slab_scale.shape, int),
             "tau": layout.prior.tau.scattered(shape, rng),
         }
 
     def begin(self, state: State) -> None:
         layout, prior = self.layout, self.layout.prior
-        self._tau = prior.tau.pooled(state["tau"], layout.problem.term, layout.level)
+        self._tau = prior.tau.pooled(state["tau"], layout.problem.term, layout.resolution)
         self._pi = state.get("pi", state["tau"])
         self.gamma = np.array(state["gamma"], np.int64, order="C")
         self.selected, chosen = np.flatnonzero(~layout.baseline), 1.0 * ~layout.baseline
-        self._precision = chosen / layout.slab_unit
-        self._fixed, self._unit = layout.baseline * layout.slab_unit, chosen * layout.slab_unit
+        self._precision = chosen / layout.slab_scale
+        self._fixed, self._unit = layout.baseline * layout.slab_scale, chosen * layout.slab_scale
         # The two shapes of pi's beta law with every indicator off, and what each one that is on adds.
         all_off = np.broadcast_arrays(1.0, (prior.sparsity + chosen) * layout.sizes)
         self._all_off, self._each_on = np.array(all_off), np.array([chosen, -chosen])
@@ -80,11 +80,11 @@ class Sparse(Slab):
     def log_odds(self) -> np.ndarray:
         if self.given_pi is not None:
             return logit(self.given_pi)
-        return logit(self._pi).take(self.layout.level, axis=1)
+        return logit(self._pi).take(self.layout.resolution, axis=1)
 
     def update_given_slab(self, large: np.ndarray, rng: np.random.Generator) -> None:
         gamma = self.gamma.astype(float)
-        on, off = rng.standard_gamma(self._all_off + self._each_on * (gamma @ self.layout.by_level))
+        on, off = rng.standard_gamma(self._all_off + self._each_on * (gamma @ self.layout.by_resolution))
         self._pi = np.minimum(on / (on + off), 1 - 1e-16)
         self._tau.update(large, gamma * self._precision, rng)
         self._refresh()
@@ -98,8 +98,8 @@ def smooth_variance(
 ) -> np.ndarray | Tensor:
     """(terms, nodes): sigma2 times the spectrum of each term's kernel. The baseline keeps its own."""
     assert layout.prior.kernel is not None
-    own = (sigma2 * layout.prior.error)[:, None] * layout.prior.kernel.spectrum(length)
-    return own * ~layout.baseline + layout.slab_unit * layout.baseline
+    smooth = (sigma2 * layout.prior.error)[:, None] * layout.prior.kernel.spectrum(length)
+    return smooth * ~layout.baseline + layout.slab_scale * layout.baseline
 
 
 class Smooth(Slab):

@@ -29,11 +29,11 @@ class Stretch(NamedTuple):
 
 
 def unestimable_stretches(
-    X: np.ndarray, missing: np.ndarray, gaps: Gaps, fringed: bool = False
+    X: np.ndarray, missing: np.ndarray, gaps: Gaps, with_neighbours: bool = False
 ) -> list[Stretch]:
     """For ``missing`` (n, T). Points at which the same combinations are hidden move together.
 
-    ``fringed`` adds the points that a quarter of the same curves lack, whose imputed values would hold it back.
+    ``with_neighbours`` adds the points that a quarter of the same curves lack, whose imputed values would hold it back.
     """
     rows, points = np.nonzero(missing)
     hidden: dict[bytes, tuple[np.ndarray, list[int]]] = {}
@@ -45,7 +45,7 @@ def unestimable_stretches(
             hidden.setdefault(key, (directions, []))[1].append(point)
     stretches = []
     for directions, where in hidden.values():
-        if fringed:
+        if with_neighbours:
             lacking = missing[missing[:, where].all(axis=1)]
             where = np.union1d(where, np.flatnonzero(4 * lacking.sum(axis=0) > len(lacking))).tolist()
         chosen = np.flatnonzero(np.isin(points, where))
@@ -87,10 +87,10 @@ def draw_stretch(
     rhs = -gap[stretch.gaps] @ follow / GAP_SD**2 - (b * precision @ basis.T).ravel()
     for seen, rows in zip(stretch.patterns, stretch.member > 0):
         if seen.any():
-            own, shown = columns[rows], seen[:, None] * basis
-            products = np.einsum("ia,ib,it->abt", own, own, weight[rows])
+            involved, shown = columns[rows], seen[:, None] * basis
+            products = np.einsum("ia,ib,it->abt", involved, involved, weight[rows])
             gram += (products[:, :, None] * shown @ shown.T).transpose(0, 2, 1, 3).reshape(gram.shape)
-            rhs += (own.T @ (weight[rows] * lmm.e[rows]) @ shown.T).ravel()
+            rhs += (involved.T @ (weight[rows] * lmm.e[rows]) @ shown.T).ravel()
     root = np.linalg.cholesky(gram + np.diag(1e-13 * gram.diagonal()))  # noise-free curves leave it singular
     step = linalg.cho_solve((root, True), rhs + root @ rng.standard_normal(len(rhs))).reshape(len(b), -1)
     b += step @ basis

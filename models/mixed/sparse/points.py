@@ -65,10 +65,10 @@ class SeenPoints:
             np.asarray((design.multiply(member) @ design.T).tocsr()[self.curve[a], self.curve[b]]).ravel()
             for member in structure.member[: structure.strata if given_units else None]
         ]
-        own = self._design.tocoo()
+        entries = self._design.tocoo()
         shape = len(rows), design.shape[1] * seen.shape[1]
         self._noise = sparse.csr_array(
-            (own.data, (own.row, own.col * seen.shape[1] + self.x[own.row])), shape
+            (entries.data, (entries.row, entries.col * seen.shape[1] + self.x[entries.row])), shape
         )
         self._noise_back, self._design_back = self._noise.T.tocsr(), self._design.T.tocsr()
         self._used = np.unique(self._noise.indices)
@@ -80,8 +80,8 @@ class SeenPoints:
     def precision(self, modes: np.ndarray, psi: np.ndarray, noise: np.ndarray) -> Precision:
         """For the loadings as curves, ``modes`` (K, T), and each component's psi (K,) and noise variance."""
         entries, identity = np.zeros(len(self._cell)), np.eye(modes.shape[1])
-        for product, own, white in zip(self._products, psi, noise):
-            entries += product * (modes.T * own @ modes + white * identity).take(self._cell)
+        for product, score_variance, white in zip(self._products, psi, noise):
+            entries += product * (modes.T * score_variance @ modes + white * identity).take(self._cell)
         return Precision(entries, _invert_blocks(entries, self._sizes))
 
     def solve(self, precision: Precision, values: np.ndarray) -> np.ndarray:
@@ -94,7 +94,7 @@ class SeenPoints:
 
     def along_x(self, weights: np.ndarray) -> np.ndarray:
         """Sums (T, T) of a value for each pair, by its two positions."""
-        length = len(self._layout.level)
+        length = len(self._layout.resolution)
         return np.bincount(self._cell, weights, length**2).reshape(length, length)
 
     def draw(
@@ -110,7 +110,7 @@ class SeenPoints:
 
         A draw from their prior is corrected by Matheron's rule. Noise that no point shows is drawn only if asked for.
         """
-        psi, noise = (own[self._layout.structure.component] for own in variances)
+        psi, noise = (part[self._layout.structure.component] for part in variances)
         scores = np.sqrt(psi) * rng.standard_normal(psi.shape)
         white = np.zeros((len(psi), modes.shape[1]))
         drawn, at_points = np.arange(white.size) if everywhere else self._used, modes.T[self.x]

@@ -16,7 +16,7 @@ from bayesfanova.models.mixed.prior import (
     resized,
 )
 from bayesfanova.models.mixed.problem import MixedProblem
-from bayesfanova.wavelets.pooling import pooled_level
+from bayesfanova.wavelets.pooling import pooled_resolution
 
 LOADED = 16  # coefficients with loadings, in each channel: the coarsest
 LENGTH = 0.2  # of the range of x: the length of the kernel that stands in for the curves' own
@@ -36,13 +36,13 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
     variance = _spectrum(problem)
     channels = len(problem.data.stretches)
     error = squared_errors(problem, even)[:, 0] / seen.mean()
-    spike_unit = error[:, None] * variance
+    spike_scale = error[:, None] * variance
     if constant_of(problem.X)[
         problem.term == 0
     ].any():  # the baseline's coarsest level is as wide as the data
-        coarsest = pooled_level(problem.tier) == 0
+        coarsest = pooled_resolution(problem.tier) == 0
         square = np.nanmean(problem.units.standardise(problem.data.values) ** 2)
-        spike_unit[0, coarsest] += BASELINE * square * length / coarsest.sum()
+        spike_scale[0, coarsest] += BASELINE * square * length / coarsest.sum()
     ends = np.cumsum(np.bincount(problem.tier))
     loaded = np.flatnonzero(problem.tier <= np.abs(np.log(ends / (LOADED * channels))).argmin())
     units = [n, *(len(term.levels) for term in problem.design.random)]
@@ -65,7 +65,7 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None) -> FactorPrior:
         trends=trends_of(problem),
         spectra=np.tile(variance, (len(counts), 1)),
         owner=owner,
-        spike_unit=spike_unit,
+        spike_scale=spike_scale,
         multiplier=np.ones(n),
     )
     return resized(problem, prior)

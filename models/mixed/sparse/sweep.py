@@ -43,10 +43,12 @@ def accept_in_turn(
 class SparseSweeper(FactorChain):
     integrated_out = ("unit_scores", "score_totals", "gap")
 
+    parts = ("collapsed moves",)
+
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
         super().__init__(problem, prior)
         self._points, structure = SeenPoints(self._layout), self._structure
-        self._basis = problem.transform.inverse(np.eye(len(self._level)))  # each coefficient as a curve
+        self._basis = problem.transform.inverse(np.eye(len(self._resolution)))  # each coefficient as a curve
         self._X, self._noise_centre = problem.X[self._points.curve], self._share_centre[:, 0]
         self._coarse = self._basis[self._loaded].T[self._points.x]
         self._counts = np.repeat(structure.member.sum(axis=1)[:, None], prior.factors, axis=1)
@@ -56,12 +58,16 @@ class SparseSweeper(FactorChain):
         self._information[structure.strata :] = self._counts[structure.strata :, 0] / 2
         self.observe(problem.d)
 
+    @classmethod
+    def suits(cls, problem: MixedProblem, prior: FactorPrior) -> bool:
+        return problem.options.sparse
+
     def observe(self, observed: np.ndarray) -> None:
         super().observe(observed)
         self._y = self._points.values(observed)
 
     def _variance_state(self, noise: np.ndarray) -> State:
-        v, strata = np.repeat(noise[:, None], len(self._level), axis=1), self._structure.strata
+        v, strata = np.repeat(noise[:, None], len(self._resolution), axis=1), self._structure.strata
         return {"noise": noise, "s": v[:strata], "q": v[strata:]}
 
     def start(self, rng: np.random.Generator) -> State:
@@ -88,7 +94,7 @@ class SparseSweeper(FactorChain):
         return gram, np.array([np.bincount(points.x, x * solved, shapes.shape[1]) for x in X.T]) @ shapes.T
 
     def _update_effects(self, precision: Precision, modes: np.ndarray, rng: np.random.Generator) -> None:
-        effects, length = self.effects, len(self._level)
+        effects, length = self.effects, len(self._resolution)
         gram, side = self._likelihood(
             precision, np.vstack([self._basis, modes, self._layout.trends @ self._basis])
         )
@@ -102,7 +108,7 @@ class SparseSweeper(FactorChain):
         gram = gram[:, :length, :, :length].reshape(len(gradient), -1)
 
         def stretch(jump: np.ndarray, threshold: np.ndarray) -> np.ndarray:
-            cell = (self._problem.term[:, None] * jump.shape[1] + self._level).ravel()
+            cell = (self._problem.term[:, None] * jump.shape[1] + self._resolution).ravel()
             moves = (cell == np.arange(jump.size)[:, None]) * (
                 np.expm1(jump.ravel()[cell] / 2) * effects.spike.ravel()
             )
@@ -157,7 +163,7 @@ class SparseSweeper(FactorChain):
         squares = structure.member @ scores**2
         update_variances(self.psi, self._counts, squares, self._psi_centre, self._prior.psi.sd, rng)
         self.kappa.update(self.loadings, self._loading_precision, rng)
-        self._seed = int(2**53 * rng.random())  # so that asking for the state changes no later draw
+        self.reseed(rng)
 
     def kept_state(self) -> State:
         return self._named(self._parameters(np.zeros(0), self.psi) | self._variance_state(self.noise))

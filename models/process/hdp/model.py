@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from bayesfanova.core.problem import Units
+from bayesfanova.core.problem import Standardisation
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
@@ -14,16 +14,11 @@ from bayesfanova.design.design import Design
 from bayesfanova.design.formula import Formula
 from bayesfanova.models.gaps import find_gaps
 from bayesfanova.models.linear.tails import DF_RATE, DF_SHAPE
-from bayesfanova.models.process.curve_posterior import CurvePosterior
 from bayesfanova.models.process.density import atom_variables, covariances, curves_about
 from bayesfanova.models.process.engine import CurveEngine
 from bayesfanova.models.process.fit import HDPFit
-from bayesfanova.models.process.hdp import prior as flexible
-from bayesfanova.models.process.hdp.posterior import MixturePosterior
 from bayesfanova.models.process.hdp.prior import SPREAD_SD, MixturePrior, Modes, modes_of
-from bayesfanova.models.process.hdp.sweep import MixtureSweeper
 from bayesfanova.models.process.laws import Given
-from bayesfanova.models.process.prior import learn
 from bayesfanova.models.process.problem import (
     TRUNCATION,
     CurveOptions,
@@ -34,8 +29,6 @@ from bayesfanova.models.process.problem import (
     papers_settings,
 )
 from bayesfanova.models.process.sticks import beta_variable, dirichlet_weights
-from bayesfanova.models.process.sweep import CurveSweeper
-from bayesfanova.models.sampling.engine import Variant
 from bayesfanova.models.sampling.library import Tensor, pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import process_quantities
@@ -88,7 +81,7 @@ class HDPEngine(CurveEngine):
 
     @classmethod
     def grouped(
-        cls, formula: Formula, curves: Curves, options: CurveOptions, units: Units | None
+        cls, formula: Formula, curves: Curves, options: CurveOptions, units: Standardisation | None
     ) -> CurveProblem:
         if not options.flexible or len(curves.grid) < 2:
             return super().grouped(formula, curves, options, units)
@@ -113,12 +106,6 @@ class HDPEngine(CurveEngine):
             cls.concentrations,
             gaps,
         )
-
-    @property
-    def variant(self) -> Variant:
-        if self.problem.options.flexible:
-            return Variant(flexible.learn, hdp_anova, MixtureSweeper, MixturePosterior)
-        return Variant(learn, paper_hdp, CurveSweeper, CurvePosterior)
 
     @property
     def default_thin(self) -> int:
@@ -195,7 +182,7 @@ class HDPANOVA(SampledModel[HDPFit]):
         truncation: int = TRUNCATION,
     ) -> None:
         variant = chosen_variant(
-            variant, papers_settings(deviation, priors) + ["a kernel"] * (kernel != "matern32")
+            variant, papers_settings(deviation, priors) + (["a kernel"] if kernel != "matern32" else [])
         )
         options = CurveOptions(
             kernel=kernel, deviation=deviation, priors=priors, truncation=truncation, variant=variant

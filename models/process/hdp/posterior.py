@@ -14,6 +14,7 @@ from bayesfanova.models.process.curve_posterior import CurvePosterior
 from bayesfanova.models.process.hdp.prior import MixturePrior
 from bayesfanova.models.process.hdp.sweep import precision_root, relative_spread
 from bayesfanova.posterior import arviz
+from bayesfanova.runtime.seeds import Stream
 
 PARTS = 12  # normals that stand for Student's t in a quantile
 
@@ -46,7 +47,10 @@ class MixturePosterior(CurvePosterior):
             return np.zeros((len(draws), problem.groups, D))
         chains, each = draws.shape  # a stream for each chain, so that a longer fit begins with the same draws
         shifts = np.vstack(
-            [draws.rng(11, chain).standard_normal((each, problem.groups, D)) for chain in range(chains)]
+            [
+                draws.rng(Stream.SHIFTS, chain).standard_normal((each, problem.groups, D))
+                for chain in range(chains)
+            ]
         )
         gaps = problem.gaps.in_basis(problem.gaps.basis[:, :D])
         for draw in range(len(draws)):
@@ -89,14 +93,16 @@ class MixturePosterior(CurvePosterior):
     def _shapes(self) -> tuple[np.ndarray, np.ndarray]:
         """In the data's units: the modes (D, T), and the variance at each x that tau2 = 1 gives."""
         units, D, length = self.problem.units, len(self.prior.size), len(self.problem.grid)
-        signs = self.draws.rng(9).choice([-1, 1], (256, length - D))  # random signs take the diagonal
+        signs = self.draws.rng(Stream.SIGNS).choice(
+            [-1, 1], (256, length - D)
+        )  # random signs take the diagonal
         rest = units.restore(np.pad(signs * np.sqrt(self.prior.rest), ((0, 0), (D, 0))), 0.0)
         return units.restore(np.eye(D, length), 0.0), (rest**2).mean(axis=0)
 
     def noise_sd(self, draw: int) -> np.ndarray:
         (modes, rest), half = self._shapes, self.draws["df"][draw] / 2
-        own = (np.linalg.solve(self._root(draw), modes) ** 2).sum(axis=0)
-        along = np.outer(relative_spread(self.draws["spread"][draw]), own)
+        squares = (np.linalg.solve(self._root(draw), modes) ** 2).sum(axis=0)
+        along = np.outer(relative_spread(self.draws["spread"][draw]), squares)
         weights = gammaincinv(half, (np.arange(PARTS) + 0.5) / PARTS) / half
         return np.sqrt(along / weights[:, None, None] + np.outer(self.draws["tau2"][draw], rest))
 

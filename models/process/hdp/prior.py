@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesfanova.core.problem import Units, units_of
+from bayesfanova.core.problem import Standardisation, units_of
 from bayesfanova.models.process.laws import Law
 from bayesfanova.models.process.problem import CurveProblem, ProcessPrior
-from bayesfanova.wavelets.pooling import pooled_level, steadied
+from bayesfanova.wavelets.pooling import pooled_resolution, steadied
 from bayesfanova.wavelets.waves import Waves
 
 MOST_MODES, CURVES_A_MODE = 6, 6
@@ -22,7 +22,7 @@ FLOOR = 1e-12  # of the data's variance
 
 
 @dataclass(frozen=True, eq=False)
-class Modes(Units):
+class Modes(Standardisation):
     """Units that also rotate: the first coordinates are principal components, and the rest are close to cosines."""
 
     mirrors: np.ndarray  # (D, T): Householder's unit vectors, in the basis of cosines
@@ -37,8 +37,8 @@ class Modes(Units):
     def standardise(self, values: np.ndarray) -> np.ndarray:
         return self.rotated(super().standardise(values))
 
-    def restore(self, values: np.ndarray, level: float = 1.0) -> np.ndarray:
-        return super().restore(self._waves.inverse(_reflected(values, self.mirrors[::-1])), level)
+    def restore(self, values: np.ndarray, baseline: float = 1.0) -> np.ndarray:
+        return super().restore(self._waves.inverse(_reflected(values, self.mirrors[::-1])), baseline)
 
 
 def _reflected(values: np.ndarray, mirrors: np.ndarray) -> np.ndarray:
@@ -119,7 +119,7 @@ def learn(problem: CurveProblem) -> MixturePrior:
     if n - 1 <= count:  # the modes have taken everything, which says nothing of a new curve
         others = np.full(others.shape, problem.y.std())
     variance = np.maximum((others**2).sum(axis=0) / max(n - 1 - count, 1), FLOOR)
-    variance = steadied(variance, max(n - 1 - count, 1), pooled_level(Waves(length).tier[count:]))
+    variance = steadied(variance, max(n - 1 - count, 1), pooled_resolution(Waves(length).tier[count:]))
     laws = problem.laws({"tau2": Law("lognormal", float(variance.mean()), 1.0), "gamma": FEW_KINDS})
     size = np.sqrt(np.maximum(scores.var(axis=0), FLOOR))
     return MixturePrior(laws, size, variance / variance.mean(), shifted=True, wide=WIDE)

@@ -21,7 +21,7 @@ from bayesfanova.models.process.hdp.prior import SPREAD_SD, MixturePrior
 from bayesfanova.models.process.problem import CurveProblem
 from bayesfanova.models.process.sticks import Sticks, scattered_start
 from bayesfanova.models.sampling.sweeper import State, Sweeper
-from bayesfanova.models.scales import probe_variances, update_variances
+from bayesfanova.models.scales import update_variances
 
 
 @kernel
@@ -38,12 +38,12 @@ def draw_atoms(
             for a in range(c, D):
                 root[a, b] += scale[a, c] * value
     for k in range(len(atoms)):
-        own = atoms[k]
+        atom = atoms[k]
         for a in range(D):
-            own[a] = rng.standard_normal()
-        back_solve(root, D, own)
+            atom[a] = rng.standard_normal()
+        back_solve(root, D, atom)
         for a in range(D):
-            own[a] = first[k, a] / weight[k] + own[a] / math.sqrt(weight[k])
+            atom[a] = first[k, a] / weight[k] + atom[a] / math.sqrt(weight[k])
     return root, atoms
 
 
@@ -54,8 +54,8 @@ def _log_density(df: float, logs: np.ndarray, squares: np.ndarray, group: np.nda
         centre += log / len(logs)
         total -= (log / SPREAD_SD) ** 2 / 2
     for i in range(len(squares)):
-        own = logs[group[i]] - centre
-        total -= (D * own + (df + D) * math.log1p(squares[i] * math.exp(-own) / df)) / 2
+        shift = logs[group[i]] - centre
+        total -= (D * shift + (df + D) * math.log1p(squares[i] * math.exp(-shift) / df)) / 2
     return total + len(squares) * (math.lgamma((df + D) / 2) - math.lgamma(df / 2) - D / 2 * math.log(df))
 
 
@@ -122,7 +122,7 @@ class MixtureSweeper(Sweeper):
         prior, D, (groups, n) = self._prior, self._modes, self._member.shape
         scores = self._observed[:, :D]
         seeds = scores[rng.permutation(n)[: min(rng.integers(6, 16), self._count)]]
-        own = {
+        clusters = {
             "z": ((scores[:, None] - seeds) ** 2)
             .sum(axis=2)
             .argmin(axis=1),  # clusters merge faster than they form
@@ -137,7 +137,7 @@ class MixtureSweeper(Sweeper):
             "mu": np.zeros((groups, len(prior.rest))),
             "gap": np.zeros(self._gaps.size),
         }
-        state = scattered_start(self._top, n, groups, self._count, True, rng) | own
+        state = scattered_start(self._top, n, groups, self._count, True, rng) | clusters
         return {name: value for name, value in state.items() if np.size(value)}
 
     def begin(self, state: State) -> None:
@@ -219,8 +219,8 @@ class MixtureSweeper(Sweeper):
         rows, group = gaps.curves, self._group[gaps.curves]
         basis = gaps.basis.toarray()
         basis[:, :D] = basis[:, :D] / prior.size @ self._root
-        own = (self._y[rows, :D] / prior.size - self._atoms[self._z[rows]]) @ self._root
-        residual = np.hstack([own, self._y[rows, D:] - self._mu[group]])
+        departure = (self._y[rows, :D] / prior.size - self._atoms[self._z[rows]]) @ self._root
+        residual = np.hstack([departure, self._y[rows, D:] - self._mu[group]])
         precision = np.hstack(
             [np.tile(self._precision[rows, None], D), 1 / (self._tau2[group, None] * prior.rest)]
         )
@@ -236,7 +236,7 @@ class MixtureSweeper(Sweeper):
             "a jump's scales": np.log(self._psi / psi).sum(),
             "a jump's clusters": self._z.max() - z.max(),
         }
-        return {name: float(change) for name, change in jumped.items()} | probe_variances(rng)
+        return {name: float(change) for name, change in jumped.items()}
 
     def sweep(self, rng: np.random.Generator, tune: bool) -> None:
         scores = self._y[:, : self._modes] / self._prior.size

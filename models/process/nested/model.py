@@ -9,27 +9,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError
-from bayesfanova.core.problem import Options, Specification, Units, read_design, units_of
+from bayesfanova.core.problem import Options, Specification, Standardisation, read_design, units_of
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves, Points, bin_points
 from bayesfanova.data.grids import spread_out
 from bayesfanova.models.process.engine import ProcessEngine
 from bayesfanova.models.process.fit import HDPFit
 from bayesfanova.models.process.laws import Given
-from bayesfanova.models.process.nested.posterior import NestedPosterior
 from bayesfanova.models.process.nested.prior import (
     NAMES,
     NestedOptions,
     NestedPrior,
     NestedProblem,
     common_trend,
-    learn,
 )
-from bayesfanova.models.process.nested.sweep import NestedSweeper
 from bayesfanova.models.process.preparation import LONGEST
 from bayesfanova.models.process.problem import TRUNCATION, cells_of
 from bayesfanova.models.process.sticks import beta_variable, dirichlet_weights
-from bayesfanova.models.sampling.engine import Variant
 from bayesfanova.models.sampling.library import pm, pt
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.quantities import process_quantities
@@ -50,8 +46,8 @@ def nested_hdp_anova(problem: NestedProblem, prior: NestedPrior) -> pm.Model:
             "log_local", (h["alpha_local"][:, None] * pi)[:, None], ("group", "x", "atom")
         )
         z = pm.Categorical("z", omega[u, x], dims="point")
-        own = pm.LogNormal("noise", 0, prior.noise_sd, dims=("group", "x"))[u, x] if prior.noise_sd else 1
-        pm.Normal("y", atoms[z, x], pt.sqrt(h["tau2"][u] * own) * w[x], observed=problem.y, dims="point")
+        noise = pm.LogNormal("noise", 0, prior.noise_sd, dims=("group", "x"))[u, x] if prior.noise_sd else 1
+        pm.Normal("y", atoms[z, x], pt.sqrt(h["tau2"][u] * noise) * w[x], observed=problem.y, dims="point")
     return model
 
 
@@ -63,7 +59,11 @@ class NestedEngine(ProcessEngine):
 
     @classmethod
     def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
     ) -> NestedProblem:
         assert isinstance(options, NestedOptions)
         if isinstance(data, Curves):
@@ -109,10 +109,6 @@ class NestedEngine(ProcessEngine):
         )
 
     @property
-    def variant(self) -> Variant:
-        return Variant(learn, nested_hdp_anova, NestedSweeper, NestedPosterior)
-
-    @property
     def default_thin(self) -> int:
         return 10 if self.prior.noise_sd else 6  # a noise for each cell gives the posterior more modes
 
@@ -136,7 +132,7 @@ class NestedEngine(ProcessEngine):
         local = (
             f"Atoms and noise are scaled by the spread at each x, which varies {w.max() / w.min():.0f}-fold."
         )
-        return super().describe() + [binned] * self.problem.binned + [local] * bool(np.ptp(w))
+        return super().describe() + ([binned] if self.problem.binned else []) + ([local] if np.ptp(w) else [])
 
     def fit_type(self) -> type[HDPFit]:
         return HDPFit

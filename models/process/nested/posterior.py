@@ -42,8 +42,8 @@ class NestedPosterior(ProcessPosterior):
         return weights @ self._means
 
     def noise_variance(self, draw: int) -> np.ndarray:
-        own = self.draws["noise"][draw] if self.prior.noise_sd else 1
-        return super().noise_variance(draw) * own * self.prior.spread**2
+        noise = self.draws["noise"][draw] if self.prior.noise_sd else 1
+        return super().noise_variance(draw) * noise * self.prior.spread**2
 
     def _noise_variance(self, draw: int, group: np.ndarray, place: np.ndarray) -> np.ndarray:
         return self.noise_variance(draw)[group, place]

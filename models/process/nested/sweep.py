@@ -21,7 +21,7 @@ from bayesfanova.models.process.nested.swaps import swap_stretches
 from bayesfanova.models.process.sticks import SMALLEST, Sticks, draw_dirichlet, scattered_start
 from bayesfanova.models.process.walk import Walk, probe_walk
 from bayesfanova.models.sampling.sweeper import State, Sweeper
-from bayesfanova.models.scales import probe_variances, update_variances
+from bayesfanova.models.scales import update_variances
 
 BLUR = 1e-9  # of the points' variance about the common mean
 
@@ -146,7 +146,7 @@ class NestedSweeper(Sweeper):
         logs, current = self.logs, (before := target(self.logs))
         for _ in range(6):
             logs, current = self._walk.move(logs, current, target, rng, False)
-        gains = {"the hyperparameters": current - before} | probe_walk(rng) | probe_variances(rng)
+        gains = {"the hyperparameters": current - before} | probe_walk(rng)
         return gains | (self._probe_cells(rng) if self._noise_sd else {})
 
     def _probe_cells(self, rng: np.random.Generator) -> dict[str, float]:
@@ -183,7 +183,7 @@ class NestedSweeper(Sweeper):
                 self._cell * self._count + self.z, minlength=self._groups * self._m * self._count
             )
             by_group = zip(self._local_base(), counts.reshape(self._groups, self._m, -1))
-            self._log_local = np.array([draw_dirichlet(base, own, self._rng) for base, own in by_group])
+            self._log_local = np.array([draw_dirichlet(base, local, self._rng) for base, local in by_group])
         z = np.empty_like(self.z)
         z[self._order] = self.z
         drawn = {

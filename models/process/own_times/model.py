@@ -49,14 +49,16 @@ class ScatteredProblem(CurveProblem):
         for u, size in np.unique(np.column_stack([group, sizes]), axis=0):
             rows = np.flatnonzero((group == u) & (sizes == size))
             points = (np.cumsum(sizes) - sizes)[rows, None] + np.arange(size)
-            own = self.scaled(x[points])
-            batches.append(Batch(u, rows, points, np.abs(own[:, :, None] - own[:, None]), A[points]))
+            positions = self.scaled(x[points])
+            batches.append(
+                Batch(u, rows, points, np.abs(positions[:, :, None] - positions[:, None]), A[points])
+            )
         return batches
 
     def roots(self, batch: Batch, logs: np.ndarray) -> np.ndarray:
         """The Cholesky factors of the curves' B = I + ratio K'."""
-        own = np.exp(logs[1]) * correlation(self.options.kernel, batch.distance, np.exp(logs[2]))
-        return np.linalg.cholesky(np.eye(own.shape[1]) + self.options.deviation * own)
+        deviation = np.exp(logs[1]) * correlation(self.options.kernel, batch.distance, np.exp(logs[2]))
+        return np.linalg.cholesky(np.eye(deviation.shape[1]) + self.options.deviation * deviation)
 
     def to_data(self, observed: np.ndarray) -> np.ndarray:
         values = np.tile(self.data.values, (*observed.shape[:-1], 1, 1))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from bayesfanova.core.residuals import unexplained
+from bayesfanova.estimates.residuals import unexplained
 from bayesfanova.models.process.laws import Hyperparameters, Law
 from bayesfanova.models.process.marginal import laplace
 from bayesfanova.models.process.own_times.model import ScatteredProblem
@@ -118,8 +118,8 @@ class ScatteredSweeper(Sweeper):
             self._logs, self._current = self._walk.move(self._logs, self._current, self._target, rng, tune)
         _, prior, root, score = self._target.solve(self._logs)
         w = linalg.solve_triangular(root, score + rng.standard_normal(len(score)), lower=True, trans="T")
-        mu, *own = (part @ values for part, values in zip(prior, w.reshape(len(prior), -1)))
-        self._drawn = {"mu": mu, "atoms": mu + np.array(own)}
+        mu, *departures = (part @ values for part, values in zip(prior, w.reshape(len(prior), -1)))
+        self._drawn = {"mu": mu, "atoms": mu + np.array(departures)}
 
     def state(self) -> State:
         return self._hyper.unpack(self._logs) | self._drawn

@@ -10,6 +10,8 @@ import pandas as pd
 from scipy import stats
 
 from bayesfanova._errors import check_count, check_probability, worded
+from bayesfanova.api.fit import Fit
+from bayesfanova.api.model import Model
 from bayesfanova.checks.pilot import Chosen, Pilot
 from bayesfanova.checks.planting import (
     DESIGNED_ERROR,
@@ -21,11 +23,9 @@ from bayesfanova.checks.planting import (
     planted_surface,
     tally,
 )
-from bayesfanova.core.fit import Fit
-from bayesfanova.core.model import Model
 from bayesfanova.data.images import surface_of
 from bayesfanova.report.checked import Checked
-from bayesfanova.runtime.seeds import Seed, resolve_seed
+from bayesfanova.runtime.seeds import Seed, Stream, resolve_seed
 from bayesfanova.runtime.tasks import Executor, run_tasks
 
 if TYPE_CHECKING:
@@ -130,7 +130,7 @@ class _Run(NamedTuple):
 
 
 def _run(task: _Run) -> Score:
-    null = task.pilot.flipped(np.random.default_rng([task.seed, 1]))
+    null = task.pilot.flipped(np.random.default_rng([task.seed, Stream.STUDY]))
     return task.pilot.run(null, task.effect, task.level, task.seed)
 
 
@@ -142,7 +142,7 @@ def _notes(pilot: Pilot, runs: int) -> list[str]:
         "This cannot show skewness, kinds of curve that your sample lacks, or dependence between those units.",
     ]
     few = f"With only {count} units, all runs are much alike: a failure counts, but a pass is weak evidence."
-    return notes + [few] * (count < FEW_UNITS)
+    return notes + ([few] if count < FEW_UNITS else [])
 
 
 def audit(
@@ -197,7 +197,11 @@ def audit(
         effects = {shape: size * planted_surface(shape, surface) for shape in ("none", *SURFACE_SHAPES)}
     effects["measured"] = measured_effect(pilot.shape, np.sqrt(pilot.variance) / DESIGNED_ERROR)
     seeds = np.random.default_rng(seed).integers(2**31, size=(len(effects), runs))
-    tasks = [_Run(pilot, effect, level, int(s)) for effect, own in zip(effects.values(), seeds) for s in own]
+    tasks = [
+        _Run(pilot, effect, level, int(s))
+        for effect, seed_row in zip(effects.values(), seeds)
+        for s in seed_row
+    ]
     scores = run_tasks(_run, tasks, executor, f"{pilot.model.family.title}: auditing")
     rows = {shape: tally(scores[i * runs : (i + 1) * runs]) for i, shape in enumerate(effects)}
     table = pd.DataFrame(rows | {"all": tally(scores)}).T.rename_axis("effect").astype({"runs": int})

@@ -12,15 +12,15 @@ import pandas as pd
 from scipy import stats
 
 from bayesfanova._errors import InputError, check_count
+from bayesfanova.api.fit import Fit
 from bayesfanova.checks.validation import FALSE_ALARM
-from bayesfanova.core.fit import Fit
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.model import SampledModel
 from bayesfanova.models.sampling.sweeper import State
 from bayesfanova.posterior.arviz import diagnostic
 from bayesfanova.runtime.progress import working
-from bayesfanova.runtime.seeds import Seed, resolve_seed
+from bayesfanova.runtime.seeds import Seed, Stream, resolve_seed
 from bayesfanova.runtime.tasks import Executor, batches, one_blas_thread, run_tasks
 
 if TYPE_CHECKING:
@@ -80,8 +80,10 @@ class Calibration:
     def __repr__(self) -> str:
         table = pd.DataFrame({"mean_rank": self.ranks.mean(), "p_value": self.p_values})
         verdict = "PASSED: the ranks are uniform." if self.passed else "FAILED: the ranks are not uniform."
-        slow = f" In {self.unmixed} simulations the chain mixed too slowly to be judged well." * bool(
-            self.unmixed
+        slow = (
+            f" In {self.unmixed} simulations the chain mixed too slowly to be judged well."
+            if self.unmixed
+            else ""
         )
         return f"{self.description}\n\n{table.to_string(float_format='{:.3g}'.format)}\n\n{verdict}{slow}"
 
@@ -152,7 +154,7 @@ def calibrate(
     small = model.internals.shortened()
     title = model.internals.family.title
     drawn, observed = small.simulate(simulations, seed)
-    streams = np.random.default_rng([seed, 1]).spawn(simulations)
+    streams = np.random.default_rng([seed, Stream.STUDY]).spawn(simulations)
     cases = [
         _Case({name: part[i] for name, part in drawn.items()}, observed[i], rng)
         for i, rng in enumerate(streams)

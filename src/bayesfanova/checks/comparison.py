@@ -9,11 +9,11 @@ import pandas as pd
 from scipy import optimize, special
 
 from bayesfanova._errors import InputError, check_choice, check_count, listing, warn, worded
+from bayesfanova.api.comparable import check_same_data
+from bayesfanova.api.fit import Fit
 from bayesfanova.checks.folds import Scores, assign_folds, curves_of, k_fold, unseen_loo
 from bayesfanova.checks.ranking import along_x, parts_of_gaps, rivals
-from bayesfanova.core.comparable import check_same_data
 from bayesfanova.core.engine import Engine, described_curves
-from bayesfanova.core.fit import Fit
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.factors import Factor
 from bayesfanova.posterior.arviz import psis_loo
@@ -71,18 +71,20 @@ def stacking_weights(densities: np.ndarray) -> np.ndarray:
 
 def _obstacle(fit: Posterior, unit: np.ndarray) -> str:
     return (
-        "has a changed pymc_model, which refits would ignore" if fit.run.edited else fit.engine.obstacle(unit)
+        "has a changed pymc_model, which refits would ignore"
+        if fit.run.edited
+        else fit.engine.why_no_refits(unit)
     )
 
 
 def _warn_of_drift(scores: Mapping[str, Scores]) -> None:
     """A density that is averaged over too few draws has too low a logarithm."""
-    best = max(own.curves.sum() for own in scores.values())
-    for name, own in scores.items():
+    best = max(score.curves.sum() for score in scores.values())
+    for name, score in scores.items():
         # Further rises in the draws gain less and less, so twice this one is a rough guide to what is left.
-        if 1 < (behind := best - own.curves.sum()) < 2 * own.drift.sum():
+        if 1 < (behind := best - score.curves.sum()) < 2 * score.drift.sum():
             warn(
-                f"The elpd of {name!r} is still rising with the number of draws, by {own.drift.sum():.0f} from a "
+                f"The elpd of {name!r} is still rising with the number of draws, by {score.drift.sum():.0f} from a "
                 f"quarter of them to all. It is {behind:.0f} behind the best, so its rank is in doubt."
             )
 
@@ -167,8 +169,8 @@ def compare(
         rng, folds = np.random.default_rng(seed), min(folds, int(unit.max()) + 1)
         fold = assign_folds(posteriors, unit, folds, rng)
         scores = k_fold(posteriors, fold, rows, held, rng, executor)
-        densities = {name: own.curves for name, own in scores.items()}
-        points = {name: own.points for name, own in scores.items()}
+        densities = {name: score.curves for name, score in scores.items()}
+        points = {name: score.points for name, score in scores.items()}
         _warn_of_drift(scores)
         methods = dict.fromkeys(posteriors, f"{folds}-fold")
     else:
@@ -200,7 +202,7 @@ def compare(
     }
     if refitted and scales:
         again = k_fold({name: posteriors[name] for name in scales}, fold, rows, held, rng, executor, scales)
-        alike = {name: own.curves for name, own in again.items()}
+        alike = {name: score.curves for name, score in again.items()}
     else:
         alike = {name: _loo(posteriors[name], rows, scale)[0] for name, scale in scales.items()}
     parts, worth = parts_of_gaps(

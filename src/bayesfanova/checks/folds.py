@@ -156,15 +156,15 @@ def k_fold(
         for k in np.unique(fold[rows]):
             train, test = np.flatnonzero((fold != k) | ~(scored | (unit is not None))), rows[fold[rows] == k]
             seeded = replace(run, random_seed=int(rng.integers(2**31)))
-            own = np.unique(test if unit is None else unit[test], return_inverse=True)[1]
+            members = np.unique(test if unit is None else unit[test], return_inverse=True)[1]
             cores, scale = None if executor is None else 1, (scaled_by or {}).get(name)
-            tasks.append(_Refit(name, model, seeded, cores, train, test, own, scale))
+            tasks.append(_Refit(name, model, seeded, cores, train, test, members, scale))
     shape, doubtful = curves_of(fits).values.shape, []
     scores = {name: Scores(np.empty(len(fold)), np.empty(shape), np.empty(len(fold))) for name in fits}
     for task, (found, rhat) in zip(tasks, run_tasks(_refit, tasks, executor, "Comparing: refitting folds")):
         for whole, part in zip(scores[task.name], found):
             whole[task.test] = part
-        doubtful += [task.name] * bool(rhat > 1.1)
+        doubtful += [task.name] if rhat > 1.1 else []
     if doubtful:
         warn(
             f"R-hat passed 1.1 in {len(doubtful)} refits, of {listing(dict.fromkeys(doubtful))}. Fit with "

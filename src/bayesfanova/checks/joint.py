@@ -17,14 +17,15 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.core.residuals import coarsest, rows_by_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.grids import canonical_order, spread_out
+from bayesfanova.estimates.residuals import coarsest, rows_by_unit
 from bayesfanova.models.sampling.engine import SampledEngine
 from bayesfanova.models.sampling.library import Tensor, conditional_logp, pm, pt, pytensor, vectorize_graph
 from bayesfanova.models.sampling.run import uncompiled
 from bayesfanova.models.sampling.sweeper import State, Sweeper
+from bayesfanova.models.validation.parts import isolate, parts_of, probes
 from bayesfanova.runtime.tasks import Cores, one_blas_thread, run_tasks
 
 
@@ -72,7 +73,7 @@ def _fewer_curves(model: SampledEngine[Posterior]) -> SampledEngine[Posterior]:
         chosen = [units[i][spread_out(len(units[i]), each)] for i in spread_out(len(units), count)]
         with suppress(InputError):
             fewer = model.varied(data[np.union1d(np.concatenate(chosen), incomplete)])
-            same = fewer.problem.design.columns == design.columns and fewer.variant[:3] == model.variant[:3]
+            same = fewer.problem.design.columns == design.columns and fewer.variant.name == model.variant.name
             same = same and fewer.sweeper_type == model.sweeper_type
             if same and len(fewer.data) > len(design.columns) + 3:
                 return fewer
@@ -102,8 +103,10 @@ class JointTest:
         self._states = [{name: values[i] for name, values in self._drawn.items()} for i in range(count)]
         self._terms = log_terms(self.model.pymc_model)
         self._before = self._summaries(self._states)
-        self.left_out = ["your shrinkage, which is for the whole grid"] * bool(
-            vars(model.problem.options).get("shrinkage")
+        self.left_out = (
+            ["your shrinkage, which is for the whole grid"]
+            if vars(model.problem.options).get("shrinkage")
+            else []
         )
 
     @property
@@ -120,8 +123,8 @@ class JointTest:
         stacked = {name: np.array([state[name] for state in states]) for name in self._drawn}
         with np.errstate(all="ignore"):
             found = self._terms(stacked, self._observed[: len(states)])
-            for name, own in pd.DataFrame(map(self.model.quantities, states, self._observed)).items():
-                found[name] = np.arcsinh(own) if name.endswith((" effect", " value")) else own
+            for name, values in pd.DataFrame(map(self.model.quantities, states, self._observed)).items():
+                found[name] = np.arcsinh(values) if name.endswith((" effect", " value")) else values
             for name, prior in self._drawn.items():
                 rows = _evened(stacked[name], prior)
                 found[f"mean of {name}"] = rows.mean(axis=1)
@@ -133,14 +136,14 @@ class JointTest:
         """As `agreement` gives them: each summary's mean change over the first ``count`` cases, which should be 0."""
         sweeper = self.model.sweeper()
         tables = [self._compared(sweeper, count)]
-        for part in sweeper.parts:
-            sweeper.isolated = part
+        for part in parts_of(sweeper):
+            isolate(sweeper, part)
             alone = self._compared(sweeper, count)
             tables.append(alone.assign(quantity=alone["quantity"] + f" in {part} alone"))
         return pd.concat(tables, ignore_index=True)
 
     def _moved(self, sweeper: Sweeper, case: int) -> _Moved:
-        rng = np.random.default_rng([self._seed, 1 + ("", *sweeper.parts).index(sweeper.isolated), case])
+        rng = np.random.default_rng([self._seed, 1 + ("", *parts_of(sweeper)).index(sweeper.isolated), case])
         # The prior can reach sizes that no algebra survives. A few such cases are no fault, and many are.
         with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
             sweeper.observe(np.ascontiguousarray(self._observed[case]))
@@ -149,7 +152,7 @@ class JointTest:
                 sweeper.sweep(rng, False)
             state = {name: np.array(value) for name, value in sweeper.state().items()}
             if all(np.isfinite(value).all() for value in state.values()):
-                return _Moved(state, {} if sweeper.isolated else sweeper.probe(self._states[case], rng))
+                return _Moved(state, {} if sweeper.isolated else probes(sweeper, self._states[case], rng))
         return _Moved(None, {})
 
     def _compared(self, sweeper: Sweeper, count: int | None) -> pd.DataFrame:

@@ -11,20 +11,11 @@ import pandas as pd
 from scipy import stats
 
 from bayesfanova._errors import InputError, warn, without_warnings, worded
+from bayesfanova.api.fit import Fit
+from bayesfanova.api.model import Model
 from bayesfanova.checks.planting import Estimate, Score, score
 from bayesfanova.core.engine import Engine
-from bayesfanova.core.fit import Fit
-from bayesfanova.core.model import Model
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.core.residuals import (
-    Residuals,
-    blocking_factor,
-    coarsest,
-    groupings,
-    like_subjects,
-    residuals_of,
-)
-from bayesfanova.core.steps import Step, steps_of
 from bayesfanova.core.wavelet import WaveletOptions
 from bayesfanova.data.counts import Counts, per_unit
 from bayesfanova.data.curves import Curves
@@ -32,6 +23,16 @@ from bayesfanova.data.factors import Factor
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.design.design import Design
+from bayesfanova.design.predictors import Step
+from bayesfanova.estimates.residuals import (
+    Residuals,
+    blocking_factor,
+    coarsest,
+    groupings,
+    like_subjects,
+    residuals_of,
+)
+from bayesfanova.runtime.seeds import Stream
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
 Chosen = str | tuple[str, str | float, str | float] | None  # a variable, perhaps with two of its levels
@@ -47,11 +48,11 @@ def _step(design: Design, chosen: Chosen) -> Step:
                 "contrast is a variable, or a variable and two levels, such as ('group', 'b', 'a')."
             )
         return Step(design.variable_name(chosen[0]), *chosen[1:])
-    names = [name for name in (*design.factors, *design.covariates) if name not in groupings(design)]
+    names = [name for name in design.predictors if name not in groupings(design)]
     if blocks := blocking_factor(design, "", MOST_TREATMENTS):
         names.sort(key=lambda name: name == blocks.name)
     names = names if chosen is None else [design.variable_name(chosen)]
-    steps = [step for name in names for step in steps_of(design, name)]
+    steps = [step for name in names for step in design.predictors[name].steps()]
     if not steps:
         raise InputError("The formula has no factor or covariate in which to plant an effect.")
     return steps[0]
@@ -67,7 +68,7 @@ def _unit(design: Design, step: Step, user: str) -> Factor | None:
 
 
 def _weights(design: Design, step: Step) -> np.ndarray:
-    """Those on the curves that give the contrast's least-squares estimate."""
+    """The weights on the curves that give the contrast's least-squares estimate."""
     first, second = (design.rows(design.setting({step.variable: level}))[0] for level in step[1:])
     return (first - second) @ np.linalg.pinv(design.X)
 
@@ -75,12 +76,12 @@ def _weights(design: Design, step: Step) -> np.ndarray:
 def _exposure(design: Design, step: Step) -> np.ndarray:
     """How much of a unit contrast each curve gets: a pattern that the formula can fit."""
     factor = design.factors.get(step.variable)
-    own = (
+    dose = (
         design.frame[step.variable].to_numpy(float)
         if factor is None
         else factor.codes == factor.index(step.first)
     )
-    fitted = design.X @ np.linalg.lstsq(design.X, own - own.mean())[0]
+    fitted = design.X @ np.linalg.lstsq(design.X, dose - dose.mean())[0]
     return fitted / (_weights(design, step) @ fitted)
 
 
@@ -229,7 +230,7 @@ class CountPilot(Pilot):
         self, null: Curves, pattern: np.ndarray, effect: np.ndarray, seed: int
     ) -> tuple[Curves, np.ndarray]:
         mean = pd.DataFrame(self.curves.values).mean().fillna(0).to_numpy()
-        rng = np.random.default_rng([seed, 2])
+        rng = np.random.default_rng([seed, Stream.THINNING])
         most = 0.9 * mean / np.ptp(pattern)
         effect = effect.clip(-most, most)
         shift = np.outer(pattern, effect)

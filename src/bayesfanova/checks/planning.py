@@ -12,17 +12,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError, check_count, check_probability, worded
+from bayesfanova.api.fit import Fit
+from bayesfanova.api.model import Model
 from bayesfanova.checks.pilot import Chosen, CountPilot, Pilot
 from bayesfanova.checks.planting import Score, tally
 from bayesfanova.checks.resampling import Resampler
-from bayesfanova.core.fit import Fit
-from bayesfanova.core.model import Model
 from bayesfanova.data.domain import function_values
 from bayesfanova.data.images import surface_of
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.report.checked import Checked
 from bayesfanova.runtime.display import plain, position
-from bayesfanova.runtime.seeds import Seed, resolve_seed
+from bayesfanova.runtime.seeds import Seed, Stream, resolve_seed
 from bayesfanova.runtime.tasks import Executor, stream_tasks
 
 if TYPE_CHECKING:
@@ -87,7 +87,7 @@ class _Run(NamedTuple):
 
 
 def _run(task: _Run) -> Score:
-    rng, failure = np.random.default_rng([task.seed, 1]), None
+    rng, failure = np.random.default_rng([task.seed, Stream.STUDY]), None
     for _ in range(ATTEMPTS):
         null = task.source.resampled(task.n, task.trials, rng)
         try:
@@ -160,9 +160,9 @@ def _notes(source: Resampler, effect: np.ndarray, largest: int) -> list[str]:
         f"The errors are those of the simulation alone. The pilot's own sd is uncertain by about {error:.0%}, so the "
         f"n that is needed is uncertain by about {2 * error:.0%}.",
     ]
-    own = "A pilot's own effect is overstated by its noise, so plan for the smallest effect that matters if you can."
+    advice = "A pilot's own effect is overstated by its noise, so plan for the smallest effect that matters if you can."
     reused = f"Beyond n = {fewest} the pilot's units are used again, which overstates power where curves are rough."
-    return notes + [own] * (effect is pilot.estimate) + [reused] * (largest > fewest)
+    return notes + ([advice] if effect is pilot.estimate else []) + ([reused] if largest > fewest else [])
 
 
 def power(

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, check_count
-from bayesfanova.core.fit import Fit
+from bayesfanova.api.fit import Fit
 from bayesfanova.core.problem import Problem
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.images import Images, Pixels
 from bayesfanova.runtime.progress import collect
+from bayesfanova.runtime.seeds import Stream
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,8 +58,8 @@ class PredictiveCheck:
         from bayesfanova.plots.checks import plot_predictive
 
         data, example = (
-            own.channel(own.channels[0]) if isinstance(own, Curves) and own.channels else own
-            for own in (
+            curves.channel(curves.channels[0]) if isinstance(curves, Curves) and curves.channels else curves
+            for curves in (
                 self._data,
                 Pixels.of(self.example) if isinstance(self.example, Images) else self.example,
             )
@@ -140,7 +141,7 @@ def predictive_check(fit: Fit, replicates: int = 200) -> PredictiveCheck:
     values = data.values if isinstance(data, Curves) else data.y
     draws = posterior.draws.some(replicates)
     residuals = _residual_maker(posterior.problem)
-    rng = posterior.draws.rng(5)
+    rng = posterior.draws.rng(Stream.PREDICTIVE_CHECK)
 
     def statistics(y: np.ndarray) -> dict[str, float]:
         return _statistics(residuals(y)) | (
@@ -150,7 +151,7 @@ def predictive_check(fit: Fit, replicates: int = 200) -> PredictiveCheck:
     # Adding 0 * values gives them the data's gaps.
     simulated = (statistics(posterior.replicate(draw, rng) + 0 * values) for draw in draws)
     rows = collect(simulated, len(draws), f"{posterior.engine.family.title}: simulating data")
-    one, example = posterior.replicate(0, posterior.draws.rng(6)) + 0 * values, data
+    one, example = posterior.replicate(0, posterior.draws.rng(Stream.EXAMPLE)) + 0 * values, data
     if isinstance(data, Curves):
         example = data.with_values(one)
     else:

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtrit
 
-from bayesfanova.core import storage
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.images import surface_of
 from bayesfanova.posterior.discoveries import runs
 from bayesfanova.report.checked import Checked
 from bayesfanova.runtime.display import position
+from bayesfanova.saving import storage
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +37,7 @@ def _stretches(data: Curves, flagged: np.ndarray) -> str:
     return (
         f"{data.x_label} = "
         + ", ".join(texts)
-        + f" and {len(found) - 4} shorter stretches" * (len(found) > 4)
+        + (f" and {len(found) - 4} shorter stretches" if len(found) > 4 else "")
     )
 
 
@@ -45,7 +45,7 @@ def along_x(data: Curves, points: Mapping[str, np.ndarray], unit: np.ndarray, be
     """From each model's log densities (curves, T), the entries ``along_x`` and ``where`` of a ranking."""
     curves, sentences = {}, []
     for name in (name for name in points if name != best):
-        if silent := [own for own in (name, best) if np.isnan(points[own]).any()]:
+        if silent := [model for model in (name, best) if np.isnan(points[model]).any()]:
             sentences.append(
                 f"{silent[0]} cannot simulate curves, so {name} and {best} are not compared along x."
             )
@@ -81,19 +81,19 @@ def rivals(fits: Mapping[str, Posterior], elpd: pd.Series) -> dict[str, str]:
 
 
 def parts_of_gaps(
-    own: pd.DataFrame, alike: pd.DataFrame, rival: Mapping[str, str]
+    apart: pd.DataFrame, alike: pd.DataFrame, rival: Mapping[str, str]
 ) -> tuple[pd.DataFrame, list[str]]:
     """The columns ``terms``, ``terms_se`` and ``scale``, and a sentence for each row.
 
-    The tables hold each unit's log density by model: under its ``own`` prior scale, and under its ``rival``'s.
+    Each unit's log density by model is ``apart`` under its own prior scale, and ``alike`` under its rival's.
     """
     rows, sentences = {}, []
     for name, best in rival.items():
-        gaps = alike[name] - own[best]
+        gaps = alike[name] - apart[best]
         terms, se, scale = rows[name] = (
             gaps.sum(),
             np.sqrt(len(gaps)) * gaps.std(),
-            (own[name] - alike[name]).sum(),
+            (apart[name] - alike[name]).sum(),
         )
         sentence = f"The terms of {best} are worth {-terms:.0f} ± {se:.0f} over those of {name}"
         if scale:

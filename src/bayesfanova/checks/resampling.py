@@ -11,9 +11,9 @@ import pandas as pd
 
 from bayesfanova._errors import InputError
 from bayesfanova.checks.pilot import CountPilot, Pilot
-from bayesfanova.core.residuals import groupings
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
+from bayesfanova.estimates.residuals import groupings
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +84,12 @@ class Resampler:
         if trials is not None:
             picked = [np.repeat([cell[0] for cell in self._cells(rows)], trials) for rows in picked]
         rows = np.concatenate(picked)
-        unit = np.repeat(np.arange(len(picked)), [len(own) for own in picked])
+        unit = np.repeat(np.arange(len(picked)), [len(members) for members in picked])
         if isinstance(self.pilot, CountPilot):
             counts: Curves = self.pilot.counts[rows]
             counts = counts.with_values(counts.values, self._relabelled(rows, unit))
             return self.pilot.shuffled(
-                counts, [np.flatnonzero(unit == own) for own in range(len(picked))], rng
+                counts, [np.flatnonzero(unit == place) for place in range(len(picked))], rng
             )
         noise = self.pilot.residuals.values[rows]
         if trials is not None:
@@ -109,5 +109,5 @@ class Resampler:
             codes = Factor.read(self.pilot.design.frame, name).codes
             nested = len(set(zip(codes, top.codes))) == len(set(codes))
             if nested and name != self.pilot.step.variable:
-                frame[name] = [f"{own}.{code}" for own, code in zip(unit, codes[rows])]
+                frame[name] = [f"{place}.{code}" for place, code in zip(unit, codes[rows])]
         return frame

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, check_probability
+from bayesfanova.api.fit import Fit
 from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import Engine
-from bayesfanova.core.fit import Fit
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.report.checked import Checked
@@ -146,10 +146,10 @@ def prior_sensitivity(fit: Fit, *, level: float = 0.95, executor: Executor = Non
     refits = np.array(run_tasks(_refit, tasks, executor, "Refitting with other priors"))
 
     contrasts = _contrasts(posterior)
-    own, sd = np.array([_outline(f, level) for f in contrasts]), np.array([f.flat.sd for f in contrasts])
-    shift = (np.abs(refits[:, :, 0] - own[:, 0]) / np.maximum(sd, 1e-3 * sd.max(axis=1, keepdims=True))).max(
-        axis=2
-    )
+    original, sd = np.array([_outline(f, level) for f in contrasts]), np.array([f.flat.sd for f in contrasts])
+    shift = (
+        np.abs(refits[:, :, 0] - original[:, 0]) / np.maximum(sd, 1e-3 * sd.max(axis=1, keepdims=True))
+    ).max(axis=2)
 
     def flagged(outlines: np.ndarray) -> np.ndarray:
         return (outlines[..., 1, :] > 0) | (outlines[..., 2, :] < 0)
@@ -157,9 +157,9 @@ def prior_sensitivity(fit: Fit, *, level: float = 0.95, executor: Executor = Non
     columns = {
         "shift": shift.max(axis=1),
         "width": (
-            (refits[:, :, 2] - refits[:, :, 1]).mean(axis=2) / (own[:, 2] - own[:, 1]).mean(axis=1)
+            (refits[:, :, 2] - refits[:, :, 1]).mean(axis=2) / (original[:, 2] - original[:, 1]).mean(axis=1)
         ).mean(axis=1),
-        "changed": (flagged(refits) != flagged(own)).mean(axis=(1, 2)),
+        "changed": (flagged(refits) != flagged(original)).mean(axis=(1, 2)),
     }
     table = pd.DataFrame(columns, pd.MultiIndex.from_tuples(models, names=["prior", "size"]))
     most = int(shift.max(axis=0).argmax())

@@ -12,15 +12,15 @@ import pandas as pd
 from scipy.special import ndtri
 
 from bayesfanova._errors import InputError, check_count, worded
+from bayesfanova.api.fit import Fit
+from bayesfanova.api.model import Model
 from bayesfanova.checks.agreement import agreement, running_error
 from bayesfanova.checks.joint import JointTest
 from bayesfanova.core.draws import Run
-from bayesfanova.core.fit import Fit
-from bayesfanova.core.model import Model
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.exact.grove.fit import ExactFit
+from bayesfanova.exact.fit import ExactFit
+from bayesfanova.exact.grove.fit import GroveFit
 from bayesfanova.exact.grove.model import GroveEngine
-from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.matrix_normal.model import MatrixNormalFit
 from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
 from bayesfanova.exact.oracles.grove import chosen_nodes, grove_marginals, grove_sums
@@ -166,7 +166,7 @@ def _own_draws(
             or (name == "s" and values.min() <= 0)
         ):
             raise InputError(
-                f"{name} must be finite{' and positive' * (name == 's')}, with shape {shapes[name]} in "
+                f"{name} must be finite{' and positive' if name == 's' else ''}, with shape {shapes[name]} in "
                 f"each draw as in exact.problem(); it has {values.shape[2:]}."
             )
         draws["log s" if name == "s" else name] = (
@@ -198,7 +198,7 @@ def _validation(
 
 
 def _own_sampler(result: Container, fit: object) -> Validation:
-    if not isinstance(fit, ExactFit):
+    if not isinstance(fit, GroveFit | MatrixNormalFit):
         raise InputError(
             "The second argument is the exact fit, of bayesfanova.exact.MarkovGrove or MatrixNormal."
         )
@@ -217,7 +217,7 @@ def _own_sampler(result: Container, fit: object) -> Validation:
         oracle = "the matrix normal posterior"
         known = matrix_marginals(exact.exact, nodes, probes)
     else:
-        assert isinstance(grove := fit.grove.internals, GrovePosterior)
+        grove = fit.grove.internals
         case, oracle = "pyramid", "the grove's pyramid"
         known = grove_marginals(grove.exact, nodes) | grove_sums(grove.exact, probes)
     marginals = {name: part for name, part in known.items() if name in draws}
@@ -231,7 +231,7 @@ def _own_sampler(result: Container, fit: object) -> Validation:
 def _sampled(given: object) -> SampledEngine[Posterior]:
     if isinstance(given, Fit):
         # A matrix normal fit has no sampler, so the grove that comes with it is checked.
-        given = (given.grove if isinstance(given, ExactFit) else given).model
+        given = (given.grove if isinstance(given, MatrixNormalFit) else given).model
     if not isinstance(given, Model):
         raise InputError(
             "Give a model from bayesfanova.models, or an ArviZ result together with an exact fit."

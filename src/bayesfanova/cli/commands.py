@@ -13,21 +13,23 @@ import pandas as pd
 
 import bayesfanova as bf
 from bayesfanova._errors import InputError, without_warnings
+from bayesfanova.answers import deviations
+from bayesfanova.answers.findings import Rule
+from bayesfanova.api.fit import Fit
+from bayesfanova.api.model import Model
 from bayesfanova.checks.ranking import Ranking
 from bayesfanova.cli import companions, loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import INTERRUPTED, say, typed_command, width
-from bayesfanova.core import deviations, results
-from bayesfanova.core.fit import Fit
-from bayesfanova.core.model import Model
 from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.data.warnings import unheard
 from bayesfanova.design.formula import parse
-from bayesfanova.exact.grove.fit import ExactFit
+from bayesfanova.exact.fit import ExactFit
 from bayesfanova.exact.model import ExactModel
-from bayesfanova.report.summary import DEVIATIONS, FILES, Rule
+from bayesfanova.report import summarising
+from bayesfanova.report.summary import DEVIATIONS, FILES
 from bayesfanova.runtime.files import check_folder, write_all
 from bayesfanova.runtime.seeds import resolve_seed
 
@@ -66,12 +68,12 @@ def fit(request: Request) -> None:
         check_folder(request.out, files, request.overwrite)
     family, formula, data, chosen = loading.choose(request)
     new = companions.new_curves(request, data)
-    scope = results.Scope(request.terms or None, companions.reference(request, data))
+    scope = summarising.Scope(request.terms or None, companions.reference(request, data))
     rule = Rule(request.level, request.delta, request.fdr, companions.margin(request.margin))
     with without_warnings():  # they come once, before the wait or in the summary
         model = loading.make(request, family, formula, data)
         # Mistakes in these are found before the wait.
-        results.check_scope(model.internals.problem, rule, scope)
+        summarising.check_scope(model.internals.problem, rule, scope)
         if new is not None:
             deviations.prepared(model.internals, new, request.new_trials or 1, request.new_by)
         told = [*model.internals.describe(), *chosen]
@@ -81,20 +83,20 @@ def fit(request: Request) -> None:
             say(line if line in told else f"Warning: {line}", err=True)
         result = _fit(request, model, request.seed, request.scheduler)
     tests = _permutation_tests(result, request)
-    with results.keeping(result, request.out or Path()):
+    with summarising.keeping(result, request.out or Path()):
         outside = (
             None
             if new is None
             else result.deviations(new, request.level, trials=request.new_trials or 1, by=request.new_by)
         )
     if request.out:
-        from bayesfanova.core.reporting import Extras, write
+        from bayesfanova.report.writing import Extras, write
 
         extras = Extras((), tests, chosen, typed_command(result.random_seed), scope, outside)
         summary = write(result, request.out, rule, request.overwrite, extras)
     else:
-        with results.keeping(result, Path()):
-            summary = results.summarise(result, rule, scope)
+        with summarising.keeping(result, Path()):
+            summary = summarising.summarise(result, rule, scope)
         summary.tables |= tests
         summary.description += chosen
     said = [*seen, *(early if width() else [])]

@@ -10,8 +10,8 @@ import numpy as np
 
 import bayesfanova as bf
 from bayesfanova._errors import without_warnings
+from bayesfanova.api.fit import fit_of
 from bayesfanova.cli.terminal import say
-from bayesfanova.core.fit import fit_of
 from bayesfanova.report.summary import FILES
 from bayesfanova.runtime.files import check_folder, write_all
 from bayesfanova.runtime.progress import working
@@ -20,7 +20,7 @@ _FIGURES = ("data.png", "exact.png", "mcmc.png", "validation.png")
 
 
 def run_demo(out: Path | None, overwrite: bool) -> None:
-    names = (Path("bayesfanova-demo" + f"-{i}" * (i > 1)) for i in count(1))
+    names = (Path("bayesfanova-demo" + (f"-{i}" if i > 1 else "")) for i in count(1))
     folder = out.expanduser() if out else next(name for name in names if overwrite or not name.exists())
     check_folder(folder, FILES + _FIGURES, overwrite)
     curves, pair = bf.load_example("coffee"), ("origin", "Ethiopia", "Brasil")

@@ -104,7 +104,11 @@ def inspect(request: Request) -> None:
             continue
         values = data.design[name]
         roles[name], text = _role(name, values)
-        lacking = f"; missing in {values.isna().sum()} rows, which --drop-missing leaves out" * values.hasnans
+        lacking = (
+            f"; missing in {values.isna().sum()} rows, which --drop-missing leaves out"
+            if values.hasnans
+            else ""
+        )
         say(f"  {name}: {text}{lacking}")
         if roles[name] == "factor" and values.dtype.kind not in "iuf":
             found += warnings.about_factor(Factor.read(values.dropna().to_frame(), name))
@@ -116,9 +120,9 @@ def inspect(request: Request) -> None:
     write_all(path.parent, {path.name: png(data.plot(by))}, replace)
     say(f"\nDrew the data in {path}. A formula to start from, with the same reading options:")
     command = f"  bayesfanova fit {shlex.quote(str(request.reading.file))} {shlex.quote(formula)}"
-    command += " --layout images" * isinstance(data, Pixels)
+    command += " --layout images" if isinstance(data, Pixels) else ""
     family = suited_family(data.values) if isinstance(data, Curves) and not isinstance(data, Pixels) else ""
-    say(command + f" --family {family}" * bool(family))
+    say(command + (f" --family {family}" if family else ""))
     if "|" in formula and not family and loading.has_closed_form(formula, data):
         say("That samples a mixed model, whose curves are smoother. For an exact answer at once:")
         say(f"{command} --model matrix-normal")

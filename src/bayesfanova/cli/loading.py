@@ -11,11 +11,11 @@ from typing import TypeVar, cast
 import numpy as np
 
 from bayesfanova._errors import InputError, without_warnings
+from bayesfanova.api.model import Model
+from bayesfanova.api.response import with_response
+from bayesfanova.assumptions.formula import Advice, fuller_formula
 from bayesfanova.cli.request import Reading, Request
-from bayesfanova.core.formula_checks import Advice, fuller_formula
-from bayesfanova.core.model import Model
 from bayesfanova.core.registry import FAMILIES, Family
-from bayesfanova.core.response import with_response
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import at_own_times
 from bayesfanova.data.images import Pixels
@@ -73,7 +73,7 @@ def _read_images(how: Reading) -> Pixels:
         "baseline",
     ]
     given = [name for name in unused if getattr(how, name) not in (None, ())]
-    if given := given + ["y"] * (len(how.y) > 1) + ["skip"] * bool(how.skip):
+    if given := given + (["y"] if len(how.y) > 1 else []) + (["skip"] if how.skip else []):
         flag = {"start": "from", "end": "to", "y": "y, given twice,"}.get(
             given[0], given[0].replace("_", "-")
         )

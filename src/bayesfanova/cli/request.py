@@ -97,6 +97,8 @@ class Request:
             name: value.expanduser() if isinstance(value, Path) else value for name, value in given.items()
         }
         given |= {"reading": _take(Reading, given), "sampling": _take(Sampling, given)}
-        own = {field.name for field in fields(cls)}
-        flags = {name.replace("out_of", "trials"): value for name, value in given.items() if name not in own}
+        known = {field.name for field in fields(cls)}
+        flags = {
+            name.replace("out_of", "trials"): value for name, value in given.items() if name not in known
+        }
         return _take(Request, given | {"flags": flags})

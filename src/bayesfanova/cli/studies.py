@@ -6,13 +6,13 @@ import click
 
 import bayesfanova as bf
 from bayesfanova._errors import InputError
+from bayesfanova.api.model import Model
 from bayesfanova.checks.auditing import Audit
 from bayesfanova.checks.pilot import Chosen
 from bayesfanova.checks.planning import SIZES, Power
 from bayesfanova.cli import companions, loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import say, typed_command, width
-from bayesfanova.core.model import Model
 from bayesfanova.data.factors import is_number
 from bayesfanova.runtime.files import check_folder, write_all
 

@@ -1,1 +1,1 @@
-"""The contracts of a model and a fit, the registry of families, and saving."""
+"""The contracts that every model meets: its problem, prior, engine and posterior."""

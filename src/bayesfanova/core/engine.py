@@ -7,16 +7,14 @@ from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova.core.assumptions import discrete_values, no_variation, spread_along_covariates
 from bayesfanova.core.draws import Run
-from bayesfanova.core.formula_checks import about_units, lone_influences, misfit_lines
-from bayesfanova.core.problem import Options, Prior, Problem, Specification, Units
+from bayesfanova.core.problem import Options, Prior, Problem, Specification, Standardisation
 from bayesfanova.core.registry import Family
 from bayesfanova.data.curves import Curves, Points, detached
 from bayesfanova.data.matrices import Matrices
@@ -45,6 +43,17 @@ class Engine(ABC, Generic[PosteriorT]):
             engine.prior = prior
         return engine
 
+    @classmethod
+    def create(
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
+    ) -> Engine[Any]:
+        """The engine of the variant that suits these arguments. With ``units``, the options have settled that."""
+        return cls.of(cls.pose(formula, data, options, units))
+
     @property
     def data(self) -> Curves | Points:
         """A copy of the curves or points."""
@@ -59,7 +68,11 @@ class Engine(ABC, Generic[PosteriorT]):
     @classmethod
     @abstractmethod
     def pose(
-        cls, formula: Specification, data: Curves | Points, options: Options, units: Units | None = None
+        cls,
+        formula: Specification,
+        data: Curves | Points,
+        options: Options,
+        units: Standardisation | None = None,
     ) -> Problem:
         """Check the arguments against each other, and standardise the data unless ``units`` says how."""
 
@@ -108,7 +121,7 @@ class Engine(ABC, Generic[PosteriorT]):
         self, data: Curves | Points, options: Options | None = None, formula: Specification | None = None
     ) -> Self:
         """The same model for other data, and perhaps other options, with its priors learnt afresh."""
-        return self.of(self.pose(formula or self.problem.formula, data, options or self.problem.options))
+        return cast(Self, self.create(formula or self.problem.formula, data, options or self.problem.options))
 
     def in_units_of(self, other: Self) -> Self:
         """With the scale by which ``other`` standardises its data."""
@@ -128,21 +141,18 @@ class Engine(ABC, Generic[PosteriorT]):
         """Sentences on what the data chose of the model, beyond the priors' sizes."""
         return []
 
-    def obstacle(self, unit: np.ndarray) -> str:
+    def why_no_refits(self, unit: np.ndarray) -> str:
         """Why refits cannot score curves that are held out by these units, if they cannot."""
         return ""
 
     @property
     def spread_columns(self) -> list[str]:
-        """Those whose levels have their own variances."""
+        """The columns whose levels have their own variances."""
         return []
 
+    @abstractmethod
     def find_warnings(self) -> list[str]:
-        own = self.data.warnings() if isinstance(self.data, Curves) else []
-        design = self.problem.design
-        units = about_units(self.problem, own_responses=self.family.subjects and bool(design.random))
-        checks = no_variation, discrete_values, misfit_lines, lone_influences, spread_along_covariates
-        return own + design.warnings() + units + [text for check in checks for text in check(self.problem)]
+        """The `warnings`, afresh."""
 
     def warnings(self) -> list[str]:
         """Signs that the model does not suit the data."""

@@ -18,12 +18,13 @@ from bayesfanova.core.draws import Chosen, Draws, Run, draws_dataset
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.forecasts import DRAWS, Forecast, alike_rows, averaged, moments, pooled_variance
 from bayesfanova.core.registry import FAMILIES
-from bayesfanova.core.steps import MOST_LEVELS, At, Step, named, steps_of
+from bayesfanova.core.steps import At, named
 from bayesfanova.core.wavelet import WaveletProblem
 from bayesfanova.data.counts import counts_near_zero, suited_family
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.domain import Surface
 from bayesfanova.data.images import surface_of
+from bayesfanova.design.predictors import MOST_LEVELS, Step
 from bayesfanova.posterior import arviz
 from bayesfanova.posterior.convergence import rhat_and_ess
 from bayesfanova.posterior.function import FunctionPosterior
@@ -32,6 +33,7 @@ from bayesfanova.posterior.surface import SurfacePosterior
 from bayesfanova.runtime import spill
 from bayesfanova.runtime.display import plain
 from bayesfanova.runtime.progress import working
+from bayesfanova.runtime.seeds import Stream
 
 FEWEST_DRAWS = 100  # fewer cannot place the ends of a 95% band
 
@@ -40,7 +42,7 @@ class Posterior(ABC):
     """By default its basic functions are the fixed effects B, in the problem's basis."""
 
     redrawn: ClassVar[tuple[str, ...]] = ()  # free variables that are large, and are drawn again on demand
-    stand_ins: ClassVar[tuple[str, ...]] = ()  # deterministic ones that are kept for that
+    kept_in_their_place: ClassVar[tuple[str, ...]] = ()  # deterministic ones that are kept for that
     discrete: ClassVar[bool] = False  # whether its densities are the probabilities of counts
     scale: ClassVar[str] = "data"  # of its answers; a fit of counts can also give them on the "link" scale
 
@@ -127,7 +129,7 @@ class Posterior(ABC):
         new = self.rows_of(curves)
         old = self.rows_of(data)
         draws = self.draws.some(DRAWS)
-        rng = self.draws.rng(3)
+        rng = self.draws.rng(Stream.FORECAST)
         basics = self._basic_functions(new.shape[1], draws)
         errors = (self.replicate(draw, rng) - old @ B for draw, B in zip(draws, basics))
         sizes = moments(np.nan_to_num(np.abs(error)) for error in errors)[0]
@@ -221,8 +223,8 @@ class Posterior(ABC):
                 self.run, self.draws.shape, self.diagnostics, self.groups.get("sample_stats")
             )
         else:
-            few = f"with {count} draw{'s' * (count > 1)} in all, bands and regions mean little. Take 1,000."
-            found = [few] * (count < FEWEST_DRAWS)
+            few = f"with {count} draw{'s' if count > 1 else ''} in all, bands and regions mean little. Take 1,000."
+            found = [few] if count < FEWEST_DRAWS else []
         return [f"{self.engine.family.title}: {warning}" for warning in found + self._negative_counts]
 
     @cached_property
@@ -320,8 +322,8 @@ class Posterior(ABC):
         return high - low
 
     def difference(self, steps: Sequence[Step], at: At = None) -> FunctionPosterior:
-        own = str(steps[0]) if len(steps) == 1 else " × ".join(f"({step})" for step in steps)
-        name = ", ".join([f"{':'.join(step.variable for step in steps)}: {own}", *named(at)])
+        pair = str(steps[0]) if len(steps) == 1 else " × ".join(f"({step})" for step in steps)
+        name = ", ".join([f"{':'.join(step.variable for step in steps)}: {pair}", *named(at)])
         return self.combination(self.difference_weights(steps, at), name).as_difference()
 
     def mean_curve(self, at: At = None) -> FunctionPosterior:
@@ -329,11 +331,8 @@ class Posterior(ABC):
 
     def comparisons(self) -> Iterator[Step]:
         """Pairs of levels for each factor, and a rise in each covariate."""
-        design = self.problem.design
-        for name, factor in design.factors.items():
-            yield from steps_of(design, name, len(factor.levels) <= MOST_LEVELS)
-        for name in design.covariates:
-            yield from steps_of(design, name)
+        for predictor in self.problem.design.predictors.values():
+            yield from predictor.comparisons()
 
     def issue_warnings(self) -> None:
         try:

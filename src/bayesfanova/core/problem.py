@@ -44,7 +44,7 @@ class Prior:
 
 
 @dataclass(frozen=True, eq=False)
-class Units:
+class Standardisation:
     """Models see (y - centre) / scale. Either may vary along x."""
 
     centre: float | np.ndarray
@@ -53,9 +53,9 @@ class Units:
     def standardise(self, values: np.ndarray) -> np.ndarray:
         return (values - self.centre) / self.scale
 
-    def restore(self, values: np.ndarray, level: float = 1.0) -> np.ndarray:
-        """Back to the data's units. A difference of curves has ``level`` 0, and so lacks the centre."""
-        return level * self.centre + self.scale * np.asarray(values, float)
+    def restore(self, values: np.ndarray, baseline: float = 1.0) -> np.ndarray:
+        """Back to the data's units. A difference of curves has ``baseline`` 0, and so lacks the centre."""
+        return baseline * self.centre + self.scale * np.asarray(values, float)
 
     def log_jacobian(self, values: np.ndarray) -> np.ndarray:
         """What takes the log density of each curve's observed points to the data's units."""
@@ -75,15 +75,15 @@ def constant_of(X: np.ndarray) -> np.ndarray:
     return b if np.allclose(X @ b, 1) else np.zeros_like(b)
 
 
-def units_of(values: np.ndarray, robust: bool = False) -> Units:
+def units_of(values: np.ndarray, robust: bool = False) -> Standardisation:
     """One centre and one scale, which take the data's units out of a model."""
     centre = float(np.median(values) if robust else values.mean())
     distance = np.abs(values - centre)
     if not distance.max() > 1e-14 * abs(centre):
         raise InputError(f"Every value is {centre:g}, so there is nothing to analyse.")
     if robust:
-        return Units(centre, float(np.median(distance[distance > 0])))
-    return Units(centre, float(distance.max() * np.sqrt(np.mean((distance / distance.max()) ** 2))))
+        return Standardisation(centre, float(np.median(distance[distance > 0])))
+    return Standardisation(centre, float(distance.max() * np.sqrt(np.mean((distance / distance.max()) ** 2))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +94,7 @@ class Problem:
     data: Curves | Points
     design: Design
     options: Options
-    units: Units
+    units: Standardisation
 
     @property
     def grid(self) -> np.ndarray:
@@ -106,9 +106,9 @@ class Problem:
         """The b with X b = 1, or zeros if there is none."""
         return constant_of(self.design.X)
 
-    def to_curves(self, coefficients: np.ndarray, level: float = 1.0) -> np.ndarray:
-        """From the model's basis and units to the data's. A difference of curves has ``level`` 0."""
-        return self.units.restore(coefficients, level)
+    def to_curves(self, coefficients: np.ndarray, baseline: float = 1.0) -> np.ndarray:
+        """From the model's basis and units to the data's. A difference of curves has ``baseline`` 0."""
+        return self.units.restore(coefficients, baseline)
 
     def to_data(self, observed: np.ndarray) -> np.ndarray:
         """A value of the PyMC model's observed variable, in the data's shape and units."""

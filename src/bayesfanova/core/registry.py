@@ -5,6 +5,7 @@ Classes are named and not imported, so that `--help` and the exact models never 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any
@@ -39,6 +40,11 @@ class Family:
     @property
     def engine(self) -> type[Any]:
         return resolve_name(f"bayesfanova.{self.engine_path}")
+
+    @property
+    def choose_variant(self) -> Callable[..., Any]:
+        """For a sampled model."""
+        return resolve_name("bayesfanova.models.variants:choose_variant")
 
     @property
     def name(self) -> str:

@@ -67,8 +67,8 @@ class WaveletProblem(Problem):
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         return self.transform.forward(self.units.standardise(values))
 
-    def to_curves(self, coefficients: np.ndarray, level: float = 1.0) -> np.ndarray:
-        return self.units.restore(self.transform.inverse(coefficients), level)
+    def to_curves(self, coefficients: np.ndarray, baseline: float = 1.0) -> np.ndarray:
+        return self.units.restore(self.transform.inverse(coefficients), baseline)
 
     def grid_warnings(self) -> list[str]:
         return [] if is_evenly_spaced(self.data.axis) else self.options.about_uneven(self.data)

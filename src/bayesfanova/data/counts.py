@@ -74,7 +74,7 @@ def per_unit(curves: Curves) -> Curves:
 def cell(curves: Curves, wrong: np.ndarray) -> str:
     """The first of the ``wrong`` (n, T) cells, in words."""
     row, point = np.argwhere(wrong)[0]
-    more = f" (and {wrong.sum() - 1} more)" * bool(wrong.sum() > 1)
+    more = f" (and {wrong.sum() - 1} more)" if wrong.sum() > 1 else ""
     return (
         f"{curves.values[row, point]:g} at {curves.x_label} = {position(curves.grid[point], curves.axis)} in row "
         f"{row + 1}, {curve_named(curves.design, row)}{more}"

@@ -136,7 +136,7 @@ class Curves:
         self.design: pd.DataFrame = as_design(design, n, "curve")
         if len(empty := np.flatnonzero(np.isnan(values).all(axis=1))):
             name = curve_named(self.design, empty[0])
-            more = f", nor have {len(empty) - 1} more" * (len(empty) > 1)
+            more = f", nor have {len(empty) - 1} more" if len(empty) > 1 else ""
             advice = worded("", ", as with --where or --drop-missing")
             raise InputError(f"{name[0].upper()}{name[1:]} has no values{more}. Remove it{advice}.")
         values.flags.writeable = grid.flags.writeable = False
@@ -254,7 +254,7 @@ class Curves:
         seen = np.isfinite(self.values[:, inside]).any(axis=1)
         if not seen.any():
             raise InputError("No curve has a value in that stretch.")
-        note += f", and left out {(~seen).sum()} curves with no value there" * (not seen.all())
+        note += f", and left out {(~seen).sum()} curves with no value there" if not seen.all() else ""
         return self[seen].changed(note, self.values[seen][:, inside], self.axis[kept])
 
     def relative_to(self, start: float | None, end: float | None, *, percent: bool = False) -> Curves:
@@ -323,8 +323,8 @@ class Curves:
         warps, note = find_warps(self.axis, guide.values, self.design, landmarks, stiffness)
         aligned = warped(self.axis, self.domain.by_channel(self.values), warps).reshape(len(self), -1)
         notes, label = [*self.notes, f"the warps of curves {note}"], f"own {self.x_label}"
-        own = Curves(warps, self.axis, self.design, x_label=self.x_label, y_label=label, notes=notes)
-        return Registration(self.changed(note, aligned), own)
+        warping = Curves(warps, self.axis, self.design, x_label=self.x_label, y_label=label, notes=notes)
+        return Registration(self.changed(note, aligned), warping)
 
     def _repr_html_(self) -> str:
         ends = np.unique([0, 1 % len(self.grid), len(self.grid) - 1])
@@ -332,7 +332,7 @@ class Curves:
         return as_html([repr(self)], {"": pd.concat([self.design.head(), values], axis=1)})
 
     def __repr__(self) -> str:
-        channels = f" in the channels {listing(self.channels)}" * bool(self.channels)
+        channels = f" in the channels {listing(self.channels)}" if self.channels else ""
         return (
             f"{len(self)} curves of {len(self.axis)} points{channels}, x from {plain(self.grid[0], 6)} to "
             f"{plain(self.grid[-1], 6)}; "
@@ -359,7 +359,9 @@ class Curves:
         from bayesfanova.plots.style import for_channels
 
         if self.channels:
-            return for_channels(self.channels, lambda name, own: self.channel(name).draw(by, own, look), ax)
+            return for_channels(
+                self.channels, lambda name, panel: self.channel(name).draw(by, panel, look), ax
+            )
         return _plot(self, by, ax, look)
 
 

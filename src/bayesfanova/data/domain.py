@@ -112,10 +112,12 @@ class Surface(Domain):
     def extents(self, regions: list[np.ndarray], heights: np.ndarray) -> pd.DataFrame:
         """A row for each region: its size, its bounds, and the peak of the ``heights`` in it."""
         (row, column), table = self.positions, []
-        for own in regions:
-            peak = own[np.argmax(np.abs(heights[own]))]
-            bounds = row[own].min(), row[own].max(), column[own].min(), column[own].max()
-            table.append((len(own), self.areas[own].sum(), *bounds, heights[peak], row[peak], column[peak]))
+        for region in regions:
+            peak = region[np.argmax(np.abs(heights[region]))]
+            bounds = row[region].min(), row[region].max(), column[region].min(), column[region].max()
+            table.append(
+                (len(region), self.areas[region].sum(), *bounds, heights[peak], row[peak], column[peak])
+            )
         names = ["points", "area", *BOUNDS, "peak", "peak_row", "peak_column"]
         return pd.DataFrame(table, columns=names, dtype=float).astype({"points": int})
 
@@ -133,12 +135,12 @@ class Surface(Domain):
     def describe(self, extents: pd.DataFrame) -> str:
         """The two largest regions in words, and a count of the rest."""
         texts = [
-            f"{self._span([own.row_start, own.row_end], [own.column_start, own.column_end])} "
-            f"({own.points} pixel{'s' * (own.points > 1)})"
-            for own in extents.nlargest(2, "points").itertuples()
+            f"{self._span([extent.row_start, extent.row_end], [extent.column_start, extent.column_end])} "
+            f"({extent.points} pixel{'s' if extent.points > 1 else ''})"
+            for extent in extents.nlargest(2, "points").itertuples()
         ]
         more = len(extents) - 2
-        return " and ".join(texts + [f"{more} smaller region{'s' * (more > 1)}"] * (more > 0))
+        return " and ".join(texts + ([f"{more} smaller region{'s' if more > 1 else ''}"] if more > 0 else []))
 
 
 def same_pixels(first: Surface | None, second: Surface | None) -> bool:

@@ -22,9 +22,9 @@ UNIT_NAMES = re.compile(
 def curve_named(design: pd.DataFrame, row: int) -> str:
     """How a message calls a curve: by its labels, where it has some."""
     labels = [
-        f"{name} = {label(own.iloc[row])}"
-        for name, own in design.items()
-        if own.dtype.kind != "f" and pd.notna(own.iloc[row])
+        f"{name} = {label(values.iloc[row])}"
+        for name, values in design.items()
+        if values.dtype.kind != "f" and pd.notna(values.iloc[row])
     ]
     return f"the curve with {', '.join(labels[:5])}" if labels else f"curve '{row + 1}' (counting from 1)"
 
@@ -76,9 +76,9 @@ def matching(names: Sequence[str], name: str) -> list[str]:
     """What ``name`` may stand for. It may lack a unit, or the first parts of a name such as "Plate:Force:Fz"."""
     plain = plain_name(str(name))
     return (
-        [own for own in names if own == name]
-        or [own for own in names if plain_name(own) == plain]
-        or [own for own in names if plain_name(own).endswith(f":{plain}")]
+        [candidate for candidate in names if candidate == name]
+        or [candidate for candidate in names if plain_name(candidate) == plain]
+        or [candidate for candidate in names if plain_name(candidate).endswith(f":{plain}")]
     )
 
 

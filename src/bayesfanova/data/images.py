@@ -48,7 +48,9 @@ def _varying(values: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The default mask, and a note of what it leaves out."""
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     mask = low < high if len(values) > 1 else np.isfinite(low)
-    return mask, [f"masked {(~mask).sum()} of the {mask.size} pixels, which never vary"] * (not mask.all())
+    return mask, [
+        f"masked {(~mask).sum()} of the {mask.size} pixels, which never vary"
+    ] if not mask.all() else []
 
 
 def _is_transposed(values: np.ndarray, mask: np.ndarray) -> bool:
@@ -151,7 +153,7 @@ class Images:
         """As `Curves.where`."""
         rows, note = selection.meeting(self.design, conditions)
         chosen = self[rows]
-        chosen.notes += [note] * bool(note)
+        chosen.notes += [note] if note else []
         return chosen
 
     def plot(self, by: str | None = None) -> Figure:
@@ -173,8 +175,8 @@ def check_sizes(shapes: Mapping[str, tuple[int, ...]]) -> None:
     counts = Counter(shapes.values())
     if len(counts) > 1:
         usual, count = counts.most_common(1)[0]
-        odd = [f"{name} is {' x '.join(map(str, own))}" for name, own in shapes.items() if own != usual]
-        more = f", and {len(odd) - 6} more differ" * (len(odd) > 6)
+        odd = [f"{name} is {' x '.join(map(str, shape))}" for name, shape in shapes.items() if shape != usual]
+        more = f", and {len(odd) - 6} more differ" if len(odd) > 6 else ""
         raise InputError(
             f"The images differ in size: {count} are {' x '.join(map(str, usual))}, but {', '.join(odd[:6])}{more}. "
             "Register them to one size first."

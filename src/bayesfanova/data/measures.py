@@ -40,7 +40,14 @@ def measures(names: Iterable[str]) -> dict[str, Columns]:
 
 
 def measure_named(found: Mapping[str, Columns], name: str) -> str | None:
-    return next((own for own in [name, *found] if own in found and plain_name(own) == plain_name(name)), None)
+    return next(
+        (
+            spelling
+            for spelling in [name, *found]
+            if spelling in found and plain_name(spelling) == plain_name(name)
+        ),
+        None,
+    )
 
 
 def in_brief(design: pd.DataFrame) -> dict[str, list[str]]:

@@ -51,19 +51,19 @@ def _events_of(events: ArrayLike | pd.DataFrame, design: pd.DataFrame) -> list[n
             f"{listing(others) or 'none'}."
         )
     times, theirs = as_numbers(events[others[0]], "events"), events[keys].map(key).to_numpy()
-    return [times[(theirs == own).all(axis=1)] for own in design[keys].map(key).to_numpy()]
+    return [times[(theirs == recording).all(axis=1)] for recording in design[keys].map(key).to_numpy()]
 
 
 def _on_one_turn(curves: Curves, period: float, lowest: float, angles: Sequence[int]) -> Curves:
     """Move each unwrapped curve by whole periods, to lie nearest the circular mean curve."""
     values = curves.values.copy()
     for channel in angles:
-        own = values[:, curves.stretches[channel]]
-        seen = np.isfinite(own).any(axis=0)
-        turns = np.angle(np.nansum(np.exp(2j * np.pi * own[:, seen] / period), axis=0))
+        angle = values[:, curves.stretches[channel]]
+        seen = np.isfinite(angle).any(axis=0)
+        turns = np.angle(np.nansum(np.exp(2j * np.pi * angle[:, seen] / period), axis=0))
         mean = np.unwrap(turns) * period / (2 * np.pi)
         mean -= period * np.floor((np.median(mean) - lowest) / period)
-        own[:, seen] = nearest_turn(own[:, seen], mean, period)
+        angle[:, seen] = nearest_turn(angle[:, seen], mean, period)
     which = f" {listing(curves.channels[c] for c in angles)}" if curves.channels else ""
     turned = curves.changed(f"unwrapped{which} as angles with a period of {period:g}", values)
     turned.periods = {(curves.channels or [""])[c]: float(period) for c in angles}
@@ -122,7 +122,7 @@ def varying_channels(curves: Curves) -> Curves:
         for name, (low, _) in zip(curves.channels, ends)
         if name not in live
     ]
-    text = ", ".join(dead[:6]) + f" and {len(dead) - 6} more channels do not vary" * (len(dead) > 6)
+    text = ", ".join(dead[:6]) + (f" and {len(dead) - 6} more channels do not vary" if len(dead) > 6 else "")
     if not live:
         raise InputError(f"There is nothing to analyse: {text}.")
     warn(f"Left out of the analysis: the channel {text}.", urgent=True)
@@ -138,8 +138,8 @@ def bridged(curves: Curves) -> Curves:
     if not empty.any():
         return curves
     for part in curves.stretches:
-        own, gap, x = values[:, part], empty[part], curves.axis
-        own[:, gap] = [np.interp(x[gap], x[~gap], row[~gap]) for row in own]
+        channel, gap, x = values[:, part], empty[part], curves.axis
+        channel[:, gap] = [np.interp(x[gap], x[~gap], row[~gap]) for row in channel]
     note = f"no curve has a value at x = {listing(map(label, curves.grid[empty]), 5)}, so each is interpolated there"
     warn(f"N{note[1:]}. Results at those points only repeat their neighbours'.")
     return curves.changed(note, values)

@@ -76,7 +76,7 @@ def _elastic(x: np.ndarray, guide: np.ndarray, stiffness: float) -> np.ndarray:
 def find_warps(
     x: np.ndarray, guide: np.ndarray, design: pd.DataFrame, landmarks: Landmarks, stiffness: float
 ) -> tuple[np.ndarray, str]:
-    """Those (n, T) that align the curves ``guide``, and a note of how they were found."""
+    """The warps (n, T) that align the curves ``guide``, and a note of how they were found."""
     if not stiffness >= 0:
         raise InputError(f"stiffness cannot be {stiffness}.")
     if landmarks is None:
@@ -86,4 +86,4 @@ def find_warps(
 
 def warped(x: np.ndarray, values: np.ndarray, warps: np.ndarray) -> np.ndarray:
     """Each curve (n, channels, T) at its own warp."""
-    return np.array([PchipInterpolator(x, own, axis=1)(warp) for own, warp in zip(values, warps)])
+    return np.array([PchipInterpolator(x, curve, axis=1)(warp) for curve, warp in zip(values, warps)])

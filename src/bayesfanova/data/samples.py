@@ -39,7 +39,7 @@ def _binned(
     place, y = np.searchsorted(edges[1:-1], x[inside], "right"), y[inside]
     counts, offset = np.bincount(place, minlength=len(grid)), x[inside] - grid[place]
     dx, mean, dxx, dxy = (
-        np.bincount(place, own, len(grid)) / counts.clip(1) for own in (offset, y, offset**2, offset * y)
+        np.bincount(place, part, len(grid)) / counts.clip(1) for part in (offset, y, offset**2, offset * y)
     )
     spread = dxx - dx**2
     near = (counts >= 3) & (dx**2 < 3 * spread)
@@ -183,8 +183,8 @@ class Samples:
             f"interpolated to {count} points from 0 to 100% of each curve's {name}, which runs from "
             f"{min(durations):.4g} to {max(durations):.4g} in {self.x_label}"
         )
-        own = replace(self, design=self.design.assign(**{name: durations}), x_label="% of duration")
-        return own.curves(np.transpose(rows, (0, 2, 1)), grid, note)
+        normalised = replace(self, design=self.design.assign(**{name: durations}), x_label="% of duration")
+        return normalised.curves(np.transpose(rows, (0, 2, 1)), grid, note)
 
     def on_grid(self, positions: ArrayLike) -> Curves:
         """Interpolated, but averaged where three or more values are nearest to one point of the grid."""
@@ -244,12 +244,14 @@ class Samples:
             longest = LONG_GAP * float(np.median(np.diff(x)))
             for number, (start, end) in enumerate(zip(times, times[1:]), 1):
                 first, last = np.searchsorted(x, start, "right"), np.searchsorted(x, end)
-                own = np.concatenate([[start], x[first:last], [end]])
+                positions = np.concatenate([[start], x[first:last], [end]])
                 near = slice(first - 1, last + 1)
                 ys.append(
-                    np.transpose([_interpolated(own, x[near], y, longest) for y in self.y[points[near]].T])
+                    np.transpose(
+                        [_interpolated(positions, x[near], y, longest) for y in self.y[points[near]].T]
+                    )
                 )
-                xs.append(own - start)
+                xs.append(positions - start)
                 parents.append(row)
                 numbers.append(number)
         if "cycle" in self.design:

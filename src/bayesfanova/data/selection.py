@@ -87,9 +87,9 @@ def complete(design: pd.DataFrame, columns: Sequence[str]) -> tuple[np.ndarray, 
     kept, lacking = ~missing.any(axis=1).to_numpy(), missing.columns[missing.any()]
     if not kept.any():
         raise InputError(f"Every row lacks a value of {listing(lacking)}.")
-    return kept, f"left out {(~kept).sum()} of {len(kept)} rows that lack {listing(lacking)}" * bool(
-        len(lacking)
-    )
+    return kept, f"left out {(~kept).sum()} of {len(kept)} rows that lack {listing(lacking)}" if len(
+        lacking
+    ) else ""
 
 
 def within(x: np.ndarray, start: float | None, end: float | None, fewest: int = 2) -> tuple[np.ndarray, str]:

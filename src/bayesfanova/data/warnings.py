@@ -32,8 +32,8 @@ def _codes(values: np.ndarray, positions: np.ndarray) -> Iterator[str]:
     for code in _far_codes(values):
         cells = np.argwhere(np.isclose(values, code, rtol=1e-7))
         x = np.broadcast_to(positions, values.shape)
-        places = ", ".join(f"curve {i + 1} at x = {x[i, j]:g}" for i, j in cells[:6]) + ", ..." * (
-            len(cells) > 6
+        places = ", ".join(f"curve {i + 1} at x = {x[i, j]:g}" for i, j in cells[:6]) + (
+            ", ..." if len(cells) > 6 else ""
         )
         yield (
             f"{code:g} stands in {len(cells)} cells, far from all other values: {places} (counting from 1). If it "
@@ -97,7 +97,9 @@ def about_values(values: np.ndarray, grid: np.ndarray, own_grid: bool) -> list[s
 
 
 def about_design(design: pd.DataFrame) -> list[str]:
-    numbers = {name: own.to_numpy(float)[:, None] for name, own in design.items() if own.dtype.kind in "iuf"}
+    numbers = {
+        name: values.to_numpy(float)[:, None] for name, values in design.items() if values.dtype.kind in "iuf"
+    }
     return [
         f"Column {name!r} holds {code:g}, far from its other values. If that marks a missing value, "
         f"say {_option(code)}."

@@ -12,6 +12,7 @@ from scipy.interpolate import BSpline
 
 from bayesfanova._errors import InputError, listing, unknown
 from bayesfanova.data.factors import column
+from bayesfanova.design.predictors import Numeric
 from bayesfanova.design.syntax import CONSTANTS, Node
 
 Transform = Callable[[np.ndarray], np.ndarray]
@@ -168,6 +169,10 @@ class Covariate:
     def names(self) -> list[str]:
         count = self.values.shape[1]
         return [self.name] if count == 1 else [f"{self.name}[{i + 1}]" for i in range(count)]
+
+    def predictor(self, column: str) -> Numeric:
+        """How one of its `columns` is compared and described."""
+        return Numeric(column, self.fitted[column])
 
     def evaluate(self, frame: pd.DataFrame) -> np.ndarray:
         """Shape (rows, columns), in the covariate's own units."""

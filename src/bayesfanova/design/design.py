@@ -5,16 +5,18 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import null_space
 
 from bayesfanova._errors import InputError, check_choice, listing, unknown
-from bayesfanova.data.factors import Factor, column, label
+from bayesfanova.data.factors import Factor, column
 from bayesfanova.design import warnings
 from bayesfanova.design.covariates import Covariate
 from bayesfanova.design.formula import Formula, parse
+from bayesfanova.design.predictors import Categorical, Numeric, Predictor
 from bayesfanova.design.syntax import Node, read_random_term, read_term, unwrapped, write
 from bayesfanova.design.terms import (
     INTERCEPT,
@@ -25,7 +27,6 @@ from bayesfanova.design.terms import (
     random_term,
     without_overlap,
 )
-from bayesfanova.runtime.display import plain
 
 __all__ = ["INTERCEPT", "Design", "RandomTerm"]
 MOST_COLUMNS = 1000
@@ -47,8 +48,8 @@ class Design:
     X : ndarray, shape (n, p)
         Of full rank. ``columns`` names its columns, and ``term_of_column`` gives their places in ``terms``.
     random : list of RandomTerm
-    factors, covariates
-        The fixed effects' factors by name, and the names of their numeric columns.
+    factors, numeric : dict
+        The fixed effects' factors, and their numeric columns, by name. `predictors` has both.
     variables : dict
         Each factor and covariate by name, with those of random slopes.
     """
@@ -64,7 +65,8 @@ class Design:
         self._terms = without_overlap(coded_terms(products, coding))
         used = [variable for term in self._terms for variable in term.variables]
         self.factors = {variable.name: variable for variable in used if isinstance(variable, Factor)}
-        self.covariates = sorted({name for v in used if isinstance(v, Covariate) for name in v.columns})
+        numeric = {name: v.predictor(name) for v in used if isinstance(v, Covariate) for name in v.columns}
+        self.numeric: dict[str, Numeric] = dict(sorted(numeric.items()))
         for factor in self.factors.values():
             if len(factor.levels) < 2:
                 raise InputError(
@@ -85,6 +87,11 @@ class Design:
         )
         self.random = self._random_terms(coding)
         self._check_rank()
+
+    @cached_property
+    def predictors(self) -> dict[str, Predictor]:
+        """Each column of the table that the fixed effects use."""
+        return {**{name: Categorical(name, factor) for name, factor in self.factors.items()}, **self.numeric}
 
     def _variable(self, node: Node) -> Variable:
         inner = unwrapped(node)
@@ -165,7 +172,7 @@ class Design:
     def variable_name(self, key: str) -> str:
         """A fixed-effect column, which may be written as in the formula."""
         name = key if key in self.frame else re.sub(r"^C\((.*)\)$", r"\1", str(key)).strip("`")
-        check_choice("fixed-effect variable", name, [*self.factors, *self.covariates])
+        check_choice("fixed-effect variable", name, self.predictors)
         return name
 
     def rows(self, frame: pd.DataFrame) -> np.ndarray:
@@ -181,14 +188,14 @@ class Design:
             raise InputError(f"Give a dict from column to level, such as {{'group': 'control'}}, not {at!r}.")
         given = {self.variable_name(key): value for key, value in (at or {}).items()}
         for name, value in given.items():
-            if name in self.covariates and not isinstance(value, int | float | np.number):
+            if name in self.numeric and not isinstance(value, int | float | np.number):
                 raise InputError(
                     f"{name!r} was read as a number, so it has no level {value!r}. Write C({name})."
                 )
-        observed = self.frame[self.covariates].astype(float)
+        observed = self.frame[list(self.numeric)].astype(float)
         means = observed.mean().clip(observed.min(), observed.max())  # rounding can leave the range
         at_means = pd.DataFrame([means.to_dict() | given], index=[0])
-        if given.keys() >= set(self.covariates) or self.is_defined(at_means):
+        if given.keys() >= set(self.numeric) or self.is_defined(at_means):
             return at_means
         distance = (((observed - means) / observed.std()) ** 2).sum(axis=1)
         return pd.DataFrame([observed.iloc[distance.argmin()].to_dict() | given], index=[0])
@@ -201,23 +208,12 @@ class Design:
 
     def describe(self) -> list[str]:
         """How each variable was read."""
-        lines = [
-            f"{f.name}: factor with {len(f.levels)} levels ({listing(f.levels)})"
-            for f in self.factors.values()
-        ]
-        for name in self.covariates:
-            values = np.unique(self.frame[name])
-            two = f"; its two values, {listing(map(label, values))}, are set against each other" * (
-                len(values) == 2
-            )
-            lines.append(f"{name}: covariate with mean {plain(self.frame[name].mean())}{two}")
+        lines = [predictor.describe() for predictor in self.predictors.values()]
         return lines + [f"({term.name}): {len(term.levels)} random effects" for term in self.random]
 
     def warnings(self) -> list[str]:
         """Signs that the formula does not say what its author meant."""
-        found: list[str] = []
-        for name in self.covariates:
-            found += warnings.about_covariate(name, self.frame[name])
+        found = [text for predictor in self.predictors.values() for text in predictor.warnings()]
         for variable in self.variables.values():
             if isinstance(variable, Factor):
                 found += warnings.about_factor(variable)

@@ -11,6 +11,7 @@ from bayesfanova.data.factors import column
 from bayesfanova.data.matrices import Matrices
 from bayesfanova.design.design import Design
 from bayesfanova.design.formula import Formula
+from bayesfanova.design.predictors import Numeric
 from bayesfanova.design.terms import RandomTerm
 
 
@@ -39,12 +40,13 @@ class MatrixDesign(Design):
         if len(matrices.X) != n:
             raise InputError(f"X has {len(matrices.X)} rows, but there are {n} curves.")
         self.X = matrices.X
-        self.terms = self.columns = self.covariates = [f"X{i + 1}" for i in range(self.X.shape[1])]
+        self.terms = self.columns = [f"X{i + 1}" for i in range(self.X.shape[1])]
         self.formula = Formula(repr(matrices), tuple(self.terms))
         self.frame = pd.DataFrame(self.X, columns=self.columns)
         self.term_of_column = np.arange(len(self.terms))
         self.variables = {}
         self.factors = {}
+        self.numeric = {name: Numeric(name, self.frame[name]) for name in self.columns}
         self.random = [
             RandomTerm(
                 f"Z{i + 1}", sparse.csr_array(Z), tuple(str(b + 1) for b in range(Z.shape[1])), block=i

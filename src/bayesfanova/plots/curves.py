@@ -141,7 +141,7 @@ def plot_function(
     """``curves`` has the mean, then the limits of the pointwise band and of the simultaneous one."""
     ax, (mean, lower, upper, lowest, highest) = axes(ax, *labels), curves
     before = ax.get_ylim()
-    earlier = [own for own in ax.lines if own.get_gid() == "mean"]
+    earlier = [drawn for drawn in ax.lines if drawn.get_gid() == "mean"]
     name = as_label(style.get("label", labels[2]))
     (line,) = ax.plot(grid, mean, **{**style, "label": name, "gid": "mean", "zorder": style.get("zorder", 3)})
     colour = line.get_color()
@@ -154,9 +154,9 @@ def plot_function(
     }
     if earlier:  # the functions share the Axes, so its title can be that of neither
         ax.set_title("", loc="left")
-        for shading in [own for own in ax.collections if own.get_gid() == "regions"]:
+        for shading in [drawn for drawn in ax.collections if drawn.get_gid() == "regions"]:
             shading.remove()
-    named = {str(own.get_label()): own for own in (*earlier, line)}
+    named = {str(drawn.get_label()): drawn for drawn in (*earlier, line)}
     handles = {**(named if earlier or "label" in style else {"mean": line}), **handles}
     low, high = float(lowest.min()), float(highest.max())
     if marks is not None:
@@ -212,13 +212,13 @@ def plot_family(names: Sequence[str], draw: Callable[[str, Axes], object], chann
         ranges += ax.get_ylim()
         ax.set_title(text(name, 40), loc="left", fontsize="medium")
         ax.yaxis.label.set_visible(i % columns == 0 or channels > 1)
-        if (own := ax.get_legend()) is not None:
+        if (key := ax.get_legend()) is not None:
             keys |= {
                 label.get_text(): handle
-                for label, handle in zip(own.get_texts(), own.legend_handles)
+                for label, handle in zip(key.get_texts(), key.legend_handles)
                 if handle
             }
-            own.remove()
+            key.remove()
     if channels == 1:
         grid[0].set_ylim(min(ranges), max(ranges))
     figure.legend(

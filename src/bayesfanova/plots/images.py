@@ -77,7 +77,9 @@ def plot_images(
     if len(grid) != len(shown):
         raise InputError("Several images need a panel each. Leave out ax.")
     norm = Normalize(np.nanmin(list(shown.values())), np.nanmax(list(shown.values())))
-    meshes = [_show(frame, image, title, own, norm, None) for (title, image), own in zip(shown.items(), grid)]
+    meshes = [
+        _show(frame, image, title, panel, norm, None) for (title, image), panel in zip(shown.items(), grid)
+    ]
     grid[0].figure.colorbar(meshes[0], ax=grid, label=text(label, 36), shrink=0.8)
     if len(images) > len(shown):
         grid[0].figure.suptitle(f"The first {len(shown)} of {len(images)}", size="medium")
@@ -120,7 +122,7 @@ def dot_pixels(frame: ImageAxes, marked: np.ndarray, name: str, ax: Axes) -> Non
         label=name,
         rasterized=True,
     )
-    keys = [*(own for own in ax.collections if isinstance(own, LineCollection)), dots]
+    keys = [*(drawn for drawn in ax.collections if isinstance(drawn, LineCollection)), dots]
     legend(ax, keys, [str(key.get_label()) for key in keys])
     legend_below(ax)
 

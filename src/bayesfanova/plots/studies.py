@@ -73,7 +73,10 @@ def plot_ranking(table: pd.DataFrame) -> Figure:
 
 
 def plot_sensitivity(
-    x: np.ndarray, own: np.ndarray, refits: Mapping[tuple[str, str], np.ndarray], labels: tuple[str, str, str]
+    x: np.ndarray,
+    original: np.ndarray,
+    refits: Mapping[tuple[str, str], np.ndarray],
+    labels: tuple[str, str, str],
 ) -> Figure:
     """A panel for each prior. Each outline has a mean and the two limits of its band."""
     priors = list(dict.fromkeys(prior for prior, _ in refits))
@@ -81,7 +84,7 @@ def plot_sensitivity(
     figure, grid = panels(-(-len(priors) // columns), columns, 3.9 if columns > 1 else 6.5, 3.1, sharey=True)
     for ax, prior in zip(grid, priors):
         axes(ax, labels[0], labels[1], prior)
-        handles = {"the fit, with its band": shade(ax, x, own, GREY)}
+        handles = {"the fit, with its band": shade(ax, x, original, GREY)}
         for size, colour in (("half", BLUE), ("twice", RED)):
             ax.plot(x, refits[prior, size][1:].T, color=colour, linewidth=0.8, linestyle="--")
             handles[f"{size} the size"] = ax.plot(x, refits[prior, size][0], color=colour, linewidth=1.2)[0]

@@ -61,7 +61,7 @@ def _by_level(name: str, given: ByLevel, levels: Sequence[str], default: Sequenc
         return list(default)
     if isinstance(given, Mapping):
         named = {_level(key): value for key, value in given.items()}
-        return [named.get(level, own) for level, own in zip(levels, default)]
+        return [named.get(level, usual) for level, usual in zip(levels, default)]
     if isinstance(given, str):
         return [given] * len(levels)
     if len(given) < len(levels):
@@ -78,7 +78,7 @@ def line_styles(levels: Sequence[str], look: Look) -> dict[str, dict[str, Any]]:
 
     A few levels differ in their dashes too, so that a figure can be printed in grey.
     """
-    for given in (look.order, *(own for own in look if isinstance(own, Mapping))):
+    for given in (look.order, *(option for option in look if isinstance(option, Mapping))):
         for key in given or ():
             check_choice("level", _level(key), levels)
     shown, palette = list(levels if look.order is None else map(_level, look.order)), look.colors
@@ -101,7 +101,7 @@ def line_styles(levels: Sequence[str], look: Look) -> dict[str, dict[str, Any]]:
 
 def as_label(name: object) -> str:
     """Matplotlib would leave a label that starts with an underscore out of a legend."""
-    return " " * str(name).startswith("_") + text(name, 24)
+    return (" " if str(name).startswith("_") else "") + text(name, 24)
 
 
 def panels(
@@ -135,8 +135,8 @@ def for_channels(names: Sequence[str], draw: Callable[[str, Axes], object], ax: 
     if ax is not None:
         raise InputError("Several channels need a panel each. Leave out ax, or take one channel first.")
     grid = panels(len(names), 1, 7.5, 2.5)[1]
-    for name, own in zip(names, grid):
-        draw(name, own)
+    for name, panel in zip(names, grid):
+        draw(name, panel)
     return grid[0]
 
 
@@ -189,7 +189,7 @@ def legend_below(ax: Axes) -> None:
     """Move the legend under a panel that has no room beside it."""
     if (old := ax.get_legend()) is not None:
         handles = [handle for handle in old.legend_handles if handle]
-        labels = [own.get_text() for own in old.get_texts()]
+        labels = [entry.get_text() for entry in old.get_texts()]
         ax.legend(
             handles,
             labels,

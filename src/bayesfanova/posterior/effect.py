@@ -77,11 +77,11 @@ class TermEffect:
         observed = np.where(means.any(axis=1), np.inf, 0.0)
         largest = np.zeros(departures.shape[1])
         for x in np.flatnonzero(size):
-            own = departures[x] / size[x]
-            values, vectors = np.linalg.eigh(own.T @ own / len(own))
+            scaled = departures[x] / size[x]
+            values, vectors = np.linalg.eigh(scaled.T @ scaled / len(scaled))
             whiten = vectors[:, values > 1e-10] / np.sqrt(self.df * values[values > 1e-10])
             observed[x] = ((means[x] / size[x] @ whiten) ** 2).sum()
-            largest = np.maximum(largest, ((own @ whiten) ** 2).sum(axis=1))
+            largest = np.maximum(largest, ((scaled @ whiten) ** 2).sum(axis=1))
         return observed, np.sort(largest)
 
     @property
@@ -133,11 +133,11 @@ class TermEffect:
             labels = (f"Where {self.name} matters", "F-like statistic", "above threshold")
             return plot_outlined(self.surface, values, values > self.threshold(level), labels, ax)
 
-        def one(name: str, own: Axes | None) -> Axes:
+        def one(name: str, panel: Axes | None) -> Axes:
             statistic = self.statistic[self.statistic["channel"].values == name] if name else self.statistic
-            title = f"Where {self.name} matters{f' in {name}' * bool(name)}"
+            title = f"Where {self.name} matters{f' in {name}' if name else ''}"
             return plot_statistic(
-                statistic, self.threshold(level), level, (self._basis[0].labels[0], title), own
+                statistic, self.threshold(level), level, (self._basis[0].labels[0], title), panel
             )
 
         return for_channels(self.channels, one, ax) if self.channels else one("", ax)
@@ -145,4 +145,4 @@ class TermEffect:
     def __repr__(self) -> str:
         regions = self.regions()
         shown = f"\n{regions.to_string(index=False)}" if len(regions) else " no clear effect at any x."
-        return f"Effect of {self.name}, with {self.df} degree{'s' * (self.df > 1)} of freedom:{shown}"
+        return f"Effect of {self.name}, with {self.df} degree{'s' if self.df > 1 else ''} of freedom:{shown}"

@@ -562,8 +562,8 @@ class FunctionPosterior:
         if self.channels:
             return for_channels(
                 self.channels,
-                lambda name, own: self.channel(name).plot(
-                    level, delta=delta, fdr=fdr, ax=own, margin=sizes.get(name), **line
+                lambda name, panel: self.channel(name).plot(
+                    level, delta=delta, fdr=fdr, ax=panel, margin=sizes.get(name), **line
                 ),
                 ax,
             )

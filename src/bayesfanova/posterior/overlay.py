@@ -26,9 +26,9 @@ def plot_together(
 
     first = next(iter(functions.values()))
 
-    def one(name: str, own: Axes) -> Axes:
+    def one(name: str, panel: Axes) -> Axes:
         return plot_together(
-            {key: f.among(None).channel(name) for key, f in functions.items()}, heading, level, own, look
+            {key: f.among(None).channel(name) for key, f in functions.items()}, heading, level, panel, look
         )
 
     if first.surface:

@@ -77,10 +77,10 @@ class SurfacePosterior(FunctionPosterior):
     def _intervals(self, signs: np.ndarray, probability: np.ndarray) -> pd.DataFrame:
         regions, mean, areas = self.surface.regions(signs), self.flat.mean.values, self.surface.areas
         table = self.surface.extents(regions, mean)
-        table.insert(0, "sign", np.array([signs[own[0]] for own in regions], int))
+        table.insert(0, "sign", np.array([signs[region[0]] for region in regions], int))
         return table.assign(
-            mean=np.array([np.average(mean[own], weights=areas[own]) for own in regions]),
-            probability=np.array([probability[own].min() for own in regions]),
+            mean=np.array([np.average(mean[region], weights=areas[region]) for region in regions]),
+            probability=np.array([probability[region].min() for region in regions]),
         )
 
     def _inside(self, area: ArrayLike | None, rows: Bounds, columns: Bounds) -> np.ndarray:

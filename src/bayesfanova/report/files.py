@@ -12,13 +12,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayesfanova._version import __version__
+from bayesfanova.answers.findings import Contrast
 from bayesfanova.design.terms import INTERCEPT
 from bayesfanova.plots.export import Readout
 from bayesfanova.plots.images import image_panels
 from bayesfanova.plots.style import legend_below, panels
 from bayesfanova.posterior.effect import TermEffect
 from bayesfanova.report.page import Page, as_csv
-from bayesfanova.report.summary import Contrast, Summary
+from bayesfanova.report.summary import Summary
 
 SECTIONS = NEW, FINDINGS, TRUST, MORE, DATA, METHODS, SETTINGS = (
     "New curves",
@@ -48,8 +49,8 @@ def _json(table: pd.DataFrame, orient: str) -> object:
 
 def versions(sampled: bool) -> dict[str, str]:
     libraries = ["numpy", "scipy", "numba", "pywavelets", *(["pymc", "arviz"] if sampled else [])]
-    own = {"bayesfanova": __version__, "python": platform.python_version()}
-    return own | {name: metadata.version(name) for name in libraries}
+    ours = {"bayesfanova": __version__, "python": platform.python_version()}
+    return ours | {name: metadata.version(name) for name in libraries}
 
 
 class Report:
@@ -96,21 +97,21 @@ class Report:
         f.plot(rule.level, delta=rule.delta, fdr=rule.fdr, ax=grid[-1], margin=rule.margin)
         values = {"difference": "mean", "band from": "simultaneous_lower", "to": "simultaneous_upper"}
         readouts.append(
-            Readout(grid[-1], f.grid, {name: table[own].to_numpy() for name, own in values.items()})
+            Readout(grid[-1], f.grid, {name: table[column].to_numpy() for name, column in values.items()})
         )
         for ax in grid:
             legend_below(ax)
         self.page.add_figure(FINDINGS, f.name, figure, readouts)
 
     def add_effects(self, effects: Sequence[TermEffect], level: float) -> None:
-        self.page.add(FINDINGS, "heading", *["Whole terms"] * bool(effects))
+        self.page.add(FINDINGS, "heading", *(["Whole terms"] if effects else []))
         for effect in effects:
             ax, statistic = effect.plot(level), {"statistic": effect.statistic.values}
             readouts = [] if effect.channels or effect.surface else [Readout(ax, effect.grid, statistic)]
             self.page.add_figure(FINDINGS, f"Where {effect.name} matters at all", ax, readouts)
 
     def add_in_brief(self, findings: Sequence[str]) -> None:
-        self.page.add(FINDINGS, "heading", *["In brief"] * bool(findings))
+        self.page.add(FINDINGS, "heading", *(["In brief"] if findings else []))
         self.page.add(FINDINGS, "text", *findings)
 
     def files(

@@ -74,9 +74,9 @@ class Page:
 
     def add_table(self, section: str, title: str, table: pd.DataFrame, index: bool = True) -> None:
         corner = ", ".join(str(name) for name in table.index.names if name is not None)
-        rows = [[corner] * index + list(map(_cell, in_words(table).columns))]
+        rows = [([corner] if index else []) + list(map(_cell, in_words(table).columns))]
         rows += [list(map(_cell, row)) for row in table.head(MOST_ROWS).itertuples(index=index, name=None)]
-        title += f" (the first {MOST_ROWS} of {len(table)} rows)" * (len(table) > MOST_ROWS)
+        title += f" (the first {MOST_ROWS} of {len(table)} rows)" if len(table) > MOST_ROWS else ""
         links = [("CSV", _uri("text/csv", b"\xef\xbb\xbf" + as_csv(table, index)))]
         self.sections.setdefault(section, []).append(Block("table", title, rows, links=links))
 

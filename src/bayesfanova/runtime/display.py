@@ -51,7 +51,7 @@ def as_html(
         return "".join(f'<p style="margin: .2em 0">{escape(text)}</p>' for text in texts)
 
     shown = (
-        f"<p><b>{escape(title)}</b></p>" * bool(title)
+        (f"<p><b>{escape(title)}</b></p>" if title else "")
         + in_words(table).to_html(float_format=plain, na_rep="", border=0, max_rows=30)
         for title, table in (tables or {}).items()
     )

@@ -119,18 +119,18 @@ def for_hdf5(path: Path) -> Iterator[io.FileIO]:
     """HDF5 crashes the process after a failed write. This file hides a failure from it, and raises it afterwards."""
     with _GuardedFile(path) as file:
         # Ctrl-C inside one of the file's methods would be a failed write too.
-        own = threading.current_thread() is threading.main_thread() and callable(
+        can_handle = threading.current_thread() is threading.main_thread() and callable(
             signal.getsignal(signal.SIGINT)
         )
         before = (
             signal.signal(signal.SIGINT, lambda *_: setattr(file, "error", KeyboardInterrupt()))
-            if own
+            if can_handle
             else None
         )
         try:
             yield file
         finally:
-            if own:
+            if can_handle:
                 signal.signal(signal.SIGINT, before)
             if file.error is not None:
                 raise file.error

@@ -27,8 +27,8 @@ def _groups(controller: str) -> Iterator[Path]:
     for line in _words(MEMBERSHIP):
         controllers, _, name = line.partition(":")[2].partition(":")
         if not controllers or controller in controllers.split(","):
-            own = Path(name.lstrip("/"))
-            yield from (CGROUPS / controllers / part for part in (own, *own.parents))
+            group = Path(name.lstrip("/"))
+            yield from (CGROUPS / controllers / part for part in (group, *group.parents))
 
 
 def usable_cores() -> int:

@@ -69,10 +69,12 @@ class Samplets(Transform):
             cell = np.unique(corner[0] * 2**level + corner[1], return_inverse=True)[1]
             pixels, inputs = _members(cell), _members(cell[home])
             local = np.empty((self.length, len(POWERS)))
-            for own in pixels:
-                local[own] = polynomials(lattice[:, own], len(POWERS)).T / np.sqrt(len(own))
+            for members in pixels:
+                local[members] = polynomials(lattice[:, members], len(POWERS)).T / np.sqrt(len(members))
             moments = functions @ local
-            bases = [_gram_schmidt(np.vstack([moments[own].T, np.eye(len(own))])) for own in inputs]
+            bases = [
+                _gram_schmidt(np.vstack([moments[members].T, np.eye(len(members))])) for members in inputs
+            ]
             smooth = np.concatenate([np.arange(len(basis)) < count for basis, count in bases])
             order, taken = np.argsort(~smooth, kind="stable"), np.concatenate(inputs)
             blocks = sparse.csr_array(sparse.block_diag([sparse.coo_array(basis) for basis, _ in bases]))

@@ -74,19 +74,19 @@ def table_among(found: Mapping[str, Variable], y: Sequence[str]) -> tuple[pd.Dat
     """The MATLAB table that holds the curves, if one does, and the ``y`` that are its columns."""
     tables = {name: item for name, item in found.items() if isinstance(item, pd.DataFrame)}
     for name, table in tables.items():
-        if y and all(own == name or own.startswith(f"{name}.") for own in y):
-            return table, [own.removeprefix(f"{name}.") for own in y if own != name]
+        if y and all(wanted == name or wanted.startswith(f"{name}.") for wanted in y):
+            return table, [wanted.removeprefix(f"{name}.") for wanted in y if wanted != name]
     cells = [name for name, item in found.items() if isinstance(item, np.ndarray) and is_ragged(item.ravel())]
     others = set(y) & set(found) if y else _matrices(found) + cells
     return (next(iter(tables.values())), list(y)) if len(tables) == 1 and not others else None
 
 
 def vectors_of(variables: Mapping[str, Variable]) -> dict[str, np.ndarray | pd.Categorical]:
-    """Those that could be the grid or design columns, a table's columns among them."""
+    """The vectors that could be the grid or design columns, a table's columns among them."""
     found: dict[str, np.ndarray | pd.Categorical] = {}
     for name, item in variables.items():
         if isinstance(item, pd.DataFrame):
-            found |= {f"{name}.{key}": own.array for key, own in item.items()}
+            found |= {f"{name}.{key}": values.array for key, values in item.items()}
         elif isinstance(item, pd.Categorical):
             found[name] = item
         elif item is not None and np.squeeze(item).ndim == 1:
@@ -115,7 +115,7 @@ def from_variables(
             if item.shape == found[trials[0]].shape
         }
         samples = Samples.of_trials(list(found[trials[0]]), trials)
-        notes = [f"{listing(_matrices(found))} not used"] * bool(_matrices(found))
+        notes = [f"{listing(_matrices(found))} not used"] if _matrices(found) else []
         return replace(samples, design=samples.design.assign(**about), notes=(*samples.notes, *notes))
     names = list(y) or _matrices(found)
     if len(names) != 1 and not y:
@@ -159,7 +159,8 @@ def from_variables(
     unused = [
         name
         for name in variables
-        if not any(own and f"{own}.".startswith(f"{name}.") for own in used) and name not in cubes
+        if not any(variable and f"{variable}.".startswith(f"{name}.") for variable in used)
+        and name not in cubes
     ]
     notes = [f"a {'column' if layout == 'columns' else 'row'} of {listing(names)} for each curve"]
     return Curves(
@@ -168,6 +169,6 @@ def from_variables(
         design or None,
         x_label=x or "x",
         y_label=curves.y_label,
-        notes=notes + [f"{listing(unused)} not used"] * bool(unused),
+        notes=notes + ([f"{listing(unused)} not used"] if unused else []),
         channels=curves.channels,
     )

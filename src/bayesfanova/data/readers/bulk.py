@@ -59,8 +59,8 @@ def columns_of(
     if not whole or table.shape[1] != len(numeric):
         return None
     if any(
-        not number and own.cat.categories.dtype.kind in "iufb"
-        for (_, own), number in zip(table.items(), numeric)
+        not number and cells.cat.categories.dtype.kind in "iufb"
+        for (_, cells), number in zip(table.items(), numeric)
     ):
         return None  # labels such as 007 came back as numbers
     columns = [

@@ -29,8 +29,8 @@ def from_rows(read: Curves | Samples, name: str) -> Samples:
     rest = rest.drop(
         columns=[
             key
-            for key, own in rest.items()
-            if own.nunique() > 1 and own.groupby(channel).nunique().max() <= 1
+            for key, values in rest.items()
+            if values.nunique() > 1 and values.groupby(channel).nunique().max() <= 1
         ]
     )
     same = rest.assign(**{name: 0}).groupby([*rest, name], sort=False, dropna=False, observed=True).ngroup()

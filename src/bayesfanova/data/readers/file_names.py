@@ -21,7 +21,7 @@ _TABLES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".gz", ".parquet", ".npy")
 
 
 def files_of(source: object, pattern: str | None) -> list[Path] | None:
-    """Those of a folder, a glob or a list of paths; None for any other source."""
+    """The files of a folder, a glob or a list of paths; None for any other source."""
     if (
         isinstance(source, list | tuple)
         and source

@@ -108,8 +108,8 @@ class Frame:
 
     def holds_values(self, name: str) -> bool:
         """Whether the column has numbers, or TRUE and FALSE."""
-        own = self.data[name]
-        return own.dtype.kind in "iufb" or {str(cell).casefold() for cell in own.dropna().unique()} <= {
+        values = self.data[name]
+        return values.dtype.kind in "iufb" or {str(cell).casefold() for cell in values.dropna().unique()} <= {
             "true",
             "false",
         }
@@ -118,8 +118,8 @@ class Frame:
         """The rows in the mask ``rows``, which messages still call by their places in the source."""
         place = np.cumsum(rows) - 1
         errors = {
-            name: {int(place[i]): text for i, text in own.items() if rows[i]}
-            for name, own in self.errors.items()
+            name: {int(place[i]): text for i, text in faults.items() if rows[i]}
+            for name, faults in self.errors.items()
         }
         return replace(
             self,
@@ -127,7 +127,7 @@ class Frame:
             notes=(*self.notes, note),
             lines=np.asarray(self.lines)[rows].tolist() if self.lines else (),
             rows=np.asarray(self.rows or range(len(rows)))[rows].tolist(),
-            errors={name: own for name, own in errors.items() if own},
+            errors={name: faults for name, faults in errors.items() if faults},
             row_numbers=None if self.row_numbers is None else self.row_numbers[rows],
         )
 
@@ -142,7 +142,7 @@ class Frame:
             self,
             data=self.data.rename(columns=inner),
             levels=None,
-            errors={inner[name]: own for name, own in self.errors.items()},
+            errors={inner[name]: faults for name, faults in self.errors.items()},
             units={inner[name]: unit for name, unit in self.units.items()},
         )
 

@@ -31,25 +31,27 @@ def spread(row: Sequence[str]) -> list[str]:
 def split_header(rows: list[list[str]], decimal: str) -> tuple[list[list[str]], list[str]]:
     """The rows of names, and the row of units if there is one."""
     body = rows[3:9] or rows[-1:]
-    numeric = [cells.numbers(own, decimal) is not None and any(own) for own in zip(*body)]
+    numeric = [cells.numbers(column, decimal) is not None and any(column) for column in zip(*body)]
 
     def is_text(row: Sequence[str]) -> bool:
-        own = [cell for cell, number in zip(row, numeric) if number and cell.casefold() not in cells.MISSING]
-        words = [cell for cell in own if cells.number(cell, decimal) is None and not cells.is_error(cell)]
-        return len(words) == len(own) and len(words) >= max(1, sum(numeric) / 3)
+        present = [
+            cell for cell, number in zip(row, numeric) if number and cell.casefold() not in cells.MISSING
+        ]
+        words = [cell for cell in present if cells.number(cell, decimal) is None and not cells.is_error(cell)]
+        return len(words) == len(present) and len(words) >= max(1, sum(numeric) / 3)
 
     def repeats_a_grid(row: Sequence[str]) -> bool:
-        own = [
+        present = [
             cell for cell, number in zip(row, numeric) if number and cells.number(cell, decimal) is not None
         ]
-        counts = np.unique(own, return_counts=True)[1]
+        counts = np.unique(present, return_counts=True)[1]
         return len(counts) > 3 and bool(counts.min() == counts.max() > 1)
 
     def is_header(row: Sequence[str]) -> bool:
         """A row of data with words for its values has labels that come again."""
         below = zip(*(other for other in rows[2:50] if other is not row))
-        labels = [(cell, own) for cell, own, number in zip(row, below, numeric) if cell and not number]
-        return row != rows[0] and is_text(row) and not any(cell in own for cell, own in labels)
+        labels = [(cell, column) for cell, column, number in zip(row, below, numeric) if cell and not number]
+        return row != rows[0] and is_text(row) and not any(cell in column for cell, column in labels)
 
     def holds_units(row: Sequence[str]) -> bool:
         return is_header(row) and any(_UNIT.fullmatch(cell) for cell, number in zip(row, numeric) if number)

@@ -49,7 +49,7 @@ def families_of(frame: Frame) -> dict[tuple[str, str], Columns]:
     plain = {name: x for name, x in positions.items() if x is not None and not np.isnan(x)}
     families = numbered(name for name, x in positions.items() if x is None)
     families["", ""] = families.get(("", ""), {}) | plain
-    first = {key: frame.names.index(next(iter(own))) for key, own in families.items() if own}
+    first = {key: frame.names.index(next(iter(family))) for key, family in families.items() if family}
     return {key: families[key] for key in sorted(first, key=first.__getitem__)}
 
 
@@ -65,7 +65,10 @@ def calendar_columns(frame: Frame) -> tuple[Columns, str]:
     year, period = (2000, 366) if (2, 29) in dates.values() else (2001, 365)
     try:
         x = np.array(
-            [date(year, *own).timetuple().tm_yday if days != {0} else own[0] for own in dates.values()]
+            [
+                date(year, *month_day).timetuple().tm_yday if days != {0} else month_day[0]
+                for month_day in dates.values()
+            ]
         )
     except ValueError:  # such as jan99
         return {}, ""
@@ -138,10 +141,12 @@ def repeated_position(frame: Frame) -> str | None:
 def channel_columns(frame: Frame) -> dict[str, dict[str, float]]:
     """By channel, where headers such as hip_0, ..., knee_0, ... repeat one grid."""
     families = {
-        key: own for key, own in families_of(frame).items() if key[0].strip(" _:.=") and len(own) >= FEWEST
+        key: family
+        for key, family in families_of(frame).items()
+        if key[0].strip(" _:.=") and len(family) >= FEWEST
     }
     longest = max(families.values(), key=len, default={})
-    alike = [own for own in families.values() if list(own.values()) == list(longest.values())]
+    alike = [family for family in families.values() if list(family.values()) == list(longest.values())]
     if len(alike) < 2 or len(longest) < len(grid_columns(frame)):
         return {}
-    return {stem(next(iter(own))): own for own in alike}
+    return {stem(next(iter(family))): family for family in alike}

@@ -127,7 +127,9 @@ def _from_long(frame: Frame, x: Sequence[str], y: str | None) -> Stack:
         raise InputError(
             f"Name the two columns of positions, as in {option}. The table has {listing(frame.names)}."
         )
-    (rows, row), (columns, column) = (np.unique(own, return_inverse=True) for own in frame.numbers(names).T)
+    (rows, row), (columns, column) = (
+        np.unique(positions, return_inverse=True) for positions in frame.numbers(names).T
+    )
     if np.isnan(rows).any() or np.isnan(columns).any():
         raise InputError(f"Some rows of the table lack {names[0]!r} or {names[1]!r}. Remove them.")
     others = [name for name in frame.names if name not in names]
@@ -250,7 +252,7 @@ def read_images(
             f"Images have two axes. Name both, as in {worded('x=(rows, columns)', '--x ROWS,COLUMNS')}."
         )
     options = FileOptions(encoding, delimiter, decimal)
-    beside = [as_path(own).resolve() for own in (design, mask) if isinstance(own, str | PathLike)]
+    beside = [as_path(given).resolve() for given in (design, mask) if isinstance(given, str | PathLike)]
     values, table, notes, axes, y_label, own_mask = _stack(
         as_pandas(source), x or (), y, pattern, beside, options
     )
@@ -259,7 +261,7 @@ def read_images(
         notes += joined
     if where:
         rows, note = selection.meeting(table, [where] if isinstance(where, str) else where)
-        values, table, notes = values[rows], table[rows], notes + [note] * bool(note)
+        values, table, notes = values[rows], table[rows], notes + ([note] if note else [])
     if np.size(missing):
         coded = np.isin(values, missing)
         values = np.where(coded, np.nan, values)

@@ -16,11 +16,11 @@ class Unmatched(InputError):
     """The design has neither a column to match by nor a row for each curve."""
 
 
-def _matching_rows(own: pd.DataFrame, extra: pd.DataFrame, keys: list[str]) -> list[int]:
-    numeric = any(table[name].dtype.kind in "iuf" for table in (own, extra) for name in keys)
+def _matching_rows(design: pd.DataFrame, extra: pd.DataFrame, keys: list[str]) -> list[int]:
+    numeric = any(table[name].dtype.kind in "iuf" for table in (design, extra) for name in keys)
     spell = factors.key if numeric else label
     ours, theirs = (
-        [tuple(map(spell, row)) for row in table[keys].itertuples(index=False)] for table in (own, extra)
+        [tuple(map(spell, row)) for row in table[keys].itertuples(index=False)] for table in (design, extra)
     )
     if theirs == ours:
         return list(range(len(ours)))
@@ -32,28 +32,28 @@ def _matching_rows(own: pd.DataFrame, extra: pd.DataFrame, keys: list[str]) -> l
     return [position[key] for key in ours]
 
 
-def join(own: pd.DataFrame, frame: Frame) -> tuple[pd.DataFrame, list[str]]:
+def join(design: pd.DataFrame, frame: Frame) -> tuple[pd.DataFrame, list[str]]:
     """The whole design, and notes. Match by shared columns or by curve names if there are any, or else row by row."""
     extra = frame.design()
-    if "file" in own:  # a design may name files without their endings
-        endings = {name.rpartition(".")[0]: name for name in own["file"]}
+    if "file" in design:  # a design may name files without their endings
+        endings = {name.rpartition(".")[0]: name for name in design["file"]}
         for name in extra:
-            if name not in own.columns.drop("file") and set(map(label, extra[name])) & set(endings):
+            if name not in design.columns.drop("file") and set(map(label, extra[name])) & set(endings):
                 extra[name] = [endings.get(text, text) for text in map(label, extra[name])]
     for key in ("curve", "file"):
-        if key in own and own.columns.intersection(extra.columns).empty:
-            naming = [name for name in extra if set(map(label, own[key])) & set(map(label, extra[name]))]
+        if key in design and design.columns.intersection(extra.columns).empty:
+            naming = [name for name in extra if set(map(label, design[key])) & set(map(label, extra[name]))]
             extra = extra.rename(columns=dict.fromkeys(naming[:1], key))
-    if keys := [name for name in extra if name in own]:
-        rows = _matching_rows(own, extra, keys)
+    if keys := [name for name in extra if name in design]:
+        rows = _matching_rows(design, extra, keys)
         note = f"design matched by {listing(keys)}"
         if unused := len(extra) - len(set(rows)):
             note += f", {unused} of its rows having no curve"
         extra = extra.drop(columns=keys).iloc[rows].reset_index(drop=True)
-    elif len(extra) == len(own):
+    elif len(extra) == len(design):
         note = "design matched row by row"
     else:
         raise Unmatched(
-            f"The design has {len(extra)} rows for {len(own)} curves, and no column to match them by."
+            f"The design has {len(extra)} rows for {len(design)} curves, and no column to match them by."
         )
-    return pd.concat([own, extra], axis=1), [note, *(f"in the design, {text}" for text in frame.notes)]
+    return pd.concat([design, extra], axis=1), [note, *(f"in the design, {text}" for text in frame.notes)]

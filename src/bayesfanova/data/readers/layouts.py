@@ -56,17 +56,21 @@ def _check_neighbours(frame: Frame, grid: list[str]) -> None:
 def _continues(frame: Frame, name: str, grid: list[str]) -> bool:
     """Whether a name holds the number that would come just before or after a grid of plain numbers."""
     match = NUMBERED.fullmatch(name)
-    x = np.array([number(own, frame.decimal) for own in grid], float)
+    x = np.array([number(header, frame.decimal) for header in grid], float)
     ends = [2 * x[0] - x[1], 2 * x[-1] - x[-2]]
     return match is not None and bool(np.isclose(float(match[2].replace(",", ".")), ends).any())
 
 
 def _left_out(design: pd.DataFrame, chosen: bool) -> list[str]:
     """A note of the columns that look like values, with a warning unless the user chose the others."""
-    runs = [list(own) for own in numbered(design.select_dtypes("number").columns).values() if len(own) > 1]
+    runs = [
+        list(family)
+        for family in numbered(design.select_dtypes("number").columns).values()
+        if len(family) > 1
+    ]
     if (count := sum(map(len, runs))) < FEWEST:
         return []
-    text = ", ".join(f"{own[0]} to {own[-1]}" for own in runs[:3]) + " and others" * (len(runs) > 3)
+    text = ", ".join(f"{run[0]} to {run[-1]}" for run in runs[:3]) + (" and others" if len(runs) > 3 else "")
     if not chosen and (max(map(len, runs)) > FEWEST or count > 3 * FEWEST):
         others, way = list(measures(design.columns)), worded("y=", "--y")
         advice = (
@@ -85,9 +89,9 @@ def _check_units(frame: Frame, names: Iterable[str]) -> None:
 def _from_columns(
     frame: Frame, channels: Mapping[str, Mapping[str, float | str]], labels: tuple[str, str], chosen: bool
 ) -> Curves | Samples:
-    names = [name for own in channels.values() for name in own]
-    for own in channels.values():
-        _check_units(frame, own)
+    names = [name for columns in channels.values() for name in columns]
+    for columns in channels.values():
+        _check_units(frame, columns)
     values, design = frame.numbers(names), frame.design(without=names)
     empty = np.isnan(values).all(axis=1)
     curves = Curves(
@@ -109,9 +113,9 @@ def _from_columns(
 
 def _named_measures(frame: Frame, y: Sequence[str]) -> dict[str, Columns]:
     found = measures(frame.names)
-    chosen = {own: found[own] for own in (one_of("measure", list(found), name) for name in y)}
-    if len({tuple(own.values()) for own in chosen.values()}) > 1:
-        sizes = ", ".join(f"{name} has {len(own)}" for name, own in chosen.items())
+    chosen = {measure: found[measure] for measure in (one_of("measure", list(found), name) for name in y)}
+    if len({tuple(columns.values()) for columns in chosen.values()}) > 1:
+        sizes = ", ".join(f"{name} has {len(columns)}" for name, columns in chosen.items())
         raise InputError(f"Channels need the same points, and {sizes}. Analyse them one at a time.")
     return chosen
 
@@ -124,9 +128,9 @@ def wide(frame: Frame, y: Sequence[str] = ()) -> Curves | Samples:
         # Channels that were not chosen are no covariates.
         unused = [
             name
-            for own in channels.keys() - chosen.keys()
+            for channel in channels.keys() - chosen.keys()
             if channels.keys() >= chosen.keys()
-            for name in channels[own]
+            for name in channels[channel]
         ]
         frame = replace(frame, data=frame.data.drop(columns=unused))
         return _from_columns(frame, chosen, ("x", "y" if len(chosen) > 1 else next(iter(chosen))), True)

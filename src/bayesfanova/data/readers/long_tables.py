@@ -42,7 +42,7 @@ def naming_advice(frame: Frame) -> str:
     numeric = [name for name in frame.names if frame.holds_values(name) or frame.holds_times(name)]
     repeating = [name for name in numeric if 1 < frame.data[name].nunique() <= len(frame.data) / 2]
     repeating.sort(key=lambda name: frame.data[name].value_counts().std())  # each position is as common
-    candidates = f" The positions may be in {listing(repeating or numeric)}." * bool(numeric)
+    candidates = f" The positions may be in {listing(repeating or numeric)}." if numeric else ""
     return (
         "In a table with a row for each point, name the columns of positions and of values with "
         f"{worded('x= and y=', '--x and --y')}.{candidates}"
@@ -77,10 +77,10 @@ def _check_grouping(frame: Frame, x: str, keys: list[str], row: np.ndarray, col:
     """Point i lies at position col[i] of curve row[i]. Do they make curves on a common grid?"""
     points, curves, positions = len(row), row.max() + 1, col.max() + 1
     if len(repeated := _repeats(row, col)):
-        own = ", ".join(f"{name} = {label(frame.data[name].iloc[repeated[0]])}" for name in keys)
+        identity = ", ".join(f"{name} = {label(frame.data[name].iloc[repeated[0]])}" for name in keys)
         raise NotCurves(
             f"{frame.place(repeated[0])} repeats {x} = {label(frame.data[x].iloc[repeated[0]])} within one curve"
-            f"{f', that with {own}' * bool(keys)}. Add a column that tells the curves apart. {_points_advice()}"
+            f"{f', that with {identity}' if keys else ''}. Add a column that tells the curves apart. {_points_advice()}"
         )
     if points < 1.5 * curves or (1 < curves < 4 and points < 1.1 * positions):
         raise NotCurves(
@@ -100,8 +100,8 @@ def _fractions(frame: Frame, x: str) -> list[str]:
     """The columns with fractions that vary within the curves."""
     fractions = [
         name
-        for name, own in frame.data.items()
-        if name != x and own.dtype.kind == "f" and (own.dropna() % 1).any()
+        for name, values in frame.data.items()
+        if name != x and values.dtype.kind == "f" and (values.dropna() % 1).any()
     ]
     keys = [name for name in frame.names if name not in (x, *fractions) and not counts_rows(frame, name)]
     row = _curve_of_row(frame, _without_counts(frame, x, keys))
@@ -140,7 +140,7 @@ def _without_counts(frame: Frame, x: str, keys: Sequence[str]) -> list[str]:
         return (np.diff(codes) != 0).sum() > len(codes) / 2, codes.max(), name
 
     for name in sorted(_unlabelled_numbers(frame, keys), key=like_a_value, reverse=True):
-        rest = [own for own in kept if own != name]
+        rest = [key for key in kept if key != name]
         row, piece = _curve_of_row(frame, rest), _curve_of_row(frame, kept)
         complete = row.max() > 0 and len(row) > 0.6 * (row.max() + 1) * (col.max() + 1)
         broken = len(row) < 1.5 * (piece.max() + 1) or (complete and not _are_planned(piece, row, col))

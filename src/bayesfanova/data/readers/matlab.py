@@ -95,8 +95,10 @@ def _from_cells(cells: np.ndarray) -> Variable:
 
 def _plain(item: object) -> Variable:
     if isinstance(item, pd.DataFrame):
-        cells = {name: _from_cells(own.to_numpy()) for name, own in item.items() if _holds_arrays(own)}
-        return item.assign(**{str(name): own for name, own in cells.items() if own is not None})
+        cells = {
+            name: _from_cells(values.to_numpy()) for name, values in item.items() if _holds_arrays(values)
+        }
+        return item.assign(**{str(name): values for name, values in cells.items() if values is not None})
     if isinstance(item, pd.Categorical):
         return item.ravel() if max(item.shape, default=0) == item.size else None
     if sparse.issparse(item):

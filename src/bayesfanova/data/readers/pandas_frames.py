@@ -44,16 +44,16 @@ def _flat_names(columns: pd.MultiIndex) -> list[str]:
 
 def _index_columns(source: pd.DataFrame, columns: list[tuple[str, pd.Series]]) -> list[tuple[str, pd.Series]]:
     """The levels of the index, except those that are columns as well."""
-    own = dict(columns)
+    by_name = dict(columns)
     levels = []
     for i, given in enumerate(source.index.names):
         values = pd.Series(source.index.get_level_values(i))
         name = str(given)
         if given is None:
-            name = "index" if source.index.nlevels == 1 and "index" not in own else f"level_{i}"
-        if name not in own:
+            name = "index" if source.index.nlevels == 1 and "index" not in by_name else f"level_{i}"
+        if name not in by_name:
             levels.append((name, values))
-        elif not values.astype(object).equals(own[name].astype(object)):
+        elif not values.astype(object).equals(by_name[name].astype(object)):
             raise InputError(
                 f"The index and a column are both named {name!r}, but differ. Rename or drop one."
             )

@@ -117,13 +117,18 @@ def _read(source: object, how: Reading, where: Conditions) -> Curves | Samples:
 
 
 def _events(
-    given: ArrayLike | TableSource | None, own: pd.DataFrame | None, options: FileOptions
+    given: ArrayLike | TableSource | None, recorded: pd.DataFrame | None, options: FileOptions
 ) -> ArrayLike | pd.DataFrame | None:
     """From a table, or by name from the events that the files hold themselves."""
-    if isinstance(given, str | PathLike) and own is not None and len(own) and not as_path(given).is_file():
-        return own[own["name"] == one_of("event", list(own["name"].unique()), str(given))].drop(
-            columns="name"
-        )
+    if (
+        isinstance(given, str | PathLike)
+        and recorded is not None
+        and len(recorded)
+        and not as_path(given).is_file()
+    ):
+        return recorded[
+            recorded["name"] == one_of("event", list(recorded["name"].unique()), str(given))
+        ].drop(columns="name")
     return (
         read_frame(given, None, options).design() if isinstance(given, str | PathLike) else as_pandas(given)
     )
@@ -154,13 +159,15 @@ def _gathered(
     read: Curves | Samples
     if files is not None:
         known = [
-            as_path(own).resolve() for own in (how.design, how.events) if isinstance(own, str | PathLike)
+            as_path(given).resolve()
+            for given in (how.design, how.events)
+            if isinstance(given, str | PathLike)
         ]
         files = [file for file in files if file.resolve() not in known]
         read, events = read_trials(files, how.pattern, how.x, how.y, how.header, how.file, where)
     else:
         sheets = [replace(how, file=replace(how.file, sheet=name)) for name in how.sheets] or [how]
-        parts = {str(own.file.sheet): _read(source, own, where) for own in sheets}
+        parts = {str(sheet.file.sheet): _read(source, sheet, where) for sheet in sheets}
         read = from_parts(parts) if len(parts) > 1 else next(iter(parts.values()))
     if how.design is not None:
         read = _with_design(read, read_frame(how.design, True, beside))

@@ -69,7 +69,7 @@ def from_table(table: Table, header: bool | None) -> Frame:
         titles, units = split_header(table.rows, table.decimal)
         top, names = table.rows[: len(titles) + bool(units)], titles[0]
         kept = [i for i, row in enumerate(table.rows) if row not in top]
-        notes += ["repeated header lines skipped"] * (len(kept) + len(top) < len(table.rows))
+        notes += ["repeated header lines skipped"] if len(kept) + len(top) < len(table.rows) else []
         notes += [f"line {table.lines[len(titles)]} holds units"] if units else []
         if len(titles) > 1:
             names = [":".join(filter(None, key)) for key in zip(*titles)]

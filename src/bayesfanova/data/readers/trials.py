@@ -30,9 +30,9 @@ from bayesfanova.runtime.progress import collect
 def _labels(frame: Frame) -> dict[str, object]:
     """Columns of text that are the same all through a trial."""
     return {
-        name: own.iloc[0]
-        for name, own in frame.data.items()
-        if own.dtype.kind not in "iuf" and own.nunique() == 1
+        name: values.iloc[0]
+        for name, values in frame.data.items()
+        if values.dtype.kind not in "iuf" and values.nunique() == 1
     }
 
 
@@ -40,7 +40,7 @@ def _frame(file: Path, header: bool | None, options: FileOptions) -> Frame:
     if file.suffix.lower() == ".npy":
         values = np.atleast_2d(np.asarray(variables_of(file)["y"]).T)
         return Frame(
-            pd.DataFrame({"y" + str(c + 1) * (len(values) > 1): own for c, own in enumerate(values)})
+            pd.DataFrame({"y" + str(c + 1) * (len(values) > 1): column for c, column in enumerate(values)})
         )
     frame = read_frame(file, header, options)
     if header is None and all(cells.number(name, frame.decimal) is not None for name in frame.names):
@@ -129,7 +129,7 @@ def _in_file(
 ) -> list[_Trial]:
     try:
         if recordings := labs.recordings(file, options):
-            kept = [own for own in recordings if own.holds(y)] or recordings
+            kept = [recording for recording in recordings if recording.holds(y)] or recordings
             if len(kept) < len(recordings):  # as when one leg has more cycles than the other
                 warn(
                     f"{file.name}: {len(recordings) - len(kept)} of its trials lack {listing(y)}, and are left out."
@@ -145,34 +145,41 @@ def _alike(trials: Sequence[_Trial], files: Sequence[str]) -> tuple[np.ndarray, 
     """All the values, with the channels in one order, and their names."""
     names = [trial.names for trial in trials]
     if len(set(map(frozenset, names))) > 1:  # Vicon starts a marker's name with its subject's
-        short = [tuple(re.sub(r"^[^:]+:(?=.+:)", "", name) for name in own) for own in names]
+        short = [tuple(re.sub(r"^[^:]+:(?=.+:)", "", name) for name in channels) for channels in names]
         names = (
             short if len(set(map(frozenset, short))) == 1 and len(set(short[0])) == len(short[0]) else names
         )
     check_alike(
-        (file, {**trial.facts, **units_in([trial.x_label, *own])})
-        for file, trial, own in zip(files, trials, names)
+        (file, {**trial.facts, **units_in([trial.x_label, *channels])})
+        for file, trial, channels in zip(files, trials, names)
     )
-    for file, trial, own in zip(files, trials, names):
-        if sorted(own) != sorted(names[0]) or trial.x_label != trials[0].x_label:
+    for file, trial, channels in zip(files, trials, names):
+        if sorted(channels) != sorted(names[0]) or trial.x_label != trials[0].x_label:
             raise InputError(
-                f"{file} has the columns {listing([trial.x_label, *own])}, but {files[0]} has "
+                f"{file} has the columns {listing([trial.x_label, *channels])}, but {files[0]} has "
                 f"{listing([trials[0].x_label, *names[0]])}. Choose those that all share with "
                 f"{worded('x= and y=', '--x and --y')}."
             )
     return np.vstack(
-        [trial.y[:, [own.index(name) for name in names[0]]] for trial, own in zip(trials, names)]
+        [trial.y[:, [channels.index(name) for name in names[0]]] for trial, channels in zip(trials, names)]
     ), names[0]
 
 
 def _notes(trials: Sequence[_Trial], files: Sequence[str]) -> list[str]:
-    """Those that all share, and a few of the others."""
-    shared = [note for note in trials[0].notes if all(note in own.notes for own in trials)]
+    """The notes that all share, and a few of the others."""
+    shared = [note for note in trials[0].notes if all(note in trial.notes for trial in trials)]
     others = (
-        f"in {file}, {note}" for file, own in zip(files, trials) for note in own.notes if note not in shared
+        f"in {file}, {note}"
+        for file, trial in zip(files, trials)
+        for note in trial.notes
+        if note not in shared
     )
-    events = dict.fromkeys(name for own in trials for name in own.events)
-    return [*shared, *list(dict.fromkeys(others))[:5], *[f"the events are {listing(events)}"] * bool(events)]
+    events = dict.fromkeys(name for trial in trials for name in trial.events)
+    return [
+        *shared,
+        *list(dict.fromkeys(others))[:5],
+        *([f"the events are {listing(events)}"] if events else []),
+    ]
 
 
 def read_trials(
@@ -195,7 +202,7 @@ def read_trials(
 
     each = read(x)
     rates = {
-        f"{trial.rate:.5g} Hz": file.name for file, own in zip(kept, each) for trial in own if trial.rate
+        f"{trial.rate:.5g} Hz": file.name for file, held in zip(kept, each) for trial in held if trial.rate
     }
     if len(rates) > 1:
         stated = ", and ".join(f"{name} at {rate}" for rate, name in rates.items())
@@ -204,7 +211,7 @@ def read_trials(
                 f"{x!r} counts frames, but the rates differ: {stated}. Leave out {worded('x=', '--x')}."
             )
         each, notes = read("time"), [*notes, f"lined up by time, since the rates differ: {stated}"]
-    trials = [trial for own in each for trial in own]
+    trials = [trial for held in each for trial in held]
     design = design.iloc[np.repeat(np.arange(len(kept)), list(map(len, each)))].reset_index(drop=True)
     sources, labels = design["file"].tolist(), pd.DataFrame([trial.labels for trial in trials])
     values, names = _alike(trials, sources)
@@ -220,9 +227,9 @@ def read_trials(
     notes = [count, *notes, *_notes(trials, sources)]
     events = [
         (file, name, at)
-        for file, own in zip(sources, trials)
-        for name in own.events
-        for at in own.events[name]
+        for file, trial in zip(sources, trials)
+        for name in trial.events
+        for at in trial.events[name]
     ]
     samples = Samples(row, positions, values, design, trials[0].x_label, names, tuple(notes))
     return samples, pd.DataFrame(events, columns=["file", "name", "x"])

@@ -12,7 +12,7 @@ from bayesfanova.data.readers.text import decoded
 __all__ = ["SUFFIXES", "Recording", "is_export", "recordings"]
 SUFFIXES = (".mot", ".sto", ".trc", ".c3d")
 _HEAD = 2**18  # bytes that hold any header
-_READERS = [(own.HEADER, own.read) for own in (opensim, trc, vicon, visual3d)]
+_READERS = [(reader.HEADER, reader.read) for reader in (opensim, trc, vicon, visual3d)]
 
 
 def _head(path: Path) -> str:

@@ -101,18 +101,18 @@ class Recording:
         return found
 
     def _has_channels_of(self, subject: str) -> bool:
-        return any(name.startswith(f"{subject}:") for own in self.blocks for name in own.names)
+        return any(name.startswith(f"{subject}:") for part in self.blocks for name in part.names)
 
     def holds(self, y: Sequence[str]) -> bool:
-        return all(any(matching(own.names, name) for own in self.blocks) for name in y)
+        return all(any(matching(part.names, name) for part in self.blocks) for name in y)
 
     def frame(self, y: Sequence[str]) -> Frame:
         """The blocks that hold the channels ``y``, or all, at the times of the slowest."""
         clocks = (*CLOCKS, self.x)
-        channels = [name for own in self.blocks for name in own.names if name not in clocks]
+        channels = [name for part in self.blocks for name in part.names if name not in clocks]
         wanted = {found for name in y for found in matching(channels, name)}
-        chosen = [own for own in self.blocks if wanted & set(own.names)] if wanted else self.blocks
-        slowest, *others = sorted(chosen, key=lambda own: len(own.data))
+        chosen = [part for part in self.blocks if wanted & set(part.names)] if wanted else self.blocks
+        slowest, *others = sorted(chosen, key=lambda part: len(part.data))
         data, units, notes = [slowest.data], dict(slowest.units), [f"read as {self.format}", *slowest.notes]
         for other in others:
             names = [name for name in other.names if name not in clocks]

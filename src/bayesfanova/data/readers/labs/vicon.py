@@ -55,7 +55,7 @@ def read(text: str, delimiter: str, options: FileOptions) -> list[Recording]:
             blocks.append(_block(part, options))
     if not blocks:
         raise InputError("The file has a header and no data.")
-    whole_frames = not any((own.data["Frame"] % 1).any() for own in blocks)
+    whole_frames = not any((part.data["Frame"] % 1).any() for part in blocks)
     frames, seconds = blocks[0].numbers(["Frame", "time"])[-1]
     rate = (frames - 1) / seconds if seconds else None
     return [Recording(blocks, "Frame" if whole_frames else "time", "Vicon CSV", events=events, rate=rate)]

@@ -23,8 +23,10 @@ def _shortest_names(paths: set[str]) -> dict[str, str]:
     """Each file's name, with as many of its folders as tell the files apart."""
     parts = {path: PureWindowsPath(path).parts for path in paths}
     distinct = len(set(parts.values()))
-    depth = next(depth for depth in count(1) if len({own[-depth:] for own in parts.values()}) == distinct)
-    return {path: "/".join(own[-depth:]) for path, own in parts.items()}
+    depth = next(
+        depth for depth in count(1) if len({pieces[-depth:] for pieces in parts.values()}) == distinct
+    )
+    return {path: "/".join(pieces[-depth:]) for path, pieces in parts.items()}
 
 
 def _by_rate(data: pd.DataFrame) -> list[pd.DataFrame]:
@@ -39,7 +41,9 @@ def _by_rate(data: pd.DataFrame) -> list[pd.DataFrame]:
         blocks.append(data[["ITEM", *together]][:length])
         lengths = lengths.drop(together)
     return (
-        [own.assign(**{SHARE: np.linspace(0, 1, len(own))}) for own in blocks] if len(blocks) > 1 else blocks
+        [part.assign(**{SHARE: np.linspace(0, 1, len(part))}) for part in blocks]
+        if len(blocks) > 1
+        else blocks
     )
 
 
@@ -60,7 +64,7 @@ def read(text: str, delimiter: str, options: FileOptions) -> list[Recording]:
     trials, seen = dict[tuple[str, int], dict[str, str]](), Counter[tuple[str, ...]]()
     for place, (trial, signal, kind, folder, part) in enumerate(columns, 1):
         seen[columns[place - 1]] += 1  # a signal comes again for each cycle of its trial
-        name = ":".join([*[kind, folder] * (homes[signal] > 1), signal, part])
+        name = ":".join([*([kind, folder] if homes[signal] > 1 else []), signal, part])
         trials.setdefault((trial, seen[columns[place - 1]]), {})[str(place)] = name
 
     short = _shortest_names({trial for trial, _ in trials})
@@ -68,10 +72,10 @@ def read(text: str, delimiter: str, options: FileOptions) -> list[Recording]:
     def recording(trial: str, names: dict[str, str]) -> Recording:
         table.refuse_errors(list(names))
         data = table.data[["ITEM", *names]].rename(columns=names)
-        blocks = [replace(table, data=own, errors={}) for own in _by_rate(data)]
+        blocks = [replace(table, data=part, errors={}) for part in _by_rate(data)]
         rate = None
         if "TIME:X" in data and (step := data["TIME:X"].diff().median()) > 0:
-            rate, blocks = 1 / step, [_with_time(own) for own in blocks]
+            rate, blocks = 1 / step, [_with_time(part) for part in blocks]
         return Recording(blocks, "ITEM", "Visual3D", short[trial], rate=rate)
 
     return [recording(trial, names) for (trial, _), names in trials.items()]

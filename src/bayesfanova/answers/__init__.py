@@ -1,0 +1,1 @@
+"""What is computed from a posterior: contrasts, sizes, normal ranges and the second opinion."""

@@ -1,0 +1,1 @@
+"""The models and fits that a user holds, and the opening of saved ones."""

@@ -1,0 +1,1 @@
+"""First estimates by least squares, from which priors, checks and answers start."""

@@ -1,0 +1,1 @@
+"""The format of saved fits, and the migrations of older ones."""
