@@ -13,6 +13,7 @@ NOTEBOOKS = sorted(
     Path(__file__).parent.glob("*.ipynb"), key=lambda path: (int(re.match(r"\d+", path.name)[0]), path)
 )
 _EQUATION = re.compile(r"\$\$(.+?)\$\$|\$(.+?)\$", re.DOTALL)
+_FENCED = re.compile(r"(^```.*?^```$)", re.DOTALL | re.MULTILINE)
 
 
 def _mathml(match):
@@ -22,12 +23,19 @@ def _mathml(match):
     return text if match[1] else f"<span>{text}</span>"
 
 
+def prose(source):
+    """A Markdown cell as MkDocs needs it, which reads Markdown in a folded answer only if told to."""
+    parts = _FENCED.split(source)
+    parts[::2] = [
+        _EQUATION.sub(_mathml, part).replace("<details>", '<details markdown="1">') for part in parts[::2]
+    ]
+    return "".join(parts)
+
+
 def _blocks(path, pictures):
     for cell in json.loads(path.read_text("utf-8"))["cells"]:
         source = "".join(cell["source"])
-        yield (
-            _EQUATION.sub(_mathml, source) if cell["cell_type"] == "markdown" else f"```python\n{source}\n```"
-        )
+        yield prose(source) if cell["cell_type"] == "markdown" else f"```python\n{source}\n```"
         for output in cell.get("outputs", []):
             data = {kind: "".join(content) for kind, content in output.get("data", {}).items()}
             if "image/png" in data:
