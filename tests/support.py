@@ -84,7 +84,7 @@ def papers(kind, curves, formula=None, **options):
 
 def quick(model, draws=100, seed=1, **options):
     """A short fit, without the warning that it is short."""
-    sampler = {"tune": 100, "chains": 2, "cores": 1, "thin": 1} if model.family.sampled else {}
+    sampler = {"tune": 100, "chains": 2, "cores": 1, "thin": 1} if model.internals.family.sampled else {}
     with without_warnings():
         return model.fit(draws, random_seed=seed, **(sampler | options))
 
@@ -127,7 +127,7 @@ def log_density(model, jacobian=True):
 
 def warmed(model, sweeps=10, seed=0):
     """A sampler after a few sweeps, and a copy of its state."""
-    sweeper, rng = model.sweeper(), np.random.default_rng(seed)
+    sweeper, rng = model.internals.sweeper(), np.random.default_rng(seed)
     sweeper.begin(sweeper.start(rng))
     for _ in range(sweeps):
         sweeper.sweep(rng, True)

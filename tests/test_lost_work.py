@@ -61,7 +61,7 @@ def test_sampling_goes_on_when_its_checkpoint_cannot_be_written(tmp_path):
     model = small_fit("wfmm").model
     with limited(resource.RLIMIT_FSIZE, 20_000), pytest.warns(bf.AnalysisWarning, match="Sampling goes on"):
         fit = quick(model, 260, checkpoint=tmp_path / "run.nc")
-    assert fit.draws.shape == (2, 260) and not list(tmp_path.iterdir())
+    assert fit.internals.draws.shape == (2, 260) and not list(tmp_path.iterdir())
 
 
 def test_spilled_draws_claim_their_room_at_once(monkeypatch):
@@ -104,7 +104,7 @@ def test_large_draws_stay_on_disk(way, tmp_path, monkeypatch):
     usual = run(tmp_path / "usual.nc")
     monkeypatch.setattr(spill, "MOST_IN_MEMORY", 100)
     spilt = run(tmp_path / "spilt.nc")
-    assert on_disk(spilt.draws["s"]) and not on_disk(usual.draws["s"])
+    assert on_disk(spilt.internals.draws["s"]) and not on_disk(usual.internals.draws["s"])
     np.testing.assert_array_equal(draws(spilt), draws(usual))
 
 
@@ -147,7 +147,7 @@ def test_a_fit_does_not_see_later_edits_of_its_data(kind, tmp_path):
         fit.save(tmp_path / "fit.nc", overwrite=True)
         loaded = bf.load(tmp_path / "fit.nc")
         np.testing.assert_array_equal(draws(loaded), before)
-        np.testing.assert_array_equal(draws(quick(fit.model.varied(fit.model.data))), before)
+        np.testing.assert_array_equal(draws(quick(fit.model.internals.varied(fit.model.data))), before)
         assert loaded.model.data.y_label == "y"
 
 
@@ -156,7 +156,7 @@ def test_a_model_does_not_see_later_edits_of_its_matrices_and_options():
     matrices = bf.Matrices(np.column_stack([np.ones(17), curves.design["dose"]]))
     model = build("wfmm", curves, matrices, priors=priors)
     matrices.X[:], priors["effect_sd"] = 0, 99
-    assert model.formula.X.all() and model.problem.options.priors == {"effect_sd": 1.0}
+    assert model.formula.X.all() and model.internals.problem.options.priors == {"effect_sd": 1.0}
 
 
 def test_the_compiled_cache_follows_every_file_that_a_kernel_imports(tmp_path):
@@ -206,6 +206,6 @@ def test_ctrl_c_in_a_save_never_reaches_hdf5(tmp_path, monkeypatch):
 def test_an_extension_that_could_not_be_kept_is_refused_before_it_is_sampled(monkeypatch):
     fit = small_fit("wfmm")
     monkeypatch.setattr(spill, "MOST_IN_MEMORY", 100)
-    monkeypatch.setattr(spill, "free_addresses", lambda: fit.draws.dataset.nbytes)
+    monkeypatch.setattr(spill, "free_addresses", lambda: fit.internals.draws.dataset.nbytes)
     with pytest.raises(bf.InputError, match="^10 more draws would need"):
         fit.extend(10)

@@ -39,7 +39,7 @@ def test_threads_leave_the_global_state_as_it_was():
 
 @pytest.mark.parametrize("kind", SAMPLED)
 def test_every_model_samples_with_its_bar_on(kind):
-    assert len(quick(small_fit(kind).model, 5, tune=2, progressbar=True).draws) == 10
+    assert len(quick(small_fit(kind).model, 5, tune=2, progressbar=True).internals.draws) == 10
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="it cannot signal itself")
@@ -80,7 +80,7 @@ def test_a_warning_names_only_the_diagnostic_that_fails():
 def test_default_contrasts_stay_within_the_observed_range():
     dose = np.repeat([0.001, 0.01, 0.1, 1, 10, 100], 3)[1:]
     fit = quick(build("wfmm", repeated().with_values(repeated().values, {"dose": dose}), "log10(dose)"))
-    ((_, high, low),) = fit.comparisons()
+    ((_, high, low),) = fit.internals.comparisons()
     assert 0.001 <= low < high <= 100 and "dose" in fit.summary().findings[0]
 
 

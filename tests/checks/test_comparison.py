@@ -46,7 +46,7 @@ def test_held_out_densities_are_on_the_datas_own_scale(kind):
     # With this many curves of white noise, every model must predict nearly as well as the truth.
     values = np.random.default_rng(0).normal(50, 7, (260, 8))
     curves = bf.Curves(values, design={"group": list("ab") * 130})
-    gap = quick(build(kind, curves[:200], "group")).held_out(curves[200:]) - stats.norm.logpdf(
+    gap = quick(build(kind, curves[:200], "group")).internals.held_out(curves[200:]) - stats.norm.logpdf(
         values[200:], 50, 7
     ).sum(axis=1)
     assert -0.5 < gap.mean() < limit(1) * gap.std() / np.sqrt(60)

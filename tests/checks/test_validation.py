@@ -72,7 +72,7 @@ def exact():
 
 
 def own_draws(exact, seed=1):
-    return exact.model.fit(4000, random_seed=seed).draws.dataset
+    return exact.model.fit(4000, random_seed=seed).internals.draws.dataset
 
 
 def test_a_users_own_sampler(exact):
@@ -80,7 +80,7 @@ def test_a_users_own_sampler(exact):
     assert bf.validate(container({"posterior": draws}), exact).passed
     assert bf.validate(draws[["B"]], exact).passed
     assert bf.validate(quick(build("grove", exact.model.data), 1000, thin=2), exact).passed
-    mean = xr.DataArray(exact.exact.mean, dims=("column", "node"))
+    mean = xr.DataArray(exact.internals.exact.mean, dims=("column", "node"))
     for wrong in (
         draws.assign(s=1.1 * draws["s"]),
         draws.assign(B=draws["B"].where(draws["B"] == 0, mean + 1.05 * (draws["B"] - mean))),

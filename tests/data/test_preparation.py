@@ -112,10 +112,13 @@ def test_the_own_times_sampler_sees_the_pymc_models_density():
     model = build("gp", bf.read_curves(visits()))
     state = warmed(model, 2)[1]
     fit, logp = quick(model, 1, tune=0, chains=1), log_density(model)
-    state = {name: fit.draws[name][0] for name in state}
+    state = {name: fit.internals.draws[name][0] for name in state}
     moved = state | {"tau2": 2 * state["tau2"]}
-    other = model.fitted(fit.run, {"posterior": fit.draws.dataset.assign(tau2=2 * fit.draws.dataset["tau2"])})
-    prior = model.problem.hyper(model.prior)
+    other = model.internals.fitted(
+        fit.internals.run,
+        {"posterior": fit.internals.draws.dataset.assign(tau2=2 * fit.internals.draws.dataset["tau2"])},
+    )
+    prior = model.internals.problem.hyper(model.internals.prior)
     change = prior.log_prior(prior.pack(moved)) - prior.log_prior(prior.pack(state))
     assert logp(moved) - logp(state) == pytest.approx(
         change + float((other.log_likelihood - fit.log_likelihood).sum())

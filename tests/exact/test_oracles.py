@@ -26,8 +26,8 @@ def test_mixture_moments_and_quantiles_match_scipy():
 
 def test_grove_marginals_match_independent_draws():
     fit = build("exact", repeated()).fit(20_000, random_seed=0)
-    exact, posterior = grove_marginals(fit.exact, np.arange(8)), fit.idata.posterior
-    np.testing.assert_allclose(exact["B"].mean, fit.exact.mean.ravel(), atol=1e-10)
+    exact, posterior = grove_marginals(fit.internals.exact, np.arange(8)), fit.idata.posterior
+    np.testing.assert_allclose(exact["B"].mean, fit.internals.exact.mean.ravel(), atol=1e-10)
     assert_mean(np.log(posterior["s"]), exact["log s"].mean)
     assert_mean(
         ((posterior["B"].values.reshape(1, -1, 16) - exact["B"].mean) ** 2).sum(axis=-1),

@@ -83,7 +83,7 @@ def test_pyramid_equals_enumeration(length, formula, options, given):
         evidence - weak.values.size * np.log(weak.values.std()), abs=1e-9
     )
     np.testing.assert_allclose(fit.pmap, np.tensordot(weight, trees, 1), atol=1e-10)
-    np.testing.assert_allclose(fit.exact.mean, mean, atol=1e-10)
+    np.testing.assert_allclose(fit.internals.exact.mean, mean, atol=1e-10)
     for t, term in enumerate(fit.pmap.columns[1:], 1):
         assert fit.pjap_shape[term] == pytest.approx(weight @ trees[:, 1:, t].any(axis=1), abs=1e-10)
         pjap = weight @ trees[:, int("paper" in options) :, t].any(axis=1)
@@ -120,14 +120,19 @@ def test_pyramid_matches_the_grove_package(shared, name):
 @pytest.mark.parametrize("options", [{}, {"states": "independent"}, {"hyperparameters": {"sigma0": 0.3}}])
 def test_gradient_matches_finite_differences(options):
     model = build("exact", repeated(length=21), "group + dose", **options)
-    structure, tiers = model.problem.search.structure, len(model.problem.transform.starts) - 1
+    structure, tiers = (
+        model.internals.problem.search.structure,
+        len(model.internals.problem.transform.starts) - 1,
+    )
     point = np.append(np.random.default_rng(0).normal(-1, 0.3, 9 + tiers), [0.4, 0.2])
 
     def value(vector):
-        return evaluate(vector, structure, model.problem.nodes, False)[0]
+        return evaluate(vector, structure, model.internals.problem.nodes, False)[0]
 
     numeric = [(value(point + step) - value(point - step)) / 2e-6 for step in 1e-6 * np.eye(len(point))]
-    np.testing.assert_allclose(evaluate(point, structure, model.problem.nodes, True)[1], numeric, atol=1e-5)
+    np.testing.assert_allclose(
+        evaluate(point, structure, model.internals.problem.nodes, True)[1], numeric, atol=1e-5
+    )
 
 
 def test_leave_one_out_is_a_ratio_of_enumerated_evidences():
@@ -146,7 +151,7 @@ def test_held_out_density_is_a_ratio_of_enumerated_evidences():
     fit = build("exact", curves[1:], hyperparameters=FIXED).fit()
     model, problem = fit.model, fit.problem()
     grown = problem.isel(curve=[0, 1, 2, 3, 0]).copy(deep=True)
-    grown["d"][-1] = model.problem.coefficients(curves.values[0])
-    grown["X"][-1] = model.problem.design.rows(curves.design[:1])[0]
+    grown["d"][-1] = model.internals.problem.coefficients(curves.values[0])
+    grown["X"][-1] = model.internals.problem.design.rows(curves.design[:1])[0]
     expected = brute_force(grown)[0] - brute_force(problem)[0] - 4 * np.log(curves.values[1:].std())
-    assert fit.held_out(curves[0])[0] == pytest.approx(expected, abs=1e-9)
+    assert fit.internals.held_out(curves[0])[0] == pytest.approx(expected, abs=1e-9)

@@ -146,7 +146,7 @@ def test_held_out_densities_are_densities(rows):
 
     def density(*values):
         new = bf.Curves(np.array(values)[:, None], design=design[: len(values)])
-        return np.exp(fit.unit_densities(new, np.zeros(len(values), int)).item())
+        return np.exp(fit.internals.unit_densities(new, np.zeros(len(values), int)).item())
 
     given = [0.7] * (len(rows) - 1)
     x = np.linspace(-25, 25, 101)
@@ -158,7 +158,7 @@ def test_the_density_of_a_new_subjects_two_trials_has_unit_mass():
     fit, x = MatrixNormal("1 + (1|subject)", study(20, "a")).fit(random_seed=1), np.linspace(-12, 12, 25)
     values = np.array(np.meshgrid(x, x)).reshape(2, -1).T.reshape(-1, 1)
     pair = np.arange(len(values)) // 2
-    densities = fit.unit_densities(bf.Curves(values, design={"subject": 100 + pair}), pair)
+    densities = fit.internals.unit_densities(bf.Curves(values, design={"subject": 100 + pair}), pair)
     assert np.exp(densities).sum() == pytest.approx(1, abs=2e-3)
 
 
@@ -167,7 +167,7 @@ def test_a_new_subjects_density_is_the_multivariate_t_of_the_differences_and_mea
     fit = plain("condition + (1|subject)", curves[:24])
     y = curves.values.reshape(13, 4)
     law = stats.multivariate_t(y[:12].mean(axis=0), np.cov(y[:12].T) * (1 + 1 / 12), 11)
-    assert fit.unit_densities(curves[24:], np.zeros(2, int)).item() == pytest.approx(
+    assert fit.internals.unit_densities(curves[24:], np.zeros(2, int)).item() == pytest.approx(
         law.logpdf(y[12]), abs=1e-3
     )
 
@@ -177,8 +177,8 @@ def test_leaving_out_a_curve_is_a_refit_without_it(trials):
     curves = study(trials=trials, length=2)
     left_out = 2 if trials == 1 else 1  # with one trial, the subject's other curve is then given
     rest = plain("condition + (1|subject)", curves[left_out:])
-    both = rest.unit_densities(curves[:left_out], np.zeros(left_out, int)).item()
-    given = rest.held_out(curves[1:2]).item() if trials == 1 else 0
+    both = rest.internals.unit_densities(curves[:left_out], np.zeros(left_out, int)).item()
+    given = rest.internals.held_out(curves[1:2]).item() if trials == 1 else 0
     assert plain("condition + (1|subject)", curves).loo()[0] == pytest.approx(both - given, abs=1e-3)
 
 
@@ -228,7 +228,7 @@ def test_the_checks_take_it():
     fits = {"with": model.fit(), "without": MatrixNormal("1 + (1|subject)", curves).fit()}
     for leave_out in (None, "subject"):
         assert bf.compare(fits, leave_out=leave_out, random_seed=1).index[0] == "with"
-    replicates = np.array([fits["with"].replicate(i, np.random.default_rng(i)) for i in range(50)])
+    replicates = np.array([fits["with"].internals.replicate(i, np.random.default_rng(i)) for i in range(50)])
     assert 0.8 < replicates.std() / curves.values.std() < 1.4  # t errors and the prior add to the variance
 
 

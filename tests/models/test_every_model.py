@@ -98,7 +98,9 @@ def test_the_pymc_model_is_complete(kind):
     assert not model.potentials and model.named_vars_to_dims[name]
     prior = pm.sample_prior_predictive(3, model=model, **fast)
     assert np.isfinite(prior.prior_predictive[name]).all()
-    posterior = fit.draws.dataset.assign(fit.derived())  # as in idata, with what is drawn on demand
+    posterior = fit.internals.draws.dataset.assign(
+        fit.internals.derived()
+    )  # as in idata, with what is drawn on demand
     drawn = pm.sample_posterior_predictive(
         posterior[[rv.name for rv in model.free_RVs]].isel(draw=slice(20)),
         model=model,
@@ -161,6 +163,6 @@ def test_a_fit_too_large_for_memory_is_refused_at_once():
 def test_thinning_keeps_every_nth_sweep():
     model = build("grove", repeated())
     every, third = (
-        quick(model, 90 // thin, tune=0, thin=thin).draws.dataset["slab"].values for thin in (1, 3)
+        quick(model, 90 // thin, tune=0, thin=thin).internals.draws.dataset["slab"].values for thin in (1, 3)
     )
     np.testing.assert_array_equal(every[:, 2::3], third)

@@ -53,7 +53,7 @@ def test_a_loaded_fit_answers_as_the_original_did(kind, tmp_path):
 
 def unusual(name):
     curves = repeated()
-    design = build("wfmm", curves).problem.design
+    design = build("wfmm", curves).internals.problem.design
     points = bf.Points(
         np.tile(curves.grid, 17),
         curves.values.ravel(),

@@ -198,7 +198,7 @@ def test_warnings_come_before_the_findings(tmp_path):
 
 def test_a_second_opinion_speaks_of_a_much_narrower_band():
     curves = bf.Curves(noise(24), design={"g": list("ab") * 12})
-    summary = bf.models.WFMM("g", curves, priors={"effect_sd": 0.1}).sketch(1).summary()
+    summary = bf.models.WFMM("g", curves, priors={"effect_sd": 0.1}).internals.sketch(1).summary()
     assert summary.regions.empty and "this model's band is much narrower than the closed form's" in str(
         summary
     )

@@ -44,7 +44,7 @@ def typed_command(seed: int) -> str:
             words.append((option.opts if value else option.secondary_opts)[0])
         else:
             values = value if isinstance(value, tuple) else (value,)
-            parts = [":".join(map(str, values))] if option.name == "grid" else map(str, values)
+            parts = [":".join(map(str, values))] if option.name in {"grid", "baseline"} else map(str, values)
             words += [word for part in parts for word in (option.opts[0], part)]
     return shlex.join(words)
 

@@ -37,7 +37,9 @@ def test_a_custom_fit_is_compared_checked_and_exported():
 )
 def test_a_prior_that_cannot_be_simulated_is_refused_by_name(extra, message):
     model = with_extra(extra)
-    fit = model.fitted(model.plan(1), {"posterior": model.dataset({"B": np.ones((1, 1, 2, 4))})})
+    fit = model.internals.fitted(
+        model.internals.plan(1), {"posterior": model.internals.dataset({"B": np.ones((1, 1, 2, 4))})}
+    )
     for check in (lambda: bf.calibrate(model), lambda: fit.to_idata(prior=True)):
         with pytest.raises(bf.InputError, match=message):
             check()
@@ -60,7 +62,7 @@ def test_a_count_added_to_a_built_in_model_keeps_its_range():
     model = build("wfmm", repeated())
     with model.pymc_model as m:
         pm.Deterministic("gamma_count", 200 + m["gamma"].sum())
-    drawn = quick(model, 5, tune=2).draws
+    drawn = quick(model, 5, tune=2).internals.draws
     np.testing.assert_array_equal(drawn["gamma_count"], 200 + drawn["gamma"].sum(axis=(1, 2)))
 
 
@@ -87,7 +89,7 @@ def test_each_chain_on_an_executor_takes_its_own_start(options):
         first, second = (
             quick(
                 model, 1, tune=0, executor=pool, initvals=[{"s": np.full((1, 8), s)} for s in starts]
-            ).draws["s"]
+            ).internals.draws["s"]
             for starts in ([1.0, 1.0], [1.0, 1e6])
         )
         with pytest.raises(bf.InputError, match="3 starting points, for 2 chains"):

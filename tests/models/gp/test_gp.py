@@ -24,8 +24,8 @@ def implied(kernel, x, length):
     """The prior covariance of an effect's smooth part, at unit variance."""
     values = np.random.default_rng(0).normal(size=(6, len(x)))
     model = build("gp", bf.Curves(values, x, {"group": list("ab") * 3}), kernel=kernel)
-    basis = model.problem.transform.inverse(np.eye(len(x)))
-    return basis.T * model.prior.kernel.spectrum(np.array([length]))[0] @ basis
+    basis = model.internals.problem.transform.inverse(np.eye(len(x)))
+    return basis.T * model.internals.prior.kernel.spectrum(np.array([length]))[0] @ basis
 
 
 @pytest.mark.parametrize("kernel", KERNELS)
@@ -94,7 +94,7 @@ def test_the_typical_length_is_set_in_the_units_of_x():
         "gp", bf.Curves(curves.values, 50 * curves.grid, curves.design), priors={"effect_length": 7}
     )
     assert model.priors.loc["effect_length", "value"] == pytest.approx(7)
-    assert model.prior.kernel.length.median == pytest.approx(7 / 50)
+    assert model.internals.prior.kernel.length.median == pytest.approx(7 / 50)
 
 
 def test_expected_distances_are_the_means_of_their_draws():

@@ -12,7 +12,7 @@ def test_a_roots_odds_are_those_of_logp_summed_over_its_tree():
     model = build("grove", repeated(length=5), hyperparameters={"gamma": 0.7})
     sweeper, state = warmed(model)
     logp = log_density(model)
-    starts = model.problem.transform.starts
+    starts = model.internals.problem.transform.starts
     odds = np.empty(5)
     subtree_odds(sweeper.problem, sweeper.gamma, sweeper.s, 1, sweeper.work, odds)
 
@@ -29,7 +29,7 @@ def test_a_roots_odds_are_those_of_logp_summed_over_its_tree():
     off, on = special.logsumexp(
         np.reshape([integrated(tree) for tree in product([0, 1], repeat=4)], (2, 8)), axis=1
     )
-    assert odds[1] + special.logit(model.prior.on[1, 1, 0]) == pytest.approx(on - off, abs=1e-6)
+    assert odds[1] + special.logit(model.internals.prior.on[1, 1, 0]) == pytest.approx(on - off, abs=1e-6)
 
 
 @pytest.mark.parametrize("given", [{}, {"nu": np.inf}])

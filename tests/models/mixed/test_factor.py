@@ -62,9 +62,12 @@ def test_the_pymc_model_has_the_likelihood_that_the_sampler_sees(kind):
     law = stats.t(5) if kind == "robust" else stats.norm()
 
     def own(slab):  # moving the baseline changes its own prior and the errors, and nothing else
-        errors = layer.e - model.problem.X @ (slab - state["slab"])
+        errors = layer.e - model.internals.problem.X @ (slab - state["slab"])
         prior = stats.norm.logpdf(slab[0], 0, np.sqrt(sweeper.effects.slab.variance[0])).sum()
-        return law.logpdf(errors / np.sqrt(state["s"] * model.prior.outlier_scale[:, None])).sum() + prior
+        return (
+            law.logpdf(errors / np.sqrt(state["s"] * model.internals.prior.outlier_scale[:, None])).sum()
+            + prior
+        )
 
     moved = state["slab"] + np.outer([1, 0], np.random.default_rng(0).normal(0, 0.3, 8))
     assert logp(state | {"slab": moved}) - logp(state) == pytest.approx(own(moved) - own(state["slab"]))
@@ -74,7 +77,7 @@ def test_the_pymc_model_has_the_likelihood_that_the_sampler_sees(kind):
 @pytest.mark.parametrize("errors", ["alike", "strata", "heavy"])
 def test_the_elimination_gives_generalised_least_squares(random, errors):
     model = build("wfmm", repeated(), f"group + {random}", strata="group" if errors == "strata" else None)
-    structure, rng = model.problem.structure, np.random.default_rng(0)
+    structure, rng = model.internals.problem.structure, np.random.default_rng(0)
     n, m, components = structure.n, structure.m, len(structure.member)
     v, beta, y = (
         rng.gamma(2, size=(components, 2)),
@@ -101,17 +104,17 @@ def test_the_elimination_gives_generalised_least_squares(random, errors):
 
 def test_scores_that_are_drawn_again_have_the_totals_that_were_kept():
     fit = quick(build("wfmm", repeated(), "group + (dose|subject)", strata="group"), 300)
-    scores, kept = fit.idata["posterior"]["scores"].values, fit.draws.dataset["score_totals"].values
-    totals = (fit.layout.structure.sums.toarray() @ scores).reshape(kept.shape)
+    scores, kept = fit.idata["posterior"]["scores"].values, fit.internals.draws.dataset["score_totals"].values
+    totals = (fit.internals.layout.structure.sums.toarray() @ scores).reshape(kept.shape)
     used = kept[0, 0] != 0
-    assert "scores" not in fit.draws and not totals[:, :, ~used].any()
+    assert "scores" not in fit.internals.draws and not totals[:, :, ~used].any()
     assert_mean(np.concatenate([totals - kept, totals**2 - kept**2], axis=-1)[:, :, np.tile(used, 2)], 0)
 
 
 def test_units_and_scores_that_are_drawn_again_allow_for_unequal_spreads():
     model, seen = build("wfmm", unequal_subjects(), "group + (dose|subject)"), []
     fit = quick(model, 300, callback=lambda trace, draw: seen.append(draw.point))
-    assert model.prior.unit_multiplier is not None and model.prior.multiplier.max() > 1
+    assert model.internals.prior.unit_multiplier is not None and model.internals.prior.multiplier.max() > 1
     for name in ("u", "scores"):
         again = fit.idata["posterior"][name].values
         chain = np.array([point[name] for point in seen]).reshape(2, 400, *again.shape[2:])[:, 100:]

@@ -10,9 +10,9 @@ from bayesfanova.models.sampling import recorder
 
 def test_a_large_fit_keeps_its_draws_to_single_precision(monkeypatch):
     model = build("wfmm", repeated(length=32))
-    exact = quick(model, 20).draws["B"]
+    exact = quick(model, 20).internals.draws["B"]
     monkeypatch.setattr(recorder, "LARGE", 0)
-    np.testing.assert_array_equal(quick(model, 20).draws["B"], exact.astype(np.float32))
+    np.testing.assert_array_equal(quick(model, 20).internals.draws["B"], exact.astype(np.float32))
 
 
 @pytest.mark.parametrize("kind", ["wfmm", "gp"])
@@ -24,7 +24,7 @@ def test_the_slab_and_the_spike_are_drawn_again_as_the_chain_had_them(kind):
         for name in ("slab", "spike")
     }
     again = {name: fit.idata.posterior[name].values for name in chain}
-    on = fit.draws.dataset["gamma"].values if kind == "wfmm" else 1
+    on = fit.internals.draws.dataset["gamma"].values if kind == "wfmm" else 1
     np.testing.assert_allclose(
         on * again["slab"] + again["spike"], on * chain["slab"] + chain["spike"], atol=1e-9
     )

@@ -41,7 +41,7 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_cross_products_give_generalised_least_squares(name):
     model, rng = CASES[name](), np.random.default_rng(0)
-    problem, layout = model.problem, FactorLayout(model.problem, model.prior)
+    problem, layout = model.internals.problem, FactorLayout(model.internals.problem, model.internals.prior)
     rotation, X, D, parts = layout.rotation, problem.X, problem.d, problem.components.parts
     v, chosen, B = (
         rng.gamma(2, size=len(parts)),
@@ -61,7 +61,7 @@ def test_cross_products_give_generalised_least_squares(name):
 
 
 def test_open_rows_are_orthonormal_and_span_the_curves_that_change():
-    rotation = build("wfmm", balanced(), "group + (1|subject/group)").problem.rotation
+    rotation = build("wfmm", balanced(), "group + (1|subject/group)").internals.problem.rotation
     curves = np.array([0, 2, 4, 7, 23])  # all of one cell, and parts of two others
     rows = open_rows(rotation, curves).matrix.toarray()
     np.testing.assert_allclose(rows @ rows.T, np.eye(len(rows)), atol=1e-12)

@@ -26,12 +26,14 @@ def narrow_subject(t):
 
 PATHS = {
     "a curve's own scale": lambda t: np.log(
-        build("robust", curves(noise() + 8 * t * np.eye(20, 1)), "group").prior.outlier_scale[0]
+        build("robust", curves(noise() + 8 * t * np.eye(20, 1)), "group").internals.prior.outlier_scale[0]
     ),
     "a group's spread": lambda t: np.log(
-        build("wfmm", curves(noise() * (1 + t * SECOND)), "group").prior.multiplier[1]
+        build("wfmm", curves(noise() * (1 + t * SECOND)), "group").internals.prior.multiplier[1]
     ),
-    "a clear effect": lambda t: np.log(build("wfmm", curves(noise() + 4 * t * SECOND), "group").prior.g.sd),
+    "a clear effect": lambda t: np.log(
+        build("wfmm", curves(noise() + 4 * t * SECOND), "group").internals.prior.g.sd
+    ),
 }
 
 
@@ -65,7 +67,8 @@ def test_a_wild_curve_does_not_reach_the_robust_prior():
     sizes = [model.priors["value"].filter(like="_sd").to_numpy() for model in (clean, wild)]
     assert sizes[1] == pytest.approx(sizes[0], rel=0.15)
     widths = [
-        np.diff(model.sketch(1).contrast("group", "b", "a").band(), axis=0).mean() for model in (clean, wild)
+        np.diff(model.internals.sketch(1).contrast("group", "b", "a").band(), axis=0).mean()
+        for model in (clean, wild)
     ]
     assert widths[1] < 1.25 * widths[0]
 

@@ -15,13 +15,13 @@ from bayesfanova.models.mixed.sparse.sweep import accept_in_turn
 def case():
     """A state of a model, with the covariance of all its values, curve by curve, and their residuals."""
     model = build("wfmm", thinned(12), strata="group")
-    layout, state = FactorLayout(model.problem, model.prior), warmed(model)[1]
-    (modes, psi, noise), parts = parameters(layout, state), model.problem.components.parts
+    layout, state = FactorLayout(model.internals.problem, model.internals.prior), warmed(model)[1]
+    (modes, psi, noise), parts = parameters(layout, state), model.internals.problem.components.parts
     covariance = sum(
         np.kron((part.Z @ part.Z.T).toarray(), modes.T * own @ modes + white * np.eye(16))
         for part, own, white in zip(parts, psi, noise)
     )
-    residual = model.problem.d - model.problem.X @ state["B"]
+    residual = model.internals.problem.d - model.internals.problem.X @ state["B"]
     return layout, state, covariance, residual
 
 
@@ -54,7 +54,7 @@ def test_missing_points_are_drawn_from_their_dense_conditional(case):
 def test_a_default_fit_finds_the_effect_and_answers_as_any_other(kind, tmp_path):
     curves = thinned()
     fit = quick(build(kind, curves, "group + (1|subject)"), 150)
-    assert "most points are missing" in str(fit.model) and "gap" not in fit.draws
+    assert "most points are missing" in str(fit.model) and "gap" not in fit.internals.draws
     f = fit.contrast("group", "b", "a")
     assert (np.abs(f.mean - 2 * curves.grid) < 4 * f.sd).all() and f.band(0.95, simultaneous=True)[0][-1] > 0
     seen = np.isfinite(curves.values[0])
@@ -63,13 +63,13 @@ def test_a_default_fit_finds_the_effect_and_answers_as_any_other(kind, tmp_path)
     fit.save(tmp_path / "fit.nc")
     np.testing.assert_array_equal(bf.load(tmp_path / "fit.nc").imputed(3).draws, fit.imputed(3).draws)
     with pytest.warns(bf.AnalysisWarning):
-        assert fit.extend(2, cores=1).draws.shape == (2, 152)
+        assert fit.extend(2, cores=1).internals.draws.shape == (2, 152)
 
 
 def test_the_answer_does_not_depend_on_the_units():
     curves = thinned(20)
     first, second = (
-        build("wfmm", data, "group").sketch(1).contrast("group", "b", "a").mean
+        build("wfmm", data, "group").internals.sketch(1).contrast("group", "b", "a").mean
         for data in (curves, curves.with_values(1e6 * curves.values - 3e7))
     )
     np.testing.assert_allclose(1e6 * first, second, rtol=1e-4)

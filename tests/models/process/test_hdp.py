@@ -41,8 +41,8 @@ def test_the_first_coordinates_span_the_modes_of_most_curves_and_nothing_is_lost
 
 def test_a_groups_mean_has_ten_times_a_curves_sd_at_each_other_coordinate():
     model = build("hdp", repeated(8, 3))
-    mu = model.simulate(500, 0)[0]["mu"].reshape(1000, -1)
-    curve = model.prior.laws["tau2"].typical * model.prior.rest
+    mu = model.internals.simulate(500, 0)[0]["mu"].reshape(1000, -1)
+    curve = model.internals.prior.laws["tau2"].typical * model.internals.prior.rest
     np.testing.assert_allclose(mu.var(axis=0) / curve, 100, rtol=limit(len(curve)) * np.sqrt(2 / 1000))
 
 
@@ -62,7 +62,11 @@ def test_a_difference_too_small_for_a_cluster_shows_in_the_contrast():
 def test_a_curves_density_is_a_mixture_of_t_laws():
     curves = repeated(8, 3)
     fit = quick(build("hdp", curves), 5)
-    draws, size, y = {name: fit.draws[name][3] for name in fit.draws.dataset}, fit.prior.size, fit.posed.y[0]
+    draws, size, y = (
+        {name: fit.internals.draws[name][3] for name in fit.internals.draws.dataset},
+        fit.internals.prior.size,
+        fit.posed.y[0],
+    )
     root = np.diag(np.sqrt(draws["bartlett_diagonal"]))
     root[np.tril_indices(len(size), -1)] = draws["bartlett_lower"]
     scale = size * np.sqrt(draws["psi"])
@@ -72,8 +76,10 @@ def test_a_curves_density_is_a_mixture_of_t_laws():
         * np.sqrt(draws["spread"][0] / draws["spread"][1])
     )
     each = [stats.multivariate_t(a * size, shape, draws["df"]).pdf(y[: len(size)]) for a in draws["scores"]]
-    rest = stats.norm.logpdf(y[len(size) :], draws["mu"][0], np.sqrt(draws["tau2"][0] * fit.prior.rest)).sum()
-    expected = np.log(fit.pi[3, 0] @ each) + rest - 8 * np.log(fit.posed.units.scale)
+    rest = stats.norm.logpdf(
+        y[len(size) :], draws["mu"][0], np.sqrt(draws["tau2"][0] * fit.internals.prior.rest)
+    ).sum()
+    expected = np.log(fit.internals.pi[3, 0] @ each) + rest - 8 * np.log(fit.posed.units.scale)
     assert fit.log_likelihood.values[0, 3, 0] == pytest.approx(expected)
 
 
@@ -99,7 +105,7 @@ def test_planted_kinds_in_real_curves_are_recovered(shared, name, size):
 def test_a_chain_that_starts_with_one_cluster_finds_three_evenly_spaced_ones():
     rng, kind = np.random.default_rng(0), np.arange(36) % 3
     values = (10 * kind + rng.normal(size=36))[:, None] + rng.normal(0, 0.1, (36, 8))
-    sweeper = build("hdp", bf.Curves(values, design={"group": np.resize(["a", "b"], 36)})).sweeper()
+    sweeper = build("hdp", bf.Curves(values, design={"group": np.resize(["a", "b"], 36)})).internals.sweeper()
     for _ in range(5):
         start = sweeper.start(rng)
         # As a long stay in one cluster leaves them: no weight on other atoms, and a wide scale.
@@ -130,4 +136,4 @@ def test_quantile_curves_follow_heavy_tails():
 
 def test_two_curves_leave_a_third_some_room():
     curves = bf.Curves(np.random.default_rng(0).normal(size=(3, 8)))
-    assert quick(build("hdp", curves[:2], "1"), 50).held_out(curves[2])[0] > -100
+    assert quick(build("hdp", curves[:2], "1"), 50).internals.held_out(curves[2])[0] > -100

@@ -26,7 +26,10 @@ def test_two_atoms_one_shared(two_atoms):
 
 def test_distances_and_functionals(two_atoms):
     (data, truth), fit = two_atoms
-    pair, pi = ("group", "g1", "g2"), special.softmax(fit.draws.dataset["log_weight"].values, axis=-1)
+    pair, pi = (
+        ("group", "g1", "g2"),
+        special.softmax(fit.internals.draws.dataset["log_weight"].values, axis=-1),
+    )
     variational = fit.distance("variational", *pair)
     assert abs(variational.mean() - 0.5) < 2 * variational.std()
     assert (fit.distance("kl", *pair) >= 2 * variational**2 - 1e-12).all()  # Pinsker's inequality
@@ -42,7 +45,7 @@ def test_distances_and_functionals(two_atoms):
         )
     shares = fit.variance_decomposition()["mean"]
     assert shares.sum() == pytest.approx(1) and shares["G0"] == pytest.approx(
-        (1 / (1 + fit.draws["gamma"])).mean()
+        (1 / (1 + fit.internals.draws["gamma"])).mean()
     )
 
 
@@ -132,9 +135,11 @@ def test_points_are_binned_and_scaled_by_their_local_spread():
     x = rng.uniform(0, 10, 600)
     points = bf.Points(x, rng.normal(size=600) * np.exp(-x / 2), {"group": list("ab") * 300})
     model = build("nested-hdp", points, bins=np.arange(11))
-    np.testing.assert_allclose(model.problem.grid, np.arange(10) + 0.5)
-    assert np.polyfit(model.problem.grid, np.log(model.prior.spread), 1)[0] == pytest.approx(-0.5, abs=0.05)
-    assert np.ptp(build("nested-hdp", points, spread="common").prior.spread) == 0
+    np.testing.assert_allclose(model.internals.problem.grid, np.arange(10) + 0.5)
+    assert np.polyfit(model.internals.problem.grid, np.log(model.internals.prior.spread), 1)[
+        0
+    ] == pytest.approx(-0.5, abs=0.05)
+    assert np.ptp(build("nested-hdp", points, spread="common").internals.prior.spread) == 0
 
 
 def test_refusals():

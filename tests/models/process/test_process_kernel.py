@@ -41,10 +41,12 @@ def test_hyperparameter_ratios_are_differences_of_logp(kernel, deviation):
     priors = {"tau2": ("invgamma", 3, 0.2), "sigma2": ("gamma", 2, 1)}
     model = papers("gp", CURVES, kernel=kernel, deviation=deviation, priors=priors)
     (sweeper, state), logp = warmed(model), log_density(model)
-    logs = sweeper.logs + model.problem.hyper(model.prior).free * np.random.default_rng(0).normal(
-        0, 0.3, len(sweeper.logs)
-    )
-    expected = collapsed(logp, state | model.problem.hyper(model.prior).unpack(logs)) - collapsed(logp, state)
+    logs = sweeper.logs + model.internals.problem.hyper(model.internals.prior).free * np.random.default_rng(
+        0
+    ).normal(0, 0.3, len(sweeper.logs))
+    expected = collapsed(
+        logp, state | model.internals.problem.hyper(model.internals.prior).unpack(logs)
+    ) - collapsed(logp, state)
     assert sweeper.target(logs) - sweeper.target(sweeper.logs) == pytest.approx(expected, abs=1e-5)
 
 
@@ -85,23 +87,26 @@ def test_nested_ratios_are_differences_of_logp():
     state["log_local"] = 0 * state["log_local"]
 
     def own(logs):
-        return model.problem.hyper(model.prior).log_prior(logs) + nested_kernel.log_marginal(
-            sweeper.covariance(logs), *sweeper.totals()
-        )
+        return model.internals.problem.hyper(model.internals.prior).log_prior(
+            logs
+        ) + nested_kernel.log_marginal(sweeper.covariance(logs), *sweeper.totals())
 
     logs = sweeper.logs + np.append([0.3, -0.4], np.zeros(4))
     assert own(logs) - own(sweeper.logs) == pytest.approx(
-        collapsed(logp, state | model.problem.hyper(model.prior).unpack(logs)) - collapsed(logp, state),
+        collapsed(logp, state | model.internals.problem.hyper(model.internals.prior).unpack(logs))
+        - collapsed(logp, state),
         abs=1e-5,
     )
 
-    order = np.lexsort([model.problem.y, model.problem.place, model.problem.group])
+    order = np.lexsort(
+        [model.internals.problem.y, model.internals.problem.place, model.internals.problem.group]
+    )
     variance = state["tau2"][:, None] * state["noise"]
-    precision = 1 / variance[model.problem.group[order], model.problem.place[order]]
+    precision = 1 / variance[model.internals.problem.group[order], model.internals.problem.place[order]]
     table = atoms.local_atoms(
         precision,
         precision * sweeper.cells.y,
-        model.problem.place[order],
+        model.internals.problem.place[order],
         sweeper.covariance(sweeper.logs),
         3,
     )
@@ -152,7 +157,7 @@ def test_log_likelihood_and_held_out_density_match_dense_normals():
     expected = stats.multivariate_normal(cov=joint).logpdf(y) - stats.multivariate_normal(
         cov=joint[5:, 5:]
     ).logpdf(y[5:])
-    assert quick(papers("gp", whole[1:], kernel="matern12", priors=FIXED), 5).held_out(whole[0])[
+    assert quick(papers("gp", whole[1:], kernel="matern12", priors=FIXED), 5).internals.held_out(whole[0])[
         0
     ] == pytest.approx(expected)
 

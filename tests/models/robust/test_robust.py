@@ -54,7 +54,7 @@ def test_local_precisions_follow_their_conditionals(df, law):
 def test_an_outlier_does_not_inflate_the_compressed_coefficients():
     curves = repeated(20, 2, 32)
     spoilt = curves.with_values(curves.values * np.where(np.arange(39) == 3, 1000, 1)[:, None])
-    priors = (build("robust", c, compress=0.9).problem.units for c in (curves, spoilt))
+    priors = (build("robust", c, compress=0.9).internals.problem.units for c in (curves, spoilt))
     before, after = (prior.scale * np.sqrt(prior.dropped_variance.max()) for prior in priors)
     assert after / before < 1.25
 
@@ -102,15 +102,15 @@ def test_an_outlying_subject_is_told_from_its_curves():
 
 def test_degrees_of_freedom_are_estimated():
     curves = bf.simulate.spectra(tails="t3", subjects=40, repeats=1, length=64, random_seed=0).data
-    df = quick(build("robust", curves, "group"), 400).draws["df"]
+    df = quick(build("robust", curves, "group"), 400).internals.draws["df"]
     assert abs(df.mean() - 3) < 3.3 * df.std() < 1.2
 
 
 def test_log_likelihood_is_in_the_datas_units():
     fit = quick(papers("robust", repeated(), "group"), 5)
-    scale, errors = fit.model.problem.units.scale, fit.own_errors(1)
+    scale, errors = fit.model.internals.problem.units.scale, fit.internals.own_errors(1)
     expected = stats.t.logpdf(
-        scale * errors, fit.draws["df"][1, 0], 0, scale * np.sqrt(fit.draws["s"][1])
+        scale * errors, fit.internals.draws["df"][1, 0], 0, scale * np.sqrt(fit.internals.draws["s"][1])
     ).sum(axis=1)
     np.testing.assert_allclose(fit.log_likelihood[0, 1], expected)
 
@@ -125,7 +125,10 @@ def test_the_slab_is_a_laplace_for_one_column_and_a_proper_density_for_two():
 
     def expected(slab, nu):  # the radius of a two-column slab is Gamma(2, nu)
         radius = np.hypot(*slab[1:])
-        prior = stats.gamma.logpdf(nu**2, 2, scale=1 / model.prior.nu2_rate[:, 0]).sum() + np.log(nu**2).sum()
+        prior = (
+            stats.gamma.logpdf(nu**2, 2, scale=1 / model.internals.prior.nu2_rate[:, 0]).sum()
+            + np.log(nu**2).sum()
+        )
         return (
             stats.laplace.logpdf(slab[0], scale=1 / nu[0])
             + stats.gamma.logpdf(radius, 2, scale=1 / nu[1])
@@ -145,5 +148,5 @@ def test_which_curves_are_wild_does_not_depend_on_the_order_of_the_random_terms(
     formulas = "group + (1|subject) + (1|rater)", "group + (1|rater) + (1|subject)"
     for formula in formulas:  # a far subject is its own effect, and only the lone curve is wild
         assert np.flatnonzero(
-            build("robust", curves.with_values(values), formula).prior.outlier_scale > 1
+            build("robust", curves.with_values(values), formula).internals.prior.outlier_scale > 1
         ).tolist() == [0]

@@ -35,7 +35,7 @@ def test_an_edit_is_refused_by_all_that_would_ignore_it():
 def test_other_kinds_of_edit_are_seen(kind, edit):
     model = build(kind, repeated())
     m = model.pymc_model
-    assert not model.edited
+    assert not model.internals.edited
     if edit == "variable":
         with m:
             pm.Normal("extra", m.free_RVs[0].sum(), observed=1.0)
@@ -62,7 +62,7 @@ def test_a_deterministic_that_is_added_is_recorded():
     with model.pymc_model as m:
         pm.Deterministic("on", m["gamma"].sum())
     fit = quick(model, 5)
-    np.testing.assert_array_equal(fit.draws["on"], fit.draws["gamma"].sum(axis=(1, 2)))
+    np.testing.assert_array_equal(fit.internals.draws["on"], fit.internals.draws["gamma"].sum(axis=(1, 2)))
 
 
 @pytest.mark.slow
@@ -112,8 +112,8 @@ def test_priors_print_and_are_set_in_the_datas_units(kind):
     assert model.priors.loc[
         ["effect_sd[group]", "residual_sd", "random_sd[1|subject]"], "value"
     ].tolist() == pytest.approx([0.01, 2, 0.5])
-    larger = build(kind, curves.with_values(1000 * curves.values)).priors["value"]
-    np.testing.assert_allclose(larger, 1000 * build(kind, curves).priors["value"], rtol=1e-4)
+    larger = build(kind, curves.with_values(1000 * curves.values)).priors["value"].filter(like="_sd")
+    np.testing.assert_allclose(larger, 1000 * build(kind, curves).priors["value"][larger.index], rtol=1e-4)
     # Two equal groups lie 0.01 either side of their mean.
     contrast = model.draw_prior(400, 0)[0].contrast("group", "b", "a")
     assert 0.3 < float((contrast.draws**2).mean("x").median()) ** 0.5 / 0.02 < 1.5

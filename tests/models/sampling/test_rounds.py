@@ -31,13 +31,13 @@ def test_sampling_stops_once_the_contrasts_are_precise_enough():
     model = papers("wfmm", repeated())
     fit = quick(model, until_ess=1500)
     assert fit.diagnostics["ess_bulk"].min() >= 1500 and fit.diagnostics["r_hat"].max() <= 1.01
-    assert fit.diagnostics["ess_bulk"].min() < 3000 and not fit.interrupted
-    first, *later = fit.run.rounds or (fit.run.draws,)
+    assert fit.diagnostics["ess_bulk"].min() < 3000 and not fit.internals.interrupted
+    first, *later = fit.internals.run.rounds or (fit.internals.run.draws,)
     again = quick(model, first)
     for draws in later:
         with without_warnings():
             again = again.extend(draws, cores=1)
-    assert again.draws.dataset.equals(fit.draws.dataset)
+    assert again.internals.draws.dataset.equals(fit.internals.draws.dataset)
 
 
 @pytest.mark.slow
@@ -54,8 +54,10 @@ def test_a_killed_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(SystemExit):
         patch.setattr(type(model.internals), "continued", lambda *_: exit())
         quick(model, 600, checkpoint=path)
-    assert bf.load(path).draws.shape == (2, 250)
-    assert quick(model, 600, seed=None, checkpoint=path).draws.dataset.equals(unbroken.draws.dataset)
+    assert bf.load(path).internals.draws.shape == (2, 250)
+    assert quick(model, 600, seed=None, checkpoint=path).internals.draws.dataset.equals(
+        unbroken.internals.draws.dataset
+    )
     with pytest.raises(bf.InputError, match="other data"):
         quick(papers("wfmm", repeated(seed=1)), 600, checkpoint=path)
     shuffled = model.data.design.assign(subject=np.roll(model.data.design["subject"], 6))
@@ -69,7 +71,9 @@ def test_draws_kept_on_disk_are_the_same(monkeypatch, tmp_path):
     fit = small_fit("wfmm")
     monkeypatch.setattr(spill, "MOST_IN_MEMORY", 0)
     on_disk = quick(fit.model)
-    assert not on_disk.draws["B"].flags.owndata and on_disk.draws.dataset.equals(fit.draws.dataset)
+    assert not on_disk.internals.draws["B"].flags.owndata and on_disk.internals.draws.dataset.equals(
+        fit.internals.draws.dataset
+    )
     assert str(on_disk.summary()) == str(fit.summary())
 
 
@@ -77,4 +81,4 @@ def test_a_callback_sees_every_draw_and_changes_none():
     fit, seen = small_fit("robust"), []
     watched = quick(fit.model, callback=lambda trace, draw: seen.append(draw.draw_idx))
     assert len(seen) == 400
-    np.testing.assert_allclose(watched.draws["B"], fit.draws["B"])
+    np.testing.assert_allclose(watched.internals.draws["B"], fit.internals.draws["B"])

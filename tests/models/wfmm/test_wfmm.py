@@ -20,9 +20,9 @@ def test_variance_components_agree_with_statsmodels(slope):
         curves.with_values(curves.values + slope * slopes * dose[:, None]),
         f"group + ({'dose' if slope else 1}|subject)",
     )
-    variances = quick(model, 500).variances(slice(None))
+    variances = quick(model, 500).internals.variances(slice(None))
     for node in (0, 5):
-        frame = curves.design.assign(d=model.problem.d[:, node], dose=dose)
+        frame = curves.design.assign(d=model.internals.problem.d[:, node], dose=dose)
         peer = mixedlm(
             "d ~ group",
             frame,
@@ -31,7 +31,7 @@ def test_variance_components_agree_with_statsmodels(slope):
             vc_formula={"dose": "0 + dose"} if slope else None,
         ).fit(method="powell")
         expected = np.array([peer.scale, peer.cov_re.iloc[0, 0], *peer.vcomp])
-        np.testing.assert_allclose(model.prior.reml[:, node], expected, rtol=2e-3)
+        np.testing.assert_allclose(model.internals.prior.reml[:, node], expected, rtol=2e-3)
         low, high = np.quantile(variances[:, :, node], [0.2, 0.8], axis=0)
         assert ((low < expected) & (expected < high)).all()
 
@@ -54,9 +54,9 @@ def test_correlations_are_recovered(structure):
     R = 0.6**lag if structure == "ar1" else np.where(lag, 0.6, 1)
     values = (np.linalg.cholesky(R) @ np.random.default_rng(0).normal(size=(20, 5, 16))).reshape(100, 16)[1:]
     correlation = AR1("visit", "subject") if structure == "ar1" else CompoundSymmetry("subject")
-    rho = quick(build("wfmm", bf.Curves(values, design=design), "group", correlation=correlation), 300).draws[
-        "rho_1"
-    ]
+    rho = quick(
+        build("wfmm", bf.Curves(values, design=design), "group", correlation=correlation), 300
+    ).internals.draws["rho_1"]
     assert abs(rho.mean() - 0.6) < 3.3 * rho.std() < 0.15
 
 
@@ -109,7 +109,7 @@ def test_user_set_shrinkage_is_used():
     loose, tight = (
         quick(build("wfmm", noise, "group", shrinkage={"pi": pi, "upsilon": 100})) for pi in (1, 1e-6)
     )
-    assert loose.draws["gamma"].all() and tight.draws["gamma"].mean() < 0.01
+    assert loose.internals.draws["gamma"].all() and tight.internals.draws["gamma"].mean() < 0.01
 
 
 @pytest.mark.parametrize("kind", ["wfmm", "robust"])
@@ -167,6 +167,9 @@ def test_compression_does_not_let_a_curve_predict_itself():
     rng = np.random.default_rng(0)
     curves = bf.Curves(rng.normal(size=(210, 128)) + rng.normal(0, 20, (210, 1)))
     fit = quick(build("wfmm", curves[:10], "1", compress=0.9))
-    inside, outside = fit.outside(curves.values[:10]), fit.outside(curves.values[10:], fitted=False)
+    inside, outside = (
+        fit.internals.outside(curves.values[:10]),
+        fit.internals.outside(curves.values[10:], fitted=False),
+    )
     # Its own mean would gain it 12.
     assert abs(inside.mean() - outside.mean()) < 3.3 * outside.std() / np.sqrt(10)

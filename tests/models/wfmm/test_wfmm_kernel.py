@@ -81,15 +81,21 @@ def case(request):
 
 
 def covariances(name, fit, draw):
-    rho = fit.rho(draw)
+    rho = fit.internals.rho(draw)
     return np.einsum(
-        "ct,cij->tij", fit.variances(draw), np.array(structures(rho[0] if len(rho) else 0.0)[name][2], float)
+        "ct,cij->tij",
+        fit.internals.variances(draw),
+        np.array(structures(rho[0] if len(rho) else 0.0)[name][2], float),
     )
 
 
 def test_kernel_ratios_are_differences_of_logp(case):
     model, node = case[1], 3
-    (sweeper, state), logp, cell = warmed(model), log_density(model), cell_of_node(model.problem)[node]
+    (sweeper, state), logp, cell = (
+        warmed(model),
+        log_density(model),
+        cell_of_node(model.internals.problem)[node],
+    )
     state["gamma"][:] = 1
     sweeper.begin(state)
     chain, data, work, p = sweeper.chain, sweeper.data, sweeper.work, len(state["slab"])
@@ -112,7 +118,11 @@ def test_kernel_ratios_are_differences_of_logp(case):
     if "rho_1" in state:
         flat = log_density(model, jacobian=False)
         ratio = total(
-            data._replace(K=Statistics(model.problem.blocks, model.problem.X).flattened(np.array([0.7]))),
+            data._replace(
+                K=Statistics(model.internals.problem.blocks, model.internals.problem.X).flattened(
+                    np.array([0.7])
+                )
+            ),
             chain.variances,
         ) - total(data, chain.variances)
         assert ratio == pytest.approx(flat(state | {"rho_1": 0.7}) - flat(state), abs=1e-6)
@@ -158,8 +168,8 @@ def test_indicator_odds_are_those_of_logp_with_the_effects_integrated_out(select
 def test_logp_and_log_likelihoods_match_dense_normals(case):
     name, model = case
     fit = quick(model, 5, tune=10, chains=1)
-    V, residual, (n, length) = covariances(name, fit, 2), fit.residuals(2), model.data.values.shape
-    state = {key: fit.draws[key][2] for key in fit.draws.dataset}
+    V, residual, (n, length) = covariances(name, fit, 2), fit.internals.residuals(2), model.data.values.shape
+    state = {key: fit.internals.draws[key][2] for key in fit.internals.draws.dataset}
     from bayesfanova.models.sampling.step import Coordinates
 
     observed = model.pymc_model.compile_logp(model.pymc_model["d"], mode="FAST_COMPILE")
@@ -168,25 +178,25 @@ def test_logp_and_log_likelihoods_match_dense_normals(case):
         Coordinates(model.pymc_model, model.pymc_model.free_RVs).to_point(state)
     ) == pytest.approx(expected, abs=1e-6)
 
-    W, precision = model.problem.transform.forward(np.eye(length)), np.linalg.inv(V)
+    W, precision = model.internals.problem.transform.forward(np.eye(length)), np.linalg.inv(V)
     for i in (0, 2, n - 1):  # curve 2 has gaps
         seen, own = np.isfinite(model.data.values[i]), precision[:, i, i]
         surprise, spread = W @ (np.einsum("tj,jt->t", precision[:, i], residual) / own), W / own @ W.T
         expected = stats.multivariate_normal(cov=spread[np.ix_(seen, seen)]).logpdf(
             surprise[seen]
-        ) - seen.sum() * np.log(model.problem.units.scale)
+        ) - seen.sum() * np.log(model.internals.problem.units.scale)
         assert fit.log_likelihood.values[0, 2, i] == pytest.approx(expected, abs=1e-6)
 
 
 def test_missing_points_follow_their_dense_conditional(case):
     name, model = case
     fit, standard = quick(model, 400, chains=1), []
-    basis = model.problem.gaps.dense(slice(None))[-1]
+    basis = model.internals.problem.gaps.dense(slice(None))[-1]
     for draw in range(400):  # the last gap is drawn last, given everything else in the draw
         precision = np.linalg.inv(covariances(name, fit, draw))
         standard.append(
             basis
-            @ np.einsum("tj,jt->t", precision[:, 5], fit.residuals(draw))
+            @ np.einsum("tj,jt->t", precision[:, 5], fit.internals.residuals(draw))
             / np.sqrt(basis**2 @ precision[:, 5, 5])
         )
     assert stats.kstest(standard, "norm").pvalue > 0.001
