@@ -45,7 +45,7 @@ def draws() -> None:
         curves = curves[rng.permutation(np.flatnonzero(np.isfinite(curves.values).all(axis=1)))]
         model, new = bf.models.WFMM("1", curves[:size]), curves[size : size + 20]
         fits = (model.fit(2000, chains=1, random_seed=seed) for seed in range(4))
-        drawn = np.vstack([fit.unit_densities(new, np.arange(20)) for fit in fits])
+        drawn = np.vstack([fit.internals.unit_densities(new, np.arange(20)) for fit in fits])
         few = np.mean([averaged(part) for part in np.split(drawn, 8)])
         rows[f"{name}, {size} x {len(curves.grid)}"] = {"lost against 8,000": averaged(drawn).mean() - few}
     show(pd.DataFrame(rows).T)

@@ -130,6 +130,11 @@ class MixedEngine(SampledEngine[MixedPosterior]):
             each[MOST_NAMED:] = [f"{len(each) - MOST_NAMED} more"] if len(each) > MOST_NAMED else []
             heading = "Fixed by priors=" if name in fixed else "Chosen from the data"
             phrases.setdefault(heading, []).append(f"{name} {and_list(each)}")
+        for name, given in fixed.items():
+            if name.endswith("_sd"):
+                pairs = given.items() if isinstance(given, Mapping) else [("all terms", given)]
+                sizes = and_list(f"{size:g} for {term}" for term, size in pairs) if pairs else "none"
+                phrases.setdefault("Fixed by priors=", []).append(f"{name} {sizes}")
         return [f"{heading}: {'; '.join(each)}." for heading, each in phrases.items()]
 
     def on_scale_of(self, other: Self) -> Self:

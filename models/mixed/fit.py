@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property, partial
 from itertools import product
 from typing import TYPE_CHECKING
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesfanova._errors import InputError, check_choice
+from bayesfanova._errors import InputError, check_choice, warn, without_warnings
 from bayesfanova.answers import new_curves
 from bayesfanova.api.fit import Fit
 from bayesfanova.core.steps import At
@@ -19,6 +19,7 @@ from bayesfanova.data.factors import label
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.design.predictors import Level
 from bayesfanova.models.linear.components import RESIDUAL, find_random
+from bayesfanova.models.mixed import variance_checks
 from bayesfanova.models.mixed.outliers import Outliers, find_outliers
 from bayesfanova.models.mixed.posterior import MixedPosterior
 from bayesfanova.posterior.convergence import intervals_with_rhat
@@ -142,6 +143,7 @@ class GaussianFit(MixedFit):
         """
         (c, wavelets), grid = self._surface(component, stratum), self.internals.problem.grid
         independent, modes = self.internals.parts(self.internals.draws.some(2**20 // len(grid)), c)
+        self._doubt([self._variance(component, stratum)])
         stacked = modes.reshape(-1, len(grid))
         surface = (wavelets.T * independent.mean(axis=0)) @ wavelets + stacked.T @ stacked / len(independent)
         if correlation:
@@ -153,7 +155,40 @@ class GaussianFit(MixedFit):
     def variance_function(
         self, component: str = RESIDUAL, *, stratum: Level | None = None
     ) -> FunctionPosterior:
-        """The posterior of the diagonal of `covariance`."""
+        """The posterior of the diagonal of `covariance`.
+
+        It is the model's own, and can be far off at a single x. It warns if it has not converged, or disagrees with
+        `Variation`, which is the tool for an sd or an ICC.
+        """
+        f = self._variance(component, stratum)
+        self._doubt([f])
+        return f
+
+    def _doubt(self, functions: Iterable[FunctionPosterior]) -> None:
+        unconverged = [
+            text for f in functions for text in variance_checks.unconverged(f.name, f.draws.values)
+        ]
+        for text in unconverged[:1] + self._disagreements:
+            warn(text)
+
+    @cached_property
+    def _disagreements(self) -> list[str]:
+        means = {name: total.mean(axis=(0, 1)) for name, total in self._totals().items()}
+        variances = {"residual": means[RESIDUAL], "total": sum(means.values(), 0 * means[RESIDUAL])}
+        if not self.internals.problem.design.random:
+            del variances["total"]
+        return variance_checks.disagreements(self.internals, variances)[:1]
+
+    def _totals(self) -> dict[str, np.ndarray]:
+        """By name, draws of what the residual and each random term add to the variance of an average curve."""
+        problem, totals = self.internals.problem, dict[str, np.ndarray]()
+        for part in problem.components.parts:
+            name = RESIDUAL if part.term is None else problem.design.random[part.term].name
+            weight = (part.Z**2).sum() * part.diagonal / len(problem.X)
+            totals[name] = totals.get(name, 0) + weight * self._variance(name, part.stratum).draws.values
+        return totals
+
+    def _variance(self, component: str, stratum: Level | None) -> FunctionPosterior:
         (c, wavelets), data = self._surface(component, stratum), self.internals.problem.data
         squares, chunks = wavelets**2, self.internals.draws.chunks(len(data.grid))
         drawn = (self.internals.parts(chunk, c) for chunk in chunks)
@@ -169,15 +204,12 @@ class GaussianFit(MixedFit):
     def variance_shares(self) -> dict[str, FunctionPosterior]:
         """By name, the share of a curve's variance at each x that the residual and each random term hold.
 
-        A slope counts by its covariate's mean square, and strata by their numbers of curves.
+        A slope counts by its covariate's mean square, and strata by their numbers of curves. It warns as
+        `variance_function` does.
         """
-        problem, totals = self.internals.problem, dict[str, np.ndarray]()
-        for part in problem.components.parts:
-            name = RESIDUAL if part.term is None else problem.design.random[part.term].name
-            variance = self.variance_function(name, stratum=part.stratum).draws.values
-            totals[name] = totals.get(name, 0) + variance * (part.Z**2).sum() * part.diagonal
+        problem, totals = self.internals.problem, self._totals()
         whole, labels = sum(totals.values()), (problem.data.x_label, "share of variance")
-        return {
+        shares = {
             name: FunctionPosterior(
                 partial(np.divide, total, whole),
                 problem.grid,
@@ -187,6 +219,8 @@ class GaussianFit(MixedFit):
             )
             for name, total in totals.items()
         }
+        self._doubt(shares.values())
+        return shares
 
     def plot_covariance(self, component: str = RESIDUAL, *, stratum: Level | None = None) -> Figure:
         """Draw the variance function beside the correlation surface; returns the Figure."""
@@ -195,9 +229,9 @@ class GaussianFit(MixedFit):
         if self.channels:
             raise InputError("With several channels, use variance_function(...).plot() and covariance(...).")
         f = self.variance_function(component, stratum=stratum)
-        return plot_covariance(
-            f.outline(0.95), self.covariance(component, stratum=stratum, correlation=True), f.labels, f.name
-        )
+        with without_warnings():
+            surface = self.covariance(component, stratum=stratum, correlation=True)
+        return plot_covariance(f.outline(0.95), surface, f.labels, f.name)
 
     def tables(self) -> dict[str, pd.DataFrame]:
         problem, some = self.internals.problem, self.internals.draws.some(100)
@@ -220,7 +254,12 @@ class GaussianFit(MixedFit):
         if len(problem.grid) > 2048 or problem.components.factors or self.channels or self.internals.surface:
             return
         for part in problem.components.parts:
-            yield f"Covariance of {part.name}", self.plot_covariance(part.name)
+            with without_warnings():
+                figure = self.plot_covariance(part.name)
+            yield (
+                " ".join([f"Covariance of {part.name}", *(f"({text})" for text in self._disagreements)]),
+                figure,
+            )
 
 
 class RobustFit(MixedFit):

@@ -21,8 +21,8 @@ def simulated_data(model: SampledEngine[Posterior], draws: int, seed: int) -> Cu
     values = model.problem.to_data(model.simulate(draws, seed)[1]) + 0 * seen
     if (reach := np.nanquantile(np.abs(values - np.nanmean(seen)), 0.95) / np.nanstd(seen)) > WIDE:
         warn(
-            f"{model.family.title}: this prior is very wide. A twentieth of its values lie over {reach:.2g} sds from "
-            "the data's mean. That is so by design where a model leaves its baseline flat."
+            f"{model.family.title}: this prior is very wide. A twentieth of its values lie over {reach:,.0f} sds from "
+            "the data's mean. The cause is a wide prior that you set, or a model that leaves its baseline flat."
         )
     design = data.design.iloc[np.tile(np.arange(len(data)), draws)].copy()
     design["prior_draw" if "draw" in design else "draw"] = np.arange(draws).repeat(len(data))

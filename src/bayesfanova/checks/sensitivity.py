@@ -105,7 +105,7 @@ def _refit(task: tuple[Engine[Posterior], Run, int | None, str, float]) -> np.nd
 def prior_sensitivity(fit: Fit, *, level: float = 0.95, executor: Executor = None) -> Sensitivity:
     """Refit with each prior at half and at twice its size, and say how far the contrasts move.
 
-    This stands in for ArviZ's power-scaling, whose importance weights fail with so many parameters.
+    This stands in for ArviZ's power-scaling, whose importance weights are too noisy with so many parameters.
 
     Parameters
     ----------

@@ -327,6 +327,40 @@ def fit(**options: object) -> None:
 
 
 @main.command()
+@click.option(
+    "--out", type=_PATH, help="A folder for report.html, summary.json, variation.csv and scores.csv."
+)
+@_overwrite
+@_level
+@click.option(
+    "--correlate", multiple=True, help="A column of numbers to set beside the curves; may be repeated."
+)
+@click.option("--within", is_flag=True, help="Take correlations within subjects, and not between them.")
+@click.option("--trials", "mean_of", type=_COUNT, help="Give the reliability of the mean of so many curves.")
+@click.option("--consistency", is_flag=True, help="Do not count a shift between sessions as error.")
+@click.option("--session", help="The factor of sessions, raters or devices, if several vary within subjects.")
+@click.option("--components", type=_COUNT, help="How many principal components to give. By default 3.")
+@click.option(
+    "--robust/--no-robust", default=True, help="Allow for heavy tails, or give the classical intervals."
+)
+@_question
+@_reading
+def variation(**options: object) -> None:
+    """Say how the curves vary: their sd, reliability, correlations and principal components.
+
+    \b
+    Test-retest reliability, or the agreement of two devices:
+      bayesfanova variation curves.csv "session + (1|subject)" --out results
+    Whether one group varies more, and the correlation with a score:
+      bayesfanova variation curves.csv group --correlate score
+    """
+    with running():
+        from bayesfanova.cli import closed_forms
+
+        closed_forms.variation(Request.of(options))
+
+
+@main.command()
 @click.option("--model", type=_MODELS, help="By default wfmm. For exact, the same model is sampled by MCMC.")
 @click.option("--out", type=_PATH, help="A folder for validation.html, .png and .csv.")
 @_overwrite

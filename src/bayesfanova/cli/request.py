@@ -88,6 +88,13 @@ class Request:
     effect: str | None = None
     n: tuple[int, ...] = ()
     trials: tuple[int, ...] = ()
+    correlate: tuple[str, ...] = ()
+    within: bool = False
+    mean_of: int | None = None
+    consistency: bool = False
+    session: str | None = None
+    components: int | None = None
+    robust: bool = True
 
     @classmethod
     def of(cls, options: Mapping[str, object]) -> Request:

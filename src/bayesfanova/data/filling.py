@@ -4,7 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayesfanova._errors import InputError, warn
 from bayesfanova.data.curves import Curves
+from bayesfanova.data.factors import curve_named
+
+MOST_INTERPOLATED = 0.25  # of one curve's points
 
 
 def at_own_times(curves: Curves) -> bool:
@@ -24,6 +28,22 @@ def fill_gaps(curves: Curves) -> np.ndarray:
     for part in curves.stretches if np.isnan(values).any() else ():
         _fill(values[:, part], curves.axis, at_own_times(curves))
     return values
+
+
+def without_gaps(curves: Curves, user: str) -> Curves:
+    """For analyses that need whole curves: small gaps are interpolated, with a warning, and large ones refused."""
+    missing = np.isnan(curves.values)
+    if not missing.any():
+        return curves
+    shares = curves.domain.by_channel(missing).mean(axis=2).max(axis=1)
+    if shares.max() > MOST_INTERPOLATED:
+        raise InputError(
+            f"{user} needs nearly whole curves, but {(shares > MOST_INTERPOLATED).sum()} lack over a quarter of their "
+            f"points, such as {curve_named(curves.design, int(shares.argmax()))}. Leave those out."
+        )
+    note = f"interpolated {missing.sum()} missing values, in {missing.any(axis=1).sum()} curves"
+    warn(f"{user} needs whole curves, so it {note}.")
+    return curves.changed(note, fill_gaps(curves))
 
 
 def _fill(values: np.ndarray, grid: np.ndarray, alone: bool) -> None:

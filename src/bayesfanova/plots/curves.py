@@ -127,6 +127,7 @@ class Marks(NamedTuple):
     name: str
     delta: float
     equivalence: Equivalence | None = None
+    null: float = 0.0
 
 
 def plot_function(
@@ -160,8 +161,9 @@ def plot_function(
     handles = {**(named if earlier or "label" in style else {"mean": line}), **handles}
     low, high = float(lowest.min()), float(highest.max())
     if marks is not None:
-        ax.axhline(0, color=GREY, linewidth=0.8)
-        for size in (-marks.delta, marks.delta) if marks.delta else ():
+        null = marks.null
+        ax.axhline(null, color=GREY, linewidth=0.8)
+        for size in (null - marks.delta, null + marks.delta) if marks.delta else ():
             ax.axhline(size, color=GREY, linewidth=0.8, linestyle=":")
         step = np.diff(grid).min(initial=np.ptp(grid))
         if spans := [(start - step / 2, end - start + step) for start, end in marks.spans]:
@@ -179,22 +181,22 @@ def plot_function(
                 )
             bar = 0.005 + 0.035 * len(earlier), 0.025
             handles[marks.name] = ax.broken_barh(spans, bar, color=colour, linewidth=0.4, transform=along)
-        low, high = min(low, -marks.delta), max(high, marks.delta)
+        low, high = min(low, null - marks.delta), max(high, null + marks.delta)
         if marks.equivalence is not None:
             within, margin = marks.equivalence
-            for size in (-margin, margin):
+            for size in (null - margin, null + margin):
                 handles[f"margin ±{margin:g}"] = ax.axhline(size, color=GREEN, linewidth=1, linestyle="--")
             if spans := [(start - step / 2, end - start + step) for start, end in within]:
                 handles["equivalent"] = ax.broken_barh(
                     spans,
-                    (-margin, 2 * margin),
+                    (null - margin, 2 * margin),
                     color=GREEN,
                     alpha=0.18,
                     linewidth=0,
                     zorder=0,
                     gid="equivalence",
                 )
-            low, high = min(low, -margin), max(high, margin)
+            low, high = min(low, null - margin), max(high, null + margin)
     if high > low:
         limits = [low - 0.08 * (high - low), high + 0.04 * (high - low), *(before if earlier else ())]
         ax.set_ylim(min(limits), max(limits))

@@ -99,11 +99,16 @@ def _outline(frame: ImageAxes, flagged: np.ndarray, name: str, ax: Axes) -> None
 
 
 def plot_difference(
-    frame: ImageAxes, mean: np.ndarray, flagged: np.ndarray, labels: tuple[str, str, str], ax: Axes | None
+    frame: ImageAxes,
+    mean: np.ndarray,
+    flagged: np.ndarray,
+    labels: tuple[str, str, str],
+    ax: Axes | None,
+    null: float = 0.0,
 ) -> Axes:
     """``labels`` are the title, the values' name, and that of the outline."""
-    ax, size = ax or image_panels(frame, 1)[1][0], float(np.nanmax(np.abs(mean))) or 1.0
-    mesh = _show(frame, mean, labels[0], ax, Normalize(-size, size), "RdBu_r")
+    ax, size = ax or image_panels(frame, 1)[1][0], float(np.nanmax(np.abs(mean - null))) or 1.0
+    mesh = _show(frame, mean, labels[0], ax, Normalize(null - size, null + size), "RdBu_r")
     ax.figure.colorbar(mesh, ax=ax, label=text(labels[1], 36), shrink=0.8)
     _outline(frame, flagged, labels[2], ax)
     return ax

@@ -24,8 +24,9 @@ class MomentScale(NamedTuple):
         """Of draws (draws, points) at some points. They are 0 where f does not vary."""
         return (values - self.mean[at]) / np.where(self.sd[at] > 0, self.sd[at], np.inf)
 
-    def score_of_zero(self) -> np.ndarray:
-        return np.divide(-self.mean, self.sd, out=np.where(self.mean != 0, np.inf, 0.0), where=self.sd > 0)
+    def score_of(self, value: float) -> np.ndarray:
+        away = value - self.mean
+        return np.divide(away, self.sd, out=np.where(away != 0, np.inf, 0.0), where=self.sd > 0)
 
     def values(self, score: float) -> np.ndarray:
         return self.mean + score * self.sd
@@ -39,19 +40,20 @@ class QuantileScale(NamedTuple):
     """
 
     quantiles: np.ndarray
+    knots: np.ndarray = KNOTS
 
     def scores(self, values: np.ndarray, at: slice) -> np.ndarray:
         quantiles = self.quantiles[:, at]
         piece = sum(values > row for row in quantiles[1:-1])
         x = np.arange(quantiles.shape[1])
         width = np.maximum(np.diff(quantiles, axis=0)[piece, x], 1e-300)
-        return KNOTS[piece] + np.diff(KNOTS)[piece] * (values - quantiles[piece, x]) / width
+        return self.knots[piece] + np.diff(self.knots)[piece] * (values - quantiles[piece, x]) / width
 
-    def score_of_zero(self) -> np.ndarray:
-        return self.scores(np.zeros(self.quantiles.shape[1]), slice(None))
+    def score_of(self, value: float) -> np.ndarray:
+        return self.scores(np.full(self.quantiles.shape[1], value), slice(None))
 
     def values(self, score: float) -> np.ndarray:
-        return interpolate.make_interp_spline(KNOTS, self.quantiles, k=1)(score)
+        return interpolate.make_interp_spline(self.knots, self.quantiles, k=1)(score)
 
 
 def knot_quantiles(draws: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
+from scipy import special
 
 from bayesfanova._errors import InputError, check_choice, check_probability
 from bayesfanova.data.curves import as_numbers
@@ -31,9 +32,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def rule_name(delta: float | None, fdr: float) -> str:
+_OPERATORS = {np.add: "add", np.subtract: "sub", np.multiply: "mul", np.divide: "truediv", np.power: "pow"}
+_RISING = np.sqrt, np.log, np.log2, np.log10, np.exp
+
+
+def rule_name(delta: float | None, fdr: float, null: float = 0.0) -> str:
     """For a legend."""
-    return "band excludes 0" if delta is None else f"beyond ±{delta:g} at {100 * fdr:g}% FDR"
+    return f"band excludes {null:g}" if delta is None else f"beyond ±{delta:g} at {100 * fdr:g}% FDR"
 
 
 def _bracketed(name: str) -> str:
@@ -43,7 +48,8 @@ def _bracketed(name: str) -> str:
 class FunctionPosterior:
     """Posterior draws of a function f on a grid, in the data's units. Fits and `from_draws` create these.
 
-    Sums, differences, products and quotients, with numbers or with each other, act draw by draw.
+    Sums, differences, products, quotients and powers, with numbers or with each other, act draw by draw. So do
+    ``np.sqrt``, ``np.exp``, ``np.log``, ``np.log2`` and ``np.log10``.
 
     Attributes
     ----------
@@ -52,8 +58,6 @@ class FunctionPosterior:
     channels : tuple of str
         If there are several, they lie side by side, bands hold over all of them, and `channel` takes one out.
     """
-
-    __array_ufunc__ = None  # so that a NumPy scalar on the left defers to the methods below
 
     def __init__(
         self,
@@ -76,6 +80,8 @@ class FunctionPosterior:
         self.joint, self.channels, self._bands = joint, channels, dict[float, np.ndarray]()
         self.surface, self.skewed = surface, skewed
         self.limits = -np.inf, np.inf  # of its possible values
+        self.null = 0.0  # what its regions are set against, which is 1 for a ratio
+        self.known: bands.QuantileScale | None = None  # its quantiles, where they need no draws
         self.channel_name = labels[1]  # by which a margin is looked up, if there are not several
 
     @property
@@ -102,7 +108,7 @@ class FunctionPosterior:
     def among(self, joint: Callable[[], np.ndarray] | None) -> FunctionPosterior:
         """A copy with no draws yet, whose simultaneous bands follow ``joint``, a family's `largest_deviation`."""
         copy = self.derived(self._make, self.name, self.exact_mean)
-        copy.joint, copy.limits = joint, self.limits
+        copy.joint, copy.limits, copy.null, copy.known = joint, self.limits, self.null, self.known
         return copy
 
     def channel(self, name: str | None) -> FunctionPosterior:
@@ -124,8 +130,10 @@ class FunctionPosterior:
             ),
             is_difference=self.is_difference,
             joint=lambda: self.largest_deviation,
+            skewed=self.skewed,
         )
-        f.channel_name = self.channels[index]
+        f.channel_name, f.limits, f.null = self.channels[index], self.limits, self.null
+        f.known = self.known and self.known._replace(quantiles=self.known.quantiles[:, part])
         return f
 
     def _require_one_curve(self) -> None:
@@ -210,6 +218,8 @@ class FunctionPosterior:
 
     @cached_property
     def _scale(self) -> bands.MomentScale | bands.QuantileScale:
+        if self.known:
+            return self.known
         if self.skewed:
             return bands.QuantileScale(self._pointwise(bands.knot_quantiles))
         return bands.MomentScale(self.mean.values, self.sd.values)
@@ -239,7 +249,10 @@ class FunctionPosterior:
             probability or a rate stops at its possible values, and that of a rate follows its skewness.
         """
         check_probability("level", level)
-        if level not in self._bands:
+        if self.known:
+            ends = special.ndtri([(1 - level) / 2, (1 + level) / 2])
+            self._bands[level] = np.array([self.known.values(end) for end in ends])
+        elif level not in self._bands:
             self._bands[level] = self._pointwise(
                 lambda f: np.quantile(f, [(1 - level) / 2, (1 + level) / 2], axis=0)
             )
@@ -255,8 +268,9 @@ class FunctionPosterior:
 
         The resolution is one over the number of draws.
         """
-        z, largest = np.abs(self._scale.score_of_zero()), np.sort(self.largest_deviation)
-        tails = self._pointwise(lambda f: 2 * np.minimum((f <= 0).mean(axis=0), (f >= 0).mean(axis=0)))
+        null, largest = self.null, np.sort(self.largest_deviation)
+        z = np.abs(self._scale.score_of(null))
+        tails = self._pointwise(lambda f: 2 * np.minimum((f <= null).mean(axis=0), (f >= null).mean(axis=0)))
         return self._on_grid(
             np.clip(np.maximum(1 - np.searchsorted(largest, z) / len(largest), tails), 1 / len(largest), 1)
         )
@@ -272,7 +286,7 @@ class FunctionPosterior:
                 f"delta is the size of a difference and cannot be {delta}. Use direction='below'."
             )
         above, below = self._pointwise(
-            lambda f: np.array([(f > delta).mean(axis=0), (f < -delta).mean(axis=0)])
+            lambda f: np.array([(f > self.null + delta).mean(axis=0), (f < self.null - delta).mean(axis=0)])
         )
         either = above + below if delta > 0 else np.maximum(above, below)
         return self._on_grid({"above": above, "below": below, "either": either}[direction])
@@ -280,7 +294,7 @@ class FunctionPosterior:
     def _intervals(self, signs: np.ndarray, probability: np.ndarray) -> pd.DataFrame:
         mean, rows, runs = self.mean.values, [], discoveries.runs(signs, len(self.channels))
         for run in runs:
-            peak = run.start + int(np.argmax(np.abs(mean[run])))
+            peak = run.start + int(np.argmax(np.abs(mean[run] - self.null)))
             ends = self.grid[run.start], self.grid[run.stop - 1]
             rows.append(
                 (
@@ -298,12 +312,12 @@ class FunctionPosterior:
         return with_channels(table, runs, len(self.grid), self.channels)
 
     def flagged_regions(self, flagged: np.ndarray, probability: np.ndarray) -> pd.DataFrame:
-        return self._intervals(flagged * np.where(self.flat.mean.values < 0, -1, 1), probability)
+        return self._intervals(flagged * np.where(self.flat.mean.values < self.null, -1, 1), probability)
 
     def regions(
         self, delta: float | None = None, fdr: float = 0.1, *, level: float = 0.95, floor: float = 0.5
     ) -> pd.DataFrame:
-        """Intervals on which f differs from zero, one a row.
+        """Intervals on which f differs from zero, one a row. A ratio of sds is set against 1 instead.
 
         They widen as the sample grows, so a region's start is no estimate of where an effect begins. `onset` is.
 
@@ -332,7 +346,7 @@ class FunctionPosterior:
 
     def _excludes_zero(self, level: float) -> np.ndarray:
         lower, upper = self.flat.band(level, simultaneous=True)
-        return (lower.values > 0) | (upper.values < 0)
+        return (lower.values > self.null) | (upper.values < self.null)
 
     def priority(self, delta: float, level: float, floor: float) -> np.ndarray:
         """P(|f| > delta) at the points that `regions` may flag, and 0 at the others."""
@@ -377,7 +391,8 @@ class FunctionPosterior:
         """Whether each value lies in one of the intervals of `equivalence`."""
         lower, upper = self.flat.band(level, simultaneous=True)
         sizes = self._margins(margin)
-        return np.maximum(-lower.values, upper.values) <= np.repeat(sizes, len(self.grid) // len(sizes))
+        furthest = np.maximum(self.null - lower.values, upper.values - self.null)
+        return furthest <= np.repeat(sizes, len(self.grid) // len(sizes))
 
     def equivalence(self, delta: Margin, *, level: float = 0.95) -> pd.DataFrame:
         """Intervals on which f is too small to matter: its simultaneous band lies within ±delta there.
@@ -570,7 +585,7 @@ class FunctionPosterior:
         marks = None
         if self.is_difference or delta is not None or sizes:
             spans = self.regions(delta, fdr, level=level)[["start", "end"]].to_numpy()
-            marks = Marks(spans, rule_name(delta, fdr), delta or 0.0)
+            marks = Marks(spans, rule_name(delta, fdr, self.null), delta or 0.0, null=self.null)
             if sizes:
                 within = self.equivalence(sizes[""], level=level)[["start", "end"]].to_numpy()
                 marks = marks._replace(equivalence=Equivalence(within, sizes[""]))
@@ -621,6 +636,10 @@ class FunctionPosterior:
             mean = operation(self.exact_mean, their_mean)
         result = self.derived(draws, template.format(_bracketed(self.name), their_name), mean)
         result.is_difference |= " - " in template
+        if (
+            self.null and np.ndim(their_mean) == 0 and their_mean is not None
+        ):  # 100 * (ratio - 1) is set against 0
+            result.null = float(operation(np.array(self.null), their_mean))
         return result
 
     def __add__(self, other: FunctionPosterior | ArrayLike) -> FunctionPosterior:
@@ -645,6 +664,53 @@ class FunctionPosterior:
         return self._combine(-1, operator.mul, "-{}", True)
 
     __radd__, __rmul__ = __add__, __mul__
+
+    def _transformed(
+        self, function: Callable[[np.ndarray], np.ndarray], template: str, rising: bool
+    ) -> FunctionPosterior:
+        """The band follows the result's skewness. A ``rising`` function carries known quantiles over."""
+        with np.errstate(all="ignore"):
+            values, ends = function(self.flat.draws.values), function(np.array([*self.limits, self.null]))
+        name = template.format(_bracketed(self.name))
+        if count := int((~np.isfinite(values)).any(axis=(0, 1)).sum()):
+            raise InputError(
+                f"{name} has no finite value for some draws, at {count} of {len(self.grid)} points. The draws go "
+                f"down to {plain(self.flat.draws.values.min())}."
+            )
+        result = self.derived(lambda: values, name)
+        result.skewed, result.labels = True, (self.labels[0], template.format(_bracketed(self.labels[1])))
+        result.is_difference &= bool(rising and np.isfinite(ends[2]))
+        result.null = float(ends[2]) if result.is_difference else 0.0
+        if not rising:
+            result.limits = (0.0 if values.min() >= 0 else -np.inf), np.inf
+            return result
+        lowest = 0.0 if function is np.sqrt else -np.inf
+        result.limits = (lowest if np.isnan(ends[0]) else ends[0]), ends[1]
+        if self.known and self.exact_mean is not None and self.known.quantiles.min() > 0:
+            result.known = self.known._replace(quantiles=function(self.known.quantiles))
+            result.exact_mean, result.joint = function(self.exact_mean), lambda: self.largest_deviation
+        return result
+
+    def __pow__(self, exponent: FunctionPosterior | ArrayLike) -> FunctionPosterior:
+        if not isinstance(exponent, Real):
+            return self._combine(exponent, operator.pow, "{} ^ {}", False)
+        power = float(exponent)
+        return self._transformed(lambda f: f**power, f"{{}} ^ {power:g}", power > 0 and self.limits[0] >= 0)
+
+    def __rpow__(self, base: ArrayLike) -> FunctionPosterior:
+        result = self._combine(base, lambda a, b: b**a, "{1} ^ {0}", False)
+        if result is not NotImplemented:
+            result.skewed, result.is_difference = True, False
+        return result
+
+    def __array_ufunc__(self, function: np.ufunc, method: str, *inputs: Any, **options: object) -> Any:
+        if method != "__call__" or options or function not in (*_OPERATORS, *_RISING):
+            return NotImplemented
+        if function in _RISING:
+            return self._transformed(function, f"{function.__name__} {{}}", True)
+        side, other = ("", inputs[1]) if inputs[0] is self else ("r", inputs[0])
+        other = other.item() if isinstance(other, np.ndarray) and not other.ndim else other
+        return getattr(self, f"__{side}{_OPERATORS[function]}__")(other)
 
     def __getstate__(self) -> dict[str, object]:
         """A copy holds the draws themselves, and not the fit that makes them."""

@@ -12,8 +12,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesfanova._errors import InputError
+from bayesfanova.data.curves import Curves
 from bayesfanova.data.domain import Surface
-from bayesfanova.data.images import as_mask
+from bayesfanova.data.images import as_mask, surface_of
 from bayesfanova.posterior.function import FunctionPosterior, rule_name
 from bayesfanova.posterior.margins import Margin
 
@@ -37,7 +38,11 @@ class SurfacePosterior(FunctionPosterior):
 
     @cached_property
     def flat(self) -> FunctionPosterior:
-        return FunctionPosterior(self._make, self.grid, mean=self.exact_mean, joint=self.joint)
+        f = FunctionPosterior(
+            self._make, self.grid, mean=self.exact_mean, joint=self.joint, skewed=self.skewed
+        )
+        f.limits, f.null, f.known = self.limits, self.null, self.known
+        return f
 
     def _as_images(self, values: ArrayLike, **leading: ArrayLike) -> xr.DataArray:
         coords = {**leading, **self.surface.coords}
@@ -76,7 +81,8 @@ class SurfacePosterior(FunctionPosterior):
 
     def _intervals(self, signs: np.ndarray, probability: np.ndarray) -> pd.DataFrame:
         regions, mean, areas = self.surface.regions(signs), self.flat.mean.values, self.surface.areas
-        table = self.surface.extents(regions, mean)
+        table = self.surface.extents(regions, mean - self.null)
+        table["peak"] += self.null
         table.insert(0, "sign", np.array([signs[region[0]] for region in regions], int))
         return table.assign(
             mean=np.array([np.average(mean[region], weights=areas[region]) for region in regions]),
@@ -166,8 +172,8 @@ class SurfacePosterior(FunctionPosterior):
             ax = plot_images(self.surface, {self.name: self.mean.values}, self.labels[1], ax)
         else:
             flagged = self.surface.as_images(self.flagged(delta, fdr, level))
-            labels = (self.name, self.labels[1], rule_name(delta, fdr))
-            ax = plot_difference(self.surface, self.mean.values, flagged, labels, ax)
+            labels = (self.name, self.labels[1], rule_name(delta, fdr, self.null))
+            ax = plot_difference(self.surface, self.mean.values, flagged, labels, ax, self.null)
             if margin is not None:
                 within = self.surface.as_images(self.equivalent(margin, level))
                 dot_pixels(self.surface, within == 1, f"within ±{self._margins(margin)[0]:g}", ax)
@@ -184,3 +190,19 @@ class SurfacePosterior(FunctionPosterior):
         if not isinstance(other, FunctionPosterior) and np.shape(other) == self.surface.mask.shape:
             other = self.surface.flattened(np.asarray(other))
         return super()._combine(other, operation, template, linear)
+
+
+def function_on(
+    data: Curves, draws: Callable[[], np.ndarray], name: str, y_label: str, mean: np.ndarray | None = None
+) -> FunctionPosterior:
+    """In the places of the data, from a function that makes independent draws (draws, T)."""
+    surface = surface_of(data)
+    return (SurfacePosterior if surface else FunctionPosterior)(
+        lambda: draws()[None],
+        data.grid,
+        mean=mean,
+        name=name,
+        labels=(data.x_label, y_label),
+        channels=data.channels,
+        surface=surface,
+    )

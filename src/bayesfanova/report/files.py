@@ -18,6 +18,7 @@ from bayesfanova.plots.export import Readout
 from bayesfanova.plots.images import image_panels
 from bayesfanova.plots.style import legend_below, panels
 from bayesfanova.posterior.effect import TermEffect
+from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.report.page import Page, as_csv
 from bayesfanova.report.summary import Summary
 
@@ -43,8 +44,16 @@ _COLUMNS += ["simultaneous_lower", "simultaneous_upper", "probability", "band_sc
 Means = Callable[[Contrast], Callable[[list[Axes]], list[Readout]] | None]
 
 
-def _json(table: pd.DataFrame, orient: str) -> object:
+def as_json(table: pd.DataFrame, orient: str) -> object:
     return json.loads(table.to_json(orient=orient, double_precision=15))
+
+
+def bands_table(f: FunctionPosterior, level: float) -> pd.DataFrame:
+    """A row for each point, with the mean, the sd and both bands."""
+    flat = f.flat
+    curves = (flat.mean, flat.sd, *flat.band(level), *flat.band(level, simultaneous=True))
+    places = dict(zip(("row", "column"), f.surface.positions)) if f.surface else {"x": f.grid}
+    return pd.DataFrame(places | {name: part.values for name, part in zip(_COLUMNS[4:], curves)})
 
 
 def versions(sampled: bool) -> dict[str, str]:
@@ -65,11 +74,10 @@ class Report:
         ] = {}  # by contrast: where it and the closed form find regions
 
     def add_contrast(self, contrast: Contrast, finding: str) -> None:
-        f, rule, surface = contrast.f.flat, contrast.rule, contrast.f.surface
-        bands = (*f.band(rule.level), *f.band(rule.level, simultaneous=True))
-        curves = (f.mean, f.sd, *bands, f.probability(rule.delta or 0.0), f.band_scores())
-        places = dict(zip(("row", "column"), surface.positions)) if surface else {"x": f.grid}
-        table = pd.DataFrame(places | {name: part.values for name, part in zip(_COLUMNS[4:], curves)})
+        f, rule = contrast.f.flat, contrast.rule
+        table = bands_table(contrast.f, rule.level).assign(
+            probability=f.probability(rule.delta or 0.0).values, band_score=f.band_scores().values
+        )
         if rule.margin is not None:
             table["equivalent"] = contrast.f.equivalent(rule.margin, rule.level)
         self._effects.append(contrast.labelled(table))
@@ -117,7 +125,7 @@ class Report:
     def files(
         self, summary: Summary, tables: Mapping[str, pd.DataFrame], about: Mapping[str, object]
     ) -> dict[str, bytes]:
-        shown = {title: _json(table, "split") for title, table in tables.items()}
+        shown = {title: as_json(table, "split") for title, table in tables.items()}
         aliases = {alias: shown[title] for title, alias in _ALSO_KNOWN_AS.items() if title in shown}
         content = {
             "description": summary.description,
@@ -125,11 +133,11 @@ class Report:
             "rule": summary.rule,
             "findings": summary.findings,
             "second_opinion": summary.second_opinion,
-            "regions": _json(summary.regions, "records"),
+            "regions": as_json(summary.regions, "records"),
             "tables": shown | aliases,
         }
         if summary.equivalence is not None:
-            content["equivalence"] = _json(summary.equivalence, "records")
+            content["equivalence"] = as_json(summary.equivalence, "records")
         effects = (
             pd.concat(self._effects, ignore_index=True) if self._effects else pd.DataFrame(columns=_COLUMNS)
         )

@@ -43,6 +43,7 @@ class Summary:
     warnings: list[str]
     second_opinion: list[str] = field(default_factory=list)
     equivalence: pd.DataFrame | None = None
+    heading: str = "Where the curves differ"
 
     @property
     def _disagreements(self) -> list[str]:
@@ -58,7 +59,7 @@ class Summary:
 
     @property
     def _findings(self) -> list[str]:
-        return [f"Where the curves differ ({self.rule})", *self.findings] if self.findings else []
+        return [f"{self.heading} ({self.rule})", *self.findings] if self.findings else []
 
     def _repr_html_(self) -> str:
         warnings = [f"Warning: {text}" for text in self.warnings]

@@ -32,6 +32,7 @@ class Stream(IntEnum):
     EFFECT_PARTS = 13
     LATENT_CURVES = 14
     COUNT_DENSITY = 15
+    VARIATION = 16
 
 
 def resolve_seed(seed: Seed) -> int:

@@ -1,0 +1,1 @@
+"""How curves vary: sds, correlations, reliability and principal components."""
