@@ -12,16 +12,24 @@ from bayesfanova.exact.matrix_normal.solver import Regression, Solver, estimatio
 
 
 class IndependentCurves(Solver):
-    """d_i ~ N(B' x_i, m_i Sigma). ``conjugate`` is the posterior given the groups' multiples m."""
+    """d_i ~ N(B' x_i, m_i Sigma). ``conjugate`` is the posterior given the groups' multiples m.
 
-    def __init__(self, problem: MatrixProblem, prior: MatrixPrior) -> None:
+    Each row of ``ridge`` is a combination of B's rows with the prior N(0, Sigma).
+    """
+
+    def __init__(self, problem: MatrixProblem, prior: MatrixPrior, ridge: np.ndarray | None = None) -> None:
         self._design, self._length = problem.design, problem.d.shape[1]
         self._spreads = prior.spreads[0] if prior.spreads else Spreads.equal(len(problem.d))
         self._root = np.sqrt(self._spreads.by_row)[:, None]
-        self.conjugate = ConjugateRegression(
-            problem.d / self._root, problem.X / self._root, prior.psi, prior.df
-        )
+        d, X = problem.d / self._root, problem.X / self._root
+        if ridge is not None:
+            d, X = np.pad(d, ((0, len(ridge)), (0, 0))), np.vstack([X, ridge])
+        self.conjugate = ConjugateRegression(d, X, prior.psi, prior.df)
+        self.unscaled = self.conjugate.unscaled
         self.mean, self._log_jacobian = self.conjugate.mean, -self._length * np.log(self._root[:, 0])
+
+    def noise(self, columns: np.ndarray) -> tuple[np.ndarray, int]:
+        return self.conjugate.residual, len(self._root) - len(self.mean)
 
     def _multiples(self, frame: pd.DataFrame) -> np.ndarray:
         return multiples_for(frame, self._design.frame, self._spreads.columns, self._spreads.by_row)
@@ -51,7 +59,7 @@ class IndependentCurves(Solver):
         return density - self._length * float(np.log(root).sum())
 
     def leave_one_out(self) -> np.ndarray:
-        return self.conjugate.leave_one_out() + self._log_jacobian
+        return self.conjugate.leave_one_out()[: len(self._root)] + self._log_jacobian
 
     def given(self, B: np.ndarray) -> np.ndarray:
         return self.conjugate.given(B) + self._log_jacobian

@@ -20,11 +20,13 @@ from bayesfanova.core.engine import prior_table
 from bayesfanova.core.problem import Options, Specification, Standardisation, curves_only
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.core.steps import At
-from bayesfanova.data.curves import Curves, Points
+from bayesfanova.data.curves import Curves, Points, detached
 from bayesfanova.data.images import Images
 from bayesfanova.estimates.spreads import Spreads
 from bayesfanova.exact.fit import ExactFit
 from bayesfanova.exact.grove.fit import GroveFit
+from bayesfanova.exact.matrix_normal.pointwise import Pointwise
+from bayesfanova.exact.matrix_normal.pointwise_posterior import PointwisePosterior, refuse
 from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
 from bayesfanova.exact.matrix_normal.prior import (
     LEAST_WEIGHT,
@@ -137,8 +139,21 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
         return learn(self.problem)
 
     @property
+    def data(self) -> Curves:
+        return detached(self.problem.given)
+
+    def refuse_edits(self, user: str) -> None:
+        if self.problem.covariates:
+            refuse(self.problem, f"the refits that {user} needs")
+
+    def why_no_refits(self, unit: np.ndarray) -> str:
+        return "" if self.problem.filled is not None else refuse(self.problem, "predictions")
+
+    @property
     def priors(self) -> pd.DataFrame:
         """The two numbers that can be set, and the size of S0 in the data's units."""
+        if self.problem.filled is None:
+            return prior_table({})
         options = self.problem.options
         psi = self.prior.subjects.psi[:, 0, 0] if self.prior.subjects else self.prior.psi
         sd = self.problem.units.size * float(np.sqrt(psi.mean()))
@@ -167,6 +182,8 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
         return self.of(scaled.problem, replace(prior, psi=theirs.psi, subjects=subjects))
 
     def with_sizes(self, factor: float) -> dict[str, Self]:
+        if self.problem.filled is None:
+            refuse(self.problem, "a prior to vary")
         options = replace(self.problem.options, weight=factor * self.problem.options.weight)
         return {"weight": self.of(replace(self.problem, options=options))}
 
@@ -187,6 +204,9 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
         ]
 
     def find_warnings(self) -> list[str]:
+        if self.problem.filled is None:  # the checks of residuals would see only a covariate's stand-in
+            general = self.problem.given.warnings() if self.problem.covariates else super().find_warnings()
+            return general + Pointwise(self.problem).warnings()
         if self.problem.subjects:
             return super().find_warnings() + self.problem.subjects.warnings()
         return super().find_warnings() + assumptions.unequal_variances(self.problem, self.spread_columns)
@@ -198,10 +218,18 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
             lines.append(f"Each {subjects.unit.name} enters by its own {', '.join(names)}.")
         for name, spreads in self._spreads():
             lines += [(f"{name}: " if name else "") + spreads.describe()] if spreads.columns else []
+        if self.problem.filled is None:
+            return [*lines, "It is fitted by least squares at each x, with bands that are joined along x."]
+        if gaps := np.isnan(self.problem.data.values).sum():
+            lines.append(
+                f"At the {gaps} missing values, the same subject's other trials give its own effects."
+            )
         return [*lines, settings]
 
     def fitted(self, run: Run, groups: Mapping[str, xr.Dataset]) -> MatrixNormalPosterior:
-        return MatrixNormalPosterior(self, run, groups)
+        return (PointwisePosterior if self.problem.filled is None else MatrixNormalPosterior)(
+            self, run, groups
+        )
 
     def fit_type(self) -> type[MatrixNormalFit]:
         return MatrixNormalFit
@@ -225,9 +253,10 @@ class MatrixNormal(ExactModel[MatrixNormalFit]):
     ----------
     formula : str
         Factors, covariates and interactions; and random terms of one kind of unit, such as ``(1|subject)``,
-        ``(1|subject/condition)`` or ``(speed|subject)``.
+        ``(1|subject/condition)`` or ``(speed|subject)``. ``s(age)`` is a smooth effect. In ``"knee ~ group + hip"``,
+        where hip is a channel, each x is regressed on the value of hip at that x.
     curves : Curves or Images
-        Without missing points, and more than there are fixed effects.
+        More than there are fixed effects. Trials may have missing points if the formula has a random term.
     strata : str or False, optional
         A column whose levels each have their own spread. By default the formula's groups have, if they clearly differ.
         False gives all curves one covariance.

@@ -20,6 +20,7 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.estimates.residuals import unexplained
 from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.matrix_normal.independent import IndependentCurves
+from bayesfanova.exact.matrix_normal.penalised import Penalised
 from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem, learn, pose
 from bayesfanova.exact.matrix_normal.regression import ConjugateRegression
 from bayesfanova.exact.matrix_normal.repeated import RepeatedMeasures
@@ -49,25 +50,37 @@ class MatrixNormalPosterior(ExactPosterior):
 
     @cached_property
     def solver(self) -> Solver:
-        return (RepeatedMeasures if self.problem.subjects else IndependentCurves)(self.problem, self.prior)
+        flat = (RepeatedMeasures if self.problem.subjects else IndependentCurves)(self.problem, self.prior)
+        return Penalised(self.problem, self.prior, flat) if self.problem.design.penalised else flat
+
+    def _require_whole_curves(self) -> None:
+        if np.isnan(self.problem.data.values).any():
+            raise InputError(
+                f"The closed form gives no densities for curves with gaps. Use {FAMILIES['wfmm'].name}."
+            )
 
     @property
     def exact(self) -> ConjugateRegression:
         """The conjugate posterior of independent curves, given their groups' spreads."""
         if not isinstance(self.solver, IndependentCurves):
-            raise InputError("This needs a matrix normal fit of independent curves, without random terms.")
+            raise InputError(
+                "This needs a matrix normal fit of independent curves, without random or smooth terms."
+            )
         return self.solver.conjugate
 
     def make_draws(self) -> xr.Dataset:
         require_memory(
             4 * self.draw_bytes, f"{self.run.draws} draws", "Ask for fewer draws; means need none."
         )
-        B = self.solver.draw(self.run.draws, self.draws.rng(Stream.EFFECTS))
+        B = self.draw_effects(self.draws.rng(Stream.EFFECTS))
         return draws_dataset({"B": (("column", "node"), B[None])}, {"column": self.problem.design.columns})
+
+    def draw_effects(self, rng: np.random.Generator) -> np.ndarray:
+        return self.solver.draw(self.run.draws, rng)
 
     def derived(self) -> dict[str, xr.Variable]:
         """Every term is on everywhere, and s, the diagonal of Sigma, is drawn from its own marginal."""
-        if self.problem.subjects:
+        if self.problem.subjects or self.problem.design.penalised:
             return {}
         shape, exact = (*self.draws.shape, len(self.problem.grid)), self.exact
         on = np.broadcast_to(np.int8(1), (*shape[:2], len(self.problem.design.terms), shape[2]))
@@ -82,6 +95,7 @@ class MatrixNormalPosterior(ExactPosterior):
         return self.solver.mean
 
     def log_densities(self) -> np.ndarray:
+        self._require_whole_curves()
         chunks = self.draws.chunks(len(self.problem.term) * max(self.problem.d.shape))
         densities = np.concatenate([self.solver.given(self.effects(chunk)) for chunk in chunks])
         return densities + self.problem.units.log_jacobian(self.problem.data.values)
@@ -94,6 +108,7 @@ class MatrixNormalPosterior(ExactPosterior):
         return densities + np.bincount(unit, self.problem.units.log_jacobian(curves.values))
 
     def exact_loo(self) -> np.ndarray:
+        self._require_whole_curves()
         return self.solver.leave_one_out() + self.problem.units.log_jacobian(self.problem.data.values)
 
     def replicate(self, draw: int, rng: np.random.Generator) -> np.ndarray:
@@ -115,7 +130,8 @@ class MatrixNormalPosterior(ExactPosterior):
 
         The units are taken from those terms alone, so that the tested one cannot choose the directions.
         """
-        problem, values, found = self.problem, self.problem.data.values, []
+        problem, values, found = self.problem, self.problem.filled, []
+        assert values is not None
         tested = problem.term == term
         kept = ~tested if given is None else np.isin(problem.term, list(given))
         if shape_only:

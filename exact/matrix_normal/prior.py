@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
@@ -14,10 +15,14 @@ from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.core.wavelet import WaveletOptions, WaveletProblem
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
+from bayesfanova.data.filling import fill_gaps
+from bayesfanova.data.matrices import Matrices
+from bayesfanova.design.concurrent import mark, split, with_stand_ins
 from bayesfanova.estimates.mixed_spreads import mixed_spreads
 from bayesfanova.estimates.residuals import unexplained
 from bayesfanova.estimates.scaling import local_units
 from bayesfanova.estimates.spreads import Spreads
+from bayesfanova.exact.matrix_normal.gaps import covered
 from bayesfanova.exact.matrix_normal.subject_prior import SubjectPrior, learn_subjects, trial_spreads
 from bayesfanova.exact.matrix_normal.subjects import Subjects
 from bayesfanova.wavelets.pooling import pooled_resolution, steadied
@@ -49,6 +54,9 @@ class MatrixOptions(WaveletOptions):
 @dataclass(frozen=True, eq=False)
 class MatrixProblem(WaveletProblem):
     options: MatrixOptions
+    given: Curves  # the data, with any curves that are covariates
+    covariates: Mapping[str, np.ndarray]  # those curves, centred
+    filled: np.ndarray | None  # the values with their gaps covered; None if each x needs a fit of its own
 
     @cached_property
     def subjects(self) -> Subjects | None:
@@ -81,8 +89,25 @@ def pose(
     options: MatrixOptions,
     units: Standardisation | None,
 ) -> MatrixProblem:
-    formula, design = read_design(family, given, curves)
-    X, values, transform = design.X, curves.values, options.transform(curves)
+    whole, (curves, covariates) = (
+        curves,
+        (curves, {}) if isinstance(given, Matrices) else split(given, curves),
+    )
+    formula, design = read_design(family, given, with_stand_ins(curves, covariates))
+    mark(design, covariates)
+    filled = None if covariates else curves.values
+    if filled is not None and np.isnan(filled).any():
+        filled = covered(Subjects(design), filled)
+    if filled is None and (design.penalised or options.strata):
+        raise InputError(
+            "With a curve as a covariate, or with points that a whole subject lacks, the closed form takes neither s() "
+            f"nor strata. Write bs(z, df=4) for s(z); or, for gaps, use {FAMILIES['wfmm'].name}."
+        )
+    X, values, transform = (
+        design.X,
+        fill_gaps(curves) if filled is None else filled,
+        options.transform(curves),
+    )
     if len(X) <= X.shape[1]:
         raise InputError(
             f"{len(X)} curves leave nothing to estimate a covariance from, with {X.shape[1]} fixed effects. "
@@ -90,7 +115,9 @@ def pose(
         )
     units = units or local_units(curves, X, unexplained(values, X))
     d = transform.forward(units.standardise(values))
-    problem = MatrixProblem(formula, curves, design, options, units, d, design.term_of_column)
+    problem = MatrixProblem(
+        formula, curves, design, options, units, d, design.term_of_column, whole, covariates, filled
+    )
     subjects = problem.subjects
     if options.strata:
         codes = Factor.read(design.frame, options.strata).codes
@@ -112,6 +139,8 @@ def _psi(problem: MatrixProblem, residual: np.ndarray, dof: int) -> np.ndarray:
 def learn(problem: MatrixProblem) -> MatrixPrior:
     """With df = 0 a contrast has the residuals' degrees of freedom, as in a t test."""
     X, d, design, strata = problem.X, problem.d, problem.design, problem.options.strata
+    if problem.filled is None:
+        return MatrixPrior(np.ones(d.shape[1]), 0.0)
     if problem.subjects:
         trials = trial_spreads(problem.subjects, design, d, strata)
         subjects, weight = problem.weighted_subjects(trials), max(problem.options.weight, LEAST_WEIGHT)

@@ -22,7 +22,7 @@ from bayesfanova.design.terms import Term
 from bayesfanova.estimates.spreads import multiples_for
 from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem
 from bayesfanova.exact.matrix_normal.solver import Regression, Solver, estimation_errors
-from bayesfanova.exact.matrix_normal.subjects import OwnDesign, Subjects, between_design
+from bayesfanova.exact.matrix_normal.subjects import ZERO, OwnDesign, Subjects, between_design
 from bayesfanova.exact.matrix_normal.wishart import InverseWishart, log_t_constant
 from bayesfanova.runtime.progress import collect
 
@@ -47,8 +47,15 @@ class RepeatedMeasures(Solver):
         self._effects = subjects.own_effects(problem.d)
         self._residual, self._dof = subjects.residuals(self._effects, self._multiple, used)
         self._working = prior.subjects.working(subjects, self._residual, self._dof)
-        self._unscaled, gain = subjects.weighted(self._working, self._multiple, used)
+        self.unscaled, gain = subjects.weighted(self._working, self._multiple, used)
         self.mean, self._gain = np.tensordot(gain, self._effects), gain * np.sqrt(self._multiple)
+
+    def noise(self, columns: np.ndarray) -> tuple[np.ndarray, int]:
+        own = np.flatnonzero(
+            np.abs(self._subjects.M[self._subjects.complete][..., columns]).max(axis=(0, 2)) > ZERO
+        )
+        white = np.linalg.solve(np.linalg.cholesky(self._working[np.ix_(own, own)]), self._residual[:, own])
+        return white.reshape(-1, white.shape[2]) / np.sqrt(len(own)), int(self._dof[own].min())
 
     @cached_property
     def _psi_root(self) -> np.ndarray:
@@ -173,7 +180,7 @@ class RepeatedMeasures(Solver):
             if self._dof.min() < 1:
                 return -np.inf
             M, V = after.solve(X), after.effects
-            leverage = np.linalg.solve(V.T @ self._working @ V, V.T @ M @ self._unscaled @ M.T @ V)
+            leverage = np.linalg.solve(V.T @ self._working @ V, V.T @ M @ self.unscaled @ M.T @ V)
             variance = self._multiples(frame) + leverage.diagonal().mean()
             departure = after.solve(d) - M @ self.mean
             total += self._effects_density(departure, after.effects, variance)

@@ -25,6 +25,11 @@ class Solver(ABC):
     """A posterior for B (p, T). All curves here are wavelet coefficients in standard units."""
 
     mean: np.ndarray
+    unscaled: np.ndarray  # (p, p): the covariance of B's rows, in multiples of that of the `noise`
+
+    @abstractmethod
+    def noise(self, columns: np.ndarray) -> tuple[np.ndarray, int]:
+        """Residual rows behind these columns of B, and the degrees of freedom of their cross-product."""
 
     @abstractmethod
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, check_choice, check_probability
-from bayesfanova.answers.findings import located, place
+from bayesfanova.answers.findings import by_sign, place
 from bayesfanova.design.predictors import MOST_LEVELS
 from bayesfanova.exact.curves_like import principal_axes
 from bayesfanova.exact.variation.components import Components
@@ -96,13 +96,10 @@ class Findings:
                 f"{_opening(f)} is nowhere clearly {words[0]} or {words[1]}. The band still allows "
                 f"{float(lower.min()):.2f} to {float(upper.max()):.2f}."
             )
-        parts = [
-            f"{word} at {located(regions[regions['sign'] == sign], f)}"
-            for sign, word in zip((1, -1), words)
-            if (regions["sign"] == sign).any()
-        ]
         size = np.abs(np.log(mean) if f.null else mean) * f.flagged(None, 0, self._level)
-        return f"{_opening(f)} is {'; '.join(parts)}. It reaches {self._value(f, int(size.argmax()))}."
+        return (
+            f"{_opening(f)} is {by_sign(regions, f, words)}. It reaches {self._value(f, int(size.argmax()))}."
+        )
 
     def _each(
         self, topic: str, f: FunctionPosterior, words: tuple[str, str] | None = None

@@ -120,8 +120,8 @@ class Study:
         skewness, kurtosis = np.abs((z**3).mean(axis=0)), (z**4).mean(axis=0) - 3
         error = np.sqrt(6 * (n - 2) / ((n + 1) * (n + 3)))  # of a normal sample's skewness
         # With many units the jackknife copes with more.
-        far = (skewness > max(HEAVY * error, 1)) | (kurtosis > max(3 * HEAVY * error, self.units / 10))
-        if far.sum() < 0.02 * len(far):
+        far = (skewness > max(HEAVY * error, 1.5)) | (kurtosis > max(3 * HEAVY * error, self.units / 5))
+        if far.sum() < 0.03 * len(far):
             return []
         advice = "" if self.robust else " robust=False takes them to be normal, so leave it out."
         return [

@@ -64,7 +64,7 @@ def squared_errors(
     zeros = np.zeros((len(problem.X), variances.shape[1]))
     gram = lmm_of(problem.structure, variances, zeros, row_scale).eliminate(problem.X, zeros).gram
     squares = batched.invert(gram, np.zeros(gram.shape[1:])).diagonal().T
-    return np.add.reduceat(squares, problem.bounds[:-1]) / np.diff(problem.bounds)[:, None]
+    return problem.term_means(squares)
 
 
 def parts_of(

@@ -279,8 +279,7 @@ def _for_clear_effects(problem: MixedProblem, prior: FactorPrior) -> FactorPrior
     """
     resolution, unit = pooled_resolution(problem.tier), prior.spike_scale
     estimate = problem.options.noise.effects(problem.d, problem.X, prior.outlier_scale)
-    squares = np.add.reduceat(estimate**2, problem.bounds[:-1])
-    squares /= np.diff(problem.bounds)[:, None] * CLEAR**2
+    squares = problem.term_means(estimate**2) / CLEAR**2
     squares *= ~FactorLayout(problem, prior).baseline
     typical = np.transpose(
         [np.median((squares / unit)[:, resolution == j], axis=1) for j in range(resolution.max() + 1)]

@@ -165,7 +165,7 @@ def test_units_and_order_do_not_matter_and_bands_keep_their_bounds():
 
 def test_a_point_where_all_curves_agree_claims_nothing():
     curves = study()
-    curves = curves.with_values(np.column_stack([np.full(len(curves), 0.1), curves.values]))
+    curves = curves.with_values(np.column_stack([np.full(len(curves), 0.1), curves.values[:, 1:]]))
     assert at_first(Variation("session + (1|subject)", curves).sd()) == [0, 0, 0]
     for f in answers(curves):
         assert np.isfinite(f.band(simultaneous=True)).all() and not (f.regions()["start"] == 0).any()

@@ -20,6 +20,7 @@ from bayesfanova.posterior.family import ContrastFamily
 from bayesfanova.posterior.function import FunctionPosterior
 
 LOCAL = 1e-4  # of a covariate's sd
+SLIGHT = 1e-4  # the weight of a bend that is all but shrunk away, and would only cost a test its power
 
 
 def _family(functions: Sequence[FunctionPosterior], prefix: str) -> ContrastFamily:
@@ -55,7 +56,8 @@ def _basis(fit: Posterior, index: int) -> np.ndarray:
     """Rows of weights that span the term."""
     design, names = fit.problem.design, fit.problem.design.term_variables(index)
     if not set(names) <= set(design.factors):  # such as a spline, whose shape no one step shows
-        return np.eye(len(design.columns))[design.term_of_column == index]
+        shown = design.column_weights > SLIGHT
+        return np.eye(len(design.columns))[(design.term_of_column == index) & shown]
     terms = [set(design.term_variables(other)) for other in range(len(design.terms))]
     # Without its margin, as in a/b, a term also holds the simple effects.
     held = [
@@ -95,7 +97,13 @@ def effect(fit: Posterior, term: str) -> TermEffect:
     name = fit.problem.design.term_name(term)
     if name == INTERCEPT:
         raise InputError("The intercept is no effect. Use mean_curve.")
-    return joint_effect(fit, [fit.problem.design.terms.index(name)])
+    design, index = fit.problem.design, fit.problem.design.terms.index(name)
+    if index not in design.penalised:
+        return joint_effect(fit, [index])
+    names = set(design.term_variables(index))  # an s() is its line and its bends
+    whole = joint_effect(fit, [t for t in range(len(design.terms)) if set(design.term_variables(t)) == names])
+    whole.name = name
+    return whole
 
 
 def slope(fit: Posterior, covariate: str, at: At) -> FunctionPosterior:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayesfanova._errors import check_probability
 from bayesfanova.data.domain import Surface
+from bayesfanova.design.predictors import Step
 from bayesfanova.design.terms import INTERCEPT
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.posterior.margins import Margin, margins_of
@@ -65,6 +66,15 @@ def located(regions: pd.DataFrame, f: FunctionPosterior) -> str:
     return places if f.surface else f"{f.labels[0]} = {places}"
 
 
+def by_sign(regions: pd.DataFrame, f: FunctionPosterior, words: tuple[str, str]) -> str:
+    """Where the regions are positive and where negative, after a word for each."""
+    return "; ".join(
+        f"{word} at {located(regions[regions['sign'] == sign], f)}"
+        for sign, word in zip((1, -1), words)
+        if (regions["sign"] == sign).any()
+    )
+
+
 @dataclass(frozen=True)
 class Contrast:
     variable: str
@@ -74,6 +84,8 @@ class Contrast:
     rule: Rule
     step: float | None = None  # first - second, for a covariate
     channel: str | None = None
+    of_curve: bool = False  # whether the covariate is a curve, so that only its slope means anything
+    crossed: tuple[Step, ...] = ()  # of an interaction
 
     def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         names = pd.DataFrame(
@@ -116,6 +128,10 @@ class Contrast:
             return f"{mean}{f' {unit[1]}' if unit else ''}{where} ({100 * level:g}% band {least} to {most})"
 
         clear = "clear " if abs(peak) < np.abs(mean).max() else ""  # a larger one may be less certain
+        if self.of_curve:
+            return (
+                f"The steepest {clear}slope is {size(1, f' for each unit of {self.variable}, at {where}')}."
+            )
         text = f"The largest {clear}difference is {size(1, f', at {where}')}."
         return (
             text
@@ -133,15 +149,17 @@ class Contrast:
         against = (
             f" against {self.second}" if self.variable == INTERCEPT else f": {self.first} − {self.second}"
         )
-        return self.subject + against
+        return self.subject + (": slope" if self.of_curve else against)
 
     def _allowed(self) -> str:
         """How large a difference the simultaneous band leaves open."""
         lower, upper = (part.values for part in self.f.flat.band(self.rule.level, simultaneous=True))
-        text = "The {:g}% band still allows a difference from {} to {}.".format(
-            100 * self.rule.level, *signed(lower.min(), upper.max())
+        text = "The {:g}% band still allows a {} from {} to {}.".format(
+            100 * self.rule.level,
+            "slope" if self.of_curve else "difference",
+            *signed(lower.min(), upper.max()),
         )
-        if self.step is None:
+        if self.step is None or self.of_curve:
             return text
         return "{} The slope lies between {} and {} for each unit.".format(
             text, *signed(lower.min() / self.step, upper.max() / self.step)
@@ -159,14 +177,16 @@ class Contrast:
             f"from {self.second}" if self.variable == INTERCEPT else f"between {self.first} and {self.second}"
         )
         size = "" if self.rule.delta is None else f" of more than {self.rule.delta:g}"
+        if self.of_curve:
+            return f"{self.subject}: no clear slope{size}. {self._allowed()}"
         return f"{opening or f'{self.subject}: no clear difference'}{size} {pair}. {self._allowed()}"
 
     def _difference(self, opening: str) -> str:
         regions, f, is_mean = self.regions, self.f, self.variable == INTERCEPT
-        parts = [
-            f"{word} {self.second} at {located(regions[regions['sign'] == sign], f)}"
-            for sign, word in ((1, "above"), (-1, "below"))
-            if (regions["sign"] == sign).any()
-        ]
+        words = ("rises", "falls") if self.step else (f"above {self.second}", f"below {self.second}")
+        parts = by_sign(regions, f, words)
+        if self.step:
+            change = "rises" if self.of_curve else f"goes from {self.second} to {self.first}"
+            return f"{opening} as {self.variable} {change}, the mean {parts}. {self._size()}"
         subject = self.subject + ("," if self.channel else "") if is_mean else f"{opening} {self.first}"
-        return f"{subject} is {'; '.join(parts)}. {self._size()}"
+        return f"{subject} is {parts}. {self._size()}"

@@ -15,6 +15,7 @@ from bayesfanova.core.draws import Run
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.registry import FAMILIES
+from bayesfanova.data.counts import per_unit
 from bayesfanova.data.curves import Curves
 
 LEAST_COMPLETE = 0.9  # the share of curves without gaps, below which those cannot speak for all
@@ -23,25 +24,28 @@ MOST_VALUES = 5e4  # effects times points, beyond which the closed form's draws 
 
 
 def closed_form(fit: Posterior) -> Posterior | None:
-    """The matrix normal fit of the same formula to the complete curves, for a mixed model that has one."""
-    data, formula = fit.problem.data, fit.engine.formula
+    """The matrix normal fit of the same formula, for a mixed model that has one.
+
+    Independent curves with gaps are left out. Counts enter as shares or rates.
+    """
+    data, design = fit.problem.data, fit.problem.design
     if (
         not fit.engine.family.random
-        or fit.discrete
+        or fit.scale != "data"
         or not isinstance(data, Curves)
-        or not isinstance(formula, str)
-        or len(fit.problem.design.columns) * len(data.grid) > MOST_VALUES
+        or not isinstance(fit.engine.formula, str)
+        or len(design.columns) * len(data.grid) > MOST_VALUES
     ):
         return None
-    complete = np.isfinite(data.values).all(axis=1)
-    with suppress(InputError), without_warnings():  # the designs that it refuses
-        model = (
-            FAMILIES["matrix-normal"].model(fit.problem.formula, data[complete]).internals
-            if complete.mean() >= LEAST_COMPLETE
-            else None
-        )
-        if model and _same_levels(fit, model):
-            return model.run(Run(fit.run.random_seed, 2000))
+    curves = per_unit(data)
+    whole = np.isfinite(curves.values).all(axis=1)
+    choices = [curves] if design.random and np.isfinite(curves.values).any(axis=0).all() else []
+    choices += [curves[whole]] if whole.mean() >= LEAST_COMPLETE else []
+    for some in choices:
+        with suppress(InputError), without_warnings():  # the designs that it refuses
+            model = FAMILIES["matrix-normal"].model(fit.problem.formula, some).internals
+            if _same_levels(fit, model):
+                return model.run(Run(fit.run.random_seed, 2000))
     return None
 
 

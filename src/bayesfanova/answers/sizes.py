@@ -11,6 +11,7 @@ from bayesfanova.core.steps import At, without
 from bayesfanova.data.counts import per_unit
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import label
+from bayesfanova.design.concurrent import CurvePredictor
 from bayesfanova.design.design import Design
 from bayesfanova.design.predictors import Level, Step
 from bayesfanova.estimates.residuals import blocking_factor, coarsest, like_subjects, residuals_of
@@ -35,6 +36,8 @@ def spread(fit: Posterior, step: Step, at: At) -> FunctionPosterior:
     if not isinstance(data, Curves) or not np.array_equal(data.grid, fit.problem.grid):
         raise InputError("A between-curve sd needs whole curves, on the grid of the fit.")
     design = fit.problem.design
+    if any(isinstance(predictor, CurvePredictor) for predictor in design.numeric.values()):
+        raise InputError("An effect size in sds is not given beside a curve as a covariate. Use contrast.")
     contrasted = design.variable_name(step.variable)
     blocks = blocking_factor(design, contrasted)
     for name in like_subjects(design).keys() - {contrasted, blocks and blocks.name}:

@@ -15,6 +15,7 @@ from bayesfanova._errors import InputError, check_count
 from bayesfanova._look import ByLevel, Look
 from bayesfanova.answers import contrasts, export, sizes
 from bayesfanova.answers.deviations import Deviations, deviations
+from bayesfanova.answers.responses import Response
 from bayesfanova.api.model import Model, forwarded, model_of
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.steps import At, without
@@ -149,6 +150,21 @@ class Fit:
         is the mean slope over one sd about the covariate's mean.
         """
         return contrasts.slope(self.internals, covariate, at)
+
+    def response(
+        self, covariate: str, values: ArrayLike | None = None, *, at: At = None, channel: str | None = None
+    ) -> Response:
+        """The mean as a surface over a covariate and x, with a map of where it rises and falls.
+
+        Parameters
+        ----------
+        covariate : str
+        values : array_like, optional
+            Of the covariate. By default 21, which span its range.
+        at, channel
+            As for `mean_curve`.
+        """
+        return Response(self.internals, covariate, values, at, channel)
 
     def effect_size(
         self,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 
 from bayesfanova._errors import InputError, listing, unknown, warn, worded
@@ -27,25 +28,58 @@ def _other_measure(curves: Curves, names: list[str]) -> Curves:
     return chosen
 
 
-def _refuse_curves_as_covariates(names: list[str], rest: str, data: Curves | Points) -> None:
+def _curves_used(names: list[str], rest: str, data: Curves | Points) -> list[str]:
+    """The curves that the right of the formula names."""
     functions = [*measures(data.design.select_dtypes("number").columns), data.y_label]
     functions += [*data.channels, data.stem] if isinstance(data, Curves) else []
     known = {plain_name(name) for name in functions} - {"", "y", *map(plain_name, X_NAMES)}
-    used = [name for name in parse(rest).columns if name not in data.design and plain_name(name) in known]
     if scalar := [name for name in names if name in data.design and plain_name(name) not in known]:
+        tool = worded("bf.exact.ScalarOnFunction", "bayesfanova predict")
         raise InputError(
-            f"{scalar[0]!r} is one number for each curve, and predicting a number from a curve is not supported yet. "
+            f"{scalar[0]!r} is one number for each curve. To predict it from the curves, use {tool}. "
             f"To ask how the curves change with it, use the formula {quoted(scalar[0])!r}."
         )
-    if used:
-        raise InputError(f"{used[0]!r} is a curve, and a curve as a covariate is not supported yet.")
+    used = [name for name in parse(rest).columns if name not in data.design and plain_name(name) in known]
+    if both := [name for name in used if plain_name(name) in map(plain_name, names)]:
+        raise InputError(f"{both[0]!r} is the response, so it cannot be a covariate too.")
+    return used
+
+
+def _with_covariates(names: list[str], used: list[str], data: Curves) -> Curves:
+    """The response and the curves that it is regressed on, as channels. Some may be among the design columns."""
+    if not names:
+        if not data.channels:
+            raise InputError(
+                f"{used[0]!r} is a curve. Name the response too, as in 'knee ~ {quoted(used[0])}'."
+            )
+        return data
+    present, wanted = data.channels or [data.y_label, data.stem], [*names, *used]
+    if data.channels and all(matching(present, name) for name in wanted):
+        return data.channel(*wanted)
+    parts = [
+        (data.channel(name) if data.channels else data)
+        if matching(present, name)
+        else _other_measure(data, [name])
+        for name in wanted
+    ]
+    if any(not np.array_equal(part.axis, parts[0].axis) for part in parts):
+        raise InputError(
+            f"A curve and its covariate need the same positions, and those of {listing(wanted)} differ."
+        )
+    numbered = [
+        column for run in measures(data.design.select_dtypes("number").columns).values() for column in run
+    ]
+    values, design = np.hstack([part.values for part in parts]), data.design.drop(columns=numbered)
+    return Curves(values, parts[0].axis, design, x_label=data.x_label, channels=wanted)
 
 
 def with_response(formula: Specification, data: Curves | Points) -> tuple[Specification, Curves | Points]:
-    """The right-hand side of a formula such as "knee ~ group", and the curves that its left names."""
+    """The right-hand side of a formula such as "knee ~ group", and the curves that it names on either side."""
     names, rest = split_response(formula) if isinstance(formula, str) else ([], formula)
     if isinstance(rest, str) and rest.strip() != "." and isinstance(data, Curves | Points):
-        _refuse_curves_as_covariates(names, rest, data)
+        used = _curves_used(names, rest, data)
+        if used and isinstance(data, Curves):
+            return rest, _with_covariates(names, used, data)
     if not names or not isinstance(data, Curves | Points):
         return rest, data
     measured = [*data.channels] if isinstance(data, Curves) and data.channels else [data.y_label]

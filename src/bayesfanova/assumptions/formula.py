@@ -235,18 +235,24 @@ def lone_influences(problem: Problem) -> list[str]:
     return found
 
 
+def bend_in(design: Design, data: Curves, name: str) -> int | None:
+    """The point at which a covariate's straight line most plainly misfits, if it has one and that does."""
+    alone = [t for t in range(len(design.terms)) if design.term_variables(t) == (name,)]
+    z = design.X[:, np.isin(design.term_of_column, alone)]
+    return _bend(design, fill_gaps(data), z[:, 0]) if z.shape[1] == 1 else None
+
+
 def misfit_lines(problem: Problem) -> list[str]:
     """Covariates whose effect is plainly curved, where the formula gives them a straight line."""
     design, data, found = problem.design, problem.data, []
     if not isinstance(data, Curves) or isinstance(data, Counts) or not design.variables:
         return []
     for name in design.numeric:
-        alone = [t for t in range(len(design.terms)) if design.term_variables(t) == (name,)]
-        z = design.X[:, np.isin(design.term_of_column, alone)]
-        if z.shape[1] == 1 and (at := _bend(design, fill_gaps(data), z[:, 0])) is not None:
+        if (at := bend_in(design, data, name)) is not None:
+            line = next(term for t, term in enumerate(design.terms) if design.term_variables(t) == (name,))
             found.append(
-                f"A straight line in {design.terms[alone[0]]} fits badly: the effect is curved, most plainly at "
-                f"{_place(data, at)}. The line can miss it or misstate it. Write poly({quoted(name)}, 2) or "
+                f"A straight line in {line} fits badly: the effect is curved, most plainly at {_place(data, at)}. The "
+                f"line can miss it or misstate it. Write s({quoted(name)}), poly({quoted(name)}, 2) or "
                 f"bs({quoted(name)}, df=4) in its place."
             )
     return found

@@ -26,6 +26,7 @@ from bayesfanova.data.readers.images import read_images
 from bayesfanova.data.readers.long_tables import Unnamed
 from bayesfanova.data.readers.tables import FileOptions
 from bayesfanova.data.readers.wfmm import read_wfmm
+from bayesfanova.design.concurrent import curve_covariates
 from bayesfanova.design.design import Design
 from bayesfanova.design.formula import parse, split_response
 from bayesfanova.exact import MatrixNormal
@@ -131,6 +132,16 @@ def _with_sizes(how: Reading, response: Sequence[str], size: object) -> Curves |
     return None
 
 
+def _with_curve_covariates(how: Reading, formula: str, data: Curves | Points) -> Curves | Points:
+    """Read again with more channels, if the formula names curves that a first reading left out."""
+    response, rest = split_response(formula)
+    if response and not how.y and how.layout != "images" and rest.strip() != ".":
+        with suppress(InputError), without_warnings():
+            if others := [name for name in parse(rest).columns if name not in data.design]:
+                return read_curves_as(replace(how, y=(*response, *others)), ())
+    return data
+
+
 def log2(values: np.ndarray, whose: str = "") -> np.ndarray:
     if (low := np.nanmin(values)) <= 0:
         raise InputError(f"--log2 needs positive values, and the smallest{whose} is {low:g}.")
@@ -161,6 +172,7 @@ def read(request: Request, points_allowed: bool = False) -> tuple[str | Matrices
     size = request.flags.get("trials", request.flags.get("exposure"))
     with working(f"Reading {how.file.name}"):
         data = _with_sizes(how, response, size) or _read_file(how, response, points_allowed)
+        data = _with_curve_covariates(how, request.formula, data)
     # A family of counts takes its own response from the channels, since one of them may hold the trials.
     counts = request.flags.get("family", "gaussian") != "gaussian"
     formula, data = (request.formula, data) if counts else with_response(request.formula, data)
@@ -213,6 +225,8 @@ def has_closed_form(formula: str | Matrices, data: Curves | Points) -> bool:
 
 def _default_family(formula: str | Matrices, data: Curves | Points) -> tuple[Family, str]:
     """And why."""
+    if curve_covariates(formula, data):
+        return FAMILIES["matrix-normal"], "it takes a curve as a covariate"
     if isinstance(formula, Matrices) or parse(formula).random:
         return FAMILIES["wfmm"], "it takes random effects"
     if isinstance(data, Curves) and at_own_times(data):
@@ -227,7 +241,7 @@ def _default_family(formula: str | Matrices, data: Curves | Points) -> tuple[Fam
 
 def _advice(formula: str, data: Curves | Points) -> Advice | None:
     """A family of counts still has its response in the formula, and may have its trials in a channel."""
-    if not isinstance(data, Curves):
+    if not isinstance(data, Curves) or curve_covariates(split_response(formula)[1], data):
         return None
     return fuller_formula(Design(split_response(formula)[1], data.design), data)
 
@@ -245,7 +259,7 @@ def choose(request: Request) -> tuple[Family, str | Matrices, Curves | Points, l
         for flag in request.flags
         if flag not in family.flags or (flag == "strata" and not family.sampled)
     }
-    if request.model is None and not request.permutations and further:
+    if request.model is None and not request.permutations and further and not curve_covariates(formula, data):
         family, reason = FAMILIES["wfmm"], f"it takes --{min(further)}"
     check_flags(request, [family])
     chosen = [f"Chose --model {family.kind}: {reason}."] if reason else []

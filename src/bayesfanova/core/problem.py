@@ -14,6 +14,7 @@ from bayesfanova.core.registry import FAMILIES, Family
 from bayesfanova.data.curves import Curves, Points
 from bayesfanova.data.filling import at_own_times
 from bayesfanova.data.matrices import Matrices
+from bayesfanova.design.concurrent import curve_covariates
 from bayesfanova.design.design import Design
 from bayesfanova.design.formula import Formula
 from bayesfanova.design.matrices import MatrixDesign
@@ -135,6 +136,11 @@ def read_design(
     family: Family, formula: Specification, data: Curves | Points, coding: str = "symmetric"
 ) -> tuple[Formula | Matrices, Design]:
     """The design, after refusing what the family cannot take."""
+    if used := curve_covariates(formula, data):
+        raise InputError(
+            f"{used[0]!r} is a curve, and {family.name} takes no curve as a covariate. Use "
+            f"{FAMILIES['matrix-normal'].name}."
+        )
     if isinstance(data, Curves) and data.channels and not family.channels:
         able = ", ".join(other.name for other in FAMILIES.values() if other.channels)
         raise InputError(
@@ -152,7 +158,8 @@ def read_design(
             f"{family.name} has no random effects, so it cannot fit ({term}). Write "
             f"C({term.split('|')[-1]}) for a fixed factor, or use {mixed}."
         )
-    if isinstance(data, Curves) and not family.missing and (count := np.isnan(data.values).sum()):
+    takes_gaps = family.missing or (family.subjects and design.random)
+    if isinstance(data, Curves) and not takes_gaps and (count := np.isnan(data.values).sum()):
         able = ", ".join(other.name for other in FAMILIES.values() if other.missing)
         raise InputError(
             f"The curves have {count} missing values, which {family.name} cannot take. These can: {able}."

@@ -39,10 +39,20 @@ def without(design: Design, at: At, variable: str) -> At:
     return rest
 
 
-def crossed_steps(design: Design, names: Sequence[str], most: float = np.inf) -> list[tuple[Step, ...]]:
+def crossed_steps(
+    design: Design, names: Sequence[str], most: float = np.inf, rounded: bool = False
+) -> list[tuple[Step, ...]]:
     """A step in each variable, in every combination; past ``most``, only from first levels."""
     every_pair = np.prod([len(design.predictors[name].steps()) for name in names]) <= most
-    return list(product(*(design.predictors[name].steps(bool(every_pair)) for name in names)))
+    each = (design.predictors[name] for name in names)
+    return list(
+        product(
+            *(
+                p.reported() if rounded and p.name in design.numeric else p.steps(bool(every_pair))
+                for p in each
+            )
+        )
+    )
 
 
 def sides(steps: Sequence[Step]) -> tuple[str, str]:

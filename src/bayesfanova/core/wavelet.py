@@ -64,6 +64,13 @@ class WaveletProblem(Problem):
         """Indicator t owns the columns ``bounds[t]:bounds[t + 1]``."""
         return np.searchsorted(self.term, np.arange(self.term[-1] + 2))
 
+    def term_means(self, values: np.ndarray) -> np.ndarray:
+        """From (p, ...) to the mean over each indicator's columns."""
+        weights = self.design.column_weights[:, None]
+        return np.add.reduceat(weights * values, self.bounds[:-1]) / np.add.reduceat(
+            weights, self.bounds[:-1]
+        )
+
     def coefficients(self, values: np.ndarray) -> np.ndarray:
         return self.transform.forward(self.units.standardise(values))
 

@@ -153,10 +153,11 @@ class Covariate:
     def read(cls, frame: pd.DataFrame, name: str, expression: Node) -> Covariate:
         known = [*_FUNCTIONS, *_TRANSFORMS, "I"]
         for call in (node.text for node in expression.walk() if node.kind == "call"):
-            if call == "C":
-                raise InputError(f"C() makes a factor, so it cannot stand inside {name}.")
+            if call in ("C", "s"):
+                made = "a factor" if call == "C" else "whole terms"
+                raise InputError(f"{call}() makes {made}, so it cannot stand inside {name}.")
             if call not in known and call.removeprefix("np.") not in _FUNCTIONS:
-                raise unknown("function", call, ["C", *known])
+                raise unknown("function", call, ["C", "s", *known])
         fitted = frame.copy()  # later edits to the user's table must not move knots or means
         return cls(name, expression, fitted, _finite_values(name, expression, fitted, fitted))
 

@@ -17,6 +17,7 @@ from bayesfanova.design import warnings
 from bayesfanova.design.covariates import Covariate
 from bayesfanova.design.formula import Formula, parse
 from bayesfanova.design.predictors import Categorical, Numeric, Predictor
+from bayesfanova.design.smooth import Bends, is_smooth
 from bayesfanova.design.syntax import Node, read_random_term, read_term, unwrapped, write
 from bayesfanova.design.terms import (
     INTERCEPT,
@@ -48,6 +49,8 @@ class Design:
     X : ndarray, shape (n, p)
         Of full rank. ``columns`` names its columns, and ``term_of_column`` gives their places in ``terms``.
     random : list of RandomTerm
+    penalised : list of int
+        The places of the terms that hold the bends of an s().
     factors, numeric : dict
         The fixed effects' factors, and their numeric columns, by name. `predictors` has both.
     variables : dict
@@ -85,6 +88,9 @@ class Design:
         self.term_of_column: np.ndarray = np.repeat(
             np.arange(len(blocks)), [block.shape[1] for block in blocks]
         )
+        self.penalised = [
+            t for t, term in enumerate(self._terms) if any(isinstance(v, Bends) for v in term.variables)
+        ]
         self.random = self._random_terms(coding)
         self._check_rank()
 
@@ -93,12 +99,23 @@ class Design:
         """Each column of the table that the fixed effects use."""
         return {**{name: Categorical(name, factor) for name, factor in self.factors.items()}, **self.numeric}
 
+    @cached_property
+    def column_weights(self) -> np.ndarray:
+        """(p,): how much each column says of its term's size. Of an s(), only the gentlest bends say much."""
+        weights = np.ones(self.X.shape[1])
+        for columns in (self.term_of_column == term for term in self.penalised):
+            squares = (self.X[:, columns] ** 2).mean(axis=0)
+            weights[columns] = (squares / squares.max()) ** 2
+        return weights
+
     def _variable(self, node: Node) -> Variable:
         inner = unwrapped(node)
         name = dict(self.formula.names).get(write(node), write(inner, backticks=False))
         is_factor = inner is not node
         if node.kind == "name":
             is_factor = column(self.frame, name).dtype.kind not in "iuf"
+        if name not in self.variables and is_smooth(node):
+            self.variables[name] = Bends.of(self.frame, name, node, self._factors_with(node))
         if name not in self.variables:
             self.variables[name] = (
                 Factor.read(self.frame, name) if is_factor else Covariate.read(self.frame, name, node)
@@ -109,6 +126,12 @@ class Design:
         if isinstance(variable, Covariate) and variable.expression != node:
             raise InputError(f"{name!r} stands for two different covariates. Rename the column.")
         return variable
+
+    def _factors_with(self, node: Node) -> list[str]:
+        """Those in an interaction with the node."""
+        terms = (term for term in map(read_term, self.formula.fixed) if node in term)
+        others = (self._variable(other) for term in terms for other in term if not is_smooth(other))
+        return sorted({other.name for other in others if isinstance(other, Factor)})
 
     def _random_terms(self, coding: str) -> list[RandomTerm]:
         by_group: dict[tuple[str, ...], dict[tuple[Variable, ...], int]] = {}
@@ -132,6 +155,7 @@ class Design:
                 f"The design is rank deficient: the columns {listing(self.columns[i] for i in involved)} "
                 f"(terms {listing(terms)}) are constant or linearly dependent. Drop a term. An interaction needs "
                 "every combination of levels, and subjects nested in groups belong in a random effect, (1|subject)."
+                + (" A smooth term may need fewer knots, as in s(age, k=4)." if self.penalised else "")
             )
 
     def refuse_unreplicated(self) -> None:
@@ -163,6 +187,7 @@ class Design:
         """The term as the design spells it: without C() or backticks, in the formula's order."""
         if name in self.terms:
             return name
+        name = re.sub(r"^(s\(.*?),\s*by\s*=\s*(.*)\)$", r"\1):\2", str(name))
         for ignored in (r"`| (?=:|$)|(?<=:) |^ ", r"[\s`]", r"[\s`()]"):
             found = [term for term in self.terms if _spelling(term, ignored) == _spelling(str(name), ignored)]
             if len(found) == 1:

@@ -9,6 +9,7 @@ from itertools import combinations
 from typing import Any
 
 from bayesfanova._errors import InputError, worded
+from bayesfanova.design.smooth import is_smooth, parts_of
 from bayesfanova.design.syntax import (
     COMPARISONS,
     Node,
@@ -142,6 +143,12 @@ class _Algebra:
         self._text = text
 
     def expand(self, node: Node) -> _Sum:
+        if is_smooth(node):
+            line, bends, by = parts_of(self._variable(node))
+            alone = ((Node("call", "I", (line,)) if line.kind == "operator" else line,), (bends,))
+            others = () if by is None else self.expand(by).terms
+            crossed = (multiply([term, other]) for term in alone for other in others)
+            return _Sum(_distinct([*alone, *others, *crossed]))
         if node.kind in ("name", "call"):
             return _Sum(terms=((self._variable(node),),))
         if node.kind == "number" and float(node.text) in (0, 1):

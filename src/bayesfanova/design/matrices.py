@@ -46,6 +46,7 @@ class MatrixDesign(Design):
         self.term_of_column = np.arange(len(self.terms))
         self.variables = {}
         self.factors = {}
+        self.penalised = []
         self.numeric = {name: Numeric(name, self.frame[name]) for name in self.columns}
         self.random = [
             RandomTerm(

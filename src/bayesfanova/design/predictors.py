@@ -66,8 +66,12 @@ class Predictor(ABC):
         return steps if every_pair else steps[: len(self.levels) - 1]
 
     def comparisons(self) -> list[Step]:
-        """The steps that a summary reports."""
+        """The steps that stand for it, in diagnostics and exports."""
         return self.steps(len(self.levels) <= MOST_LEVELS)
+
+    def reported(self) -> list[Step]:
+        """The steps that a summary reports."""
+        return self.comparisons()
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +100,28 @@ class Numeric(Predictor):
         values = self.values.astype(float)
         if values.nunique() <= 2:
             return np.unique(values).tolist()
-        digits = 2 - int(np.floor(np.log10(values.std())))
+        return self._ends(2 - int(np.floor(np.log10(values.std()))))
+
+    def _ends(self, digits: int) -> list[Level]:
+        values = self.values.astype(float)
         ends = [round(values.mean() + sign * values.std() / 2, digits) for sign in (-1, 1)]
         return np.clip(ends, values.min(), values.max()).tolist()
+
+    def reported(self) -> list[Step]:
+        """In round numbers."""
+        if self.values.nunique() <= 2:
+            return self.comparisons()
+        low, high = self._ends(-int(np.floor(np.log10(self.values.std() / 3))))
+        return [Step(self.name, high, low)]
+
+    def round_values(self, count: int) -> np.ndarray:
+        """So many that span its range, in as few digits as keep them apart."""
+        seen = np.unique(self.values.astype(float))
+        if len(seen) <= count:
+            return seen
+        digits = -int(np.floor(np.log10(np.ptp(seen) / 10) + 1e-9))
+        low, high = np.ceil(seen[0] * 10.0**digits - 1e-9), np.floor(seen[-1] * 10.0**digits + 1e-9)
+        return np.round(np.linspace(low, high, count).round() / 10.0**digits, max(digits, 0))
 
     @property
     def all_levels(self) -> list[Level]:

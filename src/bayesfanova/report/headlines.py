@@ -4,30 +4,27 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from bayesfanova.answers import contrasts
 from bayesfanova.answers.findings import Contrast, located, place
+from bayesfanova.assumptions.formula import bend_in
 from bayesfanova.core.posterior import Posterior
+from bayesfanova.data.curves import Curves
+from bayesfanova.design.concurrent import CurvePredictor
 from bayesfanova.design.design import INTERCEPT
 from bayesfanova.design.predictors import Step
+from bayesfanova.posterior.discoveries import runs
 from bayesfanova.posterior.effect import TermEffect
+from bayesfanova.posterior.family import ContrastFamily
 from bayesfanova.runtime.display import and_list, plain
 
 STRONG = 20.0  # the Bayes factor from which a term's evidence is strong
 MOST_VALUES = 5  # of a covariate, at which a sentence gives the mean
-
-
-def round_values(values: pd.Series, count: int) -> np.ndarray:
-    """So many that span the covariate's range, in as few digits as keep them apart."""
-    seen = np.unique(values.astype(float))
-    if len(seen) <= count:
-        return seen
-    digits = -int(np.floor(np.log10(np.ptp(seen) / 10) + 1e-9))
-    low, high = np.ceil(seen[0] * 10.0**digits - 1e-9), np.floor(seen[-1] * 10.0**digits + 1e-9)
-    return np.round(np.linspace(low, high, count).round() / 10.0**digits, max(digits, 0))
 
 
 class Headlines:
@@ -59,7 +56,7 @@ class Headlines:
         A delta or a margin is then set against the two of those values whose means differ most.
         """
         name, f, channel = contrast.variable, contrast.f, contrast.channel
-        values = round_values(self._design.frame[name], min(effect.df + 1, MOST_VALUES))
+        values = self._design.numeric[name].round_values(min(effect.df + 1, MOST_VALUES))
         curves = (self._fit.mean_curve({name: float(value)}).channel(channel) for value in values)
         means, statistic = np.array([curve.flat.mean.values for curve in curves]), effect.statistic
         statistic = (statistic[statistic["channel"].values == channel] if channel else statistic).values
@@ -70,12 +67,65 @@ class Headlines:
         shown = [f"{round(mean, digits) + 0.0:.{max(digits, 0)}f}" for mean in means[:, at]]
         settings = and_list(plain(value, 12) for value in values)
         text = f"At {place(f, at)} the mean is {and_list(shown)} where {name} is {settings}."
+        text += self._course(contrast, values.tolist(), at)
         if contrast.rule.delta is None and contrast.rule.margin is None:
             return text
         low, high = values[np.argsort(means[:, at])[[0, -1]]].tolist()
         f = self._fit.difference([Step(name, high, low)]).channel(channel)
         widest = replace(contrast, first=plain(high, 12), second=plain(low, 12), f=f, step=None)
         return f"{text} {widest.finding('There is no clear difference', f'In {name},')}"
+
+    def _course(self, contrast: Contrast, values: list[float], at: int) -> str:
+        """Over which of these values the mean clearly rises or falls at one point, and whether it bends anywhere."""
+        fit, name = self._fit, contrast.variable
+        steps = [Step(name, high, low) for low, high in pairwise(values)]
+        family = ContrastFamily({str(step): fit.difference([step]) for step in steps})
+        bands = (
+            f.channel(contrast.channel).flat.band(self._level, simultaneous=True) for f in family.values()
+        )
+        signs = [int(lower[at] > 0) - int(upper[at] < 0) for lower, upper in bands]
+        parts = [
+            f"{'rises' if signs[run.start] > 0 else 'falls'} from {plain(values[run.start], 12)} to "
+            f"{plain(values[run.stop], 12)}"
+            for run in runs(np.array(signs), 0)
+        ]
+        course = f" There it clearly {and_list(parts)}." if parts else ""
+        slopes = [
+            fit.difference_weights([step]) / (high - low)
+            for step, (low, high) in zip(steps, pairwise(values))
+        ]
+        if fit.discrete or len(slopes) < 2:  # on the scale of a probability, nothing is straight
+            return course
+        bends = [fit.combination(weights, name) for weights in linalg.orth(np.diff(slopes, axis=0).T, 1e-9).T]
+        bent = len(TermEffect(name, bends, lambda: family, {}).regions(level=self._level)) if bends else 0
+        return course + (
+            " A straight line would not do." if bent else " It shows no clear bend, so a line may do."
+        )
+
+    def _straightness(self, contrast: Contrast) -> str:
+        """For a covariate that the formula gives a straight line."""
+        name, data = contrast.variable, self._fit.problem.data
+        if (
+            contrast.regions.empty
+            or contrast.of_curve
+            or name not in self._design.terms
+            or self._fit.discrete
+        ):
+            return ""
+        ends = self._design.numeric[name].round_values(2)
+        if (
+            not isinstance(data, Curves)
+            or self._design.frame[name].nunique() < 3
+            or self._columns(frozenset([name])) > 1
+        ):
+            return ""
+        if any(isinstance(other, CurvePredictor) for other in self._design.numeric.values()):
+            return ""
+        if bend_in(self._design, data, name) is not None:
+            return " But the effect is curved, so a straight line does not do."
+        return (
+            f" No plain bend was found from {plain(ends[0], 12)} to {plain(ends[1], 12)}, so a line may do."
+        )
 
     def finding(self, contrast: Contrast) -> str:
         """The contrast's own, after whatever must be said of its variable first."""
@@ -95,7 +145,7 @@ class Headlines:
             return f"{lead} {contrast.finding('But there is no clear difference')}"
         if silent and contrast.rule.delta is None and (lead := self._evidence(contrast, names)):
             return f"{lead} {contrast.finding('But no single place shows a difference')}"
-        return contrast.finding()
+        return contrast.finding() + (self._straightness(contrast) if contrast.step else "")
 
     def _matters(self, contrast: Contrast, names: frozenset[str]) -> str:
         if self._columns(names) < 2 or not len(regions := self._regions(names, contrast.channel)):

@@ -52,6 +52,9 @@ MODELS: dict[str, tuple[str, tuple[str, ...]]] = {
     "nested-hdp": ("the nested hierarchical Dirichlet process ANOVA of Nguyen and Gelfand", (_PROCESS,)),
     "custom": ("a model of our own, written in PyMC", ()),
 }
+POINTWISE = (
+    "least squares at each point, with errors that were joined along the curve and checked by the jackknife"
+)
 # By the variables that mark each variant.
 _DEPARTURES = {
     ("loadings", "gamma"): (

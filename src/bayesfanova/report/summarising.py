@@ -27,6 +27,7 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.data.domain import function_values
 from bayesfanova.data.factors import label
 from bayesfanova.data.images import surface_of
+from bayesfanova.design.concurrent import CurvePredictor
 from bayesfanova.design.design import INTERCEPT, Design
 from bayesfanova.design.predictors import MOST_LEVELS, Step
 from bayesfanova.estimates.residuals import like_subjects
@@ -118,6 +119,8 @@ def _contrasts(fit: Posterior, rule: Rule, scope: Scope, like: Posterior) -> Ite
     The levels and values that are compared are those of the fit ``like``.
     """
     design, comparisons = like.problem.design, list(like.comparisons())
+    rounded = {name: predictor.reported() for name, predictor in design.numeric.items()}
+    comparisons = [rounded.get(step.variable, [step])[0] for step in comparisons]
     chosen = reported_terms(design, scope.terms)[0]
     variables = dict.fromkeys(map(design.term_variables, chosen))
     asked = scope.reference is not None or (scope.terms is not None and () in variables)
@@ -128,13 +131,14 @@ def _contrasts(fit: Posterior, rule: Rule, scope: Scope, like: Posterior) -> Ite
     wanted = {name for names in variables for name in names if len(names) == 1 or name not in alone}
     for variable, first, second in (step for step in comparisons if step.variable in wanted):
         step = None if variable in design.factors else float(first) - float(second)
-        yield Contrast(
-            variable, label(first), label(second), fit.difference([Step(variable, first, second)]), rule, step
-        )
+        f = fit.difference([Step(variable, first, second)])
+        if of_curve := isinstance(design.predictors[variable], CurvePredictor):
+            f = contrasts.slope(fit, variable, None)
+        yield Contrast(variable, label(first), label(second), f, rule, step, of_curve=of_curve)
     for names in variables:
-        crossed = crossed_steps(design, names, MOST_CROSSED) if len(names) > 1 else []
+        crossed = crossed_steps(design, names, MOST_CROSSED, rounded=True) if len(names) > 1 else []
         for steps in crossed if like.has_overall_mean and len(crossed) <= 3 * MOST_CROSSED else []:
-            yield Contrast(":".join(names), *sides(steps), fit.difference(steps), rule)
+            yield Contrast(":".join(names), *sides(steps), fit.difference(steps), rule, crossed=steps)
 
 
 def _by_channel(whole: Iterator[Contrast]) -> Iterator[Contrast]:

@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -14,16 +15,21 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from bayesfanova._errors import InputError
+from bayesfanova._look import Look
 from bayesfanova._version import __version__
 from bayesfanova.answers.deviations import Deviations
 from bayesfanova.answers.findings import Contrast, Rule
+from bayesfanova.answers.responses import Response
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.data.counts import Counts
 from bayesfanova.data.curves import Curves
+from bayesfanova.data.factors import label
+from bayesfanova.design.concurrent import CurvePredictor
 from bayesfanova.plots.curves import plot_means_over_data
 from bayesfanova.plots.export import Readout
 from bayesfanova.plots.images import plot_images
 from bayesfanova.plots.style import report_style
+from bayesfanova.posterior.overlay import plot_together
 from bayesfanova.report import methods
 from bayesfanova.report.checked import Checked
 from bayesfanova.report.files import DATA, FINDINGS, METHODS, MORE, NEW, SETTINGS, TRUST, Report, versions
@@ -33,6 +39,8 @@ from bayesfanova.report.summary import DEVIATIONS, FILES, Summary
 from bayesfanova.runtime.display import position
 from bayesfanova.runtime.files import check_folder, together
 from bayesfanova.runtime.progress import working
+
+MOST_POINTS = 1024  # of curves whose response surfaces a report draws
 
 
 @dataclass(frozen=True)
@@ -47,10 +55,43 @@ class Extras:
     deviations: Deviations | None = None
 
 
+def _cell_means(fit: Posterior, contrast: Contrast) -> Callable[[list[Axes]], list[Readout]] | None:
+    steps, predictors = contrast.crossed, fit.problem.design.predictors
+    if fit.surface or any(isinstance(predictors[step.variable], CurvePredictor) for step in steps):
+        return None
+
+    def draw(grid: list[Axes]) -> list[Readout]:
+        cells = product(*([(step.variable, level) for level in (step.second, step.first)] for step in steps))
+        means = {
+            ", ".join(label(level) for _, level in cell): fit.mean_curve(dict(cell)).channel(contrast.channel)
+            for cell in cells
+        }
+        plot_together(means, contrast.variable, contrast.rule.level, grid[0], Look())
+        return []
+
+    return draw
+
+
+def _responses(report: Report, fit: Posterior, level: float) -> None:
+    """Of each covariate that the formula allows to bend."""
+    design = fit.problem.design
+    for name, channel in product(design.numeric, fit.channels or [None]):
+        columns = sum(design.term_variables(term) == (name,) for term in design.term_of_column)
+        if columns > 1 and not fit.surface and len(fit.problem.grid) <= MOST_POINTS:
+            report.page.add(
+                FINDINGS, "heading", f"The response to {name}" + (f", in {channel}" if channel else "")
+            )
+            report.page.add_figure(
+                FINDINGS, f"Response to {name}", Response(fit, name, None, None, channel).plot(level)
+            )
+
+
 def _means(fit: Posterior, contrast: Contrast) -> Callable[[list[Axes]], list[Readout]] | None:
-    """What draws the contrast's two mean curves over their data; None for an interaction."""
+    """What draws the contrast's two mean curves over their data, or an interaction's cells."""
+    if contrast.crossed:
+        return _cell_means(fit, contrast)
     design, data, name = fit.problem.design, fit.problem.data, contrast.variable
-    if name not in design.predictors:
+    if name not in design.predictors or contrast.of_curve:
         return None
     levels, factor = (contrast.second, contrast.first), design.factors.get(name)
     if isinstance(data, Curves):
@@ -136,9 +177,15 @@ def _paragraph(fit: Posterior, rule: Rule) -> str:
         f"{fit.engine.formula}, in bayesfanova {__version__}."
     ]
     sentences += methods.departures(variables)
-    if fit.engine.family.kind != "custom":
+    if fit.engine.family.subjects and fit.engine.priors.empty:
+        sentences[0] = sentences[0].replace(methods.MODELS["matrix-normal"][0], methods.POINTWISE)
+    elif fit.engine.family.kind != "custom":
         given = ", but for those that we set" if getattr(fit.problem.options, "priors", None) else ""
         sentences += [f"The priors were scaled from the data{given}.", *fit.engine.chosen()]
+    if fit.problem.design.penalised:
+        sentences.append(
+            "Each smooth term was a natural cubic spline, whose smoothness was learnt from the data."
+        )
     if fit.surface:
         sentences.append(
             f"The basis was one of samplets, on the {len(fit.problem.grid)} pixels inside a mask."
@@ -210,6 +257,7 @@ def _fill(report: Report, reported: Reported, summary: Summary, rule: Rule, extr
             "The largest z is a curve's greatest distance from the expected one, in standard deviations. The chance is "
             "that of so large a distance in a subject like those fitted.",
         )
+    _responses(report, fit, rule.level)
     if len(summary.regions):
         regions, written = summary.regions.head(2000), partial(position, grid=fit.problem.grid)
         places = {name: regions[name].map(written) for name in ("start", "end", "peak_at") if name in regions}
@@ -231,7 +279,7 @@ def _fill(report: Report, reported: Reported, summary: Summary, rule: Rule, extr
         page.add_figure(DATA, "Mean images" if fit.surface else "Mean curves", reported.plot(by))
     page.add(METHODS, "text", _paragraph(fit, rule))
     page.add(METHODS, "note", *methods.MODELS[fit.engine.family.kind][1])
-    if fit.engine.family.kind != "custom":
+    if fit.engine.family.kind != "custom" and len(fit.engine.priors):
         page.add_table(METHODS, "The priors, and what the data chose", fit.engine.priors)
     page.add(METHODS, "heading", "To repeat this analysis")
     page.add(METHODS, "code", *filter(None, [extras.command, _python(fit)]))
