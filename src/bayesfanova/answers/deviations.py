@@ -9,13 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayesfanova._errors import InputError, check_probability, listing, warn, worded
+from bayesfanova._errors import InputError, check_probability, listing, worded
 from bayesfanova.answers import new_curves, tails
 from bayesfanova.answers.findings import stretches
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.posterior import Posterior
-from bayesfanova.data.alike import check_alike, units_in
-from bayesfanova.data.angles import beside
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import UNIT_NAMES, Factor, column, label
 from bayesfanova.posterior import discoveries
@@ -176,31 +174,6 @@ class Deviations:
         return "\n".join(self.findings)
 
 
-def _like_fitted(new: Curves, fitted: Curves) -> Curves:
-    if fitted.channels and set(fitted.channels) <= set(new.channels):
-        new = new.channel(*fitted.channels)
-    elif new.channels and not fitted.channels and fitted.y_label in new.channels:
-        new = new.channel(fitted.y_label)
-    if new.channels != fitted.channels:
-        raise InputError(
-            f"The fit has the channels {list(fitted.channels)}, and the new curves {list(new.channels)}."
-        )
-    if new.grid.shape != fitted.grid.shape or np.abs(new.grid - fitted.grid).max() > 1e-4 * np.ptp(
-        fitted.grid
-    ):
-        raise InputError(
-            f"The new curves have {len(new.axis)} points from {new.axis[0]:g} to {new.axis[-1]:g}, and the fitted ones "
-            f"{len(fitted.axis)} from {fitted.axis[0]:g} to {fitted.axis[-1]:g}. Put them on the same grid."
-        )
-    if len({any(note.startswith("aligned by") for note in curves.notes) for curves in (fitted, new)}) > 1:
-        warn(
-            "Only one of the two sets of curves was registered, so timing alone can put a new curve outside the range."
-        )
-    like = fitted.with_values(beside(new.values, fitted, new.periods | fitted.periods), new.design)
-    like.notes = new.notes
-    return like
-
-
 def _settings(model: Engine[Posterior], new: pd.DataFrame) -> pd.DataFrame:
     """The columns on which a new subject's curves depend. Its label is not among them, so that it stays new."""
     design = model.problem.design
@@ -240,12 +213,7 @@ def prepared(
         raise InputError(f"Give the new curves as Curves, with their design, not as {type(new).__name__}.")
     if not isinstance(problem.data, Curves) or not np.array_equal(problem.data.grid, problem.grid):
         raise InputError("A normal range needs a fit of whole curves on a common grid.")
-    labels = {"The fitted data": problem.data, "the new data": new}
-    check_alike(
-        (name, units_in([curves.x_label, curves.y_label, *curves.channels]))
-        for name, curves in labels.items()
-    )
-    new = _like_fitted(new, problem.data)
+    new = new_curves.like_fitted(new, problem.data)
     settings = _settings(model, new.design)
     problem.design.rows(settings)  # refuses a level that was not fitted
     given = column(new.design, trials) if isinstance(trials, str) else pd.Series([trials] * len(new))

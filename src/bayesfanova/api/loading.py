@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from pkgutil import resolve_name
 
 import xarray as xr
 
-from bayesfanova._errors import InputError
+from bayesfanova._errors import InputError, without_warnings
 from bayesfanova.api.fit import Fit, fit_of
 from bayesfanova.core.registry import CUSTOM, family_of
 from bayesfanova.runtime.files import Place, as_path
@@ -17,7 +18,7 @@ from bayesfanova.saving.schema import RECORDS
 
 
 def load(path: Place, *, build: Callable[..., object] | None = None) -> Fit:
-    """Open a fit written by `Fit.save`. It answers everything that the original did.
+    """Open a fit written by `Fit.save`, or by `PredictionFit.save`. It answers everything that the original did.
 
     The file holds numbers and JSON only: nothing in it is unpickled or run.
 
@@ -33,7 +34,7 @@ def load(path: Place, *, build: Callable[..., object] | None = None) -> Fit:
         If the file is missing, damaged, not a saved fit, or in a newer format.
     """
     version, description, groups = storage.read(as_path(path))
-    family = family_of(dict(description["items"])["kind"])
+    kind = dict(description["items"])["kind"]
     types: dict[str, Callable[..., object]] = {name: record.make for name, record in RECORDS.items()}
     if version < 5:
         types["FactorPrior"] = lambda **fields: RECORDS["FactorPrior"].make(**factors.prior_fields(fields))
@@ -41,6 +42,12 @@ def load(path: Place, *, build: Callable[..., object] | None = None) -> Fit:
         types["Spreads"] = spreads.independent
     content = storage.decode(description, groups.pop("constant_data"), types)
     design = storage.decode_design(content)
+    if kind == storage.PREDICTION:
+        with without_warnings():
+            data = storage.decode_data(content, groups["observed_data"], design)
+            model = resolve_name("bayesfanova.exact:ScalarOnFunction")(content["formula"], data)
+        return model.fit(content["run"].draws, random_seed=content["run"].random_seed)
+    family = family_of(kind)
     if version == 1:
         content = format1.migrate(content, groups.get("posterior", xr.Dataset()), types)
         design = None if design is None else formulas.read_design(design)

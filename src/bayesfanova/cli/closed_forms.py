@@ -6,16 +6,20 @@ from dataclasses import replace
 from typing import cast
 
 from bayesfanova._errors import without_warnings
-from bayesfanova.cli import loading
+from bayesfanova.cli import companions, loading
 from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import say, width
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import without_gaps
 from bayesfanova.data.warnings import unheard
-from bayesfanova.exact import Variation
+from bayesfanova.exact import ScalarOnFunction, Variation
+from bayesfanova.exact.prediction.cases import columns_of
+from bayesfanova.exact.prediction.findings import labelled
 from bayesfanova.exact.variation import findings
 from bayesfanova.report.summary import Summary
 from bayesfanova.runtime.files import check_folder
+
+MOST_SHOWN = 20  # predictions, where a file has them all
 
 
 def _show(request: Request, summary: Summary, data: Curves, files: tuple[str, ...]) -> None:
@@ -48,3 +52,34 @@ def variation(request: Request) -> None:
     else:
         summary = result.summary(request.level, **questions)
     _show(request, summary, data, findings.FILES)
+
+
+def predict(request: Request) -> None:
+    files = (
+        "report.html",
+        "summary.json",
+        "left_out.csv",
+        "fit.nc",
+        *(["predictions.csv"] if request.new else []),
+    )
+    if request.out:
+        check_folder(request.out, files, request.overwrite)
+    plain = replace(request, formula="1")  # the outcome is a column, and names no curves
+    data = loading.read(plain)[1]
+    assert isinstance(data, Curves)
+    data = data.dropna(*columns_of(request.formula)) if request.reading.drop_missing else data
+    new, data = companions.new_curves(plain, data), without_gaps(data, "A prediction")
+    with without_warnings():  # they come in the summary
+        fit = ScalarOnFunction(request.formula, data).fit(random_seed=request.seed)
+    if request.out:
+        summary = fit.report(request.out, request.level, new_curves=new, overwrite=request.overwrite)
+    else:
+        summary = fit.summary()
+        if new is not None:
+            table = fit.predict(new, request.level)
+            summary.tables["Predictions"] = labelled(table, new.design).set_index(table.index.name)
+    if request.out and len(table := summary.tables.get("Predictions", ())) > MOST_SHOWN:
+        summary.tables[f"The first {MOST_SHOWN} of {len(table)} predictions"] = summary.tables.pop(
+            "Predictions"
+        )[:MOST_SHOWN]
+    _show(request, summary, data, files)

@@ -56,15 +56,10 @@ def _span(context: click.Context, option: click.Parameter, given: str | None) ->
     return tuple(click.FLOAT(end, option, context) for end in ends)
 
 
-_question = _together(
-    click.argument("file", type=_PATH),
-    click.argument("formula"),
-    click.option(
-        "--seed",
-        type=click.IntRange(0),
-        help="Makes the run repeatable. Drawn afresh and printed by default.",
-    ),
+_seed = click.option(
+    "--seed", type=click.IntRange(0), help="Makes the run repeatable. Drawn afresh and printed by default."
 )
+_question = _together(click.argument("file", type=_PATH), click.argument("formula"), _seed)
 _sampling = _together(
     click.option("--draws", type=_COUNT, help="Draws kept, for each chain."),
     click.option("--tune", type=click.IntRange(0), help="Warm-up iterations, for each chain."),
@@ -358,6 +353,30 @@ def variation(**options: object) -> None:
         from bayesfanova.cli import closed_forms
 
         closed_forms.variation(Request.of(options))
+
+
+@main.command()
+@click.argument("file", type=_PATH)
+@click.argument("formula", metavar="OUTCOME")
+@click.option("--new", type=_PATH, help="A file of curves whose outcome is to be predicted.")
+@click.option("--out", type=_PATH, help="A folder for report.html, predictions.csv, left_out.csv and fit.nc.")
+@_overwrite
+@click.option("--level", type=_SHARE, default=0.95, show_default=True, help="Of the intervals.")
+@_seed
+@_reading
+def predict(**options: object) -> None:
+    """Predict a number or a class from a curve, and say how well that works.
+
+    \b
+    The fat content of new samples:
+      bayesfanova predict spectra.csv fat --new unknown.csv --out results
+    A class, from curves with replicates and from each subject's age:
+      bayesfanova predict gait.csv "group ~ age + (1|subject)"
+    """
+    with running():
+        from bayesfanova.cli import closed_forms
+
+        closed_forms.predict(Request.of(options))
 
 
 @main.command()

@@ -25,6 +25,7 @@ from bayesfanova.runtime.files import atomic, for_hdf5
 from bayesfanova.saving import schema
 
 FORMAT = 6
+PREDICTION = "scalar-on-function"  # the kind of a fit that is computed again from its data
 MOST_COMPRESSED = 2e7  # bytes; draws shrink by only a sixth, which is not worth a longer wait
 ALWAYS_COMPRESSED = 1e6  # bytes of one variable, which take no time even in a large fit
 Json = Any  # as the json module gives it
@@ -156,7 +157,7 @@ def save(
     overwrite: bool,
     scale: str = "data",
 ) -> None:
-    problem, data, arrays = model.problem, model.data, dict[str, xr.Variable]()
+    problem = model.problem
     content = {
         "kind": model.family.kind,
         "formula": problem.formula,
@@ -165,14 +166,31 @@ def save(
         "prior": model.prior,
         "run": run,
         "scale": scale,
-        "design": design_of(data),
-        "labels": [data.x_label, data.y_label],
-        "notes": list(data.notes),
-        "channels": list(data.channels) if isinstance(data, Curves) else [],
-        "regridded": isinstance(data, Curves) and data.regridded,
-        "periods": data.periods if isinstance(data, Curves) else {},
-        "points": [data.x, data.y] if isinstance(data, Points) else None,
     }
+    write(content, model.data, groups, path, overwrite)
+
+
+def write(
+    about: Mapping[str, object],
+    data: Curves | Points,
+    groups: Mapping[str, xr.Dataset],
+    path: Path,
+    overwrite: bool,
+) -> None:
+    """``about`` is all that describes a fit, but for its data and its draws."""
+    arrays, content = (
+        dict[str, xr.Variable](),
+        {
+            **about,
+            "design": design_of(data),
+            "labels": [data.x_label, data.y_label],
+            "notes": list(data.notes),
+            "channels": list(data.channels) if isinstance(data, Curves) else [],
+            "regridded": isinstance(data, Curves) and data.regridded,
+            "periods": data.periods if isinstance(data, Curves) else {},
+            "points": [data.x, data.y] if isinstance(data, Points) else None,
+        },
+    )
     if isinstance(data, Counts):
         content["sizes"] = data.sizes
     if surface := surface_of(data):

@@ -1,0 +1,1 @@
+"""A number or a class from a curve."""
