@@ -1,9 +1,4 @@
-"""Smooth terms in the closed form: the bends of each have the prior N(0, g Sigma), and g is averaged over.
-
-An effect lies in a few of Sigma's directions, and all the others vote for none. So the evidence of all directions
-together would smooth it away. The weights of g are the mean of the evidences of single directions: the leading
-principal components, and points along x.
-"""
+"""Smooth terms in the closed form: the bends of each have the prior N(0, g Sigma), and g is averaged over."""
 
 from __future__ import annotations
 
@@ -11,35 +6,20 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from bayesfanova.data.grids import spread_out
-from bayesfanova.exact.curves_like import principal_axes
+from bayesfanova.estimates.smoothness import bend_sizes
 from bayesfanova.exact.matrix_normal.independent import IndependentCurves
 from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem
 from bayesfanova.exact.matrix_normal.solver import Regression, Solver
 
-SIZES = np.exp(np.linspace(-3, 12, 61))  # of g, over the squared standard error of the gentlest bend
-COMPONENTS, POINTS = 8, 16  # the directions
 SETTINGS = 200  # quantiles of g, each of which has an equal share of the draws
 
 
 def _quantiles(problem: MatrixProblem, flat: Solver, columns: np.ndarray) -> np.ndarray:
     """(SETTINGS,): of one term's g."""
-    errors, vectors = np.linalg.eigh(flat.unscaled[np.ix_(columns, columns)])
-    noise, df = flat.noise(columns)
-    rows = problem.transform.inverse(np.vstack([(vectors / np.sqrt(errors)).T @ flat.mean[columns], noise]))
-    size = np.linalg.norm(rows, axis=0)
-    rows = rows[:, size > 1e-8 * size.max()] / size[size > 1e-8 * size.max()]
-    components = principal_axes(rows)[: min(COMPONENTS, df)]
-    views = np.hstack([rows @ components.T, rows[:, spread_out(rows.shape[1], POINTS)]]) ** 2
-    sizes = SIZES * errors[0]
-    variance = 1 + np.append(0, sizes)[:, None] / errors
-    squares = 1 / variance @ views[: len(errors)] + views[len(errors) :].sum(axis=0)
-    logs = -np.log(variance).sum(axis=1, keepdims=True) / 2 - (len(errors) + df) / 2 * np.log(squares)
-    weights = special.softmax(special.logsumexp(logs[1:] - logs[0], axis=1))
-    middles = (np.arange(SETTINGS) + 0.5) / SETTINGS
-    return np.exp(np.interp(middles, np.cumsum(weights) - weights / 2, np.log(sizes)))
+    (noise, df), curves = flat.noise(columns), problem.transform.inverse
+    unscaled, middles = flat.unscaled[np.ix_(columns, columns)], (np.arange(SETTINGS) + 0.5) / SETTINGS
+    return bend_sizes(curves(flat.mean[columns]), unscaled, curves(noise), df, middles)
 
 
 class Penalised(Solver):

@@ -12,7 +12,8 @@ import numpy as np
 from bayesfanova._errors import InputError
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.design.concurrent import at_each_x
-from bayesfanova.exact.curves_like import NormalCurves, principal_axes
+from bayesfanova.estimates.normal_curves import NormalCurves, principal_axes
+from bayesfanova.estimates.residuals import far_from_normal
 from bayesfanova.exact.matrix_normal.gaps import inverse_at_each_x
 from bayesfanova.exact.matrix_normal.prior import MatrixProblem
 from bayesfanova.runtime.display import position
@@ -20,9 +21,6 @@ from bayesfanova.runtime.limits import require_memory
 
 MOST_ROWS = 40  # of normal curves in a draw, beyond one for each effect
 LEAST_DF = 2
-UNSTEADY = (
-    1.5  # times the usual standard error, from which the jackknife's is a sign that one line does not fit
-)
 
 
 def _power(covariance: np.ndarray, exponent: float, least: float = 0.0) -> np.ndarray:
@@ -79,9 +77,6 @@ class Pointwise:
         usual, jackknife = self._covariance(self._gain), share * changes @ changes.swapaxes(1, 2)
         whiten = _power(usual, -0.5)
         self._root = _power(usual, 0.5) @ _power(whiten @ jackknife @ whiten, 0.5, least=1)
-        slopes = np.broadcast_to(self._scale != 1, (length, p)).any(axis=0)
-        self._excess = np.sqrt(jackknife.diagonal(0, 1, 2) / (usual.diagonal(0, 1, 2) + 1e-300))[:, slopes]
-        self._leverage = leverage.max(axis=(1, 2)) * self._used.sum(axis=1)
 
     def _refuse(self, lacking: np.ndarray) -> None:
         if not lacking.any():
@@ -130,17 +125,20 @@ class Pointwise:
 
     def warnings(self) -> list[str]:
         found, subjects, lacking = [], self._problem.subjects, (~self._used).sum(axis=1)
+        units = self._used.shape[1]
         if lacking.any():
-            units = f"levels of {subjects.unit.name!r}" if subjects else "curves"
+            kind = f"levels of {subjects.unit.name!r}" if subjects else "curves"
             found.append(
-                f"At {(lacking > 0).sum()} of {len(lacking)} points, up to {lacking.max()} of the {self._used.shape[1]} "
-                f"{units} have too few values to give their own effects. The others alone count there."
+                f"At {(lacking > 0).sum()} of {len(lacking)} points, up to {lacking.max()} of the {units} {kind} "
+                "have too few values to give their own effects. The others alone count there."
             )
-        unsteady = (self._excess > UNSTEADY).any(axis=1)
-        if unsteady.mean() > 0.1:
+        if (
+            self._problem.covariates
+            and not subjects
+            and (count := far_from_normal(self._rows[..., 0].T, units))
+        ):
             found.append(
-                f"At {unsteady.sum()} of {len(unsteady)} points the slope rests on a few curves, or the curves do not "
-                "share one line. They may be a mixture of kinds, and then the band is too narrow. Plot them, and add "
-                "a factor for the kinds."
+                f"At {count} of {len(lacking)} points the curves lie about their line far from normally. They may be a "
+                "mixture of kinds, and then the slope's band is too narrow. Plot them, and add a factor for the kinds."
             )
         return found

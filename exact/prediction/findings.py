@@ -95,7 +95,8 @@ class Check:
         tables, ours, guess = {"Error on left-out curves": errors}, errors.iloc[0], errors.iloc[1]
         other = "the other columns alone" if cases.design.predictors else "guessing with no curve"
         if cases.classes is None:
-            size = f"The error in {cases.outcome} is {plain(ours.iloc[0], 3)}, against {plain(guess.iloc[0], 3)} for {other}."
+            error, without = (plain(row.iloc[0], 3) for row in (ours, guess))
+            size = f"The typical error in {cases.outcome} is {error}, against {without} for {other}."
         else:
             size = (
                 f"The class is wrong for {ours.iloc[0]:.1%} of curves, against {guess.iloc[0]:.1%} for {other}. The "

@@ -90,7 +90,7 @@ class ScalarOnFunction:
 
     def warnings(self) -> list[str]:
         """Signs that the data or the formula mislead. Copied curves are allowed for, so they are not among them."""
-        found = [text for text in self._curves.warnings() if "copies" not in text and "identical" not in text]
+        found = [text for text in self._curves.warnings() if "exact copies" not in text]
         return found + [
             text for text in self._cases.design.warnings() if repr(self._cases.outcome) not in text
         ]

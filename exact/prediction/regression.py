@@ -152,7 +152,7 @@ class Regression:
         return np.array([1 / (RIDGE * (self._spectra[0].sizes ** 2).sum())])
 
     def distances(self, X: np.ndarray, F: np.ndarray) -> np.ndarray:
-        """Of new rows from the fitted ones, by Mahalanobis's measure, over the largest of a fitted one from the rest."""
+        """Mahalanobis's, of new rows from the fitted ones, over the largest of a fitted one from the rest."""
         F, leverage = self._apart(X, F)
         return np.sqrt((leverage + self._spectra[0].leverage(F, self._ridge)[0]) / self._furthest)
 

@@ -11,7 +11,7 @@ from scipy import special
 
 from bayesfanova._errors import InputError, check_count, check_probability
 from bayesfanova.data.images import surface_of
-from bayesfanova.exact.curves_like import principal_axes
+from bayesfanova.estimates.normal_curves import principal_axes
 from bayesfanova.exact.variation.pivots import Pivot, Side
 from bayesfanova.exact.variation.study import Study
 from bayesfanova.posterior.discoveries import along

@@ -15,7 +15,7 @@ import pandas as pd
 from bayesfanova._errors import InputError, check_choice, check_probability
 from bayesfanova.answers.findings import by_sign, place
 from bayesfanova.design.predictors import MOST_LEVELS
-from bayesfanova.exact.curves_like import principal_axes
+from bayesfanova.estimates.normal_curves import principal_axes
 from bayesfanova.exact.variation.components import Components
 from bayesfanova.exact.variation.correlation import correlation
 from bayesfanova.exact.variation.ratio import sd_ratio

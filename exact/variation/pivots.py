@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import interpolate, special
 
-from bayesfanova.exact.curves_like import NormalCurves
+from bayesfanova.estimates.normal_curves import NormalCurves
 
 SCORES = np.linspace(-6, 6, 121)  # the normal scores at which quantiles are kept
 PAIRS = (

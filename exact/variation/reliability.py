@@ -70,7 +70,7 @@ class Reliability:
         sources = Sources(study.values, study.X, true + others, study.unit, study.units, sessions)
         if 0 not in sources.kept:
             raise InputError(
-                f"The fixed terms leave nothing to tell the levels of {study.subject.name!r} from the errors within them."
+                f"The fixed terms leave nothing to tell the levels of {study.subject.name!r} from their errors."
             )
         self._sources, kept = sources, np.array(sources.kept)
         replicated = bool((kept >= len(true)).any())  # whether sessions can be told from their trials

@@ -12,7 +12,7 @@ from bayesfanova.core.steps import At, named
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.factors import Factor
 from bayesfanova.design.design import Design
-from bayesfanova.estimates.residuals import groupings
+from bayesfanova.estimates.residuals import far_from_normal, groupings
 from bayesfanova.exact.variation.pivots import SCORES, Pivot, Side, at_scores
 from bayesfanova.exact.variation.sources import Residual, Sources, cells, is_within
 from bayesfanova.posterior.bands import QuantileScale
@@ -22,7 +22,6 @@ from bayesfanova.runtime.limits import require_memory
 from bayesfanova.runtime.seeds import Stream
 
 LEAST_DF = 3
-HEAVY = 3.5  # standard errors, by which skewness or kurtosis must exceed what normal curves would show
 
 
 class Study:
@@ -114,17 +113,11 @@ class Study:
 
     def warnings(self) -> list[str]:
         """Whether the residuals are far from normal at some x, where a few more curves could change every answer."""
-        left = self.residual.of(self.values)
-        n, sd = len(left), left.std(axis=0)
-        z = left[:, sd > 0] / sd[sd > 0]
-        skewness, kurtosis = np.abs((z**3).mean(axis=0)), (z**4).mean(axis=0) - 3
-        error = np.sqrt(6 * (n - 2) / ((n + 1) * (n + 3)))  # of a normal sample's skewness
-        # With many units the jackknife copes with more.
-        far = (skewness > max(HEAVY * error, 1.5)) | (kurtosis > max(3 * HEAVY * error, self.units / 5))
-        if far.sum() < 0.03 * len(far):
+        if not (count := far_from_normal(self.residual.of(self.values), self.units)):
             return []
         advice = "" if self.robust else " robust=False takes them to be normal, so leave it out."
         return [
-            f"The curves are far from normal at {far.sum()} of {len(sd)} points: they are skewed there, or a few lie "
-            f"far out. Bands for how they vary may be too narrow. Look for faulty curves, or transform the values.{advice}"
+            f"The curves are far from normal at {count} of {len(self.curves.grid)} points: they are skewed there, or a "
+            "few lie far out. Bands for how they vary may be too narrow. Look for faulty curves, or transform the "
+            f"values.{advice}"
         ]

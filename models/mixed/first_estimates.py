@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesfanova.data.images import surface_of
 from bayesfanova.estimates.mixed_spreads import mixed_spreads
+from bayesfanova.estimates.smoothness import bend_sizes
 from bayesfanova.models.linear import batched
 from bayesfanova.models.linear.mixed_model import LinearMixedModel
 from bayesfanova.models.linear.structure import Structure
@@ -18,6 +19,7 @@ FACTORS = 8  # of the residual and of each random term
 MOST_FACTORS = 24  # of the one that matters most to the effects, where the data call for more
 MOST_LOADED = 256  # coefficients with loadings, which bounds the size of a draw
 MOST_TRENDS = 24  # over all channels, since each adds to the cost of every indicator
+USUAL_SIZE = 30.0  # squared standard errors: the variance that the prior gives an effect
 LEAST_SCALE = 0.02  # of a channel's typical scale, or a trend would be all at a point where the curves agree
 
 
@@ -173,3 +175,20 @@ def trends_of(problem: MixedProblem) -> np.ndarray:
         standard = shapes / np.maximum(scale[part], LEAST_SCALE * np.median(scale[part]))
         channel[:, part] = standard / np.sqrt((standard**2).mean(axis=1, keepdims=True))
     return problem.transform.forward(curves.reshape(-1, len(problem.grid))) if curves.size else curves[0]
+
+
+def straightness(problem: MixedProblem, residual: np.ndarray, row_scale: np.ndarray) -> np.ndarray:
+    """(indicators,): a factor on each prior variance, which falls below 1 for the bends of a nearly straight s()."""
+    factors, (n, p) = np.ones(len(problem.bounds) - 1), problem.X.shape
+    if not problem.design.penalised:
+        return factors
+    variances = even_shares(problem).repeat(problem.d.shape[1], axis=1)
+    system = lmm_of(problem.structure, variances, problem.d, row_scale).eliminate(problem.X, problem.d)
+    unscaled, curves = np.linalg.inv(system.gram[..., 0]), problem.transform.inverse
+    for columns in (
+        np.flatnonzero(problem.design.term_of_column == term) for term in problem.design.penalised
+    ):
+        bends, errors = curves(unscaled[columns] @ system.rhs), unscaled[np.ix_(columns, columns)]
+        (size,) = bend_sizes(bends, errors, curves(residual), n - p, np.array([0.75]))
+        factors[problem.term[columns]] = min(size / errors.diagonal().min() / USUAL_SIZE, 1)
+    return factors

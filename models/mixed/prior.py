@@ -22,6 +22,7 @@ from bayesfanova.models.mixed.first_estimates import (
     sources,
     spectra_of,
     squared_errors,
+    straightness,
     trends_of,
 )
 from bayesfanova.models.mixed.problem import VARIANCE_FLOOR, MixedProblem
@@ -338,7 +339,12 @@ def learn(problem: MixedProblem, kernel: Kernel | None = None, own_spreads: bool
         multiplier=multiplier,
         unit_multiplier=None if (unit_multiplier == 1).all() else unit_multiplier,
     )
-    return resized(problem, _with_baseline(problem, _for_clear_effects(problem, _for_noise(problem, prior))))
+    prior, bends = (
+        _for_clear_effects(problem, _for_noise(problem, prior)),
+        straightness(problem, residual, row_scale),
+    )
+    prior = replace(prior, error=prior.error * bends, spike_scale=prior.spike_scale * bends[:, None])
+    return resized(problem, _with_baseline(problem, prior))
 
 
 def resized(problem: MixedProblem, prior: FactorPrior) -> FactorPrior:

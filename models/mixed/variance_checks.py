@@ -56,8 +56,8 @@ def disagreements(fit: Posterior, variances: Mapping[str, np.ndarray]) -> list[s
         beyond = np.maximum(sd / np.maximum(upper, 1e-300), lower / np.maximum(sd, 1e-300)) * (upper > 0)
         if beyond[at := int(beyond.argmax())] > 1:
             found.append(
-                f"This model's {name} sd disagrees with the curves' own at {(beyond > 1).sum()} of {len(sd)} points. At "
-                f"{place(f, at)} it is {plain(sd[at], 3)}, where an analysis of variance gives "
+                f"This model's {name} sd disagrees with the curves' own at {(beyond > 1).sum()} of {len(sd)} points. "
+                f"At {place(f, at)} it is {plain(sd[at], 3)}, where an analysis of variance gives "
                 f"{plain(float(f.mean[at]), 3)}. For an sd or an ICC, use "
                 f"{worded('bf.exact.Variation', 'bayesfanova variation')}."
             )

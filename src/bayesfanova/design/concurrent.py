@@ -93,7 +93,7 @@ def mark(design: Design, covariates: Mapping[str, np.ndarray]) -> None:
 def at_each_x(
     rows: Callable[[pd.DataFrame], np.ndarray], frame: pd.DataFrame, covariates: Mapping[str, np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The design ``rows`` (T, n, p) with each covariate at its stand-in's spread; and what rescales the effects (T, p)."""
+    """The ``rows`` (T, n, p), with each covariate at its stand-in's spread; and what undoes that in B (T, p)."""
     zero = frame.assign(**dict.fromkeys(covariates, 0.0))
     X, scale = rows(zero)[None], np.ones((1, 1))
     for name, values in covariates.items():

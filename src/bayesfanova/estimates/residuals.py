@@ -104,3 +104,16 @@ def residuals_of(curves: Curves, design: Design, unit: Factor | None, with_units
         raise InputError("The formula leaves no residuals, as it has as many effects as there are curves.")
     units = rows_by_unit(canonical_order(values), unit)
     return Residuals(unit_residuals(values, basis, units) + 0 * curves.values, units, unit)
+
+
+def far_from_normal(residuals: np.ndarray, units: int) -> int:
+    """At how many points the residuals (n, T) are plainly skewed or heavy-tailed; 0 if those are only a few."""
+    n, sd = len(residuals), residuals.std(axis=0)
+    z = residuals[:, sd > 0] / sd[sd > 0]
+    skewness, kurtosis = np.abs((z**3).mean(axis=0)), (z**4).mean(axis=0) - 3
+    chance = 3.5 * np.sqrt(
+        6 * (n - 2) / ((n + 1) * (n + 3))
+    )  # what a normal sample's skewness hardly ever reaches
+    # With many units, a jackknife copes with heavier tails.
+    count = int(((skewness > max(chance, 1.5)) | (kurtosis > max(3 * chance, units / 5))).sum())
+    return count if count >= 0.03 * z.shape[1] else 0
