@@ -1,14 +1,17 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Compiling every module would be most of an install, so each is compiled when it is first imported, and then kept.
+INSTALL = $(BIN)/pip install --quiet --disable-pip-version-check --no-compile --editable
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test slow lint docs notebooks pages
 
-demo: $(VENV)/installed
+demo: $(VENV)/installed-plain
 	$(BIN)/bayesfanova demo
 
 test: $(VENV)/installed
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 slow: $(VENV)/installed-dev
 	$(BIN)/pytest -n 2 --dist worksteal -m slow
@@ -31,11 +34,16 @@ notebooks: $(VENV)/installed-dev
 pages: $(VENV)/installed
 	$(BIN)/python docs/refresh.py
 
+$(VENV)/installed-plain: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(INSTALL) .
+	touch $@
+
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[test]"
+	$(INSTALL) ".[test]"
 	touch $@
 
 $(VENV)/installed-dev: $(VENV)/installed
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable ".[test,notebooks,dev]"
+	$(INSTALL) ".[test,notebooks,dev]"
 	touch $@

@@ -76,7 +76,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warnings: false}
-            filters: ["!^_", "!^(flat|derived|among|flagged|flagged_regions|priority|equivalent|channel_name|outline|draw|internals)$"]
+            filters: ["!^_", "!^(flat|derived|among|flagged|flagged_regions|priority|equivalent|channel_name|outline|draw|internals|known)$"]
             heading_level: 3
             merge_init_into_class: true
             show_root_heading: true

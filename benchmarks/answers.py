@@ -112,6 +112,11 @@ def slopes(fit: Fit, study: Study) -> Reply:
     return Reply(len((f := fit.slope(z, at={z: 1.0})).regions()) > 0, _band(f, study.unit))
 
 
+def response(fit: Fit, study: Study) -> Reply:
+    """The mean rises or falls with z somewhere, on the map over z and x."""
+    return Reply(len(fit.response(*study.say("z"), np.linspace(-1.5, 1.5, 5)).slope.regions()) > 0)
+
+
 def derivatives(fit: Fit, study: Study) -> Reply:
     """A contrast of g rises or falls somewhere."""
     f = _null(fit, study).derivative(np.ptp(study.curves.grid) / 10)
@@ -186,6 +191,7 @@ ANSWERS = {
         Answer(effect, "effect statistic threshold simple_effects"),
         Answer(families, "contrasts"),
         Answer(slopes, "slope"),
+        Answer(response, "response"),
         Answer(derivatives, "derivative"),
         Answer(integrals, "integral"),
         Answer(peaks, "peaks peak"),

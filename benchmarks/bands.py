@@ -33,9 +33,18 @@ FILES = {
     "colon": "mgmt",
     "orthosis": "orthosis",
 }
+# No prior was tuned on these.
+UNTUNED = {
+    "demand": "adelaide_demand_and_temp",
+    "ankle": "ankle_amputee_speeds",
+    "hip": "hip_imu_vs_mocap",
+    "phoneme": "phoneme",
+}
 REAL_EFFECTS = {"dti": "group", "walking": "condition", "temperature": "region", "orthosis": "condition"}
+REAL_EFFECTS |= {"demand": "weekday", "ankle": "side", "hip": "device", "phoneme": "phoneme"}
 DESIGNS = {
     "groups": ("g", list(FILES)),
+    "untuned": ("g", list(UNTUNED)),
     "between": ("g + (1|unit)", ["dti", "colon"]),
     "within": ("g + (1|unit/g)", ["walking", "orthosis"]),
     "slopes": ("z + (z|unit)", ["lick", "walking"]),
@@ -49,15 +58,24 @@ CONTRASTS = {  # the rows of each side of a pool's real effect
     "temperature": ("region = Atlantic", "region = Pacific"),
     "colon": ("diet = fish; hours = 12", "diet = corn; hours = 12"),
     "orthosis": ("condition = spring1", "condition = control"),
+    "demand": ("weekday = monday", "weekday = sunday"),
+    "ankle": ("side = ipsilateral", "side = contralateral"),
+    "hip": ("device = IMU", "device = MC"),
+    "phoneme": ("phoneme = aa", "phoneme = ao"),
 }
 CELL = ["method", "design", "size", "pool", "shape"]
 MOST_TRIALS = 5
 
 
+def _read(pool: str) -> bf.Curves:
+    curves = read((FILES | UNTUNED)[pool])
+    return curves.channel(curves.channels[0]) if curves.channels else curves
+
+
 @cache
 def noise(pool: str, design: str) -> bf.Curves:
     """The complete curves, less the means of their real groups."""
-    curves = read(FILES[pool])
+    curves = _read(pool)
     curves = curves[np.isfinite(curves.values).all(axis=1)]
     about = curves.design.rename(columns={"rat": "subject"})
     values = pd.DataFrame(curves.values)
@@ -119,14 +137,17 @@ def spm(parts: list[np.ndarray], equal: bool) -> Estimate:
 
 @cache
 def real_effect(pool: str) -> np.ndarray:
-    curves = read(FILES[pool])
+    curves = _read(pool)
     first, second = (np.nanmean(curves.where(*side.split("; ")).values, axis=0) for side in CONTRASTS[pool])
     return first - second
 
 
 def planted(design: str, size: int, pool: str, shape: str, run: int) -> tuple[bf.Curves, np.ndarray]:
     """One run's curves, and the effect in them."""
-    rng = np.random.default_rng([[*FILES, "lick"].index(pool), [*SHAPES, "real"].index(shape), size, run])
+    rng = np.random.default_rng(
+        [[*FILES, "lick", *UNTUNED].index(pool), [*SHAPES, "real"].index(shape), size, run]
+    )
+    design = design.replace("untuned", "groups")
     if design == "slopes":
         return hard_designs.slopes(pool, rng)
     source = noise(pool, "groups" if design in ("unequal", "skewed", "sparse") else design)
@@ -169,7 +190,7 @@ def runs_of(design: str, count: int) -> list[tuple[str, int]]:
     if design in ("slopes", "unequal", "skewed"):
         return [("real" if design == "slopes" else "local", run) for run in range(count)]
     made_up = [(SHAPES[run % 4], run // 4) for run in range(count)]
-    return made_up + [("real", run) for run in range(count)] * (design == "groups")
+    return made_up + [("real", run) for run in range(count)] * (design in ("groups", "untuned"))
 
 
 def figures_of(runs: pd.DataFrame) -> pd.Series:

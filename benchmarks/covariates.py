@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from bands import noise
 from claims import fitted
-from common import data_file, main, show
+from common import data_file, main, read, show
 from scipy import special
 from variation import pairs
 
@@ -104,5 +104,19 @@ def concurrent() -> None:
     show(pd.DataFrame(rows, ["pointwise", "simultaneous", "warned", "held or warned"]).T)
 
 
+def examples() -> None:
+    """Adelaide's demand against the day's mean temperature, and the ankle against walking speed."""
+    adelaide = read("adelaide_demand_and_temp")
+    design = adelaide.design.assign(temperature=adelaide.channel("temp").values.mean(axis=1))
+    adelaide = adelaide.with_values(adelaide.values, design)
+    for name, model in {
+        "temperature": bf.exact.MatrixNormal("demand ~ s(temperature) + weekday", adelaide),
+        "speed": bf.models.WFMM("angle ~ s(speed) + side + (1|subject/side)", read("ankle_amputee_speeds")),
+    }.items():
+        fit = model.fit(random_seed=1)
+        print(fit.summary())
+        fit.response(name).plot().figure.savefig(f"response-{name}.png", dpi=100)
+
+
 if __name__ == "__main__":
-    main(smooth, smooth_wfmm, concurrent)
+    main(smooth, smooth_wfmm, concurrent, examples)

@@ -56,6 +56,25 @@ def _cpu() -> float:
     return sum(os.times()[:4])
 
 
+def closed_form() -> None:
+    """The least CPU seconds in five whole processes, once their modules are compiled."""
+    example = (
+        "import bayesfanova as bf; curves = bf.load_example('airports'); "
+        "fit = bf.exact.MatrixNormal('airport + (1|day)', curves).fit(random_seed=1); "
+        "fit.contrast('airport', 'Kennedy', 'Newark').regions()"
+    )
+    walking = "fit", data_file("grf_walking_speed.csv"), "condition + (1|subject)", "--model", "matrix-normal"
+    for name, run in {
+        "The README's example": lambda: subprocess.run([sys.executable, "-c", example], check=True),
+        "The command, with its report": lambda: _command(*walking),
+    }.items():
+        clock = [_cpu()]
+        for _ in range(5):
+            run()
+            clock.append(_cpu())
+        print(f"{name}: {np.diff(clock).min():.2f}")
+
+
 def fits() -> None:
     """Within Python, once it is warm."""
     dti, rows = read("dti_cca"), {}
@@ -160,4 +179,4 @@ def dask() -> None:
 
 
 if __name__ == "__main__":
-    main(commands, fits, sweeps, maldi, memory, dask)
+    main(commands, closed_form, fits, sweeps, maldi, memory, dask)

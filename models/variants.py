@@ -27,6 +27,7 @@ from bayesfanova.models.linear.components import build_components
 from bayesfanova.models.mixed.covariances import sparse_obstacle
 from bayesfanova.models.mixed.engine import learn_factors
 from bayesfanova.models.mixed.factor_posterior import FactorPosterior, RobustFactorPosterior
+from bayesfanova.models.mixed.gibbs.condensed import CondensedSweeper
 from bayesfanova.models.mixed.gibbs.general import FactorSweeper
 from bayesfanova.models.mixed.gibbs.rotated import RotatedSweeper
 from bayesfanova.models.mixed.options import MixedOptions
@@ -58,11 +59,8 @@ from bayesfanova.models.wfmm.model import WFMMEngine, paper_wfmm, wfmm
 from bayesfanova.models.wfmm.posterior import DiagonalPosterior
 from bayesfanova.models.wfmm.sweep import WFMMSweeper
 
-_FACTORS = (
-    SparseSweeper,
-    RotatedSweeper,
-    FactorSweeper,
-)  # the last two sample one posterior, the first of them faster
+# The last three sample one posterior, each faster than the next where it suits.
+_FACTORS = (SparseSweeper, RotatedSweeper, CondensedSweeper, FactorSweeper)
 _CURVES = (CurveSweeper,)
 _VARIANTS = {
     "wfmm": [

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 import bayesfanova as bf
 from bayesfanova._errors import without_warnings
+from bayesfanova.api.fit import fit_of
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.posterior.arviz import diagnostic
 
@@ -89,6 +90,11 @@ def quick(model, draws=100, seed=1, **options):
         return model.fit(draws, random_seed=seed, **(sampler | options))
 
 
+def sketch(model):
+    """One short chain, without PyMC's set-up."""
+    return fit_of(model.internals.sketch(1))
+
+
 @cache
 def small_fit(kind):
     return quick(build(kind, repeated(gaps=FAMILIES[kind].missing)))
@@ -164,6 +170,21 @@ def adjusted_rand(first, second):
     rows, columns = pairs(table.sum(axis=1)), pairs(table.sum(axis=0))
     chance = rows * columns / pairs(table.sum())
     return (pairs(table) - chance) / ((rows + columns) / 2 - chance)
+
+
+def summaries(kind, model, seed):
+    """Moments of the effects, the total variances and the missing values, as (1, draws, figures)."""
+    sweeper, rng, kept = kind(model.problem, model.prior), np.random.default_rng(seed), []
+    sweeper.begin(sweeper.start(rng))
+    fit, some = np.linalg.lstsq(model.problem.X, model.problem.d)[0], np.s_[..., :8]
+    for _ in range(3200):
+        sweeper.sweep(rng, False)
+        state = sweeper.kept_state()
+        total = np.vstack([state[name] for name in "sq" if name in state]).sum(axis=1)
+        total += state["psi"] @ (state["loadings"] ** 2).sum(axis=1)
+        own = np.append((state["B"] - fit)[some], state.get("gap", fit[:0])[some])
+        kept.append(np.concatenate([own, np.abs(own), np.log(total)]))
+    return np.array(kept)[None, 200:]
 
 
 def agrees(model, tune=25):

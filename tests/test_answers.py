@@ -34,7 +34,8 @@ NO_CLAIMS = {
     "plots, files and runs": "plot plot_measures plot_covariance figures tables save extend diagnostics warnings "
     "outline model random_seed internals",
     "a mapping's": "get items keys values",
-    "plumbing": "among as_difference derived flat flagged flagged_regions largest_deviation priority equivalent",
+    "plumbing": "among as_difference derived flat flagged flagged_regions largest_deviation priority equivalent "
+    "known null",
     "model comparison, in benchmarks/comparison.py": "log_likelihood loo log_evidence",
     "the grove's, in benchmarks/exact_studies.py": "calls converged grove hyperparameters permutation_test pmap "
     "pjap_shape plot_pmap problem",
@@ -122,7 +123,7 @@ def assert_alike(first, second):
 
 
 CASES = [
-    pytest.param(kind, design, marks=[pytest.mark.slow] * (design == "repeated" and kind != "matrix-normal"))
+    pytest.param(kind, design, marks=[pytest.mark.slow] * (kind != "matrix-normal"))
     for kind, design in product(MODELS, ["independent", "repeated"])
 ]
 

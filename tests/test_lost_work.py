@@ -17,6 +17,7 @@ import pytest
 from support import DIAGONAL, KINDS, build, quick, repeated, small_fit
 
 import bayesfanova as bf
+from bayesfanova.api.model import model_of
 from bayesfanova.runtime import files, spill
 
 resource = pytest.importorskip("resource")
@@ -147,7 +148,9 @@ def test_a_fit_does_not_see_later_edits_of_its_data(kind, tmp_path):
         fit.save(tmp_path / "fit.nc", overwrite=True)
         loaded = bf.load(tmp_path / "fit.nc")
         np.testing.assert_array_equal(draws(loaded), before)
-        np.testing.assert_array_equal(draws(quick(fit.model.internals.varied(fit.model.data))), before)
+        np.testing.assert_array_equal(
+            draws(quick(model_of(fit.model.internals.varied(fit.model.data)))), before
+        )
         assert loaded.model.data.y_label == "y"
 
 

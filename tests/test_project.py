@@ -50,10 +50,19 @@ def test_every_package_is_shipped_under_one_version():
     )
 
 
+def test_a_closed_form_loads_neither_the_compiler_nor_scipys_slow_modules():
+    code = (
+        "import sys, bayesfanova as bf; fit = bf.exact.MatrixNormal('period', bf.load_example('elnino')).fit(); "
+        "fit.contrasts('period').regions(); assert not {'numba', 'scipy.stats', 'scipy.optimize'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.slow
 def test_plots_load_only_when_asked_for():
     code = (
-        "import sys, bayesfanova as bf; bf.models, bf.exact, bf.validate, bf.compare; assert "
-        "'bayesfanova.plots' not in sys.modules"
+        "import sys, bayesfanova as bf; bf.models, bf.exact.Variation, bf.exact.screen, bf.validate, bf.compare; "
+        "assert 'bayesfanova.plots' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 

@@ -24,7 +24,6 @@ from bayesfanova.data.curves import Curves, Points, detached
 from bayesfanova.data.images import Images
 from bayesfanova.estimates.spreads import Spreads
 from bayesfanova.exact.fit import ExactFit
-from bayesfanova.exact.grove.fit import GroveFit
 from bayesfanova.exact.matrix_normal.pointwise import Pointwise
 from bayesfanova.exact.matrix_normal.pointwise_posterior import PointwisePosterior, refuse
 from bayesfanova.exact.matrix_normal.posterior import MatrixNormalPosterior
@@ -39,6 +38,9 @@ from bayesfanova.exact.matrix_normal.prior import (
 from bayesfanova.exact.model import ExactEngine, ExactModel
 from bayesfanova.posterior.function import FunctionPosterior
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
+
+if TYPE_CHECKING:
+    from bayesfanova.exact.grove.fit import GroveFit
 
 _THE_GROVES = "pmap", "calls", "plot_pmap", "hyperparameters", "converged"  # earlier releases gave them here
 
@@ -55,6 +57,8 @@ class MatrixNormalFit(ExactFit):
     @cached_property
     def grove(self) -> GroveFit:
         """The exact Markov grove of the same formula and curves. It is another model, and takes no random terms."""
+        from bayesfanova.exact.grove.fit import GroveFit  # loads the compiler
+
         try:
             return GroveFit(model_of(self.internals.grove.engine), self.internals.grove)
         except InputError as error:

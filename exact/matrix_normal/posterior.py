@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,6 @@ from bayesfanova.core.problem import constant_of
 from bayesfanova.core.registry import FAMILIES
 from bayesfanova.data.curves import Curves
 from bayesfanova.estimates.residuals import unexplained
-from bayesfanova.exact.grove.posterior import GrovePosterior
 from bayesfanova.exact.matrix_normal.independent import IndependentCurves
 from bayesfanova.exact.matrix_normal.penalised import Penalised
 from bayesfanova.exact.matrix_normal.prior import MatrixPrior, MatrixProblem, learn, pose
@@ -31,6 +31,9 @@ from bayesfanova.exact.projections import Projections
 from bayesfanova.posterior import arviz
 from bayesfanova.runtime.limits import require_memory
 from bayesfanova.runtime.seeds import Stream
+
+if TYPE_CHECKING:
+    from bayesfanova.exact.grove.posterior import GrovePosterior
 
 
 def _log_bayes_factors(projections: Projections, tested: np.ndarray, designs: np.ndarray) -> np.ndarray:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import linalg, special, stats
+import scipy  # loads its slow modules only on use
+from scipy import linalg, special
 
 from bayesfanova.exact.prediction.regression import Regression
 
@@ -32,7 +33,7 @@ def _probabilities(scores: np.ndarray, codes: np.ndarray, weight: np.ndarray, ne
     centres = points @ (vectors * values.clip(0)) @ vectors.T
     left, df = scores - centres[codes], max(weight.sum() - len(points), 2)
     spread = left.T * weight @ left / df + 1e-9 * (1e-3 + values.max() ** 2) * np.eye(len(values))
-    logs = [np.atleast_1d(stats.multivariate_t(centre, spread, df).logpdf(new)) for centre in centres]
+    logs = [np.atleast_1d(scipy.stats.multivariate_t(centre, spread, df).logpdf(new)) for centre in centres]
     return special.softmax(np.transpose(logs) + np.log(shares), axis=1)
 
 

@@ -94,7 +94,7 @@ class Check:
         cases, errors = self._cases, self._errors()
         tables, ours, guess = {"Error on left-out curves": errors}, errors.iloc[0], errors.iloc[1]
         other = "the other columns alone" if cases.design.predictors else "guessing with no curve"
-        if cases.classes is None:
+        if cases.classes is None or cases.codes is None:
             error, without = (plain(row.iloc[0], 3) for row in (ours, guess))
             size = f"The typical error in {cases.outcome} is {error}, against {without} for {other}."
         else:

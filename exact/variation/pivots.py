@@ -93,6 +93,8 @@ def _scores(sides: Sequence[Side], count: int, rng: np.random.Generator) -> np.n
 class Pivot:
     """The error of  log(top / bottom),  or of  log top.  With ``robust``, it is at least the jackknife's.
 
+    ``classical`` replaces the F quantiles, and ``least`` (T,) is a standard error that the jackknife's is raised to.
+
     Attributes
     ----------
     quantiles : ndarray, shape (SCORES, T)
@@ -101,14 +103,21 @@ class Pivot:
     """
 
     def __init__(
-        self, top: Side, bottom: Side | None, robust: bool, classical: np.ndarray | None = None
+        self,
+        top: Side,
+        bottom: Side | None,
+        robust: bool,
+        classical: np.ndarray | None = None,
+        least: np.ndarray | float = 0.0,
     ) -> None:
         self._sides = [top] if bottom is None else [top, bottom]
         self.quantiles = _classical(top, bottom) if classical is None else classical + 0 * top.value
         changes = top.left_out - (0 if bottom is None else bottom.left_out)
         changes = changes[np.abs(changes).max(axis=1) > 0] if changes.any() else changes
         units, (low, middle, high) = max(len(changes), 2), self.quantiles[[50, 60, 70]]
-        self.excess = changes.std(axis=0) * np.sqrt(units - 1) / np.maximum((high - low) / 2, 1e-12)
+        self.excess = np.maximum(changes.std(axis=0) * np.sqrt(units - 1), least) / np.maximum(
+            (high - low) / 2, 1e-12
+        )
         if robust:
             wider = np.maximum(self.excess, 1)
             # The excess is itself an estimate from the units, so its share of the variance has Student's tails.

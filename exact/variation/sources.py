@@ -49,7 +49,7 @@ class Residual:
                 )
                 for rows in self._members
             ]
-            self._groups = sparse.csr_array(sparse.block_diag(blocks))[
+            self._groups = sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))[
                 np.argsort(np.concatenate(self._members))
             ]
         directions, sizes, right = np.linalg.svd(self._beyond_groups(X), full_matrices=False)

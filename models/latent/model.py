@@ -84,6 +84,10 @@ class LatentEngine(MixedEngine):
         return 2
 
     @property
+    def seldom_needs_thinning(self) -> bool:
+        return False
+
+    @property
     def priors(self) -> pd.DataFrame:
         """On the link's scale. The sizes cannot be set."""
         levels = len(FactorLayout(self.problem, self.prior).sizes)
@@ -175,4 +179,7 @@ class LatentEngine(MixedEngine):
             f"Family: {self.problem.options.family}. Mean curves and contrasts are on the scale of the "
             f"{response.quantity}, averaged over units and curves. Whole terms and variances are on that of the "
             f"{response.link_quantity}.",
+            "For the size of a difference, the matrix normal model of the observed shares or rates is usually the "
+            "better estimate: on real curves, this model's squared error was up to 1.45 times as large. This model "
+            "keeps its bands within the possible values, and takes crossed terms.",
         ]

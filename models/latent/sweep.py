@@ -254,7 +254,7 @@ class LatentSweeper(FactorSweeper):
         change = times(moved * spread, np.array(modes)) - departure
         self._d += change
         nodes.e += change
-        scores.update_curves(nodes, self.scores, self.loadings, rng)
+        scores.update_curves(nodes, self.scores, self.loadings, self._score_normals(rng))
 
     def update_alpha(self, rng: np.random.Generator) -> None:
         """The negative binomial's log shape given the latent curves: Metropolis steps of several sizes."""

@@ -104,7 +104,7 @@ class LinearMixedModel:
         if local is None and (df is not None or (self._row_scale != 1).any()):
             local = np.ones((count, v.shape[1])) / self._row_scale[:, None]
         self._local = local
-        self._counts = np.repeat(structure.member.sum(axis=1)[:, None], v.shape[1], axis=1)
+        self._counts = np.repeat(structure.counts[:, None], v.shape[1], axis=1)
         self.source = structure.component if local is None else np.arange(count)
         self.weight = self._weight(v)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
 from typing import NamedTuple
@@ -36,6 +36,19 @@ class Structure:
     slots: tuple[Slot, ...]
     links: np.ndarray  # (links, 3): an effect, an earlier one that it regresses on, and their pair
     pairs: tuple[str, ...]
+    counts: np.ndarray  # (components,): how many errors or effects each has, whatever rows stand for them
+
+    def with_rows(self, rotate: sparse.csr_array, like: np.ndarray) -> Structure:
+        """For the rows ``rotate @ curves``, each of which mixes curves with the same units as the curve ``like``."""
+        Z = sparse.csr_array(rotate @ self.Z)
+        Z.sort_indices()
+        component, slots = (
+            np.append(self.component[like], self.component[self.n :]),
+            [s.units for s in self.slots],
+        )
+        return replace(
+            self, X=rotate @ self.X, Z=Z, component=component, slots=tuple(_slot(Z, units) for units in slots)
+        )
 
     @property
     def n(self) -> int:
@@ -152,4 +165,4 @@ def structure_of(design: Design, components: Sequence[Component], Z: sparse.csr_
             pairs.append(f"{name} on {other}")
     joined = np.vstack(links)
     joined = joined[np.argsort(joined[:, 0], kind="stable")]
-    return Structure(design.X, Z, component, terms, slots, joined, tuple(pairs))
+    return Structure(design.X, Z, component, terms, slots, joined, tuple(pairs), 1.0 * np.bincount(component))

@@ -168,6 +168,10 @@ class MixedEngine(SampledEngine[MixedPosterior]):
     def default_thin(self) -> int:
         return covariance_of(self.problem.options).thin(self.problem)
 
+    @property
+    def seldom_needs_thinning(self) -> bool:
+        return self.problem.options.factored and not len(self.problem.unestimable)
+
     def miniature(self) -> Self:
         options = self.problem.options
         curves = in_miniature(self.problem.data, covariance_of(options).miniature_points)

@@ -90,9 +90,8 @@ class Latents:
             np.zeros((structure.n, K)),
             row_scale=self._layout.row_scale,
         )
-        update_curves(
-            self._coefficients(draw), scores, self.loadings(draw), self._draws.rng(Stream.SCORES, draw)
-        )
+        normal = self._draws.rng(Stream.SCORES, draw).standard_normal((K, structure.n))
+        update_curves(self._coefficients(draw), scores, self.loadings(draw), normal)
         return scores.e
 
     def gap(self, draw: int) -> np.ndarray:

@@ -209,10 +209,6 @@ class FactorLayout:
             return None
         return by_spread(problem.rotation, multiple[:, sources(problem)])
 
-    def score_totals(self, scores: np.ndarray) -> np.ndarray:
-        """(strata, m, K): the curves' ``scores`` over their multiples, summed within each unit."""
-        return self.structure.totals(scores / self.prior.outlier_scale[:, None])
-
     @cached_property
     def trends(self) -> np.ndarray:
         """F (Q, nodes), which like the loadings is zero at the other nodes."""

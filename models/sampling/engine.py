@@ -14,6 +14,7 @@ import xarray as xr
 from bayesfanova._errors import InputError, check_choice, check_count, listing, worded
 from bayesfanova.api.fit import Fit
 from bayesfanova.assumptions.general import general_warnings
+from bayesfanova.core.convergence import mixes_well
 from bayesfanova.core.draws import Run, draws_dataset
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.posterior import Posterior
@@ -115,6 +116,11 @@ class SampledEngine(Engine[SampledT]):
     @property
     def default_thin(self) -> int:
         return 1
+
+    @property
+    def seldom_needs_thinning(self) -> bool:
+        """Whether `default_thin` is a precaution, which most data of this design do not need."""
+        return False
 
     @cached_property
     def sweeper_type(self) -> Callable[..., Sweeper]:
@@ -363,6 +369,18 @@ class SampledEngine(Engine[SampledT]):
                 {name: ((), part) for name, part in statistics.items()}, {}
             )
         return self.fitted(run, groups)
+
+    def thinned_if_needed(self, run: Run, controls: Controls) -> SampledT:
+        """One sweep for each draw. If those mix slowly, they are thinned as in ``run`` and the chains go on."""
+        fit, kept = self.sample(replace(run, thin=1), controls), run.draws // run.thin
+        if fit.interrupted or mixes_well(fit.diagnostics, run.chains * run.draws):
+            return fit
+        some = slice(run.draws - 1 - (kept - 1) * run.thin, None, run.thin)
+        groups = {
+            name: part.isel(draw=some).assign_coords(draw=range(kept)) for name, part in fit.groups.items()
+        }
+        whole = self.continued(self.fitted(replace(run, draws=kept), groups), run.draws - kept, controls)
+        return self.fitted(replace(run, thinned_later=True), whole.groups)
 
     def run(self, run: Run, cores: int | None = None) -> SampledT:
         return self.sample(run, Controls(cores))

@@ -104,8 +104,9 @@ class SampledModel(Model, Generic[FitT]):
         draws, tune, chains : int
             Draws kept and warm-up iterations for each chain, and the number of chains.
         thin : int, optional
-            Sweeps for each draw. The default is the model's own. A warm-up iteration of the compiled step takes as
-            many, up to 4 or a third of them, whichever is more.
+            Sweeps for each draw. The default is the model's own; a factor model with random terms thins only if its
+            draws show the need. A warm-up iteration of the compiled step takes as many sweeps, up to 4 or a third of
+            them, whichever is more.
         sampler : {"compiled", "pymc"}
             The model's compiled step, which is the default, or PyMC's stock steps on the same model.
         random_seed : int, optional
@@ -124,7 +125,10 @@ class SampledModel(Model, Generic[FitT]):
         engine = self.internals
         run = engine.plan(draws, tune, chains, thin, sampler, random_seed)
         controls = Controls(cores, progressbar, initvals, callback, options, partial=True)
-        if until_ess is None and checkpoint is None:
+        plain = all(option is None for option in (thin, until_ess, checkpoint, executor, callback))
+        if plain and 1 < run.thin <= run.draws and engine.seldom_needs_thinning:
+            posterior = engine.thinned_if_needed(run, controls)
+        elif until_ess is None and checkpoint is None:
             posterior = engine.sample(run, controls, executor)
         else:
             check_count("until_ess", 1 if until_ess is None else until_ess)

@@ -9,6 +9,7 @@ import numpy as np
 from bayesfanova.models.latent.hamiltonian import Hamiltonian
 from bayesfanova.models.latent.sweep import LatentSweeper
 from bayesfanova.models.mixed.gibbs.chain import FactorChain
+from bayesfanova.models.mixed.gibbs.condensed import CondensedSweeper
 from bayesfanova.models.mixed.gibbs.general import FactorSweeper
 from bayesfanova.models.mixed.gibbs.rotated import RotatedSweeper, ScoreNoise
 from bayesfanova.models.process.hdp.sweep import MixtureSweeper
@@ -98,7 +99,7 @@ def probes(sweeper: Sweeper, state: State, rng: np.random.Generator) -> dict[str
     found = sweeper.probe(state, rng)
     for kind, probe in (
         ((FactorChain, MixtureSweeper, NestedSweeper), _probe_variances),
-        (RotatedSweeper, _probe_score_noise),
+        ((RotatedSweeper, CondensedSweeper), _probe_score_noise),
         (LatentSweeper, _probe_hamiltonian),
     ):
         found |= probe(rng) if isinstance(sweeper, kind) else {}

@@ -51,13 +51,13 @@ CASES = {
 @pytest.mark.parametrize("name", CASES)
 def test_the_users_own_configuration_is_tested(name):
     model = CASES[name]()
-    test = JointTest(model, 200, 0)
+    test = JointTest(model.internals, 200, 0)
     assert set(test.model.pymc_model.named_vars) == set(model.pymc_model.named_vars)
-    assert test.model.data.channels == model.data.channels and excess(test) < 1
+    assert test.model.problem.data.channels == model.data.channels and excess(test) < 1
 
 
 def test_a_nested_model_with_a_noise_for_each_cell_is_tested_with_it():
-    test = JointTest(build("nested-hdp", repeated(gaps=True), spread="local"), 400, 0)
+    test = JointTest(build("nested-hdp", repeated(gaps=True), spread="local").internals, 400, 0)
     assert "noise" in test.model.pymc_model.named_vars and excess(test) < 1
 
 
@@ -69,7 +69,7 @@ def test_atoms_with_a_tenth_too_much_variance_are_caught(monkeypatch):
         return given._replace(variance=1.1 * given.variance)
 
     monkeypatch.setattr(spectrum, "conditional", wrong)
-    assert excess(JointTest(papers("hdp", repeated()), 600, 0)) > 1
+    assert excess(JointTest(papers("hdp", repeated()).internals, 600, 0)) > 1
 
 
 def test_noise_with_a_tenth_too_much_variance_is_caught(monkeypatch):
@@ -80,16 +80,16 @@ def test_noise_with_a_tenth_too_much_variance_is_caught(monkeypatch):
         self.logs[2:4] += np.log(1.1)
 
     monkeypatch.setattr(NestedSweeper, "sweep", wrong)
-    assert excess(JointTest(build("nested-hdp", repeated()), 400, 0)) > 1
+    assert excess(JointTest(build("nested-hdp", repeated()).internals, 400, 0)) > 1
 
 
 def test_a_variable_that_never_moves_is_caught(monkeypatch):
     monkeypatch.setattr(Smooth, "update_given_sum", lambda *_: None)
-    table = JointTest(build("gp", repeated()), 100, 0).comparisons()
+    table = JointTest(build("gp", repeated()).internals, 100, 0).comparisons()
     assert {"stuck length", "stuck sigma2"} <= set(table["statistic"][table["z"].abs() > limit(len(table))])
 
 
 @pytest.mark.parametrize("kind", ["wfmm", "hdp"])
 def test_the_number_of_cores_changes_nothing(kind):
-    one, two = (JointTest(build(kind, repeated()), 100, 0, cores).comparisons() for cores in (1, 2))
+    one, two = (JointTest(build(kind, repeated()).internals, 100, 0, cores).comparisons() for cores in (1, 2))
     assert one.equals(two)

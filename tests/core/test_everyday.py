@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import build, limit, quick
+from support import build, limit, quick, sketch
 
 import bayesfanova as bf
 from bayesfanova.exact import MatrixNormal
@@ -64,7 +64,7 @@ def test_the_normal_range_of_one_point_is_the_prediction_interval():
 @pytest.mark.parametrize("kind", ["matrix-normal", "wfmm", "robust", "gp"])
 def test_deviations_allow_for_covariates_and_trials(kind):
     model = build(kind, walkers(40, 4, 0), "age + (1|subject)")
-    fit = model.internals.sketch(1)
+    fit = sketch(model)
     new = walkers(2, 16, 1)  # whose labels are those of fitted subjects
     new = new.with_values(new.values + 10 * np.outer(new.design["subject"], BUMP))
     means, single = fit.deviations(new, by="subject"), fit.deviations(new[:1])
@@ -81,7 +81,7 @@ def test_the_papers_gp_has_a_normal_range():
         rng.normal(size=(42, 16)) + 20 * (np.arange(42) % 2)[:, None], X, {"g": list("ab") * 21}
     )
     new = curves[:2].with_values(curves.values[:2] + [[0], [8]] * BUMP)
-    regions = build("gp", curves[2:], "g", variant="paper").internals.sketch(1).deviations(new).regions()
+    regions = sketch(build("gp", curves[2:], "g", variant="paper")).deviations(new).regions()
     assert regions[["curve", "start", "end"]].values.tolist() == [[1, 6, 8]]
 
 
@@ -140,9 +140,9 @@ def test_a_second_opinion_says_where_shrinkage_hides_an_effect(tmp_path):
     curves = bf.Curves(
         rng.normal(size=(24, 16)) + 3 * np.outer(np.arange(24) % 2, BUMP), X, {"g": list("ab") * 12}
     )
-    (agreed,) = bf.models.WFMM("g", curves).internals.sketch(1).summary().second_opinion
+    (agreed,) = sketch(bf.models.WFMM("g", curves)).summary().second_opinion
     assert "The two agree" in agreed
-    summary = bf.models.WFMM("g", curves, priors={"effect_sd": 1e-3}).internals.sketch(1).report(tmp_path)
+    summary = sketch(bf.models.WFMM("g", curves, priors={"effect_sd": 1e-3})).report(tmp_path)
     sentence = "g: b − a: the closed form finds a difference at x = 6 to 8, and this model does not."
     assert "no clear difference" in summary.findings[0] and sentence in str(summary)
     assert sentence in (tmp_path / "report.html").read_text().partition("Can it be trusted?</h2>")[2]

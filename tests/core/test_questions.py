@@ -179,7 +179,7 @@ def test_two_values_are_levels_and_covariates_have_slopes(tmp_path):
     np.testing.assert_allclose(fit.slope("dose").mean, 0.01, rtol=1e-3)
     dose, g = fit.report(tmp_path).findings
     assert (
-        "2 is above 1" in g
+        "as g goes from 1 to 2, the mean rises" in g
         and re.search(r"difference is \+2(\.000\d)?,", g)
         and re.search(r"\+0\.01(000\d*)? for each unit of dose", dose)
     )

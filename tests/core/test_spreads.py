@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from support import build, limit
+from support import build, limit, sketch
 
 import bayesfanova as bf
 from bayesfanova.design.design import Design
@@ -32,7 +32,7 @@ def subjects(between=(1, 1), within=(1, 1), conditions=(1, 1), lost=0.0, length=
 
 
 def sd(kind, formula, curves, *contrast, **options):
-    return float(build(kind, curves, formula, **options).internals.sketch(1).contrast(*contrast).sd.mean())
+    return float(sketch(build(kind, curves, formula, **options)).contrast(*contrast).sd.mean())
 
 
 @pytest.mark.parametrize(
@@ -89,7 +89,7 @@ def test_a_groups_multiple_reaches_its_subjects_effects(strata):
     curves = curves.with_values(
         curves.values + np.outer(curves.design["g"] == "b", np.random.default_rng(1).normal(0, 500, 16))
     )  # so that none is shrunk
-    fit = build("wfmm", curves, "g + (1|unit)", strata=strata).internals.sketch(1)
+    fit = sketch(build("wfmm", curves, "g + (1|unit)", strata=strata))
     a, b = (fit.mean_curve({"g": level}).sd.mean() for level in "ab")
     assert 0.75 < b / a / (3 * np.sqrt(16 / 6)) < 1.33  # one spread would give a third
     a, b = (fit.predict({"g": level}).sd.mean() for level in "ab")

@@ -180,6 +180,14 @@ def test_a_ratio_is_set_against_one():
         assert same.regions()[["start", "end", "sign"]].to_numpy().tolist() == [[0, 1, 1], [5, 5, -1]]
 
 
+def test_far_values_that_chance_puts_in_one_group_are_no_difference():
+    values = np.random.default_rng(3).normal(size=(30, 9))
+    values[:2, 4] = 20, 22  # any split has them together nearly half of the time
+    curves = bf.Curves(values, design={"g": np.repeat(["a", "b"], 15)})
+    assert len(Variation("g", curves, robust=False).sd_ratio("g", "b", "a").regions())
+    assert not len(Variation("g", curves).sd_ratio("g", "b", "a").regions())
+
+
 def test_functions_of_a_posterior_act_draw_by_draw():
     draws = np.random.default_rng(4).gamma(2, size=(2, 300, 3))
     f = bf.FunctionPosterior.from_draws(draws)

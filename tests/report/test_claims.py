@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from support import build
+from support import build, sketch
 
 import bayesfanova as bf
 from bayesfanova.exact import MatrixNormal
@@ -100,6 +100,7 @@ def test_a_curved_effect_has_local_slopes_and_its_own_headline(formula):
         assert fit.slope("age", at={"age": age}).mean[5] == pytest.approx(line.deriv()(age))
     means = "{:.0f}, {:.0f} and {:.0f}".format(*line(np.array([10, 40, 70])).round() + 0.0)
     expected = f"age matters at x = 4 to 6. At x = 5 the mean is {means} where age is 10, 40 and 70."
+    expected += " There it clearly falls from 10 to 40 and rises from 40 to 70. A straight line would not do."
     assert fit.summary().findings == [expected] and not fit.model.warnings()
 
 
@@ -198,7 +199,7 @@ def test_warnings_come_before_the_findings(tmp_path):
 
 def test_a_second_opinion_speaks_of_a_much_narrower_band():
     curves = bf.Curves(noise(24), design={"g": list("ab") * 12})
-    summary = bf.models.WFMM("g", curves, priors={"effect_sd": 0.1}).internals.sketch(1).summary()
+    summary = sketch(bf.models.WFMM("g", curves, priors={"effect_sd": 0.1})).summary()
     assert summary.regions.empty and "this model's band is much narrower than the closed form's" in str(
         summary
     )

@@ -71,7 +71,7 @@ def test_the_page_leads_with_the_answer_and_can_be_taken_apart(tmp_path, monkeyp
         source[5:].partition(";")[0]: base64.b64decode(source.partition(",")[2])
         for source in page.sources[::-1]
     }
-    assert files["application/pdf"].startswith(b"%PDF") and b"force (N)" in files["image/svg+xml"]
+    assert files["image/png"].startswith(b"\x89PNG") and b"force (N)" in files["image/svg+xml"]
     assert list(pd.read_csv(io.BytesIO(files["text/csv"]))["variable"].unique()) == ["group"]
     assert f"at 1\ndifference: {fit.contrast('group', 'b', 'a').mean[-1]:.3g}" in text
     exec(html.unescape(re.search("<pre>(.*?)</pre>", text, re.S)[1]), again := {})

@@ -72,3 +72,11 @@ def test_a_dyadic_circle_has_the_papers_tree(wavelet):
 def test_bad_input(arguments, message):
     with pytest.raises(InputError, match=message):
         Transform(*arguments)
+
+
+@pytest.mark.parametrize("boundary", ["interval", "periodic"])
+def test_the_matrix_of_short_curves_is_the_filter_of_long_ones(boundary, monkeypatch):
+    identity = np.eye(101)
+    short = Transform(101, "sym6", boundary, 3).forward(identity)
+    monkeypatch.setattr("bayesfanova.wavelets.transform.SHORT", 0)
+    np.testing.assert_allclose(Transform(101, "sym6", boundary, 3).forward(identity), short, atol=1e-13)

@@ -29,7 +29,7 @@ class FactorChain(Sweeper):
         self._layout = layout = FactorLayout(problem, prior)
         self._problem = problem
         self._prior = prior
-        self._structure = layout.structure
+        self._structure, self._row_scale = layout.structure, layout.row_scale
         self._resolution = layout.resolution
         self._slab, self._d = slab_of(layout), problem.d
         self._loaded = prior.loaded
@@ -66,8 +66,9 @@ class FactorChain(Sweeper):
         return theta, guessed, np.vstack(loadings)
 
     def _totals(self, scores: np.ndarray) -> np.ndarray:
+        """(strata, m, K): the curves' scores over their multiples, summed within each unit."""
         kept = self._structure.m and self._problem.options.noise.normal
-        return self._layout.score_totals(scores) if kept else np.zeros(0)
+        return self._structure.totals(scores / self._row_scale[: len(scores), None]) if kept else np.zeros(0)
 
     def _named(self, state: State) -> State:
         absent = {"df"} if not self._samples_df else set()

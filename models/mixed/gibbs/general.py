@@ -58,7 +58,7 @@ class FactorSweeper(FactorChain):
                 structure.effects(state.get(name, none), beta),
                 e,
                 df,
-                self._layout.row_scale,
+                self._row_scale,
             )
 
         self.scores = lmm("unit_scores", psi, state["scores"], score_df)
@@ -136,10 +136,13 @@ class FactorSweeper(FactorChain):
             unestimable.draw_stretch(stretch, columns, b, precision, self.coefficients, self.gap, rng)
         effects.theta, self.loadings = b[:p], b[p:] if self._layout.all_loaded else self.loadings
 
+    def _score_normals(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_normal(self.scores.e.T.shape)
+
     def update_scores(self, rng: np.random.Generator) -> None:
         """The curves' scores given all random effects, and then the units' with u integrated out: normal."""
         nodes = self.coefficients.part(self._loaded)
-        scores.update_curves(nodes, self.scores, self.loadings, rng)
+        scores.update_curves(nodes, self.scores, self.loadings, self._score_normals(rng))
         scores.update_units(nodes, self.scores, self.loadings, rng)
         if not self._layout.all_loaded:
             self.coefficients.e[:, self._loaded], self.coefficients.u[:, self._loaded] = nodes.e, nodes.u
@@ -150,19 +153,23 @@ class FactorSweeper(FactorChain):
         A slope has no scores of its own on the intercept's factors, so given the scores it could not move there.
         """
         structure, lmm, nodes, sd = self._structure, self.scores, self.coefficients, self._prior.slope_sd
-        loadings, weight = self._layout.at_all(self.loadings), nodes.error_weight
+        if not len(lmm.beta) or not len(own := np.flatnonzero(self._prior.owner)):
+            return
+        shapes, weight = self._layout.at_all(self.loadings[own]), nodes.error_weight
         for pair in range(len(lmm.beta)):
             stepped = lmm.beta + (np.arange(len(lmm.beta)) == pair)[:, None]
-            direction = structure.effects(structure.innovations(lmm.u, lmm.beta), stepped) - lmm.u
+            direction = (structure.effects(structure.innovations(lmm.u, lmm.beta), stepped) - lmm.u)[:, own]
             moved = structure.Z @ direction
-            for k in np.flatnonzero(self._prior.owner):
-                x, shape = moved[:, k], loadings[k]
-                precision = (x**2 * (weight @ shape**2)).sum() + sd**-2
-                rhs = x @ ((weight * nodes.e) @ shape) - lmm.beta[pair, k] / sd**2
-                step = (rhs + math.sqrt(precision) * rng.standard_normal()) / precision
-                lmm.beta[pair, k] += step
-                lmm.u[:, k] += step * direction[:, k]
-                nodes.e -= np.outer(step * x, shape)
+            if len(weight) == 1:
+                gram = moved.T @ moved * (shapes * weight @ shapes.T)
+            else:
+                gram = np.einsum("klt,kt,lt->kl", batched.grams(moved, weight), shapes, shapes)
+            rhs = (moved * (weight * nodes.e @ shapes.T)).sum(axis=0) - lmm.beta[pair, own] / sd**2
+            whiten = np.linalg.inv(np.linalg.cholesky(gram + np.eye(len(own)) / sd**2))
+            step = (whiten @ rhs + rng.standard_normal(len(own))) @ whiten
+            lmm.beta[pair, own] += step
+            lmm.u[:, own] += step * direction
+            batched.subtract_matmul(nodes.e, np.ascontiguousarray(step * moved), shapes)
 
     def update_basis(self, rng: np.random.Generator) -> None:
         """A new basis of factors, which keeps the product of scores and loadings."""

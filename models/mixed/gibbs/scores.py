@@ -23,13 +23,12 @@ def _draw(
     precision: np.ndarray,
     rhs: np.ndarray,
     ridge: np.ndarray,
-    rng: np.random.Generator,
+    normal: np.ndarray,
 ) -> np.ndarray:
-    """Changes (rows, K) in scores, from their ``rhs`` (K, rows).
+    """Changes (rows, K) in scores, from their ``rhs`` and standard normals, each (K, rows).
 
     The data have a ``precision`` (rows, nodes) and the prior a ``ridge`` (rows, K); one row can stand for all.
     """
-    normal = rng.standard_normal(rhs.shape)
     if len(precision) == 1:
         root = lapack.dpotrf((loadings * precision) @ loadings.T + np.diag(ridge[0]), lower=True)
         if not root[1]:
@@ -41,13 +40,13 @@ def _draw(
 
 
 def update_curves(
-    coefficients: LinearMixedModel, scores: LinearMixedModel, loadings: np.ndarray, rng: np.random.Generator
+    coefficients: LinearMixedModel, scores: LinearMixedModel, loadings: np.ndarray, normal: np.ndarray
 ) -> None:
-    """Each curve's own scores, given all random effects."""
+    """Each curve's own scores, given all random effects. ``normal`` is (K, curves)."""
     weight, errors, prior = coefficients.error_weight, coefficients.e, scores.error_weight
     rhs = (loadings * weight) @ errors.T if len(weight) == 1 else loadings @ (weight * errors).T
     rhs -= (prior * scores.e).T
-    change = _draw(loadings, weight, rhs, prior, rng)
+    change = _draw(loadings, weight, rhs, prior, normal)
     scores.e += change
     batched.subtract_matmul(errors, change, loadings)
 
@@ -108,7 +107,7 @@ def update_units(
         ridge, score_gradient = (part.take(slot.units, axis=0) for part in scores.effect_prior())
         rhs = loadings @ gradient.T
         rhs -= score_gradient.T
-        change = _draw(loadings, precision, rhs, ridge, rng)
+        change = _draw(loadings, precision, rhs, ridge, rng.standard_normal(rhs.shape))
         scores.u[slot.units] += change
         _shift_units(slot, taken, change @ loadings, coefficients.u, coefficients.e)
 

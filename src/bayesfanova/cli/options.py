@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -240,6 +242,9 @@ def main() -> None:
     "group + (1|subject)"; wrap a column of numeric labels in C(). For a wfmm .mat file, the
     formula "." takes the file's own matrices.
     """
+    # Imports and figures make many lasting objects, and searching those for cycles took a tenth of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 @main.command()

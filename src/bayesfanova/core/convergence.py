@@ -15,6 +15,13 @@ ENOUGH, RHAT = 400, 1.01  # effective draws, and the limit of R-hat, for every m
 _SPELLINGS = (", ", "{}={}"), (" ", "--{} {}")  # of settings, in Python and in the command
 
 
+def mixes_well(diagnostics: pd.DataFrame, draws: int) -> bool:
+    """Whether the chains agree, and each contrast's draws are worth a quarter of their number."""
+    return bool(
+        diagnostics["r_hat"].max() <= RHAT and diagnostics["ess_bulk"].min() >= max(draws / 4, ENOUGH)
+    )
+
+
 def _signs(draws: int, rhat: pd.Series, ess: pd.Series) -> list[str]:
     if draws < 4 or rhat.isna().any() or rhat.empty:
         return ["there are too few distinct draws to judge it"]

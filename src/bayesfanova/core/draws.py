@@ -30,6 +30,7 @@ class Run:
     sampler: str | None = None
     edited: bool = False  # whether the user had changed the PyMC model
     rounds: tuple[int, ...] = ()  # the draws of each, if the run was extended
+    thinned_later: bool = False  # whether ``thin`` was raised from 1, once the first draws showed the need
 
     def settings(self) -> dict[str, object]:
         names = (

@@ -12,7 +12,6 @@ from bayesfanova.core.problem import Options, Problem
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.grids import is_evenly_spaced
 from bayesfanova.data.images import surface_of
-from bayesfanova.wavelets.samplets import get_samplets
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET, SideBySide, Transform, get_transform
 
 
@@ -23,6 +22,8 @@ class WaveletOptions(Options):
 
     def transform(self, curves: Curves) -> Transform:
         if surface := surface_of(curves):
+            from bayesfanova.wavelets.samplets import get_samplets  # loads the compiler
+
             if (self.wavelet, self.boundary) != (DEFAULT_WAVELET, "interval"):
                 raise InputError(
                     "Images have a basis of their own, which fits any mask. Leave out wavelet and boundary."

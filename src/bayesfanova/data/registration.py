@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import scipy  # loads its slow modules only on use
 from numpy.typing import ArrayLike
-from scipy.interpolate import PchipInterpolator
 
 from bayesfanova._errors import InputError, check_choice
 from bayesfanova.data.factors import column, curve_named
@@ -46,7 +46,7 @@ def _by_landmarks(x: np.ndarray, design: pd.DataFrame, times: np.ndarray) -> np.
             f"The landmarks of {curve_named(design, wrong[0])} are at {times[wrong[0]].round(6).tolist()}. "
             f"They must lie strictly between {x[0]:g} and {x[-1]:g}, in the same order in all curves."
         )
-    return PchipInterpolator(knots.mean(axis=0), knots, axis=1)(x)
+    return scipy.interpolate.PchipInterpolator(knots.mean(axis=0), knots, axis=1)(x)
 
 
 def _elastic(x: np.ndarray, guide: np.ndarray, stiffness: float) -> np.ndarray:
@@ -86,4 +86,6 @@ def find_warps(
 
 def warped(x: np.ndarray, values: np.ndarray, warps: np.ndarray) -> np.ndarray:
     """Each curve (n, channels, T) at its own warp."""
-    return np.array([PchipInterpolator(x, curve, axis=1)(warp) for curve, warp in zip(values, warps)])
+    return np.array(
+        [scipy.interpolate.PchipInterpolator(x, curve, axis=1)(warp) for curve, warp in zip(values, warps)]
+    )

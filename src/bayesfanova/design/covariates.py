@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.interpolate import BSpline
+import scipy  # loads its slow modules only on use
 
 from bayesfanova._errors import InputError, listing, unknown
 from bayesfanova.data.factors import column
@@ -71,7 +71,7 @@ def _bs(
     high = x.max() if upper_bound is None else upper_bound
     if low >= high or (inner < low).any() or (inner > high).any():
         raise ValueError("the bounds must differ, and enclose the knots")
-    basis = BSpline(np.r_[[low] * order, inner, [high] * order], np.eye(count), order - 1)
+    basis = scipy.interpolate.BSpline(np.r_[[low] * order, inner, [high] * order], np.eye(count), order - 1)
     weights = np.eye(count)
     if not constant and not anchored:
         weights = np.linalg.qr(basis(x).mean(axis=0)[:, None], mode="complete").Q

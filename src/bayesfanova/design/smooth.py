@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import scipy  # loads its slow modules only on use
 from scipy import linalg
-from scipy.interpolate import CubicSpline
 
 from bayesfanova._errors import InputError
 from bayesfanova.data.factors import Factor
@@ -41,7 +41,7 @@ class Bends(Covariate):
     """``spline`` takes the standardised values of the ``line`` to the columns."""
 
     line: Covariate
-    spline: CubicSpline
+    spline: scipy.interpolate.CubicSpline
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str, node: Node, crossed: Sequence[str]) -> Bends:
@@ -63,14 +63,14 @@ class Bends(Covariate):
             if not given.text.isdecimal() or not 3 <= (count := int(given.text)) <= distinct:
                 raise InputError(f"In {name}, k is the number of knots: a whole number from 3 to {distinct}.")
         knots = np.quantile(np.unique(z), np.linspace(0, 1, count))
-        basis = CubicSpline(knots, np.eye(count), bc_type="natural")
+        basis = scipy.interpolate.CubicSpline(knots, np.eye(count), bc_type="natural")
         # Second derivatives are straight between knots, so two Gauss points integrate their products exactly.
         half = np.diff(knots) / 2
         points = knots[:-1] + half * (1 + np.array([[-1], [1]]) / np.sqrt(3))
         curvature = (basis(points, 2) * np.sqrt(half)[:, None]).reshape(-1, count)
         roughness, shapes = linalg.eigh(curvature.T @ curvature, basis(z).T @ basis(z) / len(z))
         shapes = shapes[:, 2:] * np.sqrt(roughness[2] / roughness[2:]) * np.where(shapes[-1, 2:] < 0, -1, 1)
-        spline = CubicSpline(knots, shapes, bc_type="natural")
+        spline = scipy.interpolate.CubicSpline(knots, shapes, bc_type="natural")
         return cls(name, node, line.fitted, spline(z), line, spline)
 
     def evaluate(self, frame: pd.DataFrame) -> np.ndarray:

@@ -83,10 +83,10 @@ def exported(
             engine.execute(figure)
             figure.set_layout_engine(None)
         files = {"PNG": _small(figure)}
-        _lighten(figure)
-        for name, date in (("SVG", "Date"), ("PDF", "CreationDate")) if vector else ():
-            figure.savefig(buffer := io.BytesIO(), format=name.lower(), dpi=100, metadata={date: None})
-            files[name] = buffer.getvalue()
+        if vector:
+            _lighten(figure)
+            figure.savefig(buffer := io.BytesIO(), format="svg", dpi=100, metadata={"Date": None})
+            files["SVG"] = buffer.getvalue()
     spots = [spot for readout in readouts for spot in _spots(readout)]
     plt.close(figure)
     return files, spots

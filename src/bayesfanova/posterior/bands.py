@@ -9,7 +9,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, special
+import scipy  # loads its slow modules only on use
+from scipy import special
 
 KNOTS = np.array([-2.5, -2, -1, 0, 1, 2, 2.5])
 
@@ -53,7 +54,7 @@ class QuantileScale(NamedTuple):
         return self.scores(np.full(self.quantiles.shape[1], value), slice(None))
 
     def values(self, score: float) -> np.ndarray:
-        return interpolate.make_interp_spline(self.knots, self.quantiles, k=1)(score)
+        return scipy.interpolate.make_interp_spline(self.knots, self.quantiles, k=1)(score)
 
 
 def knot_quantiles(draws: np.ndarray) -> np.ndarray:

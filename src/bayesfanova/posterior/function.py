@@ -32,7 +32,13 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_OPERATORS = {np.add: "add", np.subtract: "sub", np.multiply: "mul", np.divide: "truediv", np.power: "pow"}
+_OPERATORS: dict[np.ufunc, str] = {
+    np.add: "add",
+    np.subtract: "sub",
+    np.multiply: "mul",
+    np.divide: "truediv",
+    np.power: "pow",
+}
 _RISING = np.sqrt, np.log, np.log2, np.log10, np.exp
 
 
@@ -637,7 +643,7 @@ class FunctionPosterior:
         result = self.derived(draws, template.format(_bracketed(self.name), their_name), mean)
         result.is_difference |= " - " in template
         if (
-            self.null and np.ndim(their_mean) == 0 and their_mean is not None
+            self.null and their_mean is not None and np.ndim(their_mean) == 0
         ):  # 100 * (ratio - 1) is set against 0
             result.null = float(operation(np.array(self.null), their_mean))
         return result

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import integrate
+import scipy  # loads its slow modules only on use
 
 from bayesfanova._errors import InputError, check_choice
 
@@ -40,7 +40,7 @@ def onsets(
 
 
 def running_mean(x: np.ndarray, values: np.ndarray, window: float) -> np.ndarray:
-    return slopes(x, integrate.cumulative_trapezoid(values, x, initial=0), window)
+    return slopes(x, scipy.integrate.cumulative_trapezoid(values, x, initial=0), window)
 
 
 def slopes(x: np.ndarray, values: np.ndarray, window: float | None) -> np.ndarray:

@@ -18,7 +18,7 @@ from bayesfanova.plots.style import Drawn
 from bayesfanova.runtime.display import in_words, plain
 
 MOST_ROWS = 30  # that a table shows; its file has all
-VECTOR_BYTES = 2.5e6  # of SVG and PDF files in a page; later figures have only their picture
+VECTOR_BYTES = 2.5e6  # of SVG files in a page; later figures have only their picture
 
 
 def _as_text(cell: object) -> object:
@@ -83,8 +83,7 @@ class Page:
     def add_figure(self, section: str, title: str, drawn: Drawn, readouts: Sequence[Readout] = ()) -> None:
         """The figure is closed."""
         files, spots = exported(drawn, readouts, self._vector_bytes < VECTOR_BYTES)
-        kinds = {"SVG": "image/svg+xml", "PDF": "application/pdf"}
-        links = [(name, _uri(kind, files[name])) for name, kind in kinds.items() if name in files]
+        links = [("SVG", _uri("image/svg+xml", files["SVG"]))] if "SVG" in files else []
         self._vector_bytes += sum(len(link) for _, link in links)
         block = Block("figure", title, picture=_uri("image/png", files["PNG"]), links=links, spots=spots)
         self.sections.setdefault(section, []).append(block)

@@ -224,9 +224,8 @@ def _python(fit: Posterior) -> str:
         elif repr(value) != repr(parameter.default):
             arguments.append(f"{name}={value!r}")
     first, *later = fit.run.rounds or (fit.run.draws,)
-    settings = ", ".join(
-        f"{name}={value!r}" for name, value in (fit.run.settings() | {"draws": first}).items()
-    )
+    given = fit.run.settings() | {"draws": first} | ({"thin": None} if fit.run.thinned_later else {})
+    settings = ", ".join(f"{name}={value!r}" for name, value in given.items())
     lines = [
         "import bayesfanova as bf",
         *(

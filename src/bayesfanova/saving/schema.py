@@ -28,7 +28,7 @@ class Record(NamedTuple):
 _MIXED = "wavelet boundary covariance selection compress strata correlation priors"
 _VARIANCES = "s_guess q_scale guess step reml gls"
 RECORDS = {
-    "Run": Record("core.draws:Run", "random_seed draws tune chains thin sampler edited rounds"),
+    "Run": Record("core.draws:Run", "random_seed draws tune chains thin sampler edited rounds thinned_later"),
     "Units": Record("core.problem:Standardisation", "centre scale"),
     "Prior": Record("core.problem:Prior", ""),
     "Matrices": Record("data.matrices:Matrices", "X Z"),

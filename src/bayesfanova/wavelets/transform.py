@@ -2,73 +2,16 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pywt
 
-from bayesfanova._compiled import kernel
 from bayesfanova._errors import InputError, check_choice, unknown
 from bayesfanova.wavelets.levels import plan_levels
 
 DEFAULT_WAVELET = "sym6"
-
-
-@kernel
-def _filter(
-    data: np.ndarray,
-    filters: np.ndarray,
-    size: int,
-    offset: int,
-    pairs: int,
-    smooth: int,
-    detail: int,
-    forward: bool,
-) -> None:
-    """Apply one level's filters, or their transpose, in place. Even and odd samples are split to vectorise."""
-    order = filters.shape[1] // 2
-    even, odd = np.empty(pairs + order - 1), np.empty(pairs + order - 1)
-    low, high = np.empty(pairs), np.empty(pairs)
-    for r in range(data.shape[0]):
-        row = data[r]
-        at = offset % size
-        if forward:
-            for i in range(len(even)):
-                even[i] = row[at]
-                at = at + 1 if at + 1 < size else 0
-                odd[i] = row[at]
-                at = at + 1 if at + 1 < size else 0
-            low[:] = 0.0
-            high[:] = 0.0
-        else:
-            for i in range(pairs):
-                low[i], high[i] = row[smooth + i], row[detail + i]
-            even[:] = 0.0
-            odd[:] = 0.0
-        for t in range(order):
-            h0 = filters[0, 2 * t]
-            h1 = filters[0, 2 * t + 1]
-            g0 = filters[1, 2 * t]
-            g1 = filters[1, 2 * t + 1]
-            e, o = even[t:], odd[t:]
-            if forward:
-                for i in range(pairs):
-                    low[i] += h0 * e[i] + h1 * o[i]
-                    high[i] += g0 * e[i] + g1 * o[i]
-            else:
-                for i in range(pairs):
-                    e[i] += h0 * low[i] + g0 * high[i]
-                    o[i] += h1 * low[i] + g1 * high[i]
-        if forward:
-            for i in range(pairs):
-                row[smooth + i], row[detail + i] = low[i], high[i]
-        else:
-            row[:size] = 0.0
-            for i in range(len(even)):
-                row[at] += even[i]
-                at = at + 1 if at + 1 < size else 0
-                row[at] += odd[i]
-                at = at + 1 if at + 1 < size else 0
+SHORT = 256  # points, up to which a product with the whole matrix is as fast as filtering
 
 
 def _filters(wavelet: str) -> np.ndarray:
@@ -119,6 +62,31 @@ class Transform:
         self._sign = 1.0
         self._sign = float(np.sign(self.forward(np.ones(length))[0]))
 
+    @cached_property
+    def _matrix(self) -> np.ndarray:
+        """W, but for the sign of its first row."""
+        W, taps = np.eye(self.length), np.arange(self._filters.shape[1])
+        for level in self._levels:
+            pairs, edge = np.arange(level.pairs), level.edge @ W[level.inputs]
+            windows = W[(level.offset + 2 * pairs[:, None] + taps) % level.size]
+            W[level.first_smooth + pairs], W[level.first_detail + pairs] = (self._filters @ windows).swapaxes(
+                0, 1
+            )
+            W[level.outputs] = edge
+        return W
+
+    def _filter(self, data: np.ndarray, forward: bool) -> None:
+        from bayesfanova.wavelets.filtering import apply_filters
+
+        for level in self._levels if forward else self._levels[::-1]:
+            edge = data[:, level.inputs] @ level.edge.T if forward else data[:, level.outputs] @ level.edge
+            places = level.size, level.offset, level.pairs, level.first_smooth, level.first_detail
+            apply_filters(data, self._filters, *places, forward)
+            if forward:
+                data[:, level.outputs] = edge
+            else:
+                data[:, level.inputs] += edge
+
     def _apply(self, values: np.ndarray, forward: bool) -> np.ndarray:
         if np.shape(values)[-1] != self.length:
             raise InputError(
@@ -128,22 +96,10 @@ class Transform:
         data = result.reshape(-1, self.length)
         if not forward:
             data[:, 0] *= self._sign
-        for level in self._levels if forward else self._levels[::-1]:
-            edge = data[:, level.inputs] @ level.edge.T if forward else data[:, level.outputs] @ level.edge
-            _filter(
-                data,
-                self._filters,
-                level.size,
-                level.offset,
-                level.pairs,
-                level.first_smooth,
-                level.first_detail,
-                forward,
-            )
-            if forward:
-                data[:, level.outputs] = edge
-            else:
-                data[:, level.inputs] += edge
+        if self.length <= SHORT:
+            data[:] = data @ (self._matrix.T if forward else self._matrix)
+        else:
+            self._filter(data, forward)
         if forward:
             data[:, 0] *= self._sign
         return result

@@ -8,6 +8,7 @@ import pytest
 from support import DIAGONAL, build, normal_curves, quick, repeated
 
 import bayesfanova as bf
+from bayesfanova.api.fit import fit_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesfanova.AnalysisWarning")
 
@@ -40,7 +41,7 @@ def test_a_prior_that_cannot_be_simulated_is_refused_by_name(extra, message):
     fit = model.internals.fitted(
         model.internals.plan(1), {"posterior": model.internals.dataset({"B": np.ones((1, 1, 2, 4))})}
     )
-    for check in (lambda: bf.calibrate(model), lambda: fit.to_idata(prior=True)):
+    for check in (lambda: bf.calibrate(model), lambda: fit_of(fit).to_idata(prior=True)):
         with pytest.raises(bf.InputError, match=message):
             check()
     assert model.priors["value"].isna().all()

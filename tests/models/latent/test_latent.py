@@ -186,8 +186,8 @@ def test_what_a_family_cannot_have_is_named(value, options, message):
     [
         ("hits | trials(n) ~ group", "Write 'hits ~ group', and use WFMM.*trials='n'"),
         ("cbind(hits, n - hits) ~ group", "family='binomial'"),
-        ("hits ~ n + group", "'n' is a curve, and a curve as a covariate is not supported yet"),
-        ("dose ~ hits", "a number from a curve is not supported yet"),
+        ("hits ~ n + group", "'n' is a curve, and WFMM takes no curve as a covariate. Use MatrixNormal"),
+        ("dose ~ hits", "use bf.exact.ScalarOnFunction"),
     ],
 )
 def test_formulas_of_other_packages_get_advice_that_works(formula, message):

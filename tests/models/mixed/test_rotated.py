@@ -2,7 +2,16 @@
 
 import numpy as np
 import pytest
-from support import agrees, assert_same_mean, build, quick, repeated, unequal_groups, unequal_subjects
+from support import (
+    agrees,
+    assert_same_mean,
+    build,
+    quick,
+    repeated,
+    summaries,
+    unequal_groups,
+    unequal_subjects,
+)
 
 import bayesfanova as bf
 from bayesfanova.models.linear.rotation import cross_products, open_rows
@@ -69,25 +78,10 @@ def test_open_rows_are_orthonormal_and_span_the_curves_that_change():
     assert len(rows) <= 3 * 2 + 2 + 1 + 1
 
 
-def summaries(kind, model, seed):
-    """Moments of the effects, the total variances and the missing values, as (1, draws, figures)."""
-    sweeper, rng, kept = kind(model.problem, model.prior), np.random.default_rng(seed), []
-    sweeper.begin(sweeper.start(rng))
-    fit, some = np.linalg.lstsq(model.problem.X, model.problem.d)[0], np.s_[..., :8]
-    for _ in range(3200):
-        sweeper.sweep(rng, False)
-        state = sweeper.kept_state()
-        total = np.vstack([state[name] for name in "sq" if name in state]).sum(axis=1)
-        total += state["psi"] @ (state["loadings"] ** 2).sum(axis=1)
-        own = np.append((state["B"] - fit)[some], state.get("gap", fit[:0])[some])
-        kept.append(np.concatenate([own, np.abs(own), np.log(total)]))
-    return np.array(kept)[None, 200:]
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_both_samplers_give_one_posterior(name):
-    model = CASES[name]()
+    model = CASES[name]().internals
     assert isinstance(model.sweeper(), RotatedSweeper)
     assert_same_mean(summaries(RotatedSweeper, model, 0), summaries(FactorSweeper, model, 1))
 

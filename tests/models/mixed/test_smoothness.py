@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import build
+from support import build, sketch
 
 import bayesfanova as bf
 
@@ -67,8 +67,7 @@ def test_a_wild_curve_does_not_reach_the_robust_prior():
     sizes = [model.priors["value"].filter(like="_sd").to_numpy() for model in (clean, wild)]
     assert sizes[1] == pytest.approx(sizes[0], rel=0.15)
     widths = [
-        np.diff(model.internals.sketch(1).contrast("group", "b", "a").band(), axis=0).mean()
-        for model in (clean, wild)
+        np.diff(sketch(model).contrast("group", "b", "a").band(), axis=0).mean() for model in (clean, wild)
     ]
     assert widths[1] < 1.25 * widths[0]
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import agrees, assert_mean, build, quick, repeated, thinned, warmed
+from support import agrees, assert_mean, build, quick, repeated, sketch, thinned, warmed
 
 import bayesfanova as bf
 from bayesfanova.models.mixed.prior import FactorLayout
@@ -69,7 +69,7 @@ def test_a_default_fit_finds_the_effect_and_answers_as_any_other(kind, tmp_path)
 def test_the_answer_does_not_depend_on_the_units():
     curves = thinned(20)
     first, second = (
-        build("wfmm", data, "group").internals.sketch(1).contrast("group", "b", "a").mean
+        sketch(build("wfmm", data, "group")).contrast("group", "b", "a").mean
         for data in (curves, curves.with_values(1e6 * curves.values - 3e7))
     )
     np.testing.assert_allclose(1e6 * first, second, rtol=1e-4)
