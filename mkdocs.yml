@@ -23,10 +23,15 @@ nav:
           - recipes/paired.md
           - recipes/trials.md
           - recipes/covariate.md
+          - recipes/curve-covariate.md
           - recipes/interaction.md
           - recipes/one-sample.md
           - recipes/norm.md
           - recipes/onset.md
+          - recipes/reliability.md
+          - recipes/variability.md
+          - recipes/correlation.md
+          - recipes/prediction.md
           - recipes/sparse.md
           - recipes/images.md
           - recipes/counts.md
@@ -48,6 +53,8 @@ nav:
   - Methods:
       - methods/matrix-normal.md
       - methods/factors.md
+      - methods/variation.md
+      - methods/prediction.md
       - methods/images.md
       - methods/counts.md
       - methods/grove.md

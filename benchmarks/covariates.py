@@ -111,11 +111,15 @@ def examples() -> None:
     adelaide = adelaide.with_values(adelaide.values, design)
     for name, model in {
         "temperature": bf.exact.MatrixNormal("demand ~ s(temperature) + weekday", adelaide),
-        "speed": bf.models.WFMM("angle ~ s(speed) + side + (1|subject/side)", read("ankle_amputee_speeds")),
+        "speed": bf.exact.MatrixNormal(
+            "angle ~ s(speed, k=3) + (1|subject)", read("ankle_amputee_speeds").where("side = contralateral")
+        ),
     }.items():
         fit = model.fit(random_seed=1)
         print(fit.summary())
-        fit.response(name).plot().figure.savefig(f"response-{name}.png", dpi=100)
+        figure = fit.response(name).plot().figure
+        figure.axes[2].collections[-1].remove()  # the data are not ours to publish
+        figure.savefig(f"response-{name}.png", dpi=100)
 
 
 if __name__ == "__main__":

@@ -144,3 +144,23 @@ def test_raw_and_orthogonal_powers_give_one_fit(lost):
     )
     np.testing.assert_allclose(raw.mean, orthogonal.mean, atol=1e-3 * raw.sd.min().item())
     np.testing.assert_allclose(raw.sd, orthogonal.sd, rtol=limit(8) * np.sqrt(2 / 20_000))
+
+
+@pytest.mark.parametrize("units", ["", " + (1|unit)"])
+def test_one_slope_for_levels_that_differ_in_slope_and_spread_is_warned_of(units):
+    rng, loud = np.random.default_rng(0), np.arange(96) % 2
+    design = {
+        "z": (z := rng.normal(size=96)),
+        "side": np.take(["quiet", "loud"], loud),
+        "unit": np.arange(96) // 12,
+    }
+    noise = rng.normal(size=(96, 20)) * (1 + 3 * loud[:, None])
+
+    def warned(formula, slopes):
+        curves = bf.Curves(noise + (np.take(slopes, loud) * z)[:, None], design=design)
+        return [
+            text for text in build("matrix-normal", curves, formula + units).warnings() if "z:side" in text
+        ]
+
+    assert "'quiet'" in warned("z + side", [0, 4])[0]
+    assert not warned("z + side", [4, 4]) and not warned("z * side", [0, 4])

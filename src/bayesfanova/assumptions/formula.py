@@ -32,7 +32,7 @@ MOVED = 2.0  # standard errors, by which one curve must move an effect to be nam
 PLAIN = 0.1  # the share of the residual variance at some x that a curved effect must explain
 
 
-def _some_rows(values: np.ndarray, unit: Factor) -> np.ndarray:
+def some_rows(values: np.ndarray, unit: Factor) -> np.ndarray:
     """Of units with several curves, whatever their labels and the order of the rows."""
     members = [rows for rows in rows_by_unit(canonical_order(values), unit) if len(rows) > 2]
     members = [members[i] for i in spread_out(len(members), MOST_UNITS)]
@@ -40,13 +40,13 @@ def _some_rows(values: np.ndarray, unit: Factor) -> np.ndarray:
     return np.concatenate([np.zeros(0, int), *chosen])
 
 
-def _beyond(columns: np.ndarray, basis: np.ndarray) -> np.ndarray:
+def beyond(columns: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """An orthonormal basis of what the ``columns`` add to an orthonormal ``basis``."""
     directions, sizes, _ = np.linalg.svd(columns - basis @ (basis.T @ columns), full_matrices=False)
     return directions[:, sizes > 1e-8]
 
 
-def _chance_alike(added: np.ndarray, left: np.ndarray, dof: int) -> float:
+def chance_alike(added: np.ndarray, left: np.ndarray, dof: int) -> float:
     """The p-value of an F test that is summed over x, with Satterthwaite's degrees of freedom; 1 for a slight effect.
 
     ``left`` (rows, T) are residuals with ``dof`` degrees of freedom, and ``added`` the orthonormal columns to test.
@@ -67,14 +67,14 @@ def _chance_alike(added: np.ndarray, left: np.ndarray, dof: int) -> float:
 
 def _own_responses(design: Design, values: np.ndarray, unit: Factor) -> Iterator[tuple[float, Term]]:
     """Each term that varies within the units, with the chance of responses so unlike if they were all alike."""
-    if len(terms := design.within_terms(unit)) < 2 or not len(rows := _some_rows(values, unit)):
+    if len(terms := design.within_terms(unit)) < 2 or not len(rows := some_rows(values, unit)):
         return
     basis, member = linalg.orth(spanned(design, rows)), unit.codes[rows, None] == np.unique(unit.codes[rows])
     left = standardised(values[rows] - basis @ (basis.T @ values[rows]))
     for term in terms:
         crossed = member[:, :, None] * term.matrix(None, len(values))[rows, None]
-        if (added := _beyond(crossed.reshape(len(rows), -1), basis)).size:
-            yield _chance_alike(added, left, len(rows) - basis.shape[1]), term
+        if (added := beyond(crossed.reshape(len(rows), -1), basis)).size:
+            yield chance_alike(added, left, len(rows) - basis.shape[1]), term
 
 
 def _with_term(design: Design, unit: Factor, term: Term) -> str:
@@ -184,9 +184,9 @@ def _bend(design: Design, values: np.ndarray, z: np.ndarray) -> int | None:
     else:  # the units' means are the independent curves
         X, powers, values = (member @ part / np.bincount(codes)[:, None] for part in (X, powers, values))
         member = sparse.eye_array(len(X), format="csr")
-    basis = _beyond(X, X[:, :0])
-    square = _beyond(powers[:, :1], basis)
-    added = np.hstack([square, _beyond(powers[:, 1:], np.hstack([basis, square]))])
+    basis = beyond(X, X[:, :0])
+    square = beyond(powers[:, :1], basis)
+    added = np.hstack([square, beyond(powers[:, 1:], np.hstack([basis, square]))])
     free = len(X) - basis.shape[1] - added.shape[1] - varies * member.shape[0]
     dof = min(member.shape[0] - 1, free)
     if dof < 2 or not added.size:
@@ -223,7 +223,7 @@ def lone_influences(problem: Problem) -> list[str]:
     for name in names:
         others = [t for t in range(len(design.terms)) if name not in design.term_variables(t)]
         rest = design.X[:, np.isin(design.term_of_column, others)]
-        added = leverage - (_beyond(rest, rest[:, :0]) ** 2).sum(axis=1)
+        added = leverage - (beyond(rest, rest[:, :0]) ** 2).sum(axis=1)
         moved = np.sqrt(t2 * added.clip(0)[:, None] / free)
         row, at = divmod(int(moved.argmax()), len(data.grid))
         if moved[row, at] > MOVED:
