@@ -19,7 +19,7 @@ from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import fill_gaps
 from bayesfanova.data.grids import canonical_order, spread_out
 from bayesfanova.design.syntax import quoted
-from bayesfanova.estimates.residuals import coarsest
+from bayesfanova.estimates.residuals import coarsest, groupings
 
 UNEQUAL = 1.5  # the ratio of sds from which the weights matter
 MOST_LEVELS = 12
@@ -40,20 +40,22 @@ def leaning_effects(problem: Problem) -> list[str]:
         for name, other in permutations(design.predictors, 2)
         if name in design.factors
         and len(design.factors[name].levels) <= MOST_LEVELS
+        and not {name, other} & groupings(design, by_name=True).keys()  # `about_units` speaks of those
         and {other} in of_term
         and not any({name, other} <= names for names in of_term)
         and (varying is None or {name, other} <= varying)
     ]
     if not pairs or not len(rows):
         return []
-    basis, found = linalg.orth(spanned(design, rows)), []
-    left = standardised(values[rows] - basis @ (basis.T @ values[rows]))
+    found = []
     for name, other in pairs:
-        factor, columns = (
-            design.factors[name],
-            design.X[rows][:, design.term_of_column == of_term.index({other})],
-        )
+        factor = design.factors[name]
+        columns = design.X[rows][:, design.term_of_column == of_term.index({other})]
         member = factor.codes[rows, None] == np.unique(factor.codes[rows])
+        # Units may respond to the factor in their own ways, and that is no part of its levels' spread.
+        cells = factor.codes[rows] + (unit.codes[rows] * MOST_LEVELS if unit else 0)
+        basis = linalg.orth(np.hstack([spanned(design, rows), cells[:, None] == np.unique(cells)]))
+        left = standardised(values[rows] - basis @ (basis.T @ values[rows]))
         variances = (left**2).sum(axis=1) @ member / member.sum(axis=0)
         if not variances.max() > UNEQUAL**2 * variances.min():
             continue
