@@ -37,6 +37,7 @@ from bayesfanova.exact.matrix_normal.prior import (
 )
 from bayesfanova.exact.model import ExactEngine, ExactModel
 from bayesfanova.posterior.function import FunctionPosterior
+from bayesfanova.runtime.display import and_list
 from bayesfanova.wavelets.transform import DEFAULT_WAVELET
 
 if TYPE_CHECKING:
@@ -218,12 +219,16 @@ class MatrixNormalEngine(ExactEngine[MatrixNormalPosterior]):
     def describe(self) -> list[str]:
         *lines, settings = super().describe()
         if subjects := self.problem.subjects:
-            names = [term.name if term.variables else "mean curve" for term in subjects.terms]
-            lines.append(f"Each {subjects.unit.name} enters by its own {', '.join(names)}.")
+            names = [f"effect of {term.name}" if term.variables else "mean curve" for term in subjects.terms]
+            lines.append(f"Each {subjects.unit.name} enters by its own {and_list(names)}.")
         for name, spreads in self._spreads():
             lines += [(f"{name}: " if name else "") + spreads.describe()] if spreads.columns else []
         if self.problem.filled is None:
-            return [*lines, "It is fitted by least squares at each x, with bands that are joined along x."]
+            what = f"The response, {self.problem.data.y_label}," if self.problem.covariates else "It"
+            return [
+                *lines,
+                f"{what} is fitted by least squares at each x, with bands that are joined along x.",
+            ]
         if gaps := np.isnan(self.problem.data.values).sum():
             lines.append(
                 f"At the {gaps} missing values, the same subject's other trials give its own effects."

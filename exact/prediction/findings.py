@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 CLEAR = 2.0  # standard errors, by which the curves must lower the loss
+TIED = 1e-6  # classes whose probabilities are this close share the guess, or rounding error would choose
 STAND_IN = "neighbouring points can stand in for each other"
 METHOD = (
     "The outcome was regressed on the curves' cosine coefficients, with a normal prior whose size and smoothness were "
@@ -53,6 +54,12 @@ def labelled(predictions: pd.DataFrame, design: pd.DataFrame) -> pd.DataFrame:
     )
 
 
+def shown(predictions: pd.DataFrame, design: pd.DataFrame) -> pd.DataFrame:
+    """For a reader, to whom a probability of 3e-19 would claim too much."""
+    rounded = predictions if list(predictions) == ["mean", "lower", "upper"] else predictions.round(3)
+    return labelled(rounded, design).set_index(predictions.index.name)
+
+
 class Check:
     """From left-out predictions (cases, 1), or probabilities (cases, classes), with the curves and without them."""
 
@@ -86,7 +93,9 @@ class Check:
             if codes is None:
                 rows[name] = {"root mean squared error": np.sqrt(loss)}
             else:
-                wrong = means(1.0 * (predicted.argmax(axis=1) != codes), self._cases.unit).mean()
+                best = predicted > predicted.max(axis=1, keepdims=True) - TIED
+                right = best[np.arange(len(codes)), codes] / best.sum(axis=1)
+                wrong = 1 - means(right, self._cases.unit).mean()
                 rows[name] = {"share wrong": wrong, "log loss": loss}
         return pd.DataFrame.from_dict(rows, orient="index")
 

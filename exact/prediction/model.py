@@ -16,7 +16,7 @@ from bayesfanova.core.draws import Run
 from bayesfanova.data.curves import Curves, detached
 from bayesfanova.data.filling import without_gaps
 from bayesfanova.data.images import Images, Pixels
-from bayesfanova.data.warnings import unheard
+from bayesfanova.data.warnings import COPIES, unheard
 from bayesfanova.design.predictors import Level
 from bayesfanova.exact.prediction import findings
 from bayesfanova.exact.prediction.cases import Cases
@@ -90,7 +90,7 @@ class ScalarOnFunction:
 
     def warnings(self) -> list[str]:
         """Signs that the data or the formula mislead. Copied curves are allowed for, so they are not among them."""
-        found = [text for text in self._curves.warnings() if "exact copies" not in text]
+        found = [text for text in self._curves.warnings() if COPIES not in text]
         return found + [
             text for text in self._cases.design.warnings() if repr(self._cases.outcome) not in text
         ]
@@ -234,7 +234,7 @@ class PredictionFit:
         if new_curves is not None:
             table = self.predict(new_curves, level)
             tables["predictions.csv"] = findings.labelled(table, new_curves.design)
-            summary.tables["Predictions"] = tables["predictions.csv"].set_index(table.index.name)
+            summary.tables["Predictions"] = findings.shown(table, new_curves.design)
         *first, last = summary.findings
         levels: Iterable[Level | None] = classes.levels if classes and len(classes.levels) > 2 else [None]
         sections = [brief.Section("How well the curves predict", " ".join(first), self.plot)]

@@ -217,7 +217,7 @@ def test_one_model_written_both_ways_gets_one_score():
     drawn = model.dataset({"B": means[None, :, None], "covariance": covariances[None]})
     own = model.fitted(mixed.run, {"posterior": drawn})
     np.testing.assert_allclose(mixed.held_out(curves[6:]), own.held_out(curves[6:]))
-    together = [averaged(fit.unit_densities(curves[6:], np.zeros(3, int))) for fit in (mixed, own)]
+    together = [averaged(fit.internals.unit_densities(curves[6:], np.zeros(3, int))) for fit in (mixed, own)]
     np.testing.assert_allclose(*together)
 
 

@@ -110,6 +110,24 @@ def test_the_findings_give_direction_range_and_straightness(tmp_path):
     assert "as age goes from 32 to 50, the mean rises at" in straight and "a line may do" in straight
 
 
+def test_a_slight_bend_at_every_x_rules_out_a_line():
+    curves = aged(lambda d: d["age"] / 10)
+    bent = curves.with_values(curves.values + 0.08 * u_shape(curves.design[["age"]]).to_numpy())
+    assert "a line may do" in fitted("s(age, k=5)", curves).summary().findings[0]
+    assert "line would not do" in fitted("s(age, k=5)", bent).summary().findings[0]
+
+
+def test_the_default_cut_passes_over_a_point_that_is_only_noisy():
+    curves = aged(lambda d: d["age"] / 20)
+    values = curves.values.copy()
+    values[:, 0] = 100 * np.random.default_rng(1).normal(size=len(values))
+    response = fitted("age", curves.with_values(values)).response("age")
+    changes = np.ptp(response.mean.values, axis=0)
+    assert changes.argmax() == 0 and np.ptp(response.cut().mean.values) == pytest.approx(
+        changes[1:].max(), rel=0.1
+    )
+
+
 def joints(subjects=30, trials=1):
     rng = np.random.default_rng(1)
     subject = np.repeat(range(subjects), trials)

@@ -187,3 +187,13 @@ def test_the_command_writes_its_predictions(outcome, tmp_path):
     assert not written["unusual"].any() and "do not locate a cause" in (tmp_path / "report.html").read_text(
         "utf-8"
     )
+
+
+@pytest.mark.parametrize("count", [2, 5])
+def test_guessing_among_equal_classes_is_right_by_chance(count):
+    curves = samples(100)
+    design = pd.DataFrame({"kind": np.resize(list("abcde")[:count], 100)})
+    errors = (
+        fitted("kind", curves.with_values(curves.values, design)).summary().tables["Error on left-out curves"]
+    )
+    np.testing.assert_allclose(errors.loc["with no curve"], [1 - 1 / count, np.log(count)], atol=1e-4)

@@ -100,13 +100,16 @@ class Response(SurfacePosterior):
     def _column(self, x: float | None) -> int:
         grid = self.surface.columns
         if x is None:
-            return int(np.ptp(self.mean.values, axis=0).argmax())
+            mean, each = self.mean.values, np.arange(len(grid))
+            draws = self.draws.values
+            change = draws[..., mean.argmax(axis=0), each] - draws[..., mean.argmin(axis=0), each]
+            return int(np.quantile(change, 0.001, axis=(0, 1)).argmax())
         if not grid[0] <= x <= grid[-1]:
             raise InputError(f"x must lie between {grid[0]:g} and {grid[-1]:g}, not at {x}.")
         return int(np.abs(grid - x).argmin())
 
     def cut(self, x: float | None = None) -> FunctionPosterior:
-        """The mean against the covariate, at the point nearest ``x``; by default where it changes most.
+        """The mean against the covariate, at the point nearest ``x``; by default where it surely changes most.
 
         Its simultaneous band is the whole surface's, so it holds wherever you choose to cut.
         """

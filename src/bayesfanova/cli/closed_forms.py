@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 from typing import cast
 
@@ -11,10 +12,10 @@ from bayesfanova.cli.request import Request
 from bayesfanova.cli.terminal import say, width
 from bayesfanova.data.curves import Curves
 from bayesfanova.data.filling import without_gaps
-from bayesfanova.data.warnings import unheard
+from bayesfanova.data.warnings import COPIES, unheard
 from bayesfanova.exact import ScalarOnFunction, Variation
 from bayesfanova.exact.prediction.cases import columns_of
-from bayesfanova.exact.prediction.findings import labelled
+from bayesfanova.exact.prediction.findings import shown
 from bayesfanova.exact.variation import findings
 from bayesfanova.report.summary import Summary
 from bayesfanova.runtime.files import check_folder
@@ -64,6 +65,7 @@ def predict(request: Request) -> None:
     )
     if request.out:
         check_folder(request.out, files, request.overwrite)
+    warnings.filterwarnings("ignore", f".*{COPIES}")  # a prediction allows for them
     plain = replace(request, formula="1")  # the outcome is a column, and names no curves
     data = loading.read(plain)[1]
     assert isinstance(data, Curves)
@@ -76,8 +78,7 @@ def predict(request: Request) -> None:
     else:
         summary = fit.summary()
         if new is not None:
-            table = fit.predict(new, request.level)
-            summary.tables["Predictions"] = labelled(table, new.design).set_index(table.index.name)
+            summary.tables["Predictions"] = shown(fit.predict(new, request.level), new.design)
     if request.out and len(table := summary.tables.get("Predictions", ())) > MOST_SHOWN:
         summary.tables[f"The first {MOST_SHOWN} of {len(table)} predictions"] = summary.tables.pop(
             "Predictions"

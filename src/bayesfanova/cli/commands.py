@@ -99,9 +99,10 @@ def fit(request: Request) -> None:
             summary = summarising.summarise(result, rule, scope)
         summary.tables |= tests
         summary.description += chosen
-    said = [*seen, *(early if width() else [])]
+    said = early if width() else []
     unsaid = (
-        [line for line in lines if line not in said] for lines in (summary.description, summary.warnings)
+        [line for line in lines if line not in said]
+        for lines in (summary.description, unheard(summary.warnings, seen))
     )
     summary = replace(summary, description=next(unsaid), warnings=next(unsaid))
     if outside is not None:

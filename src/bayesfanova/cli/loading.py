@@ -172,11 +172,14 @@ def read(request: Request, points_allowed: bool = False) -> tuple[str | Matrices
     size = request.flags.get("trials", request.flags.get("exposure"))
     with working(f"Reading {how.file.name}"):
         data = _with_sizes(how, response, size) or _read_file(how, response, points_allowed)
+        said = data.announced if isinstance(data, Curves) else []
         data = _with_curve_covariates(how, request.formula, data)
     # A family of counts takes its own response from the channels, since one of them may hold the trials.
     counts = request.flags.get("family", "gaussian") != "gaussian"
     formula, data = (request.formula, data) if counts else with_response(request.formula, data)
     assert isinstance(formula, str)
+    if isinstance(data, Curves):
+        data.announced = said
     # A baseline may lie outside the stretch that is analysed.
     data = corrected(data, how) if how.baseline else data
     if how.start is not None or how.end is not None:

@@ -11,6 +11,7 @@ import pandas as pd
 from bayesfanova._errors import worded
 
 CODES = (-99999, -9999, -999.99, -999.9, -999, -99, 999, 999.9, 9999, 99999)
+COPIES = "exact copies of others"
 _NUMBER = re.compile(r"\b\d+(\.\d+)?\b")
 
 
@@ -66,7 +67,7 @@ def _copies(values: np.ndarray) -> Iterator[str]:
     pairs = [(a, b) for a, b in pairs if a != b and len(np.unique(values[b])) > 5]
     if pairs:
         yield (
-            f"{len(pairs)} of the {len(values)} curves are exact copies of others, as curve {pairs[0][1] + 1} is of "
+            f"{len(pairs)} of the {len(values)} curves are {COPIES}, as curve {pairs[0][1] + 1} is of "
             f"curve {pairs[0][0] + 1} (counting from 1). Copies count as new evidence, so bands are too narrow."
         )
 
@@ -110,6 +111,9 @@ def about_design(design: pd.DataFrame) -> list[str]:
 
 
 def unheard(warnings: Iterable[str], announced: Iterable[str]) -> list[str]:
-    """The warnings not yet given. A model that averages or fills the curves finds the same ones with other numbers."""
+    """The warnings not yet given. A model that averages or fills the curves finds the same ones with other numbers.
+
+    One that sets them beside other curves finds them after a channel's name.
+    """
     heard = {_NUMBER.sub("", warning) for warning in announced}
-    return [warning for warning in warnings if _NUMBER.sub("", warning) not in heard]
+    return [warning for warning in warnings if not _NUMBER.sub("", warning).endswith(tuple(heard))]

@@ -143,7 +143,7 @@ def _trust(report: Report, fit: Posterior, summary: Summary, checks: Sequence[Ch
             "The checks of the data, of the formula and of the model's assumptions on the residuals found no fault.",
         )
     if not fit.run.sampler:
-        page.add(TRUST, "text", "This posterior is exact, so there is no sampler to diagnose.")
+        page.add(TRUST, "text", "This fit is in closed form, so there is no sampler to diagnose.")
     elif len(fit.diagnostics):
         page.add_table(
             TRUST,
