@@ -173,18 +173,25 @@ def adjusted_rand(first, second):
 
 
 def summaries(kind, model, seed):
-    """Moments of the effects, the total variances and the missing values, as (1, draws, figures)."""
-    sweeper, rng, kept = kind(model.problem, model.prior), np.random.default_rng(seed), []
+    """Moments of the effects, the total variances and the missing values, as (chains, draws, figures).
+
+    One chain would not show a slow drift, and so would understate its Monte Carlo error.
+    """
+    return np.array([_summaries(kind, model, rng) for rng in np.random.default_rng(seed).spawn(4)])
+
+
+def _summaries(kind, model, rng):
+    sweeper, kept = kind(model.problem, model.prior), []
     sweeper.begin(sweeper.start(rng))
     fit, some = np.linalg.lstsq(model.problem.X, model.problem.d)[0], np.s_[..., :8]
-    for _ in range(3200):
+    for _ in range(1000):
         sweeper.sweep(rng, False)
         state = sweeper.kept_state()
         total = np.vstack([state[name] for name in "sq" if name in state]).sum(axis=1)
         total += state["psi"] @ (state["loadings"] ** 2).sum(axis=1)
         own = np.append((state["B"] - fit)[some], state.get("gap", fit[:0])[some])
         kept.append(np.concatenate([own, np.abs(own), np.log(total)]))
-    return np.array(kept)[None, 200:]
+    return kept[200:]
 
 
 def agrees(model, tune=25):

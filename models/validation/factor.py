@@ -20,8 +20,10 @@ from bayesfanova.models.validation.cases import Case, Plan, small_design
 from bayesfanova.wavelets.transform import get_transform
 
 # The size of the small data's other shapes, over the first. Stronger correlations would leave few draws from the prior
-# near the posterior, and weaker ones would hide a fault in how the coefficients vary together.
-LEAST_SHAPE = 0.35
+# near the posterior, and weaker ones would hide a fault in how the coefficients vary together. The second size is for
+# when the first leaves the oracle too few draws, as it can under heavy tails.
+LEAST_SHAPES = 0.35, 0.7
+FEW_DRAWS = 1000
 
 
 def _draws(fit: Posterior) -> dict[str, np.ndarray]:
@@ -43,13 +45,13 @@ def _draws(fit: Posterior) -> dict[str, np.ndarray]:
     return {name: draws.by_chain(values) for name, values in found.items()}
 
 
-def _small(model: MixedEngine) -> MixedProblem:
+def _small(model: MixedEngine, least_shape: float) -> MixedProblem:
     problem = model.problem
     rows, x, unit = small_design(problem, units=3, repeats=2)
     d = problem.d[rows]
     d = unit_scale(d[:, np.resize(np.argsort(-d.var(axis=0), kind="stable"), 4)])
     modes, sizes, directions = np.linalg.svd(d - d.mean(axis=0), full_matrices=False)
-    d = (modes * sizes.clip(LEAST_SHAPE * sizes[0]) * (sizes > 1e-9)) @ directions
+    d = (modes * sizes.clip(least_shape * sizes[0]) * (sizes > 1e-9)) @ directions
     values = get_transform(4, "haar", "interval").inverse(d) + np.arange(4)
     design, formula = {"x": x, "stratum": (np.arange(len(x)) % 2).astype(str)}, "x"
     if unit is not None:
@@ -105,8 +107,8 @@ def _plain(kernel: Kernel) -> tuple[np.ndarray, float, float, float]:
     return kernel.frequency, kernel.smoothness, float(kernel.length.median), float(kernel.sigma2.median)
 
 
-def factor_cases(model: MixedEngine) -> Plan:
-    problem = _small(model)
+def _case(model: MixedEngine, least_shape: float) -> Case:
+    problem = _small(model, least_shape)
     learnt = model.variant.learn(problem)
     assert isinstance(learnt, FactorPrior)
     prior = _with_spreads(model, problem, _narrowed(learnt))
@@ -152,5 +154,11 @@ def factor_cases(model: MixedEngine) -> Plan:
         f"{', with '.join([str(problem.formula), *(name for name in used if used[name])])}. Their correlations "
         "are weakened, and the log sds of the priors are narrowed to 0.7, from 1 to 2, so that the weights hold up."
     )
-    case = Case("importance", description, model.of(problem, prior), exact, _draws)
+    return Case("importance", description, model.of(problem, prior), exact, _draws)
+
+
+def factor_cases(model: MixedEngine) -> Plan:
+    for least_shape in LEAST_SHAPES:
+        if (case := _case(model, least_shape)).exact["B"].draws >= FEW_DRAWS:
+            break
     return Plan([case], ["the rest of your data"])

@@ -238,9 +238,9 @@ def test_each_family_passes_validation(family):
 
 @pytest.mark.slow
 def test_the_joint_test_passes_with_correlated_slopes_and_strata():
-    z = JointTest(model_of("binomial", "group + (dose|subject) + (1|rater)", "group"), 300, 0).comparisons()[
-        "z"
-    ]
+    z = JointTest(
+        model_of("binomial", "group + (dose|subject) + (1|rater)", "group").internals, 300, 0
+    ).comparisons()["z"]
     assert z.abs().max() < limit(len(z))
 
 
