@@ -22,6 +22,11 @@ def mixes_well(diagnostics: pd.DataFrame, draws: int) -> bool:
     )
 
 
+def almost_agrees(diagnostics: pd.DataFrame) -> bool:
+    """Whether R-hat is too high, but so little that chains of twice the length may pass."""
+    return bool(RHAT < diagnostics["r_hat"].max() <= 1 + 2.5 * (RHAT - 1))
+
+
 def _signs(draws: int, rhat: pd.Series, ess: pd.Series) -> list[str]:
     if draws < 4 or rhat.isna().any() or rhat.empty:
         return ["there are too few distinct draws to judge it"]

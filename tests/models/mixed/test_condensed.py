@@ -61,14 +61,15 @@ def test_it_passes_the_joint_test():
 
 
 @pytest.mark.filterwarnings("ignore::bayesfanova.AnalysisWarning")
-@pytest.mark.parametrize("enough", [False, True])
-def test_draws_are_thinned_only_if_they_need_it(enough, monkeypatch, tmp_path):
-    monkeypatch.setattr("bayesfanova.models.sampling.engine.mixes_well", lambda *_: enough)
+@pytest.mark.parametrize(("thin", "first", "kept"), [(1, 0, 31), (3, 3, 10), (6, 9, 4)])
+def test_draws_are_thinned_only_if_they_need_it(thin, first, kept, monkeypatch, tmp_path):
+    monkeypatch.setattr("bayesfanova.models.sampling.engine.mixes_well", lambda *_: thin == 1)
+    monkeypatch.setattr("bayesfanova.models.sampling.engine.almost_agrees", lambda _: thin == 6)
     model, run = CASES["nested"](), {"tune": 20, "chains": 2, "cores": 1, "random_seed": 1}
     fit, plain = model.fit(31, **run), model.fit(31, thin=1, **run)
     fit.save(tmp_path / "fit.nc")
     settings = bf.load(tmp_path / "fit.nc").internals.run
-    assert (settings.thin, settings.thinned_later) == ((1, False) if enough else (3, True))
+    assert (settings.thin, settings.thinned_later, settings.random_seed) == (thin, thin > 1, 1)
     ours, every = (one.contrast("c", "b", "a").draws.values for one in (fit, plain))
     assert ours.shape == every.shape and len(np.unique(ours[..., 0])) == 62
-    np.testing.assert_allclose(*((ours, every) if enough else (ours[:, :10], every[:, 3::3])), atol=1e-9)
+    np.testing.assert_allclose(ours[:, :kept], every[:, first::thin], atol=1e-9)
