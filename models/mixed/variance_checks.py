@@ -21,7 +21,7 @@ from bayesfanova.exact.variation.study import Study
 from bayesfanova.posterior.convergence import rhat_and_ess
 from bayesfanova.runtime.display import plain
 
-LEVEL = 0.99  # of the band that the model's sd must leave
+LEVEL = 0.95  # of the band that the model's sd must leave, which is the one that `Variation` shows
 LOOSE = 1 + 5 * (RHAT - 1)  # for the worst of many points
 
 
