@@ -4,7 +4,7 @@ channels:
 dependencies:
   - python>=3.11
   - arviz>=0.23
-  - chardet>=7.5
+  - chardet>=7.7
   - click>=8.1
   - cloudpickle>=3.0
   - h5netcdf>=1.8

@@ -2,7 +2,6 @@
 
 import gzip
 
-import matio
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +10,10 @@ from support import build
 
 import bayesfanova as bf
 from bayesfanova.data.readers import bulk, tables
+
+# Importing mat-io sets this option, under which all other tests would then run.
+with pd.option_context("future.infer_string", pd.get_option("future.infer_string")):
+    import matio
 
 VALUES, X = np.random.default_rng(0).normal(size=(6, 5)).round(3), np.arange(5) / 2
 

@@ -53,7 +53,7 @@ class ContrastFamily(Mapping[str, FunctionPosterior]):
     def band(self, level: float = 0.95) -> tuple[xr.DataArray, xr.DataArray]:
         """Lower and upper limits, each a DataArray (contrast, x), that hold all the contrasts with this probability."""
         lower, upper = zip(*(f.band(level, simultaneous=True) for f in self.values()))
-        names = pd.Index(list(self), name="contrast")
+        names = pd.Index(list(self), dtype=object, name="contrast")
         return xr.concat(lower, names).rename("lower"), xr.concat(upper, names).rename("upper")
 
     def regions(
