@@ -21,7 +21,7 @@ dependencies:
   - pytensor>=2.38
   - pywavelets>=1.6
   - rich>=13.7.1
-  - scipy>=1.15
+  - scipy>=1.15.2
   - threadpoolctl>=3.1
   - xarray>=2025.8
   - pip
