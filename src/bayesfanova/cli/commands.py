@@ -100,11 +100,11 @@ def fit(request: Request) -> None:
         summary.tables |= tests
         summary.description += chosen
     said = early if width() else []
-    unsaid = (
-        [line for line in lines if line not in said]
-        for lines in (summary.description, unheard(summary.warnings, seen))
+    summary = replace(
+        summary,
+        description=[line for line in summary.description if line not in said],
+        warnings=[line for line in unheard(summary.warnings, seen) if line not in said],
     )
-    summary = replace(summary, description=next(unsaid), warnings=next(unsaid))
     if outside is not None:
         for text in (*(f"Warning: {line}" for line in summary.warnings), "\n  ".join(outside.findings)):
             say(text + "\n")

@@ -99,13 +99,9 @@ class Headlines:
         bends = [fit.combination(weights, name) for weights in linalg.orth(np.diff(slopes, axis=0).T, 1e-9).T]
         bent = len(TermEffect(name, bends, lambda: family, {}).regions(level=self._level)) if bends else 0
         # A slight bend over much of x can be clear in all, though it is clear at no one place.
-        bent = bent or any(
-            term.startswith("s(")
-            and variables == {name}
-            and not contrast.channel
-            and fit.log_bayes_factors().get(term, 0) >= np.log(STRONG)
-            for term, variables in zip(self._design.terms, self._terms)
-        )
+        if not bent and not contrast.channel:
+            smooth = (self._design.terms[t] for t in self._design.penalised if self._terms[t] == {name})
+            bent = any(fit.log_bayes_factors().get(term, 0) >= np.log(STRONG) for term in smooth)
         return course + (
             " A straight line would not do." if bent else " It shows no clear bend, so a line may do."
         )
