@@ -9,6 +9,7 @@ import numpy as np
 
 Target = Callable[[np.ndarray], np.ndarray]
 ACCEPTANCE = 0.75
+LONGEST_STEP = 0.6  # radians of a standard normal's orbit
 
 
 class Hamiltonian:
@@ -18,20 +19,38 @@ class Hamiltonian:
         self._size, self._steps, self._moves = np.full(count, 0.1), steps, 0
 
     def move(
-        self, start: np.ndarray, log_density: Target, gradient: Target, rng: np.random.Generator, tune: bool
-    ) -> np.ndarray:
-        """From ``start`` (count, dimensions). The gradient only steers, so it may be in single precision."""
-        size = (self._size * rng.uniform(0.5, 1.3, len(start)))[:, None]
-        x, momentum = start.copy(), rng.standard_normal(start.shape)
-        before = log_density(x) - (momentum**2).sum(axis=1) / 2
-        momentum += size / 2 * gradient(x)
-        for step in range(self._steps, 0, -1):
-            x += size * momentum
-            momentum += (size if step > 1 else size / 2) * gradient(x)
-        gain = log_density(x) - (momentum**2).sum(axis=1) / 2 - before
-        chance = np.nan_to_num(np.exp(np.minimum(gain, 0)))  # a path that overflows is refused
+        self, first: np.ndarray, gradient: Target, gain: Target, rng: np.random.Generator, tune: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Where each target ends up, and whether that is the end of its path.
+
+        A position (count, dimensions) is measured from the start, where the gradient is ``first``. The gradient only
+        steers, so a path is followed in single precision. The ``gain`` in log density needs double.
+        """
+        angle = (self._size * rng.uniform(0.5, 1.3, len(first))).astype(np.float32)[:, None]
+        # These sizes follow a standard normal exactly, whatever its centre. Most directions are near that, and
+        # with the plain leapfrog their small errors would add up to force short steps.
+        drift, kick = np.sin(angle), np.tan(angle / 2)
+        momentum = rng.standard_normal(first.shape, np.float32)
+        before = _energy(momentum)
+        momentum += kick * first
+        x = drift * momentum
+        for _ in range(self._steps - 1):
+            momentum += 2 * kick * gradient(x)
+            x += drift * momentum
+        momentum += kick * gradient(x)
+        end = x.astype(float)
+        total = gain(end) + before - _energy(momentum)
+        chance = np.exp(np.minimum(total, 0))
+        chance[np.isnan(chance)] = 0  # a path that overflows is refused
         if tune:
             self._moves += 1
             change = np.exp(2 * (chance - ACCEPTANCE) / math.sqrt(self._moves + 10))
-            self._size = np.minimum(self._size * change, 3 / self._steps)  # a longer path would turn back
-        return np.where((rng.random(len(x)) < chance)[:, None], x, start)
+            self._size = np.minimum(self._size * change, LONGEST_STEP)
+        accepted = rng.random(len(x)) < chance
+        end[~accepted] = 0
+        return end, accepted
+
+
+def _energy(momentum: np.ndarray) -> np.ndarray:
+    precise = momentum.astype(float)
+    return np.vecdot(precise, precise) / 2

@@ -39,15 +39,16 @@ def latent_wfmm(problem: LatentProblem, prior: FactorPrior, pi: Tensor | None = 
 
         B = variables.fixed_effects(layout, *variables.sparse_slab(layout, pi), Lambda)
         scores = pm.Normal("scores", 0, pt.sqrt(variables.by_curve(layout, psi)), dims=("curve", "factor"))
-        d = problem.X @ B + (scores + variables.random_effects(layout, "unit_scores", "factor", psi)) @ Lambda
+        d = (scores + variables.random_effects(layout, "unit_scores", "factor", psi)) @ Lambda
         d += pm.Normal("e", 0, pt.sqrt(variables.by_curve(layout, v)), dims=("curve", "node"))
         if structure.m:
             pm.Deterministic("q", v[structure.strata :], dims=("random", "node"))
             sd = pt.sqrt(v[structure.component[structure.n :]])
             d += problem.times_Z(pm.Normal("u", 0, sd, dims=("unit", "node")))
+        pm.Deterministic("mean_square", (d**2).mean())
 
         # A missing point adds no term.
-        eta = (problem.units.centre + d @ problem.basis).ravel()[np.flatnonzero(seen)]
+        eta = (problem.units.centre + (problem.X @ B + d) @ problem.basis).ravel()[np.flatnonzero(seen)]
         problem.response.variable(eta, problem.data.sizes[seen], problem.data.values[seen].astype(int))
     return model
 
@@ -85,7 +86,7 @@ class LatentEngine(MixedEngine):
 
     @property
     def seldom_needs_thinning(self) -> bool:
-        return False
+        return True
 
     @property
     def priors(self) -> pd.DataFrame:

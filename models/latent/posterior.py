@@ -33,7 +33,7 @@ class LinkPosterior(FactorPosterior):
     """Its functions are on the link's scale, where effects add."""
 
     problem: LatentProblem
-    redrawn, kept_in_their_place = ("slab", "spike", "scores", "e"), ("B", "s", "q", "psi")
+    redrawn, kept_in_their_place = ("slab", "spike", "scores", "e"), ("B", "s", "q", "psi", "mean_square")
     discrete, scale = True, "link"
 
     def fit_type(self) -> type:
@@ -54,6 +54,33 @@ class LinkPosterior(FactorPosterior):
         return super().restored(draw) | {
             name: rng.normal(0, np.sqrt(v[stratum])) for name, v in variances.items()
         }
+
+    @cached_property
+    def excess(self) -> float:
+        """How many times more the latent curves vary about their fixed effects than the capped covariance says.
+
+        Long runs of equal values press them beyond it. The effects are sized to suit those curves, so a mean over
+        narrower ones would overstate every difference. Fits saved in formats up to 5 do not record it.
+        """
+        if "mean_square" not in self.draws:
+            return 1.0
+        frame, some = self.problem.design.frame, self.draws.some(SCORED_DRAWS)
+        new = NewUnits(frame, np.arange(len(frame)), self._all_unseen(frame))
+
+        def expected(draw: int) -> float:
+            v, psi = (self.new_variances(draw, new, name).mean(axis=0) for name in ("u", "unit_scores"))
+            return float((v + psi @ self.loadings(draw) ** 2).mean())
+
+        return max(float(self.draws["mean_square"][some].sum() / sum(map(expected, some))), 1.0)
+
+    def _simulate(
+        self,
+        draw: int,
+        components: np.ndarray,
+        weights: tuple[np.ndarray, np.ndarray],
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        return self.excess**0.5 * super()._simulate(draw, components, weights, rng)
 
     def _alpha(self, draw: int) -> float:
         return float(self.draws["shape"][draw]) if "shape" in self.draws else np.inf
@@ -148,7 +175,7 @@ class LatentPosterior(LinkPosterior):
         problem, structure, of = self.problem, self.layout.structure, self.problem.components.of
         # How far each component's variates move the curve. Those of a term's first unit stand for all.
         own, weights = int(of(None, row)[0]), {}
-        for term, values, _ in self._predictor(row)[1]:
+        for term, values, _ in self._all_unseen(row):
             for j, value in enumerate(values[0]):
                 weights[structure.terms[term] + j] = int(of(term, row)[0]), value
         result = []
@@ -164,7 +191,7 @@ class LatentPosterior(LinkPosterior):
             )
             modes = (self.loadings(chunk) @ problem.basis) ** 2
             result.append(nodes @ problem.basis**2 + (np.atleast_2d(scores)[..., None] * modes).sum(axis=1))
-        return np.concatenate(result)
+        return self.excess * np.concatenate(result)
 
     def _marginal_means(self, at: At) -> np.ndarray:
         """Draws of the mean at ``at``, with equal weights on the levels of the other factors and strata."""
@@ -173,16 +200,10 @@ class LatentPosterior(LinkPosterior):
         given = {design.variable_name(name): value for name, value in (at or {}).items()}
         free = [name for name in dict.fromkeys([*design.factors, *strata]) if name not in given]
         cells = list(product(*(Factor.read(design.frame, name).levels for name in free)))
-        units = (
-            {name for term in design.random for name in term.group_columns}
-            - set(design.factors)
-            - set(strata)
-        )
         total, variances = np.zeros(1), dict[bytes, np.ndarray]()
         for levels in cells:
             row = new_curves.described(design, given | dict(zip(free, levels)), strata)
-            row = row.drop(columns=list(units), errors="ignore")
-            unseen = self._predictor(row)[1]
+            unseen = self._all_unseen(row)
             key = b"".join([row[strata].to_csv().encode(), *(values.tobytes() for _, values, _ in unseen)])
             if key not in variances:
                 variances[key] = self._variance(row)

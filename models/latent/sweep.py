@@ -8,21 +8,26 @@ curves as its data. The first two moves are what weak data need, and the Gibbs s
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg, special
 
 from bayesfanova.models.latent.families import NegativeBinomial, Observed, observed
-from bayesfanova.models.latent.hamiltonian import Hamiltonian
+from bayesfanova.models.latent.hamiltonian import Hamiltonian, Target
+from bayesfanova.models.latent.likelihood import Likelihood
 from bayesfanova.models.latent.prior import largest_variances
 from bayesfanova.models.latent.problem import LatentProblem
+from bayesfanova.models.linear import batched
 from bayesfanova.models.mixed.gibbs import scores
 from bayesfanova.models.mixed.gibbs.general import FactorSweeper
 from bayesfanova.models.mixed.prior import FactorPrior
 from bayesfanova.models.sampling.sweeper import State
 
 MOST_UNITS = 200  # random effects that join the first move, whose cost is cubic in them
-STEPS = 6, 6, 8  # leapfrog steps of the three moves
+# Leapfrog steps of the three moves. The first and the last take long paths, since their masses overstate how tightly
+# a run of equal values holds a curve.
+STEPS = 10, 6, 12
 NEARLY_ONE = 1 - 1e-6  # the largest share of its cap that single precision can keep for an sd
 
 
@@ -49,6 +54,15 @@ class LatentSweeper(FactorSweeper):
         self._basis32 = problem.basis.astype(np.float32)
         self._components, structure = len(self._structure.member), self._structure
         self._Z = structure.Z[:, : structure.m * (structure.m <= MOST_UNITS)].toarray()
+        self._Z32 = structure.Z.astype(np.float32)
+        self._Zt32 = self._Z32.T.tocsr()
+        self._levels = [slice(*ends) for ends in pairwise([0, *np.cumsum(self._layout.sizes)])]
+        stratum = structure.component[: structure.n]
+        self._strata: list[slice | np.ndarray] = [
+            np.flatnonzero(stratum == code) for code in range(structure.strata)
+        ]
+        if structure.strata == 1:
+            self._strata = [slice(None)]  # which copies nothing
         self._psi = np.asarray(prior.psi.median, float)
         self.observe(self._data.y[self._seen])
 
@@ -76,7 +90,9 @@ class LatentSweeper(FactorSweeper):
         if self._response.dispersed:
             # Latent curves that start on the counts take the noise from alpha, and can keep it for hundreds of sweeps.
             state |= {name: 0.1 * state[name] for name in ("e", "scores")}
-        return self._named(state | self._sd_state(fractions, rng.uniform(0.2, 1)))
+        return self._named(
+            state | self._sd_state(fractions, rng.uniform(0.2, 1)) | self._mean_square(state["B"])
+        )
 
     def _named(self, state: State) -> State:
         """This model has sds in place of the shares and kappa, and its slopes regress only in their scores."""
@@ -103,19 +119,27 @@ class LatentSweeper(FactorSweeper):
         return self._variances(self.fractions)[: self._components], self._psi.copy()
 
     def begin(self, state: State) -> None:
-        self._set_alpha(float(state.get("shape", np.inf)))
         self._d = np.zeros(self._seen.shape)
         super().begin(state)
         # The errors are now minus the latent curves' means.
         self._d = state["e"] - self.coefficients.e
         self.coefficients.e = np.array(state["e"], float, order="C")
-        self._information = self._response.information(self._first_guess, self._data._replace(alpha=np.inf))
+        self._set_alpha(float(state.get("shape", np.inf)), self._centre + self._d @ self._basis)
+        self._set_information(
+            self._response.information(self._first_guess, self._data._replace(alpha=np.inf))
+        )
         self._sd_information = np.ones(self.fractions.shape) + self._information.sum() / self.fractions.size
         self._paths = [Hamiltonian(count, steps) for count, steps in zip((1, 1, len(self._d)), STEPS)]
 
-    def _set_alpha(self, alpha: float) -> None:
+    def _set_alpha(self, alpha: float, eta: np.ndarray) -> None:
         self._data = self._data._replace(alpha=alpha)
-        self._data32 = Observed(self._data.y.astype(np.float32), self._data.size.astype(np.float32), alpha)
+        self._likelihood = Likelihood(self._response, self._data, eta)
+
+    def _set_information(self, information: np.ndarray) -> None:
+        """W (n, T), which the masses take as a curve's mean times a shape along x, here between nodes."""
+        by_point = information.mean(axis=0)
+        self._information, self._by_curve = information, information.mean(axis=1)
+        self._by_node = (self._basis * by_point / by_point.mean()) @ self._basis.T
 
     def _loading_weight(self) -> np.ndarray:
         return 1 / self._variances(self.fractions)[self._components :]
@@ -125,133 +149,149 @@ class LatentSweeper(FactorSweeper):
         self.coefficients.v[:] = self._variances(fractions)[: self._components]
         self.coefficients.refresh()
 
-    def _eta(self) -> np.ndarray:
-        return self._centre + self._d @ self._basis
-
-    def _gradient(self, eta: np.ndarray) -> np.ndarray:
-        return self._response.gradient(eta, self._data32)
+    def _follow(
+        self, move: int, first: np.ndarray, gradient: Target, gain: Target, rng: np.random.Generator
+    ) -> np.ndarray:
+        end, accepted = self._paths[move].move(first, gradient, gain, rng, self.tuning)
+        self._likelihood.settle(accepted)
+        return end
 
     def move_effects(self, rng: np.random.Generator) -> None:
         """theta, u and Lambda given the counts and each curve's own part: Hamiltonian.
 
         The mass in each level is X' W X plus the prior's mean precision there, for X = [fixed, random, scores].
         """
-        nodes, effects, layout, m = self.coefficients, self.effects, self._layout, self._Z.shape[1]
+        nodes, effects, counts, m = self.coefficients, self.effects, self._likelihood, self._Z.shape[1]
         X = np.hstack([self._structure.X, self._Z, self._total_scores()])
-        start = np.vstack([effects.theta, nodes.u[:m], self.loadings])
-        ridge = np.vstack([1 / effects.variance, nodes.effect_weight[:m], self._loading_weight()])
-        gram = (X.T * self._information.mean(axis=1)) @ X * self._problem.units.size**2
-        masses = gram + (ridge @ layout.by_resolution / layout.sizes).T[:, :, None] * np.eye(len(gram))
-        roots, cuts = np.linalg.inv(np.linalg.cholesky(masses)), np.cumsum(layout.sizes)[:-1]
-        eta, X32 = self._eta(), X.astype(np.float32)
-        eta32 = eta.astype(np.float32)
+        start = np.vstack([effects.theta, nodes.u[:m], self.loadings]).T
+        ridge = np.vstack([1 / effects.variance, nodes.effect_weight[:m], self._loading_weight()]).T
+        gram = (X.T * self._by_curve) @ X * self._problem.units.size**2
+        roots = [batched.inverse_root(gram + np.diag(ridge[level].mean(axis=0))) for level in self._levels]
+        X32, basis32 = X.astype(np.float32), self._basis32
 
-        def times(matrices: np.ndarray, values: np.ndarray) -> np.ndarray:
-            return np.hstack(
-                [one @ part for one, part in zip(matrices, np.split(values.reshape(start.shape), cuts, 1))]
-            )
+        def change_at(x: np.ndarray) -> np.ndarray:
+            values = x.reshape(start.shape)
+            return np.concatenate([values[level] @ root for level, root in zip(self._levels, roots)])
 
-        def log_density(x: np.ndarray) -> np.ndarray:
-            change = times(roots.mT, x)
-            likelihood = self._response.kernel(eta + X @ (change @ self._basis), self._data).sum()
-            return likelihood - (ridge * (start + change) ** 2).sum() / 2
+        def pulled(slope: np.ndarray, values: np.ndarray) -> np.ndarray:
+            total = basis32 @ (slope.T @ X32) - ridge * values
+            parts = [total[level] @ root.T for level, root in zip(self._levels, roots)]
+            return np.concatenate(parts).reshape(1, -1)
 
         def gradient(x: np.ndarray) -> np.ndarray:
-            change = times(roots.mT, x)
-            slope = X32.T @ self._gradient(eta32 + X32 @ (change @ self._basis).astype(np.float32))
-            return times(roots, slope @ self._basis.T - ridge * (start + change)).reshape(1, -1)
+            change = change_at(x)
+            return pulled(counts.slope(X32 @ (change.astype(np.float32).T @ basis32)), start + change)
 
-        change = times(
-            roots.mT, self._paths[0].move(np.zeros((1, start.size)), log_density, gradient, rng, self.tuning)
-        )
-        self._d += X @ change
+        def gain(x: np.ndarray) -> np.ndarray:
+            change = change_at(x)
+            prior = (ridge * change * (start + change / 2)).sum()
+            return counts.gain(X @ (change.T @ self._basis)).sum() - prior
+
+        change = change_at(self._follow(0, pulled(counts.slope(), start), gradient, gain, rng))
+        self._d += X @ change.T
         effects.theta, nodes.u[:m], self.loadings = np.split(
-            start + change, np.cumsum([len(effects.theta), m])
+            (start + change).T.copy(), np.cumsum([len(effects.theta), m])
         )
 
     def move_sds(self, rng: np.random.Generator) -> None:
         """The logits of the ``fractions``, with the errors, random effects and loadings in proportion to them."""
-        nodes = self.coefficients
-        structure = self._structure
-        by_resolution = self._layout.by_resolution
-        S = self._total_scores()
-        of_curve, of_unit = np.split(structure.component, [structure.n])
-        curves, units = np.split(structure.member, [structure.n], axis=1)
-        offset = self._d - nodes.e - structure.Z @ nodes.u - S @ self.loadings
+        nodes, structure, counts, S = (
+            self.coefficients,
+            self._structure,
+            self._likelihood,
+            self._total_scores(),
+        )
+        by_resolution, basis32, m = self._layout.by_resolution, self._basis32, structure.m
+        shared = np.vstack([nodes.u, self.loadings])
+        owner = np.append(
+            structure.component[structure.n :], self._components + np.arange(len(self.loadings))
+        )
+        owned = 1.0 * (np.arange(len(self.fractions))[:, None] == owner)
         if self.tuning:
-            weight = self._information.mean(axis=1) * self._problem.units.size**2
-            of_components = (curves * weight) @ nodes.e**2 + (
-                units * ((structure.Z**2).T @ weight)
-            ) @ nodes.u**2
-            found = np.vstack([of_components, (weight @ S**2)[:, None] * self.loadings**2]) @ by_resolution
-            self._sd_information += 0.05 * (1 + found * (1 - self.fractions) ** 2 - self._sd_information)
+            weight = self._by_curve * self._problem.units.size**2
+            found = owned @ (np.append(self._Zt32**2 @ weight, weight @ S**2)[:, None] * shared**2)
+            found[: structure.strata] = [weight[rows] @ nodes.e[rows] ** 2 for rows in self._strata]
+            found = found @ by_resolution * (1 - self.fractions) ** 2
+            self._sd_information += 0.05 * (1 + found - self._sd_information)
         unit, first = self._sd_information**-0.5, special.logit(self.fractions)
+        S32, e32 = S.astype(np.float32), nodes.e.astype(np.float32)
+        # For each stratum, what each level of its errors adds to eta: (levels, curves * T).
+        errors = [
+            np.array([(e32[rows][:, level] @ basis32[level]).ravel() for level in self._levels])
+            for rows in self._strata
+        ]
 
-        def scaled(x: np.ndarray) -> tuple[np.ndarray, ...]:
-            fractions = special.expit(first + unit * x.reshape(unit.shape))
-            ratio = (fractions / self.fractions)[:, self._resolution]
-            e = nodes.e * (ratio[0] if structure.strata == 1 else ratio[of_curve])
-            u, loadings = nodes.u * ratio[of_unit], self.loadings * ratio[self._components :]
-            return fractions, e, u, loadings, offset + e + structure.Z @ u + S @ loadings
+        def fractions_at(x: np.ndarray) -> np.ndarray:
+            return special.expit(first + unit * x.reshape(unit.shape))
 
-        def log_density(x: np.ndarray) -> np.ndarray:
-            fractions, *_, d = scaled(x)
-            likelihood = self._response.kernel(self._centre + d @ self._basis, self._data).sum()
-            return likelihood + np.log(fractions * (1 - fractions)).sum()
-
-        def gradient(x: np.ndarray) -> np.ndarray:
-            fractions, e, u, loadings, d = scaled(x)
-            slope = (
-                self._gradient(self._centre + d.astype(np.float32) @ self._basis32) @ self._basis32.T
-            ).astype(float)
-            of_components = curves @ (slope * e) + units @ (structure.Z.T @ slope * u)
-            total = np.vstack([of_components, S.T @ slope * loadings]) @ by_resolution
+        def pulled(slope: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+            along = np.concatenate([self._Zt32 @ slope, S32.T @ slope]) @ basis32.T
+            total = owned @ (along * shared @ by_resolution)
+            total[: structure.strata] = [
+                part @ slope[rows].ravel() for rows, part in zip(self._strata, errors)
+            ]
+            total *= fractions / self.fractions
             return (unit * (total * (1 - fractions) + 1 - 2 * fractions)).reshape(1, -1)
 
-        moved = self._paths[1].move(np.zeros((1, unit.size)), log_density, gradient, rng, self.tuning)
-        fractions, nodes.e, nodes.u, self.loadings, self._d = scaled(moved)
-        self._set_fractions(fractions)
+        def gradient(x: np.ndarray) -> np.ndarray:
+            fractions = fractions_at(x)
+            growth = (fractions / self.fractions - 1).astype(np.float32)
+            shapes = (shared * growth[owner][:, self._resolution]).astype(np.float32) @ basis32
+            change = S32 @ shapes[m:] + self._Z32 @ shapes[:m]
+            for rows, part, own in zip(self._strata, errors, growth):
+                change[rows] += (own @ part).reshape(-1, change.shape[1])
+            return pulled(counts.slope(change), fractions)
+
+        def changes(fractions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            """In the errors, in ``shared``, and in the latent curves' coefficients."""
+            growth = (fractions / self.fractions - 1)[:, self._resolution]
+            e, more = nodes.e * growth[structure.component[: structure.n]], shared * growth[owner]
+            return e, more, e + structure.Z @ more[:m] + S @ more[m:]
+
+        def gain(x: np.ndarray) -> np.ndarray:
+            fractions = fractions_at(x)
+            jacobian = np.log(fractions * (1 - fractions) / (self.fractions * (1 - self.fractions))).sum()
+            return counts.gain(changes(fractions)[2] @ self._basis).sum() + jacobian
+
+        end = self._follow(1, pulled(counts.slope(), self.fractions), gradient, gain, rng)
+        if end.any():
+            e, more, d = changes(fractions := fractions_at(end))
+            nodes.e += e
+            self._d += d
+            nodes.u, self.loadings = np.split(shared + more, [m])
+            self._set_fractions(fractions)
 
     def move_curves(self, rng: np.random.Generator) -> None:
         """Each curve's own part, with its scores integrated out. The mass is its prior precision plus W."""
-        nodes, stratum = self.coefficients, self._structure.component[: self._structure.n]
+        nodes, counts = self.coefficients, self._likelihood
         departure = nodes.e + self.scores.e @ self.loadings
-        by_curve, by_point = self._information.mean(axis=1), self._information.mean(axis=0)
-        weighted = (self._basis * by_point / by_point.mean()) @ self._basis.T
-        rows, modes = [stratum == code for code in range(self._structure.strata)], []
-        start, spread = np.empty(departure.shape), np.empty(departure.shape)
-        for code, chosen in enumerate(rows):
-            root = np.linalg.cholesky(
-                (self.loadings.T * self._psi[code]) @ self.loadings + np.diag(nodes.v[code])
-            )
-            values, vectors = np.linalg.eigh(root.T @ weighted @ root)
+        modes, start, spread = [], np.empty(departure.shape), np.empty(departure.shape, np.float32)
+        for rows, psi, v in zip(self._strata, self._psi, nodes.v):
+            root = np.linalg.cholesky((self.loadings.T * psi) @ self.loadings + np.diag(v))
+            values, vectors = np.linalg.eigh(root.T @ self._by_node @ root)
             modes.append((root @ vectors).T)
-            spread[chosen] = (1 + np.outer(by_curve[chosen], values.clip(0))) ** -0.5
-            start[chosen] = departure[chosen] @ linalg.solve_triangular(root, vectors, lower=True, trans="T")
+            spread[rows] = 1 / np.sqrt(1 + np.outer(self._by_curve[rows], values.clip(0)))
+            start[rows] = departure[rows] @ linalg.solve_triangular(root, vectors, lower=True, trans="T")
         shapes = np.array(modes) @ self._basis
-        mean = self._centre + (self._d - departure) @ self._basis
-        shapes32 = shapes.astype(np.float32)
-        mean32 = mean.astype(np.float32)
+        shapes32, start32 = shapes.astype(np.float32), start.astype(np.float32)
 
         def times(values: np.ndarray, matrices: np.ndarray) -> np.ndarray:
             """Each curve's row, by its stratum's matrix."""
             result = values @ matrices[0]
-            for chosen, matrix in zip(rows[1:], matrices[1:]):
-                result[chosen] = values[chosen] @ matrix
+            for rows, matrix in zip(self._strata[1:], matrices[1:]):
+                result[rows] = values[rows] @ matrix
             return result
-
-        def log_density(x: np.ndarray) -> np.ndarray:
-            z = x * spread
-            return (self._response.kernel(mean + times(z, shapes), self._data) - z * z / 2).sum(axis=1)
 
         def gradient(x: np.ndarray) -> np.ndarray:
             z = x * spread
-            return (
-                times(self._gradient(mean32 + times(z.astype(np.float32), shapes32)), shapes32.mT) - z
-            ) * spread
+            return (times(counts.slope(times(z, shapes32)), shapes32.mT) - start32 - z) * spread
 
-        moved = self._paths[2].move(start / spread, log_density, gradient, rng, self.tuning)
-        change = times(moved * spread, np.array(modes)) - departure
+        def gain(x: np.ndarray) -> np.ndarray:
+            z = x * spread
+            return counts.gain(times(z, shapes)) - np.vecdot(z, start + z / 2)
+
+        first = (times(counts.slope(), shapes32.mT) - start32) * spread
+        change = times(self._follow(2, first, gradient, gain, rng) * spread, np.array(modes))
         self._d += change
         nodes.e += change
         scores.update_curves(nodes, self.scores, self.loadings, self._score_normals(rng))
@@ -261,7 +301,7 @@ class LatentSweeper(FactorSweeper):
         if not self._response.dispersed:
             return
         law, seen = NegativeBinomial.alpha, self._seen
-        eta, data = self._eta()[seen], Observed(self._data.y[seen], self._data.size[seen])
+        eta, data = self._likelihood.eta[seen], Observed(self._data.y[seen], self._data.size[seen])
         values, counts = np.unique(data.y, return_counts=True)
 
         def log_density(alpha: float) -> float:
@@ -276,7 +316,7 @@ class LatentSweeper(FactorSweeper):
             proposed = alpha * math.exp(size * rng.standard_normal())
             if (density := log_density(proposed)) - current > -rng.standard_exponential():
                 alpha, current = proposed, density
-        self._set_alpha(alpha)
+        self._set_alpha(alpha, self._likelihood.eta)
 
     def _change_basis(
         self,
@@ -302,9 +342,8 @@ class LatentSweeper(FactorSweeper):
     def adapt_masses(self, rng: np.random.Generator) -> None:
         """During warm-up, W follows the counts' information at the latent curves."""
         if self.tuning:
-            self._information += 0.05 * (
-                self._response.information(self._eta(), self._data) - self._information
-            )
+            found = self._response.information(self._likelihood.eta, self._data)
+            self._set_information(self._information + 0.05 * (found - self._information))
 
     def update_units(self, rng: np.random.Generator) -> None:
         """The units' scores given the latent curves, with u integrated out: normal."""
@@ -330,4 +369,8 @@ class LatentSweeper(FactorSweeper):
             super().sweep(rng, tune)
 
     def state(self) -> State:
-        return super().state() | {"e": self.coefficients.e}
+        state = super().state() | {"e": self.coefficients.e}
+        return state | self._mean_square(state["B"])
+
+    def _mean_square(self, B: np.ndarray) -> State:
+        return {"mean_square": np.array(((self._d - self._structure.X @ B) ** 2).mean())}

@@ -7,7 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import blas
+from scipy.linalg import blas, lapack
 
 from bayesfanova._compiled import inner, kernel
 
@@ -114,6 +114,15 @@ def products(rows: np.ndarray) -> np.ndarray:
 def grams(columns: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """C' diag(w) C over the batch, shape (q, q, batch), for ``columns`` (rows, q) and ``weight`` (rows, batch)."""
     return (products(np.ascontiguousarray(columns.T)) @ weight).take(pairs(columns.shape[1]).place, axis=0)
+
+
+def inverse_root(precision: np.ndarray) -> np.ndarray:
+    """R, such that R'R is the inverse of one matrix, of which only the upper triangle is read."""
+    root, failed = lapack.dpotrf(precision.T, lower=True)
+    if failed:  # rounding, where some direction is known almost exactly
+        values, vectors = np.linalg.eigh(precision, "U")
+        return (vectors / np.sqrt(np.abs(values))).T
+    return lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
 
 
 def subtract_matmul(target: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:

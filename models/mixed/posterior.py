@@ -177,6 +177,13 @@ class MixedPosterior(Posterior):
         ]
         return mean, unseen
 
+    def _all_unseen(self, frame: pd.DataFrame) -> list[Unseen]:
+        """As if every unit of these curves were new."""
+        terms = self.problem.design.random
+        return [
+            Unseen(t, _unit_columns(term, frame)[0], _levels(term, frame)) for t, term in enumerate(terms)
+        ]
+
     def simulated(
         self,
         frame: pd.DataFrame,

@@ -90,8 +90,11 @@ def _probe_hamiltonian(rng: np.random.Generator) -> dict[str, float]:
     def log_density(x: np.ndarray) -> np.ndarray:
         return -(x**2).sum(axis=1) / (2 * sd**2)
 
-    moved = Hamiltonian(len(start), 5).move(start, log_density, lambda x: -x / sd**2, rng, False)
-    return {"Hamiltonian moves": float((log_density(moved) - log_density(start)).mean())}
+    def gain(x: np.ndarray) -> np.ndarray:
+        return log_density(start + x) - log_density(start)
+
+    end, _ = Hamiltonian(len(start), 5).move(-start / sd**2, lambda x: -(start + x) / sd**2, gain, rng, False)
+    return {"Hamiltonian moves": float(gain(end).mean())}
 
 
 def probes(sweeper: Sweeper, state: State, rng: np.random.Generator) -> dict[str, float]:

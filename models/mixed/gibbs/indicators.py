@@ -13,7 +13,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from bayesfanova._compiled import inner, kernel
 from bayesfanova.models.linear import batched
@@ -78,15 +77,6 @@ def _folded(covariance: np.ndarray, columns: np.ndarray, factors: np.ndarray) ->
     return result
 
 
-def _inverse_root(precision: np.ndarray) -> np.ndarray:
-    """R, such that R'R is the inverse of a matrix of which only the upper triangle is given."""
-    root, failed = lapack.dpotrf(precision.T, lower=True)
-    if failed:  # rounding, where some direction is known almost exactly
-        values, vectors = np.linalg.eigh(precision, "U")
-        return (vectors / np.sqrt(np.abs(values))).T
-    return lapack.dtrtri(root, lower=True, overwrite_c=True)[0]
-
-
 def posterior_of_means(
     H: np.ndarray,
     loadings: np.ndarray,
@@ -103,7 +93,7 @@ def posterior_of_means(
     columns, factors = batched.pairs(len(H)), batched.pairs(len(loadings))
     products = batched.products(loadings)
     blocks = H[columns.first, columns.second] @ products.T
-    root = _inverse_root(_assembled(blocks, columns.place, factors.place, score_precision, ridge))
+    root = batched.inverse_root(_assembled(blocks, columns.place, factors.place, score_precision, ridge))
     covariance = root.T @ root
     spread = _folded(covariance, columns.place, factors.place) @ products
     return Means(covariance @ side, covariance, normal @ root, spread)

@@ -124,6 +124,25 @@ def test_the_datas_scale_is_the_mean_over_new_units_and_curves():
     assert link.labels[1] == "log odds" and link.mean.max() > 1 > fit.contrast("group", "b", "a").mean.max()
 
 
+def test_the_mean_is_over_new_units_where_each_unit_is_a_stratum():
+    fit = quick(model_of("poisson", strata="subject"), 5, tune=5, chains=1)
+    inner, basis = fit.internals, fit.internals.problem.basis
+    by_component = inner.variances(0) @ basis**2 + inner.draws["psi"][0] @ (inner.loadings(0) @ basis) ** 2
+    variance = inner.excess * (by_component[:-1] + by_component[-1])
+    eta = fit.mean_curve({"group": "b"}, scale="link").draws.values[0, 0]
+    expected = np.exp(eta + variance / 2).mean(axis=0)
+    np.testing.assert_allclose(fit.mean_curve({"group": "b"}).draws.values[0, 0], expected, 1e-4)
+
+
+def test_long_runs_do_not_draw_the_mean_curves_towards_0_and_1():
+    """Curves that never switch press against the caps. A mean over the capped covariance is a standard error off."""
+    y = np.repeat([1.0, 0, 1, 0], [75, 25, 25, 75])[:, None] * np.ones(8)
+    curves = bf.Curves(y, design={"g": np.repeat(["a", "b"], 100)})
+    fit = quick(build("wfmm", curves, "g", family="bernoulli"), 300)
+    error = np.sqrt(2 * 0.75 * 0.25 / 100)
+    assert abs(fit.contrast("g", "a", "b").mean.values.mean() - 0.5) < error / 2
+
+
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_fit_is_reported_saved_and_extended(family, tmp_path):
     curves, options = counts(family, 12)
