@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.special import ndtri
 
 import bayesfanova as bf
@@ -129,6 +130,12 @@ def log_density(model, jacobian=True):
     compiled = model.pymc_model.compile_logp(jacobian=jacobian, mode="FAST_COMPILE")
     coordinates = Coordinates(model.pymc_model, model.pymc_model.free_RVs)
     return lambda state: float(compiled(coordinates.to_point(state)))
+
+
+def assert_centred(values):
+    """Independent rows, whose columns have a mean of zero."""
+    z = values.mean(axis=0) / stats.sem(values)
+    assert np.abs(z).max() < limit(z.size), z
 
 
 def warmed(model, sweeps=10, seed=0):

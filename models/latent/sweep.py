@@ -347,7 +347,7 @@ class LatentSweeper(FactorSweeper):
 
     def update_units(self, rng: np.random.Generator) -> None:
         """The units' scores given the latent curves, with u integrated out: normal."""
-        scores.update_units(self.coefficients, self.scores, self.loadings, rng)
+        self._update_units(self.coefficients, rng)
 
     moves = (
         adapt_masses,
@@ -356,7 +356,6 @@ class LatentSweeper(FactorSweeper):
         move_curves,
         update_alpha,
         update_units,
-        FactorSweeper.update_regressions,
         FactorSweeper.update_basis,
         update_variances,
         FactorSweeper.update_effects,

@@ -40,6 +40,16 @@ def add_squares(
             target[item] += w[item] * row[item] * row[item]
 
 
+@inner
+def _add_links(links: np.ndarray, beta: np.ndarray, weight: np.ndarray, gradient: np.ndarray) -> None:
+    """Add what each innovation says of the effects that it regresses on. Links are in the order of the former."""
+    for link in range(len(links)):
+        child, parent, slope = links[link, 0], links[link, 1], beta[links[link, 2]]
+        for item in range(len(slope)):
+            weight[parent, item] += slope[item] * slope[item] * weight[child, item]
+            gradient[parent, item] -= slope[item] * gradient[child, item]
+
+
 @kernel
 def draw_local(
     values: np.ndarray,
@@ -182,12 +192,10 @@ class LinearMixedModel:
 
     def effect_prior(self) -> tuple[np.ndarray, np.ndarray]:
         """The diagonal of the effects' prior precision Q, and Q u."""
-        weight, links = self.effect_weight, self.structure.links
+        weight = self.effect_weight
         gradient = weight * self.structure.innovations(self.u, self.beta)
-        if len(links):
-            beta = self.beta[links[:, 2]]
-            np.subtract.at(gradient, links[:, 1], beta * gradient[links[:, 0]])
-            np.add.at(weight, links[:, 1], beta**2 * weight[links[:, 0]])
+        if len(self.beta):
+            _add_links(self.structure.links, self.beta, weight, gradient)
         return weight, gradient
 
     def _ZtWZ(self) -> np.ndarray:

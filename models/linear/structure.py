@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bayesfanova._compiled import kernel
 from bayesfanova.design.design import Design
-from bayesfanova.models.linear import elimination
+from bayesfanova.models.linear import batched, elimination
 from bayesfanova.models.linear.components import Component
 
 
@@ -23,6 +24,14 @@ class Slot(NamedTuple):
     bounds: np.ndarray
     curves: np.ndarray
     values: np.ndarray
+
+
+@kernel
+def _innovations(u: np.ndarray, links: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    result = u.copy()
+    for link in range(len(links)):
+        batched.subtract_product(result[links[link, 0]], beta[links[link, 2]], u[links[link, 1]])
+    return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,9 +124,7 @@ class Structure:
         """The effects (m, batch) less their regression on the earlier ones of their unit."""
         if not len(self.links):
             return u
-        result = u.copy()
-        np.subtract.at(result, self.links[:, 0], beta[self.links[:, 2]] * u[self.links[:, 1]])
-        return result
+        return _innovations(np.ascontiguousarray(u, float), self.links, np.ascontiguousarray(beta, float))
 
     def effects(self, innovations: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """The inverse of `innovations`."""

@@ -1,6 +1,7 @@
 """The general sampler on a few rows that hold all the curves' information, so that its cost does not grow with trials.
 
-With normal noise, curves that share their units and their variance can be rotated freely. A few rotated curves span
+With normal noise, curves that share their units and their stratum can be rotated freely, once each is divided by its
+group's spread. A few rotated curves span
 their part of [X Z]. All others are pure noise, and enter only through their scatter matrix and their number.
 """
 
@@ -25,49 +26,55 @@ WORTHWHILE = 0.75  # the share of the rows that may be left
 
 
 class Condensed(NamedTuple):
-    """``basis`` (rows, n) is orthonormal and spans [X Z]. Each of its rows has the variance of the curve ``like``."""
+    """``basis`` (rows, n) is orthonormal and spans ``weight`` [X Z]. A row has the stratum of the curve ``like``."""
 
     basis: sparse.csr_array
     like: np.ndarray
-    kind: np.ndarray  # (n,): the curves of one kind have one variance
+    stratum: np.ndarray  # (n,)
+    weight: np.ndarray  # (n, 1): one over each curve's spread
 
     @property
     def spare(self) -> np.ndarray:
-        """How many rows of pure noise each kind has."""
-        return np.bincount(self.kind) - np.bincount(self.kind[self.like], minlength=self.kind.max() + 1)
+        """How many rows of pure noise each stratum has."""
+        return np.bincount(self.stratum) - np.bincount(
+            self.stratum[self.like], minlength=self.stratum.max() + 1
+        )
 
 
 def condense(layout: FactorLayout) -> Condensed:
     X, Z, n = layout.structure.X, layout.structure.Z, layout.structure.n
-    variances = np.column_stack([layout.structure.component[:n], layout.row_scale[:n]])
-    kind = np.unique(variances, axis=0, return_inverse=True)[1].ravel()
+    stratum, weight = layout.structure.component[:n], layout.row_scale[:n, None] ** -0.5
     units = [tuple(sorted(columns)) for columns in np.split(Z.indices, Z.indptr[1:-1])]
-    cells = pd.Series(range(n)).groupby([kind, pd.factorize(pd.Series(units))[0]]).indices.values()
+    cells = pd.Series(range(n)).groupby([stratum, pd.factorize(pd.Series(units))[0]]).indices.values()
     blocks = [
-        linalg.orth(np.hstack([X[rows], Z[rows][:, list(units[rows[0]])].toarray()]), 1e-12).T
+        linalg.orth(weight[rows] * np.hstack([X[rows], Z[rows][:, list(units[rows[0]])].toarray()]), 1e-12).T
         for rows in cells
     ]
     basis = sparse.csr_array(sparse.block_diag([sparse.coo_array(block) for block in blocks]))[
         :, np.argsort(np.concatenate(list(cells)))
     ]
-    return Condensed(basis, np.repeat([rows[0] for rows in cells], list(map(len, blocks))), kind)
+    return Condensed(basis, np.repeat([rows[0] for rows in cells], list(map(len, blocks))), stratum, weight)
 
 
 class CondensedSweeper(FactorSweeper):
-    """Its rows are those of the basis; and then, for each kind, a root of the scatter and the rows of `ScoreNoise`."""
+    """Its rows are the basis; and then, for each stratum, a root of the scatter and the rows of `ScoreNoise`."""
 
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
         super().__init__(problem, prior)
         self._whole, self._condensed = FactorSweeper(problem, prior), condense(self._layout)
-        (basis, like, kind), spare, whole = self._condensed, self._condensed.spare, self._layout.structure
+        (basis, like, stratum, weight), spare, whole = (
+            self._condensed,
+            self._condensed.spare,
+            self._layout.structure,
+        )
         filled = np.minimum(spare, problem.d.shape[1])
         self._noise = ScoreNoise(filled, spare - filled, prior.factors)
-        like = np.append(like, np.unique(kind, return_index=True)[1].repeat(self._noise.sizes))
+        like = np.append(like, np.unique(stratum, return_index=True)[1].repeat(self._noise.sizes))
         self._rotate = sparse.vstack(
-            [basis, sparse.csr_array((self._noise.sizes.sum(), whole.n))], format="csr"
+            [basis * weight.T, sparse.csr_array((self._noise.sizes.sum(), whole.n))], format="csr"
         )
         self._structure: Structure = whole.with_rows(self._rotate, like)
-        self._row_scale = np.append(self._row_scale[like], self._row_scale[whole.n :])
+        self._row_scale = np.append(np.ones(len(like)), self._row_scale[whole.n :])
         self.observe(problem.d)
 
     @classmethod
@@ -84,13 +91,14 @@ class CondensedSweeper(FactorSweeper):
 
     def observe(self, observed: np.ndarray) -> None:
         self._whole.observe(observed)
-        (basis, _, kind), parts = self._condensed, []
-        rest = observed - basis.T @ (basis @ observed)
+        (basis, _, stratum, weight), parts = self._condensed, []
+        spanned = basis @ (weight * observed)
+        rest = weight * observed - basis.T @ spanned
         for code, (count, size) in enumerate(zip(self._condensed.spare, self._noise.sizes)):
-            _, sizes, directions = np.linalg.svd(rest[kind == code], full_matrices=False)
+            _, sizes, directions = np.linalg.svd(rest[stratum == code], full_matrices=False)
             root = (sizes[:, None] * directions)[:count]
             parts.append(np.pad(root, ((0, size - len(root)), (0, 0))))
-        self._observed, self._d = observed, np.vstack([basis @ observed, *parts])
+        self._observed, self._d = observed, np.vstack([spanned, *parts])
 
     def start(self, rng: np.random.Generator) -> State:
         return self._whole.start(rng)

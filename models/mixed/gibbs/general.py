@@ -11,12 +11,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
 from bayesfanova.models.linear import batched, tails
 from bayesfanova.models.linear.mixed_model import Eliminated, Levels, LinearMixedModel
-from bayesfanova.models.mixed.gibbs import missing, scores, unestimable
+from bayesfanova.models.linear.structure import Slot
+from bayesfanova.models.mixed.gibbs import missing, scores, slopes, unestimable
 from bayesfanova.models.mixed.gibbs.chain import FactorChain
 from bayesfanova.models.mixed.prior import FactorPrior
 from bayesfanova.models.mixed.problem import MixedProblem
@@ -139,37 +141,26 @@ class FactorSweeper(FactorChain):
     def _score_normals(self, rng: np.random.Generator) -> np.ndarray:
         return rng.standard_normal(self.scores.e.T.shape)
 
+    @cached_property
+    def _units(self) -> tuple[list[slopes.Block], list[Slot]]:
+        """The random effects that are correlated, and the others."""
+        blocks = slopes.blocks_of(self._structure, self._prior.owner)
+        linked = {column for block in blocks for column in block.columns[:, 0]}
+        return blocks, [slot for slot in self._structure.slots if slot.units[0] not in linked]
+
+    def _update_units(self, nodes: LinearMixedModel, rng: np.random.Generator) -> None:
+        blocks, slots = self._units
+        scores.update_units(slots, nodes, self.scores, self.loadings, rng)
+        for block in blocks:
+            slopes.update(block, nodes, self.scores, self.loadings, self._prior.slope_sd, rng)
+
     def update_scores(self, rng: np.random.Generator) -> None:
         """The curves' scores given all random effects, and then the units' with u integrated out: normal."""
         nodes = self.coefficients.part(self._loaded)
         scores.update_curves(nodes, self.scores, self.loadings, self._score_normals(rng))
-        scores.update_units(nodes, self.scores, self.loadings, rng)
+        self._update_units(nodes, rng)
         if not self._layout.all_loaded:
             self.coefficients.e[:, self._loaded], self.coefficients.u[:, self._loaded] = nodes.e, nodes.u
-
-    def update_regressions(self, rng: np.random.Generator) -> None:
-        """Each slope's regression on its intercept in the units' factors, with the slopes' scores moving along.
-
-        A slope has no scores of its own on the intercept's factors, so given the scores it could not move there.
-        """
-        structure, lmm, nodes, sd = self._structure, self.scores, self.coefficients, self._prior.slope_sd
-        if not len(lmm.beta) or not len(own := np.flatnonzero(self._prior.owner)):
-            return
-        shapes, weight = self._layout.at_all(self.loadings[own]), nodes.error_weight
-        for pair in range(len(lmm.beta)):
-            stepped = lmm.beta + (np.arange(len(lmm.beta)) == pair)[:, None]
-            direction = (structure.effects(structure.innovations(lmm.u, lmm.beta), stepped) - lmm.u)[:, own]
-            moved = structure.Z @ direction
-            if len(weight) == 1:
-                gram = moved.T @ moved * (shapes * weight @ shapes.T)
-            else:
-                gram = np.einsum("klt,kt,lt->kl", batched.grams(moved, weight), shapes, shapes)
-            rhs = (moved * (weight * nodes.e @ shapes.T)).sum(axis=0) - lmm.beta[pair, own] / sd**2
-            whiten = np.linalg.inv(np.linalg.cholesky(gram + np.eye(len(own)) / sd**2))
-            step = (whiten @ rhs + rng.standard_normal(len(own))) @ whiten
-            lmm.beta[pair, own] += step
-            lmm.u[:, own] += step * direction
-            batched.subtract_matmul(nodes.e, np.ascontiguousarray(step * moved), shapes)
 
     def update_basis(self, rng: np.random.Generator) -> None:
         """A new basis of factors, which keeps the product of scores and loadings."""
@@ -237,7 +228,6 @@ class FactorSweeper(FactorChain):
         update_tails,
         update_scores,
         update_gaps,
-        update_regressions,
         update_basis,
         update_variances,
         update_collapsed,

@@ -7,9 +7,9 @@ barely moves them. `shear` and `stretch` change both together, in the directions
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import lapack
 
 from bayesfanova._compiled import inner, kernel
 from bayesfanova.models.linear import batched
@@ -30,10 +30,8 @@ def _draw(
     The data have a ``precision`` (rows, nodes) and the prior a ``ridge`` (rows, K); one row can stand for all.
     """
     if len(precision) == 1:
-        root = lapack.dpotrf((loadings * precision) @ loadings.T + np.diag(ridge[0]), lower=True)
-        if not root[1]:
-            inverse = lapack.dtrtri(root[0], lower=True)[0]
-            return (inverse @ rhs + normal).T @ inverse
+        root = batched.inverse_root((loadings * precision) @ loadings.T + np.diag(ridge[0]))
+        return (root @ rhs + normal).T @ root
     gram, diagonal = np.empty((len(rhs), *rhs.shape)), np.empty(rhs.shape)
     gram[:], diagonal[:] = batched.grams(loadings.T, precision.T), ridge.T
     return batched.draw_normal(gram, diagonal, rhs, normal).T
@@ -94,13 +92,17 @@ def _shift_units(slot: Slot, taken: np.ndarray, shift: np.ndarray, u: np.ndarray
 
 
 def update_units(
-    coefficients: LinearMixedModel, scores: LinearMixedModel, loadings: np.ndarray, rng: np.random.Generator
+    slots: Sequence[Slot],
+    coefficients: LinearMixedModel,
+    scores: LinearMixedModel,
+    loadings: np.ndarray,
+    rng: np.random.Generator,
 ) -> None:
     """Each unit's scores, with its coefficients' random effects integrated out, as they can stand in for them.
 
     Those keep their distance from their conditional mean, which spares a draw of them.
     """
-    for slot in coefficients.structure.slots:
+    for slot in slots:
         taken, precision, gradient = _weigh_units(
             slot, coefficients.e, coefficients.weight, coefficients.source, *coefficients.effect_prior()
         )

@@ -11,7 +11,7 @@ from bayesfanova.models.mixed.gibbs.general import FactorSweeper
 from bayesfanova.models.mixed.prior import FactorLayout
 
 
-def trials(count=12):
+def trials(count=12, spread=1):
     """Five subjects in two conditions, who have lost a tenth of their trials."""
     rng, (subject, c, _) = np.random.default_rng(0), np.indices((5, 2, count)).reshape(3, -1)
     dose = rng.normal(size=len(c))
@@ -19,13 +19,15 @@ def trials(count=12):
         rng.normal(size=(5, 8))[subject] * (1 + dose[:, None] / 2) + rng.normal(size=(10, 8))[2 * subject + c]
     )
     design = {"subject": subject, "c": np.take(["a", "b"], c), "dose": dose}
-    curves = bf.Curves((values + rng.normal(size=values.shape)).cumsum(axis=1), design=design)
+    values += spread ** c[:, None] * rng.normal(size=values.shape)
+    curves = bf.Curves(values.cumsum(axis=1), design=design)
     return curves[rng.random(len(c)) > 0.1]
 
 
 CASES = {
     "nested": lambda count=12: build("wfmm", trials(count), "c + (1|subject/c)"),
     "slopes": lambda count=12: build("wfmm", trials(count), "c + dose + (dose|subject)", strata="c"),
+    "spreads": lambda count=12: build("wfmm", trials(count, 4), "c + dose + (dose|subject)"),
 }
 
 
@@ -37,8 +39,10 @@ def test_the_rows_are_orthonormal_span_the_design_and_do_not_grow_with_the_trial
         layout = FactorLayout(engine.problem, engine.prior)
         basis, design = (
             condense(layout).basis.toarray(),
-            np.hstack([engine.problem.X, engine.problem.Z.toarray()]),
+            np.hstack([engine.problem.X, engine.problem.Z.toarray()])
+            / engine.prior.multiplier[:, None] ** 0.5,
         )
+        assert name != "spreads" or np.ptp(engine.prior.multiplier)
         np.testing.assert_allclose(basis @ basis.T, np.eye(len(basis)), atol=1e-12)
         np.testing.assert_allclose(basis.T @ basis @ design, design, atol=1e-10)
         assert engine.sweeper_type is CondensedSweeper
@@ -54,8 +58,9 @@ def test_both_samplers_give_one_posterior(name):
 
 
 @pytest.mark.slow
-def test_it_passes_the_joint_test():
-    test = JointTest(CASES["slopes"]().internals, 300, 0)
+@pytest.mark.parametrize("name", ["slopes", "spreads"])
+def test_it_passes_the_joint_test(name):
+    test = JointTest(CASES[name]().internals, 300, 0)
     z = test.comparisons()["z"].abs()
     assert test.model.sweeper_type is CondensedSweeper and z.max() < limit(len(z))
 

@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy import linalg, special, stats
-from support import assert_mean, build, limit, repeated
+from support import assert_centred, assert_mean, build, repeated
 
 import bayesfanova as bf
 from bayesfanova.models import selection
@@ -32,12 +32,6 @@ def assert_normal(draw, mean, covariance, normals_each=1):
     root = np.array([draw(unit) - at_zero for unit in units])
     np.testing.assert_allclose(at_zero, mean)
     np.testing.assert_allclose(root.T @ root, covariance, atol=1e-12)
-
-
-def assert_centred(values):
-    """Independent rows, whose columns have a mean of zero."""
-    z = values.mean(axis=0) / stats.sem(values)
-    assert np.abs(z).max() < limit(z.size), z
 
 
 def test_active_effects_are_drawn_from_their_joint_normal():
@@ -377,7 +371,7 @@ def test_the_units_scores_keep_their_prior_as_they_move_with_their_random_effect
 
     coefficients, own = at_prior(4), at_prior(2)
     before, y = parts(), data()
-    scores.update_units(coefficients, own, loadings, rng)
+    scores.update_units(structure.slots, coefficients, own, loadings, rng)
     np.testing.assert_allclose(data(), y, atol=1e-12)
     assert (parts() != before).all()
     assert_centred(parts() ** 2 - before**2)

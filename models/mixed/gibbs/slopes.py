@@ -1,0 +1,119 @@
+"""The Gibbs update of the units' scores where random slopes are correlated with their intercepts.
+
+On the intercept's factors a slope has no scores of its own, only beta times the intercept's. So neither those scores
+nor beta can move unless the slope's scores move along. Here they do, with all of a unit's u integrated out.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from bayesfanova.models.linear import batched
+from bayesfanova.models.linear.mixed_model import LinearMixedModel
+from bayesfanova.models.linear.structure import Structure
+
+
+class Block(NamedTuple):
+    """The d correlated effects that each of J units has, and the K factors that their terms own."""
+
+    columns: np.ndarray  # (d, J) of Z
+    factors: np.ndarray  # (K,)
+    owned: tuple[np.ndarray, np.ndarray]  # the effect and the factor of each score that is free
+    links: np.ndarray  # (pairs, 3): an effect, an earlier one that it regresses on, and their pair
+    Zt: sparse.csr_array  # (d J, n)
+    squares: sparse.csr_array  # (d d J, n): each curve's part of Z'Z
+
+    def unlinking(self, beta: np.ndarray) -> np.ndarray:
+        """(d, d, batch): from a unit's effects to their innovations."""
+        matrix = np.eye(len(self.columns))[:, :, None].repeat(beta.shape[1], axis=2)
+        matrix[self.links[:, 0], self.links[:, 1]] = -beta[self.links[:, 2]]
+        return matrix
+
+    def reach(self, beta: np.ndarray) -> np.ndarray:
+        """(K, d, d): in each factor, from the innovations to the scores."""
+        return np.linalg.inv(self.unlinking(beta[:, self.factors]).transpose(2, 0, 1))
+
+
+def blocks_of(structure: Structure, owner: np.ndarray) -> list[Block]:
+    """There are none in older formats, where all terms share their factors and so no score is tied."""
+    links, found = structure.links, []
+    term = np.searchsorted(structure.terms, np.arange(structure.m), "right") - 1
+    root = term.copy()
+    np.minimum.at(root, links[:, 0], term[links[:, 1]])
+    for first in np.unique(root[links[:, 0]]) if owner.any() else ():
+        columns = np.array([slot.units for slot in structure.slots if root[slot.units[0]] == first])
+        heads, parts = columns[:, 0], [structure.Z[:, units].T for units in columns]
+        factors, own = np.flatnonzero(np.isin(owner - 1, term[heads])), links[np.isin(links[:, 0], heads)]
+        effect, factor = np.nonzero(term[heads, None] == owner[factors] - 1)
+        own[:, :2] = np.searchsorted(heads, own[:, :2])
+        squares = sparse.vstack([a * b for a in parts for b in parts], format="csr")
+        found.append(
+            Block(columns, factors, (effect, factor), own, sparse.vstack(parts, format="csr"), squares)
+        )
+    return found
+
+
+def _weigh(block: Block, nodes: LinearMixedModel) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For a shift of each unit's effects: the share that u takes back and the precision (d, d, J T), and the score."""
+    (d, _), weight, columns = block.columns.shape, nodes.error_weight, block.columns
+    seen = (block.squares @ np.broadcast_to(weight, nodes.e.shape)).reshape(d, d, -1)
+    unlinking = block.unlinking(nodes.beta)
+    prior = np.einsum(
+        "cabt,cjt->abjt", unlinking[:, :, None] * unlinking[:, None], nodes.effect_weight[columns]
+    )
+    prior, gradient = prior.reshape(seen.shape), (block.Zt @ (weight * nodes.e)).reshape(d, -1)
+    taken = np.einsum("abi,bci->aci", batched.invert(seen + prior, np.zeros(gradient.shape)), seen)
+    gradient -= np.einsum("abi,ai->bi", taken, gradient - nodes.effect_prior()[1][columns].reshape(d, -1))
+    return taken, np.einsum("abi,bci->aci", prior, taken), gradient
+
+
+def update(
+    block: Block,
+    nodes: LinearMixedModel,
+    scores: LinearMixedModel,
+    loadings: np.ndarray,
+    slope_sd: float,
+    rng: np.random.Generator,
+) -> None:
+    """Each unit's free scores, and then each regression beta ~ N(0, slope_sd²): normal.
+
+    u keeps its distance from its conditional mean, which spares a draw of it.
+    """
+    (d, J), (effect, factor), shapes = block.columns.shape, block.owned, loadings[block.factors]
+    (K, T), where = shapes.shape, (block.columns.T[:, :, None], block.factors)
+    taken, precision, gradient = _weigh(block, nodes)
+    # A unit's log likelihood gains rhs'c - c'gram c / 2, as its scores change by c (d K,).
+    gram = precision.reshape(-1, T) @ (shapes[:, None] * shapes).reshape(-1, T).T
+    gram = gram.reshape(d, d, J, K, K).transpose(2, 0, 3, 1, 4).reshape(J, d * K, d * K)
+    rhs = (gradient.reshape(d, J, T) @ shapes.T).transpose(1, 0, 2).reshape(J, -1)
+
+    directions = np.zeros((len(effect), d, K))
+    directions[np.arange(len(effect)), :, factor] = block.reach(scores.beta)[factor, :, effect]
+    directions, free = directions.reshape(-1, d * K), (block.columns[effect], block.factors[factor, None])
+    ridge, innovations = scores.effect_weight[free], scores.structure.innovations(scores.u, scores.beta)[free]
+    side = directions @ rhs.T - ridge * innovations
+    inner = (directions @ gram @ directions.T).transpose(1, 2, 0).copy()
+    change = batched.draw_normal(inner, ridge, side, rng.standard_normal(side.shape)).T @ directions
+
+    start = scores.u[where].reshape(J, -1)
+    for child, parent, pair in block.links:
+        parents = (start + change).reshape(J, d, K)[:, parent, None]
+        along = (block.reach(scores.beta)[:, :, child].T * parents).reshape(J, -1)
+        inner = (along[:, :, None] * gram * along[:, None]).reshape(-1, K, d, K).sum(axis=(0, 2))
+        side = (along * (rhs - np.matvec(gram, change))).reshape(-1, K).sum(axis=0)
+        root = batched.inverse_root(inner + np.eye(K) / slope_sd**2)
+        step = (
+            root @ (side - scores.beta[pair, block.factors] / slope_sd**2) + rng.standard_normal(K)
+        ) @ root
+        scores.beta[pair, block.factors] += step
+        change += along * np.tile(step, d)
+
+    scores.u[where] += change.reshape(J, d, K)
+    shift = (change.reshape(J, d, K).transpose(1, 0, 2) @ shapes).reshape(d, -1)
+    back, net = batched.apply(taken, shift), np.zeros(nodes.u.shape)
+    nodes.u[block.columns] -= back.reshape(d, J, T)
+    net[block.columns] = (shift - back).reshape(d, J, T)
+    nodes.structure.subtract_effects(nodes.e, net)
