@@ -53,7 +53,8 @@ def test_every_package_is_shipped_under_one_version():
 def test_a_closed_form_loads_neither_the_compiler_nor_scipys_slow_modules():
     code = (
         "import sys, bayesfanova as bf; fit = bf.exact.MatrixNormal('period', bf.load_example('elnino')).fit(); "
-        "fit.contrasts('period').regions(); assert not {'numba', 'scipy.stats', 'scipy.optimize'} & set(sys.modules)"
+        "fit.contrasts('period').regions(); assert not set(sys.modules) & "
+        "{'numba', 'rich', 'scipy.io', 'scipy.optimize', 'scipy.stats'}"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
 

@@ -243,8 +243,8 @@ def main() -> None:
     formula "." takes the file's own matrices.
     """
     # Imports and figures make many lasting objects, and searching those for cycles took a tenth of a short run.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
+    gc.set_threshold(600_000)
+    atexit.register(gc.freeze)  # or Python would search them once more as it leaves
 
 
 @main.command()

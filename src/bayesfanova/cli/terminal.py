@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import atexit
-import gc
 import os
 import shlex
 import shutil
@@ -17,7 +15,6 @@ import click
 from click.core import ParameterSource
 
 from bayesfanova._errors import AnalysisWarning, InputError, on_command_line
-from bayesfanova.runtime.heap import rare_collections
 
 INTERRUPTED = 130  # the exit status that shells give to Ctrl-C
 
@@ -79,12 +76,11 @@ def running() -> Iterator[None]:
             shown.add(str(message))
             say(f"{'Warning' if category is AnalysisWarning else category.__name__}: {message}", err=True)
 
-    atexit.register(gc.freeze)  # or Python would search all that it has imported once more as it leaves
     os.environ.setdefault("MPLBACKEND", "agg")
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # labels may lie outside the terminal's encoding
     try:
-        with warnings.catch_warnings(), on_command_line(), rare_collections():
+        with warnings.catch_warnings(), on_command_line():
             warnings.showwarning = show
             yield
     except InputError as error:

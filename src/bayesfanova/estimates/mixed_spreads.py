@@ -11,7 +11,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from bayesfanova.data.factors import Factor
 from bayesfanova.design.design import Design, RandomTerm
@@ -22,7 +21,7 @@ ROUNDS = 6
 
 def _block_inverse(matrix: sparse.csr_array) -> sparse.csr_array:
     """Of a matrix that falls into blocks, all those of one size at once."""
-    block = connected_components(matrix)[1]
+    block = sparse.csgraph.connected_components(matrix)[1]
     order, sizes = np.argsort(block, kind="stable"), np.bincount(block)
     inverse = sparse.csr_array(matrix.shape)
     for size in np.unique(sizes):
@@ -110,7 +109,10 @@ def mixed_spreads(design: Design, values: np.ndarray, strata: str | None = None)
 
     for _ in range(ROUNDS if design.random else 0):
         sizes()
-    found, tied = sizes(), connected_components(sparse.block_array([[None, Z], [Z.T, None]]))[1]
+    found, tied = (
+        sizes(),
+        sparse.csgraph.connected_components(sparse.block_array([[None, Z], [Z.T, None]]))[1],
+    )
     poolings = [
         Pooling.by(size, frame, strata)
         if strata

@@ -11,11 +11,10 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from importlib.util import find_spec
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-from rich import progress
-from rich.console import Console
-from rich.table import Column
+if TYPE_CHECKING:
+    from rich.progress import Progress
 
 T = TypeVar("T")
 PATIENCE = 0.7  # seconds; quicker work shows nothing
@@ -33,7 +32,7 @@ class _Job:
 
     def __init__(self) -> None:
         self.pressed = self.patient = False
-        self._bars: progress.Progress | None = None
+        self._bars: Progress | None = None
         self._lock = threading.Lock()
 
     def interrupt(self, *_: object) -> None:
@@ -50,6 +49,10 @@ class _Job:
     @contextmanager
     def line(self, label: str, total: int | None) -> Iterator[Callable[[], None]]:
         if self._bars is None:
+            from rich import progress  # which most short programs never need
+            from rich.console import Console
+            from rich.table import Column
+
             console = Console(stderr=True)
             self._bars = progress.Progress(
                 progress.TextColumn("{task.description}", markup=False, table_column=Column(no_wrap=True)),

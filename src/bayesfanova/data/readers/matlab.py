@@ -9,7 +9,8 @@ from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
-from scipy import io, sparse
+import scipy  # which loads its io only when that is used
+from scipy import sparse
 
 from bayesfanova._errors import InputError
 from bayesfanova.runtime.limits import require_memory
@@ -42,7 +43,7 @@ def _ordinary_variables(path: Path) -> dict[str, object]:
     """Before version 7.3, SciPy reads these. mat-io cuts short the accented text that SciPy writes."""
     try:
         with warnings.catch_warnings(action="error", category=np.exceptions.ComplexWarning):
-            found = io.loadmat(path, mat_dtype=True)  # which would drop imaginary parts
+            found = scipy.io.loadmat(path, mat_dtype=True)  # which would drop imaginary parts
     except Exception:
         return {}
     return {name: item for name, item in found.items() if not name.startswith("__") and _is_ordinary(item)}
