@@ -16,6 +16,8 @@ from common import data_file, read, show
 import bayesfanova as bf
 from bayesfanova.models import WFMM
 
+SEEDS = 1, 2, 3  # the least ESS varies by a third between them
+
 
 def nested(lost: float) -> WFMM:
     """20 subjects x 3 conditions x 8 trials, each part a real DTI curve."""
@@ -43,12 +45,12 @@ CASES: dict[str, Callable[[], WFMM]] = {
 }
 
 
-def measure(name: str) -> dict[str, float]:
+def measure(name: str, seed: int) -> dict[str, float]:
     """A default fit on one core, once all is compiled."""
     model = CASES[name]()
     model.fit(2, tune=2, chains=1, cores=1, progressbar=False)
     start = sum(os.times()[:4])
-    fit = model.fit(random_seed=1, cores=1, progressbar=False)
+    fit = model.fit(random_seed=seed, cores=1, progressbar=False)
     taken, ess = sum(os.times()[:4]) - start, fit.diagnostics["ess_bulk"].min()
     return {
         "CPU seconds": taken,
@@ -60,4 +62,4 @@ def measure(name: str) -> dict[str, float]:
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or CASES:
-        show(pd.DataFrame({name: measure(name)}).T)
+        show(pd.DataFrame({(name, seed): measure(name, seed) for seed in SEEDS}).T)

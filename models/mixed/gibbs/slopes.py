@@ -32,10 +32,6 @@ class Block(NamedTuple):
         matrix[self.links[:, 0], self.links[:, 1]] = -beta[self.links[:, 2]]
         return matrix
 
-    def reach(self, beta: np.ndarray) -> np.ndarray:
-        """(K, d, d): in each factor, from the innovations to the scores."""
-        return np.linalg.inv(self.unlinking(beta[:, self.factors]).transpose(2, 0, 1))
-
 
 def blocks_of(structure: Structure, owner: np.ndarray) -> list[Block]:
     """There are none in older formats, where all terms share their factors and so no score is tied."""
@@ -90,8 +86,10 @@ def update(
     gram = gram.reshape(d, d, J, K, K).transpose(2, 0, 3, 1, 4).reshape(J, d * K, d * K)
     rhs = (gradient.reshape(d, J, T) @ shapes.T).transpose(1, 0, 2).reshape(J, -1)
 
+    # From the innovations to the scores, (K, d, d). Each beta is drawn before those that its own direction involves.
+    reach = np.linalg.inv(block.unlinking(scores.beta[:, block.factors]).transpose(2, 0, 1))
     directions = np.zeros((len(effect), d, K))
-    directions[np.arange(len(effect)), :, factor] = block.reach(scores.beta)[factor, :, effect]
+    directions[np.arange(len(effect)), :, factor] = reach[factor, :, effect]
     directions, free = directions.reshape(-1, d * K), (block.columns[effect], block.factors[factor, None])
     ridge, innovations = scores.effect_weight[free], scores.structure.innovations(scores.u, scores.beta)[free]
     side = directions @ rhs.T - ridge * innovations
@@ -101,7 +99,7 @@ def update(
     start = scores.u[where].reshape(J, -1)
     for child, parent, pair in block.links:
         parents = (start + change).reshape(J, d, K)[:, parent, None]
-        along = (block.reach(scores.beta)[:, :, child].T * parents).reshape(J, -1)
+        along = (reach[:, :, child].T * parents).reshape(J, -1)
         inner = (along[:, :, None] * gram * along[:, None]).reshape(-1, K, d, K).sum(axis=(0, 2))
         side = (along * (rhs - np.matvec(gram, change))).reshape(-1, K).sum(axis=0)
         root = batched.inverse_root(inner + np.eye(K) / slope_sd**2)
