@@ -175,12 +175,15 @@ class LatentEngine(MixedEngine):
 
     def describe(self) -> list[str]:
         response = self.problem.response
+        rates = (
+            "For the size of a difference, the matrix normal model of the observed rates is usually the better "
+            "estimate: on real counts from few units, this model's squared error was up to 1.45 times as large. This "
+            "model keeps its bands within the possible values, and takes crossed terms."
+        )
         return [
             *Engine.describe(self),
             f"Family: {self.problem.options.family}. Mean curves and contrasts are on the scale of the "
             f"{response.quantity}, averaged over units and curves. Whole terms and variances are on that of the "
             f"{response.link_quantity}.",
-            "For the size of a difference, the matrix normal model of the observed shares or rates is usually the "
-            "better estimate: on real curves, this model's squared error was up to 1.45 times as large. This model "
-            "keeps its bands within the possible values, and takes crossed terms.",
+            *([] if response.bounded else [rates]),
         ]

@@ -3,6 +3,8 @@
 The counts come in through three Hamiltonian moves: of the effects and loadings, with the curves' own parts fixed; of
 the sds, with what they scale moving along; and of each latent curve. The factor model's Gibbs sweep then takes those
 curves as its data. The first two moves are what weak data need, and the Gibbs sweep what strong data need.
+
+In each move, ``pulled`` takes the likelihood's slope in eta to the gradient in the move's own coordinates.
 """
 
 from __future__ import annotations
@@ -195,14 +197,10 @@ class LatentSweeper(FactorSweeper):
 
     def move_sds(self, rng: np.random.Generator) -> None:
         """The logits of the ``fractions``, with the errors, random effects and loadings in proportion to them."""
-        nodes, structure, counts, S = (
-            self.coefficients,
-            self._structure,
-            self._likelihood,
-            self._total_scores(),
-        )
+        nodes, structure, counts = self.coefficients, self._structure, self._likelihood
         by_resolution, basis32, m = self._layout.by_resolution, self._basis32, structure.m
-        shared = np.vstack([nodes.u, self.loadings])
+        # The rows that many curves share, and the row of ``fractions`` that scales each.
+        S, shared = self._total_scores(), np.vstack([nodes.u, self.loadings])
         owner = np.append(
             structure.component[structure.n :], self._components + np.arange(len(self.loadings))
         )

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from bayesfanova._compiled import kernel
 from bayesfanova.models.linear import batched
 from bayesfanova.models.linear.mixed_model import LinearMixedModel
 from bayesfanova.models.linear.structure import Structure
@@ -43,7 +44,7 @@ def blocks_of(structure: Structure, owner: np.ndarray) -> list[Block]:
         columns = np.array([slot.units for slot in structure.slots if root[slot.units[0]] == first])
         heads, parts = columns[:, 0], [structure.Z[:, units].T for units in columns]
         factors, own = np.flatnonzero(np.isin(owner - 1, term[heads])), links[np.isin(links[:, 0], heads)]
-        effect, factor = np.nonzero(term[heads, None] == owner[factors] - 1)
+        effect, factor = np.array(np.nonzero(term[heads, None] == owner[factors] - 1))
         own[:, :2] = np.searchsorted(heads, own[:, :2])
         squares = sparse.vstack([a * b for a in parts for b in parts], format="csr")
         found.append(
@@ -66,6 +67,28 @@ def _weigh(block: Block, nodes: LinearMixedModel) -> tuple[np.ndarray, np.ndarra
     return taken, np.einsum("abi,bci->aci", prior, taken), gradient
 
 
+@kernel
+def _between(
+    gram: np.ndarray, effects: np.ndarray, factors: np.ndarray, weights: np.ndarray, factor: np.ndarray
+) -> np.ndarray:
+    """The precision (F, F, J) of F directions, each of which moves one ``factor``'s d scores by its ``weights``.
+
+    ``gram`` (pairs of d, pairs of K, J) is that of the scores, at the places ``effects`` and ``factors``.
+    """
+    F, d = weights.shape
+    result = np.zeros((F, F, gram.shape[2]))
+    for f in range(F):
+        for a in range(d):
+            if weights[f, a] == 0:
+                continue
+            for g in range(f, F):  # `draw_normal` and `inverse_root` read one triangle
+                for b in range(d):
+                    if weights[g, b] != 0:
+                        part = gram[effects[a, b], factors[factor[f], factor[g]]]
+                        batched.add_multiple(result[f, g], weights[f, a] * weights[g, b], part)
+    return result
+
+
 def update(
     block: Block,
     nodes: LinearMixedModel,
@@ -79,39 +102,44 @@ def update(
     u keeps its distance from its conditional mean, which spares a draw of it.
     """
     (d, J), (effect, factor), shapes = block.columns.shape, block.owned, loadings[block.factors]
-    (K, T), where = shapes.shape, (block.columns.T[:, :, None], block.factors)
+    (K, T), where = shapes.shape, (block.columns[:, :, None], block.factors)
     taken, precision, gradient = _weigh(block, nodes)
-    # A unit's log likelihood gains rhs'c - c'gram c / 2, as its scores change by c (d K,).
-    gram = precision.reshape(-1, T) @ (shapes[:, None] * shapes).reshape(-1, T).T
-    gram = gram.reshape(d, d, J, K, K).transpose(2, 0, 3, 1, 4).reshape(J, d * K, d * K)
-    rhs = (gradient.reshape(d, J, T) @ shapes.T).transpose(1, 0, 2).reshape(J, -1)
+    effects, start = batched.pairs(d), scores.u[where]
+    gram = batched.products(shapes) @ precision[effects.first, effects.second].reshape(-1, J, T).mT
+    places, change = (effects.place, batched.pairs(K).place), np.zeros((d, J, K))
+
+    def shift() -> np.ndarray:
+        return (change @ shapes).reshape(d, -1)
+
+    def score() -> np.ndarray:
+        """(d, J, K): the log likelihood's gradient in the scores, after their ``change`` so far."""
+        return (gradient - batched.apply(precision, shift())).reshape(d, J, T) @ shapes.T
 
     # From the innovations to the scores, (K, d, d). Each beta is drawn before those that its own direction involves.
     reach = np.linalg.inv(block.unlinking(scores.beta[:, block.factors]).transpose(2, 0, 1))
-    directions = np.zeros((len(effect), d, K))
-    directions[np.arange(len(effect)), :, factor] = reach[factor, :, effect]
-    directions, free = directions.reshape(-1, d * K), (block.columns[effect], block.factors[factor, None])
+    weights, free = reach[factor, :, effect], (block.columns[effect], block.factors[factor, None])
     ridge, innovations = scores.effect_weight[free], scores.structure.innovations(scores.u, scores.beta)[free]
-    side = directions @ rhs.T - ridge * innovations
-    inner = (directions @ gram @ directions.T).transpose(1, 2, 0).copy()
-    change = batched.draw_normal(inner, ridge, side, rng.standard_normal(side.shape)).T @ directions
+    side = np.einsum("fa,ajf->fj", weights, score()[:, :, factor], order="C") - ridge * innovations
+    inner, steps = _between(gram, *places, weights, factor), np.zeros((K, d, J))
+    steps[factor, effect] = batched.draw_normal(inner, ridge, side, rng.standard_normal(side.shape))
+    change += (reach @ steps).transpose(1, 2, 0)
 
-    start = scores.u[where].reshape(J, -1)
     for child, parent, pair in block.links:
-        parents = (start + change).reshape(J, d, K)[:, parent, None]
-        along = (reach[:, :, child].T * parents).reshape(J, -1)
-        inner = (along[:, :, None] * gram * along[:, None]).reshape(-1, K, d, K).sum(axis=(0, 2))
-        side = (along * (rhs - np.matvec(gram, change))).reshape(-1, K).sum(axis=0)
+        weights, parents, beta = (
+            reach[:, :, child].copy(),
+            (start + change)[parent].T.copy(),
+            scores.beta[pair],
+        )
+        inner = np.einsum("klj,kj,lj->kl", _between(gram, *places, weights, np.arange(K)), parents, parents)
+        along = weights.T[:, None] * parents.T
+        side = (along * score()).sum(axis=(0, 1)) - beta[block.factors] / slope_sd**2
         root = batched.inverse_root(inner + np.eye(K) / slope_sd**2)
-        step = (
-            root @ (side - scores.beta[pair, block.factors] / slope_sd**2) + rng.standard_normal(K)
-        ) @ root
-        scores.beta[pair, block.factors] += step
-        change += along * np.tile(step, d)
+        step = (root @ side + rng.standard_normal(K)) @ root
+        beta[block.factors] += step
+        change += along * step
 
-    scores.u[where] += change.reshape(J, d, K)
-    shift = (change.reshape(J, d, K).transpose(1, 0, 2) @ shapes).reshape(d, -1)
-    back, net = batched.apply(taken, shift), np.zeros(nodes.u.shape)
+    scores.u[where] += change
+    back, net = batched.apply(taken, total := shift()), np.zeros(nodes.u.shape)
     nodes.u[block.columns] -= back.reshape(d, J, T)
-    net[block.columns] = (shift - back).reshape(d, J, T)
+    net[block.columns] = (total - back).reshape(d, J, T)
     nodes.structure.subtract_effects(nodes.e, net)
