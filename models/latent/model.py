@@ -58,6 +58,7 @@ class LatentEngine(MixedEngine):
     problem: LatentProblem
     prior: FactorPrior
     brief_draws, brief_thin, learns_scale = 600, 1, False
+    least_worth = 1 / 8  # since its sweeps are dear
 
     @classmethod
     def pose(

@@ -68,6 +68,7 @@ class SampledEngine(Engine[SampledT]):
     samplers: ClassVar[tuple[str, ...]] = ("compiled", "pymc")
     brief_draws: ClassVar[int] = 400  # of a `sketch`
     brief_thin: ClassVar[int | None] = None  # its sweeps for each draw, if fewer than a fit's
+    least_worth: ClassVar[float] = 1 / 4  # of a draw, in independent ones, below which a default fit thins
     _built: tuple[list[object], list[Tensor]] | None = None  # the fingerprint and variables of `pymc_model`
     _placed: tuple[list[object], list[Tensor], Tensor | None] | None = None  # and those of `add_variables`
 
@@ -373,7 +374,7 @@ class SampledEngine(Engine[SampledT]):
     def thinned_if_needed(self, run: Run, controls: Controls) -> SampledT:
         """One sweep for each draw. If those mix slowly, as many as in ``run``; and twice that, if it may be enough."""
         fit = self.sample(replace(run, thin=1), controls)
-        if fit.interrupted or mixes_well(fit.diagnostics, run.chains * run.draws):
+        if fit.interrupted or mixes_well(fit.diagnostics, self.least_worth * run.chains * run.draws):
             return fit
         fit = self._thinned(fit, run, run.thin, controls)
         if fit.interrupted or not almost_agrees(fit.diagnostics):

@@ -15,11 +15,9 @@ ENOUGH, RHAT = 400, 1.01  # effective draws, and the limit of R-hat, for every m
 _SPELLINGS = (", ", "{}={}"), (" ", "--{} {}")  # of settings, in Python and in the command
 
 
-def mixes_well(diagnostics: pd.DataFrame, draws: int) -> bool:
-    """Whether the chains agree, and each contrast's draws are worth a quarter of their number."""
-    return bool(
-        diagnostics["r_hat"].max() <= RHAT and diagnostics["ess_bulk"].min() >= max(draws / 4, ENOUGH)
-    )
+def mixes_well(diagnostics: pd.DataFrame, wanted: float) -> bool:
+    """Whether the chains agree, and each contrast has the ``wanted`` effective draws."""
+    return bool(diagnostics["r_hat"].max() <= RHAT and diagnostics["ess_bulk"].min() >= max(wanted, ENOUGH))
 
 
 def almost_agrees(diagnostics: pd.DataFrame) -> bool:
