@@ -124,7 +124,9 @@ class Structure:
         """The effects (m, batch) less their regression on the earlier ones of their unit."""
         if not len(self.links):
             return u
-        return _innovations(np.ascontiguousarray(u, float), self.links, np.ascontiguousarray(beta, float))
+        each = np.empty((len(beta), u.shape[1]))
+        each[:] = beta  # one column can stand for the batch
+        return _innovations(np.ascontiguousarray(u, float), self.links, each)
 
     def effects(self, innovations: np.ndarray, beta: np.ndarray) -> np.ndarray:
         """The inverse of `innovations`."""
