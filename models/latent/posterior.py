@@ -64,7 +64,7 @@ class LinkPosterior(FactorPosterior):
         """
         if "mean_square" not in self.draws:
             return 1.0
-        frame, some = self.problem.design.frame, self.draws.some(SCORED_DRAWS)
+        frame, some = described_curves(self.engine).design, self.draws.some(SCORED_DRAWS)
         new = NewUnits(frame, np.arange(len(frame)), self._all_unseen(frame))
 
         def expected(draw: int) -> float:

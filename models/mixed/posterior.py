@@ -26,6 +26,10 @@ from bayesfanova.runtime.seeds import Stream
 def _unit_columns(term: RandomTerm, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """For new curves: the values (rows, width) that multiply their unit's effects, and their columns of Z or -1."""
     if term.term is None or term.group is None:  # a raw matrix, whose columns without curves are new units
+        if z_names(term.name, 1)[0] not in frame:
+            raise InputError(
+                "With raw Z matrices, a new curve's units are unknown. Use a formula to predict."
+            )
         Z = frame[z_names(term.name, len(term.levels))].to_numpy(float)
         seen = abs(term.Z).sum(axis=0) > 0
         return Z, np.tile(np.where(seen, np.arange(len(seen)), -1), (len(Z), 1))
@@ -154,12 +158,8 @@ class MixedPosterior(Posterior):
     def _predictor(self, frame: pd.DataFrame) -> tuple[Callable[[int], np.ndarray], list[Unseen]]:
         """A function from a draw to new curves' coefficients given the seen units, and the unseen units."""
         design = self.problem.design
-        if any(term.group is None and z_names(term.name, 1)[0] not in frame for term in design.random):
-            raise InputError(
-                "With raw Z matrices, a new curve's units are unknown. Use a formula to predict."
-            )
-        X = design.rows(frame)
         loadings = [_unit_columns(term, frame) for term in design.random]
+        X = design.rows(frame)
 
         def mean(draw: int) -> np.ndarray:
             result = X @ self.effects(draw)

@@ -134,6 +134,15 @@ def test_the_mean_is_over_new_units_where_each_unit_is_a_stratum():
     np.testing.assert_allclose(fit.mean_curve({"group": "b"}).draws.values[0, 0], expected, 1e-4)
 
 
+def test_with_raw_matrices_curves_are_simulated_and_a_mean_share_is_refused():
+    curves, options = counts("bernoulli")
+    design = model_of("bernoulli").internals.problem.design
+    fit = quick(build("wfmm", curves, bf.Matrices(design.X, design.random[0].Z), **options), 10, tune=5)
+    assert "switches" in bf.predictive_check(fit.link, 5).observed
+    with pytest.raises(bf.InputError, match="raw Z matrices"):
+        fit.mean_curve().band()
+
+
 def test_long_runs_do_not_draw_the_mean_curves_towards_0_and_1():
     """Curves that never switch press against the caps. A mean over the capped covariance is a standard error off."""
     y = np.repeat([1.0, 0, 1, 0], [75, 25, 25, 75])[:, None] * np.ones(8)
