@@ -41,6 +41,8 @@ def unconverged(name: str, draws: np.ndarray) -> list[str]:
 def disagreements(fit: Posterior, variances: Mapping[str, np.ndarray]) -> list[str]:
     """Where the model's "residual" or "total" variance (T,) lies outside the band of an analysis of variance."""
     data = fit.problem.data
+    if fit.discrete:  # its variances are on the link's scale, and the curves' own are not
+        return []
     if not isinstance(data, Curves) or np.isnan(data.values).mean() > MOST_INTERPOLATED / 2:
         return []
     try:

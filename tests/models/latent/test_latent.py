@@ -22,6 +22,7 @@ from bayesfanova.checks.pilot import Pilot
 from bayesfanova.cli import main
 from bayesfanova.models.latent.families import RESPONSES, Observed, log_marginals
 from bayesfanova.models.latent.sweep import draw_fractions
+from bayesfanova.models.mixed.variance_checks import disagreements
 
 FAMILIES = list(RESPONSES)
 MIXED = "group + (1|subject)"
@@ -141,6 +142,11 @@ def test_with_raw_matrices_curves_are_simulated_and_a_mean_share_is_refused():
     assert "switches" in bf.predictive_check(fit.link, 5).observed
     with pytest.raises(bf.InputError, match="raw Z matrices"):
         fit.mean_curve().band()
+
+
+def test_an_sd_of_log_odds_is_not_held_against_that_of_the_zeros_and_ones():
+    fit = quick(model_of("bernoulli", gaps=False), 10, tune=5)
+    assert not disagreements(fit.link.internals, {"residual": np.full(8, 100.0)})
 
 
 def test_long_runs_do_not_draw_the_mean_curves_towards_0_and_1():
