@@ -86,10 +86,6 @@ class LatentEngine(MixedEngine):
         return 2
 
     @property
-    def seldom_needs_thinning(self) -> bool:
-        return True
-
-    @property
     def priors(self) -> pd.DataFrame:
         """On the link's scale. The sizes cannot be set."""
         levels = len(FactorLayout(self.problem, self.prior).sizes)

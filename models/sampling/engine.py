@@ -14,7 +14,6 @@ import xarray as xr
 from bayesfanova._errors import InputError, check_choice, check_count, listing, worded
 from bayesfanova.api.fit import Fit
 from bayesfanova.assumptions.general import general_warnings
-from bayesfanova.core.convergence import almost_agrees, mixes_well
 from bayesfanova.core.draws import Run, draws_dataset
 from bayesfanova.core.engine import Engine
 from bayesfanova.core.posterior import Posterior
@@ -370,28 +369,6 @@ class SampledEngine(Engine[SampledT]):
                 {name: ((), part) for name, part in statistics.items()}, {}
             )
         return self.fitted(run, groups)
-
-    def thinned_if_needed(self, run: Run, controls: Controls) -> SampledT:
-        """One sweep for each draw. If those mix slowly, as many as in ``run``; and twice that, if it may be enough."""
-        fit = self.sample(replace(run, thin=1), controls)
-        if fit.interrupted or mixes_well(fit.diagnostics, self.least_worth * run.chains * run.draws):
-            return fit
-        fit = self._thinned(fit, run, run.thin, controls)
-        if fit.interrupted or not almost_agrees(fit.diagnostics):
-            return fit
-        return self._thinned(fit, replace(run, thin=2 * run.thin), 2, controls)
-
-    def _thinned(self, fit: Posterior, run: Run, step: int, controls: Controls) -> SampledT:
-        """One in ``step`` of the draws is kept, and the chains go on as in ``run`` until they are as long again."""
-        kept = run.draws // step
-        some = slice(run.draws - 1 - (kept - 1) * step, None, step)
-        groups = {
-            name: part.isel(draw=some).assign_coords(draw=range(kept)) for name, part in fit.groups.items()
-        }
-        # From another seed than any earlier round, which may have begun at the same length.
-        start = replace(run, draws=kept, random_seed=run.random_seed + (step != run.thin))
-        whole = self.continued(self.fitted(start, groups), run.draws - kept, controls)
-        return self.fitted(replace(run, thinned_later=True), whole.groups)
 
     def run(self, run: Run, cores: int | None = None) -> SampledT:
         return self.sample(run, Controls(cores))

@@ -127,7 +127,7 @@ class SampledModel(Model, Generic[FitT]):
         controls = Controls(cores, progressbar, initvals, callback, options, partial=True)
         plain = all(option is None for option in (thin, until_ess, checkpoint, executor, callback))
         if plain and 1 < run.thin <= run.draws and engine.seldom_needs_thinning:
-            posterior = engine.thinned_if_needed(run, controls)
+            posterior = rounds.thinned_if_needed(engine, run, controls)
         elif until_ess is None and checkpoint is None:
             posterior = engine.sample(run, controls, executor)
         else:

@@ -1,4 +1,4 @@
-"""A run in several rounds: to go on from a fit, to stop at a precision, and to survive a killed process."""
+"""A run in several rounds: to thin where that is needed, to stop at a precision, and to survive a killed process."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from pathlib import Path
 
 from bayesfanova._errors import InputError, NoRoom, warn
 from bayesfanova.api.loading import load
-from bayesfanova.core.convergence import RHAT
+from bayesfanova.core.convergence import RHAT, almost_agrees, mixes_well
 from bayesfanova.core.draws import Run
 from bayesfanova.core.posterior import Posterior
 from bayesfanova.core.registry import CUSTOM
@@ -18,6 +18,30 @@ from bayesfanova.runtime.files import check_folder
 from bayesfanova.saving import storage
 
 LONGEST = 25  # times the draws that would do if they were independent
+
+
+def thinned_if_needed(model: SampledEngine[SampledT], run: Run, controls: Controls) -> SampledT:
+    """One sweep for each draw. If those mix slowly, as many as in ``run``; and twice that, if it may be enough."""
+    fit = model.sample(replace(run, thin=1), controls)
+    if fit.interrupted or mixes_well(fit.diagnostics, model.least_worth * run.chains * run.draws):
+        return fit
+    fit = _thinned(model, fit, run, run.thin, controls)
+    if fit.interrupted or not almost_agrees(fit.diagnostics):
+        return fit
+    return _thinned(model, fit, replace(run, thin=2 * run.thin), 2, controls)
+
+
+def _thinned(
+    model: SampledEngine[SampledT], fit: Posterior, run: Run, step: int, controls: Controls
+) -> SampledT:
+    """One in ``step`` of the draws is kept, and the chains go on as in ``run`` until they are as long again."""
+    kept = run.draws // step
+    some = slice(run.draws - 1 - (kept - 1) * step, None, step)
+    groups = {name: part.isel(draw=some).assign_coords(draw=range(kept)) for name, part in fit.groups.items()}
+    # From another seed than any earlier round, which may have begun at the same length.
+    start = replace(run, draws=kept, random_seed=run.random_seed + (step != run.thin))
+    whole = model.continued(model.fitted(start, groups), run.draws - kept, controls)
+    return model.fitted(replace(run, thinned_later=True), whole.groups)
 
 
 def _resumed(model: SampledEngine[SampledT], run: Run, seeded: bool, path: Path) -> SampledT:

@@ -1,8 +1,8 @@
 """The general sampler on a few rows that hold all the curves' information, so that its cost does not grow with trials.
 
 With normal noise, curves that share their units and their stratum can be rotated freely, once each is divided by its
-group's spread. A few rotated curves span
-their part of [X Z]. All others are pure noise, and enter only through their scatter matrix and their number.
+group's spread. A few rotated curves span their part of [X Z]. All others are pure noise, and enter only through their
+scatter matrix and their number.
 """
 
 from __future__ import annotations
@@ -62,11 +62,8 @@ class CondensedSweeper(FactorSweeper):
     def __init__(self, problem: MixedProblem, prior: FactorPrior) -> None:
         super().__init__(problem, prior)
         self._whole, self._condensed = FactorSweeper(problem, prior), condense(self._layout)
-        (basis, like, stratum, weight), spare, whole = (
-            self._condensed,
-            self._condensed.spare,
-            self._layout.structure,
-        )
+        basis, like, stratum, weight = self._condensed
+        spare, whole = self._condensed.spare, self._layout.structure
         filled = np.minimum(spare, problem.d.shape[1])
         self._noise = ScoreNoise(filled, spare - filled, prior.factors)
         like = np.append(like, np.unique(stratum, return_index=True)[1].repeat(self._noise.sizes))

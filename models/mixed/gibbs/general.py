@@ -188,9 +188,8 @@ class FactorSweeper(FactorChain):
         if not self._structure.m:
             return
         prior = self._prior
-        if (
-            not prior.owner.any()
-        ):  # as in older formats; on a term's own factors the total scores fix its effects
+        # Only in older formats do the terms share their factors. On a term's own, the total scores fix its effects.
+        if not prior.owner.any():
             self.scores.update_collapsed(self._psi_centre, prior.psi.sd, rng)
         levels = Levels(self._resolution, self._layout.sizes, self.share, self._share_centre, prior.share.sd)
         self.coefficients.update_collapsed(self._variance_centre(), prior.variance_sd, rng, levels)

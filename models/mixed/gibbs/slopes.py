@@ -2,6 +2,8 @@
 
 On the intercept's factors a slope has no scores of its own, only beta times the intercept's. So neither those scores
 nor beta can move unless the slope's scores move along. Here they do, with all of a unit's u integrated out.
+
+An effect's *innovation* is what is left of it after its regressions on the unit's earlier effects.
 """
 
 from __future__ import annotations
@@ -125,11 +127,8 @@ def update(
     change += (reach @ steps).transpose(1, 2, 0)
 
     for child, parent, pair in block.links:
-        weights, parents, beta = (
-            reach[:, :, child].copy(),
-            (start + change)[parent].T.copy(),
-            scores.beta[pair],
-        )
+        weights, beta = reach[:, :, child].copy(), scores.beta[pair]
+        parents = (start + change)[parent].T.copy()
         inner = np.einsum("klj,kj,lj->kl", _between(gram, *places, weights, np.arange(K)), parents, parents)
         along = weights.T[:, None] * parents.T
         side = (along * score()).sum(axis=(0, 1)) - beta[block.factors] / slope_sd**2

@@ -109,10 +109,8 @@ def mixed_spreads(design: Design, values: np.ndarray, strata: str | None = None)
 
     for _ in range(ROUNDS if design.random else 0):
         sizes()
-    found, tied = (
-        sizes(),
-        sparse.csgraph.connected_components(sparse.block_array([[None, Z], [Z.T, None]]))[1],
-    )
+    found = sizes()
+    tied = sparse.csgraph.connected_components(sparse.block_array([[None, Z], [Z.T, None]]))[1]
     poolings = [
         Pooling.by(size, frame, strata)
         if strata

@@ -68,8 +68,8 @@ def test_it_passes_the_joint_test(name):
 @pytest.mark.filterwarnings("ignore::bayesfanova.AnalysisWarning")
 @pytest.mark.parametrize(("thin", "first", "kept"), [(1, 0, 31), (3, 3, 10), (6, 9, 4)])
 def test_draws_are_thinned_only_if_they_need_it(thin, first, kept, monkeypatch, tmp_path):
-    monkeypatch.setattr("bayesfanova.models.sampling.engine.mixes_well", lambda *_: thin == 1)
-    monkeypatch.setattr("bayesfanova.models.sampling.engine.almost_agrees", lambda _: thin == 6)
+    monkeypatch.setattr("bayesfanova.models.sampling.rounds.mixes_well", lambda *_: thin == 1)
+    monkeypatch.setattr("bayesfanova.models.sampling.rounds.almost_agrees", lambda _: thin == 6)
     model, run = CASES["nested"](), {"tune": 20, "chains": 2, "cores": 1, "random_seed": 1}
     fit, plain = model.fit(31, **run), model.fit(31, thin=1, **run)
     fit.save(tmp_path / "fit.nc")
